@@ -1,0 +1,158 @@
+"""The same tables, read by the compiled CPU kernels in _native."""
+
+import functools
+import importlib.machinery
+import importlib.util
+import os
+import sys
+import warnings
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .._config import default_threads
+from .._dtypes import describe, stored_type
+from .._libraries import NUMPY, Array, HostArray, index_dtype, memory_view
+from .._xp import can_write_memory, without_gradient
+from .base import Call, Engine, Locate, is_plain, total_dtype, totals_shape
+
+INTERFACE = 1  # Must equal the one in _native/module.cpp.
+SMALL_CALL = 2**17  # Below this many values, the kernels use one thread.
+ISAS = ("baseline", "avx2", "avx512")
+
+
+@functools.cache
+def _load() -> ModuleType | str:
+    """The compiled module, or why there is none."""
+    name = f"{__name__.partition('.')[0]}._kernels"
+    # Python started in a checkout imports the source folder, and the kernels are elsewhere.
+    installed = [os.path.join(folder, "nubin_xp") for folder in sys.path]
+    try:
+        spec = importlib.util.find_spec(name)
+        spec = spec or importlib.machinery.PathFinder.find_spec(name, installed)
+        if spec is None or spec.loader is None:
+            return "the compiled kernels were not built; install again with a C++17 compiler"
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    except ImportError as error:
+        return f"the compiled kernels do not load ({error}); install again"
+    if module.INTERFACE != INTERFACE:
+        return f"the compiled kernels at {spec.origin} are from another version; install again"
+    cap = os.environ.get("NUBIN_XP_ISA") or ISAS[-1]
+    if cap not in ISAS:
+        raise ValueError(f"NUBIN_XP_ISA must be one of {', '.join(ISAS)}, not {cap!r}")
+    module.use_isa([isa for isa in module.usable_isas() if isa in ISAS[: ISAS.index(cap) + 1]][-1])
+    return module
+
+
+def why_missing() -> str | None:
+    loaded = _load()
+    return loaded if isinstance(loaded, str) else None
+
+
+def kernels() -> Any:
+    return _load()
+
+
+@functools.cache
+def warn_if_missing() -> None:
+    if reason := why_missing():
+        message = f"nubin_xp is using its slower portable engine: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+class Native(Engine):
+    def refusal(self, call: Call) -> str | None:
+        if call.place != "cpu" or call.library.name not in ("numpy", "torch"):
+            return "it reads only NumPy arrays and plain CPU tensors"
+        if call.dtype.itemsize > 8:
+            return "it has no kernel for longdouble"
+        return why_missing()
+
+    def slots(self, call: Call, nan: int | None) -> Locate:
+        dtype = index_dtype(call.library, call.device)
+        return lambda x: self.index(call._replace(x=x), nan, dtype, None)
+
+    def index(self, call: Call, nan: int | None, dtype: Any, out: Array | None) -> Array:
+        if not _can_write(call, dtype, out):
+            return super().index(call, nan, dtype, out)
+        tables, x = _tables(call), memory_view(call.x, call.library)
+        out, memory = _output(call, dtype, out)
+        tables.index(x, memory, nan, _threads(call, x))
+        return out
+
+    def lookup(self, call: Call, nan: int | None, values: Array, out: Array | None) -> Array:
+        if not (_can_write(call, values.dtype, out) and is_plain(call, values)):
+            return super().lookup(call, nan, values, out)
+        tables, x = _tables(call), memory_view(call.x, call.library)
+        out, memory = _output(call, values.dtype, out)
+        tables.lookup(x, np.ascontiguousarray(_read(call, values)), memory, nan, _threads(call, x))
+        return out
+
+    def count(
+        self, call: Call, weights: Array | None, kept: tuple[int, ...], masks: list[HostArray]
+    ) -> Array:
+        stored = call.dtype if weights is None else describe(weights.dtype)
+        if masks or stored.itemsize > 8 or not is_plain(call, weights):
+            return super().count(call, weights, kept, masks)
+        x, dtype = memory_view(call.x, call.library), total_dtype(call, weights)
+        totals = call.library.xp.zeros(totals_shape(call, kept), dtype=dtype, device=call.device)
+        if x.size:
+            _tables(call).count(
+                x,
+                None if weights is None else _read(call, weights),
+                stored_type(stored),
+                stored.swapped,
+                sum(1 << axis for axis in kept),
+                memory_view(totals, call.library),
+                _threads(call, x),
+            )
+        return totals
+
+
+def _tables(call: Call) -> Any:
+    binning, dtype = call.binning, call.dtype
+
+    def build() -> Any:
+        tables = kernels().Tables(stored_type(dtype), dtype.swapped, binning.per_feature)
+        for table in binning.tables(dtype.compared):
+            tables.append(table.grid, *table.in_keys(), binning.cells is None)
+        return tables
+
+    tables = binning.prepared(("native", dtype), build)
+    if call.library is NUMPY and not binning.per_feature:
+        binning.small_call_kernels[call.x.dtype] = tables.index
+    return tables
+
+
+def _can_write(call: Call, dtype: Any, out: Array | None) -> bool:
+    return 0 not in call.x.shape and can_write_memory(dtype, out, call.library)
+
+
+def _read(call: Call, array: Array) -> HostArray:
+    return memory_view(without_gradient(array, call.library), call.library)
+
+
+def _output(call: Call, dtype: Any, out: Array | None) -> tuple[Array, HostArray]:
+    if call.library is NUMPY:
+        out = np.empty_like(call.x, dtype) if out is None else out
+        return out, out
+    if out is None:
+        out = sys.modules["torch"].empty_like(call.x, dtype=dtype, device=call.device)
+        advise_fresh(out)
+    return out, memory_view(out, call.library)
+
+
+def advise_fresh(tensor: Array) -> None:
+    """Ask for huge pages, as NumPy does for its own arrays and torch does not."""
+    if tensor.is_cpu and tensor.numel() >= SMALL_CALL and not why_missing():
+        kernels().advise_huge_pages(tensor.data_ptr(), tensor.nbytes)
+
+
+def _threads(call: Call, x: HostArray) -> int:
+    if x.size < SMALL_CALL:
+        return 1
+    if call.settings.threads:
+        return call.settings.threads
+    return default_threads() if call.library is NUMPY else sys.modules["torch"].get_num_threads()

@@ -1,0 +1,100 @@
+"""The table method in the array API standard: the definition that the other engines match.
+
+Shapes and the number of operations follow from the table alone, never from the values, so it
+runs on a device or under a JIT with no host sync.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._binning import Grids
+from .._grid import Grid, cell_of, real_dtype
+from .._libraries import Array, dtype_named, from_host, index_dtype
+from .._xp import has_bit_view, take
+from .base import Call, Engine, Locate
+from .compare import Rows, comparable, finish, per_feature, place_rows, prepared_on_device, widened
+
+
+class _Tables(NamedTuple):
+    """The tables of all features, end to end."""
+
+    rows: Rows
+    thresholds: Array  # Those of `rows`, flat.
+    grid: Grid | None  # None if each table has one cell.
+    real: Any
+    first: Array  # For each cell, where its thresholds start in `thresholds`.
+    cell_starts: Array
+    row_starts: Array
+    steps: int
+
+
+class Portable(Engine):
+    def __init__(self, grids: Grids = "any") -> None:
+        self._grids = grids
+
+    def slots(self, call: Call, nan: int | None) -> Locate:
+        grids = self._usable_grids(call)
+        tables = prepared_on_device(call, ("portable", grids), lambda: _place_tables(call, grids))
+        library, xp = call.library, call.library.xp
+        dtype = index_dtype(library, call.device)
+
+        def locate(x: Array) -> Array:
+            wide = widened(call, x)
+            if tables.grid is None:
+                found = xp.zeros_like(wide, dtype=dtype) + tables.row_starts
+            else:
+                reals = xp.astype(wide, tables.real, copy=False)
+                cells = cell_of(tables.grid, reals, dtype, library)
+                if call.binning.per_feature:
+                    cells = cells + tables.cell_starts
+                found = take(tables.first, cells, library)
+            # The paper's four cases are this search at 0, 1, 2 or more steps. It needs no end:
+            # thresholds of later cells, and the padding, are never exceeded.
+            keys = comparable(call, wide)
+            for level in reversed(range(tables.steps)):
+                probes = found + ((1 << level) - 1) if level else found
+                passed = xp.astype(keys > take(tables.thresholds, probes, library), dtype)
+                found = found + (passed * (1 << level) if level else passed)
+            if call.binning.per_feature:
+                found = found - tables.row_starts
+            return finish(call, tables.rows, wide, found, nan)
+
+        return locate
+
+    def _usable_grids(self, call: Call) -> Grids:
+        real = real_dtype(call.dtype.compared).name
+        if self._grids == "none" or dtype_named(real, call.library, call.device) is None:
+            return "none"
+        return "any" if has_bit_view(call.library) else "uniform"
+
+
+def _place_tables(call: Call, grids: Grids) -> _Tables:
+    library, device = call.library, call.device
+    tables = call.binning.tables(call.dtype.compared, grids)
+    steps = max((table.steps for table in tables), default=0)
+    rows = place_rows(call, [table.thresholds for table in tables], 1 << max(steps - 1, 0))
+    row_starts = np.arange(len(tables)) * rows.thresholds.shape[1]
+    firsts = [table.first + start for table, start in zip(tables, row_starts, strict=True)]
+    cell_starts = np.cumsum([0] + [first.size for first in firsts])[:-1]
+    real = real_dtype(call.dtype.compared)
+    has_grid = any(table.grid.last_cell for table in tables)
+    return _Tables(
+        rows,
+        library.xp.reshape(rows.thresholds, (-1,)),
+        _place_grid(call, [table.grid for table in tables], real) if has_grid else None,
+        dtype_named(real.name, library, device),
+        from_host(np.concatenate(firsts, dtype=np.intp), library, device) if has_grid else None,
+        per_feature(call, cell_starts.tolist(), np.intp),
+        per_feature(call, row_starts.tolist(), np.intp),
+        steps,
+    )
+
+
+def _place_grid(call: Call, grids: list[Grid], real: np.dtype[Any]) -> Grid:
+    bits = np.dtype(f"i{real.itemsize}")
+    dtypes = Grid(bool, real, real, np.intp, real, real, real, bits, bits, bits)
+    columns = zip(zip(*grids, strict=True), dtypes, strict=True)
+    grid = Grid(*(per_feature(call, list(column), dtype) for column, dtype in columns))
+    kinds = {each.logarithmic for each in grids}
+    return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid

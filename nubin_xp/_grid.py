@@ -1,0 +1,107 @@
+"""Cell functions: non-decreasing maps from values to cells.
+
+Thresholds go through the very same function as the data, so however it rounds, thresholds in
+earlier cells are below x and those in later cells are not. A grid only narrows the search.
+`find_cells` in _native/locate.hpp and `cell_of` in _engines/cuda/kernel.cu repeat these operations.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._libraries import NUMPY, Array, Library
+from ._xp import signed_bits
+
+
+class Grid(NamedTuple):
+    """Numbers, or arrays of them with one entry for each feature."""
+
+    logarithmic: Any = False
+    lo: Any = 0.0
+    hi: Any = 0.0
+    last_cell: Any = 0
+    scale: Any = 0.0  # For the uniform grid; the rest are for the logarithmic one.
+    centre: Any = 0.0
+    knee: Any = 0.0  # Cells are even up to this distance from the centre, and grow beyond it.
+    bias: Any = 0
+    shift: Any = 0
+    base: Any = 0
+
+
+ONE_CELL = Grid()
+
+
+def real_dtype(compared: np.dtype[Any]) -> np.dtype[Any]:
+    """The floats in which cells are computed."""
+    return np.dtype(np.float32 if compared.itemsize == 4 else np.float64)
+
+
+def uniform_cells(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
+    return library.xp.astype((_clamp(grid, x, library) - grid.lo) * grid.scale, dtype)
+
+
+def logarithmic_cells(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
+    """A float's bit pattern is monotone, and roughly its logarithm."""
+    offset = _clamp(grid, x, library) - grid.centre
+    distance = (signed_bits(library.xp.abs(offset) + grid.knee, library) - grid.bias) >> grid.shift
+    sign = signed_bits(offset, library) >> (8 * offset.dtype.itemsize - 1)
+    return library.xp.astype((distance ^ sign) - (sign + grid.base), dtype, copy=False)
+
+
+def _clamp(grid: Grid, x: Array, library: Library) -> Array:
+    # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
+    return library.xp.minimum(library.xp.maximum(x, grid.lo), grid.hi)
+
+
+def cell_of(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
+    """The cell of each value, given as `real_dtype`. NaN gets any valid cell."""
+    xp = library.xp
+    if isinstance(grid.logarithmic, bool):
+        function = logarithmic_cells if grid.logarithmic else uniform_cells
+        cells = function(grid, x, dtype, library)
+    else:
+        cells = xp.where(
+            grid.logarithmic,
+            logarithmic_cells(grid, x, dtype, library),
+            uniform_cells(grid, x, dtype, library),
+        )
+    # The mask leaves real cells alone, and makes whatever NaN was cast to non-negative.
+    return xp.minimum(cells & (2**31 - 1), grid.last_cell)
+
+
+def smallest_safe(real: np.dtype[Any]) -> float:
+    """Adding a subnormal to a number this large changes nothing, flushed or not."""
+    return math.ldexp(1.0, np.finfo(real).minexp + np.finfo(real).nmant + 8)
+
+
+def largest_safe(real: np.dtype[Any]) -> float:
+    """Sums of a few numbers this large are finite, and their inverses are normal."""
+    return math.ldexp(1.0, np.finfo(real).maxexp - 8)
+
+
+def _safe(number: float, real: np.dtype[Any]) -> float:
+    if abs(number) < smallest_safe(real):
+        return 0.0
+    return float(real.type(max(-largest_safe(real), min(number, largest_safe(real)))))
+
+
+def uniform_grid(lo: float, hi: float, n_cells: int, real: np.dtype[Any]) -> Grid:
+    lo, hi = _safe(lo, real), _safe(hi, real)
+    if hi - lo < smallest_safe(real):
+        return ONE_CELL
+    return Grid(False, lo, hi, n_cells - 1, scale=float(real.type(n_cells / (hi - lo))))
+
+
+def logarithmic_grid(
+    lo: float, hi: float, centre: float, knee: float, fineness: int, real: np.dtype[Any]
+) -> Grid:
+    """A grid with 2**fineness cells each time that the distance from the centre doubles."""
+    lo, hi, centre = _safe(lo, real), _safe(hi, real), _safe(centre, real)
+    knee = _safe(max(knee, smallest_safe(real)), real)
+    shift = max(np.finfo(real).nmant - fineness, 0)
+    # Half a cell on each side of the centre makes one cell of the usual width.
+    bias = int(signed_bits(np.array(knee, real), NUMPY)) - (1 << shift) // 2
+    grid = Grid(True, lo, hi, centre=centre, knee=knee, bias=bias, shift=shift)
+    first, last = logarithmic_cells(grid, np.array([lo, hi], real), np.int64, NUMPY).tolist()
+    return grid._replace(base=first, last_cell=last - first)

@@ -1,0 +1,178 @@
+// index, lookup and count: each finds the slots of a block, then uses them while they are in L1.
+#pragma once
+
+#include <cstring>
+#include <optional>
+
+#include "packing.hpp"
+#include "team.hpp"
+
+namespace nubin {
+
+constexpr size_t kValuesPerThread = 1 << 17;  // Fewer would not repay starting one.
+
+constexpr ptrdiff_t size_of(Type type) {
+  return type <= Type::u8 ? 1 : type <= Type::bf16 ? 2 : type <= Type::f32 ? 4 : 8;
+}
+
+struct Source {
+  const char* data;
+  Type type;
+  bool swapped;
+
+  bool readable_in_place(ptrdiff_t stride) const { return !swapped && stride == size_of(type); }
+};
+
+struct Call {
+  const Kernels& kernels;
+  const std::vector<PackedTable>& tables;
+  const Walk& walk;
+  Source x;
+  size_t n_threads;
+
+  // With no `nan_slot`, NaN goes to the last slot of its own feature.
+  void locate(const Offsets& at, size_t n, std::optional<int32_t> nan_slot, int32_t* slots) const {
+    alignas(64) char buffer[kBlock * 8];
+    const char* values = x.data + at.x;
+    const size_t padded = (n + kPadding - 1) / kPadding * kPadding;
+    if (x.type < Type::i32 || n != padded || !x.readable_in_place(walk.run.step.x)) {
+      const size_t width = size_of(x.type) == 8 ? 8 : 4;
+      if (n != padded) std::memset(buffer + (padded - kPadding) * width, 0, kPadding * width);
+      kernels.load_values[int(x.type)](values, walk.run.step.x, n, x.swapped, buffer);
+      values = buffer;
+    }
+    const Table& table = tables[size_t(at.feature)].table;
+    kernels.locate[int(x.type)](table, values, padded, nan_slot.value_or(table.n_edges), slots);
+  }
+
+  // Calls use(offsets, slots, length) for each block, in any order.
+  template <class Use>
+  void for_each_block(std::optional<int32_t> nan_slot, Use&& use) const {
+    const size_t threads = std::clamp<size_t>(walk.size / kValuesPerThread, 1, n_threads);
+    Team team(walk, threads == 1 ? 1 : 4 * threads);
+    team.run(threads, [&](size_t part) {
+      team.visit(part, [&](const Offsets& at, size_t n) {
+        alignas(64) int32_t slots[kBlock];
+        locate(at, n, nan_slot, slots);
+        use(at, slots, n);
+      });
+    });
+  }
+};
+
+inline void index(const Call& call, std::optional<int32_t> nan_slot, char* out, size_t item_size) {
+  const Store store = call.kernels.store[item_size];
+  call.for_each_block(nan_slot, [&](const Offsets& at, const int32_t* slots, size_t n) {
+    store(slots, n, out + at.other, call.walk.run.step.other);
+  });
+}
+
+// `values` has a row of `width` items for each feature.
+template <size_t kItemSize>
+void lookup(const Call& call, std::optional<int32_t> nan_slot, const char* values, size_t width,
+            char* out) {
+  call.for_each_block(nan_slot, [&](const Offsets& at, const int32_t* slots, size_t n) {
+    const char* row = values + size_t(at.feature) * width * kItemSize;
+    const ptrdiff_t stride = call.walk.run.step.other;
+    char* to = out + at.other;
+    const auto copy = [&](size_t i) {
+      std::memcpy(to + ptrdiff_t(i) * stride, row + size_t(slots[i]) * kItemSize, kItemSize);
+    };
+    size_t i = 0;
+    for (; i + 4 <= n; i += 4) copy(i), copy(i + 1), copy(i + 2), copy(i + 3);
+    for (; i < n; ++i) copy(i);
+  });
+}
+
+// Adds into `totals`, which has `n_rows` rows of `width`. The order of the additions follows from
+// the arrays' layout alone, so float sums have the same bits at any thread count.
+template <class Total, bool kWeighted>
+class Counter {
+ public:
+  Counter(const Call& call, Source weights, Total* totals, size_t n_rows, size_t width)
+      : call_(call), weights_(weights), totals_(totals), n_rows_(n_rows), width_(width) {}
+
+  void run() const {
+    const size_t n_totals = n_rows_ * width_, size = call_.walk.size;
+    const size_t n_parts = std::min({size / std::max(kValuesPerThread, 16 * n_totals), kMostParts,
+                                     kMostPrivateTotals / (n_rows_ * (width_ + 1))});
+    if (n_parts == 0) return add_directly();
+    // A run of equal slots would wait on one total, so neighbours add to different copies.
+    if (n_totals <= 1024) return add_in_parts<8>(n_parts);
+    add_in_parts<1>(n_parts);
+  }
+
+ private:
+  static constexpr size_t kMostParts = 64, kMostPrivateTotals = 1 << 19;
+
+  // Calls add(offsets, slots, weight, length) for each block of a part. NaN has slot `width`.
+  template <class Add>
+  void visit(Team& team, size_t part, Add&& add) const {
+    team.visit(part, [&](const Offsets& at, size_t n) {
+      alignas(64) int32_t slots[kBlock];
+      call_.locate(at, n, int32_t(width_), slots);
+      if constexpr (kWeighted) {
+        alignas(64) Total buffer[kBlock];
+        call_.kernels.load_weights[int(weights_.type)](
+            weights_.data + at.other, call_.walk.run.step.other, n, weights_.swapped, buffer);
+        add(at, slots, [&](size_t i) { return buffer[i]; }, n);
+      } else {
+        add(at, slots, [](size_t) { return Total(1); }, n);
+      }
+    });
+  }
+
+  void add_directly() const {
+    Team team(call_.walk, 1);
+    team.run(1, [&](size_t part) {
+      visit(team, part, [&](const Offsets& at, const int32_t* slots, auto weight, size_t n) {
+        const size_t width = width_, step = size_t(call_.walk.run.step.row) * width;
+        Total* row = totals_ + size_t(at.row) * width;
+        for (size_t i = 0; i < n; ++i) {
+          if (size_t(slots[i]) < width) row[i * step + size_t(slots[i])] += weight(i);
+        }
+      });
+    });
+  }
+
+  template <size_t kCopies>
+  void add_in_parts(size_t n_parts) const {
+    const size_t pitch = width_ + 1, part_size = n_rows_ * pitch;
+    std::vector<std::vector<Total>> parts(n_parts);
+    Team team(call_.walk, n_parts);
+    team.run(call_.n_threads, [&](size_t part) {
+      std::vector<Total> sums(part_size * kCopies);
+      visit(team, part, [&](const Offsets& at, const int32_t* slots, auto weight, size_t n) {
+        const size_t step = size_t(call_.walk.run.step.row) * pitch * kCopies;
+        Total* row = sums.data() + size_t(at.row) * pitch * kCopies;
+        size_t i = 0;
+        for (; step == 0 && i + 8 <= n; i += 8) {
+          for (size_t j = 0; j < 8; ++j) {
+            row[size_t(slots[i + j]) * kCopies + j % kCopies] += weight(i + j);
+          }
+        }
+        for (; i < n; ++i) row[i * step + size_t(slots[i]) * kCopies] += weight(i);
+      });
+      for (size_t i = 0; i < part_size; ++i) {
+        Total sum = 0;
+        for (size_t copy = 0; copy < kCopies; ++copy) sum += sums[i * kCopies + copy];
+        sums[i] = sum;
+      }
+      sums.resize(part_size);
+      sums.shrink_to_fit();
+      parts[part] = std::move(sums);
+    });
+    for (const std::vector<Total>& sums : parts) {
+      for (size_t row = 0; row < n_rows_; ++row) {
+        for (size_t i = 0; i < width_; ++i) totals_[row * width_ + i] += sums[row * pitch + i];
+      }
+    }
+  }
+
+  const Call& call_;
+  const Source weights_;
+  Total* const totals_;
+  const size_t n_rows_, width_;
+};
+
+}  // namespace nubin

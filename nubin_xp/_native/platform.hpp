@@ -1,0 +1,53 @@
+// What depends on the CPU and the operating system.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "kernels.hpp"
+
+#ifdef NUBIN_XP_X86
+#include <cpuid.h>
+#endif
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace nubin {
+
+struct Variant {
+  std::string name;
+  Kernels kernels;
+};
+
+// The variants that this CPU can run, slowest first.
+inline std::vector<Variant> usable_variants() {
+  std::vector<Variant> variants{{"baseline", baseline_kernels()}};
+#ifdef NUBIN_XP_X86
+  unsigned a, b, c, d, saved_registers;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE)) return variants;
+  __asm__ volatile("xgetbv" : "=a"(saved_registers), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return variants;
+  const auto has = [&](unsigned features, unsigned registers) {
+    return (b & features) == features && (saved_registers & registers) == registers;
+  };
+  if (has(bit_AVX2, 0x06)) variants.push_back({"avx2", avx2_kernels()});
+  if (has(bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL, 0xe6)) {
+    variants.push_back({"avx512", avx512_kernels()});
+  }
+#endif
+  return variants;
+}
+
+// Page faults are most of the cost of filling fresh memory, and huge pages make few of them.
+inline void advise_huge_pages([[maybe_unused]] std::uintptr_t start, [[maybe_unused]] size_t size) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::uintptr_t kHugePage = 1 << 21;
+  const std::uintptr_t first = (start + kHugePage - 1) & ~(kHugePage - 1), end = start + size;
+  if (first + kHugePage <= end) {
+    madvise(reinterpret_cast<void*>(first), (end - first) & ~(kHugePage - 1), MADV_HUGEPAGE);
+  }
+#endif
+}
+
+}  // namespace nubin

@@ -1,0 +1,1 @@
+"""What nubin_xp.torch is made of. Only these modules import torch."""
