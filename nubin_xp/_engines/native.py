@@ -19,7 +19,7 @@ from .base import Call, Engine, Locate, is_plain, total_dtype, totals_shape
 
 INTERFACE = 1  # Must equal the one in _native/module.cpp.
 SMALL_CALL = 2**17  # Below this many values, the kernels use one thread.
-ISAS = ("baseline", "avx2", "avx512")
+ISAS = ("baseline", "avx2")
 
 
 @functools.cache

@@ -28,11 +28,9 @@ check_cxx_source_compiles("
   typedef int Vector __attribute__((vector_size(16)));
   int main() {}" NUBIN_XP_X86)
 if(NUBIN_XP_X86)
-  target_sources(_kernels PRIVATE avx2.cpp avx512.cpp)
+  target_sources(_kernels PRIVATE avx2.cpp)
   target_compile_definitions(_kernels PRIVATE NUBIN_XP_X86)
   set_source_files_properties(avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2")
-  set_source_files_properties(avx512.cpp PROPERTIES COMPILE_OPTIONS
-    "-mavx512f;-mavx512dq;-mavx512bw;-mavx512vl")
 endif()
 
 if(NUBIN_XP_SANITIZE)

@@ -1,5 +1,5 @@
 // What the code for each instruction set shares with its callers: plain data only, because the
-// linker may keep any one copy of an inline function, the AVX-512 one included.
+// linker may keep any one copy of an inline function, the AVX2 one included.
 #pragma once
 
 #include <cstddef>
@@ -11,7 +11,7 @@ using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, st
 
 constexpr size_t kBlock = 256;    // Values handled at a time, so that every buffer stays in L1.
 constexpr size_t kPadding = 32;   // `locate` takes a multiple of this many values.
-constexpr int kMaxTreeDepth = 8;  // Up to 255 edges can be searched in registers.
+constexpr int kMaxTreeDepth = 5;  // Up to 31 edges can be searched in registers.
 
 // How values are stored. Those before i32 are widened to 32 bits as they are loaded.
 enum class Type { boolean, i8, u8, i16, u16, f16, bf16, i32, u32, f32, i64, u64, f64, time };
@@ -55,6 +55,5 @@ struct Kernels {
 
 Kernels baseline_kernels();
 Kernels avx2_kernels();
-Kernels avx512_kernels();
 
 }  // namespace nubin

@@ -28,13 +28,7 @@ inline std::vector<Variant> usable_variants() {
   if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE)) return variants;
   __asm__ volatile("xgetbv" : "=a"(saved_registers), "=d"(d) : "c"(0));
   if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return variants;
-  const auto has = [&](unsigned features, unsigned registers) {
-    return (b & features) == features && (saved_registers & registers) == registers;
-  };
-  if (has(bit_AVX2, 0x06)) variants.push_back({"avx2", avx2_kernels()});
-  if (has(bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL, 0xe6)) {
-    variants.push_back({"avx512", avx512_kernels()});
-  }
+  if ((b & bit_AVX2) && (saved_registers & 6) == 6) variants.push_back({"avx2", avx2_kernels()});
 #endif
   return variants;
 }
