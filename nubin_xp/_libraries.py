@@ -160,10 +160,6 @@ def from_host(array: HostArray, library: Library, device: Any, argument: str = "
     array = np.array(array, order="C")
     if library.name == "torch":
         return sys.modules["torch"].tensor(array, device=device)
-    if library.name == "jax":
-        # A cached table must never hold a tracer.
-        with sys.modules["jax"].ensure_compile_time_eval():
-            return library.xp.asarray(array, device=device)
     return library.xp.asarray(array, device=device)
 
 
@@ -206,8 +202,8 @@ def memory_view(array: Array, library: Library) -> HostArray:
         strides = tuple([step * dtype.itemsize for step in array.stride()])
     else:
         address, strides = array.data.ptr, array.strides
-    if not address:
-        return np.broadcast_to(np.zeros((), typestr), array.shape)
+    if not address:  # Empty, or one of torch's lazy zero tensors.
+        return np.zeros(array.shape, typestr)
     interface = {
         "data": (address, False),
         "shape": array.shape,

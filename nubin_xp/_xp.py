@@ -51,24 +51,31 @@ def add_at(totals: Array, indices: Array, weights: Array, library: Library) -> A
     elif library.name == "jax":
         return totals.at[indices].add(weights)
     else:
-        return totals + _sum_by_index(indices, weights, totals.shape[0], library)
+        # A piece's indices and positions must fit together in one integer.
+        piece = int(library.xp.iinfo(indices.dtype).max) // totals.shape[0]
+        for start in range(0, indices.shape[0], piece):
+            part = slice(start, min(start + piece, indices.shape[0]))
+            totals = totals + _sum_by_index(indices[part], weights[part], totals.shape[0], library)
     return totals
 
 
 def _sum_by_index(indices: Array, weights: Array, n_totals: int, library: Library) -> Array:
-    """Sort, then sum within runs by doubling, so that no total's rounding touches another."""
-    xp = library.xp
-    order = xp.argsort(indices)
-    indices, sums = xp.take(indices, order), xp.take(weights, order)
-    reach = 1
-    while reach < indices.shape[0]:
+    """Sort, then sum within runs by doubling, so that no total's rounding touches another.
+
+    `argsort` and `searchsorted` would be shorter, but fail on devices with no 64-bit integers.
+    """
+    xp, n, device = library.xp, indices.shape[0], device_of(indices, library)
+    keys = xp.sort(indices * n + xp.arange(n, dtype=indices.dtype, device=device))
+    indices, sums = keys // n, xp.take(weights, keys % n)
+    wanted = xp.arange(n_totals, dtype=indices.dtype, device=device)
+    last = xp.zeros_like(wanted)  # Becomes the end of each wanted run, if there is one.
+    for level in reversed(range((n - 1).bit_length())):
+        further = xp.minimum(last + (1 << level), xp.full_like(last, n - 1))
+        last = xp.where(xp.take(indices, further) <= wanted, further, last)
+    for reach in (1 << level for level in range((n - 1).bit_length())):
         same_run = indices[reach:] == indices[:-reach]
         earlier = xp.where(same_run, sums[:-reach], xp.zeros_like(sums[reach:]))
         sums = xp.concat([sums[:reach], sums[reach:] + earlier])
-        reach *= 2
-    wanted = xp.arange(n_totals, dtype=indices.dtype, device=device_of(indices, library))
-    run_ends = xp.searchsorted(indices, wanted, side="right")
-    last = xp.maximum(run_ends - 1, xp.zeros_like(run_ends))
     found = xp.take(sums, last)
     return xp.where(xp.take(indices, last) == wanted, found, xp.zeros_like(found))
 

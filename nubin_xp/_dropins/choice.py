@@ -53,7 +53,9 @@ def edges_array(edges: Any, argument: str) -> tuple[Array, Library]:
         try:
             array = host_edges(edges, argument)
         except ValueError:
-            array = np.array(edges, object)
+            if np.finfo(np.longdouble).nmant < 63:
+                raise
+            array = np.array(edges, np.longdouble)  # It holds int64, uint64 and float64 alike.
     return array, library
 
 

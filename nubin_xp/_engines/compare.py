@@ -32,7 +32,10 @@ def prepared_on_device(call: Call, key: Hashable, build: Callable[[], Prepared])
         return build()  # A tensor made under a transform or a fake mode must not outlive it.
     indices = str(index_dtype(library, call.device))
     key = (key, library.name, call.dtype.compared, call.device, indices)
-    return call.binning.prepared(key, build)
+    if library.name != "jax":
+        return call.binning.prepared(key, build)
+    with sys.modules["jax"].ensure_compile_time_eval():  # A cached table must hold no tracer.
+        return call.binning.prepared(key, build)
 
 
 def _inside_transform() -> bool:

@@ -75,7 +75,7 @@ class Native(Engine):
         return lambda x: self.index(call._replace(x=x), nan, dtype, None)
 
     def index(self, call: Call, nan: int | None, dtype: Any, out: Array | None) -> Array:
-        if not _can_write(call, dtype, out):
+        if not can_write_memory(dtype, out, call.library):
             return super().index(call, nan, dtype, out)
         tables, x = _tables(call), memory_view(call.x, call.library)
         out, memory = _output(call, dtype, out)
@@ -83,7 +83,7 @@ class Native(Engine):
         return out
 
     def lookup(self, call: Call, nan: int | None, values: Array, out: Array | None) -> Array:
-        if not (_can_write(call, values.dtype, out) and is_plain(call, values)):
+        if not (can_write_memory(values.dtype, out, call.library) and is_plain(call, values)):
             return super().lookup(call, nan, values, out)
         tables, x = _tables(call), memory_view(call.x, call.library)
         out, memory = _output(call, values.dtype, out)
@@ -124,10 +124,6 @@ def _tables(call: Call) -> Any:
     if call.library is NUMPY and not binning.per_feature:
         binning.small_call_kernels[call.x.dtype] = tables.index
     return tables
-
-
-def _can_write(call: Call, dtype: Any, out: Array | None) -> bool:
-    return 0 not in call.x.shape and can_write_memory(dtype, out, call.library)
 
 
 def _read(call: Call, array: Array) -> HostArray:
