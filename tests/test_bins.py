@@ -73,7 +73,9 @@ def test_equality_and_hash_follow_the_exact_edges_and_closed():
     assert all((a == b) == (a is b) for a in different for b in different)
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda bins: pickle.loads(pickle.dumps(bins))])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda bins: pickle.loads(pickle.dumps(bins))]
+)
 @pytest.mark.parametrize("dtype", ["bool", "float16", "uint64", "longdouble", "M8[25ms]"])
 def test_copies_are_whole(duplicate, dtype):
     edges = np.arange(2).astype(dtype)

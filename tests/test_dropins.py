@@ -18,7 +18,9 @@ SIDES = {"left": "right", "right": "left"}  # The `side` that goes with each `cl
 @pytest.mark.parametrize("name", ["digitize", "searchsorted", "histogram"])
 def test_signatures_are_numpys(name):
     def parameters(function):
-        return [(p.name, p.kind, p.default) for p in inspect.signature(function).parameters.values()]
+        return [
+            (p.name, p.kind, p.default) for p in inspect.signature(function).parameters.values()
+        ]
 
     assert parameters(getattr(nb, name)) == parameters(getattr(np, name))
 
@@ -56,7 +58,10 @@ def test_searchsorted_is_numpys_for_one_dtype(numpy_backend, dtype, side, rng):
 def test_results_are_in_the_library_of_the_values(backend):
     x, edges = backend.array([[0.5, 4], [10, np.nan]]), backend.array([1, 4, 10])
     assert backend.host(nb.searchsorted(edges, x)).tolist() == [[0, 1], [2, 3]]
-    assert backend.host(nb.searchsorted([4, 10, 1], x, sorter=[2, 0, 1])).tolist() == [[0, 1], [2, 3]]
+    assert backend.host(nb.searchsorted([4, 10, 1], x, sorter=[2, 0, 1])).tolist() == [
+        [0, 1],
+        [2, 3],
+    ]
     assert backend.host(nb.digitize(x, edges)).tolist() == [[0, 2], [3, 3]]
     assert backend.host(nb.digitize(x, [10, 4, 1])).tolist() == [[3, 1], [0, 0]]
     totals, returned = nb.histogram(x, [1, 4, 10])

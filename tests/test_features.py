@@ -56,7 +56,9 @@ def test_lookup_takes_ragged_or_padded_tables(feature_backend, values):
     x = feature_backend.array(X)
     found = feature_backend.run(lambda x: RAGGED.lookup(x, values), x)
     assert found.tolist() == [[7, 1, 4], [7, 2, 6], [7, 2, 6]]
-    assert feature_backend.run(lambda x: RAGGED.lookup(x, values, fill=-1), x)[1].tolist() == [-1] * 3
+    assert (
+        feature_backend.run(lambda x: RAGGED.lookup(x, values, fill=-1), x)[1].tolist() == [-1] * 3
+    )
 
 
 def test_counts_are_zero_beyond_a_features_own_slots(feature_backend):

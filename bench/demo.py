@@ -1,0 +1,36 @@
+"""Bins the departure delays of 336,776 real flights against their own quantiles."""
+
+import timeit
+
+import numpy as np
+
+import nubin_xp as nb
+from nubin_xp._engines import native
+
+from .data import flights
+from .report import duration
+
+
+def main() -> None:
+    delays = flights("dep_delay").ravel()
+    bins = nb.Bins.from_quantiles(delays, 256)
+    print(f"{delays.size:,} departure delays from nycflights13, {np.isnan(delays).sum():,} NaN")
+    print(bins.plan(delays.dtype))
+    if not np.array_equal(bins.index(delays), np.searchsorted(bins.edges, delays, "right")):
+        raise SystemExit("The slots differ from NumPy's.")
+    print("Every slot equals NumPy's.")
+    engine = "portable" if native.why_missing() else "native"
+    kernel = native.why_missing() or native.kernels().current_isa()
+    print(f"Engine: {engine} ({kernel}), one thread")
+    with nb.config(engine=engine, threads=1):
+        ours = min(timeit.repeat(lambda: bins.index(delays), number=1, repeat=20))
+    edges = bins.edges
+    numpys = min(
+        timeit.repeat(lambda: np.searchsorted(edges, delays, "right"), number=1, repeat=20)
+    )
+    print(f"  np.searchsorted {duration(numpys):>9}")
+    print(f"  Bins.index      {duration(ours):>9}   {numpys / ours:.0f}x as fast")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""The hardware and versions, thread limits, and peak memory."""
+
+import contextlib
+import ctypes
+import importlib.metadata
+import os
+import platform
+import re
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import nubin_xp as nb
+from nubin_xp._engines import native
+
+PACKAGES = ["numpy", "torch", "jax", "cupy", "polars", "sklearn", "boost_histogram"]
+
+
+def describe() -> dict[str, Any]:
+    cpu = platform.processor()
+    with contextlib.suppress(OSError, KeyError):
+        fields = dict(re.findall(r"(?m)^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text()))
+        cpu = f"{fields['model name']} (family {fields['cpu family']}, model {fields['model']})"
+    owners = importlib.metadata.packages_distributions()
+    versions = {n: importlib.metadata.version(owners[n][0]) for n in PACKAGES if n in owners}
+    return {
+        "cpu": cpu,
+        "cpus": os.cpu_count(),
+        "instruction set": native.why_missing() or native.kernels().current_isa(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "versions": {"python": platform.python_version(), "nubin_xp": nb.__version__} | versions,
+    }
+
+
+@contextlib.contextmanager
+def limited_to(threads: int) -> Iterator[None]:
+    """Libraries with no thread setting, like JAX, are held to as many CPUs where that works."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(nb.config(threads=threads))
+        if hasattr(os, "sched_setaffinity"):
+            allowed = os.sched_getaffinity(0)
+            stack.callback(_pin_all_threads, allowed)
+            _pin_all_threads(set(sorted(allowed)[-threads:]))
+        yield
+
+
+def _pin_all_threads(cpus: set[int]) -> None:
+    for task in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(task), cpus)
+
+
+def with_peak_memory(run: Callable[[], Any]) -> tuple[Any, int | None]:
+    """The result, and how far resident memory rose meanwhile. Only Linux tells."""
+    if sys.platform != "linux":
+        return run(), None
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)  # Or memory that was freed earlier would hide the rise.
+    try:
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return run(), None
+    before = _high_water_mark()
+    result = run()
+    return result, _high_water_mark() - before
+
+
+def _high_water_mark() -> int:
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
