@@ -18,7 +18,13 @@ struct Avx2 {
   using U64 = Vector<uint64_t>;
   using F64 = Vector<double>;
 
-  static constexpr int tree_depth(size_t key_size) { return key_size == 4 ? 5 : 0; }
+  // Values 0, 1, 4, 5 and 2, 3, 6, 7, so that their results merge without crossing 128-bit lanes.
+  template <class V>
+  struct Pair { V first, second; };
+  template <class T>
+  using Batch = std::conditional_t<sizeof(T) == 4, Vector<T>, Pair<Vector<T>>>;
+
+  static constexpr bool kHasPermutes = true;
 
   // Where AVX2 has no conversion, two exact halves are added: one rounding, as in a cast.
   static F32 to_real(F32 v) { return v; }
@@ -39,56 +45,85 @@ struct Avx2 {
   static F32 at_most(F32 v, F32 hi) { return _mm256_min_ps(v, hi); }
   static F64 at_most(F64 v, F64 hi) { return _mm256_min_pd(v, hi); }
 
-  template <class V>
-  static void write(V v, void* to) { std::memcpy(to, &v, sizeof v); }
-  static void store_truncated(F32 v, void* to) { write(_mm256_cvttps_epi32(v), to); }
-  static void store_truncated(F64 v, void* to) { write(_mm256_cvttpd_epi32(v), to); }
-  static void store_low_halves(I32 v, void* to) { write(v, to); }
-  static void store_low_halves(I64 v, void* to) {
-    const __m256i evens = _mm256_setr_epi32(0, 2, 4, 6, 0, 2, 4, 6);
-    write(_mm256_castsi256_si128(_mm256_permutevar8x32_epi32(__m256i(v), evens)), to);
+  static void store_cells(U32 cells, uint32_t last, uint32_t* to) {
+    const __m256i clamped = _mm256_min_epu32(__m256i(cells), _mm256_set1_epi32(int(last)));
+    std::memcpy(to, &clamped, sizeof clamped);
+  }
+  static void store_cells(__m128i cells, uint32_t last, uint32_t* to) {
+    const __m128i clamped = _mm_min_epu32(cells, _mm_set1_epi32(int(last)));
+    std::memcpy(to, &clamped, sizeof clamped);
+  }
+  // A float too large to convert gives 2^31, which is clamped like the rest.
+  static void store_cells(F32 v, uint32_t last, uint32_t* to) {
+    store_cells(U32(_mm256_cvttps_epi32(v)), last, to);
+  }
+  static void store_cells(F64 v, uint32_t last, uint32_t* to) {
+    store_cells(_mm256_cvttpd_epi32(v), last, to);
+  }
+  static void store_cells(U64 v, uint32_t last, uint32_t* to) {
+    const __m128 low = _mm256_castps256_ps128(F32(v)), high = _mm256_extractf128_ps(F32(v), 1);
+    store_cells(__m128i(_mm_shuffle_ps(low, high, 0x88)), last, to);
   }
 
-  static NUBIN_INLINE void load_records(const Record<int32_t>* records, const uint32_t* cells,
-                                        I32& keys, I32& words) {
-    const auto one = [&](int i) { return _mm256_set1_epi64x(read<int64_t>(records + cells[i])); };
-    const auto four = [&](int i) {
-      return __m256(_mm256_blend_epi32(_mm256_blend_epi32(one(i), one(i + 1), 0x0c),
-                                       _mm256_blend_epi32(one(i + 4), one(i + 5), 0xc0), 0xf0));
+  static NUBIN_INLINE __m256i join(const void* low, const void* high) {
+    return _mm256_set_m128i(read<__m128i>(high), read<__m128i>(low));
+  }
+
+  template <class T>
+  static NUBIN_INLINE Batch<T> load_batch(const char* from) {
+    if constexpr (sizeof(T) == 4) {
+      return read<Vector<T>>(from);
+    } else {
+      return {Vector<T>(join(from, from + 32)), Vector<T>(join(from + 16, from + 48))};
+    }
+  }
+
+  template <class V>
+  static NUBIN_INLINE I32 load_records(const Record<uint32_t>* records, const uint32_t* cells,
+                                       V& thresholds) {
+    const auto two = [&](int i) {
+      const __m128 low = __m128(_mm_cvtsi64_si128(read<int64_t>(records + cells[i])));
+      return _mm_loadh_pi(low, reinterpret_cast<const __m64*>(records + cells[i + 1]));
     };
-    const __m256 a = four(0), b = four(2);
-    keys = I32(_mm256_shuffle_ps(a, b, 0x88));
-    words = I32(_mm256_shuffle_ps(a, b, 0xdd));
-  }
-
-  static NUBIN_INLINE void load_records(const Record<int64_t>* records, const uint32_t* cells,
-                                        I64& keys, I64& words) {
-    const auto one = [&](int i) { return read<__m128i>(records + cells[i]); };
-    const __m256i a = _mm256_set_m128i(one(2), one(0)), b = _mm256_set_m128i(one(3), one(1));
-    keys = I64(_mm256_unpacklo_epi64(a, b));
-    words = I64(_mm256_unpackhi_epi64(a, b));
+    const __m256 a = _mm256_set_m128(two(4), two(0)), b = _mm256_set_m128(two(6), two(2));
+    thresholds = V(_mm256_shuffle_ps(a, b, 0x88));
+    return I32(_mm256_shuffle_ps(a, b, 0xdd));
   }
 
   template <class V>
-  static V if_above(V a, V b, V value) { return value & V(a > b); }
-  static I32 count_above(I32 a, I32 b, I32 count) { return count - (a > b); }
-  static uint32_t signs(I32 v) { return uint32_t(_mm256_movemask_ps(__m256(v))); }
-  static uint32_t signs(I64 v) { return uint32_t(_mm256_movemask_pd(__m256d(v))); }
+  static NUBIN_INLINE I32 load_records(const Record<uint64_t>* records, const uint32_t* cells,
+                                       Pair<V>& thresholds) {
+    const auto two = [&](int i) { return join(records + cells[i], records + cells[i + 4]); };
+    const __m256i a = two(0), b = two(1), c = two(2), d = two(3);
+    thresholds = {V(_mm256_unpacklo_epi64(a, b)), V(_mm256_unpacklo_epi64(c, d))};
+    return low_halves(_mm256_unpackhi_epi64(a, b), _mm256_unpackhi_epi64(c, d));
+  }
+
+  template <class V>
+  static I32 low_halves(V first, V second) {
+    return I32(_mm256_shuffle_ps(F32(first), F32(second), 0x88));
+  }
+
+  template <class V, class Test>
+  static I32 compare(V a, V b, Test test) { return test(a, b); }
+  template <class V, class Test>
+  static I32 compare(Pair<V> a, Pair<V> b, Test test) {
+    return low_halves(test(a.first, b.first), test(a.second, b.second));
+  }
+
+  static I32 select(I32 mask, I32 chosen, I32 other) {
+    return I32(_mm256_blendv_ps(F32(other), F32(chosen), F32(mask)));
+  }
+  static uint32_t signs(I32 v) { return uint32_t(_mm256_movemask_ps(F32(v))); }
   static size_t lowest_bit(uint32_t bits) { return size_t(__builtin_ctz(bits)); }
 
   // nodes[index], for an index below kCount.
   template <int kCount>
-  static NUBIN_INLINE I32 pick(const int32_t* nodes, I32 index) {
-    if constexpr (kCount == 1) {
-      return I32{} + *nodes;
-    } else if constexpr (kCount <= 8) {
-      return I32(_mm256_permutevar8x32_epi32(read<__m256i>(nodes), __m256i(index)));
-    } else {
-      constexpr int kHalf = kCount / 2;
-      return I32(_mm256_blendv_ps(__m256(pick<kHalf>(nodes, index)),
-                                  __m256(pick<kHalf>(nodes + kHalf, index)),
-                                  __m256(U32(index) << __builtin_clz(kHalf))));
-    }
+  static NUBIN_INLINE F32 pick(const uint32_t* nodes, I32 index) {
+    static_assert(kCount <= 8);
+    if constexpr (kCount == 1) return F32(U32{} + *nodes);
+    if constexpr (kCount <= 4) return _mm256_permutevar_ps(F32(join(nodes, nodes)), __m256i(index));
+    return _mm256_permutevar8x32_ps(read<F32>(nodes), __m256i(index));
   }
 };
 

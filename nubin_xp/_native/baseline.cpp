@@ -7,8 +7,10 @@ namespace {
 struct Scalar {
   template <class T>
   using Vector = T;
+  template <class T>
+  using Batch = T;
 
-  static constexpr int tree_depth(size_t) { return 0; }
+  static constexpr bool kHasPermutes = false;
 
   template <class T>
   static auto to_real(T value) {
@@ -21,23 +23,26 @@ struct Scalar {
   template <class Real>
   static Real at_most(Real value, Real hi) { return value < hi ? value : hi; }
 
-  template <class Real>
-  static void store_truncated(Real value, uint32_t* to) { *to = uint32_t(int32_t(value)); }
-
-  template <class Key, class To>
-  static void store_low_halves(Key value, To* to) { *to = To(value); }
-
-  template <class Key>
-  static void load_records(const Record<Key>* records, const uint32_t* cell, Key& key, Key& word) {
-    key = records[*cell].key;
-    word = records[*cell].word;
+  template <class Number>
+  static void store_cells(Number cell, uint32_t last, uint32_t* to) {
+    if constexpr (std::is_floating_point_v<Number>) cell = at_most(cell, Number(1 << 30));
+    *to = at_most(uint32_t(cell), last);
   }
 
-  template <class Key>
-  static Key if_above(Key a, Key b, Key value) { return value & -Key(a > b); }
+  template <class T>
+  static T load_batch(const char* from) { return read<T>(from); }
 
-  template <class Key>
-  static uint32_t signs(Key value) { return value < 0; }
+  template <class Bits, class T>
+  static int32_t load_records(const Record<Bits>* records, const uint32_t* cell, T& threshold) {
+    threshold = read<T>(&records[*cell].threshold);
+    return records[*cell].word;
+  }
+
+  template <class T, class Test>
+  static int32_t compare(T a, T b, Test test) { return -int32_t(test(a, b)); }
+
+  static int32_t select(int32_t mask, int32_t chosen, int32_t other) { return mask ? chosen : other; }
+  static uint32_t signs(int32_t value) { return value < 0; }
 
   static size_t lowest_bit(uint32_t bits) {
     // A power of two converts exactly, and its exponent is the answer.

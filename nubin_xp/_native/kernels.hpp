@@ -11,7 +11,7 @@ using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, st
 
 constexpr size_t kBlock = 256;    // Values handled at a time, so that every buffer stays in L1.
 constexpr size_t kPadding = 32;   // `locate` takes a multiple of this many values.
-constexpr int kMaxTreeDepth = 5;  // Up to 31 edges can be searched in registers.
+constexpr int kMaxTreeDepth = 4;  // Up to 15 edges can be searched in registers.
 
 // How values are stored. Those before i32 are widened to 32 bits as they are loaded.
 enum class Type { boolean, i8, u8, i16, u16, f16, bf16, i32, u32, f32, i64, u64, f64, time };
@@ -25,21 +25,22 @@ struct Grid {
 };
 
 // A cell with at most one distinct threshold: `word` holds the slot below it and, above
-// `slot_bits`, the number of its repeats. A crowded cell: `word` is the complement of its first
-// slot, and `key` the number of its thresholds.
-template <class Key>
+// `slot_bits`, the number of its repeats. A crowded cell: `word` is its first slot with the sign
+// bit set, and no value exceeds its threshold.
+template <class Bits>
 struct Record {
-  Key key, word;
+  Bits threshold;
+  int32_t word;
 };
 
-// Keys are signed integers that sort as the values do, so flush-to-zero cannot touch a compare.
 struct Table {
   Grid grid;
   const void* records;
-  const void* keys;  // One for each edge, then the greatest key.
+  const void* keys;  // Unsigned integers that sort as the thresholds do, padded for the search.
   const void* tree;  // Level d of a binary search tree starts at 2^d. Null if there is none.
   int32_t n_edges, n_passed;
-  int tree_depth, slot_bits;
+  int tree_depth, search_steps;
+  int slot_bits;  // Zero if no cell repeats a threshold: a word is then just the slot.
 };
 
 using Load = void (*)(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* to);

@@ -12,7 +12,9 @@
 #ifdef __GNUC__
 #define NUBIN_INLINE inline __attribute__((always_inline))
 #define NUBIN_PREFETCH(address) __builtin_prefetch(reinterpret_cast<const void*>(address))
+#define NUBIN_UNROLL _Pragma("GCC unroll 8")
 #else
+#define NUBIN_UNROLL
 #define NUBIN_INLINE __forceinline
 #define NUBIN_PREFETCH(address)
 #endif
@@ -35,89 +37,128 @@ NUBIN_INLINE To bit_cast(From value) {
   return read<To>(&value);
 }
 
-template <class T>
-using KeyOf = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
-
 template <class Simd, class T, bool kIsTime = false>
 struct Locator {
-  using Key = KeyOf<T>;
-  using Unsigned = std::make_unsigned_t<Key>;
+  using Signed = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  using Bits = std::make_unsigned_t<Signed>;
   using Real = std::conditional_t<sizeof(T) == 4, float, double>;
   using Values = typename Simd::template Vector<T>;
-  using Keys = typename Simd::template Vector<Key>;
-  using Unsigneds = typename Simd::template Vector<Unsigned>;
+  using Signeds = typename Simd::template Vector<Signed>;
+  using Unsigneds = typename Simd::template Vector<Bits>;
   using Reals = typename Simd::template Vector<Real>;
+  using Slots = typename Simd::template Vector<int32_t>;
+  using Batch = typename Simd::template Batch<T>;  // As many values as there are `Slots`.
 
-  static constexpr size_t kLanes = sizeof(Keys) / sizeof(Key);
-  static constexpr int kSignBit = 8 * sizeof(Key) - 1;
-  static constexpr Key kMax = Key(~Unsigned(0) >> 1), kMin = -kMax - 1;
+  static constexpr size_t kLanes = sizeof(Slots) / 4;
+  static constexpr int kSignBit = 8 * sizeof(T) - 1;
+  static constexpr Bits kSign = Bits(1) << kSignBit;
 
-  // For the same body on one value.
-  template <class K>
-  static NUBIN_INLINE K keys_of(K bits) {
-    if constexpr (std::is_floating_point_v<T>) return bits ^ ((bits >> kSignBit) & kMax);
-    if constexpr (std::is_unsigned_v<T>) return bits ^ kMin;
-    return bits;
+  static NUBIN_INLINE Slots above(Batch values, Batch thresholds) {
+    return Simd::compare(values, thresholds, [](auto a, auto b) { return a > b; });
   }
 
-  static NUBIN_INLINE Keys mark_missing(Keys bits, Keys slots, Key nan_slot) {
-    if constexpr (std::is_floating_point_v<T>) {
-      return bit_cast<Reals>(bits) != bit_cast<Reals>(bits) ? Keys{} + nan_slot : slots;
+  static NUBIN_INLINE Slots mark_missing(Batch values, Slots slots, int32_t nan_slot) {
+    if constexpr (std::is_floating_point_v<T> || kIsTime) {
+      const Slots missing = Simd::compare(values, values, [](auto a, auto b) {
+        if constexpr (kIsTime) return a == Signed(kSign);
+        else return a != b;
+      });
+      return Simd::select(missing, Slots{} + nan_slot, slots);
     }
-    if constexpr (kIsTime) return bits == kMin ? Keys{} + nan_slot : slots;
     return slots;
   }
 
-  // The twin of `cell_of` in _grid.py, operation for operation.
+  // The cells of `cell_of` in _grid.py, by the same roundings. NaN gets cell 0.
   template <bool kLogarithmic>
   static NUBIN_INLINE void find_cells(const Grid& grid, const char* x, size_t n, uint32_t* cells) {
     const Reals lo = Reals{} + Real(grid.lo), hi = Reals{} + Real(grid.hi);
     const Real scale = Real(grid.scale), centre = Real(grid.centre), knee = Real(grid.knee);
-    const Unsigned bias = Unsigned(grid.bias), base = Unsigned(grid.base);
+    const Bits bias = Bits(grid.bias), base = Bits(grid.base);
     const int shift = int(grid.shift);
-    for (size_t i = 0; i < n; i += kLanes) {
-      Reals real = Simd::to_real(read<Values>(x + i * sizeof(T)));
-      real = Simd::at_most(Simd::at_least(real, lo), hi);  // NaN becomes lo.
-      if constexpr (kLogarithmic) {
-        const Keys offset = bit_cast<Keys>(real - centre);
-        const Unsigneds sign = bit_cast<Unsigneds>(offset >> kSignBit);
-        const Reals lifted = bit_cast<Reals>(offset & kMax) + knee;
-        const Unsigneds distance = (bit_cast<Unsigneds>(lifted) - bias) >> shift;
-        Simd::store_low_halves(bit_cast<Keys>((distance ^ sign) - sign - base), cells + i);
-      } else {
-        Simd::store_truncated((real - lo) * scale, cells + i);
+    const uint32_t last = uint32_t(grid.last_cell);
+    // Clamping the product to the cell of `hi` does what clamping x would, in fewer steps.
+    const Real reach = (Real(grid.hi) - Real(grid.lo)) * scale;
+    const uint32_t top = reach >= 0 && double(reach) < last ? uint32_t(reach) : last;
+    for (size_t group = 0; group < n; group += kPadding) {
+      NUBIN_UNROLL
+      for (size_t lane = 0; lane < kPadding; lane += sizeof(Values) / sizeof(T)) {
+        const size_t i = group + lane;
+        const Reals real = Simd::to_real(read<Values>(x + i * sizeof(T)));
+        if constexpr (kLogarithmic) {
+          const Reals clamped = Simd::at_most(Simd::at_least(real, lo), hi);
+          const Signeds offset = bit_cast<Signeds>(clamped - centre);
+          const Unsigneds sign = bit_cast<Unsigneds>(offset >> kSignBit);
+          const Reals lifted = bit_cast<Reals>(offset & Signed(~kSign)) + knee;
+          const Unsigneds distance = (bit_cast<Unsigneds>(lifted) - bias) >> shift;
+          Simd::store_cells((distance ^ sign) - sign - base, last, cells + i);
+        } else {
+          Simd::store_cells(Simd::at_least((real - lo) * scale, Reals{}), top, cells + i);
+        }
       }
     }
-    const uint32_t last = uint32_t(grid.last_cell);
-    for (size_t i = 0; i < n; ++i) cells[i] = cells[i] < last ? cells[i] : last;
   }
 
-  // The values in crowded cells step through their searches together, so no load waits.
-  static void search_crowded(const Table& table, const char* x, const uint32_t* cells,
-                             const uint32_t* crowded, size_t n, int32_t* slots) {
-    const auto* records = static_cast<const Record<Key>*>(table.records);
-    const auto* keys = static_cast<const Key*>(table.keys);
-    uint32_t where[kBlock], found[kBlock], fullest = 0;
-    Key wanted[kBlock];
+  // Returns whether any value met a crowded cell, and so has a negative slot for now.
+  template <bool kRepeats>
+  static NUBIN_INLINE bool read_cells(const Table& table, const char* x, const uint32_t* cells,
+                                      size_t n, int32_t nan_slot, int32_t* slots) {
+    const auto* records = static_cast<const Record<Bits>*>(table.records);
+    const int slot_bits = table.slot_bits;
+    const int32_t slot_mask = ((int32_t(1) << slot_bits) - 1) | INT32_MIN;
+    Slots crowded{};
+    for (size_t group = 0; group < n; group += kPadding) {
+      NUBIN_UNROLL
+      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
+        const size_t i = group + lane;
+        if (lane * sizeof(T) % 64 == 0) {
+          NUBIN_PREFETCH(std::uintptr_t(x) + i * sizeof(T) + kPrefetchBytes);
+        }
+        Batch thresholds;
+        const Slots words = Simd::load_records(records, cells + i, thresholds);
+        const Batch values = Simd::template load_batch<T>(x + i * sizeof(T));
+        const Slots passed = above(values, thresholds);
+        Slots found = kRepeats ? (words & slot_mask) + (passed & (words >> slot_bits)) : words - passed;
+        found = mark_missing(values, found, nan_slot);
+        crowded |= found;
+        std::memcpy(slots + i, &found, sizeof found);
+      }
+    }
+    return Simd::signs(crowded) != 0;
+  }
+
+  static NUBIN_INLINE Bits key_of(Bits bits) {
+    if constexpr (std::is_floating_point_v<T>) return bits ^ (Bits(Signed(bits) >> kSignBit) | kSign);
+    return std::is_signed_v<T> ? bits ^ kSign : bits;
+  }
+
+  // A search needs no end: the keys of later cells, and the padding, are never exceeded.
+  static void search_crowded(const Table& table, const char* x, size_t n, int32_t* slots) {
+    constexpr size_t kTogether = 4;  // Independent searches, so that no load waits.
+    uint32_t where[kBlock + kTogether];
     size_t count = 0;
-    for (size_t group = 0; group < n / kPadding; ++group) {
-      for (uint32_t bits = crowded[group]; bits; bits &= bits - 1, ++count) {
-        const size_t i = group * kPadding + Simd::lowest_bit(bits);
-        where[count] = uint32_t(i);
-        found[count] = uint32_t(~records[cells[i]].word);
-        wanted[count] = keys_of(read<Key>(x + i * sizeof(T)));
-        fullest |= uint32_t(records[cells[i]].key);
+    for (size_t group = 0; group < n; group += kPadding) {
+      uint32_t flags = 0;
+      NUBIN_UNROLL
+      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
+        flags |= Simd::signs(read<Slots>(slots + group + lane)) << lane;
       }
+      for (; flags; flags &= flags - 1) where[count++] = uint32_t(group + Simd::lowest_bit(flags));
     }
-    while (fullest & (fullest - 1)) fullest &= fullest - 1;
-    const uint32_t end = uint32_t(table.n_edges);
-    for (uint32_t step = fullest; step; step >>= 1) {
-      for (size_t j = 0; j < count; ++j) {
-        const uint32_t probe = found[j] + step - 1;
-        found[j] += step & -uint32_t(wanted[j] > keys[probe < end ? probe : end]);
+    for (size_t j = 0; j < kTogether; ++j) where[count + j] = where[count - 1];
+    const size_t longest_step = size_t(1) << (table.search_steps - 1);
+    for (size_t next = 0; next < count; next += kTogether) {
+      size_t found[kTogether];
+      Bits wanted[kTogether];
+      for (size_t j = 0; j < kTogether; ++j) {
+        found[j] = size_t(slots[where[next + j]] & INT32_MAX);
+        wanted[j] = key_of(read<Bits>(x + where[next + j] * sizeof(T)));
       }
+      for (size_t step = longest_step; step; step >>= 1) {
+        const Bits* probes = static_cast<const Bits*>(table.keys) + (step - 1);
+        for (size_t j = 0; j < kTogether; ++j) found[j] += step & -size_t(probes[found[j]] < wanted[j]);
+      }
+      for (size_t j = 0; j < kTogether; ++j) slots[where[next + j]] = int32_t(found[j]);
     }
-    for (size_t j = 0; j < count; ++j) slots[where[j]] = int32_t(found[j]);
   }
 
   static void in_table(const Table& table, const char* x, size_t n, int32_t nan_slot,
@@ -128,65 +169,45 @@ struct Locator {
     } else {
       find_cells<false>(table.grid, x, n, cells);
     }
-    const auto* records = static_cast<const Record<Key>*>(table.records);
-    const int slot_bits = table.slot_bits;
-    const Key slot_mask = (Key(1) << slot_bits) - 1;
-    uint32_t crowded[kBlock / kPadding], any_crowded = 0;
-    for (size_t group = 0; group < n / kPadding; ++group) {
-      uint32_t flags = 0;
-      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
-        const size_t i = group * kPadding + lane;
-        if (lane * sizeof(T) % 64 == 0) {
-          NUBIN_PREFETCH(std::uintptr_t(x) + i * sizeof(T) + kPrefetchBytes);
-        }
-        Keys thresholds, words;
-        Simd::load_records(records, cells + i, thresholds, words);
-        const Keys bits = read<Keys>(x + i * sizeof(T));
-        const Keys repeats = bit_cast<Keys>(bit_cast<Unsigneds>(words) >> slot_bits);
-        const Keys found = (words & slot_mask) + Simd::if_above(keys_of(bits), thresholds, repeats);
-        flags |= Simd::signs(mark_missing(bits, words, 0)) << lane;
-        Simd::store_low_halves(mark_missing(bits, found, nan_slot), slots + i);
-      }
-      any_crowded |= crowded[group] = flags;
+    const int32_t mark = nan_slot < 0 ? INT32_MAX : nan_slot;  // Negative would mean crowded.
+    const bool crowded = table.slot_bits ? read_cells<true>(table, x, cells, n, mark, slots)
+                                         : read_cells<false>(table, x, cells, n, mark, slots);
+    if (crowded) search_crowded(table, x, n, slots);
+    if (mark != nan_slot) {
+      for (size_t i = 0; i < n; ++i) slots[i] = slots[i] == mark ? nan_slot : slots[i];
     }
-    if (any_crowded) search_crowded(table, x, cells, crowded, n, slots);
   }
 
-  template <int kLevel, int kDepth, size_t kWidth>
-  static NUBIN_INLINE void descend(const Key* tree, const Keys (&keys)[kWidth],
-                                   Keys (&paths)[kWidth]) {
-    if constexpr (kLevel < kDepth) {
-      for (size_t j = 0; j < kWidth; ++j) {
-        const Keys node = Simd::template pick<(1 << kLevel)>(tree + (1 << kLevel), paths[j]);
-        paths[j] = Simd::count_above(keys[j], node, paths[j] + paths[j]);
-      }
-      descend<kLevel + 1, kDepth>(tree, keys, paths);
+  template <int kLevel, int kDepth>
+  static NUBIN_INLINE Slots descend(const Bits* tree, Batch values, Slots path) {
+    if constexpr (kLevel == kDepth) {
+      return path;
+    } else {
+      const Batch node = bit_cast<Batch>(Simd::template pick<(1 << kLevel)>(tree + (1 << kLevel), path));
+      return descend<kLevel + 1, kDepth>(tree, values, path + path - above(values, node));
     }
   }
 
   // With few edges, a binary search by permutes in registers is faster than any load.
   template <int kDepth>
   static void in_tree(const Table& table, const char* x, size_t n, int32_t nan_slot,
-                      int32_t* slots) {
-    constexpr size_t kWidth = kPadding / kLanes;  // Independent searches, to hide latency.
-    const Key* tree = static_cast<const Key*>(table.tree);
-    const Key n_passed = table.n_passed;
-    for (size_t i = 0; i < n; i += kPadding) {
-      Keys bits[kWidth], keys[kWidth], paths[kWidth] = {};
-      for (size_t j = 0; j < kWidth; ++j) {
-        const char* from = x + (i + j * kLanes) * sizeof(T);
-        if (j * sizeof(Keys) % 64 == 0) NUBIN_PREFETCH(std::uintptr_t(from) + kPrefetchBytes);
-        keys[j] = keys_of(bits[j] = read<Keys>(from));
-      }
-      descend<0, kDepth>(tree, keys, paths);
-      for (size_t j = 0; j < kWidth; ++j) {
-        Simd::store_low_halves(mark_missing(bits[j], paths[j] + n_passed, nan_slot),
-                               slots + i + j * kLanes);
+                      int32_t* __restrict slots) {
+    const Bits* tree = static_cast<const Bits*>(table.tree);
+    const int32_t n_passed = table.n_passed;
+    for (size_t group = 0; group < n; group += kPadding) {
+      NUBIN_UNROLL
+      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
+        const char* from = x + (group + lane) * sizeof(T);
+        if (lane * sizeof(T) % 64 == 0) NUBIN_PREFETCH(std::uintptr_t(from) + kPrefetchBytes);
+        const Batch values = Simd::template load_batch<T>(from);
+        const Slots rank = descend<0, kDepth>(tree, values, Slots{});
+        const Slots found = mark_missing(values, rank + n_passed, nan_slot);
+        std::memcpy(slots + group + lane, &found, sizeof found);
       }
     }
   }
 
-  template <int kDepth = Simd::tree_depth(sizeof(Key))>
+  template <int kDepth = Simd::kHasPermutes && sizeof(T) == 4 ? kMaxTreeDepth : 0>
   static void locate(const Table& table, const char* x, size_t n, int32_t nan_slot,
                      int32_t* slots) {
     if constexpr (kDepth == 0) {

@@ -53,7 +53,7 @@ class Tables {
     require(first.itemsize == 4 && first.len >= 8, "wrong size of first slots");
     const size_t n_edges = size_t(keys.len / keys.itemsize), n_cells = size_t(first.len / 4 - 1);
     const auto add = [&](const auto* typed_keys) {
-      tables_.emplace_back(fields, typed_keys, n_edges, static_cast<int32_t*>(first.buf), n_cells,
+      tables_.emplace_back(type_, fields, typed_keys, n_edges, static_cast<int32_t*>(first.buf), n_cells,
                            allow_tree);
     };
     keys.itemsize == 4 ? add(static_cast<int32_t*>(keys.buf)) : add(static_cast<int64_t*>(keys.buf));
@@ -105,11 +105,10 @@ class Tables {
     if (walk.size == 0) return;
     require(totals.itemsize == 8 && size_t(totals.len) == 8 * n_rows * width_, "wrong totals");
     const Call job = call(walk, x, n_threads);
-    const Type type = source.type;
     auto* integers = static_cast<uint64_t*>(totals.buf);  // Unsigned, so overflow wraps.
     if (!weighted) {
       Counter<uint64_t, false>(job, source, integers, n_rows, width_).run();
-    } else if (type == Type::f16 || type == Type::bf16 || type == Type::f32 || type == Type::f64) {
+    } else if (is_float(source.type)) {
       Counter<double, true>(job, source, static_cast<double*>(totals.buf), n_rows, width_).run();
     } else {
       Counter<uint64_t, true>(job, source, integers, n_rows, width_).run();

@@ -13,50 +13,71 @@
 
 namespace nubin {
 
+constexpr bool is_float(Type type) {
+  return type == Type::f16 || type == Type::bf16 || type == Type::f32 || type == Type::f64;
+}
+
 inline int bit_length(size_t n) { return n ? 1 + bit_length(n >> 1) : 0; }
 
 class PackedTable {
  public:
-  // `first` has one entry for each cell and one more.
+  // `keys` are those of `Table.in_keys`. `first` has one entry for each cell and one more.
   template <class Key>
-  PackedTable(const Grid& grid, const Key* keys, size_t n_edges, const int32_t* first,
+  PackedTable(Type type, const Grid& grid, const Key* keys, size_t n_edges, const int32_t* first,
               size_t n_cells, bool allow_tree) {
+    using Bits = std::make_unsigned_t<Key>;
+    constexpr Key kMax = std::numeric_limits<Key>::max();
     if (n_cells == 0 || size_t(grid.last_cell) != n_cells - 1 || n_edges > (1 << 27) ||
         first[0] < 0 || !std::is_sorted(first, first + n_cells + 1) ||
-        size_t(first[n_cells]) > n_edges || size_t(grid.shift) >= 8 * sizeof(Key)) {
+        size_t(first[n_cells]) > n_edges || size_t(grid.shift) >= 8 * sizeof(Key) ||
+        std::any_of(keys + first[n_cells], keys + n_edges, [](Key key) { return key != kMax; })) {
       throw std::invalid_argument("the table is inconsistent");
     }
+    const auto threshold = [&](Key key) {
+      if (is_float(type)) return Bits(key < 0 ? key ^ kMax : key);
+      return Bits(type == Type::u32 || type == Type::u64 ? key ^ ~kMax : key);
+    };
+    int32_t fullest = 1;
+    for (size_t cell = 0; cell < n_cells; ++cell) {
+      fullest = std::max(fullest, first[cell + 1] - first[cell]);
+    }
+    const int search_steps = bit_length(size_t(fullest));
+    const size_t n_keys = n_edges + (size_t(1) << (search_steps - 1));
     const size_t n_passed = size_t(first[0]), n_live = size_t(first[n_cells]) - n_passed;
     const int depth = std::max(1, bit_length(n_live));
     const bool has_tree = allow_tree && depth <= kMaxTreeDepth;
-    const size_t tree_size = has_tree ? (size_t(1) << depth) + 16 : 0;  // Read in whole vectors.
+    const size_t tree_size = has_tree ? 1 << kMaxTreeDepth : 0;
 
-    const size_t size = (tree_size + 2 * n_cells + n_edges + 1) * sizeof(Key);
+    const size_t size = (tree_size + n_keys) * sizeof(Bits) + n_cells * sizeof(Record<Bits>);
     memory_.reset(::operator new(size, kAlignment));
     advise_huge_pages(std::uintptr_t(memory_.get()), size);
-    Key* tree = static_cast<Key*>(memory_.get());
-    auto* records = reinterpret_cast<Record<Key>*>(tree + tree_size);
-    Key* own_keys = tree + tree_size + 2 * n_cells;
-    *std::copy_n(keys, n_edges, own_keys) = std::numeric_limits<Key>::max();
+    Bits* tree = static_cast<Bits*>(memory_.get());
+    auto* records = reinterpret_cast<Record<Bits>*>(tree + tree_size);
+    Bits* own_keys = reinterpret_cast<Bits*>(records + n_cells);
+    for (size_t i = 0; i < n_keys; ++i) own_keys[i] = Bits((i < n_edges ? keys[i] : kMax) ^ ~kMax);
 
-    std::fill_n(tree, tree_size, own_keys[n_edges]);
+    std::fill_n(tree, tree_size, threshold(kMax));
     for (size_t node = 1; has_tree && node >> depth == 0; ++node) {
       const int level = bit_length(node) - 1;
       const size_t rank = ((2 * (node - (size_t(1) << level)) + 1) << (depth - 1 - level)) - 1;
-      if (rank < n_live) tree[node] = keys[n_passed + rank];
+      if (rank < n_live) tree[node] = threshold(keys[n_passed + rank]);
     }
 
-    const int slot_bits = bit_length(n_edges);
-    const Key most_repeats = std::numeric_limits<Key>::max() >> slot_bits;
+    const Key* live_end = keys + n_passed + n_live;
+    const bool has_repeats = std::adjacent_find(keys + n_passed, live_end) != live_end;
+    const int slot_bits = has_repeats ? bit_length(n_edges) : 0;
     for (size_t cell = 0; cell < n_cells; ++cell) {
-      const Key slot = first[cell], count = first[cell + 1] - slot;
-      const bool crowded =
-          count > 1 && (count > most_repeats || keys[slot] != keys[slot + count - 1]);
-      records[cell] = crowded ? Record<Key>{count, Key(~slot)}
-                              : Record<Key>{own_keys[slot], Key(slot | count << slot_bits)};
+      const int32_t slot = first[cell], count = first[cell + 1] - slot;
+      if (count == 0) {
+        records[cell] = {threshold(kMax), slot};
+      } else if (count > INT32_MAX >> slot_bits || keys[slot] != keys[slot + count - 1]) {
+        records[cell] = {threshold(kMax), slot | INT32_MIN};
+      } else {
+        records[cell] = {threshold(keys[slot]), has_repeats ? slot | count << slot_bits : slot};
+      }
     }
-    table = {grid,     records,           own_keys, has_tree ? tree : nullptr, int32_t(n_edges),
-             first[0], has_tree ? depth : 0, slot_bits};
+    table = {grid, records, own_keys, has_tree ? tree : nullptr, int32_t(n_edges), first[0],
+             has_tree ? depth : 0, search_steps, slot_bits};
   }
 
   Table table;

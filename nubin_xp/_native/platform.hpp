@@ -1,6 +1,8 @@
 // What depends on the CPU and the operating system.
 #pragma once
 
+#include <cfenv>
+#include <limits>
 #include <string>
 #include <vector>
 
@@ -32,6 +34,25 @@ inline std::vector<Variant> usable_variants() {
 #endif
   return variants;
 }
+
+// Turns flush-to-zero off for this thread while it lives. The threshold of an edge at zero is
+// subnormal, so a flushed compare would move every zero to the wrong bin.
+class ExactFloats {
+ public:
+  ExactFloats() {
+    volatile float tiny = std::numeric_limits<float>::denorm_min();
+    was_flushing_ = !(tiny > 0);
+    if (was_flushing_) std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV);
+  }
+  ExactFloats(const ExactFloats&) = delete;
+  ~ExactFloats() {
+    if (was_flushing_) std::fesetenv(&saved_);
+  }
+
+ private:
+  bool was_flushing_;
+  std::fenv_t saved_;
+};
 
 // Page faults are most of the cost of filling fresh memory, and huge pages make few of them.
 inline void advise_huge_pages([[maybe_unused]] std::uintptr_t start, [[maybe_unused]] size_t size) {

@@ -11,6 +11,7 @@
 #include <thread>
 #include <vector>
 
+#include "platform.hpp"
 #include "walk.hpp"
 
 namespace nubin {
@@ -51,7 +52,10 @@ class Team {
     const size_t end = walk_.n_blocks * (part + 1) / n_parts_;
     for (size_t block = walk_.n_blocks * part / n_parts_; block < end && !interrupted_;) {
       const size_t stop = std::min(end, block + kBlocksBetweenChecks);
-      walk_.visit(block, stop, visit);
+      {
+        const ExactFloats exact;
+        walk_.visit(block, stop, visit);
+      }
       block = stop;
       if (walk_.n_blocks > kBlocksBetweenChecks) check_signals();
     }
