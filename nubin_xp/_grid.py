@@ -2,7 +2,7 @@
 
 Thresholds go through the very same function as the data, so however it rounds, thresholds in
 earlier cells are below x and those in later cells are not. A grid only narrows the search.
-`find_cells` in _native/locate.hpp and `cell_of` in _engines/cuda/kernel.cu repeat these operations.
+`find_cells` in _native/locate.hpp and `cell_of` in _engines/cuda/kernel.cu give the same cells.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._libraries import NUMPY, Array, Library
-from ._xp import signed_bits
+from ._xp import clamp, signed_bits
 
 
 class Grid(NamedTuple):
@@ -38,36 +38,29 @@ def real_dtype(compared: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def uniform_cells(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
-    return library.xp.astype((_clamp(grid, x, library) - grid.lo) * grid.scale, dtype)
+    return library.xp.astype((x - grid.lo) * grid.scale, dtype)
 
 
 def logarithmic_cells(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
     """A float's bit pattern is monotone, and roughly its logarithm."""
-    offset = _clamp(grid, x, library) - grid.centre
+    offset = x - grid.centre
     distance = (signed_bits(library.xp.abs(offset) + grid.knee, library) - grid.bias) >> grid.shift
     sign = signed_bits(offset, library) >> (8 * offset.dtype.itemsize - 1)
     return library.xp.astype((distance ^ sign) - (sign + grid.base), dtype, copy=False)
 
 
-def _clamp(grid: Grid, x: Array, library: Library) -> Array:
-    # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
-    return library.xp.minimum(library.xp.maximum(x, grid.lo), grid.hi)
-
-
 def cell_of(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
-    """The cell of each value, given as `real_dtype`. NaN gets any valid cell."""
-    xp = library.xp
+    """The cell of each value, given as `real_dtype`. NaN gets a cell that `take` accepts."""
+    # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
+    x = clamp(x, grid.lo, grid.hi, library)
     if isinstance(grid.logarithmic, bool):
         function = logarithmic_cells if grid.logarithmic else uniform_cells
-        cells = function(grid, x, dtype, library)
-    else:
-        cells = xp.where(
-            grid.logarithmic,
-            logarithmic_cells(grid, x, dtype, library),
-            uniform_cells(grid, x, dtype, library),
-        )
-    # The mask leaves real cells alone, and makes whatever NaN was cast to non-negative.
-    return xp.minimum(cells & (2**31 - 1), grid.last_cell)
+        return function(grid, x, dtype, library)
+    return library.xp.where(
+        grid.logarithmic,
+        logarithmic_cells(grid, x, dtype, library),
+        uniform_cells(grid, x, dtype, library),
+    )
 
 
 def smallest_safe(real: np.dtype[Any]) -> float:
@@ -90,7 +83,11 @@ def uniform_grid(lo: float, hi: float, n_cells: int, real: np.dtype[Any]) -> Gri
     lo, hi = _safe(lo, real), _safe(hi, real)
     if hi - lo < smallest_safe(real):
         return ONE_CELL
-    return Grid(False, lo, hi, n_cells - 1, scale=float(real.type(n_cells / (hi - lo))))
+    scale, spare = real.type(n_cells / (hi - lo)), 0.5
+    # Values are clamped to inside the last cell, so that no rounding can take them past it.
+    while int((real.type(hi) - real.type(lo)) * scale) >= n_cells:
+        hi, spare = max(_safe(lo + (n_cells - spare) / float(scale), real), lo), 2 * spare
+    return Grid(False, lo, hi, n_cells - 1, scale=float(scale))
 
 
 def logarithmic_grid(

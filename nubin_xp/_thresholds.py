@@ -42,6 +42,8 @@ def make_thresholds(edges: HostArray, dtype: np.dtype[Any], passes_on: HostArray
             edges, dtype = edges.view(np.int64), stored
         else:
             round_down = _for_times
+    if edges.dtype == dtype and dtype.itemsize <= 8:
+        round_down = _for_same_dtype
     parts = [
         round_down(edges[start : start + _CHUNK], dtype, passes_on[start : start + _CHUNK])
         for start in range(0, edges.size, _CHUNK)
@@ -51,12 +53,31 @@ def make_thresholds(edges: HostArray, dtype: np.dtype[Any], passes_on: HostArray
 
 
 def as_keys(values: HostArray) -> HostArray:
-    """Signed integers that sort as the values do; -0.0 is next below 0.0."""
+    """Signed integers that sort as the values do; -0.0 is next below 0.0. Its own inverse."""
     bits = values.view(f"i{values.itemsize}")
     least, most = integer_range(bits.dtype)
     if values.dtype.kind == "f":
         return bits ^ ((bits >> (8 * values.itemsize - 1)) & most)
     return bits ^ least if values.dtype.kind == "u" else bits
+
+
+def _for_same_dtype(
+    edges: HostArray, dtype: np.dtype[Any], passes_on: HostArray
+) -> tuple[HostArray, Any]:
+    """What `_for_numbers` gives, far sooner: the edge itself, or the value one key below."""
+    keys = as_keys(edges)
+    if dtype.kind == "f":
+        least, most = as_keys(np.array([-np.inf, np.inf], dtype))
+        # The zeros are equal: a step down starts from -0.0, and staying must include 0.0.
+        lowered = keys - passes_on
+        lowered[(keys == 0) & passes_on] = -2
+        lowered[(keys == -1) & ~passes_on] = 0
+    else:
+        least, most = integer_range(keys.dtype)
+        lowered = keys - passes_on
+    all_pass = passes_on & (keys == least)
+    live = lowered[~all_pass & (lowered < most)]
+    return as_keys(live.view(dtype)).view(dtype), np.count_nonzero(all_pass)
 
 
 def _for_numbers(

@@ -1,5 +1,6 @@
 """The few primitives that the array API standard lacks, each with a standard-only fallback."""
 
+import math
 import sys
 from typing import Any
 
@@ -24,10 +25,20 @@ def lacks_operators(dtype: Any, library: Library) -> bool:
     return library.name == "torch" and describe(dtype).name in ("uint16", "uint32", "uint64")
 
 
+def clamp(x: Array, lo: Array, hi: Array, library: Library) -> Array:
+    """NaN becomes `lo`, except in NumPy, whose `take` below forgives what NaN is cast to."""
+    if library is NUMPY:
+        return x.clip(lo, hi)
+    xp = library.xp
+    if library.name == "torch":
+        return x.nan_to_num(-math.inf).clamp(lo, hi)
+    return xp.minimum(xp.where(x > lo, x, lo), hi)
+
+
 def take(table: Array, indices: Array, library: Library) -> Array:
     """``table[indices]``, for a 1-D table and indices of any shape that are known to be valid."""
     if library is NUMPY:
-        return table.take(indices, mode="wrap")  # Faster than checking the bounds.
+        return table.take(indices, mode="clip")
     if library.name == "torch":
         if lacks_operators(table.dtype, library):
             return take(signed_bits(table, library), indices, library).view(table.dtype)

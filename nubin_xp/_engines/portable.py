@@ -10,7 +10,7 @@ import numpy as np
 
 from .._binning import Grids
 from .._grid import Grid, cell_of, real_dtype
-from .._libraries import Array, dtype_named, from_host, index_dtype
+from .._libraries import Array, Library, dtype_named, from_host, index_dtype
 from .._xp import has_bit_view, take
 from .base import Call, Engine, Locate
 from .compare import Rows, comparable, finish, per_feature, place_rows, prepared_on_device, widened
@@ -26,7 +26,7 @@ class _Tables(NamedTuple):
     first: Array  # For each cell, where its thresholds start in `thresholds`.
     cell_starts: Array
     row_starts: Array
-    steps: int
+    fullest: int
 
 
 class Portable(Engine):
@@ -49,13 +49,7 @@ class Portable(Engine):
                 if call.binning.per_feature:
                     cells = cells + tables.cell_starts
                 found = take(tables.first, cells, library)
-            # The paper's four cases are this search at 0, 1, 2 or more steps. It needs no end:
-            # thresholds of later cells, and the padding, are never exceeded.
-            keys = comparable(call, wide)
-            for level in reversed(range(tables.steps)):
-                probes = found + ((1 << level) - 1) if level else found
-                passed = xp.astype(keys > take(tables.thresholds, probes, library), dtype)
-                found = found + (passed * (1 << level) if level else passed)
+            found = _search_cell(tables, found, comparable(call, wide), library)
             if call.binning.per_feature:
                 found = found - tables.row_starts
             return finish(call, tables.rows, wide, found, nan)
@@ -69,11 +63,29 @@ class Portable(Engine):
         return "any" if has_bit_view(call.library) else "uniform"
 
 
+def _search_cell(tables: _Tables, found: Array, x: Array, library: Library) -> Array:
+    """The paper's four cases, chosen by the fullest cell: 0, 1 or 2 compares, or a search.
+
+    None needs to know where a cell ends: later thresholds, and the padding, are never exceeded.
+    """
+    xp = library.xp
+
+    def passes(ahead: int, dtype: Any) -> Array:
+        return xp.astype(x > take(tables.thresholds[ahead:], found, library), dtype)
+
+    if tables.fullest == 2:
+        return found + xp.astype(passes(0, xp.int8) + passes(1, xp.int8), found.dtype)
+    for level in reversed(range(tables.fullest.bit_length())):
+        passed = passes((1 << level) - 1, found.dtype)
+        found = found + (passed << level if level else passed)
+    return found
+
+
 def _place_tables(call: Call, grids: Grids) -> _Tables:
     library, device = call.library, call.device
     tables = call.binning.tables(call.dtype.compared, grids)
-    steps = max((table.steps for table in tables), default=0)
-    rows = place_rows(call, [table.thresholds for table in tables], 1 << max(steps - 1, 0))
+    fullest = max((table.fullest for table in tables), default=0)
+    rows = place_rows(call, [table.thresholds for table in tables], max(fullest, 1))
     row_starts = np.arange(len(tables)) * rows.thresholds.shape[1]
     firsts = [table.first + start for table, start in zip(tables, row_starts, strict=True)]
     cell_starts = np.cumsum([0] + [first.size for first in firsts])[:-1]
@@ -87,13 +99,13 @@ def _place_tables(call: Call, grids: Grids) -> _Tables:
         from_host(np.concatenate(firsts, dtype=np.intp), library, device) if has_grid else None,
         per_feature(call, cell_starts.tolist(), np.intp),
         per_feature(call, row_starts.tolist(), np.intp),
-        steps,
+        fullest,
     )
 
 
 def _place_grid(call: Call, grids: list[Grid], real: np.dtype[Any]) -> Grid:
     bits = np.dtype(f"i{real.itemsize}")
-    dtypes = Grid(bool, real, real, np.intp, real, real, real, bits, bits, bits)
+    dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
     columns = zip(zip(*grids, strict=True), dtypes, strict=True)
     grid = Grid(*(per_feature(call, list(column), dtype) for column, dtype in columns))
     kinds = {each.logarithmic for each in grids}

@@ -8,7 +8,9 @@ namespace {
 
 struct Avx2 {
   template <class T>
-  struct Of { typedef T type __attribute__((vector_size(32))); };
+  struct Of {
+    typedef T type __attribute__((vector_size(32)));
+  };
   template <class T>
   using Vector = typename Of<T>::type;
   using I32 = Vector<int32_t>;
@@ -20,7 +22,9 @@ struct Avx2 {
 
   // Values 0, 1, 4, 5 and 2, 3, 6, 7, so that their results merge without crossing 128-bit lanes.
   template <class V>
-  struct Pair { V first, second; };
+  struct Pair {
+    V first, second;
+  };
   template <class T>
   using Batch = std::conditional_t<sizeof(T) == 4, Vector<T>, Pair<Vector<T>>>;
 
@@ -100,14 +104,16 @@ struct Avx2 {
   }
 
   template <class V>
-  static I32 low_halves(V first, V second) {
+  static NUBIN_INLINE I32 low_halves(V first, V second) {
     return I32(_mm256_shuffle_ps(F32(first), F32(second), 0x88));
   }
 
   template <class V, class Test>
-  static I32 compare(V a, V b, Test test) { return test(a, b); }
+  static NUBIN_INLINE I32 compare(V a, V b, Test test) {
+    return test(a, b);
+  }
   template <class V, class Test>
-  static I32 compare(Pair<V> a, Pair<V> b, Test test) {
+  static NUBIN_INLINE I32 compare(Pair<V> a, Pair<V> b, Test test) {
     return low_halves(test(a.first, b.first), test(a.second, b.second));
   }
 
@@ -122,7 +128,8 @@ struct Avx2 {
   static NUBIN_INLINE F32 pick(const uint32_t* nodes, I32 index) {
     static_assert(kCount <= 8);
     if constexpr (kCount == 1) return F32(U32{} + *nodes);
-    if constexpr (kCount <= 4) return _mm256_permutevar_ps(F32(join(nodes, nodes)), __m256i(index));
+    if constexpr (kCount == 2)
+      return F32(select(I32(U32(index) << 31), I32(U32{} + nodes[1]), I32(U32{} + nodes[0])));
     return _mm256_permutevar8x32_ps(read<F32>(nodes), __m256i(index));
   }
 };

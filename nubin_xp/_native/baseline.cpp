@@ -18,10 +18,14 @@ struct Scalar {
   }
 
   template <class Real>
-  static Real at_least(Real value, Real lo) { return value > lo ? value : lo; }
+  static Real at_least(Real value, Real lo) {
+    return value > lo ? value : lo;
+  }
 
   template <class Real>
-  static Real at_most(Real value, Real hi) { return value < hi ? value : hi; }
+  static Real at_most(Real value, Real hi) {
+    return value < hi ? value : hi;
+  }
 
   template <class Number>
   static void store_cells(Number cell, uint32_t last, uint32_t* to) {
@@ -30,7 +34,9 @@ struct Scalar {
   }
 
   template <class T>
-  static T load_batch(const char* from) { return read<T>(from); }
+  static T load_batch(const char* from) {
+    return read<T>(from);
+  }
 
   template <class Bits, class T>
   static int32_t load_records(const Record<Bits>* records, const uint32_t* cell, T& threshold) {
@@ -39,9 +45,13 @@ struct Scalar {
   }
 
   template <class T, class Test>
-  static int32_t compare(T a, T b, Test test) { return -int32_t(test(a, b)); }
+  static int32_t compare(T a, T b, Test test) {
+    return -int32_t(test(a, b));
+  }
 
-  static int32_t select(int32_t mask, int32_t chosen, int32_t other) { return mask ? chosen : other; }
+  static int32_t select(int32_t mask, int32_t chosen, int32_t other) {
+    return mask ? chosen : other;
+  }
   static uint32_t signs(int32_t value) { return value < 0; }
 
   static size_t lowest_bit(uint32_t bits) {

@@ -7,12 +7,20 @@
 namespace nubin {
 namespace {
 
-struct Bool { std::uint8_t bits; };
-struct Half { std::uint16_t bits; };
-struct BrainFloat { std::uint16_t bits; };
+struct Bool {
+  std::uint8_t bits;
+};
+struct Half {
+  std::uint16_t bits;
+};
+struct BrainFloat {
+  std::uint16_t bits;
+};
 
 template <class T>
-NUBIN_INLINE T widen(T value) { return value; }
+NUBIN_INLINE T widen(T value) {
+  return value;
+}
 NUBIN_INLINE int32_t widen(Bool value) { return value.bits != 0; }
 NUBIN_INLINE float widen(BrainFloat value) { return bit_cast<float>(uint32_t(value.bits) << 16); }
 

@@ -60,8 +60,10 @@ struct Locator {
   static NUBIN_INLINE Slots mark_missing(Batch values, Slots slots, int32_t nan_slot) {
     if constexpr (std::is_floating_point_v<T> || kIsTime) {
       const Slots missing = Simd::compare(values, values, [](auto a, auto b) {
-        if constexpr (kIsTime) return a == Signed(kSign);
-        else return a != b;
+        if constexpr (kIsTime)
+          return a == Signed(kSign);
+        else
+          return a != b;
       });
       return Simd::select(missing, Slots{} + nan_slot, slots);
     }
@@ -117,7 +119,8 @@ struct Locator {
         const Slots words = Simd::load_records(records, cells + i, thresholds);
         const Batch values = Simd::template load_batch<T>(x + i * sizeof(T));
         const Slots passed = above(values, thresholds);
-        Slots found = kRepeats ? (words & slot_mask) + (passed & (words >> slot_bits)) : words - passed;
+        Slots found =
+            kRepeats ? (words & slot_mask) + (passed & (words >> slot_bits)) : words - passed;
         found = mark_missing(values, found, nan_slot);
         crowded |= found;
         std::memcpy(slots + i, &found, sizeof found);
@@ -127,13 +130,14 @@ struct Locator {
   }
 
   static NUBIN_INLINE Bits key_of(Bits bits) {
-    if constexpr (std::is_floating_point_v<T>) return bits ^ (Bits(Signed(bits) >> kSignBit) | kSign);
+    if constexpr (std::is_floating_point_v<T>)
+      return bits ^ (Bits(Signed(bits) >> kSignBit) | kSign);
     return std::is_signed_v<T> ? bits ^ kSign : bits;
   }
 
   // A search needs no end: the keys of later cells, and the padding, are never exceeded.
   static void search_crowded(const Table& table, const char* x, size_t n, int32_t* slots) {
-    constexpr size_t kTogether = 4;  // Independent searches, so that no load waits.
+    constexpr size_t kTogether = 8;  // Independent searches, so that no load waits.
     uint32_t where[kBlock + kTogether];
     size_t count = 0;
     for (size_t group = 0; group < n; group += kPadding) {
@@ -145,19 +149,24 @@ struct Locator {
       for (; flags; flags &= flags - 1) where[count++] = uint32_t(group + Simd::lowest_bit(flags));
     }
     for (size_t j = 0; j < kTogether; ++j) where[count + j] = where[count - 1];
-    const size_t longest_step = size_t(1) << (table.search_steps - 1);
+    const char* keys = static_cast<const char*>(table.keys);
+    const size_t longest_step = sizeof(Bits) << (table.search_steps - 1);
     for (size_t next = 0; next < count; next += kTogether) {
-      size_t found[kTogether];
+      const char* found[kTogether];
       Bits wanted[kTogether];
       for (size_t j = 0; j < kTogether; ++j) {
-        found[j] = size_t(slots[where[next + j]] & INT32_MAX);
+        found[j] = keys + size_t(slots[where[next + j]] & INT32_MAX) * sizeof(Bits);
         wanted[j] = key_of(read<Bits>(x + where[next + j] * sizeof(T)));
       }
-      for (size_t step = longest_step; step; step >>= 1) {
-        const Bits* probes = static_cast<const Bits*>(table.keys) + (step - 1);
-        for (size_t j = 0; j < kTogether; ++j) found[j] += step & -size_t(probes[found[j]] < wanted[j]);
+      for (size_t step = longest_step; step >= sizeof(Bits); step >>= 1) {
+        // A mask, because compilers turn `?:` into a branch that mispredicts half the time.
+        for (size_t j = 0; j < kTogether; ++j) {
+          found[j] += step & -size_t(read<Bits>(found[j] + step - sizeof(Bits)) < wanted[j]);
+        }
       }
-      for (size_t j = 0; j < kTogether; ++j) slots[where[next + j]] = int32_t(found[j]);
+      for (size_t j = 0; j < kTogether; ++j) {
+        slots[where[next + j]] = int32_t(size_t(found[j] - keys) / sizeof(Bits));
+      }
     }
   }
 
@@ -183,7 +192,8 @@ struct Locator {
     if constexpr (kLevel == kDepth) {
       return path;
     } else {
-      const Batch node = bit_cast<Batch>(Simd::template pick<(1 << kLevel)>(tree + (1 << kLevel), path));
+      const Batch node =
+          bit_cast<Batch>(Simd::template pick<(1 << kLevel)>(tree + (1 << kLevel), path));
       return descend<kLevel + 1, kDepth>(tree, values, path + path - above(values, node));
     }
   }

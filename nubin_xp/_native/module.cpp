@@ -46,17 +46,25 @@ class Tables {
     const auto real = [&](const char* name) { return nb::cast<double>(grid.attr(name)); };
     const auto integer = [&](const char* name) { return nb::cast<int64_t>(grid.attr(name)); };
     const Grid fields{nb::cast<bool>(grid.attr("logarithmic")),
-                      real("lo"), real("hi"), real("scale"), real("centre"), real("knee"),
-                      integer("bias"), integer("shift"), integer("base"), integer("last_cell")};
+                      real("lo"),
+                      real("hi"),
+                      real("scale"),
+                      real("centre"),
+                      real("knee"),
+                      integer("bias"),
+                      integer("shift"),
+                      integer("base"),
+                      integer("last_cell")};
     const Buffer keys(keys_array, PyBUF_C_CONTIGUOUS), first(first_array, PyBUF_C_CONTIGUOUS);
     require(keys.itemsize == std::max<ptrdiff_t>(4, size_of(type_)), "wrong size of keys");
     require(first.itemsize == 4 && first.len >= 8, "wrong size of first slots");
     const size_t n_edges = size_t(keys.len / keys.itemsize), n_cells = size_t(first.len / 4 - 1);
     const auto add = [&](const auto* typed_keys) {
-      tables_.emplace_back(type_, fields, typed_keys, n_edges, static_cast<int32_t*>(first.buf), n_cells,
-                           allow_tree);
+      tables_.emplace_back(type_, fields, typed_keys, n_edges, static_cast<int32_t*>(first.buf),
+                           n_cells, allow_tree);
     };
-    keys.itemsize == 4 ? add(static_cast<int32_t*>(keys.buf)) : add(static_cast<int64_t*>(keys.buf));
+    keys.itemsize == 4 ? add(static_cast<int32_t*>(keys.buf))
+                       : add(static_cast<int64_t*>(keys.buf));
     width_ = std::max(width_, n_edges + 1);
   }
 
@@ -67,7 +75,7 @@ class Tables {
             "wrong size of indices");
     Walk walk;
     plan(walk, x, out, 0);
-    nubin::index(call(walk, x, n_threads), nan_slot, out.bytes(), size_t(out.itemsize));
+    nubin::index(call(walk, x, n_threads, nan_slot), out.bytes(), size_t(out.itemsize));
   }
 
   void lookup(nb::handle x_array, nb::handle values_array, nb::handle out_array,
@@ -81,14 +89,19 @@ class Tables {
     const size_t width = size_t(values.len / values.itemsize) / tables_.size();
     require(width >= width_ && size_t(nan_slot.value_or(0)) < width, "too few values");
     const auto run = [&](auto lookup) {
-      lookup(call(walk, x, n_threads), nan_slot, values.bytes(), width, out.bytes());
+      lookup(call(walk, x, n_threads, nan_slot), values.bytes(), width, out.bytes());
     };
     switch (out.itemsize) {
-      case 1: return run(nubin::lookup<1>);
-      case 2: return run(nubin::lookup<2>);
-      case 4: return run(nubin::lookup<4>);
-      case 8: return run(nubin::lookup<8>);
-      default: require(false, "wrong size of values");
+      case 1:
+        return run(nubin::lookup<1>);
+      case 2:
+        return run(nubin::lookup<2>);
+      case 4:
+        return run(nubin::lookup<4>);
+      case 8:
+        return run(nubin::lookup<8>);
+      default:
+        require(false, "wrong size of values");
     }
   }
 
@@ -96,7 +109,8 @@ class Tables {
   void count(nb::handle x_array, nb::handle weights_array, int weights_type, bool weights_swapped,
              uint64_t kept_axes, nb::handle totals_array, size_t n_threads) const {
     const bool weighted = !weights_array.is_none();
-    const Buffer x(x_array, PyBUF_STRIDES), weights(weighted ? weights_array : x_array, PyBUF_STRIDES);
+    const Buffer x(x_array, PyBUF_STRIDES),
+        weights(weighted ? weights_array : x_array, PyBUF_STRIDES);
     const Buffer totals(totals_array, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE);
     const Source source{weights.bytes(), type_from(weights_type), weights_swapped};
     require(!weighted || weights.itemsize == size_of(source.type), "wrong size of weights");
@@ -104,7 +118,7 @@ class Tables {
     const size_t n_rows = plan(walk, x, weights, kept_axes);
     if (walk.size == 0) return;
     require(totals.itemsize == 8 && size_t(totals.len) == 8 * n_rows * width_, "wrong totals");
-    const Call job = call(walk, x, n_threads);
+    const Call job = call(walk, x, n_threads, int32_t(width_));
     auto* integers = static_cast<uint64_t*>(totals.buf);  // Unsigned, so overflow wraps.
     if (!weighted) {
       Counter<uint64_t, false>(job, source, integers, n_rows, width_).run();
@@ -120,9 +134,11 @@ class Tables {
   size_t plan(Walk& walk, const Buffer& x, const Buffer& other, uint64_t kept_axes) const {
     require(x.itemsize == size_of(type_), "wrong size of x");
     require(x.ndim <= Walk::kMaxAxes && x.ndim == other.ndim &&
-                std::equal(x.shape, x.shape + x.ndim, other.shape), "shapes differ");
+                std::equal(x.shape, x.shape + x.ndim, other.shape),
+            "shapes differ");
     require(per_feature_ ? x.ndim > 0 && size_t(x.shape[x.ndim - 1]) == tables_.size()
-                         : tables_.size() == 1, "wrong number of features");
+                         : tables_.size() == 1,
+            "wrong number of features");
     ptrdiff_t n_rows = 1;
     for (int i = 0; i < x.ndim; ++i) n_rows *= kept_axes >> i & 1 ? x.shape[i] : 1;
     ptrdiff_t row_step = n_rows;
@@ -135,9 +151,12 @@ class Tables {
     return size_t(n_rows);
   }
 
-  Call call(const Walk& walk, const Buffer& x, size_t n_threads) const {
-    return {current_variant.load()->kernels, tables_, walk, {x.bytes(), type_, swapped_},
-            std::max<size_t>(1, n_threads)};
+  Call call(const Walk& walk, const Buffer& x, size_t n_threads,
+            std::optional<int32_t> nan_slot) const {
+    Call job{current_variant.load()->kernels, tables_, walk, {x.bytes(), type_, swapped_},
+             std::max<size_t>(1, n_threads),  nan_slot};
+    job.tabulate_narrow_values();
+    return job;
   }
 
   const Type type_;

@@ -15,6 +15,13 @@ constexpr ptrdiff_t size_of(Type type) {
   return type <= Type::u8 ? 1 : type <= Type::bf16 ? 2 : type <= Type::f32 ? 4 : 8;
 }
 
+template <class Step>
+inline void unrolled(size_t n, Step&& step) {
+  size_t i = 0;
+  for (; i + 4 <= n; i += 4) step(i), step(i + 1), step(i + 2), step(i + 3);
+  for (; i < n; ++i) step(i);
+}
+
 struct Source {
   const char* data;
   Type type;
@@ -29,58 +36,91 @@ struct Call {
   const Walk& walk;
   Source x;
   size_t n_threads;
+  std::optional<int32_t> nan_slot;  // With none, NaN goes to the last slot of its own feature.
+  std::vector<int32_t> slot_of_bits{};
 
-  // With no `nan_slot`, NaN goes to the last slot of its own feature.
-  void locate(const Offsets& at, size_t n, std::optional<int32_t> nan_slot, int32_t* slots) const {
-    alignas(64) char buffer[kBlock * 8];
+  // 8- and 16-bit data has so few values that a long call does best to bin them all first.
+  void tabulate_narrow_values() {
+    if (size_of(x.type) > 2 || tables.size() != 1) return;
+    const size_t n = size_t(1) << 8 * size_of(x.type);
+    if (walk.size < 8 * n) return;
+    slot_of_bits.resize(n);
+    const ExactFloats exact;
+    for (size_t start = 0; start < n; start += kBlock) {
+      std::uint8_t bytes[kBlock];
+      std::uint16_t pairs[kBlock];
+      for (size_t i = 0; i < kBlock; ++i)
+        bytes[i] = std::uint8_t(i), pairs[i] = std::uint16_t(start + i);
+      const void* all = n == 256 ? static_cast<void*>(bytes) : pairs;
+      by_table(static_cast<const char*>(all), size_of(x.type), kBlock, 0, &slot_of_bits[start]);
+    }
+  }
+
+  void locate(const Offsets& at, size_t n, int32_t* slots) const {
     const char* values = x.data + at.x;
+    if (slot_of_bits.empty())
+      return by_table(values, walk.run.step.x, n, size_t(at.feature), slots);
+    size_of(x.type) == 1 ? by_bits<std::uint8_t>(values, n, slots)
+                         : by_bits<std::uint16_t>(values, n, slots);
+  }
+
+  template <class Bits>
+  void by_bits(const char* values, size_t n, int32_t* __restrict slots) const {
+    const int32_t* slot_of = slot_of_bits.data();
+    const ptrdiff_t stride = walk.run.step.x;
+    unrolled(n, [&](size_t i) {
+      Bits bits;
+      std::memcpy(&bits, values + ptrdiff_t(i) * stride, sizeof bits);
+      slots[i] = slot_of[bits];
+    });
+  }
+
+  void by_table(const char* values, ptrdiff_t stride, size_t n, size_t feature,
+                int32_t* slots) const {
+    alignas(64) char buffer[kBlock * 8];
     const size_t padded = (n + kPadding - 1) / kPadding * kPadding;
-    if (x.type < Type::i32 || n != padded || !x.readable_in_place(walk.run.step.x)) {
+    if (x.type < Type::i32 || n != padded || !x.readable_in_place(stride)) {
       const size_t width = size_of(x.type) == 8 ? 8 : 4;
       if (n != padded) std::memset(buffer + (padded - kPadding) * width, 0, kPadding * width);
-      kernels.load_values[int(x.type)](values, walk.run.step.x, n, x.swapped, buffer);
+      kernels.load_values[int(x.type)](values, stride, n, x.swapped, buffer);
       values = buffer;
     }
-    const Table& table = tables[size_t(at.feature)].table;
+    const Table& table = tables[feature].table;
     kernels.locate[int(x.type)](table, values, padded, nan_slot.value_or(table.n_edges), slots);
   }
 
   // Calls use(offsets, slots, length) for each block, in any order.
   template <class Use>
-  void for_each_block(std::optional<int32_t> nan_slot, Use&& use) const {
+  void for_each_block(Use&& use) const {
     const size_t threads = std::clamp<size_t>(walk.size / kValuesPerThread, 1, n_threads);
     Team team(walk, threads == 1 ? 1 : 4 * threads);
     team.run(threads, [&](size_t part) {
       team.visit(part, [&](const Offsets& at, size_t n) {
         alignas(64) int32_t slots[kBlock];
-        locate(at, n, nan_slot, slots);
+        locate(at, n, slots);
         use(at, slots, n);
       });
     });
   }
 };
 
-inline void index(const Call& call, std::optional<int32_t> nan_slot, char* out, size_t item_size) {
+inline void index(const Call& call, char* out, size_t item_size) {
   const Store store = call.kernels.store[item_size];
-  call.for_each_block(nan_slot, [&](const Offsets& at, const int32_t* slots, size_t n) {
+  call.for_each_block([&](const Offsets& at, const int32_t* slots, size_t n) {
     store(slots, n, out + at.other, call.walk.run.step.other);
   });
 }
 
 // `values` has a row of `width` items for each feature.
 template <size_t kItemSize>
-void lookup(const Call& call, std::optional<int32_t> nan_slot, const char* values, size_t width,
-            char* out) {
-  call.for_each_block(nan_slot, [&](const Offsets& at, const int32_t* slots, size_t n) {
+void lookup(const Call& call, const char* values, size_t width, char* out) {
+  call.for_each_block([&](const Offsets& at, const int32_t* slots, size_t n) {
     const char* row = values + size_t(at.feature) * width * kItemSize;
     const ptrdiff_t stride = call.walk.run.step.other;
     char* to = out + at.other;
-    const auto copy = [&](size_t i) {
+    unrolled(n, [&](size_t i) {
       std::memcpy(to + ptrdiff_t(i) * stride, row + size_t(slots[i]) * kItemSize, kItemSize);
-    };
-    size_t i = 0;
-    for (; i + 4 <= n; i += 4) copy(i), copy(i + 1), copy(i + 2), copy(i + 3);
-    for (; i < n; ++i) copy(i);
+    });
   });
 }
 
@@ -110,14 +150,27 @@ class Counter {
   void visit(Team& team, size_t part, Add&& add) const {
     team.visit(part, [&](const Offsets& at, size_t n) {
       alignas(64) int32_t slots[kBlock];
-      call_.locate(at, n, int32_t(width_), slots);
+      call_.locate(at, n, slots);
       if constexpr (kWeighted) {
-        alignas(64) Total buffer[kBlock];
-        call_.kernels.load_weights[int(weights_.type)](
-            weights_.data + at.other, call_.walk.run.step.other, n, weights_.swapped, buffer);
-        add(at, slots, [&](size_t i) { return buffer[i]; }, n);
+        alignas(64) char buffer[kBlock * sizeof(Total)];
+        const char* weights = weights_.data + at.other;
+        const ptrdiff_t stride = call_.walk.run.step.other;
+        if (stride != sizeof(Total) || !weights_.readable_in_place(stride)) {
+          call_.kernels.load_weights[int(weights_.type)](weights, stride, n, weights_.swapped,
+                                                         buffer);
+          weights = buffer;
+        }
+        add(
+            at, slots,
+            [weights](size_t i) {
+              Total weight;
+              std::memcpy(&weight, weights + i * sizeof weight, sizeof weight);
+              return weight;
+            },
+            n);
       } else {
-        add(at, slots, [](size_t) { return Total(1); }, n);
+        add(
+            at, slots, [](size_t) { return Total(1); }, n);
       }
     });
   }

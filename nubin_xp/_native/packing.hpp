@@ -76,8 +76,15 @@ class PackedTable {
         records[cell] = {threshold(keys[slot]), has_repeats ? slot | count << slot_bits : slot};
       }
     }
-    table = {grid, records, own_keys, has_tree ? tree : nullptr, int32_t(n_edges), first[0],
-             has_tree ? depth : 0, search_steps, slot_bits};
+    table = {grid,
+             records,
+             own_keys,
+             has_tree ? tree : nullptr,
+             int32_t(n_edges),
+             first[0],
+             has_tree ? depth : 0,
+             search_steps,
+             slot_bits};
   }
 
   Table table;
