@@ -5,6 +5,7 @@ earlier cells are below x and those in later cells are not. A grid only narrows 
 `find_cells` in _native/locate.hpp and `cell_of` in _engines/cuda/kernel.cu give the same cells.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -63,11 +64,13 @@ def cell_of(grid: Grid, x: Array, dtype: Any, library: Library) -> Array:
     )
 
 
+@functools.cache
 def smallest_safe(real: np.dtype[Any]) -> float:
     """Adding a subnormal to a number this large changes nothing, flushed or not."""
     return math.ldexp(1.0, np.finfo(real).minexp + np.finfo(real).nmant + 8)
 
 
+@functools.cache
 def largest_safe(real: np.dtype[Any]) -> float:
     """Sums of a few numbers this large are finite, and their inverses are normal."""
     return math.ldexp(1.0, np.finfo(real).maxexp - 8)

@@ -96,7 +96,7 @@ def _candidates(
             knees = np.maximum(distances, smallest_safe(real))
             shapes += [(centre, knee) for knee in sorted(set(knees.tolist()))]
     # Outliers and sentinels can be left to the end cells.
-    trims = sorted({0, min(1, (n - 2) // 2), n // 128})
+    trims = sorted({0, min(1, (n - 2) // 2), n // 128 if n > 512 else 0})
     rows = [(points[trim], points[-1 - trim], *shape) for trim in trims for shape in shapes]
     return _Candidates(*np.array(rows).T[:, :, None])
 

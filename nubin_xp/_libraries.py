@@ -221,10 +221,17 @@ def untraced(function: Function) -> Function:
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         nonlocal hidden
-        if "torch._dynamo" not in sys.modules:
+        if "torch._dynamo" not in sys.modules or not _dynamo_is_watching():
             return function(*args, **kwargs)
         if hidden is None:
             hidden = sys.modules["torch"].compiler.disable(function)
         return hidden(*args, **kwargs)
 
     return cast(Function, wrapper)
+
+
+def _dynamo_is_watching() -> bool:
+    torch = sys.modules["torch"]
+    return torch.compiler.is_dynamo_compiling() or bool(
+        torch._C._dynamo.eval_frame.get_eval_frame_callback()
+    )

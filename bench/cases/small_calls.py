@@ -23,7 +23,9 @@ def cases() -> Iterator[Case]:
             within(1, NUMPY, "prepared", plus_us=1) if n < 100 else faster(1, NUMPY, "prepared")
         )
         yield Case(f"small/{n}", partial(_prepared, n), [target], quick=n == 100)
-    yield Case("build/256", _repaid, [faster(1, NUMPY, "build and index")], quick=True)
+    for family in "random", "lognormal":
+        targets = [faster(1, NUMPY, "build and index")]
+        yield Case(f"build/{family}", partial(_repaid, family), targets, quick=family == "random")
     yield Case("build/growth", _growth, [Target("build time about linear", _is_linear)])
     targets = [within(1.2, f"np.{name}", name, plus_us=5) for name in ("searchsorted", "digitize")]
     for n, k in product(SIZES, EDGE_COUNTS):
@@ -41,8 +43,8 @@ def _prepared(n: int) -> Setup:
     return setup_of(n, runs[NUMPY](), runs)
 
 
-def _repaid() -> Setup:
-    edges, x = data.edges("random", 256), data.values("random", 20_000)
+def _repaid(family: str) -> Setup:
+    edges, x = data.edges(family, 256), data.values(family, 20_000)
     runs = {
         "build and index": lambda: nb.Bins(edges).index(x),
         NUMPY: lambda: np.searchsorted(edges, x, "right"),

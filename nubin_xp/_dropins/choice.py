@@ -26,8 +26,8 @@ _EXACT_IN_FLOAT64 = 2**53
 
 
 def repays_table(n_values: int, n_edges: int) -> bool:
-    """Even against a search of sorted values, which is several times faster than of others."""
-    if n_values < 50_000 + 32 * n_edges or n_edges > MAX_EDGES:
+    """Costs are in steps of a search of sorted values, several times cheaper than of others."""
+    if n_values * n_edges.bit_length() < 600_000 + 20 * n_edges or n_edges > MAX_EDGES:
         return False
     # The portable engine needs a longer search to beat.
     return n_edges >= 16 or not native.why_missing()

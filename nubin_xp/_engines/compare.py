@@ -1,5 +1,6 @@
 """Thresholds on a device, and the rules for comparing values with them by array operations."""
 
+import math
 import sys
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -103,17 +104,20 @@ def finish(call: Call, rows: Rows, wide: Array, ranks: Array, nan: int | None) -
     slots = ranks if rows.n_passed is None else ranks + rows.n_passed
     if rows.zero_slot is not None:
         # The threshold of an edge at zero is subnormal, and a flushed compare takes it for zero.
-        slots = _replace(call, slots, wide == 0, rows.zero_slot)
-    if call.dtype.kind in "fmM":
-        missing = xp.isnan(wide) if call.dtype.kind == "f" else wide == _NAT
-        slots = _replace(
-            call, slots, missing, rows.n_edges if nan is None else rows.n_edges * 0 + nan
-        )
-    return slots
-
-
-def _replace(call: Call, slots: Array, where: Array, slot: Array) -> Array:
-    # Looking first costs the CPU far less than selecting, but would make a device sync.
-    if call.place == "cpu" and call.library.name in ("numpy", "torch") and not where.any():
+        is_zero = wide == 0
+        if not _can_look_first(call, wide) or is_zero.any():
+            slots = xp.where(is_zero, rows.zero_slot, slots)
+    if call.dtype.kind == "f":
+        if _can_look_first(call, wide) and not math.isnan(wide.max()):
+            return slots
+    elif call.dtype.kind not in "mM":
         return slots
-    return call.library.xp.where(where, slot, slots)
+    missing = xp.isnan(wide) if call.dtype.kind == "f" else wide == _NAT
+    return xp.where(
+        missing, rows.n_edges if nan is None else xp.full_like(rows.n_edges, nan), slots
+    )
+
+
+def _can_look_first(call: Call, x: Array) -> bool:
+    """Looking costs the CPU far less than selecting, but would make a device sync."""
+    return call.place == "cpu" and call.library.name in ("numpy", "torch") and 0 not in x.shape

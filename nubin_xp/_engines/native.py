@@ -3,6 +3,7 @@
 import functools
 import importlib.machinery
 import importlib.util
+import math
 import os
 import sys
 import warnings
@@ -77,17 +78,17 @@ class Native(Engine):
     def index(self, call: Call, nan: int | None, dtype: Any, out: Array | None) -> Array:
         if not can_write_memory(dtype, out, call.library):
             return super().index(call, nan, dtype, out)
-        tables, x = _tables(call), memory_view(call.x, call.library)
-        out, memory = _output(call, dtype, out)
-        tables.index(x, memory, nan, _threads(call, x))
+        tables, out = _tables(call), _output(call, dtype, out)
+        tables.index(_memory(call, call.x), _memory(call, out), nan, _threads(call))
         return out
 
     def lookup(self, call: Call, nan: int | None, values: Array, out: Array | None) -> Array:
         if not (can_write_memory(values.dtype, out, call.library) and is_plain(call, values)):
             return super().lookup(call, nan, values, out)
-        tables, x = _tables(call), memory_view(call.x, call.library)
-        out, memory = _output(call, values.dtype, out)
-        tables.lookup(x, np.ascontiguousarray(_read(call, values)), memory, nan, _threads(call, x))
+        tables, out = _tables(call), _output(call, values.dtype, out)
+        table = memory_view(without_gradient(values, call.library), call.library)
+        x, memory = _memory(call, call.x), _memory(call, out)
+        tables.lookup(x, np.ascontiguousarray(table), memory, nan, _threads(call))
         return out
 
     def count(
@@ -96,17 +97,17 @@ class Native(Engine):
         stored = call.dtype if weights is None else describe(weights.dtype)
         if masks or stored.itemsize > 8 or not is_plain(call, weights):
             return super().count(call, weights, kept, masks)
-        x, dtype = memory_view(call.x, call.library), total_dtype(call, weights)
+        dtype = total_dtype(call, weights)
         totals = call.library.xp.zeros(totals_shape(call, kept), dtype=dtype, device=call.device)
-        if x.size:
+        if 0 not in call.x.shape:
             _tables(call).count(
-                x,
-                None if weights is None else _read(call, weights),
+                _memory(call, call.x),
+                None if weights is None else _memory(call, without_gradient(weights, call.library)),
                 stored_type(stored),
                 stored.swapped,
                 sum(1 << axis for axis in kept),
                 memory_view(totals, call.library),
-                _threads(call, x),
+                _threads(call),
             )
         return totals
 
@@ -126,28 +127,29 @@ def _tables(call: Call) -> Any:
     return tables
 
 
-def _read(call: Call, array: Array) -> HostArray:
-    return memory_view(without_gradient(array, call.library), call.library)
+def _memory(call: Call, array: Array) -> Any:
+    """What the kernels take for an array. A capsule is the cheapest way to describe a tensor."""
+    return array if call.library is NUMPY else sys.modules["torch"].to_dlpack(array)
 
 
-def _output(call: Call, dtype: Any, out: Array | None) -> tuple[Array, HostArray]:
+def _output(call: Call, dtype: Any, out: Array | None) -> Array:
+    if out is not None:
+        return out
     if call.library is NUMPY:
-        out = np.empty_like(call.x, dtype) if out is None else out
-        return out, out
-    if out is None:
-        out = sys.modules["torch"].empty_like(call.x, dtype=dtype, device=call.device)
-        advise_fresh(out)
-    return out, memory_view(out, call.library)
+        return np.empty_like(call.x, dtype)
+    out = sys.modules["torch"].empty_like(call.x, dtype=dtype, device=call.device)
+    advise_fresh(out)
+    return out
 
 
 def advise_fresh(tensor: Array) -> None:
     """Ask for huge pages, as NumPy does for its own arrays and torch does not."""
-    if tensor.is_cpu and tensor.numel() >= SMALL_CALL and not why_missing():
+    if tensor.numel() >= SMALL_CALL and tensor.is_cpu and not why_missing():
         kernels().advise_huge_pages(tensor.data_ptr(), tensor.nbytes)
 
 
-def _threads(call: Call, x: HostArray) -> int:
-    if x.size < SMALL_CALL:
+def _threads(call: Call) -> int:
+    if math.prod(call.x.shape) < SMALL_CALL:
         return 1
     if call.settings.threads:
         return call.settings.threads

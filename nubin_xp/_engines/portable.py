@@ -4,13 +4,14 @@ Shapes and the number of operations follow from the table alone, never from the 
 runs on a device or under a JIT with no host sync.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._binning import Grids
 from .._grid import Grid, cell_of, real_dtype
-from .._libraries import Array, Library, dtype_named, from_host, index_dtype
+from .._libraries import NUMPY, Array, Library, dtype_named, from_host, index_dtype
 from .._xp import has_bit_view, take
 from .base import Call, Engine, Locate
 from .compare import Rows, comparable, finish, per_feature, place_rows, prepared_on_device, widened
@@ -37,7 +38,7 @@ class Portable(Engine):
         grids = self._usable_grids(call)
         tables = prepared_on_device(call, ("portable", grids), lambda: _place_tables(call, grids))
         library, xp = call.library, call.library.xp
-        dtype = index_dtype(library, call.device)
+        dtype, result = tables.row_starts.dtype, index_dtype(library, call.device)
 
         def locate(x: Array) -> Array:
             wide = widened(call, x)
@@ -52,7 +53,7 @@ class Portable(Engine):
             found = _search_cell(tables, found, comparable(call, wide), library)
             if call.binning.per_feature:
                 found = found - tables.row_starts
-            return finish(call, tables.rows, wide, found, nan)
+            return finish(call, tables.rows, wide, xp.astype(found, result, copy=False), nan)
 
         return locate
 
@@ -90,15 +91,18 @@ def _place_tables(call: Call, grids: Grids) -> _Tables:
     firsts = [table.first + start for table, start in zip(tables, row_starts, strict=True)]
     cell_starts = np.cumsum([0] + [first.size for first in firsts])[:-1]
     real = real_dtype(call.dtype.compared)
+    # Narrow positions are faster, except in NumPy, which would widen them for each gather.
+    most = max(sum(first.size for first in firsts), math.prod(rows.thresholds.shape))
+    position = np.intp if library is NUMPY or most >= 2**31 else np.int32
     has_grid = any(table.grid.last_cell for table in tables)
     return _Tables(
         rows,
         library.xp.reshape(rows.thresholds, (-1,)),
         _place_grid(call, [table.grid for table in tables], real) if has_grid else None,
         dtype_named(real.name, library, device),
-        from_host(np.concatenate(firsts, dtype=np.intp), library, device) if has_grid else None,
-        per_feature(call, cell_starts.tolist(), np.intp),
-        per_feature(call, row_starts.tolist(), np.intp),
+        from_host(np.concatenate(firsts, dtype=position), library, device) if has_grid else None,
+        per_feature(call, cell_starts.tolist(), position),
+        per_feature(call, row_starts.tolist(), position),
         fullest,
     )
 

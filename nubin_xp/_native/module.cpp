@@ -1,6 +1,7 @@
 // The Python face of the kernels. Callers have already checked users' arguments; the checks here
 // only make sure that a fault in a caller cannot reach memory outside the arrays.
 #include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
@@ -20,14 +21,41 @@ void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
-// No format is asked for, because NumPy has none for times and bfloat16.
-struct Buffer : Py_buffer {
-  Buffer(nb::handle array, int flags) {
-    if (PyObject_GetBuffer(array.ptr(), this, flags) != 0) throw nb::python_error();
+// The memory of a NumPy array, or of a tensor's DLPack capsule, which stays the caller's.
+class Buffer : public Py_buffer {
+ public:
+  Buffer(nb::handle array, int flags) : Py_buffer{} {
+    if (PyCapsule_CheckExact(array.ptr()) && !(flags & ~(PyBUF_STRIDES | PyBUF_WRITABLE))) {
+      read_capsule(array);
+    } else if (PyObject_GetBuffer(array.ptr(), this, flags) != 0) {
+      // No format was asked for, because NumPy has none for times and bfloat16.
+      throw nb::python_error();
+    }
   }
   Buffer(const Buffer&) = delete;
   ~Buffer() { PyBuffer_Release(this); }
   char* bytes() const { return static_cast<char*>(buf); }
+
+ private:
+  void read_capsule(nb::handle capsule) {
+    const auto* tensor =
+        static_cast<nb::dlpack::dltensor*>(PyCapsule_GetPointer(capsule.ptr(), "dltensor"));
+    if (!tensor) throw nb::python_error();
+    require(tensor->device.device_type == nb::device::cpu::value, "the tensor is not on the CPU");
+    require(tensor->ndim <= Walk::kMaxAxes, "a tensor may have at most 64 axes");
+    buf = static_cast<char*>(tensor->data) + tensor->byte_offset;
+    itemsize = tensor->dtype.bits / 8, ndim = tensor->ndim;
+    shape = shape_, strides = strides_;
+    len = itemsize;
+    for (int i = ndim - 1; i >= 0; --i) {
+      shape_[i] = Py_ssize_t(tensor->shape[i]);
+      strides_[i] = tensor->strides ? Py_ssize_t(tensor->strides[i]) * itemsize : len;
+      len *= shape_[i];
+    }
+    require(buf || len == 0, "the tensor has no memory");
+  }
+
+  Py_ssize_t shape_[Walk::kMaxAxes], strides_[Walk::kMaxAxes];
 };
 
 Type type_from(int code) {

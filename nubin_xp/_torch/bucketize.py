@@ -6,6 +6,7 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from .. import _operations
 from .._binning import Binning
@@ -16,6 +17,7 @@ from .._edges import is_sorted
 from .._engines.native import advise_fresh
 from .._libraries import as_array, is_plain_tensor, to_host
 
+_NEVER_REPAYS = 30_000  # Values, whatever the number of boundaries.
 _FLOATS = torch.float16, torch.bfloat16, torch.float32, torch.float64
 _INTEGERS = torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64
 _SEARCHABLE = _FLOATS + _INTEGERS
@@ -45,12 +47,23 @@ def bucketize(
     >>> bucketize(torch.tensor([1, 4, 10]), torch.tensor([1, 4, 10]), right=True)
     tensor([1, 2, 3])
     """
+    if (
+        not is_compiling()
+        and type(input) is Tensor
+        and type(boundaries) is Tensor
+        and input.numel() < _NEVER_REPAYS
+        and (input.dtype, boundaries.dtype) in _EXACT_IN_TORCH
+        and settings().engine == "auto"
+    ):
+        if out is None and not (out_int32 or right):  # Keywords take torch a microsecond.
+            return torch.bucketize(input.contiguous(), boundaries.contiguous())
+        return _by_torch(input, boundaries, out_int32, right, out)
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
         input = _scalar_tensor(input, boundaries.device)
     if not _is_valid(input, boundaries, out_int32, out):  # The error is torch's own.
         return torch.bucketize(input, boundaries, out_int32=out_int32, right=right, out=out)
     assert isinstance(input, Tensor)
-    if not torch.compiler.is_compiling() and _has_memory(input) and _has_memory(boundaries):
+    if not is_compiling() and _has_memory(input) and _has_memory(boundaries):
         return _run(input, boundaries, out_int32, right, out)
     if torch.compiler.is_exporting() or torch.jit.is_tracing():
         result = _by_torch(input, boundaries, out_int32, right, None)
