@@ -121,7 +121,6 @@ struct Avx2 {
     return I32(_mm256_blendv_ps(F32(other), F32(chosen), F32(mask)));
   }
   static uint32_t signs(I32 v) { return uint32_t(_mm256_movemask_ps(F32(v))); }
-  static size_t lowest_bit(uint32_t bits) { return size_t(__builtin_ctz(bits)); }
 
   // nodes[index], for an index below kCount.
   template <int kCount>

@@ -53,11 +53,6 @@ struct Scalar {
     return mask ? chosen : other;
   }
   static uint32_t signs(int32_t value) { return value < 0; }
-
-  static size_t lowest_bit(uint32_t bits) {
-    // A power of two converts exactly, and its exponent is the answer.
-    return size_t(bit_cast<uint64_t>(double(bits & (0u - bits))) >> 52) - 1023;
-  }
 };
 
 }  // namespace

@@ -13,8 +13,10 @@
 #define NUBIN_INLINE inline __attribute__((always_inline))
 #define NUBIN_PREFETCH(address) __builtin_prefetch(reinterpret_cast<const void*>(address))
 #define NUBIN_UNROLL _Pragma("GCC unroll 8")
+#define NUBIN_UNPREDICTABLE(test) __builtin_expect_with_probability(test, 1, 0.5)
 #else
 #define NUBIN_UNROLL
+#define NUBIN_UNPREDICTABLE(test) test
 #define NUBIN_INLINE __forceinline
 #define NUBIN_PREFETCH(address)
 #endif
@@ -36,6 +38,21 @@ NUBIN_INLINE To bit_cast(From value) {
   static_assert(sizeof(To) == sizeof(From));
   return read<To>(&value);
 }
+
+// The set bits of each byte, to list the crowded values of a block without a branch.
+struct SetBits {
+  std::uint8_t positions[256][8]{}, count[256]{};
+
+  constexpr SetBits() {
+    for (int byte = 0; byte < 256; ++byte) {
+      for (std::uint8_t bit = 0; bit < 8; ++bit) {
+        if (byte >> bit & 1) positions[byte][count[byte]++] = bit;
+      }
+    }
+  }
+};
+constexpr SetBits kSetBits;
+static_assert(kBlock <= 256, "a position in a block must fit a byte");
 
 template <class Simd, class T, bool kIsTime = false>
 struct Locator {
@@ -138,17 +155,18 @@ struct Locator {
   // A search needs no end: the keys of later cells, and the padding, are never exceeded.
   static void search_crowded(const Table& table, const char* x, size_t n, int32_t* slots) {
     constexpr size_t kTogether = 8;  // Independent searches, so that no load waits.
-    uint32_t where[kBlock + kTogether];
+    std::uint8_t where[kBlock + kTogether];
     size_t count = 0;
-    for (size_t group = 0; group < n; group += kPadding) {
+    for (size_t i = 0; i < n; i += 8) {
       uint32_t flags = 0;
-      NUBIN_UNROLL
-      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
-        flags |= Simd::signs(read<Slots>(slots + group + lane)) << lane;
+      for (size_t lane = 0; lane < 8; lane += kLanes) {
+        flags |= Simd::signs(read<Slots>(slots + i + lane)) << lane;
       }
-      for (; flags; flags &= flags - 1) where[count++] = uint32_t(group + Simd::lowest_bit(flags));
+      const uint64_t listed = read<uint64_t>(kSetBits.positions[flags]) + i * 0x0101010101010101;
+      std::memcpy(where + count, &listed, sizeof listed);
+      count += kSetBits.count[flags];
     }
-    for (size_t j = 0; j < kTogether; ++j) where[count + j] = where[count - 1];
+    std::memset(where + count, where[count - 1], kTogether);
     const char* keys = static_cast<const char*>(table.keys);
     const size_t longest_step = sizeof(Bits) << (table.search_steps - 1);
     for (size_t next = 0; next < count; next += kTogether) {
@@ -159,9 +177,10 @@ struct Locator {
         wanted[j] = key_of(read<Bits>(x + where[next + j] * sizeof(T)));
       }
       for (size_t step = longest_step; step >= sizeof(Bits); step >>= 1) {
-        // A mask, because compilers turn `?:` into a branch that mispredicts half the time.
         for (size_t j = 0; j < kTogether; ++j) {
-          found[j] += step & -size_t(read<Bits>(found[j] + step - sizeof(Bits)) < wanted[j]);
+          const char* further = found[j] + step;
+          const bool passed = read<Bits>(further - sizeof(Bits)) < wanted[j];
+          found[j] = NUBIN_UNPREDICTABLE(passed) ? further : found[j];
         }
       }
       for (size_t j = 0; j < kTogether; ++j) {
