@@ -37,8 +37,9 @@ def ours(
 
     def make(library: str, engine: str) -> Contender:
         where, bins = place(library), make_bins()
-        lacking = {"native": native.why_missing, "cuda": launch.why_missing}.get(engine)
-        if lacking and (reason := lacking()):
+        if engine == "native" and (reason := native.why_missing()):
+            raise Missing(reason)
+        if engine == "cuda" and (reason := launch.why_missing()):
             raise Missing(reason)
 
         def run(*placed: Array, bins: Any = bins) -> Array:

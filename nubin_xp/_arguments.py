@@ -137,7 +137,7 @@ def _layout(array: HostArray) -> tuple[int, list[int]]:
 
 def _overlap(first: HostArray, second: HostArray) -> bool:
     try:
-        return np.shares_memory(first, second, max_work=10**6)
+        return np.shares_memory(first, second, max_work=10**6)  # type: ignore[arg-type]
     except np.exceptions.TooHardError:
         return True
 

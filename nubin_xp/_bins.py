@@ -9,7 +9,7 @@ import numpy as np
 from . import _operations, _storage
 from ._binning import Binning
 from ._config import settings
-from ._edges import Closed, checked_cells, checked_closed, checked_edges, exact_values
+from ._edges import Closed, check_shape, checked_cells, checked_closed, checked_edges, exact_values
 from ._engines.native import SMALL_CALL
 from ._libraries import Array, HostArray, library_of, mask_of, to_host, untraced
 from ._plan import describe_plan
@@ -212,6 +212,7 @@ class FeatureBins(_Prepared):
     def __init__(self, edges: Any, *, closed: Closed = "left") -> None:
         closed = checked_closed(closed)
         if library_of(edges) is not None and edges.ndim == 2:
+            check_shape(tuple(edges.shape[1:]), "each row of edges")
             edges = edges if mask_of(edges) is not None else to_host(edges)
         elif isinstance(edges, str | bytes) or not np.iterable(edges):
             raise ValueError("edges must be a 2-D array, or a sequence of 1-D arrays")

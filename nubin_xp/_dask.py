@@ -37,9 +37,11 @@ def _with_whole_features(call: Call) -> Array:
 def map_chunks(call: Call, operation: Callable[..., Array], result: Any, **arguments: Any) -> Array:
     x, axes = _with_whole_features(call), tuple(range(call.x.ndim))
     task = _in_graph(_ChunkTask(call, operation, **arguments))
+    with np.errstate(invalid="ignore"):  # A masked array casts its fill value.
+        meta = sys.modules["dask.array.utils"].meta_from_array(x, dtype=result)
     return sys.modules["dask.array"].blockwise(
         *(_ChunkTask.run, axes, task, None, x, axes),
-        meta=sys.modules["dask.array.utils"].meta_from_array(x, dtype=result),
+        meta=meta,
         token=operation.__name__,
     )
 

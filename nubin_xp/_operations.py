@@ -1,7 +1,8 @@
 """index, lookup and count: settle the arguments, hand them to an engine, and dress the result."""
 
+import functools
 import sys
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,14 +12,38 @@ from ._config import Settings, settings
 from ._dtypes import as_integer, describe
 from ._engines import choose_engine
 from ._engines.base import Call, total_dtype
-from ._libraries import NUMPY, Array, as_array, device_of, library_of, mask_of, place_of, untraced
+from ._libraries import (
+    NUMPY,
+    Array,
+    Function,
+    as_array,
+    device_of,
+    library_of,
+    mask_of,
+    place_of,
+    untraced,
+)
 from ._values import checked_values, values_beside
 from ._xp import without_gradient
 
 _INT32 = range(-(2**31), 2**31)
 
 
+def _on_device_of_x(operation: Function) -> Function:
+    """CuPy computes on the current device, wherever its operands are."""
+
+    @functools.wraps(operation)
+    def wrapper(binning: Binning, x: Any, *args: Any, **kwargs: Any) -> Array:
+        if (library := library_of(x)) and library.name == "cupy":
+            with x.device:
+                return operation(binning, x, *args, **kwargs)
+        return operation(binning, x, *args, **kwargs)
+
+    return cast(Function, wrapper)
+
+
 @untraced
+@_on_device_of_x
 def index(
     binning: Binning,
     x: Any,
@@ -44,6 +69,7 @@ def index(
 
 
 @untraced
+@_on_device_of_x
 def lookup(
     binning: Binning,
     x: Any,
@@ -67,6 +93,7 @@ def lookup(
 
 
 @untraced
+@_on_device_of_x
 def count(
     binning: Binning,
     x: Any,

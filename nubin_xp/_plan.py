@@ -28,6 +28,6 @@ def describe_plan(binning: Binning, dtype: Any) -> Plan:
     (table,) = binning.tables(described.compared)
     n_edges, n_cells = table.thresholds.n_edges, table.grid.last_cell + 1
     grid = "logarithmic" if table.grid.logarithmic else "uniform"
-    # The native engine's copy is the largest: two keys a cell, and one an edge.
-    size = (2 * n_cells + n_edges + 1) * described.compared.itemsize
+    # As the native engine packs it: two words a cell, and the padded keys.
+    size = (2 * n_cells + n_edges + 2**table.steps // 2) * described.compared.itemsize
     return Plan(described.name, n_edges, grid, n_cells, table.fullest, table.steps, size)

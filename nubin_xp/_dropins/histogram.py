@@ -1,6 +1,7 @@
 """histogram."""
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .. import _operations
 from .._binning import Binning
 from .._config import settings
 from .._dtypes import describe, describe_ordered
-from .._edges import checked_edges
+from .._edges import MAX_EDGES, checked_edges
 from .._libraries import (
     NUMPY,
     Array,
@@ -52,10 +53,12 @@ def histogram(
     """
     x, library = as_array(a)
     operands = [(x, library)] if weights is None else [(x, library), as_array(weights)]
-    edges, edges_library = (bins, NUMPY) if isinstance(bins, str) else edges_array(bins, "bins")
-    is_rule = isinstance(edges, str) or edges.ndim == 0
+    edges, edges_library = edges_array(bins, "bins")
+    is_rule = edges.ndim == 0  # A number of bins, or the name of an estimator.
     if only_numpy_can("histogram", *operands, *([] if is_rule else [(edges, edges_library)])):
         return np.histogram(x, bins if is_rule else edges, range, density, weights)
+    if not is_rule and edges.ndim != 1:
+        raise ValueError(f"bins must be 1d, but has shape {tuple(edges.shape)}")  # NumPy's words.
     if weights is not None:
         weights = operands[1][0]
         _check_same_shape(x, weights)
@@ -90,6 +93,8 @@ def _check_same_shape(x: Array, weights: Array) -> None:
 
 def _edges_by_rule(x: Array, library: Library, bins: Any, span: Any, weights: Any) -> HostArray:
     """NumPy's edges for a number of bins, or for the name of an estimator."""
+    if isinstance(bins, numbers.Integral) and int(bins) >= MAX_EDGES:
+        raise ValueError(f"bins is {bins}, and the limit is 2**27 edges")
     place = "traced" if library.name == "dask" else place_of(x, library)
     if place == "cpu":
         sample, mask = to_host(x), mask_of(x)

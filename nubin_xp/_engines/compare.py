@@ -59,7 +59,7 @@ def host_rows(features: list[Thresholds], dtype: np.dtype[Any], padding: int) ->
 
 
 def place_rows(call: Call, features: list[Thresholds], padding: int) -> Rows:
-    dtype = np.dtype(np.int64) if call.dtype.kind in "mM" else call.dtype.compared
+    dtype: np.dtype[Any] = np.dtype(np.int64) if call.dtype.kind in "mM" else call.dtype.compared
     rows = host_rows(features, dtype, padding)
     zero_slot = None
     if dtype.kind == "f" and dtype.itemsize <= 8:

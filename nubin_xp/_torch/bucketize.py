@@ -16,6 +16,7 @@ from .._dropins.traced import search_traced
 from .._edges import is_sorted
 from .._engines.native import advise_fresh
 from .._libraries import as_array, is_plain_tensor, to_host
+from .exported import is_exporting
 
 _NEVER_REPAYS = 30_000  # Values, whatever the number of boundaries.
 _FLOATS = torch.float16, torch.bfloat16, torch.float32, torch.float64
@@ -55,7 +56,8 @@ def bucketize(
         and (input.dtype, boundaries.dtype) in _EXACT_IN_TORCH
         and settings().engine == "auto"
     ):
-        if out is None and not (out_int32 or right):  # Keywords take torch a microsecond.
+        # Keywords take torch a microsecond.
+        if out is None and not (out_int32 or right) and input.dtype is boundaries.dtype:
             return torch.bucketize(input.contiguous(), boundaries.contiguous())
         return _by_torch(input, boundaries, out_int32, right, out)
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
@@ -65,7 +67,7 @@ def bucketize(
     assert isinstance(input, Tensor)
     if not is_compiling() and _has_memory(input) and _has_memory(boundaries):
         return _run(input, boundaries, out_int32, right, out)
-    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+    if is_exporting():
         result = _by_torch(input, boundaries, out_int32, right, None)
     else:
         result = _operator(input.detach(), boundaries.detach(), out_int32, right)
@@ -135,10 +137,14 @@ def _by_torch(
     input: Tensor, boundaries: Tensor, out_int32: bool, right: bool, out: Tensor | None
 ) -> Tensor:
     input, boundaries = input.contiguous(), boundaries.contiguous()
-    if (input.dtype, boundaries.dtype) in _EXACT_IN_TORCH:
-        return torch.bucketize(input, boundaries, out_int32=out_int32, right=right, out=out)
-    ranks = search_traced(boundaries, input, "right" if right else "left", xp)
-    return ranks.to(_index_dtype(out_int32))
+    if input.dtype is not boundaries.dtype or input.dtype not in _SEARCHABLE:
+        if (input.dtype, boundaries.dtype) not in _EXACT_IN_TORCH:
+            ranks = search_traced(boundaries, input, "right" if right else "left", xp)
+            return ranks.to(_index_dtype(out_int32))
+        # torch would round a 0-d input to the dtype of the boundaries.
+        common = torch.promote_types(input.dtype, boundaries.dtype)
+        input, boundaries = input.to(common), boundaries.to(common)
+    return torch.bucketize(input, boundaries, out_int32=out_int32, right=right, out=out)
 
 
 def _deliver(result: Tensor, out: Tensor | None) -> Tensor:

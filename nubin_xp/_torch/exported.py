@@ -22,6 +22,11 @@ _WIDENED = {
 }
 
 
+def is_exporting() -> bool:
+    """Whether the graph being recorded must run without this package."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+
+
 def exported_slots(owner: Any, x: Tensor, nan: int | None) -> Tensor:
     """`owner` is the module, which Dynamo can hand to a function that it does not trace."""
     x = x.detach().to(_WIDENED.get(x.dtype, x.dtype))
@@ -44,7 +49,7 @@ def exported_slots(owner: Any, x: Tensor, nan: int | None) -> Tensor:
     return torch.where(x != x, n_edges if nan is None else torch.full_like(n_edges, nan), slots)
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _constants(owner: Any, dtype: torch.dtype) -> tuple[Any, ...]:
     binning: Binning = owner._binning
     features = binning.thresholds(describe_ordered(dtype, "x").compared)

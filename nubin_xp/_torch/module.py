@@ -12,7 +12,7 @@ from .._bins import Bins, FeatureBins
 from .._dtypes import as_integer, describe
 from .._libraries import as_array, is_plain_tensor, move
 from .._values import checked_fill, checked_values
-from .exported import exported_slots
+from .exported import exported_slots, is_exporting
 from .stored import from_tensor, index_operator, to_tensor
 
 
@@ -92,7 +92,7 @@ class Bucketize(nn.Module):
             if values is None:
                 return _operations.index(self._binning, x, self._dtype, self._nan)
             return _operations.lookup(self._binning, x, values, self._fill)
-        if self._n_features is not None and not torch.jit.is_tracing():
+        if self._n_features is not None:
             check_features(self._n_features, x)
         if values is None:
             return self._slots_in_graph(x, self._dtype, self._nan)
@@ -106,7 +106,7 @@ class Bucketize(nn.Module):
         return values.reshape(-1).index_select(0, slots.reshape(-1)).reshape(x.shape)
 
     def _slots_in_graph(self, x: Tensor, dtype: torch.dtype, nan: int | None) -> Tensor:
-        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        if is_exporting():
             return exported_slots(self, x, nan).to(dtype)
         return index_operator(x.detach(), self._stored, dtype, nan)
 

@@ -134,8 +134,7 @@ def _device_and_stream(call: Call) -> Iterator[int]:
     """Make x's device and the caller's stream current for CuPy, and give the stream's handle."""
     cuda = _cupy().cuda
     if call.library.name != "torch":
-        with call.device:
-            yield cuda.get_current_stream().ptr
+        yield cuda.get_current_stream().ptr  # The operation has made x's device current.
         return
     torch_stream = sys.modules["torch"].cuda.current_stream(call.device)
     with cuda.Device(call.device.index), cuda.Stream.from_external(torch_stream) as stream:

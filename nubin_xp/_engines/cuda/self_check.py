@@ -32,7 +32,7 @@ def _agrees(engine: Engine, call: Call) -> bool:
     on_device = call._replace(x=call.library.xp.astype(placed(x), call.x.dtype))
     x = to_host(on_device.x)  # bfloat16 has rounded them.
     on_host = Call(call.binning, x, describe(x.dtype), NUMPY, "cpu", "cpu", None, call.settings)
-    values, weights = np.arange(call.binning.width, 0, -1, np.float32), np.arange(x.size)
+    values, weights = np.arange(call.binning.width, 0, -1, dtype=np.float32), np.arange(x.size)
     host, dtype = Search(), index_dtype(call.library, call.device)
     answers = [
         (engine.index(on_device, -1, dtype, None), host.index(on_host, -1, np.intp, None)),

@@ -1,0 +1,113 @@
+"""Drives the native kernels over the inputs most likely to send them out of bounds.
+
+test_sanitizers.py runs this against a build with AddressSanitizer and UBSan. Each array ends
+exactly where its allocation does, so that one byte too far is seen.
+"""
+
+import itertools
+import sys
+import threading
+
+import numpy as np
+
+import nubin_xp as nb
+from nubin_xp._engines import native
+
+from . import hostile
+
+DTYPES = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "M8[s]"]
+rng = np.random.default_rng(0)
+
+
+def tight(values, offset=0):
+    array = np.ndarray(values.shape, values.dtype, np.empty(values.nbytes + offset, "u1"), offset)
+    array[...] = values
+    return array
+
+
+def bins_and_values(family, dtype, n_edges):
+    plain = "int64" if dtype == "M8[s]" else dtype
+    edges = hostile.edges(rng, family, plain, n_edges)
+    x = np.resize(hostile.probes(rng, edges, plain, 300), 600).view(dtype)
+    edges = edges.view(dtype)
+    return nb.Bins(edges[edges == edges], cells=rng.choice([None, None, 1, 999])), x
+
+
+def check(bins, x, offset=0):
+    with nb.config(engine="search"):
+        expected = bins.index(x, nan=-1)
+    out = tight(np.zeros(x.shape, rng.choice(["i2", "i4", "i8"])), offset)
+    assert np.array_equal(bins.index(x, nan=-1, out=out), expected)
+    values = tight(np.arange(bins.edges.size + 1, dtype=out.dtype), offset)
+    assert np.array_equal(bins.lookup(x, values, fill=-1), expected)
+    weights = tight(np.ones(x.shape, rng.choice(["u1", "i8", "f2", "f8"])), offset)
+    assert bins.count(x, weights=weights).sum() == bins.count(x).sum() == np.sum(expected >= 0)
+
+
+def tails_and_alignments():
+    for dtype, n_edges in itertools.product(DTYPES, [5, 90]):
+        bins, x = bins_and_values("clusters", dtype, n_edges)
+        for length in [*range(66), 255, 256, 257, 513]:
+            check(bins, tight(x[:length], length % 8), length // 8 % 8)
+        for offset in range(64):
+            check(bins, tight(x[:64], offset))
+
+
+def hostile_edges_and_strides():
+    for dtype, family in itertools.product(DTYPES, hostile.FAMILIES):
+        bins, x = bins_and_values(family, dtype, rng.choice([0, 1, 15, 16, 200]))
+        x, swapped = tight(x), tight(x.astype(x.dtype.newbyteorder()))
+        repeated = np.broadcast_to(x[-1:], (3, 100))
+        for view in x, x[::-1], x[::-7], x.reshape(20, 30).T[::-1], repeated, swapped:
+            check(bins, view)
+
+
+def long_calls_and_features():
+    for dtype in "uint8", "float16", "float32", "float64":
+        bins, x = bins_and_values("any bits", dtype, 300)
+        x = tight(np.resize(x, (16_001, 37)))
+        with nb.config(threads=3):
+            check(bins, x)
+            assert bins.count(x, axis=0).sum() == bins.count(x, axis=1).sum()
+            features = nb.FeatureBins([bins.edges[: 9 * i] for i in range(37)])
+            for table in x, np.asfortranarray(x), x[:-300:-1, ::-1]:
+                slots = features.index(table)
+                assert np.array_equal(features.lookup(table, np.indices((37, 999))[1]), slots)
+                assert features.count(table).sum() == np.sum(table == table)
+
+
+def values_that_change_during_the_call():
+    for dtype in "float32", "float64", "M8[s]":
+        bins, x = bins_and_values("clusters", dtype, 200)
+        x, done = np.resize(x, 50_000), threading.Event()
+        versions = [rng.permutation(x) for _ in range(3)]
+
+        def scribble(x=x, done=done, versions=versions):
+            for version in itertools.cycle(versions):
+                if done.is_set():
+                    return
+                x[...] = version
+
+        thread = threading.Thread(target=scribble)
+        thread.start()
+        try:
+            for _ in range(60):
+                slots = bins.index(x, nan=-1)
+                assert -1 <= slots.min() <= slots.max() <= bins.edges.size
+                bins.lookup(x, np.arange(bins.edges.size + 1))
+                assert bins.count(x).sum() <= x.size
+        finally:
+            done.set()
+            thread.join()
+
+
+def main():
+    assert native.kernels().__file__.startswith(sys.argv[1])
+    for isa in native.kernels().usable_isas():
+        native.kernels().use_isa(isa)
+        with nb.config(engine="native"), np.errstate(all="ignore"):
+            tails_and_alignments()
+            hostile_edges_and_strides()
+            long_calls_and_features()
+            values_that_change_during_the_call()
+        print(isa)

@@ -1,0 +1,41 @@
+"""Every example in the manual and in the docstrings runs, and every link leads somewhere."""
+
+import doctest
+import re
+
+import numpy as np
+import pytest
+
+import nubin_xp as nb
+
+from .processes import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = [each for each in sorted(ROOT.glob("nubin_xp/**/*.py")) if ">>>" in each.read_text()]
+
+
+def run(text, path, names):
+    test = doctest.DocTestParser().get_doctest(text, names, path.name, str(path), 0)
+    return doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual(page):
+    text = page.read_text("utf-8")
+    assert "```python" not in text  # Such a block would not be run.
+    for library in re.findall(r">>> (?:import|from) (\w+)", text):
+        pytest.importorskip(library)
+    assert run(re.sub(r"```\w*", "", text), page, {}).failed == 0
+    for target in re.findall(r"]\((?!https:|#)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.name)
+def test_the_docstrings(source):
+    names = {"nb": nb, "np": np}
+    if "_torch" in source.parts:
+        names |= {"torch": pytest.importorskip("torch")}
+        names |= vars(pytest.importorskip("nubin_xp.torch"))
+    failed, attempted = run(source.read_text().replace('"""', ""), source, names)
+    assert attempted
+    assert not failed
