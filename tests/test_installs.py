@@ -12,13 +12,13 @@ import pytest
 from .processes import ROOT, output_of, run_python
 
 EXAMPLE = """
-    import doctest, sys, warnings, nubin_xp
+    import doctest, pathlib, sys, warnings, nubin_xp
     from nubin_xp._engines import native
     from nubin_xp._engines.cuda import launch
     assert sys.prefix in nubin_xp.__file__ and "map_slots" in launch.source()
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
-        text = open(sys.argv[1], encoding="utf-8").read().replace("```", "")
+        text = pathlib.Path(sys.argv[1]).read_text("utf-8").replace("```", "")
         test = doctest.DocTestParser().get_doctest(text, {}, "README", None, 0)
         failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
