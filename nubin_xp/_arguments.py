@@ -65,7 +65,11 @@ def checked_index_dtype(call: Call, dtype: Any, nan: int | None, out: Array | No
         chosen = any_dtype(dtype)
     described = describe(chosen)
     check_holds_slots(described, call.binning.width - 1, nan, "dtype" if out is None else "out")
-    if dtype is not None and out is None and call.library is not NUMPY:
+    if (
+        dtype is not None
+        and out is None
+        and not (call.library is NUMPY and isinstance(chosen, np.dtype))
+    ):
         chosen = dtype_named(described.name, call.library, call.device)
         if chosen is None:
             raise ValueError(f"dtype {described.name} is not available in {call.library.name}")

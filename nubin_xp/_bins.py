@@ -11,7 +11,7 @@ from ._binning import Binning
 from ._config import settings
 from ._edges import Closed, check_shape, checked_cells, checked_closed, checked_edges, exact_values
 from ._engines.native import SMALL_CALL
-from ._libraries import Array, HostArray, library_of, mask_of, to_host, untraced
+from ._libraries import Array, HostArray, mask_of, to_host, untraced
 from ._plan import describe_plan
 from ._quantiles import checked_n_bins, host_sample, quantile_edges
 
@@ -211,7 +211,7 @@ class FeatureBins(_Prepared):
     @untraced
     def __init__(self, edges: Any, *, closed: Closed = "left") -> None:
         closed = checked_closed(closed)
-        if library_of(edges) is not None and edges.ndim == 2:
+        if len(getattr(edges, "shape", ())) == 2:
             check_shape(tuple(edges.shape[1:]), "each row of edges")
             edges = edges if mask_of(edges) is not None else to_host(edges)
         elif isinstance(edges, str | bytes) or not np.iterable(edges):

@@ -66,8 +66,11 @@ def check_shape(shape: tuple[int, ...], argument: str) -> None:
 
 def _from_sequence(items: Sequence[Any], argument: str) -> HostArray:
     types = set(map(type, items))
+    if not all(issubclass(each, numbers.Number | np.generic) for each in types):
+        items = [to_host(item)[()] if library_of(item) else item for item in items]  # 0-d arrays.
+        types = set(map(type, items))
     alike_numpy_scalars = len(types) == 1 and issubclass(next(iter(types)), np.generic)
-    if alike_numpy_scalars or not all(issubclass(each, numbers.Real) for each in types):
+    if alike_numpy_scalars or not all(issubclass(each, numbers.Real | np.bool_) for each in types):
         try:
             return np.asarray(items)
         except ValueError as error:

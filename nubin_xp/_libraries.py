@@ -17,7 +17,7 @@ from ._dtypes import describe, integer_range
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 HostArray: TypeAlias = np.ndarray[Any, np.dtype[Any]]
-# "traced" arrays have no memory of their own to read: tracers, fake and batched tensors.
+# "traced" arrays have no memory of their own to read: tracers, batched tensors, lazy arrays.
 Place: TypeAlias = Literal["cpu", "cuda", "device", "traced"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,8 +68,8 @@ def place_of(array: Array, library: Library) -> Place:
         if not is_plain_tensor(array):
             return "traced"
         return "cpu" if array.is_cpu else "cuda" if array.is_cuda else "device"
-    if library.name == "cupy":
-        return "cuda"
+    if library.name in ("cupy", "dask"):
+        return "cuda" if library.name == "cupy" else "traced"
     if library.name == "jax":
         if isinstance(array, sys.modules["jax"].core.Tracer):
             return "traced"
@@ -90,7 +90,7 @@ def is_plain_tensor(tensor: Array) -> bool:
 
 def device_of(array: Array, library: Library) -> Any:
     """The device for arrays that are to be combined with this one."""
-    if library is NUMPY:
+    if library.name in ("numpy", "dask"):
         return "cpu"
     if library.name == "jax":
         # An array with no device of its own follows tracers and sharded arrays.

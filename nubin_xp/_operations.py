@@ -121,8 +121,6 @@ def _call(binning: Binning, x: Any, chosen: Settings | None) -> Call:
         dtype = _arguments.checked_data(binning, array)
         return Call(binning, array, dtype, library, "cpu", "cpu", mask, chosen)
     dtype = _arguments.checked_data(binning, array)
-    if library.name == "dask":
-        return Call(binning, array, dtype, library, "traced", None, None, chosen)
     if library.name == "torch" and (
         array.is_nested or array.layout != sys.modules["torch"].strided
     ):

@@ -31,7 +31,10 @@ def test_a_sequence_takes_the_first_dtype_that_holds_it(edges, dtype):
     assert found.tolist() == list(edges)
 
 
-@pytest.mark.parametrize("edges", [[0.5, 2**53 + 1], [-1, 2**63 + 1], [10**400], [Fraction(1, 3)]])
+@pytest.mark.parametrize(
+    "edges",
+    [[0.5, 2**53 + 1], [-1, 2**63 + 1], [10**400], [Fraction(1, 3)], [0.5, np.array(2**53 + 1)]],
+)
 def test_a_sequence_is_never_rounded(edges):
     with pytest.raises(ValueError, match="exactly"):
         nb.Bins(edges)

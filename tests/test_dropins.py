@@ -117,6 +117,7 @@ def test_what_only_numpy_has_goes_to_numpy():
     assert nb.searchsorted([1j, 1 + 1j], [1]).tolist() == [1]
     assert nb.searchsorted([0, 2**71], [2**70]).tolist() == [1]
     assert nb.histogram([0, 1], 2, weights=[1j, 2])[0].tolist() == [1j, 2]
+    assert nb.histogram([0, 1], 1, weights=np.array([1, 2], "m8[s]"))[0] == np.timedelta64(3, "s")
     torch = pytest.importorskip("torch")
     with pytest.raises(TypeError, match="NumPy only"):
         nb.searchsorted(["a"], torch.zeros(1))
@@ -178,3 +179,25 @@ def test_traced_edges_are_searched_exactly(edge_dtype, rng):
             assert_array_equal(right, oracle.index(x, own, "left"))
             assert_array_equal(down, own.size - right)
             assert totals.tolist() == oracle.histogram(x, own)
+
+
+def test_values_are_never_rounded_to_meet_traced_edges():
+    jax = pytest.importorskip("jax")
+    edges = jax.numpy.float32([0.1])
+    assert jax.jit(lambda edges: nb.searchsorted(edges, 0.5))(edges) == 1
+    with pytest.raises(TypeError, match="would round"):
+        jax.jit(lambda edges: nb.searchsorted(edges, 0.1))(edges)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint32", "int32", "float16", "float32"])
+@pytest.mark.parametrize("library", ["torch", "jax.numpy"])
+def test_small_calls_in_other_libraries_give_numpys_answers(library, dtype, rng):
+    xp, edges = pytest.importorskip(library), hostile.edges(rng, "sentinels", dtype, 9)
+    edges = edges[hostile.is_normal(edges)]
+    x = hostile.probes(rng, edges, dtype)
+    x = x[hostile.is_normal(x)]
+    assert_array_equal(nb.digitize(xp.asarray(x), xp.asarray(edges)), oracle.index(x, edges))
+    for each in edges, np.append(edges, x[x != x]):
+        for side in SIDES:
+            found = nb.searchsorted(xp.asarray(each), xp.asarray(x)[::2], side)
+            assert_array_equal(np.asarray(found), np.searchsorted(each, x[::2], side))

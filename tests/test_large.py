@@ -70,6 +70,11 @@ def test_dask_arrays_stay_lazy(da, table, name):
     assert_array_equal(lazy.compute(), expected, strict=True)
 
 
+def test_lazy_edges_are_computed(da):
+    assert nb.digitize([0.5, 7], da.arange(3)).tolist() == [1, 3]
+    assert nb.histogram(da.ones(4), da.arange(3))[0].compute().tolist() == [0, 4]
+
+
 def test_masked_chunks(da, table):
     masked = np.ma.masked_less(table, 2)
     lazy = da.from_array(masked, chunks=20)

@@ -18,8 +18,11 @@ from .._libraries import (
     Library,
     as_array,
     device_of,
+    dtype_named,
+    library_of,
     move,
     place_of,
+    to_host,
 )
 
 _EXACT_IN_FLOAT64 = 2**53
@@ -36,7 +39,7 @@ def repays_table(n_values: int, n_edges: int) -> bool:
 def settings_for(x: Array, library: Library, n_edges: int) -> Settings:
     """The settings in force, with `auto` turned to `search` where no table would repay."""
     chosen = settings()
-    if chosen.engine != "auto" or library.name == "dask" or place_of(x, library) == "traced":
+    if chosen.engine != "auto" or place_of(x, library) == "traced":
         return chosen
     if repays_table(math.prod(x.shape), n_edges):
         return chosen
@@ -89,6 +92,20 @@ def numpy_is_exact(edges: HostArray, x: HostArray) -> bool:
     return max(-int(x.min()), int(x.max())) <= _EXACT_IN_FLOAT64
 
 
+def library_can_search(edges: Array, x: Array, library: Library) -> bool:
+    """Whether another library's own search gives NumPy's answers, and no table would repay."""
+    if library.name not in ("torch", "cupy", "jax") or library_of(edges) != library:
+        return False
+    dtype = describe(x.dtype)
+    if edges.ndim != 1 or edges.dtype != x.dtype or dtype.kind not in "if" or 0 in edges.shape:
+        return False
+    if place_of(x, library) == "traced" or device_of(edges, library) != device_of(x, library):
+        return False
+    if settings().engine != "auto" or repays_table(math.prod(x.shape), edges.shape[0]):
+        return False
+    return library.name != "torch" or not edges[-1].isnan()  # torch sorts NaN its own way.
+
+
 def _ends_are_small(edges: HostArray) -> bool:
     return bool(abs(edges.item(0)) < _EXACT_IN_FLOAT64 > abs(edges.item(-1)))
 
@@ -121,4 +138,14 @@ def beside_traced(edges: Array, x: Array, argument: str) -> tuple[Array, Array]:
     describe_ordered(x.dtype, "x")
     traced, library = as_array(edges) if has_traced_edges(*as_array(edges)) else as_array(x)
     device = device_of(traced, library)
-    return move(edges, library, device, argument), move(x, library, device, "x")
+    return _unrounded(edges, library, device, argument), _unrounded(x, library, device, "x")
+
+
+def _unrounded(array: Array, library: Library, device: Any, argument: str) -> Array:
+    dtype = describe(array.dtype)
+    if dtype.kind == "f" and dtype_named(dtype.name, library, device) is None:
+        host = to_host(array)
+        with np.errstate(over="ignore"):
+            if not np.array_equal(host.astype(np.float32), host, equal_nan=True):
+                raise TypeError(f"{argument} is {dtype.name}, which {library.name} would round")
+    return move(array, library, device, argument)

@@ -55,7 +55,9 @@ def histogram(
     operands = [(x, library)] if weights is None else [(x, library), as_array(weights)]
     edges, edges_library = edges_array(bins, "bins")
     is_rule = edges.ndim == 0  # A number of bins, or the name of an estimator.
-    if only_numpy_can("histogram", *operands, *([] if is_rule else [(edges, edges_library)])):
+    operands += [] if is_rule else [(edges, edges_library)]
+    adds_times = weights is not None and describe(operands[1][0].dtype).kind == "m"
+    if only_numpy_can("histogram", *operands) or (adds_times and library is NUMPY):
         return np.histogram(x, bins if is_rule else edges, range, density, weights)
     if not is_rule and edges.ndim != 1:
         raise ValueError(f"bins must be 1d, but has shape {tuple(edges.shape)}")  # NumPy's words.
@@ -95,7 +97,7 @@ def _edges_by_rule(x: Array, library: Library, bins: Any, span: Any, weights: An
     """NumPy's edges for a number of bins, or for the name of an estimator."""
     if isinstance(bins, numbers.Integral) and int(bins) >= MAX_EDGES:
         raise ValueError(f"bins is {bins}, and the limit is 2**27 edges")
-    place = "traced" if library.name == "dask" else place_of(x, library)
+    place = place_of(x, library)
     if place == "cpu":
         sample, mask = to_host(x), mask_of(x)
         sample = sample if mask is None else sample[~mask]

@@ -9,11 +9,21 @@ from .._binning import Binning
 from .._config import settings
 from .._dtypes import describe_ordered
 from .._edges import check_shape, check_sorted, host_edges, is_sorted
-from .._libraries import NUMPY, Array, HostArray, Library, as_array, untraced
+from .._libraries import (
+    NUMPY,
+    Array,
+    HostArray,
+    Library,
+    as_array,
+    device_of,
+    index_dtype,
+    untraced,
+)
 from .choice import (
     beside_traced,
     edges_array,
     has_traced_edges,
+    library_can_search,
     numpy_is_exact,
     only_numpy_can,
     repays_table,
@@ -45,6 +55,8 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Arr
         edges = _in_order(edges, edges_library, sorter)
     if has_traced_edges(edges, edges_library):
         return search_traced(*beside_traced(edges, x, "a"), side, edges_library.xp)
+    if library_can_search(edges, x, library):
+        return _by_library(edges, x, side, library)
     edges = host_edges(edges, "a")
     if is_sorted(edges):
         return _ranks(edges, v, side)
@@ -70,10 +82,12 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Array:
         return np.digitize(array, edges, right)
     if has_traced_edges(edges, edges_library):
         return _digitize_traced(*beside_traced(edges, array, "bins"), side, edges_library.xp)
-    edges = host_edges(edges, "bins")
+    given, edges = edges, host_edges(edges, "bins")
     decreasing = edges.size > 1 and bool(edges[0] > edges[-1])
     check_sorted(edges, "bins", decreasing=decreasing)
     if not decreasing:
+        if library_can_search(given, array, library):
+            return _by_library(given, array, side, library)
         return _ranks(edges, x, side)
     if _suits_numpy(edges, array):
         return edges.size - edges[::-1].searchsorted(array, side)
@@ -92,6 +106,13 @@ def _suits_numpy(edges: Array, x: Array) -> bool:
 
 def _same_numpy_dtype(edges: Array, x: Array) -> bool:
     return type(edges) is type(x) is np.ndarray and edges.dtype == x.dtype
+
+
+def _by_library(edges: Array, x: Array, side: Side, library: Library) -> Array:
+    if library.name == "torch":  # It would warn of any other layout.
+        edges, x = edges.contiguous(), x.contiguous()
+    dtype = index_dtype(library, device_of(x, library))
+    return library.xp.astype(library.xp.searchsorted(edges, x, side=side), dtype, copy=False)
 
 
 def _ranks(edges: HostArray, x: Any, side: Side, nan: int | None = None) -> Array:

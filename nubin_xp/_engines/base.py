@@ -89,6 +89,14 @@ class Engine(abc.ABC):
         return xp.reshape(totals if sum_dtype == dtype else totals.view(dtype), shape)
 
 
+class Compiled(Engine):
+    """An engine with kernels of its own. What they cannot do is composed from their `index`."""
+
+    def slots(self, call: Call, nan: int | None) -> Locate:
+        dtype = index_dtype(call.library, call.device)
+        return lambda x: self.index(call._replace(x=x), nan, dtype, None)
+
+
 def total_dtype(call: Call, weights: Array | None) -> Any:
     kind = "int"
     if weights is not None:

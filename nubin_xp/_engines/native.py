@@ -14,9 +14,9 @@ import numpy as np
 
 from .._config import default_threads
 from .._dtypes import describe, stored_type
-from .._libraries import NUMPY, Array, HostArray, index_dtype, memory_view
+from .._libraries import NUMPY, Array, HostArray, memory_view
 from .._xp import can_write_memory, without_gradient
-from .base import Call, Engine, Locate, is_plain, total_dtype, totals_shape
+from .base import Call, Compiled, is_plain, total_dtype, totals_shape
 
 INTERFACE = 1  # Must equal the one in _native/module.cpp.
 SMALL_CALL = 2**17  # Below this many values, the kernels use one thread.
@@ -63,17 +63,13 @@ def warn_if_missing() -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-class Native(Engine):
+class Native(Compiled):
     def refusal(self, call: Call) -> str | None:
         if call.place != "cpu" or call.library.name not in ("numpy", "torch"):
             return "it reads only NumPy arrays and plain CPU tensors"
         if call.dtype.itemsize > 8:
             return "it has no kernel for longdouble"
         return why_missing()
-
-    def slots(self, call: Call, nan: int | None) -> Locate:
-        dtype = index_dtype(call.library, call.device)
-        return lambda x: self.index(call._replace(x=x), nan, dtype, None)
 
     def index(self, call: Call, nan: int | None, dtype: Any, out: Array | None) -> Array:
         if not can_write_memory(dtype, out, call.library):

@@ -31,11 +31,8 @@ class _Tables(NamedTuple):
 
 
 class Portable(Engine):
-    def __init__(self, grids: Grids = "any") -> None:
-        self._grids = grids
-
     def slots(self, call: Call, nan: int | None) -> Locate:
-        grids = self._usable_grids(call)
+        grids = _usable_grids(call)
         tables = prepared_on_device(call, ("portable", grids), lambda: _place_tables(call, grids))
         library, xp = call.library, call.library.xp
         dtype, result = tables.row_starts.dtype, index_dtype(library, call.device)
@@ -57,11 +54,11 @@ class Portable(Engine):
 
         return locate
 
-    def _usable_grids(self, call: Call) -> Grids:
-        real = real_dtype(call.dtype.compared).name
-        if self._grids == "none" or dtype_named(real, call.library, call.device) is None:
-            return "none"
-        return "any" if has_bit_view(call.library) else "uniform"
+
+def _usable_grids(call: Call) -> Grids:
+    if dtype_named(real_dtype(call.dtype.compared).name, call.library, call.device) is None:
+        return "none"
+    return "any" if has_bit_view(call.library) else "uniform"
 
 
 def _search_cell(tables: _Tables, found: Array, x: Array, library: Library) -> Array:

@@ -5,9 +5,9 @@ import warnings
 from typing import Any
 
 from ..._dtypes import describe, stored_type
-from ..._libraries import Array, HostArray, index_dtype
+from ..._libraries import Array, HostArray
 from ..._xp import can_write_memory, without_gradient
-from ..base import Call, Engine, Locate, is_plain, total_dtype, totals_shape
+from ..base import Call, Compiled, is_plain, total_dtype, totals_shape
 from . import launch
 from .self_check import find_fault
 
@@ -18,7 +18,7 @@ def on_gpu(call: Call) -> bool:
     return call.place == "cuda"
 
 
-class Cuda(Engine):
+class Cuda(Compiled):
     def refusal(self, call: Call) -> str | None:
         if reason := launch.why_missing():
             return reason
@@ -36,10 +36,6 @@ class Cuda(Engine):
                 message = f"nubin_xp is not using its CUDA engine on {call.device}: {_faults[key]}"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
         return _faults[key]
-
-    def slots(self, call: Call, nan: int | None) -> Locate:
-        dtype = index_dtype(call.library, call.device)
-        return lambda x: self.index(call._replace(x=x), nan, dtype, None)
 
     def index(self, call: Call, nan: int | None, dtype: Any, out: Array | None) -> Array:
         if not can_write_memory(dtype, out, call.library):
