@@ -42,7 +42,9 @@ def ours(
         if engine == "cuda" and (reason := launch.why_missing()):
             raise Missing(reason)
 
-        def run(*placed: Array, bins: Any = bins) -> Array:
+        def run(*placed: Array) -> Array:
+            if engine == "native":  # What "auto" takes, so small calls need not pay for `config`.
+                return operation(bins, *placed)
             with nb.config(engine=engine):
                 return operation(bins, *placed)
 
@@ -77,11 +79,7 @@ def on(library: str, function: Any, *arrays: Array, expected: Array) -> Callable
 
 
 def floor(x: Array, dtype: Any) -> Callable[[], Contender]:
-    def cast() -> Array:
-        with np.errstate(invalid="ignore"):
-            return x.astype(dtype)
-
-    return lambda: Contender(cast)
+    return lambda: Contender(lambda: x.astype(dtype))
 
 
 def for_index(

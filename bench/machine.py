@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import nubin_xp as nb
 from nubin_xp._engines import native
 
@@ -37,7 +39,8 @@ def describe() -> dict[str, Any]:
 def limited_to(threads: int) -> Iterator[None]:
     """Libraries with no thread setting, like JAX, are held to as many CPUs where that works."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(nb.config(threads=threads))
+        stack.enter_context(nb.config(engine="auto", threads=threads))
+        stack.enter_context(np.errstate(invalid="ignore"))  # The floor casts NaN.
         if hasattr(os, "sched_setaffinity"):
             allowed = os.sched_getaffinity(0)
             stack.callback(_pin_all_threads, allowed)

@@ -108,8 +108,8 @@ def draw(speedups: dict[str, list[float]], gains: dict[str, list[float]], path: 
     right.axhline(1.25, color="#777777", linestyle=":", label="the paper, at k = m + 1")
     right.set_xticks([0, 0.5, 1, 1.35], ["0", "m / 2", "m", "default grid"])
     right.set(xlabel="extra cells k", ylabel="gain over m cells", title="Figure 3")
-    for axes in left, right:
-        axes.legend(frameon=False)
+    for axes, columns in (left, 1), (right, 2):
+        axes.legend(frameon=False, loc="upper left", ncols=columns, fontsize="small")
         axes.grid(alpha=0.3)
     return plots.save(picture, path)
 

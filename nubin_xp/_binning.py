@@ -38,10 +38,10 @@ class Binning:
         self.width = 1 + max((each.size for each in edges), default=0)  # The most slots.
         self.edge_dtypes = {each.dtype for each in edges if each.size}
         self.cache: dict[Hashable, Any] = {}
-        self.small_call_kernels: dict[np.dtype[Any], Callable[..., None]] = {}
+        self.small_calls: dict[Hashable, tuple[Callable[..., None], np.dtype[Any]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"cache": {}, "small_call_kernels": {}}
+        return self.__dict__ | {"cache": {}, "small_calls": {}}
 
     def prepared(self, key: Hashable, build: Callable[[], Prepared]) -> Prepared:
         """Racing threads build equal things and keep one. A lock could be held across a fork."""

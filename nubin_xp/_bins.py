@@ -10,7 +10,7 @@ from . import _operations, _storage
 from ._binning import Binning
 from ._config import settings
 from ._edges import Closed, check_shape, checked_cells, checked_closed, checked_edges, exact_values
-from ._engines.native import SMALL_CALL
+from ._engines.native import SMALL_CALL, remember_small_call
 from ._libraries import Array, HostArray, mask_of, to_host, untraced
 from ._plan import describe_plan
 from ._quantiles import checked_n_bins, host_sample, quantile_edges
@@ -47,14 +47,22 @@ class _Prepared:
         >>> nb.Bins([1, 4, 10]).index([0.5, 4, np.nan], dtype=np.int8, nan=-1)
         array([ 0,  2, -1], dtype=int8)
         """
-        if type(x) is np.ndarray and dtype is None and nan is None and out is None:
-            # Left by an earlier call with this dtype, which made all the checks that apply.
-            kernel = self._binning.small_call_kernels.get(x.dtype)
-            if kernel and x.size < SMALL_CALL and settings().engine in ("auto", "native"):
-                out = np.empty(x.shape, np.intp)
-                kernel(x, out, None, 1)
-                return out
-        return _operations.index(self._binning, x, dtype, nan, out)
+        binning = self._binning
+        if type(x) is not np.ndarray or out is not None or x.size >= SMALL_CALL:
+            return _operations.index(binning, x, dtype, nan, out)
+        # Checks would be most of a small call, so those that an earlier one passed are skipped.
+        options = x.dtype, dtype, nan, type(nan)
+        try:
+            kernel, checked_dtype = binning.small_calls[options]
+        except (KeyError, TypeError):
+            out = _operations.index(binning, x, dtype, nan)
+            remember_small_call(binning, options, x, nan, out)
+            return out
+        if settings().engine not in ("auto", "native"):
+            return _operations.index(binning, x, dtype, nan)
+        out = np.empty_like(x, checked_dtype)
+        kernel(x, out, nan, 1)
+        return out
 
     def lookup(
         self, x: Array, values: Any, /, *, fill: Any = None, out: Array | None = None

@@ -51,10 +51,16 @@ def test_the_result_has_the_shape_of_x(backend, shape, rng):
 
 def test_repeated_small_calls_match_the_first():
     bins = nb.Bins([1, 4, 10])
-    for x in np.array([0.5, 4]), np.array(5.0), np.empty((0, 2)), np.eye(3)[::-1].T:
-        first, second = nb.Bins([1, 4, 10]).index(x), bins.index(x)
-        assert type(first) is type(second)
-        assert_array_equal(first, second, strict=True)
+    for x in np.array([0.5, 4, np.nan]), np.array(5.0), np.empty((0, 2)), np.eye(3)[::-1].T:
+        for dtype, nan in (None, None), ("u1", 9), (">i2", -1), (int, 2**40), (np.int8, 1):
+            first = nb.Bins([1, 4, 10]).index(x, dtype=dtype, nan=nan)
+            for _ in range(2):
+                again = bins.index(x, dtype=dtype, nan=nan)
+                assert type(again) is type(first)
+                assert_array_equal(again, first, strict=True)
+    for bad in 1.0, True, [1]:
+        with pytest.raises(TypeError, match="nan must be an integer"):
+            bins.index(x, dtype=np.int8, nan=bad)
 
 
 @pytest.mark.parametrize("dtype", hostile.INTEGERS)

@@ -7,11 +7,13 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Hashable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from .._binning import Binning
 from .._config import default_threads
 from .._dtypes import describe, stored_type
 from .._libraries import NUMPY, Array, HostArray, memory_view
@@ -117,10 +119,18 @@ def _tables(call: Call) -> Any:
             tables.append(table.grid, *table.in_keys(), binning.cells is None)
         return tables
 
-    tables = binning.prepared(("native", dtype), build)
-    if call.library is NUMPY and not binning.per_feature:
-        binning.small_call_kernels[call.x.dtype] = tables.index
-    return tables
+    return binning.prepared(("native", dtype), build)
+
+
+def remember_small_call(
+    binning: Binning, options: Hashable, x: HostArray, nan: Any, result: HostArray
+) -> None:
+    """Note the kernel for a call that has passed its checks, if one alone can repeat it."""
+    tables = binning.cache.get(("native", describe(x.dtype)))
+    is_plain_nan = nan is None or (type(nan) is int and abs(nan) < 2**31)
+    is_repeatable = is_plain_nan and result.dtype.isnative and not binning.per_feature
+    if tables and is_repeatable and len(binning.small_calls) < 64:
+        binning.small_calls[options] = tables.index, result.dtype
 
 
 def _memory(call: Call, array: Array) -> Any:
