@@ -32,17 +32,18 @@ def measure(case: Case, seconds_each: float) -> Result:
             except Missing as reason:
                 result.skipped[name] = str(reason)
         for name, contender in contenders.items():
-            result.timings[name] = _checked(f"{case.name}: {name}", contender)
+            result.timings[name] = _checked(f"{case.name}: {name}", contender, setup.n_values)
         _time_in_turns(contenders, result.timings, seconds_each)
     return result
 
 
-def _checked(name: str, contender: Contender) -> Timing:
+def _checked(name: str, contender: Contender, n_values: int) -> Timing:
     """A first timing, from a run whose result is right."""
     start = time.perf_counter()
     output, peak = machine.with_peak_memory(contender.run)
-    if time.perf_counter() - start < 0.3:  # The first run may have built a table or compiled.
+    if time.perf_counter() - start < 0.3 or n_values < 10**6:  # It may have built or compiled.
         del output
+        start = time.perf_counter()
         output, peak = machine.with_peak_memory(contender.run)
     seconds = time.perf_counter() - start
     found = (contender.to_host or np.asarray)(output)
