@@ -12,7 +12,7 @@ HUGE = np.broadcast_to(0.0, 2**27 + 1)
 VALUE_ERRORS = [
     (lambda: nb.Bins([1.0, 8, 4.5]), r"edges\[2\] = 4.5 is below edges\[1\] = 8.0"),
     (lambda: nb.Bins([np.nan]), r"edges\[0\] = nan"),
-    (lambda: nb.Bins(np.array(["2031", "NaT"], "M8")), r"edges\[1\] = NaT"),
+    (lambda: nb.Bins(np.array(["2031", "NaT"], "M8[Y]")), r"edges\[1\] = NaT"),
     (lambda: nb.Bins([[1, 2]]), "edges must be 1-D"),
     (lambda: nb.Bins([[1], [2, 3]]), "edges must be 1-D"),
     (lambda: nb.Bins(3), "edges must be 1-D"),
