@@ -51,7 +51,7 @@ class _Prepared:
         if type(x) is not np.ndarray or out is not None or x.size >= SMALL_CALL:
             return _operations.index(binning, x, dtype, nan, out)
         # Checks would be most of a small call, so those that an earlier one passed are skipped.
-        options = x.dtype, dtype, nan, type(nan)
+        options: tuple[Any, ...] = x.dtype, dtype, nan, type(nan)
         try:
             kernel, checked_dtype = binning.small_calls[options]
         except (KeyError, TypeError):
