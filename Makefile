@@ -34,7 +34,7 @@ paper: .venv/dev.installed .venv/kernels.built
 	touch $@
 
 .venv/%.installed: pyproject.toml | .venv/pip.upgraded
-	$(BIN)/python -m pip install -q --no-compile --group $*
+	$(BIN)/python -m pip install -q --group $*
 	touch $@
 
 .venv/kernels.built: pyproject.toml $(NATIVE) | .venv/pip.upgraded
