@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from . import _operations, _storage
+from ._arguments import check_features
 from ._binning import Binning
 from ._config import settings
 from ._edges import Closed, check_shape, checked_cells, checked_closed, checked_edges, exact_values
@@ -60,6 +61,8 @@ class _Prepared:
             return out
         if settings().engine not in ("auto", "native"):
             return _operations.index(binning, x, dtype, nan)
+        if binning.per_feature:
+            check_features(len(binning.edges), x)
         out = np.empty_like(x, checked_dtype)
         kernel(x, out, nan, 1)
         return out

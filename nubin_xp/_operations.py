@@ -11,7 +11,7 @@ from ._binning import Binning
 from ._config import Settings, settings
 from ._dtypes import as_integer, describe
 from ._engines import choose_engine
-from ._engines.base import Call, total_dtype
+from ._engines.base import SLOT_RANGE, Call, total_dtype
 from ._libraries import (
     NUMPY,
     Array,
@@ -25,8 +25,6 @@ from ._libraries import (
 )
 from ._values import checked_values, values_beside
 from ._xp import without_gradient
-
-_INT32 = range(-(2**31), 2**31)
 
 
 def _on_device_of_x(operation: Function) -> Function:
@@ -59,8 +57,7 @@ def index(
     dtype = _arguments.checked_index_dtype(call, dtype, nan, out)
     if call.library.name == "dask":
         return _dask.map_chunks(call, index, dtype, dtype=dtype, nan=nan)
-    if nan is not None and nan not in _INT32:
-        # Engines keep slots in 32 bits, so a wider code is looked up.
+    if nan is not None and nan not in SLOT_RANGE:  # So wide a code is looked up.
         shape = (len(binning.edges),) * binning.per_feature + (binning.width,)
         slots = np.arange(binning.width, dtype=describe(dtype).host)
         return lookup(binning, x, np.broadcast_to(slots, shape), nan, out, chosen)

@@ -1,6 +1,6 @@
 """Drives the native kernels over the inputs most likely to send them out of bounds.
 
-test_sanitizers.py runs this against a build with AddressSanitizer and UBSan. Each array ends
+test_native_builds.py runs this against a build with AddressSanitizer and UBSan. Each array ends
 exactly where its allocation does, so that one byte too far is seen.
 """
 

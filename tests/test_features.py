@@ -83,3 +83,12 @@ def test_no_features(feature_backend):
 
 def test_a_wide_nan_code(numpy_backend):
     assert RAGGED.index(X, nan=2**40).tolist() == [[0, 0, 1], [2**40] * 3, [0, 1, 3]]
+
+
+def test_repeated_small_calls_still_check_the_features():
+    bins = nb.FeatureBins([[0], [10, 20]])
+    for _ in range(2):
+        assert bins.index(np.array([1.0, 25])).tolist() == [1, 2]
+    for wrong in np.zeros((2, 3)), np.array(1.0):
+        with pytest.raises(ValueError, match="x must have 2 features"):
+            bins.index(wrong)

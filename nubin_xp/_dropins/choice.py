@@ -25,6 +25,7 @@ from .._libraries import (
     to_host,
 )
 
+NEVER_REPAYS = 30_000  # `repays_table` is false for fewer values, whatever the number of edges.
 _EXACT_IN_FLOAT64 = 2**53
 
 
@@ -36,14 +37,16 @@ def repays_table(n_values: int, n_edges: int) -> bool:
     return n_edges >= 16 or not native.why_missing()
 
 
+def prefers_search(x: Array, library: Library, n_edges: int) -> bool:
+    if settings().engine != "auto" or place_of(x, library) == "traced":
+        return False
+    return not repays_table(math.prod(x.shape), n_edges)
+
+
 def settings_for(x: Array, library: Library, n_edges: int) -> Settings:
     """The settings in force, with `auto` turned to `search` where no table would repay."""
     chosen = settings()
-    if chosen.engine != "auto" or place_of(x, library) == "traced":
-        return chosen
-    if repays_table(math.prod(x.shape), n_edges):
-        return chosen
-    return chosen._replace(engine="search")
+    return chosen._replace(engine="search") if prefers_search(x, library, n_edges) else chosen
 
 
 def edges_array(edges: Any, argument: str) -> tuple[Array, Library]:
@@ -99,9 +102,9 @@ def library_can_search(edges: Array, x: Array, library: Library) -> bool:
     dtype = describe(x.dtype)
     if edges.ndim != 1 or edges.dtype != x.dtype or dtype.kind not in "if" or 0 in edges.shape:
         return False
-    if place_of(x, library) == "traced" or device_of(edges, library) != device_of(x, library):
+    if not prefers_search(x, library, edges.shape[0]):
         return False
-    if settings().engine != "auto" or repays_table(math.prod(x.shape), edges.shape[0]):
+    if device_of(edges, library) != device_of(x, library):
         return False
     return library.name != "torch" or not edges[-1].isnan()  # torch sorts NaN its own way.
 

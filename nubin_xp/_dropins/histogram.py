@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import _operations
 from .._binning import Binning
-from .._config import settings
 from .._dtypes import describe, describe_ordered
 from .._edges import MAX_EDGES, checked_edges
 from .._libraries import (
@@ -31,6 +30,7 @@ from .choice import (
     has_traced_edges,
     numpy_is_exact,
     only_numpy_can,
+    prefers_search,
     settings_for,
 )
 from .traced import search_traced
@@ -52,17 +52,19 @@ def histogram(
     (array([1, 3]), array([ 1,  4, 10]))
     """
     x, library = as_array(a)
-    operands = [(x, library)] if weights is None else [(x, library), as_array(weights)]
+    operands = [(x, library)]
+    if weights is not None:
+        weights, weights_library = as_array(weights)
+        operands.append((weights, weights_library))
     edges, edges_library = edges_array(bins, "bins")
     is_rule = edges.ndim == 0  # A number of bins, or the name of an estimator.
     operands += [] if is_rule else [(edges, edges_library)]
-    adds_times = weights is not None and describe(operands[1][0].dtype).kind == "m"
+    adds_times = weights is not None and describe(weights.dtype).kind == "m"
     if only_numpy_can("histogram", *operands) or (adds_times and library is NUMPY):
         return np.histogram(x, bins if is_rule else edges, range, density, weights)
     if not is_rule and edges.ndim != 1:
         raise ValueError(f"bins must be 1d, but has shape {tuple(edges.shape)}")  # NumPy's words.
     if weights is not None:
-        weights = operands[1][0]
         _check_same_shape(x, weights)
     if is_rule:
         edges, edges_library = _edges_by_rule(x, library, bins, range, weights), NUMPY
@@ -116,12 +118,11 @@ def _edges_by_rule(x: Array, library: Library, bins: Any, span: Any, weights: An
 
 
 def _count(edges: HostArray, x: Array, library: Library, weights: Array | None) -> Array:
-    chosen = settings_for(x, library, edges.size)
-    is_small = chosen.engine == "search" and settings().engine == "auto"
     is_plain = weights is None and type(x) is np.ndarray and x.dtype.kind in "iuf"
-    if is_small and is_plain and numpy_is_exact(edges, x):
+    if is_plain and prefers_search(x, library, edges.size) and numpy_is_exact(edges, x):
         return np.histogram(x, edges)[0]
     binning = Binning((edges,), "left", last_closed="right")
+    chosen = settings_for(x, library, edges.size)
     return _operations.count(binning, x, weights, None, chosen)[1 : max(edges.size, 1)]
 
 

@@ -16,6 +16,7 @@ from .._xp import add_at, carries_gradient, lacks_operators, signed_bits, stride
 
 Chunk: TypeAlias = tuple[slice, ...]
 Locate: TypeAlias = Callable[[Array], Array]
+SLOT_RANGE = range(-(2**31), 2**31)  # Engines keep slots in 32 bits.
 # Small enough for the temporaries to stay in cache, large enough to repay each operation's call.
 _NUMPY_CHUNK, _OTHER_CHUNK = 2**14, 2**16
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from .._binning import Binning
 from .._config import default_threads
-from .._dtypes import describe, stored_type
+from .._dtypes import DType, describe, stored_type
 from .._libraries import NUMPY, Array, HostArray, memory_view
 from .._xp import can_write_memory, without_gradient
-from .base import Call, Compiled, is_plain, total_dtype, totals_shape
+from .base import SLOT_RANGE, Call, Compiled, is_plain, total_dtype, totals_shape
 
 INTERFACE = 1  # Must equal the one in _native/module.cpp.
 SMALL_CALL = 2**17  # Below this many values, the kernels use one thread.
@@ -119,17 +119,20 @@ def _tables(call: Call) -> Any:
             tables.append(table.grid, *table.in_keys(), binning.cells is None)
         return tables
 
-    return binning.prepared(("native", dtype), build)
+    return binning.prepared(_cache_key(dtype), build)
+
+
+def _cache_key(dtype: DType) -> Hashable:
+    return "native", dtype
 
 
 def remember_small_call(
     binning: Binning, options: Hashable, x: HostArray, nan: Any, result: HostArray
 ) -> None:
     """Note the kernel for a call that has passed its checks, if one alone can repeat it."""
-    tables = binning.cache.get(("native", describe(x.dtype)))
-    is_plain_nan = nan is None or (type(nan) is int and abs(nan) < 2**31)
-    is_repeatable = is_plain_nan and result.dtype.isnative and not binning.per_feature
-    if tables and is_repeatable and len(binning.small_calls) < 64:
+    tables = binning.cache.get(_cache_key(describe(x.dtype)))
+    is_plain_nan = nan is None or (type(nan) is int and nan in SLOT_RANGE)
+    if tables and is_plain_nan and result.dtype.isnative and len(binning.small_calls) < 64:
         binning.small_calls[options] = tables.index, result.dtype
 
 

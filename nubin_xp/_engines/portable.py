@@ -32,8 +32,7 @@ class _Tables(NamedTuple):
 
 class Portable(Engine):
     def slots(self, call: Call, nan: int | None) -> Locate:
-        grids = _usable_grids(call)
-        tables = prepared_on_device(call, ("portable", grids), lambda: _place_tables(call, grids))
+        tables = prepared_on_device(call, "portable", lambda: _place_tables(call))
         library, xp = call.library, call.library.xp
         dtype, result = tables.row_starts.dtype, index_dtype(library, call.device)
 
@@ -79,9 +78,9 @@ def _search_cell(tables: _Tables, found: Array, x: Array, library: Library) -> A
     return found
 
 
-def _place_tables(call: Call, grids: Grids) -> _Tables:
+def _place_tables(call: Call) -> _Tables:
     library, device = call.library, call.device
-    tables = call.binning.tables(call.dtype.compared, grids)
+    tables = call.binning.tables(call.dtype.compared, _usable_grids(call))
     fullest = max((table.fullest for table in tables), default=0)
     rows = place_rows(call, [table.thresholds for table in tables], max(fullest, 1))
     row_starts = np.arange(len(tables)) * rows.thresholds.shape[1]

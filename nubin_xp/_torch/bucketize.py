@@ -11,14 +11,13 @@ from torch.compiler import is_compiling
 from .. import _operations
 from .._binning import Binning
 from .._config import settings
-from .._dropins.choice import repays_table, settings_for
+from .._dropins.choice import NEVER_REPAYS, repays_table, settings_for
 from .._dropins.traced import search_traced
 from .._edges import is_sorted
 from .._engines.native import advise_fresh
 from .._libraries import as_array, is_plain_tensor, to_host
 from .exported import is_exporting
 
-_NEVER_REPAYS = 30_000  # Values, whatever the number of boundaries.
 _FLOATS = torch.float16, torch.bfloat16, torch.float32, torch.float64
 _INTEGERS = torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64
 _SEARCHABLE = _FLOATS + _INTEGERS
@@ -52,7 +51,7 @@ def bucketize(
         not is_compiling()
         and type(input) is Tensor
         and type(boundaries) is Tensor
-        and input.numel() < _NEVER_REPAYS
+        and input.numel() < NEVER_REPAYS
         and (input.dtype, boundaries.dtype) in _EXACT_IN_TORCH
         and settings().engine == "auto"
     ):
