@@ -18,7 +18,7 @@ from ._grid import (
 )
 from ._libraries import HostArray
 
-CELLS_PER_EDGE = 32
+CELLS_PER_EDGE = 16
 # Fewer would crowd too many cells; more would take a table past 64 bytes an edge.
 LEAST_CELLS_PER_EDGE = 2.5
 _SAMPLED_GAPS = 256
@@ -49,7 +49,7 @@ def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool)
         point = float(points[0]) if points.size else 0.0
         reach = max(abs(point), 1.0)
         return uniform_grid(point - reach, point + reach, 3, real) if reals.size > 1 else ONE_CELL
-    wanted = CELLS_PER_EDGE * max(points.size, 16)
+    wanted = CELLS_PER_EDGE * max(points.size, 32)
     budget = max(min(wanted, cached_cells), LEAST_CELLS_PER_EDGE * points.size)
     sampled = np.arange(0, points.size - 1, -(-(points.size - 1) // _SAMPLED_GAPS))
     starts, gaps = points[sampled], points[sampled + 1] - points[sampled]

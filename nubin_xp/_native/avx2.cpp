@@ -53,9 +53,10 @@ struct Avx2 {
     const __m256i clamped = _mm256_min_epu32(__m256i(cells), _mm256_set1_epi32(int(last)));
     std::memcpy(to, &clamped, sizeof clamped);
   }
+  // The cells of 64-bit values are doubled, since an address can scale an index by 8 but not 16.
   static void store_cells(__m128i cells, uint32_t last, uint32_t* to) {
-    const __m128i clamped = _mm_min_epu32(cells, _mm_set1_epi32(int(last)));
-    std::memcpy(to, &clamped, sizeof clamped);
+    const __m128i doubled = _mm_slli_epi32(_mm_min_epu32(cells, _mm_set1_epi32(int(last))), 1);
+    std::memcpy(to, &doubled, sizeof doubled);
   }
   // A float too large to convert gives 2^31, which is clamped like the rest.
   static void store_cells(F32 v, uint32_t last, uint32_t* to) {
@@ -82,12 +83,18 @@ struct Avx2 {
     }
   }
 
+  // Loads are what limits the kernel, so each one fetches two cells.
+  static NUBIN_INLINE const char* record_at(const void* records, const uint32_t* cells, int i) {
+    const uint64_t pair = read<uint64_t>(cells + (i & ~1));
+    return static_cast<const char*>(records) + 8 * (i & 1 ? pair >> 32 : pair & UINT32_MAX);
+  }
+
   template <class V>
   static NUBIN_INLINE I32 load_records(const Record<uint32_t>* records, const uint32_t* cells,
                                        V& thresholds) {
     const auto two = [&](int i) {
-      const __m128 low = __m128(_mm_cvtsi64_si128(read<int64_t>(records + cells[i])));
-      return _mm_loadh_pi(low, reinterpret_cast<const __m64*>(records + cells[i + 1]));
+      const __m128 low = __m128(_mm_cvtsi64_si128(read<int64_t>(record_at(records, cells, i))));
+      return _mm_loadh_pi(low, reinterpret_cast<const __m64*>(record_at(records, cells, i + 1)));
     };
     const __m256 a = _mm256_set_m128(two(4), two(0)), b = _mm256_set_m128(two(6), two(2));
     thresholds = V(_mm256_shuffle_ps(a, b, 0x88));
@@ -97,7 +104,9 @@ struct Avx2 {
   template <class V>
   static NUBIN_INLINE I32 load_records(const Record<uint64_t>* records, const uint32_t* cells,
                                        Pair<V>& thresholds) {
-    const auto two = [&](int i) { return join(records + cells[i], records + cells[i + 4]); };
+    const auto two = [&](int i) {
+      return join(record_at(records, cells, i), record_at(records, cells, i + 4));
+    };
     const __m256i a = two(0), b = two(1), c = two(2), d = two(3);
     thresholds = {V(_mm256_unpacklo_epi64(a, b)), V(_mm256_unpacklo_epi64(c, d))};
     return low_halves(_mm256_unpackhi_epi64(a, b), _mm256_unpackhi_epi64(c, d));
