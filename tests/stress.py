@@ -62,6 +62,14 @@ def hostile_edges_and_strides():
             check(bins, view)
 
 
+def interleaved_runs():
+    for dtype, width in itertools.product(["uint8", "float16", "float32", "float64"], range(2, 34)):
+        bins, x = bins_and_values("clusters", dtype, 90)
+        table = tight(np.resize(x, (257, width + 1)), width % 8)
+        check(bins, table[:, 1:], width % 8)
+        check(bins, tight(np.resize(x, (width, 257))).T)
+
+
 def long_calls_and_features():
     for dtype in "uint8", "float16", "float32", "float64":
         bins, x = bins_and_values("any bits", dtype, 300)
@@ -108,6 +116,7 @@ def main():
         with nb.config(engine="native"), np.errstate(all="ignore"):
             tails_and_alignments()
             hostile_edges_and_strides()
+            interleaved_runs()
             long_calls_and_features()
             values_that_change_during_the_call()
         print(isa)

@@ -49,6 +49,12 @@ def test_tables_in_either_order(numpy_backend, order, shape, dtype, rng):
     assert_array_equal(bins.count(x), counts)
 
 
+def test_a_table_can_be_binned_in_place(numpy_backend, rng):
+    edges, x = np.sort(rng.integers(0, 99, (23, 40))), rng.integers(0, 99, (700, 23))
+    expected = np.stack(list(map(np.searchsorted, edges, x.T)), axis=-1)
+    assert_array_equal(nb.FeatureBins(edges, closed="right").index(x, out=x), expected)
+
+
 @pytest.mark.parametrize(
     "values", [[[7], [1, 2], [3, 4, 5, 6]], np.array([[7, 0, 0, 0], [1, 2, 0, 0], [3, 4, 5, 6]])]
 )

@@ -104,6 +104,20 @@ def test_layouts_that_only_numpy_has(numpy_backend, layout, dtype, rng):
         assert_array_equal(nb.Bins(edges).index(x, out=out), expected)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "float16", ">f4", "float32", "float64"])
+@pytest.mark.parametrize("result", ["int8", "int16", "int32", "int64"])
+def test_every_width_of_interleaved_runs(native_backend, dtype, result, rng):
+    edges = np.sort(rng.uniform(0, 200, 50))
+    for width in range(2, 36):
+        x = rng.uniform(0, 200, (300, 36)).astype(dtype)[:, :width]
+        expected, memory = np.searchsorted(edges, x, "right"), np.full((300, 37), -7, result)
+        for each in x, np.asfortranarray(x):
+            nb.Bins(edges).index(each, out=memory[:, 1 : width + 1])
+            padded = np.pad(expected, [(0, 0), (1, 36 - width)], constant_values=-7)
+            assert_array_equal(memory, padded)
+            memory[...] = -7
+
+
 def test_every_tail_length(native_backend, rng):
     edges = np.sort(rng.random(100))
     for dtype in np.float32, np.float64:

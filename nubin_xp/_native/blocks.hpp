@@ -47,7 +47,12 @@ void load(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* buff
   } else if (stride == sizeof(From)) {
     for (size_t i = 0; i < n; ++i) to[i] = To(widen(read<From>(from + i * sizeof(From))));
   } else {
-    for (size_t i = 0; i < n; ++i) to[i] = To(widen(read<From>(from + ptrdiff_t(i) * stride)));
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) {
+      const char* item = from + ptrdiff_t(i) * stride;
+      NUBIN_PREFETCH(std::uintptr_t(item) + size_t(stride) * kBlock);
+      to[i] = To(widen(read<From>(item)));
+    }
   }
 }
 
@@ -60,6 +65,7 @@ void store(const int32_t* __restrict slots, size_t n, char* __restrict to, ptrdi
   if (stride == sizeof(To)) {
     for (size_t i = 0; i < n; ++i) put(i, to + i * sizeof(To));
   } else {
+    NUBIN_UNROLL
     for (size_t i = 0; i < n; ++i) put(i, to + ptrdiff_t(i) * stride);
   }
 }

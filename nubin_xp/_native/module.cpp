@@ -103,7 +103,7 @@ class Tables {
             "wrong size of indices");
     Walk walk;
     plan(walk, x, out, 0);
-    nubin::index(call(walk, x, n_threads, nan_slot), out.bytes(), size_t(out.itemsize));
+    nubin::index(call(walk, x, n_threads, nan_slot), out.bytes(), out.itemsize);
   }
 
   void lookup(nb::handle x_array, nb::handle values_array, nb::handle out_array,

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "packing.hpp"
+#include "staging.hpp"
 #include "team.hpp"
 
 namespace nubin {
@@ -56,18 +57,16 @@ struct Call {
     }
   }
 
-  void locate(const Offsets& at, size_t n, int32_t* slots) const {
-    const char* values = x.data + at.x;
-    if (slot_of_bits.empty())
-      return by_table(values, walk.run.step.x, n, size_t(at.feature), slots);
-    size_of(x.type) == 1 ? by_bits<std::uint8_t>(values, n, slots)
-                         : by_bits<std::uint16_t>(values, n, slots);
+  void locate(const char* values, ptrdiff_t stride, size_t n, size_t feature,
+              int32_t* slots) const {
+    if (slot_of_bits.empty()) return by_table(values, stride, n, feature, slots);
+    size_of(x.type) == 1 ? by_bits<std::uint8_t>(values, stride, n, slots)
+                         : by_bits<std::uint16_t>(values, stride, n, slots);
   }
 
   template <class Bits>
-  void by_bits(const char* values, size_t n, int32_t* __restrict slots) const {
+  void by_bits(const char* values, ptrdiff_t stride, size_t n, int32_t* __restrict slots) const {
     const int32_t* slot_of = slot_of_bits.data();
-    const ptrdiff_t stride = walk.run.step.x;
     unrolled(n, [&](size_t i) {
       Bits bits;
       std::memcpy(&bits, values + ptrdiff_t(i) * stride, sizeof bits);
@@ -89,39 +88,56 @@ struct Call {
     kernels.locate[int(x.type)](table, values, padded, nan_slot.value_or(table.n_edges), slots);
   }
 
-  // Calls use(offsets, slots, length) for each block, in any order.
+  Staging stage_values() const { return {walk, &Offsets::x, size_of(x.type)}; }
+
+  // Calls use(offsets, slots) for each run of a tile, in order.
   template <class Use>
-  void for_each_block(Use&& use) const {
+  void for_each_run(const Staging& staging, const Tile& tile, Use&& use) const {
+    const char* values = staging.gather(x.data + tile.at.x, tile);
+    Offsets at = tile.at;
+    for (size_t run = 0; run < tile.width; ++run, at.advance(walk.across.step, 1)) {
+      alignas(64) int32_t slots[kBlock];
+      locate(values + ptrdiff_t(run) * staging.across, staging.along, tile.length,
+             size_t(at.feature), slots);
+      use(at, slots);
+    }
+  }
+
+  // Calls write(feature, slots, length, to, stride) for each run, in any order.
+  template <class Write>
+  void fill(char* out, ptrdiff_t item_size, Write&& write) const {
     const size_t threads = std::clamp<size_t>(walk.size / kValuesPerThread, 1, n_threads);
     Team team(walk, threads == 1 ? 1 : 4 * threads);
     team.run(threads, [&](size_t part) {
-      team.visit(part, [&](const Offsets& at, size_t n) {
-        alignas(64) int32_t slots[kBlock];
-        locate(at, n, slots);
-        use(at, slots, n);
+      const Staging values = stage_values(), results(walk, &Offsets::other, item_size);
+      team.visit(part, [&](const Tile& tile) {
+        char* const first = results.target(out + tile.at.other);
+        ptrdiff_t run = 0;
+        for_each_run(values, tile, [&](const Offsets& at, const int32_t* slots) {
+          write(at.feature, slots, tile.length, first + run++ * results.across, results.along);
+        });
+        results.scatter(out + tile.at.other, tile);
       });
     });
   }
 };
 
-inline void index(const Call& call, char* out, size_t item_size) {
+inline void index(const Call& call, char* out, ptrdiff_t item_size) {
   const Store store = call.kernels.store[item_size];
-  call.for_each_block([&](const Offsets& at, const int32_t* slots, size_t n) {
-    store(slots, n, out + at.other, call.walk.run.step.other);
-  });
+  call.fill(out, item_size, [store](ptrdiff_t, auto... run) { store(run...); });
 }
 
 // `values` has a row of `width` items for each feature.
 template <size_t kItemSize>
 void lookup(const Call& call, const char* values, size_t width, char* out) {
-  call.for_each_block([&](const Offsets& at, const int32_t* slots, size_t n) {
-    const char* row = values + size_t(at.feature) * width * kItemSize;
-    const ptrdiff_t stride = call.walk.run.step.other;
-    char* to = out + at.other;
+  const auto write = [&](ptrdiff_t feature, const int32_t* slots, size_t n, char* to,
+                         ptrdiff_t stride) {
+    const char* row = values + size_t(feature) * width * kItemSize;
     unrolled(n, [&](size_t i) {
       std::memcpy(to + ptrdiff_t(i) * stride, row + size_t(slots[i]) * kItemSize, kItemSize);
     });
-  });
+  };
+  call.fill(out, kItemSize, write);
 }
 
 // Adds into `totals`, which has `n_rows` rows of `width`. The order of the additions follows from
@@ -145,34 +161,30 @@ class Counter {
  private:
   static constexpr size_t kMostParts = 64, kMostPrivateTotals = 1 << 19;
 
-  // Calls add(offsets, slots, weight, length) for each block of a part. NaN has slot `width`.
+  // Calls add(offsets, slots, weight, length) for each run of a part. NaN has slot `width`.
   template <class Add>
   void visit(Team& team, size_t part, Add&& add) const {
-    team.visit(part, [&](const Offsets& at, size_t n) {
-      alignas(64) int32_t slots[kBlock];
-      call_.locate(at, n, slots);
-      if constexpr (kWeighted) {
+    const Staging values = call_.stage_values();
+    team.visit(part, [&](const Tile& tile) {
+      call_.for_each_run(values, tile, [&](const Offsets& at, const int32_t* slots) {
         alignas(64) char buffer[kBlock * sizeof(Total)];
-        const char* weights = weights_.data + at.other;
-        const ptrdiff_t stride = call_.walk.run.step.other;
-        if (stride != sizeof(Total) || !weights_.readable_in_place(stride)) {
-          call_.kernels.load_weights[int(weights_.type)](weights, stride, n, weights_.swapped,
-                                                         buffer);
-          weights = buffer;
-        }
-        add(
-            at, slots,
-            [weights](size_t i) {
-              Total weight;
-              std::memcpy(&weight, weights + i * sizeof weight, sizeof weight);
-              return weight;
-            },
-            n);
-      } else {
-        add(
-            at, slots, [](size_t) { return Total(1); }, n);
-      }
+        const char* weights = kWeighted ? contiguous_weights(at, tile.length, buffer) : nullptr;
+        const auto weight = [weights](size_t i) {
+          Total value = 1;
+          if (kWeighted) std::memcpy(&value, weights + i * sizeof value, sizeof value);
+          return value;
+        };
+        add(at, slots, weight, tile.length);
+      });
     });
+  }
+
+  const char* contiguous_weights(const Offsets& at, size_t n, char* buffer) const {
+    const char* weights = weights_.data + at.other;
+    const ptrdiff_t stride = call_.walk.run.step.other;
+    if (stride == sizeof(Total) && weights_.readable_in_place(stride)) return weights;
+    call_.kernels.load_weights[int(weights_.type)](weights, stride, n, weights_.swapped, buffer);
+    return buffer;
   }
 
   void add_directly() const {

@@ -46,24 +46,24 @@ class Team {
     if (interrupted_) throw nanobind::python_error();
   }
 
-  // Calls visit(offsets, length) for each block of a part, in order.
+  // Calls visit(tile) for each tile of a part, in order.
   template <class Visit>
   void visit(size_t part, Visit&& visit) {
-    const size_t end = walk_.n_blocks * (part + 1) / n_parts_;
-    for (size_t block = walk_.n_blocks * part / n_parts_; block < end && !interrupted_;) {
-      const size_t stop = std::min(end, block + kBlocksBetweenChecks);
+    const size_t end = walk_.n_tiles * (part + 1) / n_parts_;
+    for (size_t tile = walk_.n_tiles * part / n_parts_; tile < end && !interrupted_;) {
+      const size_t stop = std::min(end, tile + kTilesBetweenChecks);
       {
         const ExactFloats exact;
-        walk_.visit(block, stop, visit);
+        walk_.visit(tile, stop, visit);
       }
-      block = stop;
-      if (walk_.n_blocks > kBlocksBetweenChecks) check_signals();
+      tile = stop;
+      if (walk_.n_tiles > kTilesBetweenChecks) check_signals();
     }
   }
 
  private:
   using Clock = std::chrono::steady_clock;
-  static constexpr size_t kWorthReleasingGil = 4096, kBlocksBetweenChecks = 1024;
+  static constexpr size_t kWorthReleasingGil = 4096, kTilesBetweenChecks = 1024;
   static constexpr std::chrono::milliseconds kSignalPeriod{100};
 
   void check_signals() {

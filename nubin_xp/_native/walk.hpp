@@ -1,4 +1,4 @@
-// Cuts arrays of any shape and strides into numbered blocks, each a run along one axis.
+// Cuts arrays of any shape and strides into numbered tiles, each one or more runs along an axis.
 #pragma once
 
 #include <algorithm>
@@ -21,6 +21,14 @@ struct Offsets {
 struct Axis {
   size_t length;
   Offsets step;
+};
+
+constexpr size_t kTileWidth = 16;
+
+// `width` runs side by side, each of `length` values, which is at most a block.
+struct Tile {
+  Offsets at;
+  size_t length, width;
 };
 
 class Walk {
@@ -46,7 +54,7 @@ class Walk {
     }
     if (chosen < 0) axes_[chosen = n_axes_++] = {1, {}};
     run = axes_[chosen];
-    // Axes that share cache lines with the run go inside its blocks, which makes tiles.
+    // Axes that share cache lines with the run go inside its blocks.
     std::rotate(axes_ + chosen, axes_ + chosen + 1, axes_ + n_axes_);
     const auto tighter = [](ptrdiff_t a, ptrdiff_t b) { return a && std::abs(a) < std::abs(b); };
     Axis* blocks = std::stable_partition(axes_, axes_ + n_axes_ - 1, [&](const Axis& axis) {
@@ -54,12 +62,13 @@ class Walk {
     });
     std::rotate(blocks, axes_ + n_axes_ - 1, axes_ + n_axes_);
     block_axis_ = int(blocks - axes_);
-    *blocks = {(run.length + kBlock - 1) / kBlock, {}};
-    blocks->step.advance(run.step, kBlock);
-    n_blocks = size / run.length * blocks->length;
+    *blocks = in_groups(run, kBlock);
+    if (block_axis_ > 0) across = axes_[0], axes_[0] = in_groups(across, kTileWidth);
+    n_tiles = 1;
+    for (int i = 0; i < n_axes_; ++i) n_tiles *= axes_[i].length;
   }
 
-  // Calls visit(offsets, length) for the blocks numbered from `begin` up to `end`.
+  // Calls visit(tile) for the tiles numbered from `begin` up to `end`.
   template <class Visit>
   void visit(size_t begin, size_t end, Visit&& visit) const {
     size_t position[kMaxAxes + 1], rest = begin;
@@ -69,8 +78,9 @@ class Walk {
       rest /= axes_[i].length;
       at.advance(axes_[i].step, ptrdiff_t(position[i]));
     }
-    for (size_t block = begin; block < end; ++block) {
-      visit(at, std::min(kBlock, run.length - position[block_axis_] * kBlock));
+    for (size_t tile = begin; tile < end; ++tile) {
+      visit(Tile{at, std::min(kBlock, run.length - position[block_axis_] * kBlock),
+                 block_axis_ ? std::min(kTileWidth, across.length - position[0] * kTileWidth) : 1});
       for (int i = 0; i < n_axes_; ++i) {
         at.advance(axes_[i].step, 1);
         if (++position[i] < axes_[i].length) break;
@@ -80,10 +90,16 @@ class Walk {
     }
   }
 
-  size_t size = 1, n_blocks = 0;
-  Axis run{};
+  size_t size = 1, n_tiles = 0;
+  Axis run{}, across{};
 
  private:
+  static Axis in_groups(const Axis& axis, size_t group) {
+    Axis groups{(axis.length + group - 1) / group, {}};
+    groups.step.advance(axis.step, ptrdiff_t(group));
+    return groups;
+  }
+
   void order_and_merge() {
     if (n_axes_ < 2) return;
     std::reverse(axes_, axes_ + n_axes_);
