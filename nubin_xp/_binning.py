@@ -16,7 +16,6 @@ Prepared = TypeVar("Prepared")
 # The grids that a library can compute: it may lack a bit view, or wide enough floats.
 Grids: TypeAlias = Literal["any", "uniform", "none"]
 CACHED_BYTES = 2**18
-_LEAST_CACHED_CELLS = 2048
 
 
 class Binning:
@@ -62,7 +61,7 @@ class Binning:
     def tables(self, dtype: np.dtype[Any], grids: Grids = "any") -> list[Table]:
         record_bytes = 8 if dtype.itemsize == 4 else 16
         # Features share the cache.
-        cached_cells = max(CACHED_BYTES // record_bytes // max(len(self.edges), 1), _LEAST_CACHED_CELLS)
+        cached_cells = max(CACHED_BYTES // record_bytes // max(len(self.edges), 1), 2048)
 
         def for_feature(thresholds: Thresholds) -> Table:
             if grids == "none":

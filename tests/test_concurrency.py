@@ -98,13 +98,19 @@ def test_the_kernels_release_the_gil_and_stop_on_ctrl_c():
     assert max(delays) < 3  # About 0.1 s on an idle machine.
 
 
+# The word of glibc's `fenv_t` that holds the flush-to-zero bits, and those bits.
+FLUSH_BITS = {"x86_64": (7, 0x8040), "aarch64": (0, 1 << 24)}
+
+
 @contextlib.contextmanager
 def flushing(switched_on=True):
-    if (sys.platform, platform.machine(), platform.libc_ver()[0]) != ("linux", "x86_64", "glibc"):
-        pytest.skip("the test knows the floating-point environment of glibc on x86-64 only")
+    if platform.libc_ver()[0] != "glibc" or platform.machine() not in FLUSH_BITS:
+        pytest.skip("the test does not know this platform's floating-point environment")
+    word, bits = FLUSH_BITS[platform.machine()]
     libm, saved = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)()
     libm.fegetenv(saved)
-    changed = (ctypes.c_uint32 * 8)(*saved[:7], saved[7] | 0x8040 * switched_on)
+    changed = (ctypes.c_uint32 * 8)(*saved)
+    changed[word] |= bits * switched_on
     tiny = np.array([5e-324])
     libm.fesetenv(changed)
     try:
