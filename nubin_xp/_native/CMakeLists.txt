@@ -33,6 +33,15 @@ if(NUBIN_XP_X86)
   set_source_files_properties(avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2")
 endif()
 
+# Clang would turn the selects of the crowded search into branches, which take five times as long.
+if(NUBIN_XP_X86 AND CMAKE_CXX_COMPILER_ID MATCHES Clang)
+  include(CheckCXXCompilerFlag)
+  check_cxx_compiler_flag("-mllvm -x86-cmov-converter=false" NUBIN_XP_CAN_KEEP_SELECTS)
+  if(NUBIN_XP_CAN_KEEP_SELECTS)
+    target_compile_options(_kernels PRIVATE "SHELL:-mllvm -x86-cmov-converter=false")
+  endif()
+endif()
+
 if(NUBIN_XP_SANITIZE)
   set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
   target_compile_options(_kernels PRIVATE ${sanitizers} -O1)
