@@ -4,6 +4,7 @@
 #include <cstring>
 #include <optional>
 
+#include "hints.hpp"
 #include "packing.hpp"
 #include "staging.hpp"
 #include "team.hpp"
@@ -14,13 +15,6 @@ constexpr size_t kValuesPerThread = 1 << 17;  // Fewer would not repay starting 
 
 constexpr ptrdiff_t size_of(Type type) {
   return type <= Type::u8 ? 1 : type <= Type::bf16 ? 2 : type <= Type::f32 ? 4 : 8;
-}
-
-template <class Step>
-inline void unrolled(size_t n, Step&& step) {
-  size_t i = 0;
-  for (; i + 4 <= n; i += 4) step(i), step(i + 1), step(i + 2), step(i + 3);
-  for (; i < n; ++i) step(i);
 }
 
 struct Source {
@@ -67,11 +61,12 @@ struct Call {
   template <class Bits>
   void by_bits(const char* values, ptrdiff_t stride, size_t n, int32_t* __restrict slots) const {
     const int32_t* slot_of = slot_of_bits.data();
-    unrolled(n, [&](size_t i) {
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) {
       Bits bits;
       std::memcpy(&bits, values + ptrdiff_t(i) * stride, sizeof bits);
       slots[i] = slot_of[bits];
-    });
+    }
   }
 
   void by_table(const char* values, ptrdiff_t stride, size_t n, size_t feature,
@@ -133,9 +128,10 @@ void lookup(const Call& call, const char* values, size_t width, char* out) {
   const auto write = [&](ptrdiff_t feature, const int32_t* slots, size_t n, char* to,
                          ptrdiff_t stride) {
     const char* row = values + size_t(feature) * width * kItemSize;
-    unrolled(n, [&](size_t i) {
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) {
       std::memcpy(to + ptrdiff_t(i) * stride, row + size_t(slots[i]) * kItemSize, kItemSize);
-    });
+    }
   };
   call.fill(out, kItemSize, write);
 }
