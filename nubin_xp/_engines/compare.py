@@ -58,6 +58,12 @@ def host_rows(features: list[Thresholds], dtype: np.dtype[Any], padding: int) ->
     return rows
 
 
+def zero_slots(features: list[Thresholds], rows: HostArray) -> HostArray:
+    """The slot of a float zero in each feature, found by keys, which nothing flushes."""
+    n_passed = np.array([each.n_passed for each in features], np.int64)
+    return n_passed + np.sum(as_keys(rows) < 0, axis=1)
+
+
 def place_rows(call: Call, features: list[Thresholds], padding: int) -> Rows:
     dtype: np.dtype[Any] = np.dtype(np.int64) if call.dtype.kind in "mM" else call.dtype.compared
     rows = host_rows(features, dtype, padding)
@@ -65,8 +71,7 @@ def place_rows(call: Call, features: list[Thresholds], padding: int) -> Rows:
     if dtype.kind == "f" and dtype.itemsize <= 8:
         keys = as_keys(rows)
         if np.any((keys < 0) & (keys >= -(1 << np.finfo(dtype).nmant))):
-            passed = [each.n_passed for each in features] + np.sum(keys < 0, axis=1)
-            zero_slot = per_feature(call, passed.tolist(), np.intp)
+            zero_slot = per_feature(call, zero_slots(features, rows).tolist(), np.intp)
     n_passed = [each.n_passed for each in features]
     return Rows(
         from_host(as_keys(rows) if _compares_keys(call) else rows, call.library, call.device),

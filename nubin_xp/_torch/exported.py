@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._binning import Binning
 from .._dtypes import describe_ordered
-from .._engines.compare import host_rows
+from .._engines.compare import host_rows, zero_slots
 from .._thresholds import as_keys
 
 _WIDENED = {
@@ -52,16 +52,16 @@ def exported_slots(owner: Any, x: Tensor, nan: int | None) -> Tensor:
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _constants(owner: Any, dtype: torch.dtype) -> tuple[Any, ...]:
     binning: Binning = owner._binning
-    features = binning.thresholds(describe_ordered(dtype, "x").compared)
+    compared = describe_ordered(dtype, "x").compared
+    features = binning.thresholds(compared)
     longest = max((each.values.size for each in features), default=0)
     steps = longest.bit_length()
-    rows = host_rows(features, describe_ordered(dtype, "x").compared, (1 << steps) - longest)
-    n_passed = np.array([each.n_passed for each in features], np.int64)
+    rows = host_rows(features, compared, (1 << steps) - longest)
     by_feature = [
         np.arange(len(features)) << steps,
-        n_passed,
+        np.array([each.n_passed for each in features]),
         np.array([each.n_edges for each in features]),
-        n_passed + np.sum(as_keys(rows) < 0, axis=1),
+        zero_slots(features, rows),
     ]
     flat = as_keys(rows) if dtype == torch.uint64 else rows
     lists = [each.tolist() if binning.per_feature else each.item() for each in by_feature]
