@@ -12,7 +12,9 @@ from ._libraries import NUMPY, Array, Library, device_of, is_plain_tensor, place
 
 def has_bit_view(library: Library) -> bool:
     """Libraries without one keep the uniform grid."""
-    return library.name in ("numpy", "torch", "cupy", "jax")
+    if library.name == "torch":
+        return not sys.modules["torch"].jit.is_tracing()  # TorchScript has no such operator.
+    return library.name in ("numpy", "cupy", "jax")
 
 
 def signed_bits(array: Array, library: Library) -> Array:

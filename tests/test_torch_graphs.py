@@ -135,9 +135,20 @@ def test_exported_programs_are_exact(dtype, rng, closed):
     x, expected = torch.from_numpy(host), oracle.index(host, edges, closed).tolist()
     module = Bucketize(nb.Bins(edges, closed=closed))
     assert torch.export.export(module, (x,)).module()(x).tolist() == expected
-    if dtype in ("int32", "int64"):
-        program = torch.export.export(DropIn(torch.float32), (x,)).module()
-        assert program(x).tolist() == oracle.index(host, np.float32(EDGES)).tolist()
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("dtype", ["bool", "uint16", "int32", "uint32", "int64"])
+def test_the_exported_drop_in_is_exact_where_torch_is_not(dtype, strict, rng):
+    host = hostile.probes(rng, np.array(EDGES), dtype)
+    x = torch.from_numpy(host)
+    program = torch.export.export(DropIn(torch.float32), (x,), strict=strict).module()
+    assert program(x).tolist() == oracle.index(host, np.float32(EDGES)).tolist()
+
+
+def test_the_exported_drop_in_refuses_uint64_by_name():
+    with pytest.raises(TypeError, match="uint64 when the edges are traced"):
+        torch.export.export(DropIn(torch.float32), (torch.ones(3, dtype=torch.uint64),))
 
 
 @pytest.mark.parametrize(
@@ -158,3 +169,16 @@ def test_onnx_runtime_gives_the_same_answers(name, dtype, tmp_path):
 def test_jit_trace_records_operators_and_not_a_constant(name):
     module = CALLERS[name]()
     assert torch.equal(torch.jit.trace(module, batch(5))(batch(99)), module(batch(99)))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("edges", [EDGES, np.geomspace(1e-9, 1e9, 99)], ids=["even", "skewed"])
+def test_bins_themselves_work_under_jit_trace(edges):
+    bins, features = nb.Bins(edges), nb.FeatureBins([edges, [], [0]])
+    levels = torch.arange(len(edges) + 1)
+
+    def function(x):
+        return bins.index(x), bins.lookup(x, levels), bins.count(x, axis=1), features.index(x)
+
+    found = torch.jit.trace(function, batch(5))(batch(99))
+    assert all(map(torch.equal, found, function(batch(99))))

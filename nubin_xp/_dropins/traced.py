@@ -39,6 +39,11 @@ def _is_float(array: Array, xp: Namespace) -> bool:
 
 
 def _widened(array: Array, xp: Namespace) -> Array:
+    # torch can neither compare nor search its wider unsigned integers.
+    if str(array.dtype) == "torch.uint32":
+        return xp.astype(array, xp.int64)
+    if str(array.dtype) == "torch.uint64":
+        raise TypeError("torch cannot search uint64 when the edges are traced; prepare a Bins")
     if array.dtype.itemsize >= 4:
         return array
     return xp.astype(array, xp.float32 if _is_float(array, xp) else xp.int32)

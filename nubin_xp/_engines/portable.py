@@ -4,7 +4,6 @@ Shapes and the number of operations follow from the table alone, never from the 
 runs on a device or under a JIT with no host sync.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,12 +82,13 @@ def _place_tables(call: Call) -> _Tables:
     tables = call.binning.tables(call.dtype.compared, _usable_grids(call))
     fullest = max((table.fullest for table in tables), default=0)
     rows = place_rows(call, [table.thresholds for table in tables], max(fullest, 1))
-    row_starts = np.arange(len(tables)) * rows.thresholds.shape[1]
+    row_length = int(rows.thresholds.shape[1])  # Under torch.jit.trace, a length is a tensor.
+    row_starts = np.arange(len(tables)) * row_length
     firsts = [table.first + start for table, start in zip(tables, row_starts, strict=True)]
     cell_starts = np.cumsum([0] + [first.size for first in firsts])[:-1]
     real = real_dtype(call.dtype.compared)
     # Narrow positions are faster, except in NumPy, which would widen them for each gather.
-    most = max(sum(first.size for first in firsts), math.prod(rows.thresholds.shape))
+    most = max(sum(first.size for first in firsts), len(tables) * row_length)
     position = np.intp if library is NUMPY or most >= 2**31 else np.int32
     has_grid = any(table.grid.last_cell for table in tables)
     return _Tables(
