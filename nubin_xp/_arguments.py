@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Hashable
 from typing import Any
 
 import array_api_compat
@@ -51,6 +52,8 @@ def any_dtype(dtype: Any) -> Any:
             return np.dtype(dtype)
         except TypeError as error:
             raise TypeError(f"dtype {dtype!r} is not understood") from error
+    if not isinstance(dtype, Hashable) or library_of(dtype) is not None:
+        raise TypeError(f"dtype must be a dtype, not an object of type {type(dtype).__name__}")
     return dtype
 
 
@@ -156,7 +159,7 @@ def _overlaps_itself(array: HostArray) -> bool:
 
 def checked_weights(call: Call, weights: Any) -> tuple[Array, HostArray | None]:
     """The weights beside x and in its shape, and their mask."""
-    array, library = as_array(weights)
+    array, library = as_array(weights, "weights")
     if describe(array.dtype).kind not in "biuf":
         raise TypeError(f"weights must hold real numbers, not {describe(array.dtype).name}")
     if library.name == "dask" and call.library.name != "dask":

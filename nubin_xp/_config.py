@@ -78,7 +78,7 @@ def _from_environment() -> Settings:
 
 
 def _checked_engine(engine: str, argument: str) -> str:
-    if engine not in ENGINES:
+    if not isinstance(engine, str) or engine not in ENGINES:
         raise ValueError(f"{argument} must be one of {', '.join(ENGINES)}, not {engine!r}")
     return engine
 

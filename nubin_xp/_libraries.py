@@ -48,9 +48,14 @@ def _identify(value: Any) -> Library | None:
     return Library(xp.__name__.removeprefix("array_api_compat.").partition(".")[0], xp)
 
 
-def as_array(value: Any) -> tuple[Array, Library]:
+def as_array(value: Any, argument: str = "x") -> tuple[Array, Library]:
     library = library_of(value)
-    return (np.asarray(value), NUMPY) if library is None else (value, library)
+    if library is not None:
+        return value, library
+    try:
+        return np.asarray(value), NUMPY
+    except ValueError as error:
+        raise ValueError(f"{argument} cannot be read as an array: {error}") from error
 
 
 def mask_of(array: Any) -> HostArray | None:

@@ -11,7 +11,7 @@ from ._libraries import HostArray, as_array, mask_of, to_host
 
 def host_sample(sample: Any) -> tuple[HostArray, HostArray]:
     """The sample in NumPy, and which of its values count."""
-    array, _ = as_array(sample)
+    array, _ = as_array(sample, "sample")
     describe_ordered(array.dtype, "sample")
     values, mask = to_host(array), mask_of(array)
     present = np.asarray(values == values)

@@ -62,7 +62,7 @@ def values_beside(call: Call, table: Array, fill: Any, out: Array | None) -> Arr
 
 def checked_fill(fill: Any, dtype: DType) -> HostArray:
     if not isinstance(fill, numbers.Number):
-        array, _ = as_array(fill)
+        array, _ = as_array(fill, "fill")
         if array.ndim != 0 or describe(array.dtype).kind not in "biufc":
             raise TypeError(f"fill must be a number, not {fill!r}")
         fill = to_host(array)[()]
@@ -73,10 +73,7 @@ def checked_fill(fill: Any, dtype: DType) -> HostArray:
 
 
 def _numeric(values: Any) -> Array:
-    try:
-        array, _ = as_array(values)
-    except ValueError as error:
-        raise ValueError("values must have one number for each slot, not sequences") from error
+    array, _ = as_array(values, "values")
     if describe(array.dtype).kind not in "biufc":
         raise TypeError(f"values must be numeric or bool, not {describe(array.dtype).name}")
     if (mask := mask_of(array)) is not None and mask.any():

@@ -8,13 +8,14 @@ import nubin_xp as nb
 BINS, FEATURES = nb.Bins([1, 4, 10]), nb.FeatureBins([[0], [1, 2]])
 X, DAYS = np.arange(6.0), np.arange(3).astype("M8[D]")
 HUGE = np.broadcast_to(0.0, 2**27 + 1)
+RAGGED = [[1], [2, 3]]
 
 VALUE_ERRORS = [
     (lambda: nb.Bins([1.0, 8, 4.5]), r"edges\[2\] = 4.5 is below edges\[1\] = 8.0"),
     (lambda: nb.Bins([np.nan]), r"edges\[0\] = nan"),
     (lambda: nb.Bins(np.array(["2031", "NaT"], "M8[Y]")), r"edges\[1\] = NaT"),
     (lambda: nb.Bins([[1, 2]]), "edges must be 1-D"),
-    (lambda: nb.Bins([[1], [2, 3]]), "edges must be 1-D"),
+    (lambda: nb.Bins(RAGGED), "edges must be 1-D"),
     (lambda: nb.Bins(3), "edges must be 1-D"),
     (lambda: nb.Bins(np.ma.masked_equal([1, 2], 2)), r"edges\[1\]"),
     (lambda: nb.Bins(HUGE), r"limit is 2\*\*27"),
@@ -47,7 +48,16 @@ VALUE_ERRORS = [
     (lambda: FEATURES.lookup(X[:2], [[1, 2], [1, 2]]), r"values\[1\]"),
     (lambda: FEATURES.lookup(X[:2], np.zeros((2, 2))), "values must have a row"),
     (lambda: nb.config(engine="fast"), "engine"),
+    (lambda: nb.config(engine=X), "engine"),
     (lambda: nb.config(threads=0), "threads"),
+    (lambda: BINS.index(RAGGED), "^x cannot be read"),
+    (lambda: BINS.lookup(X, RAGGED), "^values cannot be read"),
+    (lambda: BINS.lookup(X, [1, 2, 3, 4], fill=RAGGED), "^fill cannot be read"),
+    (lambda: BINS.count(X, weights=RAGGED), "^weights cannot be read"),
+    (lambda: nb.Bins.from_quantiles(RAGGED, 2), "^sample cannot be read"),
+    (lambda: nb.digitize(X, RAGGED), "^bins cannot be read"),
+    (lambda: nb.searchsorted(X, RAGGED), "^v cannot be read"),
+    (lambda: nb.histogram(RAGGED, X), "^a cannot be read"),
 ]
 TYPE_ERRORS = [
     (lambda: nb.Bins([1j]), "edges must hold real numbers"),
@@ -62,6 +72,8 @@ TYPE_ERRORS = [
     (lambda: nb.Bins(DAYS).index(X), "cannot be compared"),
     (lambda: nb.Bins(DAYS).count(DAYS.view("m8[D]")), "cannot be compared"),
     (lambda: BINS.index(X, dtype=float), "dtype must be of an integer dtype"),
+    (lambda: BINS.index(X, dtype=[int]), "dtype must be a dtype, not an object of type list"),
+    (lambda: BINS.plan(X), "dtype must be a dtype, not an object of type ndarray"),
     (lambda: BINS.index(X, nan=0.5), "nan must be an integer"),
     (lambda: BINS.index(X, out=[0] * 6), "out must be a numpy array"),
     (lambda: BINS.lookup(X, list("abcd")), "values must be numeric"),

@@ -51,7 +51,7 @@ def settings_for(x: Array, library: Library, n_edges: int) -> Settings:
 
 def edges_array(edges: Any, argument: str) -> tuple[Array, Library]:
     """As the namesake reads them, unless that would round the integers of a list."""
-    array, library = as_array(edges)
+    array, library = as_array(edges, argument)
     if array is edges:
         if type(array) is not np.ndarray:
             check_unmasked(array, argument)

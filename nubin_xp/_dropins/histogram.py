@@ -51,10 +51,10 @@ def histogram(
     >>> nb.histogram([1, 4, 10, 10], [1, 4, 10])
     (array([1, 3]), array([ 1,  4, 10]))
     """
-    x, library = as_array(a)
+    x, library = as_array(a, "a")
     operands = [(x, library)]
     if weights is not None:
-        weights, weights_library = as_array(weights)
+        weights, weights_library = as_array(weights, "weights")
         operands.append((weights, weights_library))
     edges, edges_library = edges_array(bins, "bins")
     is_rule = edges.ndim == 0  # A number of bins, or the name of an estimator.

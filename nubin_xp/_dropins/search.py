@@ -41,7 +41,7 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Arr
     >>> nb.searchsorted([1, 4, 10], [1, 5], side="right")
     array([1, 2])
     """
-    (edges, edges_library), (x, library) = edges_array(a, "a"), as_array(v)
+    (edges, edges_library), (x, library) = edges_array(a, "a"), as_array(v, "v")
     if sorter is None and _suits_numpy(edges, x):
         return edges.searchsorted(x, side)
     if only_numpy_can("searchsorted", (edges, edges_library), (x, library)):
@@ -129,7 +129,7 @@ def _ranks(edges: HostArray, x: Any, side: Side, nan: int | None = None) -> Arra
 
 
 def _in_order(edges: Array, library: Library, sorter: Any) -> Array:
-    order, order_library = as_array(sorter)
+    order, order_library = as_array(sorter, "sorter")
     if describe_ordered(order.dtype, "sorter").kind not in "iu":
         raise TypeError(f"sorter must hold integers, not {order.dtype}")
     if tuple(order.shape) != tuple(edges.shape):
