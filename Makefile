@@ -15,6 +15,7 @@ lint: .venv/dev.installed .venv/kernels.built
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 test-slow: .venv/dev.installed .venv/kernels.built
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow $(ARGS)

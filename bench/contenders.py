@@ -7,7 +7,7 @@ import numpy as np
 
 import nubin_xp as nb
 from nubin_xp._engines import native
-from nubin_xp._engines.cuda import launch
+from nubin_xp._engines.cuda import driver
 
 from . import other_numpy
 from .data import Array, Missing
@@ -39,7 +39,7 @@ def ours(
         where, bins = place(library), make_bins()
         if engine == "native" and (reason := native.why_missing()):
             raise Missing(reason)
-        if engine == "cuda" and (reason := launch.why_missing()):
+        if engine == "cuda" and (reason := driver.why_missing()):
             raise Missing(reason)
 
         def run(*placed: Array) -> Array:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nubin_xp._arrays.sites import to_host
 from nubin_xp._config import settings
-from nubin_xp._engines.cuda import launch
-from nubin_xp._libraries import to_host
+from nubin_xp._engines.cuda import driver
 
 from .data import Array, Missing
 from .model import Contender
@@ -63,7 +63,7 @@ def place(name: str) -> Place:
             jax.numpy, lambda array: jax.device_put(array).block_until_ready(), None, blocking
         )
     if name == "cupy":
-        if reason := launch.why_missing():
+        if reason := driver.why_missing():
             raise Missing(reason.partition(" (")[0])
         cupy = need("cupy")
         return Place(cupy, cupy.asarray, cupy.cuda.Device().synchronize)

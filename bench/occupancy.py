@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from nubin_xp._binning import Binning
+import nubin_xp as nb
 
 
 def papers_model(n_edges: int, n_cells: int) -> list[Fraction]:
@@ -36,7 +36,7 @@ def measured(n_edges: int, n_cells: int, trials: int = 500) -> list[Fraction]:
     rng, seen = np.random.default_rng(0), np.zeros(n_edges + 1, int)
     for _ in range(trials):
         edges = np.sort([0, *rng.random(n_edges), 1])
-        (table,) = Binning((edges,), "right", cells=n_cells).tables(edges.dtype)
+        table = nb.Bins(edges, closed="right", cells=n_cells)._binning.table(edges.dtype)
         counts = np.diff(table.first)
         counts[[0, -1]] -= 1  # The outer edges only span the grid.
         seen += np.bincount(counts, minlength=n_edges + 1)

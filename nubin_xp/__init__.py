@@ -1,17 +1,33 @@
 """Exact binning with uneven edges, near the speed of a copy, on NumPy, PyTorch and CuPy.
 
-A call takes one way through the modules, and each knows only those before it:
+Every call takes one way through the package, and each folder knows only those below it:
 
-    _edges -> _thresholds -> _grid -> _table -> _engines -> _operations -> Bins
+    _api, _torch -> _fit -> _calls -> _engines -> _jobs -> _prepare -> _inputs -> _arrays
 """
 
-from ._bins import Bins, FeatureBins
+from ._api.bins import Bins
+from ._api.features import FeatureBins
+from ._api.histogram import histogram, histogram2d, histogramdd
+from ._api.interp import interp
+from ._api.joint import JointBins
+from ._api.search import digitize, searchsorted
+from ._api.summary import Summary
 from ._config import config
-from ._dropins.histogram import histogram
-from ._dropins.search import digitize, searchsorted
 
-__version__ = "0.1.0"
-__all__ = ["Bins", "FeatureBins", "config", "digitize", "histogram", "searchsorted"]
+__version__ = "0.2.0"
+__all__ = [
+    "Bins",
+    "FeatureBins",
+    "JointBins",
+    "Summary",
+    "config",
+    "digitize",
+    "histogram",
+    "histogram2d",
+    "histogramdd",
+    "interp",
+    "searchsorted",
+]
 
 # Pickles name a class by its module, and only this name is permanent.
-Bins.__module__ = FeatureBins.__module__ = __name__
+Bins.__module__ = FeatureBins.__module__ = JointBins.__module__ = Summary.__module__ = __name__

@@ -5,7 +5,7 @@ import importlib.metadata
 from . import __version__
 from ._config import default_threads, settings
 from ._engines import native
-from ._engines.cuda import launch
+from ._engines.cuda import driver
 
 _LIBRARIES = ["numpy", "array_api_compat", "torch", "cupy", "jax", "dask", "array_api_strict"]
 
@@ -15,7 +15,7 @@ def main() -> None:
     print(f"engine: {settings().engine}")
     print("  portable: available\n  search: available")
     print(f"  native: {native.why_missing() or 'available'}")
-    print(f"  cuda: {launch.why_missing() or 'available'}")
+    print(f"  cuda: {driver.why_missing() or 'available'}")
     if not native.why_missing():
         usable = ", ".join(native.kernels().usable_isas())
         print(f"instruction set: {native.kernels().current_isa()} (this CPU runs {usable})")

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from ._dtypes import as_integer
+from ._arrays.dtypes import as_integer
 
 ENGINES = ("auto", "portable", "native", "cuda", "search")
 

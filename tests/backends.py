@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
+from nubin_xp._calls import one_off, routes
 from nubin_xp._engines import native
-from nubin_xp._engines.cuda import launch
+from nubin_xp._engines.cuda import driver
+from nubin_xp._engines.native import loading
 
 from . import cuda_host
 
@@ -19,7 +21,9 @@ from . import cuda_host
 class Backend:
     library: str
     engine: str
-    variant: str = ""  # An instruction set, a device, or a mode of JAX.
+    variant: str = (
+        ""  # An instruction set, a device, a mode of JAX, or a side of the switch points.
+    )
 
     def __str__(self):
         return "-".join(part for part in dataclasses.astuple(self) if part)
@@ -35,6 +39,14 @@ class Backend:
     @property
     def flushes(self):
         return self.library in ("jax", "cupy")
+
+    @property
+    def is_emulated(self):
+        return self.variant in ("host", "driverless")
+
+    @property
+    def is_on_device(self):
+        return self.variant in ("gpu", "driverless", "device1", "no_float64", "no_x64")
 
     @property
     def is_mutable(self):
@@ -56,8 +68,7 @@ class Backend:
         return dtype.itemsize <= 8 or self.engine != "native"
 
     def dtype(self, name):
-        if not self.has(name):
-            pytest.skip("the library or engine lacks this dtype")
+        assert self.has(name), "such a test must not be generated; see `where` in conftest.py"
         return np.dtype(name) if self.library in ("numpy", "cupy") else getattr(self.xp, name)
 
     def array(self, values, dtype=None):
@@ -73,13 +84,15 @@ class Backend:
             return self.xp.from_numpy(host).to(device, target)
         if self.library == "array_api_strict":
             return self.xp.asarray(host, device=self.xp.Device(self.variant or "CPU_DEVICE"))
+        if self.variant == "driverless":
+            return sys.modules["tests.driverless"].array(host)
         return self.xp.asarray(host).astype(target)
 
     def host(self, array):
         """A result in NumPy, after checking that it is of this library and on this device."""
         like = self.array([1])
         assert type(array) is type(like)
-        assert array.device == like.device
+        assert array.device == like.device or (self.library == "cupy" and array.size == 0)
         if self.library == "torch":
             is_bfloat16 = array.dtype == self.xp.bfloat16
             return (array.float() if is_bfloat16 else array).detach().cpu().numpy()
@@ -87,15 +100,13 @@ class Backend:
             return np.from_dlpack(array.to_device(self.xp.Device("CPU_DEVICE")))
         return array.get() if self.library == "cupy" else np.asarray(array)
 
+    def jit(self, function):
+        """JAX compiles each operation for each shape, and one whole program is much quicker."""
+        return sys.modules["jax"].jit(function) if self.library == "jax" else function
+
     def run(self, function, *arrays, **options):
         """``function(*arrays, **options)`` on the host, under a JIT if this backend is one."""
-
-        def call(*arrays):
-            return function(*arrays, **options)
-
-        # JAX compiles each operation for each shape, and one whole program is much quicker.
-        is_jit = self.library == "jax" and self.variant != "eager"
-        return self.host((sys.modules["jax"].jit(call) if is_jit else call)(*arrays))
+        return self.host(self.jit(lambda *arrays: function(*arrays, **options))(*arrays))
 
     @contextlib.contextmanager
     def activated(self, monkeypatch):
@@ -109,6 +120,10 @@ class Backend:
                 if sys.platform != "linux":
                     pytest.skip("the kernel runs on the host only on Linux")
                 cuda_host.install(monkeypatch)
+            if self.variant == "driverless":
+                if sys.platform != "linux" or not driver.why_missing():
+                    pytest.skip("CuPy runs with no driver only on Linux, where it finds no GPU")
+                importlib.import_module("tests.driverless").install(monkeypatch, stack)
             if self.engine == "native":
                 kernels = native.kernels()
                 assert native.why_missing() is None
@@ -116,28 +131,65 @@ class Backend:
                     pytest.skip(f"this CPU has no {self.variant}")
                 stack.callback(kernels.use_isa, kernels.current_isa())
                 kernels.use_isa(self.variant)
+            if self.engine == "auto":
+                stack.enter_context(switched(self.variant, monkeypatch))
             stack.enter_context(nb.config(engine=self.engine))
             yield self
+
+
+@contextlib.contextmanager
+def switched(variant, monkeypatch):
+    """Puts every call on one side of the switch points, or takes the compiled kernels away."""
+    if "tables" in variant or "searches" in variant:
+        costs = (1, 0) if "tables" in variant else (2**62, 0)
+        for name in "NATIVE_COSTS", "PORTABLE_COSTS":
+            monkeypatch.setattr(one_off, name, costs)
+        if "nubin_xp._torch.bucketize" in sys.modules and "tables" in variant:
+            monkeypatch.setattr("nubin_xp._torch.bucketize.LEAST_VALUES", 0)
+    if "uncompiled" in variant:
+        monkeypatch.setattr(loading, "_load", lambda: "the test has taken them away")
+        monkeypatch.setattr(native, "warn_if_missing", lambda: None)
+    monkeypatch.setattr(routes, "_routes", {})
+    one_off.pairing_for.cache_clear()
+    try:
+        yield
+    finally:
+        one_off.pairing_for.cache_clear()
+
+
+def where(condition):
+    """Marks a test to be generated only for the parameters that `condition` takes and accepts."""
+    return pytest.mark.where(condition=condition)
 
 
 def _require_gpu(backend):
     if backend.library == "torch" and not pytest.importorskip("torch").cuda.is_available():
         pytest.skip("torch finds no GPU")
-    if (backend.library == "cupy" or backend.engine == "cuda") and launch.why_missing():
-        pytest.skip(launch.why_missing())
+    if (backend.library == "cupy" or backend.engine == "cuda") and driver.why_missing():
+        pytest.skip(driver.why_missing())
 
 
 COMPOSED = ["portable", "search"]
+SIDES = ["searches", "tables"]
 BACKENDS = [
     *(Backend(library, engine) for library in ("numpy", "torch") for engine in COMPOSED),
-    *(Backend(library, "native", isa) for library in ("numpy", "torch") for isa in native.ISAS),
-    *(Backend(library, "cuda", "host") for library in ("numpy", "torch")),
+    *(Backend("numpy", "native", isa) for isa in native.kernels().known_isas()),
+    Backend("torch", "native", native.kernels().current_isa()),
+    *(Backend(library, "auto", side) for library in ("numpy", "torch") for side in SIDES),
+    Backend("numpy", "auto", "uncompiled searches"),
+    Backend("numpy", "auto", "uncompiled tables"),
+    Backend("torch", "cuda", "host"),
+    *(Backend("cupy", engine, "driverless") for engine in [*COMPOSED, "auto"]),
     *(Backend("jax", engine, "x64") for engine in COMPOSED),
-    Backend("jax", "portable", "x32"),
+    Backend("jax", "auto", "x32"),
     *(Backend("array_api_strict", engine) for engine in COMPOSED),
     *(
         Backend("array_api_strict", "portable", each)
         for each in ("device1", "no_float64", "no_x64")
     ),
-    *(Backend(each, engine, "gpu") for each in ("cupy", "torch") for engine in [*COMPOSED, "cuda"]),
+    *(
+        Backend(each, engine, "gpu")
+        for each in ("cupy", "torch")
+        for engine in [*COMPOSED, "cuda", "auto"]
+    ),
 ]

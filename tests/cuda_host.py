@@ -1,6 +1,5 @@
-"""Stands in for CuPy, so that the real launch code runs the real kernel on host arrays."""
+"""Stands in for the driver, so that the real launch code runs the real kernel on host arrays."""
 
-import contextlib
 import ctypes
 import functools
 import hashlib
@@ -10,8 +9,11 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+
+from nubin_xp._calls import routes
 from nubin_xp._engines import cuda
-from nubin_xp._engines.cuda import launch
+from nubin_xp._engines.cuda import driver
 
 SHIM = Path(__file__).with_name("cuda_shim.cpp")
 launches = []
@@ -34,34 +36,46 @@ def _compile(code, options):
     return ctypes.CDLL(str(folder / "kernel.so"))
 
 
-class RawKernel:
-    def __init__(self, code, name, options):
-        self.code, self.name, self.options = code, name, options
+def run_kernel(code, name, options, grid, block, job, shared_bytes):
+    library = _compile(code, options)
+    launches.append((name, grid, block, shared_bytes))
+    status = library.launch(
+        getattr(library, name),
+        *grid,
+        *block,
+        ctypes.c_size_t(shared_bytes),
+        ctypes.c_void_p(job.ctypes.data),
+        ctypes.c_size_t(job.nbytes),
+    )
+    assert status == 0
 
-    def __call__(self, grid, block, args, *, shared_mem):
-        library, (job,) = _compile(self.code, self.options), args
-        launches.append((self.name, grid, block, shared_mem))
-        status = library.launch(
-            getattr(library, self.name),
-            *grid,
-            *block,
-            ctypes.c_size_t(shared_mem),
-            ctypes.c_void_p(job.ctypes.data),
-            ctypes.c_size_t(job.nbytes),
-        )
-        assert status == 0
+
+def _launch(function, device, stream, blocks, job, shared_bytes):
+    run_kernel(*function, (blocks,), (driver.THREADS,), job, shared_bytes)
+
+
+def _upload(data, device):
+    copy = np.array(data)
+    return SimpleNamespace(ptr=copy.ctypes.data, owner=copy)
 
 
 def install(monkeypatch):
-    def fits_a_gpu(call):
-        return call.place == "cpu" and call.library.name in ("numpy", "torch")
+    def fits_a_gpu(kind):
+        return kind.site.place == "cpu" and kind.site.library.buffer is not None
 
     monkeypatch.setattr(cuda, "on_gpu", fits_a_gpu)
-    monkeypatch.setattr(launch, "why_missing", lambda: None)
-    monkeypatch.setattr(launch, "_cupy", lambda: SimpleNamespace(RawKernel=RawKernel))
-    monkeypatch.setattr(launch, "_kernel", launch._kernel.__wrapped__)
-    monkeypatch.setattr(launch, "_device_and_stream", lambda call: contextlib.nullcontext(0))
-    monkeypatch.setattr(cuda, "_faults", _verdicts)
+    monkeypatch.setattr(cuda, "_verdicts", _verdicts)
+    monkeypatch.setattr(routes, "_routes", {})
+    replacements = {
+        "why_missing": lambda: None,
+        "kernel": lambda name, x_type: (driver.source(), name, driver.options(x_type)),
+        "stream_of": lambda site: ("host", 0),
+        "upload": _upload,
+        "resident_blocks": lambda function, device, shared_bytes: 3,
+        "launch": _launch,
+    }
+    for name, replacement in replacements.items():
+        monkeypatch.setattr(driver, name, replacement)
 
 
 _verdicts = {}

@@ -2,6 +2,7 @@
 // next __syncthreads, so a missing barrier gives a wrong answer every time.
 #include <ucontext.h>
 
+#include <cmath>
 #include <cstdlib>
 #include <cstring>
 #include <vector>
@@ -9,6 +10,9 @@
 #define __device__
 #define __global__
 #define __shared__
+#define __align__(bytes) __attribute__((aligned(bytes)))
+
+using std::fmax, std::fmin;
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 static ucontext_t scheduler, *running;
@@ -21,7 +25,7 @@ static void atomicAdd(T* total, T value) { *total += value; }
 #include "kernel.cu"
 
 constexpr size_t kMostSharedBytes = 48 << 10, kStack = 16 << 10;
-u64 shared_totals[kMostSharedBytes / 8];
+__align__(16) u64 shared_memory[kMostSharedBytes / 8];
 static void (*kernel)(Job);
 static const Job* job;
 static unsigned finished;
@@ -34,7 +38,7 @@ extern "C" int launch(void (*entry)(Job), unsigned blocks, unsigned threads, siz
   static std::vector<char> stacks(1024 * kStack);
   std::vector<ucontext_t> contexts(threads);
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
-    std::memset(shared_totals, 0x5a, sizeof shared_totals);
+    std::memset(shared_memory, 0x5a, sizeof shared_memory);
     for (unsigned i = 0; i < threads; ++i) {
       getcontext(&contexts[i]);
       contexts[i].uc_stack = {&stacks[i * kStack], 0, kStack};
@@ -48,7 +52,7 @@ extern "C" int launch(void (*entry)(Job), unsigned blocks, unsigned threads, siz
     }
     if (finished != threads) return 3;  // Not every thread reached a barrier.
     for (size_t i = shared_bytes; i < kMostSharedBytes; ++i) {
-      if (reinterpret_cast<char*>(shared_totals)[i] != 0x5a) return 4;
+      if (reinterpret_cast<char*>(shared_memory)[i] != 0x5a) return 4;
     }
   }
   return 0;

@@ -10,6 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
+from nubin_xp._arrays.sites import site_of
+
+from .backends import where
 
 
 @pytest.mark.parametrize(
@@ -44,7 +47,8 @@ def test_edges_are_copied_and_cannot_be_changed(backend):
     edges = backend.array([1.0, 4])
     bins = nb.Bins(edges)
     if backend.is_mutable:
-        edges[0] = 3.0
+        with site_of(edges).context():
+            edges[0] = 3.0
     assert bins.edges.tolist() == [1, 4]
     with pytest.raises(ValueError):
         bins.edges.flags.writeable = True
@@ -52,6 +56,7 @@ def test_edges_are_copied_and_cannot_be_changed(backend):
         bins.closed = "right"
 
 
+@where(lambda backend: backend.has("bfloat16"))
 def test_bfloat16_edges_widen(backend):
     edges = nb.Bins(backend.array([-1.5, 3], "bfloat16")).edges
     assert_array_equal(edges, np.float32([-1.5, 3]), strict=True)

@@ -107,6 +107,8 @@ def flushing(switched_on=True):
     if platform.libc_ver()[0] != "glibc" or platform.machine() not in FLUSH_BITS:
         pytest.skip("the test does not know this platform's floating-point environment")
     word, bits = FLUSH_BITS[platform.machine()]
+    if torch := sys.modules.get("torch"):
+        torch.ones(10**6).sum()  # Threads that start below would go on flushing in later tests.
     libm, saved = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)()
     libm.fegetenv(saved)
     changed = (ctypes.c_uint32 * 8)(*saved)

@@ -21,7 +21,6 @@ def by_numpy(x, edges, weights, axis):
 
 @pytest.mark.parametrize("dtype", hostile.DTYPES)
 def test_counts_match_the_oracle(backend, dtype, rng):
-    backend.dtype(dtype)
     edges = hostile.edges(rng, "signed geometric", "float64", 40)
     x = hostile.probes(rng, edges, dtype)
     x = x[hostile.is_normal(x)]
@@ -70,7 +69,7 @@ def test_along_any_axes(backend, axis, rng):
 @pytest.mark.parametrize("axis", [None, 0, 2, (0, 1)])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_large_arrays_in_any_layout(strided_backend, layout, axis, rng):
-    shape = (4, 30, 50) if strided_backend.variant == "host" else (4, 300, 250)
+    shape = (4, 30, 50) if strided_backend.is_emulated else (4, 300, 250)
     host, weights = rng.uniform(0, 12, shape), rng.integers(0, 9, shape).astype(np.float32)
     view = LAYOUTS[layout]
     x, w = view(strided_backend.array(host)), view(strided_backend.array(weights))
@@ -87,7 +86,7 @@ def test_weights_in_layouts_that_only_numpy_has(numpy_backend, layout, rng):
 
 @pytest.mark.parametrize("n_edges", [1500, 6000, 600_000])
 def test_many_slots(strided_backend, n_edges, rng):
-    x = rng.integers(0, n_edges, 20_000 if strided_backend.variant == "host" else 300_000)
+    x = rng.integers(0, n_edges, 20_000 if strided_backend.is_emulated else 300_000)
     found = nb.Bins(np.arange(1, n_edges)).count(strided_backend.array(x))
     assert_array_equal(strided_backend.host(found), np.bincount(x, minlength=n_edges))
 

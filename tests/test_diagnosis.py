@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp import _engines
+from nubin_xp._calls import routes
 
 from .processes import run_python
 
@@ -48,18 +48,21 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
             used.append(self.name)
             return getattr(self.engine, method)
 
-    for name, each in _engines.ENGINES.items():
-        monkeypatch.setitem(_engines.ENGINES, name, Spy(name, each))
+    for name, each in routes.ENGINES.items():
+        monkeypatch.setitem(routes.ENGINES, name, Spy(name, each))
     calls = [
         lambda: nb.Bins([1]).index(x),
         lambda: bins.count(x),
         lambda: nb.digitize(x, bins.edges),
         lambda: nb.searchsorted(bins.edges, x, sorter=[0, 1]),
         lambda: nb.histogram(x),
-        *[lambda: bins.index(x)] * (engine != "native"),
+        lambda: bins.index(x),
+        lambda: nb.histogram2d(x, x),
+        lambda: nb.interp(x, [1, 2], [3, 4]),
     ]
     for call in calls:
         used.clear()
+        monkeypatch.setattr(routes, "_routes", {})
         with nb.config(engine=engine):
             call()
         assert set(used) == {engine}

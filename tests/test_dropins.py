@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._binning import Binning
+from nubin_xp._engines import native
 
 from . import hostile, oracle
 
@@ -90,11 +90,16 @@ def test_masks_are_kept():
 
 
 def test_a_table_is_built_only_when_it_repays(monkeypatch, rng):
-    built, tables = [], Binning.tables
-    monkeypatch.setattr(Binning, "tables", lambda *args: built.append(1) or tables(*args))
+    built, locator = [], native.kernels().Locator
+
+    def spy(*arguments):
+        built.extend([1] * bool(arguments[-1]))
+        return locator(*arguments)
+
+    monkeypatch.setattr(native.kernels(), "Locator", spy)
     edges, x = np.sort(rng.random(100)), rng.random(10**6)
     for function in nb.digitize, nb.histogram, lambda x, edges: nb.searchsorted(edges, x):
-        function(x[:100], edges)
+        function(x[:30], edges)
         assert not built
         function(x, edges)
         assert built.pop()
@@ -131,7 +136,7 @@ def test_what_only_numpy_has_goes_to_numpy():
 @pytest.mark.parametrize("density", [False, True])
 def test_histogram_is_numpys(backend, bins, span, density, rng):
     x = rng.normal(size=(20, 30)).astype(np.float32)
-    if bins == "auto" and (backend.variant == "gpu" or backend.variant in STRICT_DEVICES):
+    if bins == "auto" and backend.is_on_device:
         with pytest.raises(TypeError, match="host memory"):
             nb.histogram(backend.array(x), bins)
         return
@@ -141,9 +146,6 @@ def test_histogram_is_numpys(backend, bins, span, density, rng):
     expected = np.histogram(x, bins, span, density, weights)
     for ours, numpys in zip(found, expected, strict=True):
         assert_allclose(backend.host(ours), numpys, rtol=1e-6)
-
-
-STRICT_DEVICES = "device1", "no_float64", "no_x64"
 
 
 def test_density_survives_widths_that_overflow():

@@ -27,7 +27,6 @@ VALUE_ERRORS = [
     (lambda: nb.FeatureBins([1, 2]), r"edges\[0\] must be 1-D"),
     (lambda: nb.Bins.from_quantiles([np.nan], 3), "sample is empty"),
     (lambda: nb.Bins.from_quantiles([1], 0), "n_bins"),
-    (lambda: nb.FeatureBins.from_quantiles([[1, np.nan]], 3), r"sample\[..., 1\] is empty"),
     (lambda: nb.Bins(range(300)).index(X, dtype=np.uint8), "cannot hold slot 300; use int16"),
     (lambda: BINS.index(X, dtype=np.uint8, nan=-1), "nan=-1"),
     (lambda: BINS.index(X, nan=2**63), "nan="),

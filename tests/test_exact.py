@@ -29,11 +29,14 @@ def cases(dtype, seed, flushes=False):
             closed, cells = rng.choice(["left", "right"]), rng.choice([None, None, 1, 7, 5000])
             options = {"closed": str(closed), "cells": cells}
             found.append((edges, options, x, oracle.index(x, edges, closed, -1)))
-    return found
+    # Some cells hold two of these.
+    edges = np.sort(rng.uniform(0, 100, 100))
+    x = hostile.probes(rng, edges, dtype)
+    x = x[hostile.is_normal(x)] if flushes else x
+    return [*found, (edges, {"cells": 4000}, x, oracle.index(x, edges, "left", -1))]
 
 
 def check(backend, dtype, chosen):
-    backend.dtype(dtype)
     for edges, options, x, expected in chosen:
         found = backend.run(nb.Bins(edges, **options).index, backend.array(x, dtype), nan=-1)
         assert_array_equal(found, expected, f"{options}, edges {edges!r}")
@@ -55,8 +58,10 @@ def test_many_more_hostile_edges(backend, dtype):
         check(backend, dtype, cases(dtype, seed, backend.flushes))
 
 
-def test_the_cases_reach_every_kind_of_grid_and_cell():
-    plans = [nb.Bins(edges, **options).plan(float) for edges, options, *_ in cases("float64", 0)]
+@pytest.mark.parametrize("engine", ["native", "portable"])
+def test_the_cases_reach_every_kind_of_grid_and_cell(engine):
+    with nb.config(engine=engine):
+        plans = [nb.Bins(e, **options).plan(float) for e, options, *_ in cases("float64", 0)]
     assert {plan.grid for plan in plans} == {"uniform", "logarithmic"}
     assert {min(plan.fullest, 3) for plan in plans} >= {1, 2, 3}
 
@@ -79,7 +84,6 @@ def all_values(dtype):
 
 @pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "uint16", "float16", "bfloat16"])
 def test_every_value_of_the_narrow_dtypes(backend, dtype):
-    backend.dtype(dtype)
     x, expectations = all_values(dtype)
     for bins, expected in expectations:
         assert_array_equal(backend.run(bins.index, backend.array(x, dtype), nan=-1), expected)

@@ -6,6 +6,8 @@ from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
 
+from .backends import where
+
 INF, NAN, TINY = np.inf, np.nan, 5e-324
 
 
@@ -46,18 +48,12 @@ HISTOGRAM = {
 }
 
 
-def converted(backend, x):
-    if not backend.has(x.dtype):
-        pytest.skip("the library or engine lacks this dtype")
-    return backend.array(x)
-
-
+@where(lambda backend, fault: backend.has(INDEX[fault][0].dtype))
+@where(lambda backend, fault: fault != "subnormal span" or not backend.flushes)
 @pytest.mark.parametrize("fault", INDEX)
 def test_index(backend, fault):
-    if fault == "subnormal span" and backend.flushes:
-        pytest.skip("the library flushes subnormals")
     x, edges, expected = INDEX[fault]
-    assert_array_equal(backend.run(nb.Bins(edges).index, converted(backend, x)), expected)
+    assert_array_equal(backend.run(nb.Bins(edges).index, backend.array(x)), expected)
 
 
 @pytest.mark.parametrize("size", [1, 100_000])
@@ -69,11 +65,12 @@ def test_drop_ins_are_right_at_every_size(fault, size):
     assert_array_equal(nb.searchsorted(edges, x, "right"), expected)
 
 
+@where(lambda backend, fault: backend.has(HISTOGRAM[fault][0].dtype))
 @pytest.mark.parametrize("fault", HISTOGRAM)
 def test_histogram(backend, fault):
     x, edges, weights, expected = HISTOGRAM[fault]
     weights = None if weights is None else backend.array(weights)
-    found = backend.run(lambda x: nb.histogram(x, edges, weights=weights)[0], converted(backend, x))
+    found = backend.run(lambda x: nb.histogram(x, edges, weights=weights)[0], backend.array(x))
     assert_array_equal(found, expected)
 
 

@@ -12,23 +12,22 @@ RAGGED = nb.FeatureBins([[], [0], np.float32([1, 2, np.inf])])
 X = [[5, -1, 1], [np.nan, np.nan, np.nan], [np.inf, np.inf, np.inf]]
 
 
-def test_each_feature_has_its_own_last_slot(feature_backend):
-    x = feature_backend.array(X)
-    assert feature_backend.run(RAGGED.index, x).tolist() == [[0, 0, 1], [0, 1, 3], [0, 1, 3]]
-    coded = feature_backend.run(RAGGED.index, x, dtype=feature_backend.dtype("uint8"), nan=255)
+def test_each_feature_has_its_own_last_slot(backend):
+    x = backend.array(X)
+    assert backend.run(RAGGED.index, x).tolist() == [[0, 0, 1], [0, 1, 3], [0, 1, 3]]
+    coded = backend.run(RAGGED.index, x, dtype=backend.dtype("uint8"), nan=255)
     assert_array_equal(coded, np.uint8([[0, 0, 1], [255] * 3, [0, 1, 3]]), strict=True)
 
 
 @pytest.mark.parametrize("dtype", ["int8", "float16", "float32", "uint32", "int64", "float64"])
-def test_hostile_edges_in_every_column(feature_backend, dtype, rng, closed):
-    feature_backend.dtype(dtype)
+def test_hostile_edges_in_every_column(backend, dtype, rng, closed):
     edges = [hostile.edges(rng, each, "float64", rng.integers(1, 90)) for each in hostile.FAMILIES]
     edges = [each[hostile.is_normal(each, dtype)] for each in edges]
     columns = [hostile.probes(rng, each, dtype) for each in edges]
     x = np.stack([np.resize(each[hostile.is_normal(each)], 330) for each in columns], axis=-1)
     bins = nb.FeatureBins(edges, closed=closed)
     expected = [oracle.index(column, each, closed) for column, each in zip(x.T, edges, strict=True)]
-    assert_array_equal(feature_backend.run(bins.index, feature_backend.array(x)).T, expected)
+    assert_array_equal(backend.run(bins.index, backend.array(x)).T, expected)
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -58,33 +57,31 @@ def test_a_table_can_be_binned_in_place(numpy_backend, rng):
 @pytest.mark.parametrize(
     "values", [[[7], [1, 2], [3, 4, 5, 6]], np.array([[7, 0, 0, 0], [1, 2, 0, 0], [3, 4, 5, 6]])]
 )
-def test_lookup_takes_ragged_or_padded_tables(feature_backend, values):
-    x = feature_backend.array(X)
-    found = feature_backend.run(lambda x: RAGGED.lookup(x, values), x)
+def test_lookup_takes_ragged_or_padded_tables(backend, values):
+    x = backend.array(X)
+    found = backend.run(lambda x: RAGGED.lookup(x, values), x)
     assert found.tolist() == [[7, 1, 4], [7, 2, 6], [7, 2, 6]]
-    assert (
-        feature_backend.run(lambda x: RAGGED.lookup(x, values, fill=-1), x)[1].tolist() == [-1] * 3
-    )
+    assert backend.run(lambda x: RAGGED.lookup(x, values, fill=-1), x)[1].tolist() == [-1] * 3
 
 
-def test_counts_are_zero_beyond_a_features_own_slots(feature_backend):
-    x = feature_backend.array(X)
-    found = feature_backend.run(RAGGED.count, x)
+def test_counts_are_zero_beyond_a_features_own_slots(backend):
+    x = backend.array(X)
+    found = backend.run(RAGGED.count, x)
     assert found.tolist() == [[2, 0, 0, 0], [1, 1, 0, 0], [0, 1, 0, 1]]
-    by_row = feature_backend.run(RAGGED.count, x, weights=np.float32([[1], [2], [4]]))
+    by_row = backend.run(RAGGED.count, x, weights=np.float32([[1], [2], [4]]))
     assert by_row.tolist() == [[5, 0, 0, 0], [1, 4, 0, 0], [0, 1, 0, 4]]
 
 
-def test_a_2d_array_has_a_row_for_each_feature(feature_backend):
-    bins = nb.FeatureBins(feature_backend.array([[0, 1], [10, 20]]))
+def test_a_2d_array_has_a_row_for_each_feature(backend):
+    bins = nb.FeatureBins(backend.array([[0, 1], [10, 20]]))
     assert [each.tolist() for each in bins.edges] == [[0, 1], [10, 20]]
 
 
-def test_no_features(feature_backend):
-    bins, x = nb.FeatureBins([]), feature_backend.array(np.zeros((3, 0), np.float32))
-    assert feature_backend.run(bins.index, x).shape == (3, 0)
-    assert feature_backend.run(lambda x: bins.lookup(x, []), x).shape == (3, 0)
-    assert feature_backend.run(bins.count, x).shape == (0, 1)
+def test_no_features(backend):
+    bins, x = nb.FeatureBins([]), backend.array(np.zeros((3, 0), np.float32))
+    assert backend.run(bins.index, x).shape == (3, 0)
+    assert backend.run(lambda x: bins.lookup(x, []), x).shape == (3, 0)
+    assert backend.run(bins.count, x).shape == (0, 1)
 
 
 def test_a_wide_nan_code(numpy_backend):

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._binning import Binning
 
 from . import hostile, oracle
+from .backends import where
 from .layouts import LAYOUTS, NUMPY_LAYOUTS
 
 PAPER_EDGES = [2, 11, 19, 20, 21, 27, 29, 30]
@@ -21,7 +21,7 @@ def test_the_papers_example(backend, cells):
 
 
 def test_the_papers_table():
-    (table,) = Binning((np.array(PAPER_EDGES),), "right", cells=7).tables(np.dtype(float))
+    table = nb.Bins(PAPER_EDGES, closed="right", cells=7)._binning.table(np.dtype(float))
     # The paper counts the inner edges, and starts its sums at 1.
     assert_array_equal(np.diff(table.first) - [1, 0, 0, 0, 0, 0, 1], [0, 0, 1, 0, 3, 0, 2])
     assert_array_equal(table.first[1:-1], [1, 1, 2, 2, 5, 5])
@@ -127,10 +127,9 @@ def test_every_tail_length(native_backend, rng):
             assert_array_equal(bins.index(x[:length]), expected[:length])
 
 
+@where(lambda backend: backend.is_mutable)
 @pytest.mark.parametrize("size", [5, 70_000])
 def test_out_may_be_x_itself(backend, size, rng):
-    if not backend.is_mutable:
-        pytest.skip("the library's arrays are immutable")
     host = rng.integers(0, 12, size).astype(np.int32)
     x = backend.array(host)
     assert BINS.index(x, out=x) is x

@@ -14,8 +14,8 @@ from .processes import ROOT, output_of, run_python
 EXAMPLE = """
     import doctest, pathlib, sys, warnings, nubin_xp
     from nubin_xp._engines import native
-    from nubin_xp._engines.cuda import launch
-    assert sys.prefix in nubin_xp.__file__ and "map_slots" in launch.source()
+    from nubin_xp._engines.cuda import driver
+    assert sys.prefix in nubin_xp.__file__ and "map_slots" in driver.source()
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         text = pathlib.Path(sys.argv[1]).read_text("utf-8").replace("```", "")

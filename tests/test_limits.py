@@ -31,13 +31,17 @@ def test_input_past_the_limits_is_refused_under_a_memory_cap():
             lambda: nb.Bins.from_quantiles([0, 1], 2**40),
             lambda: nb.histogram([0], huge),
             lambda: nb.histogram([0], 2**40),
+            lambda: nb.histogram([1.0], np.array(2**27 + 5)),
+            lambda: nb.histogram([0, 1, 2, 3, 1e9], "fd"),
+            lambda: nb.histogram([0], range(2**70)),
+            lambda: nb.Bins(range(2**70)),
         ):
             try:
                 call()
             except ValueError as error:
                 print("2**2" in str(error))
     """
-    assert run_python(code).split() == ["True"] * 7
+    assert run_python(code).split() == ["True"] * 11
 
 
 @linux_only

@@ -7,16 +7,23 @@ from numpy.testing import assert_array_equal
 import nubin_xp as nb
 
 from . import hostile, oracle
+from .backends import where
 from .layouts import LAYOUTS
 
 BINS = nb.Bins([1, 4, 10])
 X = [0, 1, 5, 99, np.nan]
 
 
-@pytest.mark.parametrize("dtype", [*hostile.DTYPES, "complex64", "complex128"])
-def test_values_set_the_dtype(backend, dtype):
-    if dtype in ("longdouble", "complex128") and backend.library != "numpy":
-        pytest.skip("not every library has this dtype")
+def has_values(backend, name):
+    if name in ("longdouble", "complex128"):
+        return backend.library == "numpy"
+    return backend.has(name)
+
+
+@where(has_values)
+@pytest.mark.parametrize("name", [*hostile.DTYPES, "complex64", "complex128"])
+def test_values_set_the_dtype(backend, name):
+    dtype = name
     values = np.array([0, 1, 1, 0] if dtype == "bool" else [7, 5, 3, 1])
     table = values.astype(dtype) if backend.library == "numpy" and dtype != "bfloat16" else None
     table = backend.array(values, dtype) if table is None else table
@@ -71,6 +78,7 @@ def test_scalars_masks_and_swapped_values(numpy_backend):
     assert BINS.lookup(X, [9, 8, 7, 6], fill=0.5, out=out).tolist() == [9, 8, 7, 6, 0.5]
 
 
+@where(lambda backend: backend.has("uint64"))
 def test_fill_keeps_all_its_digits(backend):
     for dtype, fill in ("uint64", 2**64 - 1), ("int64", -(2**63) + 1):
         table = backend.array([1, 2, 3, 4], dtype)

@@ -1,4 +1,4 @@
-"""NumPy's own tests of digitize and histogram, from the installed package, run on our drop-ins.
+"""NumPy's own tests of our drop-ins' namesakes, from the installed package, run on ours.
 
 None is expected to fail: they meet none of the differences that docs/migration.md lists.
 """
@@ -8,11 +8,20 @@ import re
 
 import numpy as np
 import pytest
-from numpy.lib.tests import test_function_base, test_histograms
+from numpy.lib.tests import test_function_base, test_histograms, test_twodim_base
 
 import nubin_xp as nb
-from nubin_xp import _operations
-from nubin_xp._engines import ENGINES
+from nubin_xp._calls import routes
+
+from .backends import where
+
+NAMES = {
+    test_function_base: ["digitize", "interp"],
+    test_histograms: ["histogram", "histogramdd"],
+    test_twodim_base: ["histogram2d"],
+}
+CALLS_OURS = re.compile(r"\b(histogram(2d|dd)?|digitize|interp)[(,]|self\.do_")
+pytestmark = where(lambda item: CALLS_OURS.search(inspect.getsource(item.function)))
 
 
 class NumpyWithOurs:
@@ -23,37 +32,49 @@ class NumpyWithOurs:
         return getattr(np, name)
 
 
+def leaves(argument):
+    if isinstance(argument, (list, tuple)) and any(map(np.iterable, argument)):
+        return [leaf for each in argument for leaf in leaves(each)]
+    return [np.asarray(argument)]
+
+
 @pytest.fixture(autouse=True, params=["auto", "native", "portable"])
 def our_drop_ins(request, monkeypatch):
-    if not re.search(r"\b(histogram|digitize)[(,]|self\.do_", inspect.getsource(request.function)):
-        pytest.skip("it tests another function of NumPy")
-    engine, calls, engines, choose = request.param, [], [], _operations.choose_engine
+    engine, calls, engines, choose = request.param, [], [], routes.choose_engine
 
     def counted(function):
         def call(*args, **kwargs):
             calls.append(function)
             engines.clear()
-            result = function(*args, **kwargs)
-            kinds = {np.asarray(each).dtype.kind for each in (*args[:2], kwargs.get("weights", 0))}
-            if engine != "auto" and not kinds & {"c", "O"}:
-                assert engines == [ENGINES[engine]]
+            monkeypatch.setattr(routes, "_routes", {})
+            arrays = [
+                each
+                for arg in (*args[:2], *(v for k, v in kwargs.items() if k in ("weights", "bins")))
+                for each in leaves(arg)
+            ]
+            is_wide = any(each.dtype == np.longdouble for each in arrays[:1])
+            # The native engine has no longdouble.
+            with nb.config(engine="portable" if is_wide and engine == "native" else engine):
+                result = function(*args, **kwargs)
+            has_nan_knots = function is nb.interp and np.isnan(args[1]).any()
+            is_numpys = has_nan_knots or {each.dtype.kind for each in arrays} & {"c", "O"}
+            if engine != "auto" and not (is_numpys or is_wide):
+                assert set(engines) == {routes.ENGINES[engine]}
             return result
 
         return call
 
-    def chosen(call):
-        if call.dtype.itemsize > 8 and engine == "native":
-            pytest.skip("the native engine has no longdouble")
-        engines.append(choose(call))
-        return engines[-1]
+    def chosen(signature):
+        engines.append(choose(signature)[0])
+        return choose(signature)
 
-    monkeypatch.setattr(_operations, "choose_engine", chosen)
-    ours = {"digitize": counted(nb.digitize), "histogram": counted(nb.histogram)}
-    for module, function in (test_function_base, "digitize"), (test_histograms, "histogram"):
-        monkeypatch.setattr(module, function, ours[function])
+    monkeypatch.setattr(routes, "choose_engine", chosen)
+    ours = {name: counted(getattr(nb, name)) for names in NAMES.values() for name in names}
+    for module, names in NAMES.items():
         monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))
-    with nb.config(engine=engine):
-        yield
+        for name in names:
+            monkeypatch.setattr(module, name, ours[name])
+    yield
     assert calls
 
 
@@ -66,4 +87,16 @@ class TestHistogram(test_histograms.TestHistogram):
 
 
 class TestEstimators(test_histograms.TestHistogramOptimBinNums):
+    pass
+
+
+class TestHistogramdd(test_histograms.TestHistogramdd):
+    pass
+
+
+class TestHistogram2d(test_twodim_base.TestHistogram2d):
+    pass
+
+
+class TestInterp(test_function_base.TestInterp):
     pass

@@ -8,15 +8,25 @@ import pytest
 import nubin_xp as nb
 
 SHARED = {
-    "from_quantiles": "(sample, n_bins, *, closed='left')",
-    "index": "(self, x, /, *, dtype=None, nan=None, out=None)",
+    "interp": "(self, x, values, /, *, left=None, right=None, fill=None, out=None)",
+    "n_slots": "property",
     "lookup": "(self, x, values, /, *, fill=None, out=None)",
     "edges": "property",
     "closed": "property",
 }
+OF_BINS_AND_JOINT = {
+    "index": "(self, x, /, *, dtype=None, nan=None, out=None)",
+    "count": "(self, x, /, *, weights=None, axis=None)",
+    "summarize": "(self, x, values=None, /, *, weights=None, axis=None, which=None)",
+}
 FUNCTIONS = {
     "Bins": "(edges, *, closed='left', cells=None)",
-    "FeatureBins": "(edges, *, closed='left')",
+    "FeatureBins": "(edges, *, closed='left', axis=-1)",
+    "JointBins": "(axes)",
+    "Summary": "()",
+    "histogram2d": "(x, y, bins=10, range=None, density=None, weights=None)",
+    "histogramdd": "(sample, bins=10, range=None, density=None, weights=None)",
+    "interp": "(x, xp, fp, left=None, right=None, period=None)",
     "config": "(*, engine=None, threads=None)",
     "digitize": "(x, bins, right=False)",
     "histogram": "(a, bins=10, range=None, density=None, weights=None)",
@@ -39,17 +49,40 @@ def test_the_package():
     assert surface(nb) == FUNCTIONS
     assert sorted(nb.__all__) == sorted(FUNCTIONS)
     modules = [each.name for each in pkgutil.iter_modules(nb.__path__)]
-    assert [name for name in modules if not name.startswith("_")] == ["torch"]
+    assert {name for name in modules if not name.startswith("_")} - {"bench"} == {
+        "sklearn",
+        "torch",
+    }
 
 
 def test_the_classes():
-    count = "(self, x, /, *, weights=None, axis=None)"
-    assert surface(nb.Bins) == SHARED | {"count": count, "plan": "(self, dtype)"}
-    assert surface(nb.FeatureBins) == SHARED | {"count": "(self, x, /, *, weights=None)"}
+    fit = "(sample, n_bins, *, closed='left', weights=None, ties='merge'"
+    assert surface(nb.Bins) == SHARED | OF_BINS_AND_JOINT | {
+        "from_quantiles": fit + ")",
+        "label": "(self, column, labels=None)",
+        "plan": "(self, dtype)",
+    }
+    assert surface(nb.FeatureBins) == SHARED | {
+        "from_quantiles": fit + ", axis=-1)",
+        "index": "(self, x, /, *, dtype=None, nan=None, out=None, offsets=False)",
+        "count": "(self, x, /, *, weights=None)",
+        "summarize": "(self, x, values=None, /, *, weights=None, which=None)",
+        "names": "property",
+    }
+    own = {"axes": "property", "shape": "property", "lookup": SHARED["lookup"]}
+    assert surface(nb.JointBins) == OF_BINS_AND_JOINT | own
+    fields = "count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"
+    assert surface(nb.Summary) == dict.fromkeys(fields, "property") | {"to_uhi": "(self)"}
+
+
+def test_the_sklearn_module():
+    assert surface(pytest.importorskip("nubin_xp.sklearn")) == {
+        "Discretizer": "(n_bins=255, *, closed='left', ties='spread')"
+    }
 
 
 def test_the_torch_module():
     assert surface(pytest.importorskip("nubin_xp.torch")) == {
-        "Bucketize": "(bins, *, values=None, dtype=None, nan=None, fill=None)",
+        "Bucketize": "(bins, *, values=None, dtype=None, nan=None, fill=None, offsets=False)",
         "bucketize": "(input, boundaries, *, out_int32=False, right=False, out=None)",
     }

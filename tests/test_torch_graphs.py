@@ -101,7 +101,7 @@ def test_bins_themselves_work_under_vmap():
 @pytest.mark.parametrize("x", [batch(9), batch(9).T.contiguous().T, batch(9)[::2].double()])
 def test_the_operators_pass_opcheck(x):
     calls = [
-        (torch.ops.nubin_xp.index, (x, Bucketize(FEATURES)._stored, torch.uint8, 255)),
+        (torch.ops.nubin_xp.index, ([x], Bucketize(FEATURES).bins, torch.uint8, "[255]")),
         (torch.ops.nubin_xp.bucketize, (x, torch.tensor(EDGES), True, False)),
     ]
     for operator, arguments in calls:

@@ -31,11 +31,13 @@ def test_it_indexes_or_looks_up(torch_backend):
 @pytest.fixture
 def kernel_calls(monkeypatch):
     """The address of each tensor that reaches the native kernels, and the threads asked for."""
-    calls, memory, threads = [], native._memory, native._threads
+    calls, to_dlpack, threads = [], torch.to_dlpack, native._Kernels.threads
     monkeypatch.setattr(
-        native, "_memory", lambda call, t: calls.append(t.data_ptr()) or memory(call, t)
+        torch, "to_dlpack", lambda t: (t.ndim > 1 and calls.append(t.data_ptr())) or to_dlpack(t)
     )
-    monkeypatch.setattr(native, "_threads", lambda call: calls.append(threads(call)) or calls[-1])
+    monkeypatch.setattr(
+        native._Kernels, "threads", lambda *args: calls.append(threads(*args)) or calls[-1]
+    )
     return calls
 
 

@@ -1,112 +1,151 @@
-"""The table method in the array API standard: the definition that the other engines match.
-
-Shapes and the number of operations follow from the table alone, never from the values, so it
-runs on a device or under a JIT with no host sync.
-"""
+"""The table method in the array API standard: the definition that the other engines match."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._binning import Grids
-from .._grid import Grid, cell_of, real_dtype
-from .._libraries import NUMPY, Array, Library, dtype_named, from_host, index_dtype
-from .._xp import has_bit_view, take
-from .base import Call, Engine, Locate
-from .compare import Rows, comparable, finish, per_feature, place_rows, prepared_on_device, widened
+from .._arrays.sites import Kind, Site
+from .._arrays.typing import Array, HostArray, HostDType, OwnDType
+from .._config import Settings
+from .._jobs.job import Missing
+from .._prepare.binning import Binning
+from .._prepare.grid import Grid, cell_of, real_dtype
+from .._prepare.table import Grids, Table
+from .._prepare.thresholds import may_be_flushed
+from .compare import Fixes, comparable, fixed_up, per_feature, placed_thresholds, widened
+from .engine import Engine, Locate
+
+# On the CPU, so many compares with a number take less time than a cell and its gathers.
+MOST_COMPARED_IN_TURN = 24
 
 
-class _Tables(NamedTuple):
-    """The tables of all features, end to end."""
+class _Placed(NamedTuple):
+    """A `Table` at a site. The numbers have one entry for each feature."""
 
-    rows: Rows
-    thresholds: Array  # Those of `rows`, flat.
-    grid: Grid | None  # None if each table has one cell.
-    real: Any
-    first: Array  # For each cell, where its thresholds start in `thresholds`.
+    thresholds: Array
+    each_threshold: list[Array] | None  # If they are few enough to be compared in turn.
+    grid: Grid | None  # None if each feature has one cell.
+    real: OwnDType
+    first: Array
     cell_starts: Array
-    row_starts: Array
+    starts: Array
+    ends: Array
+    to_slot: Array | None  # Added to a position among the thresholds; None if all are zero.
     fullest: int
+    fixes: Fixes
 
 
-class Portable(Engine):
-    def slots(self, call: Call, nan: int | None) -> Locate:
-        tables = prepared_on_device(call, "portable", lambda: _place_tables(call))
-        library, xp = call.library, call.library.xp
-        dtype, result = tables.row_starts.dtype, index_dtype(library, call.device)
+def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
+    site, compared = kind.site, kind.dtype.compared
+    placed = binning.placed(site, ("portable", compared), lambda: _place(binning, kind))
+    library, xp, position = site.library, site.xp, placed.starts.dtype
 
-        def locate(x: Array) -> Array:
-            wide = widened(call, x)
-            if tables.grid is None:
-                found = xp.zeros_like(wide, dtype=dtype) + tables.row_starts
+    def locate(x: Array, mask: HostArray | None) -> Array:
+        wide = widened(x, kind, compared)
+        if placed.each_threshold:
+            found = _compare_in_turn(placed.each_threshold, comparable(wide, kind), site)
+        else:
+            if placed.grid is None:
+                found = xp.zeros_like(wide, dtype=position) + placed.starts
             else:
-                reals = xp.astype(wide, tables.real, copy=False)
-                cells = cell_of(tables.grid, reals, dtype, library)
-                if call.binning.per_feature:
-                    cells = cells + tables.cell_starts
-                found = take(tables.first, cells, library)
-            found = _search_cell(tables, found, comparable(call, wide), library)
-            if call.binning.per_feature:
-                found = found - tables.row_starts
-            return finish(call, tables.rows, wide, xp.astype(found, result, copy=False), nan)
+                cells = cell_of(
+                    placed.grid, xp.astype(wide, placed.real, copy=False), position, library
+                )
+                found = library.take(
+                    placed.first, cells + placed.cell_starts if binning.per_feature else cells
+                )
+            found = _search_cell(placed, found, comparable(wide, kind), site, binning.per_feature)
+        slots = xp.astype(found, site.index_dtype, copy=False)
+        slots = slots if placed.to_slot is None else slots + placed.to_slot
+        return fixed_up(slots, wide, mask, kind, placed.fixes, missing)
 
-        return locate
-
-
-def _usable_grids(call: Call) -> Grids:
-    if dtype_named(real_dtype(call.dtype.compared).name, call.library, call.device) is None:
-        return "none"
-    return "any" if has_bit_view(call.library) else "uniform"
+    return locate
 
 
-def _search_cell(tables: _Tables, found: Array, x: Array, library: Library) -> Array:
+def _compare_in_turn(thresholds: list[Array], x: Array, site: Site) -> Array:
+    total: Any = _as_bytes(x > thresholds[0], site)
+    for threshold in thresholds[1:]:
+        total += _as_bytes(x > threshold, site)
+    return total
+
+
+def _as_bytes(flags: Any, site: Site) -> Array:
+    int8 = site.xp.int8
+    return flags.view(int8) if site.is_host else site.xp.astype(flags, int8)
+
+
+def _search_cell(placed: _Placed, found: Array, x: Array, site: Site, is_ragged: bool) -> Array:
     """The paper's four cases, chosen by the fullest cell: 0, 1 or 2 compares, or a search.
 
-    None needs to know where a cell ends: later thresholds, and the padding, are never exceeded.
+    None needs to know where a cell ends: a feature's later thresholds are never exceeded.
     """
-    xp = library.xp
+    xp, take = site.xp, site.library.take
 
-    def passes(ahead: int, dtype: Any) -> Array:
-        return xp.astype(x > take(tables.thresholds[ahead:], found, library), dtype)
+    def passes(ahead: int) -> Array:
+        if is_ragged and ahead:
+            return x > take(placed.thresholds, xp.minimum(found + ahead, placed.ends))
+        return x > take(placed.thresholds[ahead:], found)
 
-    if tables.fullest == 2:
-        return found + xp.astype(passes(0, xp.int8) + passes(1, xp.int8), found.dtype)
-    for level in reversed(range(tables.fullest.bit_length())):
-        passed = passes((1 << level) - 1, found.dtype)
+    if placed.fullest == 2:
+        return found + xp.astype(
+            _as_bytes(passes(0), site) + _as_bytes(passes(1), site), found.dtype
+        )
+    for level in reversed(range(placed.fullest.bit_length())):
+        passed = xp.astype(passes((1 << level) - 1), found.dtype)
         found = found + (passed << level if level else passed)
     return found
 
 
-def _place_tables(call: Call) -> _Tables:
-    library, device = call.library, call.device
-    tables = call.binning.tables(call.dtype.compared, _usable_grids(call))
-    fullest = max((table.fullest for table in tables), default=0)
-    rows = place_rows(call, [table.thresholds for table in tables], max(fullest, 1))
-    row_length = int(rows.thresholds.shape[1])  # Under torch.jit.trace, a length is a tensor.
-    row_starts = np.arange(len(tables)) * row_length
-    firsts = [table.first + start for table, start in zip(tables, row_starts, strict=True)]
-    cell_starts = np.cumsum([0] + [first.size for first in firsts])[:-1]
-    real = real_dtype(call.dtype.compared)
-    # Narrow positions are faster, except in NumPy, which would widen them for each gather.
-    most = max(sum(first.size for first in firsts), len(tables) * row_length)
-    position = np.intp if library is NUMPY or most >= 2**31 else np.int32
-    has_grid = any(table.grid.last_cell for table in tables)
-    return _Tables(
-        rows,
-        library.xp.reshape(rows.thresholds, (-1,)),
-        _place_grid(call, [table.grid for table in tables], real) if has_grid else None,
-        dtype_named(real.name, library, device),
-        from_host(np.concatenate(firsts, dtype=position), library, device) if has_grid else None,
-        per_feature(call, cell_starts.tolist(), position),
-        per_feature(call, row_starts.tolist(), position),
-        fullest,
+def compares_in_turn(binning: Binning, site: Site) -> bool:
+    is_few = binning.width - 1 <= MOST_COMPARED_IN_TURN and binning.cells is None
+    return is_few and site.is_host and not binning.per_feature
+
+
+def table_for(binning: Binning, kind: Kind) -> Table:
+    site, compared = kind.site, kind.dtype.compared
+    grids: Grids = "any" if site.library.has_bit_view() else "uniform"
+    if site.dtype(real_dtype(compared).name) is None or compares_in_turn(binning, site):
+        grids = "none"
+    return binning.table(compared, grids)
+
+
+def _place(binning: Binning, kind: Kind) -> _Placed:
+    site, table = kind.site, table_for(binning, kind)
+    thresholds, real = table.thresholds, real_dtype(kind.dtype.compared)
+    values, starts = thresholds.values, thresholds.starts
+    if not binning.per_feature:  # A longer tail saves each step of a search from checking its end.
+        values = np.append(values, values[-1:].repeat(table.fullest))
+    position = (
+        site.library.position_dtype if max(values.size, table.first.size) < 2**31 else "int64"
+    )
+    has_grid = any(each.last_cell for each in table.grids)
+    to_slot = thresholds.n_passed - starts[:-1]
+    placed = placed_thresholds(values, kind)
+    zero_slot = (
+        per_feature(binning, site, thresholds.zero_slots()) if may_be_flushed(values) else None
+    )
+    return _Placed(
+        placed,
+        [placed[i, ...] for i in range(starts[1] - 1)] if compares_in_turn(binning, site) else None,
+        _place_grid(binning, site, table.grids, real) if has_grid else None,
+        site.dtype(real.name),
+        site.put(table.first.astype(position, copy=False)),
+        per_feature(binning, site, table.cell_starts, position),
+        per_feature(binning, site, starts[:-1], position),
+        per_feature(binning, site, starts[1:] - 1, position),
+        per_feature(binning, site, to_slot) if to_slot.any() else None,
+        table.fullest,
+        Fixes(per_feature(binning, site, thresholds.n_edges), zero_slot),
     )
 
 
-def _place_grid(call: Call, grids: list[Grid], real: np.dtype[Any]) -> Grid:
+def _place_grid(binning: Binning, site: Site, grids: list[Grid], real: HostDType) -> Grid:
     bits = np.dtype(f"i{real.itemsize}")
     dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
     columns = zip(zip(*grids, strict=True), dtypes, strict=True)
-    grid = Grid(*(per_feature(call, list(column), dtype) for column, dtype in columns))
+    grid = Grid(*(per_feature(binning, site, column, dtype) for column, dtype in columns))
     kinds = {each.logarithmic for each in grids}
     return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid
+
+
+PORTABLE = Engine(lambda signature: None, _finder)

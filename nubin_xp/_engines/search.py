@@ -1,42 +1,161 @@
-"""No table: the library's own binary search, over our exact thresholds."""
+"""No table: the library's own binary search, over boundaries that make its answer exact.
 
-import sys
+Nobody on a device may be slower than with that search alone. So the boundaries have the dtype of
+x and one entry for each edge, and further operations run only where exactness needs them.
+"""
 
-from .._libraries import Array, index_dtype
-from .base import Call, Engine, Locate
-from .compare import Rows, comparable, finish, place_rows, prepared_on_device, widened
+from typing import Any, NamedTuple
 
+import numpy as np
 
-def searches_all_features(call: Call) -> bool:
-    """Whether one search covers x. Only torch searches many rows of thresholds at once."""
-    return call.library.name == "torch" or not call.binning.per_feature
-
-
-class Search(Engine):
-    def slots(self, call: Call, nan: int | None) -> Locate:
-        def build() -> Rows:
-            return place_rows(call, call.binning.thresholds(call.dtype.compared), 1)
-
-        rows, xp = prepared_on_device(call, "search", build), call.library.xp
-        dtype = index_dtype(call.library, call.device)
-
-        def locate(x: Array) -> Array:
-            wide = widened(call, x)
-            ranks = _ranks(call, rows.thresholds, comparable(call, wide))
-            return finish(call, rows, wide, xp.astype(ranks, dtype, copy=False), nan)
-
-        return locate
+from .._arrays.dtypes import greatest
+from .._arrays.library import Side
+from .._arrays.sites import Kind
+from .._arrays.typing import Array, HostArray, HostDType, OwnDType
+from .._config import Settings
+from .._jobs.job import Index, Job, Missing, Route, Signature
+from .._prepare.binning import Binning
+from .._prepare.rounding import next_above
+from .._prepare.thresholds import Thresholds, may_be_flushed
+from .compare import Fixes, comparable, fixed_up, per_feature, placed_thresholds, widened
+from .engine import Engine, Locate
 
 
-def _ranks(call: Call, thresholds: Array, x: Array) -> Array:
-    xp, n_features = call.library.xp, thresholds.shape[0]
-    if 0 in x.shape:
-        return xp.zeros_like(x, dtype=xp.int32)
-    if call.library.name == "torch":
-        by_feature = x.reshape(-1, n_features).T.contiguous()
-        return sys.modules["torch"].searchsorted(thresholds, by_feature).T.reshape(x.shape)
-    if not call.binning.per_feature:
-        return xp.searchsorted(thresholds[0, :], x)
-    return xp.stack(
-        [xp.searchsorted(thresholds[i, :], x[..., i]) for i in range(n_features)], axis=-1
+class _Boundaries(NamedTuple):
+    dtype: HostDType | None  # What x must be widened to, if anything.
+    side: Side
+    rows: Array | None  # Padded, for a library that searches all features at once.
+    lengths: Array | None  # Of those rows, unless all are full.
+    features: list[Array]  # Otherwise.
+    nan_is_last: bool
+    fixes: Fixes
+
+
+def searches_all_features(signature: Signature) -> bool:
+    """Whether one search covers a column."""
+    has_features = any(form.per_feature for form in signature.forms)
+    return signature.site.library.search_rows is not None or not has_features
+
+
+def _finder(
+    binning: Binning, kind: Kind, missing: Missing, settings: Settings, dtype: OwnDType = None
+) -> Locate:
+    site, xp, library = kind.site, kind.site.xp, kind.site.library
+    found = binning.placed(site, ("search", kind.dtype), lambda: _place(binning, kind))
+    dtype = site.index_dtype if dtype is None else dtype
+
+    def locate(x: Array, mask: HostArray | None) -> Array:
+        wide = x if found.dtype is None else widened(x, kind, found.dtype)
+        own = comparable(wide, kind)
+        if 0 in x.shape:
+            return xp.zeros_like(x, dtype=dtype)
+        if found.rows is not None and library.search_rows:
+            slots = library.search_rows(found.rows, own, found.side, dtype)
+            slots = slots if found.lengths is None else xp.minimum(slots, found.lengths)
+        elif binning.per_feature:
+            columns = [
+                _search(f, own[..., i], found.side, dtype, kind)
+                for i, f in enumerate(found.features)
+            ]
+            slots = xp.stack(columns, axis=-1)
+        else:
+            slots = _search(found.features[0], own, found.side, dtype, kind)
+        return fixed_up(
+            slots, wide, mask, kind, found.fixes, missing, nan_is_last=found.nan_is_last
+        )
+
+    return locate
+
+
+def _search(boundaries: Array, x: Array, side: Side, dtype: OwnDType, kind: Kind) -> Array:
+    if boundaries.shape[0] == 0:
+        return kind.site.xp.zeros_like(x, dtype=dtype)
+    return kind.site.library.search(boundaries, x, side, dtype)
+
+
+def _fused(signature: Signature, composed: Route) -> Route:
+    """On a device, the search writes int32 itself, where a cast would be a second pass."""
+    site = signature.site
+    if signature.need.operation is not Index or len(signature.kinds) > 1 or site.place == "cpu":
+        return composed
+    if signature.need.dtype != site.dtype("int32") or site.library.distribute:
+        return composed
+
+    def index(job: Job) -> Array:
+        (column,), sink = job.columns, job.sink
+        if job.out is not None or sink.starts is not None or not job.shape:
+            return composed(job)
+        locate = _finder(job.binnings[0], column.kind, sink.missing, job.settings, sink.dtype)
+        slots = locate(site.library.detach(column.values), column.mask)
+        return site.xp.astype(slots, sink.dtype, copy=False)
+
+    return index
+
+
+def boundaries_of(thresholds: Thresholds, closed_left: bool) -> tuple[list[HostArray], Side]:
+    """For each feature, an array in which `searchsorted` on that side gives the slot."""
+    dtype = thresholds.values.dtype
+    # An edge at zero then stays zero, where the other side would need a subnormal.
+    inclusive = closed_left or dtype.kind != "f"
+    least = -np.inf if dtype.kind == "f" else np.iinfo(dtype).min
+    features = []
+    for i, (n_passed, n_edges) in enumerate(
+        zip(thresholds.n_passed, thresholds.n_edges, strict=True)
+    ):
+        live = thresholds.of(i)
+        if inclusive:
+            features.append(np.append(np.full(n_passed, least, dtype), next_above(live)))
+        else:
+            features.append(np.append(live, np.full(n_edges - live.size, np.inf, dtype)))
+    return features, "right" if inclusive else "left"
+
+
+def _to_bfloat16(boundaries: HostArray, side: Side) -> HostArray:
+    """float32, rounded to the side that keeps each compare."""
+    bits = boundaries.view(np.uint32)
+    goes_outward = (bits >> 31 == (side == "left")) & (bits & 0xFFFF != 0)
+    return (((bits >> 16) + goes_outward) << 16).view(np.float32)
+
+
+def _place(binning: Binning, kind: Kind) -> _Boundaries:
+    site, own, library = kind.site, kind.dtype, kind.site.library
+    is_as_stored = own.kind in "iuf" and not (
+        own.swapped or library.lacks_operators(kind.own_dtype)
     )
+    dtype = own.host if is_as_stored else own.compared
+    thresholds = binning.thresholds(dtype)
+    features, side = boundaries_of(thresholds, binning.closed == "left")
+    if own.name == "bfloat16":
+        features = [_to_bfloat16(each, side) for each in features]
+
+    def put(boundaries: HostArray) -> Any:
+        placed = placed_thresholds(boundaries, kind)
+        return site.xp.astype(placed, kind.own_dtype, copy=False) if is_as_stored else placed
+
+    sizes = np.array([each.size for each in features], np.int64)
+    longest, rows = sizes.max(initial=0), None
+    # Padding must not make very ragged features much larger than their edges.
+    if (
+        binning.per_feature
+        and library.search_rows
+        and 0 < longest * sizes.size <= 8 * sizes.sum() + 2**16
+    ):
+        rows = np.full(
+            (sizes.size, longest), greatest(thresholds.values.dtype), thresholds.values.dtype
+        )
+        for row, each in zip(rows, features, strict=True):
+            row[: each.size] = each
+    is_flushed = any(map(may_be_flushed, features))
+    zero_slot = per_feature(binning, site, thresholds.zero_slots()) if is_flushed else None
+    return _Boundaries(
+        None if is_as_stored else dtype,
+        side,
+        None if rows is None else put(rows),
+        None if np.all(sizes == longest) else per_feature(binning, site, sizes),
+        list(map(put, features)) if rows is None else [],
+        library.searches_nan_last and bool(np.all(sizes == thresholds.n_edges)),
+        Fixes(per_feature(binning, site, thresholds.n_edges), zero_slot),
+    )
+
+
+SEARCH = Engine(lambda signature: None, _finder, _fused)

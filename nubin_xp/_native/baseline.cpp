@@ -1,4 +1,4 @@
-// The scalar twin: standard C++ for any CPU.
+// The scalar twin: standard C++ for any CPU and compiler. It shows what each trait must do.
 #include "blocks.hpp"
 
 namespace nubin {
@@ -7,52 +7,61 @@ namespace {
 struct Scalar {
   template <class T>
   using Vector = T;
-  template <class T>
-  using Batch = T;
 
-  static constexpr bool kHasPermutes = false;
+  static constexpr size_t kLanes = 1;
+  static constexpr int kHeapDepth[] = {0, 0};  // Any other needs `pick`.
 
   template <class T>
-  static auto to_real(T value) {
-    return std::conditional_t<sizeof(T) == 4, float, double>(value);
+  static RealFor<T> to_real(T value) {
+    return RealFor<T>(value);
   }
 
-  template <class Real>
-  static Real at_least(Real value, Real lo) {
+  // If either is NaN, these two give their second argument.
+  template <class T>
+  static T at_least(T value, T lo) {
     return value > lo ? value : lo;
   }
-
-  template <class Real>
-  static Real at_most(Real value, Real hi) {
+  template <class T>
+  static T at_most(T value, T hi) {
     return value < hi ? value : hi;
   }
 
-  template <class Number>
-  static void store_cells(Number cell, uint32_t last, uint32_t* to) {
-    if constexpr (std::is_floating_point_v<Number>) cell = at_most(cell, Number(1 << 30));
-    *to = at_most(uint32_t(cell), last);
+  // These three take a batch, and give 32-bit lanes.
+  template <class Real>
+  static float to_floats(Real value) {
+    return float(value);
+  }
+  template <class Real>
+  static int32_t truncate(Real value) {
+    return int32_t(value);
+  }
+  static int32_t narrow(int64_t value) { return int32_t(value); }
+
+  template <class Ranks, class T>
+  static Ranks add_if_above(Ranks ranks, T value, T node) {
+    return ranks + (value > node);
+  }
+
+  static uint32_t signs(int32_t value) { return value < 0; }
+
+  template <class Bits>
+  static Bits gather(const Bits* table, const uint32_t* index) {
+    return read<Bits>(table + *index);
   }
 
   template <class T>
-  static T load_batch(const char* from) {
-    return read<T>(from);
+  static void gather_records(const Record<T>* records, const uint32_t* cell, T* threshold,
+                             int32_t& word) {
+    *threshold = records[*cell].threshold, word = int32_t(records[*cell].word);
   }
 
-  template <class Bits, class T>
-  static int32_t load_records(const Record<Bits>* records, const uint32_t* cell, T& threshold) {
-    threshold = read<T>(&records[*cell].threshold);
-    return records[*cell].word;
+  // The number of a node's sorted entries that lie below x.
+  template <class T>
+  static uint32_t count_below(const T* node, T x) {
+    uint32_t count = 0;
+    for (size_t i = 0; i < kNodeBytes / sizeof(T); ++i) count += x > node[i];
+    return count;
   }
-
-  template <class T, class Test>
-  static int32_t compare(T a, T b, Test test) {
-    return -int32_t(test(a, b));
-  }
-
-  static int32_t select(int32_t mask, int32_t chosen, int32_t other) {
-    return mask ? chosen : other;
-  }
-  static uint32_t signs(int32_t value) { return value < 0; }
 };
 
 }  // namespace

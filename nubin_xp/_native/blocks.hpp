@@ -2,37 +2,11 @@
 // These are plain loops, which the compiler vectorises for each instruction set.
 #pragma once
 
+#include "interpolate.hpp"
 #include "locate.hpp"
 
 namespace nubin {
 namespace {
-
-struct Bool {
-  std::uint8_t bits;
-};
-struct Half {
-  std::uint16_t bits;
-};
-struct BrainFloat {
-  std::uint16_t bits;
-};
-
-template <class T>
-NUBIN_INLINE T widen(T value) {
-  return value;
-}
-NUBIN_INLINE int32_t widen(Bool value) { return value.bits != 0; }
-NUBIN_INLINE float widen(BrainFloat value) { return bit_cast<float>(uint32_t(value.bits) << 16); }
-
-NUBIN_INLINE float widen(Half value) {
-  const int32_t magnitude = value.bits & 0x7fff;
-  const int32_t rebias = magnitude >= 0x7c00 ? 224 << 23 : 112 << 23;
-  // Through an integer, so that no subnormal is ever an operand.
-  const int32_t subnormal = bit_cast<int32_t>(float(magnitude) * 0x1p-24f);
-  const int32_t is_subnormal = -int32_t(magnitude < 0x400);
-  const int32_t bits = (subnormal & is_subnormal) | (((magnitude << 13) + rebias) & ~is_subnormal);
-  return bit_cast<float>(uint32_t(bits) | uint32_t(value.bits & 0x8000) << 16);
-}
 
 template <class From, class To>
 void load(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* buffer) {
@@ -57,48 +31,68 @@ void load(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* buff
 }
 
 template <class To>
-void store(const int32_t* __restrict slots, size_t n, char* __restrict to, ptrdiff_t stride) {
-  const auto put = [&](size_t i, char* at) {
-    const To slot = To(slots[i]);
-    std::memcpy(at, &slot, sizeof slot);
-  };
+void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __restrict to,
+           ptrdiff_t stride) {
   if (stride == sizeof(To)) {
-    for (size_t i = 0; i < n; ++i) put(i, to + i * sizeof(To));
+    for (size_t byte = 0; byte < n * sizeof(To); byte += 64) {
+      NUBIN_PREFETCH(std::uintptr_t(to) + byte + kPrefetchBytes);
+    }
+    for (size_t i = 0; i < n; ++i) write(to + i * sizeof(To), To(slots[i] + start));
   } else {
     NUBIN_UNROLL
-    for (size_t i = 0; i < n; ++i) put(i, to + ptrdiff_t(i) * stride);
+    for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, To(slots[i] + start));
   }
 }
 
-template <class Simd, Type kType, class Stored, class Compared>
-void add(Kernels& kernels) {
-  using Total = std::conditional_t<std::is_floating_point_v<Compared>, double, int64_t>;
-  kernels.load_values[int(kType)] = load<Stored, Compared>;
-  kernels.load_weights[int(kType)] = load<Stored, Total>;
-  kernels.locate[int(kType)] = Locator<Simd, Compared, kType == Type::time>::template locate<>;
+void apply_mask(const char* __restrict mask, ptrdiff_t stride, size_t n, int32_t code,
+                int32_t* __restrict slots) {
+  const auto apply = [&](size_t i, char is_masked) {
+    const int32_t all = -int32_t(is_masked != 0);
+    slots[i] = (code & all) | (slots[i] & ~all);
+  };
+  if (stride == 1) {
+    for (size_t byte = 0; byte < n; byte += 64)
+      NUBIN_PREFETCH(std::uintptr_t(mask) + byte + 4 * kBlock);
+    for (size_t i = 0; i < n; ++i) apply(i, mask[i]);
+  } else {
+    for (size_t i = 0; i < n; ++i) apply(i, mask[ptrdiff_t(i) * stride]);
+  }
+}
+
+// Adds an axis of `n_next` slots to flat slots. Where either is negative, the result is `code`.
+void join_slots(const int32_t* __restrict next, size_t n, int32_t n_next, int32_t code,
+                int32_t* __restrict slots) {
+  for (size_t i = 0; i < n; ++i) {
+    const int32_t missing = (slots[i] | next[i]) >> 31;
+    slots[i] = (code & missing) | ((slots[i] * n_next + next[i]) & ~missing);
+  }
 }
 
 template <class Simd>
 Kernels all_kernels() {
   Kernels kernels{};
-  add<Simd, Type::boolean, Bool, int32_t>(kernels);
-  add<Simd, Type::i8, std::int8_t, int32_t>(kernels);
-  add<Simd, Type::u8, std::uint8_t, int32_t>(kernels);
-  add<Simd, Type::i16, std::int16_t, int32_t>(kernels);
-  add<Simd, Type::u16, std::uint16_t, int32_t>(kernels);
-  add<Simd, Type::f16, Half, float>(kernels);
-  add<Simd, Type::bf16, BrainFloat, float>(kernels);
-  add<Simd, Type::i32, int32_t, int32_t>(kernels);
-  add<Simd, Type::u32, uint32_t, uint32_t>(kernels);
-  add<Simd, Type::f32, float, float>(kernels);
-  add<Simd, Type::i64, int64_t, int64_t>(kernels);
-  add<Simd, Type::u64, uint64_t, uint64_t>(kernels);
-  add<Simd, Type::f64, double, double>(kernels);
-  add<Simd, Type::time, int64_t, int64_t>(kernels);
+  for (int type = 0; type < kTypes; ++type) {
+    with_stored(Type(type), [&](auto zero) {
+      using Stored = decltype(zero);
+      kernels.load_compared[type] = load<Stored, Compared<Stored>>;
+      kernels.load_wide[type] = load<Stored, Wide<Stored>>;
+      kernels.load_double[type] = load<Stored, double>;
+      kernels.locate[type] = BlockLocator<Simd, Compared<Stored>, false>::template locate<>;
+    });
+  }
+  kernels.locate[int(Type::time)] = BlockLocator<Simd, int64_t, true>::template locate<>;
+  kernels.find_keys[0] = find_keys<Simd, float>;
+  kernels.find_keys[1] = find_keys<Simd, double>;
+  kernels.heap_depth[0] = Simd::kHeapDepth[0];
+  kernels.heap_depth[1] = Simd::kHeapDepth[1];
+  kernels.apply_mask = apply_mask;
+  kernels.join_slots = join_slots;
   kernels.store[1] = store<std::int8_t>;
   kernels.store[2] = store<std::int16_t>;
   kernels.store[4] = store<int32_t>;
   kernels.store[8] = store<int64_t>;
+  kernels.interpolate_floats = interpolate<Simd, double>;
+  kernels.interpolate_integers = interpolate<Simd, uint64_t>;
   return kernels;
 }
 

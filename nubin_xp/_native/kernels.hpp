@@ -1,5 +1,5 @@
 // What the code for each instruction set shares with its callers: plain data only, because the
-// linker may keep any one copy of an inline function, the AVX2 one included.
+// linker may keep any one copy of an inline function, the AVX-512 one included.
 #pragma once
 
 #include <cstddef>
@@ -9,52 +9,80 @@ namespace nubin {
 
 using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, std::uint64_t;
 
-constexpr size_t kBlock = 256;    // Values handled at a time, so that every buffer stays in L1.
-constexpr size_t kPadding = 32;   // `locate` takes a multiple of this many values.
-constexpr int kMaxTreeDepth = 4;  // Up to 15 edges can be searched in registers.
+constexpr size_t kBlock = 256;     // Values handled at a time, so that every buffer stays in L1.
+constexpr size_t kGroup = 32;      // Kernels take a multiple of this many values.
+constexpr size_t kNodeBytes = 64;  // A node of the search tree is one cache line.
+constexpr int kMaxLevels = 9;      // Of that tree, for 2^27 thresholds.
 
-// How values are stored. Those before i32 are widened to 32 bits as they are loaded.
+// How values are stored, in the order of STORED_TYPES in _arrays/dtypes.py.
 enum class Type { boolean, i8, u8, i16, u16, f16, bf16, i32, u32, f32, i64, u64, f64, time };
 constexpr int kTypes = 14;
 
-// The fields of `Grid` in _grid.py.
+// A non-decreasing function from values to keys. The high bits of a key are its cell, and the low
+// `fine_bits` are its place in that cell. keys.hpp computes it.
 struct Grid {
   bool logarithmic;
-  double lo, hi, scale, centre, knee;
-  int64_t bias, shift, base, last_cell;
+  double origin, scale;  // Both are finite in the floats of the table, and `scale` is positive.
+  double top;            // Uniform keys are clamped to this, before they become integers.
+  int32_t least, most;   // Logarithmic keys are clamped to these, and then start from zero.
+  int fine_bits;
 };
 
-// A cell with at most one distinct threshold: `word` holds the slot below it and, above
-// `slot_bits`, the number of its repeats. A crowded cell: `word` is its first slot with the sign
-// bit set, and no value exceeds its threshold.
-template <class Bits>
-struct Record {
-  Bits threshold;
-  int32_t word;
-};
+constexpr uint32_t kCrowded = uint32_t(1) << 31;
 
 struct Table {
   Grid grid;
-  const void* records;
-  const void* keys;  // Unsigned integers that sort as the thresholds do, padded for the search.
-  const void* tree;  // Level d of a binary search tree starts at 2^d. Null if there is none.
-  int32_t n_edges, n_passed;
-  int tree_depth, search_steps;
-  int slot_bits;  // Zero if no cell repeats a threshold: a word is then just the slot.
+  // A word for each cell: its first slot, shifted past the place. If the cell has one threshold,
+  // the low bits are the complement of its place, so adding a greater place carries into the slot.
+  // If it has more, `kCrowded` is set.
+  const uint32_t* words;
+  // Level 0 is the thresholds, and each other level has the last entry of each node below it.
+  const void* levels[kMaxLevels];
+  const void* heap;  // For a search in registers: depth d of a binary tree starts at 2^d.
+  int n_levels, n_at_top, heap_depth;
+  int32_t n_passed;  // Edges that every value passes. They have no threshold.
+  int slot_bits;     // In a `Record`. Zero if no threshold repeats.
+  bool is_beyond_cache;
+};
+
+// A cell with its whole threshold, for calls in which many values lie on an edge. `word` is the
+// slot below the threshold and, above `slot_bits`, the number of its repeats. If the cell has
+// several thresholds, `kCrowded` is set, and no value exceeds this one.
+template <class T>
+struct Record {
+  T threshold;
+  uint32_t word;
+};
+
+// The knots of one feature. `edges` are doubles, or 64-bit integers that subtract without sign.
+struct Curve {
+  const void* edges;
+  const double* values;
+  int32_t n_edges;
+  double left, right, fill;
 };
 
 using Load = void (*)(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* to);
-using Locate = void (*)(const Table&, const char* x, size_t n, int32_t nan_slot, int32_t* slots);
-using Store = void (*)(const int32_t* slots, size_t n, char* to, ptrdiff_t stride);
+using FindKeys = void (*)(const Grid&, const void* reals, size_t n, uint32_t* keys);
+// Reads `records` if there are any, or else words. Returns whether records would have been quicker.
+using Locate = bool (*)(const Table&, const void* records, const char* x, size_t n, int32_t missing,
+                        int32_t* slots);
+using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
+using Interpolate = void (*)(const Curve&, const void* x, const int32_t* slots, size_t n,
+                             double* results);
 
+// Arrays of two are indexed by whether the values have 64 bits.
 struct Kernels {
-  Load load_values[kTypes];   // To a contiguous block of the type that `locate` takes.
-  Load load_weights[kTypes];  // To double or int64.
+  Load load_compared[kTypes];  // To a contiguous block of the type that `locate` takes.
+  Load load_wide[kTypes];      // To double, or to a 64-bit integer.
+  Load load_double[kTypes];
+  FindKeys find_keys[2];
   Locate locate[kTypes];
+  int heap_depth[2];  // The deepest tree that is searched in registers.
+  void (*apply_mask)(const char* mask, ptrdiff_t stride, size_t n, int32_t code, int32_t* slots);
+  void (*join_slots)(const int32_t* next, size_t n, int32_t n_next, int32_t code, int32_t* slots);
   Store store[9];  // By the size of the output type.
+  Interpolate interpolate_floats, interpolate_integers;
 };
-
-Kernels baseline_kernels();
-Kernels avx2_kernels();
 
 }  // namespace nubin

@@ -1,34 +1,29 @@
 // From a block of values to their slots: one body for every instruction set.
 //
-// `Simd` names the vector types (plain scalars in the baseline) and the few operations that
-// C++ operators lack. Everything has internal linkage; kernels.hpp says why.
+// One load and an add settle most values. The rest get the first slot that they can have, and then
+// real compares. Every address is valid for any bits of x, even ones that change between two reads.
 #pragma once
 
-#include <cstring>
-#include <type_traits>
+#include <initializer_list>
 
-#include "hints.hpp"
-#include "kernels.hpp"
+#include "keys.hpp"
 
 namespace nubin {
 namespace {
 
 constexpr std::uintptr_t kPrefetchBytes = 4096;
 
-template <class To>
-NUBIN_INLINE To read(const void* from) {
-  To value;
-  std::memcpy(&value, from, sizeof value);
-  return value;
+NUBIN_INLINE uint32_t count_bits(uint32_t bits) {
+#ifdef __GNUC__
+  return uint32_t(__builtin_popcount(bits));
+#else
+  uint32_t count = 0;
+  for (; bits; bits &= bits - 1) ++count;
+  return count;
+#endif
 }
 
-template <class To, class From>
-NUBIN_INLINE To bit_cast(From value) {
-  static_assert(sizeof(To) == sizeof(From));
-  return read<To>(&value);
-}
-
-// The set bits of each byte, to list the crowded values of a block without a branch.
+// The set bits of each byte, to list the marked values of a block without a branch.
 struct SetBits {
   std::uint8_t positions[256][8]{}, count[256]{};
 
@@ -43,197 +38,285 @@ struct SetBits {
 constexpr SetBits kSetBits;
 static_assert(kBlock <= 256, "a position in a block must fit a byte");
 
-template <class Simd, class T, bool kIsTime = false>
-struct Locator {
-  using Signed = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
-  using Bits = std::make_unsigned_t<Signed>;
-  using Real = std::conditional_t<sizeof(T) == 4, float, double>;
-  using Values = typename Simd::template Vector<T>;
-  using Signeds = typename Simd::template Vector<Signed>;
-  using Unsigneds = typename Simd::template Vector<Bits>;
-  using Reals = typename Simd::template Vector<Real>;
+template <class Simd, class T, bool kIsTime>
+struct BlockLocator {
+  using Values = Batch<Simd, T>;
+  using Vector = typename Values::Vector;
+  using Ranks =
+      typename Simd::template Vector<std::conditional_t<sizeof(T) == 4, int32_t, int64_t>>;
   using Slots = typename Simd::template Vector<int32_t>;
-  using Batch = typename Simd::template Batch<T>;  // As many values as there are `Slots`.
+  using Words = typename Simd::template Vector<uint32_t>;
 
-  static constexpr size_t kLanes = sizeof(Slots) / 4;
-  static constexpr int kSignBit = 8 * sizeof(T) - 1;
-  static constexpr Bits kSign = Bits(1) << kSignBit;
+  static constexpr size_t kLanes = Simd::kLanes, kGroups = kBlock / kGroup;
+  static constexpr bool kCanBeMissing = std::is_floating_point_v<T> || kIsTime;
+  static constexpr int kNodeBits = sizeof(T) == 4 ? 4 : 3;
+  static_assert(kGroup % kLanes == 0 && kGroup == 32, "a group's marks fill one uint32");
+  static_assert(sizeof(T) << kNodeBits == kNodeBytes);
 
-  static NUBIN_INLINE Slots above(Batch values, Batch thresholds) {
-    return Simd::compare(values, thresholds, [](auto a, auto b) { return a > b; });
-  }
-
-  static NUBIN_INLINE Slots mark_missing(Batch values, Slots slots, int32_t nan_slot) {
-    if constexpr (std::is_floating_point_v<T> || kIsTime) {
-      const Slots missing = Simd::compare(values, values, [](auto a, auto b) {
-        if constexpr (kIsTime)
-          return a == Signed(kSign);
-        else
-          return a != b;
-      });
-      return Simd::select(missing, Slots{} + nan_slot, slots);
+  // Each of a table's two loops fetches half of a later block, so that memory is never idle.
+  static NUBIN_INLINE void prefetch_half(const char* x, size_t group, size_t half) {
+    const std::uintptr_t start = std::uintptr_t(x) + (group + half * kBlock) * sizeof(T) / 2;
+    for (size_t byte = 0; byte < kGroup * sizeof(T) / 2; byte += 64) {
+      NUBIN_PREFETCH(start + byte + kPrefetchBytes);
     }
-    return slots;
   }
 
-  // The cells of `cell_of` in _grid.py, by the same roundings. NaN gets cell 0.
+  template <class Step>
+  static NUBIN_INLINE Slots narrowed(Step step) {
+    return Values::map(step, [](auto... v) { return Simd::narrow(v...); });
+  }
+
+  static NUBIN_INLINE Slots missing_among(const char* x) {
+    return narrowed([&](size_t i) {
+      const Vector v = Values::at(x, i);
+      if constexpr (kIsTime) {
+        return v == kNaT ? Ranks{} - 1 : Ranks{};
+      } else {
+        return v != v ? Ranks{} - 1 : Ranks{};
+      }
+    });
+  }
+
+  // Whether a block may have missing values. NaN spreads through a sum, and NaT is the least time.
+  struct Watch {
+    Vector seen{};
+
+    NUBIN_INLINE void see_group(const char* x) {
+      if constexpr (kCanBeMissing) {
+        Vector all = Values::at(x, 0);
+        NUBIN_UNROLL
+        for (size_t i = Values::kVectorLanes; i < kGroup; i += Values::kVectorLanes) {
+          all = merged(all, Values::at(x, i));
+        }
+        seen = merged(seen, all);
+      }
+    }
+
+    static NUBIN_INLINE Vector merged(Vector a, Vector b) {
+      if constexpr (kIsTime) {
+        return a < b ? a : b;
+      } else {
+        return a + b;
+      }
+    }
+
+    NUBIN_INLINE bool is_suspicious() const {
+      const Vector pair[] = {seen, seen};
+      return kCanBeMissing && Simd::signs(missing_among(reinterpret_cast<const char*>(pair)));
+    }
+  };
+
+  static NUBIN_APART void mark_missing(const char* x, size_t n, int32_t code, int32_t* slots) {
+    for (size_t i = 0; i < n; i += kLanes) {
+      const Slots missing = missing_among(x + i * sizeof(T));
+      write(slots + i, (missing & code) | (~missing & read<Slots>(slots + i)));
+    }
+  }
+
   template <bool kLogarithmic>
-  static NUBIN_INLINE void find_cells(const Grid& grid, const char* x, size_t n, uint32_t* cells) {
-    const Reals lo = Reals{} + Real(grid.lo), hi = Reals{} + Real(grid.hi);
-    const Real scale = Real(grid.scale), centre = Real(grid.centre), knee = Real(grid.knee);
-    const Bits bias = Bits(grid.bias), base = Bits(grid.base);
-    const int shift = int(grid.shift);
-    const uint32_t last = uint32_t(grid.last_cell);
-    // Clamping the product to the cell of `hi` does what clamping x would, in fewer steps.
-    const Real reach = (Real(grid.hi) - Real(grid.lo)) * scale;
-    const uint32_t top = reach >= 0 && double(reach) < last ? uint32_t(reach) : last;
-    for (size_t group = 0; group < n; group += kPadding) {
+  static NUBIN_INLINE bool find_cells(const Grid& grid, const char* x, size_t n, uint32_t* cells,
+                                      uint32_t* places) {
+    const KeyFinder<Simd, T, kLogarithmic> find(grid);
+    const int fine_bits = grid.fine_bits;
+    // Places are even, so that the word of an empty cell never looks like a tie.
+    const uint32_t place_mask = (uint32_t(1) << fine_bits) - 2;
+    Watch watch;
+    for (size_t group = 0; group < n; group += kGroup) {
+      prefetch_half(x, group, 0);
+      watch.see_group(x + group * sizeof(T));
       NUBIN_UNROLL
-      for (size_t lane = 0; lane < kPadding; lane += sizeof(Values) / sizeof(T)) {
-        const size_t i = group + lane;
-        const Reals real = Simd::to_real(read<Values>(x + i * sizeof(T)));
-        if constexpr (kLogarithmic) {
-          const Reals clamped = Simd::at_most(Simd::at_least(real, lo), hi);
-          const Signeds offset = bit_cast<Signeds>(clamped - centre);
-          const Unsigneds sign = bit_cast<Unsigneds>(offset >> kSignBit);
-          const Reals lifted = bit_cast<Reals>(offset & Signed(~kSign)) + knee;
-          const Unsigneds distance = (bit_cast<Unsigneds>(lifted) - bias) >> shift;
-          Simd::store_cells((distance ^ sign) - sign - base, last, cells + i);
-        } else {
-          Simd::store_cells(Simd::at_least((real - lo) * scale, Reals{}), top, cells + i);
-        }
+      for (size_t lane = 0; lane < kGroup; lane += kLanes) {
+        const Words keys = find(x + (group + lane) * sizeof(T));
+        write(cells + group + lane, keys >> fine_bits);
+        write(places + group + lane, keys & place_mask);
       }
     }
+    return watch.is_suspicious();
   }
 
-  // Returns whether any value met a crowded cell, and so has a negative slot for now.
-  template <bool kRepeats>
-  static NUBIN_INLINE bool read_cells(const Table& table, const char* x, const uint32_t* cells,
-                                      size_t n, int32_t nan_slot, int32_t* slots) {
-    const auto* records = static_cast<const Record<Bits>*>(table.records);
+  using Marks = uint32_t[kGroups];  // A bit for each value that is not settled yet.
+
+  static NUBIN_INLINE bool read_words(const Table& table, const char* x, const uint32_t* cells,
+                                      const uint32_t* places, size_t n, int32_t* slots,
+                                      Marks marks) {
+    const uint32_t* const words = table.words;
+    const int fine_bits = table.grid.fine_bits;
+    const uint32_t fine_mask = (uint32_t(1) << fine_bits) - 1;
+    for (size_t i = 0; table.is_beyond_cache && i < n; ++i) NUBIN_PREFETCH(words + cells[i]);
+    uint32_t unsettled = 0;
+    for (size_t group = 0; group < n; group += kGroup) {
+      prefetch_half(x, group, 1);
+      uint32_t marked = 0;
+      NUBIN_UNROLL
+      for (size_t lane = 0; lane < kGroup; lane += kLanes) {
+        const size_t i = group + lane;
+        const Words sum = Simd::gather(words, cells + i) + read<Words>(places + i);
+        // A value with its threshold's place leaves all the low bits set.
+        marked |= Simd::signs(bit_cast<Slots>(((~sum & fine_mask) - 1) | sum)) << lane;
+        write(slots + i, (sum & ~kCrowded) >> fine_bits);
+      }
+      unsettled |= marks[group / kGroup] = marked;
+    }
+    return unsettled != 0;
+  }
+
+  static NUBIN_INLINE bool read_records(const Table& table, const Record<T>* records, const char* x,
+                                        const uint32_t* cells, size_t n, int32_t* slots,
+                                        Marks marks) {
     const int slot_bits = table.slot_bits;
-    const int32_t slot_mask = ((int32_t(1) << slot_bits) - 1) | INT32_MIN;
-    Slots crowded{};
-    for (size_t group = 0; group < n; group += kPadding) {
+    const int32_t slot_mask = slot_bits ? (int32_t(1) << slot_bits) - 1 : INT32_MAX;
+    uint32_t unsettled = 0;
+    for (size_t group = 0; group < n; group += kGroup) {
+      prefetch_half(x, group, 1);
+      uint32_t marked = 0;
       NUBIN_UNROLL
-      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
+      for (size_t lane = 0; lane < kGroup; lane += kLanes) {
         const size_t i = group + lane;
-        if (lane * sizeof(T) % 64 == 0) {
-          NUBIN_PREFETCH(std::uintptr_t(x) + i * sizeof(T) + kPrefetchBytes);
-        }
-        Batch thresholds;
-        const Slots words = Simd::load_records(records, cells + i, thresholds);
-        const Batch values = Simd::template load_batch<T>(x + i * sizeof(T));
-        const Slots passed = above(values, thresholds);
-        Slots found =
-            kRepeats ? (words & slot_mask) + (passed & (words >> slot_bits)) : words - passed;
-        found = mark_missing(values, found, nan_slot);
-        crowded |= found;
-        std::memcpy(slots + i, &found, sizeof found);
+        Vector thresholds[2];
+        Slots words;
+        Simd::gather_records(records, cells + i, thresholds, words);
+        const Slots passed = narrowed([&](size_t second) {
+          return Values::at(x, i + second) > thresholds[second != 0] ? Ranks{} - 1 : Ranks{};
+        });
+        marked |= Simd::signs(words) << lane;
+        write(slots + i,
+              (words & slot_mask) + (slot_bits ? passed & (words >> slot_bits) : -passed));
       }
+      unsettled |= marks[group / kGroup] = marked;
     }
-    return Simd::signs(crowded) != 0;
+    return unsettled != 0;
   }
 
-  static NUBIN_INLINE Bits key_of(Bits bits) {
-    if constexpr (std::is_floating_point_v<T>)
-      return bits ^ (Bits(Signed(bits) >> kSignBit) | kSign);
-    return std::is_signed_v<T> ? bits ^ kSign : bits;
+  // Enters the tree at each value's first slot, as high up as the fullest cell needs. The entries
+  // of later cells, and the padding, are never exceeded, so a search needs no end.
+  template <class Position>
+  static NUBIN_INLINE void search_tree(const Table& table, const char* x, size_t count,
+                                       Position position, bool is_below_top, int32_t* slots) {
+    const uint32_t n_passed = uint32_t(table.n_passed);
+    const auto pass = [&](int level, auto enter, auto leave) {
+      const T* const entries = static_cast<const T*>(table.levels[level]);
+      NUBIN_UNROLL
+      for (size_t j = 0; j < count; ++j) {
+        const size_t i = position(j);
+        const uint32_t start = enter(uint32_t(slots[i]));
+        slots[i] =
+            int32_t(leave(start + Simd::count_below(entries + start, read<T>(x + i * sizeof(T)))));
+      }
+    };
+    const int top = table.n_levels - 1, shift = top * kNodeBits;
+    const auto from_slot = [=](uint32_t slot) { return (slot - n_passed) >> shift; };
+    const auto to_slot = [=](uint32_t rank) { return rank + n_passed; };
+    const auto down = [](uint32_t rank) { return rank << kNodeBits; };
+    const auto same = [](uint32_t rank) { return rank; };
+    if (top == 0) return pass(0, from_slot, to_slot);
+    if (!is_below_top) pass(top, from_slot, same);
+    for (int level = top - 1; level > 0; --level) pass(level, down, same);
+    pass(0, down, to_slot);
   }
 
-  // A search needs no end: the keys of later cells, and the padding, are never exceeded.
-  static void search_crowded(const Table& table, const char* x, size_t n, int32_t* slots) {
-    constexpr size_t kTogether = 8;  // Independent searches, so that no load waits.
-    std::uint8_t where[kBlock + kTogether];
+  // The first step of `search_tree`, for all values at once.
+  static NUBIN_INLINE void compare_with_top(const Table& table, const char* x, size_t n,
+                                            int32_t* __restrict slots) {
+    const T* const entries = static_cast<const T*>(table.levels[table.n_levels - 1]);
+    for (size_t i = 0; i < n; i += kLanes) {
+      write(slots + i, narrowed([&](size_t lane) {
+              Ranks ranks{};
+              for (int j = 0; j < table.n_at_top; ++j) {
+                ranks = Simd::add_if_above(ranks, Values::at(x, i + lane), entries[j] - Vector{});
+              }
+              return ranks;
+            }));
+    }
+  }
+
+  // Returns the number of marked values.
+  static NUBIN_APART size_t settle(const Table& table, const char* x, size_t n, const Marks marks,
+                                   int32_t* slots) {
+    std::uint8_t listed[kBlock + 8];
+    uint32_t groups = 0;
     size_t count = 0;
-    for (size_t i = 0; i < n; i += 8) {
-      uint32_t flags = 0;
-      for (size_t lane = 0; lane < 8; lane += kLanes) {
-        flags |= Simd::signs(read<Slots>(slots + i + lane)) << lane;
-      }
-      const uint64_t listed = read<uint64_t>(kSetBits.positions[flags]) + i * 0x0101010101010101;
-      std::memcpy(where + count, &listed, sizeof listed);
-      count += kSetBits.count[flags];
-    }
-    std::memset(where + count, where[count - 1], kTogether);
-    const char* keys = static_cast<const char*>(table.keys);
-    const size_t longest_step = sizeof(Bits) << (table.search_steps - 1);
-    for (size_t next = 0; next < count; next += kTogether) {
-      const char* found[kTogether];
-      Bits wanted[kTogether];
-      for (size_t j = 0; j < kTogether; ++j) {
-        found[j] = keys + size_t(slots[where[next + j]] & INT32_MAX) * sizeof(Bits);
-        wanted[j] = key_of(read<Bits>(x + where[next + j] * sizeof(T)));
-      }
-      for (size_t step = longest_step; step >= sizeof(Bits); step >>= 1) {
-        for (size_t j = 0; j < kTogether; ++j) {
-          const char* further = found[j] + step;
-          const bool passed = read<Bits>(further - sizeof(Bits)) < wanted[j];
-          found[j] = NUBIN_UNPREDICTABLE(passed) ? further : found[j];
-        }
-      }
-      for (size_t j = 0; j < kTogether; ++j) {
-        slots[where[next + j]] = int32_t(size_t(found[j] - keys) / sizeof(Bits));
+    for (size_t group = 0; group < n / kGroup; ++group)
+      groups |= uint32_t(marks[group] != 0) << group;
+    for (size_t i = 0; i < kSetBits.count[groups]; ++i) {
+      const size_t group = kSetBits.positions[groups][i];
+      NUBIN_UNROLL
+      for (size_t bit = 0; bit < kGroup; bit += 8) {
+        const uint32_t byte = marks[group] >> bit & 0xff;
+        const uint64_t start = (group * kGroup + bit) * 0x0101010101010101;
+        write(listed + count, read<uint64_t>(kSetBits.positions[byte]) + start);
+        count += kSetBits.count[byte];
       }
     }
+    const bool has_small_top = table.n_levels > 1 && size_t(table.n_at_top) <= kLanes;
+    if (8 * count > (has_small_top ? 4 : 7) * n) {
+      if (has_small_top) compare_with_top(table, x, n, slots);
+      search_tree(
+          table, x, n, [](size_t i) { return i; }, has_small_top, slots);
+    } else {
+      search_tree(
+          table, x, count, [&](size_t j) { return size_t(listed[j]); }, false, slots);
+    }
+    return count;
   }
 
-  static void in_table(const Table& table, const char* x, size_t n, int32_t nan_slot,
-                       int32_t* slots) {
-    alignas(64) uint32_t cells[kBlock];
-    if (table.grid.logarithmic) {
-      find_cells<true>(table.grid, x, n, cells);
-    } else {
-      find_cells<false>(table.grid, x, n, cells);
-    }
-    const int32_t mark = nan_slot < 0 ? INT32_MAX : nan_slot;  // Negative would mean crowded.
-    const bool crowded = table.slot_bits ? read_cells<true>(table, x, cells, n, mark, slots)
-                                         : read_cells<false>(table, x, cells, n, mark, slots);
-    if (crowded) search_crowded(table, x, n, slots);
-    if (mark != nan_slot) {
-      for (size_t i = 0; i < n; ++i) slots[i] = slots[i] == mark ? nan_slot : slots[i];
-    }
+  static NUBIN_INLINE bool in_table(const Table& table, const Record<T>* records, const char* x,
+                                    size_t n, int32_t missing, int32_t* slots) {
+    alignas(64) uint32_t cells[kBlock], places[kBlock];
+    Marks marks;
+    const bool is_suspicious = table.grid.logarithmic
+                                   ? find_cells<true>(table.grid, x, n, cells, places)
+                                   : find_cells<false>(table.grid, x, n, cells, places);
+    const bool unsettled = records ? read_records(table, records, x, cells, n, slots, marks)
+                                   : read_words(table, x, cells, places, n, slots, marks);
+    const size_t n_unsettled = unsettled ? settle(table, x, n, marks, slots) : 0;
+    if (is_suspicious) mark_missing(x, n, missing, slots);
+    return 6 * n_unsettled > n;
   }
 
   template <int kLevel, int kDepth>
-  static NUBIN_INLINE Slots descend(const Bits* tree, Batch values, Slots path) {
+  static NUBIN_INLINE Ranks descend(const T* heap, Vector values, Ranks path) {
     if constexpr (kLevel == kDepth) {
       return path;
     } else {
-      const Batch node =
-          bit_cast<Batch>(Simd::template pick<(1 << kLevel)>(tree + (1 << kLevel), path));
-      return descend<kLevel + 1, kDepth>(tree, values, path + path - above(values, node));
+      const Vector node =
+          bit_cast<Vector>(Simd::template pick<(1 << kLevel)>(heap + (1 << kLevel), path));
+      return descend<kLevel + 1, kDepth>(heap, values,
+                                         Simd::add_if_above(path + path, values, node));
     }
   }
 
-  // With few edges, a binary search by permutes in registers is faster than any load.
+  // With few thresholds, a binary search by permutes in registers is faster than any load.
   template <int kDepth>
-  static void in_tree(const Table& table, const char* x, size_t n, int32_t nan_slot,
-                      int32_t* __restrict slots) {
-    const Bits* tree = static_cast<const Bits*>(table.tree);
+  static void in_registers(const Table& table, const char* x, size_t n, int32_t missing,
+                           int32_t* __restrict slots) {
+    const T* const heap = static_cast<const T*>(table.heap);
     const int32_t n_passed = table.n_passed;
-    for (size_t group = 0; group < n; group += kPadding) {
+    Watch watch;
+    for (size_t group = 0; group < n; group += kGroup) {
+      for (const size_t half : {0, 1}) prefetch_half(x, group, half);
+      watch.see_group(x + group * sizeof(T));
       NUBIN_UNROLL
-      for (size_t lane = 0; lane < kPadding; lane += kLanes) {
-        const char* from = x + (group + lane) * sizeof(T);
-        if (lane * sizeof(T) % 64 == 0) NUBIN_PREFETCH(std::uintptr_t(from) + kPrefetchBytes);
-        const Batch values = Simd::template load_batch<T>(from);
-        const Slots rank = descend<0, kDepth>(tree, values, Slots{});
-        const Slots found = mark_missing(values, rank + n_passed, nan_slot);
-        std::memcpy(slots + group + lane, &found, sizeof found);
+      for (size_t lane = 0; lane < kGroup; lane += kLanes) {
+        const Slots ranks = narrowed([&](size_t i) {
+          return descend<0, kDepth>(heap, Values::at(x, group + lane + i), Ranks{});
+        });
+        write(slots + group + lane, ranks + n_passed);
       }
     }
+    if (watch.is_suspicious()) mark_missing(x, n, missing, slots);
   }
 
-  template <int kDepth = Simd::kHasPermutes && sizeof(T) == 4 ? kMaxTreeDepth : 0>
-  static void locate(const Table& table, const char* x, size_t n, int32_t nan_slot,
-                     int32_t* slots) {
+  template <int kDepth = Simd::kHeapDepth[sizeof(T) == 8]>
+  static bool locate(const Table& table, const void* records, const char* x, size_t n,
+                     int32_t missing, int32_t* slots) {
     if constexpr (kDepth == 0) {
-      in_table(table, x, n, nan_slot, slots);
-    } else if (table.tree_depth == kDepth) {
-      in_tree<kDepth>(table, x, n, nan_slot, slots);
+      return in_table(table, static_cast<const Record<T>*>(records), x, n, missing, slots);
     } else {
-      locate<kDepth - 1>(table, x, n, nan_slot, slots);
+      if (table.heap_depth == 0) return locate<0>(table, records, x, n, missing, slots);
+      if (table.heap_depth != kDepth)
+        return locate<kDepth - 1>(table, records, x, n, missing, slots);
+      in_registers<kDepth>(table, x, n, missing, slots);
+      return false;
     }
   }
 };

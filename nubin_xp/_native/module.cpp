@@ -1,197 +1,260 @@
-// The Python face of the kernels. Callers have already checked users' arguments; the checks here
-// only make sure that a fault in a caller cannot reach memory outside the arrays.
+// The Python face of the kernels. _kernels.pyi describes each function.
 #include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
 
-#include "operations.hpp"
+#include <string_view>
 
-namespace nb = nanobind;
-using namespace nb::literals;
+#include "maps.hpp"
+#include "reductions.hpp"
 
 namespace nubin {
+
+#define NUBIN_BUILT(name, test) Kernels name##_kernels();
+#define NUBIN_NOT_BUILT(name)
+#include "instruction_sets.inc"
+#undef NUBIN_BUILT
+#undef NUBIN_NOT_BUILT
+
 namespace {
 
-const std::vector<Variant> variants = usable_variants();
-std::atomic<const Variant*> current_variant{&variants.back()};
-
-void require(bool condition, const char* message) {
-  if (!condition) throw std::invalid_argument(message);
-}
-
-// The memory of a NumPy array, or of a tensor's DLPack capsule, which stays the caller's.
-class Buffer : public Py_buffer {
- public:
-  Buffer(nb::handle array, int flags) : Py_buffer{} {
-    if (PyCapsule_CheckExact(array.ptr()) && !(flags & ~(PyBUF_STRIDES | PyBUF_WRITABLE))) {
-      read_capsule(array);
-    } else if (PyObject_GetBuffer(array.ptr(), this, flags) != 0) {
-      // No format was asked for, because NumPy has none for times and bfloat16.
-      throw nb::python_error();
-    }
-  }
-  Buffer(const Buffer&) = delete;
-  ~Buffer() { PyBuffer_Release(this); }
-  char* bytes() const { return static_cast<char*>(buf); }
-
- private:
-  void read_capsule(nb::handle capsule) {
-    const auto* tensor =
-        static_cast<nb::dlpack::dltensor*>(PyCapsule_GetPointer(capsule.ptr(), "dltensor"));
-    if (!tensor) throw nb::python_error();
-    require(tensor->device.device_type == nb::device::cpu::value, "the tensor is not on the CPU");
-    require(tensor->ndim <= Walk::kMaxAxes, "a tensor may have at most 64 axes");
-    buf = static_cast<char*>(tensor->data) + tensor->byte_offset;
-    itemsize = tensor->dtype.bits / 8, ndim = tensor->ndim;
-    shape = shape_, strides = strides_;
-    len = itemsize;
-    for (int i = ndim - 1; i >= 0; --i) {
-      shape_[i] = Py_ssize_t(tensor->shape[i]);
-      strides_[i] = tensor->strides ? Py_ssize_t(tensor->strides[i]) * itemsize : len;
-      len *= shape_[i];
-    }
-    require(buf || len == 0, "the tensor has no memory");
-  }
-
-  Py_ssize_t shape_[Walk::kMaxAxes], strides_[Walk::kMaxAxes];
+struct Variant {
+  const char* name;
+  bool is_usable;
+  Kernels kernels;
 };
 
-Type type_from(int code) {
-  require(0 <= code && code < kTypes, "unknown type");
-  return Type(code);
+// None of these has a destructor, since a daemon thread may still be in a kernel at exit.
+[[maybe_unused]] const Cpu cpu;
+const Variant variants[] = {
+#define NUBIN_BUILT(name, test) {#name, test, test ? name##_kernels() : Kernels{}},
+#define NUBIN_NOT_BUILT(name) {#name, false, {}},
+#include "instruction_sets.inc"
+};
+std::atomic<const Variant*> current_variant{variants};
+
+const Kernels& kernels() { return current_variant.load(std::memory_order_relaxed)->kernels; }
+
+PyObject* const* items_of(const nb::tuple& columns) {
+  require(columns.size() > 0, "there are no columns");
+  return &PyTuple_GET_ITEM(columns.ptr(), 0);
 }
 
-// The tables of all features, for values of one stored type.
-class Tables {
+// The columns of a call that writes `out`: joint ones, or ones side by side on its last axis.
+class Mappings {
  public:
-  Tables(int type, bool swapped, bool per_feature)
-      : type_(type_from(type)), swapped_(swapped), per_feature_(per_feature) {}
-  Tables(const Tables&) = delete;
-
-  void append(nb::handle grid, nb::handle keys_array, nb::handle first_array, bool allow_tree) {
-    const auto real = [&](const char* name) { return nb::cast<double>(grid.attr(name)); };
-    const auto integer = [&](const char* name) { return nb::cast<int64_t>(grid.attr(name)); };
-    const Grid fields{nb::cast<bool>(grid.attr("logarithmic")),
-                      real("lo"),
-                      real("hi"),
-                      real("scale"),
-                      real("centre"),
-                      real("knee"),
-                      integer("bias"),
-                      integer("shift"),
-                      integer("base"),
-                      integer("last_cell")};
-    const Buffer keys(keys_array, PyBUF_C_CONTIGUOUS), first(first_array, PyBUF_C_CONTIGUOUS);
-    require(keys.itemsize == std::max<ptrdiff_t>(4, size_of(type_)), "wrong size of keys");
-    require(first.itemsize == 4 && first.len >= 8, "wrong size of first slots");
-    const size_t n_edges = size_t(keys.len / keys.itemsize), n_cells = size_t(first.len / 4 - 1);
-    const auto add = [&](const auto* typed_keys) {
-      tables_.emplace_back(type_, fields, typed_keys, n_edges, static_cast<int32_t*>(first.buf),
-                           n_cells, allow_tree);
-    };
-    keys.itemsize == 4 ? add(static_cast<int32_t*>(keys.buf))
-                       : add(static_cast<int64_t*>(keys.buf));
-    width_ = std::max(width_, n_edges + 1);
-  }
-
-  void index(nb::handle x_array, nb::handle out_array, std::optional<int32_t> nan_slot,
-             size_t n_threads) const {
-    const Buffer x(x_array, PyBUF_STRIDES), out(out_array, PyBUF_STRIDES | PyBUF_WRITABLE);
-    require(out.itemsize <= 8 && current_variant.load()->kernels.store[out.itemsize],
-            "wrong size of indices");
-    Walk walk;
-    plan(walk, x, out, 0);
-    nubin::index(call(walk, x, n_threads, nan_slot), out.bytes(), out.itemsize);
-  }
-
-  void lookup(nb::handle x_array, nb::handle values_array, nb::handle out_array,
-              std::optional<int32_t> nan_slot, size_t n_threads) const {
-    const Buffer x(x_array, PyBUF_STRIDES), out(out_array, PyBUF_STRIDES | PyBUF_WRITABLE);
-    const Buffer values(values_array, PyBUF_C_CONTIGUOUS);
-    Walk walk;
-    plan(walk, x, out, 0);
-    if (walk.size == 0) return;
-    require(values.itemsize == out.itemsize && out.itemsize > 0, "wrong size of values");
-    const size_t width = size_t(values.len / values.itemsize) / tables_.size();
-    require(width >= width_ && size_t(nan_slot.value_or(0)) < width, "too few values");
-    const auto run = [&](auto lookup) {
-      lookup(call(walk, x, n_threads, nan_slot), values.bytes(), width, out.bytes());
-    };
-    switch (out.itemsize) {
-      case 1:
-        return run(nubin::lookup<1>);
-      case 2:
-        return run(nubin::lookup<2>);
-      case 4:
-        return run(nubin::lookup<4>);
-      case 8:
-        return run(nubin::lookup<8>);
-      default:
-        require(false, "wrong size of values");
+  Mappings(const nb::tuple& columns, bool side_by_side, Missing missing, nb::handle out_array)
+      : out(out_array, true) {
+    PyObject* const* const items = items_of(columns);
+    if (!side_by_side) {
+      only_ = &joint_.emplace(kernels(), items, columns.size(), missing, out, std::nullopt);
+      n_features = only_->pass.locator().size();
+      return;
+    }
+    for (n_features = 0; n_features < columns.size(); ++n_features) {
+      sides_.push_back(
+          std::make_unique<Mapping>(kernels(), items + n_features, 1, missing, out, n_features));
+      require(!sides_.back()->pass.locator().per_feature, "a column has features of its own");
+      all_sides_.push_back(sides_.back().get());
     }
   }
 
-  // Bit i of `kept_axes` is set if axis i is not counted over.
-  void count(nb::handle x_array, nb::handle weights_array, int weights_type, bool weights_swapped,
-             uint64_t kept_axes, nb::handle totals_array, size_t n_threads) const {
-    const bool weighted = !weights_array.is_none();
-    const Buffer x(x_array, PyBUF_STRIDES),
-        weights(weighted ? weights_array : x_array, PyBUF_STRIDES);
-    const Buffer totals(totals_array, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE);
-    const Source source{weights.bytes(), type_from(weights_type), weights_swapped};
-    require(!weighted || weights.itemsize == size_of(source.type), "wrong size of weights");
-    Walk walk;
-    const size_t n_rows = plan(walk, x, weights, kept_axes);
-    if (walk.size == 0) return;
-    require(totals.itemsize == 8 && size_t(totals.len) == 8 * n_rows * width_, "wrong totals");
-    const Call job = call(walk, x, n_threads, int32_t(width_));
-    auto* integers = static_cast<uint64_t*>(totals.buf);  // Unsigned, so overflow wraps.
-    if (!weighted) {
-      Counter<uint64_t, false>(job, source, integers, n_rows, width_).run();
-    } else if (is_float(source.type)) {
-      Counter<double, true>(job, source, static_cast<double*>(totals.buf), n_rows, width_).run();
-    } else {
-      Counter<uint64_t, true>(job, source, integers, n_rows, width_).run();
-    }
+  size_t n_slots(size_t feature) const {
+    return only_ ? only_->pass.n_slots(feature) : sides_[feature]->pass.n_slots(0);
   }
+
+  template <class Sink>
+  void run(size_t n_threads, const Sink& sink) const {
+    only_ ? fill(&only_, 1, n_threads, sink) : fill(all_sides_.data(), n_features, n_threads, sink);
+  }
+
+  const Buffer out;
+  size_t n_features;
 
  private:
-  // Returns the number of rows of totals.
-  size_t plan(Walk& walk, const Buffer& x, const Buffer& other, uint64_t kept_axes) const {
-    require(x.itemsize == size_of(type_), "wrong size of x");
-    require(x.ndim <= Walk::kMaxAxes && x.ndim == other.ndim &&
-                std::equal(x.shape, x.shape + x.ndim, other.shape),
-            "shapes differ");
-    require(per_feature_ ? x.ndim > 0 && size_t(x.shape[x.ndim - 1]) == tables_.size()
-                         : tables_.size() == 1,
-            "wrong number of features");
-    ptrdiff_t n_rows = 1;
-    for (int i = 0; i < x.ndim; ++i) n_rows *= kept_axes >> i & 1 ? x.shape[i] : 1;
-    ptrdiff_t row_step = n_rows;
-    for (int i = 0; i < x.ndim; ++i) {
-      const bool kept = kept_axes >> i & 1, is_feature = per_feature_ && i == x.ndim - 1;
-      if (kept && row_step) row_step /= x.shape[i];
-      walk.add({size_t(x.shape[i]), {x.strides[i], other.strides[i], is_feature, kept * row_step}});
-    }
-    walk.plan();
-    return size_t(n_rows);
-  }
-
-  Call call(const Walk& walk, const Buffer& x, size_t n_threads,
-            std::optional<int32_t> nan_slot) const {
-    Call job{current_variant.load()->kernels, tables_, walk, {x.bytes(), type_, swapped_},
-             std::max<size_t>(1, n_threads),  nan_slot};
-    job.tabulate_narrow_values();
-    return job;
-  }
-
-  const Type type_;
-  const bool swapped_, per_feature_;
-  std::vector<PackedTable> tables_;
-  size_t width_ = 1;
+  std::optional<Mapping> joint_;
+  const Mapping* only_ = nullptr;
+  std::vector<std::unique_ptr<Mapping>> sides_;
+  std::vector<const Mapping*> all_sides_;
 };
+
+void index(const nb::tuple& columns, bool side_by_side, nb::handle out, nb::handle nan,
+           nb::handle starts_array, size_t n_threads) {
+  const Missing missing = nan.is_none() ? Missing{Missing::last, 0}
+                          : PyUnicode_Check(nan.ptr())
+                              ? Missing{Missing::own, 0}
+                              : Missing{Missing::fixed, nb::cast<int32_t>(nan)};
+  const Mappings mappings(columns, side_by_side, missing, out);
+  const ptrdiff_t size = mappings.out.itemsize;
+  require(size <= 8 && kernels().store[size], "wrong size of indices");
+  const Starts starts(starts_array, mappings.n_features);
+  mappings.run(n_threads, IndexSink{kernels().store[size], starts});
+}
+
+void lookup(const nb::tuple& columns, bool side_by_side, nb::handle out, nb::handle values_array,
+            nb::handle starts_array, nb::handle fill_bytes, size_t n_threads) {
+  const bool has_fill = !fill_bytes.is_none();
+  const Mappings mappings(columns, side_by_side, {has_fill ? Missing::fixed : Missing::last, -1},
+                          out);
+  const Buffer values(values_array);
+  Buffer fill;
+  if (has_fill) fill.open(fill_bytes);
+  const ptrdiff_t size = mappings.out.itemsize;
+  require(values.itemsize == size && values.ndim == 1 && (!has_fill || fill.len == size),
+          "wrong layout of values");
+  std::vector<char> packed;
+  if (values.strides[0] != size) {
+    packed.resize(size_t(values.len));
+    for (size_t i = 0; i < values.size(); ++i) {
+      std::memcpy(&packed[i * size_t(size)], values.bytes() + ptrdiff_t(i) * values.strides[0],
+                  size_t(size));
+    }
+  }
+  const char* const table = packed.empty() ? values.bytes() : packed.data();
+  const Starts starts(starts_array, mappings.n_features);
+  for (size_t i = 0; i < mappings.n_features; ++i) {
+    require(starts[i] >= 0 && size_t(starts[i]) + mappings.n_slots(i) <= values.size(),
+            "too few values");
+  }
+  // clang-format off
+  switch (size) {
+    case 1: return mappings.run(n_threads, LookupSink<1>{table, fill.bytes(), starts});
+    case 2: return mappings.run(n_threads, LookupSink<2>{table, fill.bytes(), starts});
+    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill.bytes(), starts});
+    case 8: return mappings.run(n_threads, LookupSink<8>{table, fill.bytes(), starts});
+    default: require(false, "wrong size of values");
+  }
+  // clang-format on
+}
+
+void interpolate(const nb::tuple& columns, nb::handle out, nb::handle edges_array,
+                 bool subtracts_integers, nb::handle values_array, nb::handle starts_array,
+                 std::optional<double> left, std::optional<double> right, double fill,
+                 size_t n_threads) {
+  require(columns.size() == 1, "only one column can be interpolated");
+  const Mappings mappings(columns, false, {Missing::fixed, -1}, out);
+  const Buffer edges(edges_array), values(values_array);
+  const Starts starts(starts_array, mappings.n_features);
+  std::vector<Curve> curves(mappings.n_features);
+  for (size_t i = 0, first_edge = 0; i < curves.size(); ++i) {
+    const size_t n = mappings.n_slots(i) - 1;
+    require(n > 0 && first_edge + n <= edges.size() && starts[i] >= 0 &&
+                size_t(starts[i]) + n <= values.size(),
+            "too few knots");
+    const double* const own = values.items<double>() + starts[i];
+    curves[i] = {edges.items<uint64_t>() + first_edge, own, int32_t(n), left.value_or(own[0]),
+                 right.value_or(own[n - 1]),           fill};
+    first_edge += n;
+  }
+  const ptrdiff_t size = mappings.out.itemsize;
+  require(size == 4 || size == 8, "wrong size of results");
+  mappings.run(n_threads, InterpolateSink{curves.data(), subtracts_integers, size == 8});
+}
+
+// The pass of a reduction. An operand is None, or (values, their type, mask or None).
+struct Reducing {
+  Reducing(const nb::tuple& columns, nb::handle weights_fields, nb::handle values_fields,
+           uint64_t kept_axes, nb::handle parts_array)
+      : pass(kernels(), items_of(columns), columns.size(), {Missing::fixed, 0}),
+        weights(add(weights_fields)),
+        values(add(values_fields)),
+        n_rows(pass.keep_axes(kept_axes)),
+        parts(parts_array, true) {
+    pass.send_missing_past_the_slots();
+    pass.plan();
+  }
+
+  template <class Record>
+  size_t n_parts() const {
+    const size_t part = n_rows * pass.width * sizeof(Record);
+    require(parts.len > 0 && size_t(parts.len) % part == 0, "wrong size of totals");
+    return size_t(parts.len) / part;
+  }
+
+  Operand add(nb::handle operand) {
+    if (operand.is_none()) return {};
+    const auto fields = nb::cast<nb::tuple>(operand);
+    require(fields.size() == 3, "an operand has three fields");
+    if (!fields[2].is_none()) pass.add_mask(fields[2]);
+    return pass.add_numbers(Buffer(fields[0]), nb::cast<int>(fields[1]));
+  }
+
+  Pass pass;
+  const Operand weights, values;
+  const size_t n_rows;
+  const Buffer parts;
+};
+
+void count(const nb::tuple& columns, nb::handle weights, uint64_t kept_axes, nb::handle parts,
+           size_t n_threads) {
+  const Reducing job(columns, weights, nb::none(), kept_axes, parts);
+  if (job.pass.walk.size == 0) return;
+  const auto run = [&](auto counter, auto zero) {
+    counter.run(job.parts.items<decltype(zero)>(), job.n_parts<decltype(zero)>(), n_threads);
+  };
+  if (!job.weights) {
+    run(Counter<uint64_t, false>(job.pass, job.weights, job.n_rows), uint64_t{});
+  } else if (is_float(job.weights.stored.type)) {
+    run(Counter<double, true>(job.pass, job.weights, job.n_rows), double{});
+  } else {
+    run(Counter<uint64_t, true>(job.pass, job.weights, job.n_rows), uint64_t{});
+  }
+}
+
+template <bool kWeighted, bool kHasValues>
+void summarize_with(const Reducing& job, size_t n_copies, size_t n_threads) {
+  using Record = typename Summarizer<kWeighted, kHasValues>::Record;
+  Summarizer<kWeighted, kHasValues>(job.pass, job.weights, job.values, job.n_rows)
+      .run(reinterpret_cast<Record*>(job.parts.items<double>()), job.n_parts<Record>(), n_copies,
+           n_threads);
+}
+
+void summarize(const nb::tuple& columns, nb::handle weights, nb::handle values, uint64_t kept_axes,
+               nb::handle parts, size_t n_copies, size_t n_threads) {
+  const Reducing job(columns, weights, values, kept_axes, parts);
+  require(job.weights || job.values, "there is nothing to summarize");
+  if (job.pass.walk.size == 0) return;
+  if (!job.values) return summarize_with<true, false>(job, n_copies, n_threads);
+  job.weights ? summarize_with<true, true>(job, n_copies, n_threads)
+              : summarize_with<false, true>(job, n_copies, n_threads);
+}
+
+nb::tuple plan(const Locator& locator) {
+  require(locator.size() == 1 && locator[0].owned.table.words, "there is no single table");
+  const OwnedTable& owned = locator[0].owned;
+  const Table& table = owned.table;
+  return nb::make_tuple(table.grid.logarithmic, owned.n_cells, owned.fullest,
+                        table.heap_depth ? 0 : table.n_levels, owned.bytes);
+}
+
+// The cell of each of some doubles, in a table for 64-bit values.
+nb::list cells_of(const Locator& locator, nb::handle reals_array) {
+  require(locator.size() == 1 && size_of(locator.x.type) == 8, "there is no single 64-bit table");
+  const Buffer buffer(reals_array);
+  std::vector<double> reals(buffer.items<double>(), buffer.items<double>() + buffer.size());
+  reals.resize(buffer.size() + kGroup);
+  std::vector<uint32_t> keys(reals.size());
+  const Grid& grid = locator[0].owned.table.grid;
+  kernels().find_keys[1](grid, reals.data(), reals.size() / kGroup * kGroup, keys.data());
+  nb::list cells;
+  for (size_t i = 0; i < buffer.size(); ++i) cells.append(keys[i] >> grid.fine_bits);
+  return cells;
+}
+
+nb::list instruction_sets(bool only_usable) {
+  nb::list names;
+  for (const Variant& variant : variants) {
+    if (variant.is_usable || !only_usable) names.append(variant.name);
+  }
+  return names;
+}
+
+void use_isa(const char* name) {
+  for (const Variant& variant : variants) {
+    if (variant.is_usable && std::string_view(name) == variant.name)
+      return void(current_variant = &variant);
+  }
+  require(false, "this CPU cannot run that instruction set");
+}
 
 }  // namespace
 }  // namespace nubin
@@ -200,26 +263,32 @@ NB_MODULE(_kernels, module) {
   using namespace nubin;
   // Tables that a daemon thread or a cache still holds at exit are no leak.
   nb::set_leak_warnings(false);
-  module.attr("INTERFACE") = 1;
-  nb::class_<Tables>(module, "Tables")
-      .def(nb::init<int, bool, bool>())
-      .def("append", &Tables::append)
-      .def("index", &Tables::index, "x"_a, "out"_a, "nan_slot"_a.none(), "n_threads"_a)
-      .def("lookup", &Tables::lookup, "x"_a, "values"_a, "out"_a, "nan_slot"_a.none(),
-           "n_threads"_a)
-      .def("count", &Tables::count, "x"_a, "weights"_a.none(), "weights_type"_a,
-           "weights_swapped"_a, "kept_axes"_a, "totals"_a, "n_threads"_a);
+  module.attr("INTERFACE") = 2;
+  module.attr("MAX_COORDINATES") = kMaxCoordinates;
+  nb::class_<Locator>(module, "Locator")
+      .def("__init__",
+           [](Locator* self, nb::handle features, int x_type, bool per_feature, bool closed_left,
+              bool last_closed_left, size_t cells, size_t n_values) {
+             new (self) Locator(kernels(), features, x_type, per_feature, closed_left,
+                                last_closed_left, cells, n_values);
+           })
+      .def("plan", &plan)
+      .def("cells_of", &cells_of);
+  const auto any = nb::arg().none();
+  const auto given = nb::arg();
+  module.def("index", &nubin::index, given, given, given, any, any, given);
+  module.def("lookup", &lookup, given, given, given, given, any, any, given);
+  module.def("interpolate", &nubin::interpolate, given, given, given, given, given, any, any, any,
+             given, given);
+  module.def("count", &count, given, any, given, given, given);
+  module.def("summarize", &summarize, given, any, any, given, given, given, given);
+  module.def("order_of", [](nb::handle edges, int type) {
+    const ExactFloats exact;
+    return order_of(Locator::edges_of(Buffer(edges), type));
+  });
   module.def("advise_huge_pages", &advise_huge_pages);
   module.def("current_isa", [] { return current_variant.load()->name; });
-  module.def("usable_isas", [] {
-    std::vector<std::string> names;
-    for (const Variant& variant : variants) names.push_back(variant.name);
-    return names;
-  });
-  module.def("use_isa", [](const std::string& name) {
-    const auto found = std::find_if(variants.begin(), variants.end(),
-                                    [&](const Variant& variant) { return variant.name == name; });
-    require(found != variants.end(), "this CPU cannot run that instruction set");
-    current_variant = &*found;
-  });
+  module.def("known_isas", [] { return instruction_sets(false); });
+  module.def("usable_isas", [] { return instruction_sets(true); });
+  module.def("use_isa", &use_isa);
 }

@@ -3,8 +3,6 @@
 
 #include <cfenv>
 #include <limits>
-#include <string>
-#include <vector>
 
 #include "kernels.hpp"
 
@@ -17,40 +15,44 @@
 
 namespace nubin {
 
-struct Variant {
-  std::string name;
-  Kernels kernels;
+// What both the CPU and the operating system support.
+struct Cpu {
+  bool sse42 = false, avx2 = false, avx512 = false;
+
+  Cpu() {
+#ifdef NUBIN_XP_X86
+    unsigned a, b, c, d, saved_registers;
+    if (!__get_cpuid(1, &a, &b, &c, &d)) return;
+    sse42 = (c & bit_SSE4_2) && (c & bit_POPCNT);
+    if (!sse42 || !(c & bit_OSXSAVE)) return;
+    __asm__ volatile("xgetbv" : "=a"(saved_registers), "=d"(d) : "c"(0));
+    if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return;
+    avx2 = (b & bit_AVX2) && (saved_registers & 0x06) == 0x06;
+    constexpr unsigned kWanted = bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL;
+    // CPUs older than VBMI2 slow their clock for 512-bit code.
+    avx512 = avx2 && (b & kWanted) == kWanted && (c & bit_AVX512VBMI2) &&
+             (saved_registers & 0xe0) == 0xe0;
+#endif
+  }
 };
 
-// The variants that this CPU can run, slowest first.
-inline std::vector<Variant> usable_variants() {
-  std::vector<Variant> variants{{"baseline", baseline_kernels()}};
-#ifdef NUBIN_XP_X86
-  unsigned a, b, c, d, saved_registers;
-  if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE)) return variants;
-  __asm__ volatile("xgetbv" : "=a"(saved_registers), "=d"(d) : "c"(0));
-  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return variants;
-  if ((b & bit_AVX2) && (saved_registers & 6) == 6) variants.push_back({"avx2", avx2_kernels()});
-#endif
-  return variants;
-}
-
-// Turns flush-to-zero off for this thread while it lives. The threshold of an edge at zero is
-// subnormal, so a flushed compare would move every zero to the wrong bin.
+// Gives this thread IEEE 754's default arithmetic while it lives. The threshold of an edge at zero
+// is subnormal, so a flushed compare would move every zero to the wrong bin; and a key must round
+// as it did when its table was built.
 class ExactFloats {
  public:
   ExactFloats() {
-    volatile float tiny = std::numeric_limits<float>::denorm_min();
-    was_flushing_ = !(tiny > 0);
-    if (was_flushing_) std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV);
+    volatile float tiny = std::numeric_limits<float>::denorm_min(), slight = 0x1p-30f;
+    was_changed_ = !(tiny > 0) || 1 + slight != 1 - slight;
+    if (was_changed_) std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV);
   }
   ExactFloats(const ExactFloats&) = delete;
   ~ExactFloats() {
-    if (was_flushing_) std::fesetenv(&saved_);
+    if (was_changed_) std::fesetenv(&saved_);
   }
 
  private:
-  bool was_flushing_;
+  bool was_changed_;
   std::fenv_t saved_;
 };
 

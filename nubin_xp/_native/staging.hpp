@@ -13,8 +13,8 @@ namespace nubin {
 // Stands for one array. If its runs do not interleave, they are used where they lie.
 class Staging {
  public:
-  Staging(const Walk& walk, ptrdiff_t Offsets::*array, ptrdiff_t item_size)
-      : along(walk.run.step.*array), across(walk.across.step.*array), row_step_(along) {
+  Staging(const Walk& walk, int track, ptrdiff_t item_size)
+      : along(walk.run.step[track]), across(walk.across.step[track]), row_step_(along) {
     if (across != item_size) return;
     buffers_.reset(new char[kTileWidth * kPitch]);
     along = item_size, across = kPitch;

@@ -1,4 +1,4 @@
-// Runs the parts of one call on threads, without the GIL, and stops them on Ctrl-C.
+// Runs the tasks of one call on threads, without the GIL, and stops them on Ctrl-C.
 // The threads end with the call, so a fork never inherits a pool or a held lock.
 #pragma once
 
@@ -11,31 +11,68 @@
 #include <thread>
 #include <vector>
 
+#include "hints.hpp"
 #include "platform.hpp"
 #include "walk.hpp"
 
 namespace nubin {
 
+// Releases the GIL while it lives.
+class WithoutGil {
+ public:
+  WithoutGil() : state_(PyEval_SaveThread()) {}
+  WithoutGil(const WithoutGil&) = delete;
+  ~WithoutGil() { take_gil(); }
+
+  bool is_interrupted() {
+    take_gil();
+    const bool interrupted = PyErr_CheckSignals() != 0;
+    state_ = PyEval_SaveThread();
+    return interrupted;
+  }
+
+ private:
+  // Python before 3.14 ends a daemon thread that asks for the GIL during exit by unwinding its
+  // stack, which C++ turns into an abort. Such a thread waits here until the process is gone.
+  NUBIN_APART void take_gil() {
+    struct Parking {
+      bool is_unwinding = true;
+      ~Parking() {
+        while (is_unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
+      }
+    } parking;
+    PyEval_RestoreThread(state_);
+    parking.is_unwinding = false;
+  }
+
+  PyThreadState* state_;
+};
+
+constexpr size_t kWorthReleasingGil = 8192;  // Values, or edges.
+
 class Team {
  public:
-  Team(const Walk& walk, size_t n_parts) : walk_(walk), n_parts_(n_parts) {}
-
-  // Calls work(part) once for each part.
+  // Calls work(task) once for each task.
   template <class Work>
-  void run(size_t n_threads, Work&& work) {
+  void run(size_t n_values, size_t n_tasks, size_t n_threads, Work&& work) {
+    if (n_values < kWorthReleasingGil) {
+      for (size_t task = 0; task < n_tasks; ++task) work(task);
+      return;
+    }
+    std::atomic<size_t> next{0};
     const auto drain = [&] {
-      for (size_t part; !interrupted_ && (part = next_part_++) < n_parts_;) work(part);
+      for (size_t task; !interrupted_ && (task = next++) < n_tasks;) work(task);
     };
-    if (walk_.size < kWorthReleasingGil) return drain();
     {
-      nanobind::gil_scoped_release released;
+      WithoutGil released;
+      released_ = &released, caller_ = std::this_thread::get_id();
       std::vector<std::future<void>> helpers;
       try {
-        while (helpers.size() + 1 < std::min(n_threads, n_parts_)) {
+        while (helpers.size() + 1 < std::min(n_threads, n_tasks)) {
           helpers.push_back(std::async(std::launch::async, drain));
         }
       } catch (const std::system_error&) {
-        // Out of threads: those that did start take all the parts.
+        // Out of threads: those that did start take all the tasks.
       }
       drain();
       for (auto& helper : helpers) {
@@ -46,24 +83,24 @@ class Team {
     if (interrupted_) throw nanobind::python_error();
   }
 
-  // Calls visit(tile) for each tile of a part, in order.
+  // Calls visit(tile) for each tile of one of a walk's parts, in order.
   template <class Visit>
-  void visit(size_t part, Visit&& visit) {
-    const size_t end = walk_.n_tiles * (part + 1) / n_parts_;
-    for (size_t tile = walk_.n_tiles * part / n_parts_; tile < end && !interrupted_;) {
+  void visit(const Walk& walk, size_t part, size_t n_parts, Visit&& visit) {
+    const size_t end = n_parts == 1 ? walk.n_tiles : walk.n_tiles * (part + 1) / n_parts;
+    for (size_t tile = part ? walk.n_tiles * part / n_parts : 0; tile < end && !interrupted_;) {
       const size_t stop = std::min(end, tile + kTilesBetweenChecks);
       {
         const ExactFloats exact;
-        walk_.visit(tile, stop, visit);
+        walk.visit(tile, stop, visit);
       }
       tile = stop;
-      if (walk_.n_tiles > kTilesBetweenChecks) check_signals();
+      if (walk.n_tiles > kTilesBetweenChecks) check_signals();
     }
   }
 
  private:
   using Clock = std::chrono::steady_clock;
-  static constexpr size_t kWorthReleasingGil = 4096, kTilesBetweenChecks = 1024;
+  static constexpr size_t kTilesBetweenChecks = 1024;
   static constexpr std::chrono::milliseconds kSignalPeriod{100};
 
   void check_signals() {
@@ -72,15 +109,12 @@ class Team {
     if (last_check_ == Clock::time_point{}) last_check_ = now;
     if (now - last_check_ < kSignalPeriod) return;
     last_check_ = now;
-    nanobind::gil_scoped_acquire held;
-    if (PyErr_CheckSignals() != 0) interrupted_ = true;
+    interrupted_ = released_->is_interrupted();
   }
 
-  const Walk& walk_;
-  const size_t n_parts_;
-  const std::thread::id caller_ = std::this_thread::get_id();
+  WithoutGil* released_ = nullptr;
+  std::thread::id caller_;  // No thread's, while the GIL is held.
   Clock::time_point last_check_{};
-  std::atomic<size_t> next_part_{0};
   std::atomic<bool> interrupted_{false};
 };
 

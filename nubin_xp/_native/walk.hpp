@@ -1,4 +1,5 @@
-// Cuts arrays of any shape and strides into numbered tiles, each one or more runs along an axis.
+// Cuts arrays of one shape and any strides into numbered tiles, each one or more runs along an
+// axis.
 #pragma once
 
 #include <algorithm>
@@ -8,119 +9,171 @@
 
 namespace nubin {
 
-// The feature and the row of totals are walked just like addresses.
-struct Offsets {
-  ptrdiff_t x, other, feature, row;  // `other` is the output or the weights.
+constexpr int kMaxAxes = 64;
+constexpr int kMaxCoordinates = 8;  // Of a joint call.
+constexpr size_t kTileWidth = 16;
 
-  void advance(const Offsets& by, ptrdiff_t times) {
-    x += by.x * times, other += by.other * times;
-    feature += by.feature * times, row += by.row * times;
-  }
-};
+// A track is a number that moves by a step along each axis. Most are offsets into an array, but
+// the feature and the row of totals are walked in the same way.
+constexpr int kFeature = 0, kRow = 1, kFirstArray = 2;
+constexpr int kMaxTracks = kFirstArray + 2 * kMaxCoordinates + 4;
 
 struct Axis {
   size_t length;
-  Offsets step;
+  const ptrdiff_t* step;  // For each track.
 };
-
-constexpr size_t kTileWidth = 16;
 
 // `width` runs side by side, each of `length` values, which is at most a block.
 struct Tile {
-  Offsets at;
+  const ptrdiff_t* at;  // For each track.
   size_t length, width;
 };
 
 class Walk {
  public:
-  static constexpr int kMaxAxes = 64;
+  template <class Length>
+  Walk(const Length* shape, int ndim) : ndim_(ndim) {
+    for (int i = 0; i < ndim; ++i) {
+      size *= shape_[i] = size_t(shape[i]);
+      steps_[i][kFeature] = steps_[i][kRow] = 0;
+    }
+  }
+  Walk(const Walk&) = delete;
 
-  void add(const Axis& axis) {
-    size *= axis.length;
-    if (axis.length != 1) axes_[n_axes_++] = axis;
+  void set_step(int track, int axis, ptrdiff_t step) { steps_[axis][track] = step; }
+
+  // Returns the array's track. The first one sets the order of the walk.
+  template <class Stride>
+  int add_array(const Stride* strides) {
+    for (int i = 0; i < ndim_; ++i) steps_[i][n_tracks] = strides[i];
+    return n_tracks++;
   }
 
-  // Call once, after the last `add`.
+  // Call once, after all steps are set.
   void plan() {
     if (size == 0) return;
-    order_and_merge();
+    Axis axes[kMaxAxes];
+    const int n_axes = order_and_merge(axes);
     // A run stays in one feature. The tightest axis is best, unless it is too short to pay.
     int chosen = -1;
-    for (int i = 0; i < n_axes_; ++i) {
-      if (axes_[i].step.feature != 0) continue;
-      if (chosen < 0 || (axes_[chosen].length < 64 && axes_[i].length > axes_[chosen].length)) {
+    for (int i = 0; i < n_axes; ++i) {
+      if (axes[i].step[kFeature] != 0) continue;
+      if (chosen < 0 || (axes[chosen].length < 64 && axes[i].length > axes[chosen].length))
         chosen = i;
-      }
     }
-    if (chosen < 0) axes_[chosen = n_axes_++] = {1, {}};
-    run = axes_[chosen];
+    if (chosen >= 0) run = axes[chosen];
     // Axes that share cache lines with the run go inside its blocks.
-    std::rotate(axes_ + chosen, axes_ + chosen + 1, axes_ + n_axes_);
-    const auto tighter = [](ptrdiff_t a, ptrdiff_t b) { return a && std::abs(a) < std::abs(b); };
-    Axis* blocks = std::stable_partition(axes_, axes_ + n_axes_ - 1, [&](const Axis& axis) {
-      return tighter(axis.step.x, run.step.x) || tighter(axis.step.other, run.step.other);
-    });
-    std::rotate(blocks, axes_ + n_axes_ - 1, axes_ + n_axes_);
-    block_axis_ = int(blocks - axes_);
-    *blocks = in_groups(run, kBlock);
-    if (block_axis_ > 0) across = axes_[0], axes_[0] = in_groups(across, kTileWidth);
-    n_tiles = 1;
-    for (int i = 0; i < n_axes_; ++i) n_tiles *= axes_[i].length;
+    const auto is_inside = [&](int i) {
+      for (int track = kFirstArray; track < n_tracks; ++track) {
+        const ptrdiff_t step = axes[i].step[track];
+        if (step && std::abs(step) < std::abs(run.step[track])) return true;
+      }
+      return false;
+    };
+    size_t band = 1;
+    for (int i = 0; i < n_axes; ++i) {
+      if (i == chosen || !is_inside(i)) continue;
+      if (across.step != kStill) {
+        add_loop(axes[i], 1, axes[i].length);
+        continue;
+      }
+      across = axes[i];
+      // Many features would push each other's tables out of the cache between two blocks.
+      if (across.step[kFeature] && across.length > 4 * kTileWidth) {
+        band = std::min(kBlocksInBand, groups(run.length, kBlock));
+        add_loop(run, kBlock, band);
+      }
+      add_loop(across, kTileWidth, groups(across.length, kTileWidth));
+    }
+    add_loop(run, band * kBlock, groups(run.length, band * kBlock));
+    for (int i = 0; i < n_axes; ++i) {
+      if (i != chosen && !is_inside(i)) add_loop(axes[i], 1, axes[i].length);
+    }
   }
 
   // Calls visit(tile) for the tiles numbered from `begin` up to `end`.
   template <class Visit>
   void visit(size_t begin, size_t end, Visit&& visit) const {
-    size_t position[kMaxAxes + 1], rest = begin;
-    Offsets at{};
-    for (int i = 0; i < n_axes_; ++i) {
-      position[i] = rest % axes_[i].length;
-      rest /= axes_[i].length;
-      at.advance(axes_[i].step, ptrdiff_t(position[i]));
+    size_t position[kMaxAxes + 2], rest = begin;
+    ptrdiff_t at[kMaxTracks] = {}, along = 0, aside = 0;
+    const auto move = [&](const Loop& loop, ptrdiff_t turns) {
+      const ptrdiff_t by = turns * loop.scale;
+      for (int track = 0; track < n_tracks; ++track) at[track] += by * loop.step[track];
+      along += loop.step == run.step ? by : 0, aside += loop.step == across.step ? by : 0;
+    };
+    for (int i = 0; i < n_loops_; ++i) {
+      position[i] = rest ? rest % loops_[i].turns : 0;
+      rest = rest ? rest / loops_[i].turns : 0;
+      move(loops_[i], ptrdiff_t(position[i]));
     }
     for (size_t tile = begin; tile < end; ++tile) {
-      visit(Tile{at, std::min(kBlock, run.length - position[block_axis_] * kBlock),
-                 block_axis_ ? std::min(kTileWidth, across.length - position[0] * kTileWidth) : 1});
-      for (int i = 0; i < n_axes_; ++i) {
-        at.advance(axes_[i].step, 1);
-        if (++position[i] < axes_[i].length) break;
-        at.advance(axes_[i].step, -ptrdiff_t(position[i]));
+      if (size_t(along) < run.length) {  // The last band may be short.
+        visit(Tile{at, std::min(kBlock, run.length - size_t(along)),
+                   std::min(kTileWidth, across.length - size_t(aside))});
+      }
+      for (int i = 0; i < n_loops_; ++i) {
+        const bool carries = ++position[i] == loops_[i].turns;
+        move(loops_[i], carries ? 1 - ptrdiff_t(position[i]) : 1);
+        if (!carries) break;
         position[i] = 0;
       }
     }
   }
 
   size_t size = 1, n_tiles = 0;
-  Axis run{}, across{};
+  int n_tracks = kFirstArray;
+  Axis run{1, kStill}, across{1, kStill};
 
  private:
-  static Axis in_groups(const Axis& axis, size_t group) {
-    Axis groups{(axis.length + group - 1) / group, {}};
-    groups.step.advance(axis.step, ptrdiff_t(group));
-    return groups;
+  static constexpr ptrdiff_t kStill[kMaxTracks] = {};
+  static constexpr size_t kBlocksInBand = 8;
+
+  struct Loop {
+    const ptrdiff_t* step;
+    ptrdiff_t scale;  // Steps in each turn.
+    size_t turns;
+  };
+
+  static size_t groups(size_t n, size_t group) { return (n + group - 1) / group; }
+
+  void add_loop(const Axis& axis, size_t scale, size_t turns) {
+    n_tiles = std::max<size_t>(n_tiles, 1) * turns;
+    if (turns > 1) loops_[n_loops_++] = {axis.step, ptrdiff_t(scale), turns};
   }
 
-  void order_and_merge() {
-    if (n_axes_ < 2) return;
-    std::reverse(axes_, axes_ + n_axes_);
-    std::stable_sort(axes_, axes_ + n_axes_, [](const Axis& a, const Axis& b) {
-      return std::abs(a.step.x) < std::abs(b.step.x);
-    });
+  // Tightest first, and without those of length 1. Returns their number.
+  int order_and_merge(Axis* axes) const {
+    int n = 0;
+    for (int i = ndim_ - 1; i >= 0; --i) {
+      if (shape_[i] == 1) continue;
+      int place = n++;
+      for (;
+           place && std::abs(steps_[i][kFirstArray]) < std::abs(axes[place - 1].step[kFirstArray]);
+           --place) {
+        axes[place] = axes[place - 1];
+      }
+      axes[place] = {shape_[i], steps_[i]};
+    }
     int last = 0;
-    for (int i = 1; i < n_axes_; ++i) {
-      Offsets gap = axes_[i].step;
-      gap.advance(axes_[last].step, -ptrdiff_t(axes_[last].length));
-      if (gap.x || gap.other || gap.feature || gap.row) {
-        axes_[++last] = axes_[i];
+    for (int i = 1; i < n; ++i) {
+      bool continues = true;
+      for (int track = 0; track < n_tracks; ++track) {
+        continues &= axes[i].step[track] == axes[last].step[track] * ptrdiff_t(axes[last].length);
+      }
+      if (continues) {
+        axes[last].length *= axes[i].length;
       } else {
-        axes_[last].length *= axes_[i].length;
+        axes[++last] = axes[i];
       }
     }
-    n_axes_ = last + 1;
+    return std::min(n, last + 1);
   }
 
-  Axis axes_[kMaxAxes + 1];  // Innermost first.
-  int n_axes_ = 0, block_axis_ = 0;
+  const int ndim_;
+  size_t shape_[kMaxAxes];
+  ptrdiff_t steps_[kMaxAxes][kMaxTracks];
+  Loop loops_[kMaxAxes + 2];  // Innermost first.
+  int n_loops_ = 0;
 };
 
 }  // namespace nubin

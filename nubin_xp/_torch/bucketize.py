@@ -1,34 +1,37 @@
 """The drop-in for `torch.bucketize`, and the operator that stands for it in a graph."""
 
-from typing import Any, TypeGuard
+from typing import Any
 
-import array_api_compat.torch as xp
 import numpy as np
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from .. import _operations
-from .._binning import Binning
+from .._arrays.dtypes import describe
+from .._arrays.sites import site_in
+from .._arrays.torch import TORCH, is_plain, is_tracing
+from .._calls.one_off import pairing_for
+from .._calls.results import wrap_result
+from .._calls.routes import execute
 from .._config import settings
-from .._dropins.choice import NEVER_REPAYS, repays_table, settings_for
-from .._dropins.traced import search_traced
-from .._edges import is_sorted
 from .._engines.native import advise_fresh
-from .._libraries import as_array, is_plain_tensor, to_host
+from .._engines.traced import search_traced
+from .._inputs.column import Column, host_column
+from .._jobs.job import Index, Job
+from .._prepare.edges import host_edges
 from .exported import is_exporting
 
-_FLOATS = torch.float16, torch.bfloat16, torch.float32, torch.float64
-_INTEGERS = torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64
-_SEARCHABLE = _FLOATS + _INTEGERS
-_REAL = (*_SEARCHABLE, torch.bool, torch.uint16, torch.uint32, torch.uint64)
-# The pairs of dtypes that torch searches, and promotes without rounding.
-_EXACT_IN_TORCH = {
-    (first, second)
-    for first in _SEARCHABLE
-    for second in _SEARCHABLE
-    if (first in _FLOATS) == (second in _FLOATS)
-    or max(first, second, key=lambda each: (each.itemsize, each in _INTEGERS)) in _FLOATS
+# With fewer values, torch's own search is done before ours has started.
+LEAST_VALUES = 250
+_REAL = (
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.bool, torch.int8),
+    *(torch.int16, torch.int32, torch.int64, torch.uint8, torch.uint16, torch.uint32, torch.uint64),
+)
+# For each pair of dtypes that we take, whether torch searches it, and promotes without rounding.
+_IS_EXACT_IN_TORCH = {
+    (first, second): TORCH.searches_exactly(describe(first), describe(second))
+    for first in _REAL
+    for second in _REAL
 }
 
 
@@ -47,18 +50,23 @@ def bucketize(
     >>> bucketize(torch.tensor([1, 4, 10]), torch.tensor([1, 4, 10]), right=True)
     tensor([1, 2, 3])
     """
-    if (
-        not is_compiling()
-        and type(input) is Tensor
-        and type(boundaries) is Tensor
-        and input.numel() < NEVER_REPAYS
-        and (input.dtype, boundaries.dtype) in _EXACT_IN_TORCH
-        and settings().engine == "auto"
-    ):
-        # Keywords take torch a microsecond.
-        if out is None and not (out_int32 or right) and input.dtype is boundaries.dtype:
-            return torch.bucketize(input.contiguous(), boundaries.contiguous())
-        return _by_torch(input, boundaries, out_int32, right, out)
+    out_int32, right = bool(out_int32), bool(right)
+    if not is_compiling() and type(input) is Tensor and type(boundaries) is Tensor:
+        dtypes = input.dtype, boundaries.dtype
+        is_exact = _IS_EXACT_IN_TORCH.get(dtypes)
+        if (
+            is_exact
+            and input.numel() < LEAST_VALUES
+            and settings().engine == "auto"
+            and not is_tracing()
+        ):
+            # Keywords take torch a microsecond.
+            if out is None and not (out_int32 or right) and dtypes[0] is dtypes[1]:
+                return torch.bucketize(input.contiguous(), boundaries.contiguous())
+            return _by_torch(input, boundaries, out_int32, right, out)
+        is_usual = is_exact is not None and out is None and input.is_cpu and boundaries.is_cpu
+        if is_usual and boundaries.ndim == 1 and is_plain(input) and is_plain(boundaries):
+            return _run(input, boundaries, out_int32, right, None)
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
         input = _scalar_tensor(input, boundaries.device)
     if not _is_valid(input, boundaries, out_int32, out):  # The error is torch's own.
@@ -67,6 +75,8 @@ def bucketize(
     if not is_compiling() and _has_memory(input) and _has_memory(boundaries):
         return _run(input, boundaries, out_int32, right, out)
     if is_exporting():
+        if torch.jit.is_tracing():  # type: ignore[attr-defined]
+            input, boundaries = TORCH.detach(input), TORCH.detach(boundaries)
         result = _by_torch(input, boundaries, out_int32, right, None)
     else:
         result = _operator(input.detach(), boundaries.detach(), out_int32, right)
@@ -77,7 +87,8 @@ def _scalar_tensor(number: Any, device: torch.device) -> Any:
     if isinstance(number, int | np.integer):
         return torch.full((), int(number), dtype=torch.int64, device=device)
     if isinstance(number, float | np.floating):
-        dtype = torch.float32 if device.type == "mps" else torch.float64
+        has_float64 = device.type in ("cpu", "cuda") or TORCH.dtype_named("float64", device)
+        dtype = torch.float64 if has_float64 else torch.float32
         return torch.full((), float(number), dtype=dtype, device=device)
     return number
 
@@ -95,7 +106,7 @@ def _is_valid(input: Any, boundaries: Any, out_int32: bool, out: Tensor | None) 
 
 
 def _has_memory(tensor: Tensor) -> bool:
-    return is_plain_tensor(tensor) and not tensor.is_meta
+    return is_plain(tensor) and not tensor.is_meta
 
 
 def _index_dtype(out_int32: bool) -> torch.dtype:
@@ -105,41 +116,54 @@ def _index_dtype(out_int32: bool) -> torch.dtype:
 def _run(
     input: Tensor, boundaries: Tensor, out_int32: bool, right: bool, out: Tensor | None
 ) -> Tensor:
-    is_exact = (input.dtype, boundaries.dtype) in _EXACT_IN_TORCH
-    # Reading boundaries from a device would make it wait, which only a long call repays.
-    n_values = input.numel() if input.is_cpu else input.numel() // 256
-    if is_exact and settings().engine == "auto" and not repays_table(n_values, len(boundaries)):
+    """For tensors with memory, on one device."""
+    site, own, shape = site_in(TORCH, input), settings(), input.shape
+    x, edges = (
+        Column(input, site.kind(input.dtype)),
+        Column(boundaries, site.kind(boundaries.dtype)),
+    )
+    pairing, n_values, n_edges = (
+        pairing_for(edges.kind, (x.kind,), own.engine),
+        input.numel(),
+        len(boundaries),
+    )
+    is_exact = _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]
+    repays_table = pairing.repays_table(n_values, n_edges)
+    if not repays_table and is_exact:
         return _by_torch(input, boundaries, out_int32, right, out)
-    edges = to_host(boundaries)
-    if not is_sorted(edges):
-        if is_exact:
+    if (repays_table or not pairing.borrows) and pairing.order(edges, "boundaries") != 1:
+        if is_exact:  # Its answer for such boundaries is its own.
             return _by_torch(input, boundaries, out_int32, right, out)
-        edges = np.sort(edges[edges == edges])
-    binning = Binning((edges,), "left" if right else "right")
-    if _can_fill(out, input):
-        result, out = out, None
-    else:
-        result = torch.empty(input.shape, dtype=_index_dtype(out_int32), device=input.device)
-        advise_fresh(result)
-    chosen = settings_for(*as_array(input), edges.size)
-    _operations.index(binning, input, None, len(boundaries), result, chosen)
-    return _deliver(result, out)
+        array = host_edges(edges, "boundaries")
+        edges = host_column(np.sort(array[array == array]))
+        pairing = pairing_for(edges.kind, (x.kind,), own.engine)
+    closed: Any = "left" if right else "right"
+    job = Job((pairing.binning(edges, n_values, closed, closed),), (x,), shape)
+    job.sink, job.settings = Index(torch.int32 if out_int32 else torch.int64, n_edges), own
+    if out is not None and _can_fill(out, input):
+        TORCH.check_writable(out)
+        job.out = out
+        return wrap_result(job, execute(job), out)
+    if not input.is_contiguous():  # torch's result always is.
+        job.out = TORCH.empty(shape, job.sink.dtype, site.device, False)
+        advise_fresh(job.out, site)
+    return _deliver(execute(job), out)
 
 
-def _can_fill(out: Tensor | None, input: Tensor) -> TypeGuard[Tensor]:
-    if out is None or out.shape != input.shape or not out.is_contiguous():
+def _can_fill(out: Tensor, input: Tensor) -> bool:
+    if out.shape != input.shape or not out.is_contiguous() or out.is_neg() or not is_plain(out):
         return False
-    return out.untyped_storage().data_ptr() != input.untyped_storage().data_ptr()
+    return not TORCH.may_overlap(out, input)
 
 
 def _by_torch(
     input: Tensor, boundaries: Tensor, out_int32: bool, right: bool, out: Tensor | None
 ) -> Tensor:
     input, boundaries = input.contiguous(), boundaries.contiguous()
-    if input.dtype is not boundaries.dtype or input.dtype not in _SEARCHABLE:
-        if (input.dtype, boundaries.dtype) not in _EXACT_IN_TORCH:
-            ranks = search_traced(boundaries, input, "right" if right else "left", xp)
-            return ranks.to(_index_dtype(out_int32))
+    if not _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:
+        ranks = search_traced(boundaries, input, "right" if right else "left", TORCH)
+        return _deliver(ranks.to(_index_dtype(out_int32)), out)
+    if input.dtype is not boundaries.dtype:
         # torch would round a 0-d input to the dtype of the boundaries.
         common = torch.promote_types(input.dtype, boundaries.dtype)
         input, boundaries = input.to(common), boundaries.to(common)

@@ -1,68 +1,131 @@
-"""The slots of x in operators that `torch.export` and ONNX both have.
+"""A module's codes in operators that `torch.export` and ONNX both have, with no table of cells.
 
-That rules out the grids, which need a bit view, and `searchsorted`. So this is the bounded search
-of the portable engine over one cell, in plain torch that Dynamo can trace.
+One `bucketize` ranks every value among the thresholds of all features together. Each feature's
+code for a rank is then read from a table, or found by a second search if that would be too large.
 """
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._binning import Binning
-from .._dtypes import describe_ordered
-from .._engines.compare import host_rows, zero_slots
-from .._thresholds import as_keys
+from .._arrays.dtypes import check_ordered, describe
+from .._arrays.torch import TORCH
+from .._calls.operations import code_starts
+from .._engines.traced import widened
+from .._jobs.job import Missing
+from .._prepare.binning import Binning
+from .._prepare.rounding import as_keys, from_keys
+from .._prepare.thresholds import may_be_flushed
+from .stored import Stored, from_tensor
 
-_WIDENED = {
-    **dict.fromkeys([torch.float16, torch.bfloat16], torch.float32),
-    **dict.fromkeys([torch.bool, torch.int8, torch.uint8, torch.int16, torch.uint16], torch.int32),
-    torch.uint32: torch.int64,
-}
-
-
-def is_exporting() -> bool:
-    """Whether the graph being recorded must run without this package."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
-
-
-def exported_slots(owner: Any, x: Tensor, nan: int | None) -> Tensor:
-    """`owner` is the module, which Dynamo can hand to a function that it does not trace."""
-    x = x.detach().to(_WIDENED.get(x.dtype, x.dtype))
-    steps, *lists = _constants(owner, x.dtype)
-    if x.dtype == torch.uint64:
-        x = x.to(torch.int64) ^ -(2**63)
-    thresholds = torch.tensor(lists[0], dtype=x.dtype, device=x.device)
-    starts, n_passed, n_edges, zero_slot = (
-        torch.tensor(each, dtype=torch.int64, device=x.device) for each in lists[1:]
-    )
-    found = torch.zeros_like(x, dtype=torch.int64) + starts
-    for level in reversed(range(steps)):
-        probes = (found + ((1 << level) - 1)).reshape(-1)
-        passed = x > thresholds.index_select(0, probes).reshape(x.shape)
-        found = found + passed.to(torch.int64) * (1 << level)
-    slots = found + (n_passed - starts)
-    if not x.is_floating_point():
-        return slots
-    slots = torch.where(x == 0, zero_slot, slots)  # A runtime may flush subnormal thresholds.
-    return torch.where(x != x, n_edges if nan is None else torch.full_like(n_edges, nan), slots)
+MOST_TABULATED = 2**20
+_CHECKSUM = slice(4, 8)
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _constants(owner: Any, dtype: torch.dtype) -> tuple[Any, ...]:
-    binning: Binning = owner._binning
-    compared = describe_ordered(dtype, "x").compared
-    features = binning.thresholds(compared)
-    longest = max((each.values.size for each in features), default=0)
-    steps = longest.bit_length()
-    rows = host_rows(features, compared, (1 << steps) - longest)
-    by_feature = [
-        np.arange(len(features)) << steps,
-        np.array([each.n_passed for each in features]),
-        np.array([each.n_edges for each in features]),
-        zero_slots(features, rows),
-    ]
-    flat = as_keys(rows) if dtype == torch.uint64 else rows
-    lists = [each.tolist() if binning.per_feature else each.item() for each in by_feature]
-    return steps, flat.ravel().tolist(), *lists
+def is_exporting() -> bool:
+    """Whether the graph being recorded must run without this package.
+
+    Dynamo must call this and not trace it: before torch 2.12 it takes `is_exporting` to be true.
+    """
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        return True
+    if hasattr(torch.compiler, "is_exporting"):
+        return torch.compiler.is_exporting()
+    frame: Any = sys._getframe()  # torch 2.6 cannot be asked.
+    while frame and not frame.f_globals.get("__name__", "").startswith("torch.export"):
+        frame = frame.f_back
+    return frame is not None
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _is_for_onnx() -> bool:
+    return torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()  # type: ignore[attr-defined]
+
+
+def exported_codes(owner: Any, x: Tensor, bins: Tensor, feature: int | None) -> Tensor:
+    """For one feature, or for all on the last axis of x.
+
+    `owner` is the module, which Dynamo can hand to a function that it does not trace.
+    """
+    x = TORCH.detach(x) if torch.jit.is_tracing() else x.detach()  # type: ignore[attr-defined]
+    is_keys = x.dtype == torch.uint64
+    x = x.to(torch.int64) ^ -(2**63) if is_keys else widened(x, TORCH)
+    constants = _constants(owner, torch.uint64 if is_keys else x.dtype, feature)
+    union, zero_rank, checksum, starts, table, keys, to_code, nan_codes = constants
+
+    def constant(numbers: Any, dtype: torch.dtype = torch.int64) -> Tensor:
+        return torch.tensor(numbers, dtype=dtype, device=x.device)
+
+    ranks = _count_below(constant(union, x.dtype), x)
+    if x.is_floating_point() and _is_for_onnx():
+        ranks = torch.where(x != x, len(union), ranks)
+    if zero_rank is not None:  # A runtime may flush subnormal thresholds.
+        ranks = torch.where(x == 0, zero_rank, ranks)
+    # The thresholds are constants. If other bins are loaded, this index is out of range.
+    changed = (bins[_CHECKSUM].to(x.device) != constant(checksum, torch.uint8)).sum(0, keepdim=True)
+    offsets = constant([starts]).index_select(0, changed)
+    positions = ranks + (offsets[0] if len(starts) > 1 else offsets[0, 0])
+    if table is not None:
+        return constant(table).index_select(0, positions.reshape(-1)).reshape(x.shape)
+    found = _count_below(constant(keys), positions) + constant(to_code)
+    return torch.where(ranks == len(union), constant(nan_codes), found)
+
+
+def _count_below(boundaries: Tensor, x: Tensor) -> Tensor:
+    """The last boundary is one that nothing exceeds. NaN goes past it, unless this is for ONNX."""
+    if not _is_for_onnx():
+        return torch.bucketize(x.contiguous(), boundaries)
+    last, found = int(boundaries.shape[0]) - 1, torch.zeros_like(x, dtype=torch.int64)
+    for level in reversed(range(last.bit_length())):
+        probes = (found + ((1 << level) - 1)).clamp(max=last).reshape(-1)
+        passed = x > boundaries.index_select(0, probes).reshape(x.shape)
+        found = found + passed.to(torch.int64) * (1 << level)
+    return found
+
+
+def current(owner: Any) -> Stored:
+    """The bins in the module's real buffer. Another thread is outside any tracer's modes."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(from_tensor, owner._own.buffer).result()
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _constants(owner: Any, dtype: torch.dtype, feature: int | None) -> tuple[Any, ...]:
+    stored = current(owner)
+    nan, offsets = stored.options or (owner._expected.nan, owner._expected.offsets)
+    check_ordered(described := describe(dtype), "x")
+    binning = stored.binning
+    first_codes = (
+        code_starts(binning, nan)[:-1] * bool(offsets) if offsets else binning.n_edges() * 0
+    )
+    if feature is not None:
+        binning, first_codes = binning.features()[feature], first_codes[feature : feature + 1]
+    thresholds = binning.thresholds(described.compared)
+    own_keys = as_keys(thresholds.values)
+    union_keys = np.unique(own_keys)
+    union = union_keys if dtype == torch.uint64 else from_keys(union_keys, thresholds.values.dtype)
+    zero_rank = int(np.sum(union_keys < 0)) if may_be_flushed(thresholds.values) else None
+
+    # A feature has a position for each rank, and one more for NaN.
+    n_ranks, sizes = union.size + 1, np.diff(thresholds.starts)
+    starts = np.arange(sizes.size) * n_ranks
+    keys = union_keys.searchsorted(own_keys) + starts.repeat(sizes)
+    to_code = thresholds.n_passed - thresholds.starts[:-1] + first_codes
+    nan_codes = _nan_codes(binning, nan, first_codes)
+    common = union.tolist(), zero_rank, list(stored.data[_CHECKSUM]), starts.tolist()
+    if sizes.size > 1 and sizes.size * n_ranks > MOST_TABULATED:
+        return *common, None, [*keys.tolist(), 2**62], to_code.tolist(), nan_codes
+    table = (keys.searchsorted(starts[:, None] + np.arange(n_ranks)) + to_code[:, None]).tolist()
+    flat = [code for row, last in zip(table, nan_codes, strict=True) for code in (*row[:-1], last)]
+    return *common, flat, None, None, None
+
+
+def _nan_codes(binning: Binning, nan: Missing, first_codes: Any) -> list[int]:
+    if isinstance(nan, int):
+        return [nan if nan < 2**63 else nan - 2**64] * len(binning.edges)
+    return (binning.n_edges() + (nan == "own") + first_codes).tolist()

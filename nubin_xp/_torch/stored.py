@@ -1,51 +1,116 @@
-"""Bins as a uint8 tensor, which a `state_dict` holds and a compiled graph takes as an input."""
+"""Bins as a uint8 tensor: a module's buffer, an entry of its `state_dict`, and a graph's input.
 
-import functools
+torch's tools copy, swap and broadcast buffers behind a module's back. So the tensor is the truth,
+and what was parsed from it is used only while the tensor shows no sign of a change.
+"""
+
+import ctypes
+import hashlib
 import weakref
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _operations, _storage
-from .._binning import Binning
-from .._engines.native import advise_fresh
-from .._libraries import to_host
-
-# The bins of live modules, so that their graphs never rebuild a table, however many there are.
-_live: weakref.WeakValueDictionary[bytes, Binning] = weakref.WeakValueDictionary()
-_parse = functools.lru_cache(maxsize=16)(_storage.from_bytes)
+from .._arrays.sites import to_host
+from .._arrays.torch import tensor_version
+from .._prepare import storage
+from .._prepare.binning import Binning
 
 
-def to_tensor(binning: Binning) -> Tensor:
-    stored = _storage.to_bytes(binning)
-    _live[stored] = binning
+class Stored:
+    def __init__(
+        self, binning: Binning, options: storage.ModuleOptions | None, data: bytes
+    ) -> None:
+        self.binning, self.data = binning, data
+        self.options = options  # None in format 1, and for a module with values.
+
+
+class _Reading:
+    """What a tensor held, and the signs that it still does."""
+
+    __slots__ = ("address", "prefix", "seen_prefix", "stored", "version", "watch")
+
+    def __init__(self, tensor: Tensor, stored: Stored) -> None:
+        self.stored, self.address = stored, tensor.data_ptr()
+        self.version = None if tensor.is_inference() else tensor_version(tensor)
+        # A write through `.data` leaves the version as it was, but not the checksum.
+        self.prefix = ctypes.c_uint64.from_address(self.address) if tensor.is_cpu else None
+        self.seen_prefix = self.prefix and self.prefix.value
+        key, readings = id(tensor), _readings  # The module's names may be gone at exit.
+        self.watch = weakref.ref(tensor, lambda _: readings.pop(key, None))
+
+    def holds_for(self, tensor: Tensor) -> bool:
+        if tensor.data_ptr() != self.address:
+            return False
+        if self.prefix is not None and self.prefix.value != self.seen_prefix:
+            return False
+        if self.version is None:
+            return self.prefix is not None
+        return tensor_version(tensor) == self.version
+
+
+_readings: dict[int, _Reading] = {}  # By the tensor's id, while it lives.
+# Copies of one module, and aliases of its buffer, share their tables.
+_by_digest: weakref.WeakValueDictionary[bytes, Stored] = weakref.WeakValueDictionary()
+
+
+def store(binning: Binning, options: storage.ModuleOptions | None) -> Stored:
+    data = storage.to_bytes(binning, options)
+    return _by_digest.setdefault(hashlib.sha256(data).digest(), Stored(binning, options, data))
+
+
+def parse(data: bytes) -> Stored:
+    digest = hashlib.sha256(data).digest()
+    if known := _by_digest.get(digest):
+        return known
+    binning, options = storage.from_bytes(data)
+    return _by_digest.setdefault(digest, Stored(binning, options, data))
+
+
+def to_tensor(stored: Stored, device: torch.device) -> Tensor:
+    """Bins on the meta device would be lost, so they stay on the CPU instead."""
     with torch.inference_mode(False):
-        return torch.frombuffer(bytearray(stored), dtype=torch.uint8).clone()
+        tensor = torch.frombuffer(bytearray(stored.data), dtype=torch.uint8)
+        tensor = tensor.to("cpu" if device.type == "meta" else device, copy=True)
+    _readings[id(tensor)] = _Reading(tensor, stored)
+    return tensor
 
 
-def from_tensor(tensor: Any) -> Binning:
+def mend(tensor: Tensor) -> None:
+    """Undoes what a moving average has truncated."""
+    stored = from_tensor(tensor)
+    if to_host(tensor).tobytes() != stored.data:
+        tensor.data.copy_(to_tensor(stored, tensor.device))
+
+
+def from_tensor(tensor: Any) -> Stored:
+    reading = _readings.get(id(tensor))
+    if reading is not None and reading.holds_for(tensor):
+        return reading.stored
     if not isinstance(tensor, Tensor) or tensor.dtype != torch.uint8 or tensor.ndim != 1:
-        raise ValueError("the stored bins are damaged: they must be a 1-D uint8 tensor")
+        raise storage.damaged("they must be a 1-D uint8 tensor")
     if tensor.is_meta:
         raise ValueError("the stored bins are on the meta device, so they hold no data")
-    stored = to_host(tensor).tobytes()
-    return _live.get(stored) or _parse(stored)
+    data = to_host(tensor).tobytes()
+    is_same = reading is not None and _is_same_or_averaged(data, reading.stored.data)
+    stored = reading.stored if reading and is_same else parse(data)
+    if tensor.is_contiguous():
+        _readings[id(tensor)] = _Reading(tensor, stored)
+    return stored
 
 
-@torch.library.custom_op("nubin_xp::index", mutates_args=())
-def index_operator(x: Tensor, stored: Tensor, dtype: torch.dtype, nan: int | None) -> Tensor:
-    out = torch.empty_like(x, dtype=dtype)
-    advise_fresh(out)
-    return _operations.index(from_tensor(stored), x, None, nan, out)
+def _is_same_or_averaged(data: bytes, before: bytes) -> bool:
+    """Whether this is `before`, perhaps after a moving average with an equal buffer.
 
-
-@index_operator.register_fake
-def _fake(x: Tensor, stored: Tensor, dtype: torch.dtype, nan: int | None) -> Tensor:
-    return torch.empty_like(x, dtype=dtype)
-
-
-@index_operator.register_vmap
-def _batched(info: Any, in_dims: Any, x: Tensor, *rest: Any) -> tuple[Tensor, int]:
-    # Features must stay on the last axis.
-    return index_operator(x.movedim(in_dims[0], 0), *rest), 0
+    That is computed in floats and truncated, so some byte values lose 1, wherever they stand. With
+    any other buffer, they go on falling.
+    """
+    if len(data) != len(before) or data == before:
+        return data == before
+    old = np.frombuffer(before, np.uint8)
+    losses = old - np.frombuffer(data, np.uint8)
+    by_value = np.zeros(256, np.uint8)
+    by_value[old] = losses
+    return bool(losses.max() <= 1 and np.array_equal(by_value[old], losses))

@@ -1,40 +1,66 @@
-// index, lookup and count, each in one pass over x. X_TYPE picks the variant.
-// CuPy forces flush-to-zero, so values are compared as integer keys.
+// index, lookup and count, each in one pass over x, on the table of _prepare/table.py.
+// X_TYPE picks the variant. CuPy forces flush-to-zero, so values are compared as integer keys.
 
 typedef long long i64;
 typedef unsigned long long u64;
 
-// In the order of STORED_TYPES in _dtypes.py.
+// In the order of STORED_TYPES in _arrays/dtypes.py.
 enum Type { BOOL, I8, U8, I16, U16, F16, BF16, I32, U32, F32, I64, U64, F64 };
+enum Rule { FIXED, LAST, OWN };  // For the slot of NaN.
 constexpr int kMaxAxes = 8;
 
-// The twin of JOB in launch.py. Every field takes 8 bytes, so there is no padding.
-struct Job {
-  const char* x;
-  char* other;  // The output, or the weights.
-  const void* keys;
-  const int* first;
-  const char* values;
-  u64* totals;
-  i64 size, n_axes, length[kMaxAxes], x_step[kMaxAxes], other_step[kMaxAxes], row_step[kMaxAxes];
-  i64 other_size, weights_type, n_edges, nan_slot, n_shared;
+// The twins of FEATURE and JOB in launch.py. Every field takes 8 bytes, so there is no padding.
+struct Feature {
   double lo, hi, scale, centre, knee;
-  i64 logarithmic, last_cell, bias, shift, base;
+  i64 logarithmic, last_cell, bias, shift, base, cell_start, to_slot, n_edges;
 };
 
-template <bool kWide> struct Numbers { typedef int Key; typedef unsigned Bits; typedef float Real; };
-template <> struct Numbers<true> { typedef i64 Key; typedef u64 Bits; typedef double Real; };
+struct Job {
+  const Feature* features;
+  const int* first;
+  const void* keys;
+  const char* x;
+  char* other;  // The output, or the weights.
+  const char* values;
+  const i64* starts;
+  u64* totals;
+  u64 fill;
+  i64 values_step, other_size, weights_type, nan_rule, nan_slot, width, n_shared, n_copies;
+  i64 size, n_axes, length[kMaxAxes], x_step[kMaxAxes], other_step[kMaxAxes], row_step[kMaxAxes];
+  i64 feature_step[kMaxAxes];
+};
+
+template <bool kWide>
+struct Numbers {
+  typedef int Key;
+  typedef unsigned Bits;
+  typedef float Real;
+};
+template <>
+struct Numbers<true> {
+  typedef i64 Key;
+  typedef u64 Bits;
+  typedef double Real;
+};
 typedef Numbers<(X_TYPE >= I64)>::Key Key;
 typedef Numbers<(X_TYPE >= I64)>::Bits Bits;
 typedef Numbers<(X_TYPE >= I64)>::Real Real;
 constexpr int kSignBit = 8 * sizeof(Key) - 1;
+constexpr int kSize = X_TYPE <= U8 ? 1 : X_TYPE <= BF16 ? 2 : sizeof(Key);
 constexpr Key kMax = Key(~Bits(0) >> 1);
+
+extern __shared__ __align__(16) u64 shared_memory[];
+
+template <class To>
+__device__ To read(const void* from) {
+  To to;
+  memcpy(&to, from, sizeof to);
+  return to;
+}
 
 template <class To, class From>
 __device__ To bit_cast(From from) {
-  To to;
-  memcpy(&to, &from, sizeof to);
-  return to;
+  return read<To>(&from);
 }
 
 __device__ constexpr bool is_float(int type) {
@@ -48,124 +74,328 @@ __device__ float from_half(unsigned bits) {
   return bit_cast<float>((magnitude < 0x400 ? subnormal : rebiased) | (bits & 0x8000) << 16);
 }
 
+// An item of any type, as the unsigned integer of its size.
+template <int kBytes>
+struct Raw {
+  typedef u64 Type;
+};
+template <>
+struct Raw<1> {
+  typedef unsigned char Type;
+};
+template <>
+struct Raw<2> {
+  typedef unsigned short Type;
+};
+template <>
+struct Raw<4> {
+  typedef unsigned Type;
+};
+typedef Raw<kSize>::Type Stored;
+
+template <class To>
+__device__ To decode(u64 bits, int type) {
+  switch (type) {
+    case BOOL:
+      return To(bits != 0);
+    case I8:
+      return To((signed char)bits);
+    case I16:
+      return To(short(bits));
+    case F16:
+      return To(from_half(unsigned(bits)));
+    case BF16:
+      return To(bit_cast<float>(unsigned(bits) << 16));
+    case I32:
+      return To(int(bits));
+    case F32:
+      return To(bit_cast<float>(unsigned(bits)));
+    case I64:
+      return To(i64(bits));
+    case U64:
+      return To(bits);
+    case F64:
+      return To(bit_cast<double>(bits));
+    default:
+      return To(unsigned(bits));
+  }
+}
+
 template <class To>
 __device__ To load(const char* from, int type) {
-  switch (type) {
-    case BOOL: return To(*from != 0);
-    case I8: return To(*(const signed char*)from);
-    case U8: return To(*(const unsigned char*)from);
-    case I16: return To(*(const short*)from);
-    case U16: return To(*(const unsigned short*)from);
-    case F16: return To(from_half(*(const unsigned short*)from));
-    case BF16: return To(bit_cast<float>(unsigned(*(const unsigned short*)from) << 16));
-    case I32: return To(*(const int*)from);
-    case U32: return To(*(const unsigned*)from);
-    case F32: return To(*(const float*)from);
-    case I64: return To(*(const i64*)from);
-    case U64: return To(*(const u64*)from);
-    default: return To(*(const double*)from);
-  }
+  return decode<To>(type <= U8     ? *(const unsigned char*)from
+                    : type <= BF16 ? *(const unsigned short*)from
+                    : type <= F32  ? *(const unsigned*)from
+                                   : *(const u64*)from,
+                    type);
 }
 
-// The twin of `cell_of` in _grid.py, operation for operation.
-__device__ unsigned cell_of(const Job& job, Real real) {
-  const Real lo = Real(job.lo), hi = Real(job.hi);
-  real = real > lo ? real : lo;
-  real = real < hi ? real : hi;
-  unsigned cell;
-  if (job.logarithmic) {
-    const Key offset = bit_cast<Key>(real - Real(job.centre));
-    const Bits sign = Bits(offset >> kSignBit);
-    const Real lifted = bit_cast<Real>(Key(offset & kMax)) + Real(job.knee);
-    const Bits distance = (bit_cast<Bits>(lifted) - Bits(job.bias)) >> job.shift;
-    cell = unsigned((distance ^ sign) - sign - Bits(job.base));
-  } else {
-    cell = unsigned((real - lo) * Real(job.scale));
-  }
-  return cell < unsigned(job.last_cell) ? cell : unsigned(job.last_cell);
-}
-
-__device__ int slot_of(const Job& job, const char* from) {
-  const Real real = load<Real>(from, X_TYPE);
+struct Value {
+  Real real;
   Key key;
-  if constexpr (is_float(X_TYPE)) {
-    if (real != real) return int(job.nan_slot);
-    key = bit_cast<Key>(real);
-    key ^= (key >> kSignBit) & kMax;
-  } else {
-    key = load<Key>(from, X_TYPE) ^ (X_TYPE == U32 || X_TYPE == U64 ? ~kMax : 0);
+
+  __device__ explicit Value(Stored bits) : real(decode<Real>(bits, X_TYPE)) {
+    if constexpr (is_float(X_TYPE)) {
+      key = bit_cast<Key>(real);
+      key ^= (key >> kSignBit) & kMax;
+    } else {
+      key = decode<Key>(bits, X_TYPE) ^ (X_TYPE == U32 || X_TYPE == U64 ? ~kMax : 0);
+    }
   }
-  const unsigned cell = cell_of(job, real);
-  int slot = job.first[cell];
-  for (int end = job.first[cell + 1]; slot < end;) {
-    const int middle = (slot + end) >> 1;
-    if (key > ((const Key*)job.keys)[middle]) slot = middle + 1; else end = middle;
+
+  __device__ bool is_nan() const { return is_float(X_TYPE) && real != real; }
+};
+
+// The twin of `cell_of` in _prepare/grid.py, operation for operation. NaN gets the cell of `lo`.
+struct Grid {
+  Real lo, hi, scale, centre, knee;
+  Bits bias, base;
+  unsigned shift, last_cell;
+
+  __device__ explicit Grid(const Feature& f)
+      : lo(f.lo),
+        hi(f.hi),
+        scale(f.scale),
+        centre(f.centre),
+        knee(f.knee),
+        bias(f.bias),
+        base(f.base),
+        shift(f.shift),
+        last_cell(f.last_cell) {}
+
+  __device__ unsigned cell_of(Real real, bool logarithmic) const {
+    real = fmin(fmax(real, lo), hi);
+    unsigned cell;
+    if (logarithmic) {
+      const Key offset = bit_cast<Key>(real - centre);
+      const Bits sign = Bits(offset >> kSignBit);
+      const Real lifted = bit_cast<Real>(Key(offset & kMax)) + knee;
+      cell = unsigned((((bit_cast<Bits>(lifted) - bias) >> shift) ^ sign) - sign - base);
+    } else {
+      cell = unsigned((real - lo) * scale);
+    }
+    return cell < last_cell ? cell : last_cell;
   }
-  return slot;
+};
+
+// The position of the first threshold of a cell that `key` does not exceed.
+__device__ int search_cell(const int* first, const Key* keys, unsigned cell, Key key) {
+  int at = first[cell];
+  for (int end = first[cell + 1]; at < end;) {
+    const int middle = at + ((end - at) >> 1);
+    if (key > keys[middle])
+      at = middle + 1;
+    else
+      end = middle;
+  }
+  return at;
 }
 
-// Calls use(slot, address in `other`, row of totals) for this thread's share of the values.
+__device__ int nan_slot(const Job& job, const Feature& feature) {
+  return int(job.nan_rule == FIXED ? job.nan_slot : feature.n_edges + (job.nan_rule == OWN));
+}
+
+__device__ int slot_of(const Job& job, const Feature& feature, Value value) {
+  if (value.is_nan()) return nan_slot(job, feature);
+  const unsigned cell = Grid(feature).cell_of(value.real, feature.logarithmic);
+  const int at = search_cell(job.first + feature.cell_start, (const Key*)job.keys, cell, value.key);
+  return int(at + feature.to_slot);
+}
+
+// What a slot is written as: its entry of `values` if there are any, and otherwise itself.
+template <class Item, bool kLooksUp>
+__device__ Item result_for(const Job& job, int slot, i64 start) {
+  if (!kLooksUp) return Item(slot + start);
+  return slot < 0 ? Item(job.fill) : *(const Item*)(job.values + (slot + start) * job.values_step);
+}
+
+// Any layout. Calls use(slot, feature, address in `other`, row of totals) for this thread's share.
 template <class Use>
 __device__ void for_each(const Job& job, Use use) {
   const i64 n_threads = i64(gridDim.x) * blockDim.x;
+  const bool is_short = job.size >> 32 == 0;  // A 64-bit division takes five times as long.
   for (i64 i = i64(blockIdx.x) * blockDim.x + threadIdx.x; i < job.size; i += n_threads) {
-    i64 rest = i, x = 0, other = 0, row = 0;
+    i64 rest = i, x = 0, other = 0, row = 0, feature = 0;
 #pragma unroll
     for (int axis = 0; axis < kMaxAxes; ++axis) {
       const bool last = axis + 1 == job.n_axes;
-      const i64 position = last ? rest : rest % job.length[axis];
+      const i64 length = job.length[axis];
+      const i64 next = last ? 0 : is_short ? unsigned(rest) / unsigned(length) : rest / length;
+      const i64 position = rest - next * length;
       x += position * job.x_step[axis];
       other += position * job.other_step[axis];
       row += position * job.row_step[axis];
+      feature += position * job.feature_step[axis];
       if (last) break;
-      rest /= job.length[axis];
+      rest = next;
     }
-    use(slot_of(job, job.x + x), job.other + other, row);
+    const Value value(*(const Stored*)(job.x + x));
+    use(slot_of(job, job.features[feature], value), feature, job.other + other, row);
   }
 }
 
 template <class Item>
-__device__ void write_all(const Job& job) {
-  for_each(job, [&](int slot, char* to, i64) {
-    *(Item*)to = job.values ? ((const Item*)job.values)[slot] : Item(slot);
+__device__ void write_each(const Job& job) {
+  for_each(job, [&](int slot, i64 feature, char* to, i64) {
+    const i64 start = job.starts ? job.starts[feature] : 0;
+    *(Item*)to = job.values ? result_for<Item, true>(job, slot, start)
+                            : result_for<Item, false>(job, slot, start);
   });
 }
 
-// Writes each slot, or its entry of `values` if there are any.
 extern "C" __global__ void map_slots(const Job job) {
-  if (job.other_size == 1) write_all<signed char>(job);
-  if (job.other_size == 2) write_all<short>(job);
-  if (job.other_size == 4) write_all<int>(job);
-  if (job.other_size == 8) write_all<i64>(job);
+  if (job.other_size == 1) write_each<unsigned char>(job);
+  if (job.other_size == 2) write_each<unsigned short>(job);
+  if (job.other_size == 4) write_each<unsigned>(job);
+  if (job.other_size == 8) write_each<u64>(job);
 }
 
-extern __shared__ u64 shared_totals[];
+// A block adds into shared memory if its totals fit. Floats spin on a compare-and-swap there, so
+// warps get copies of their own where there is room.
+template <class Total, class Private, class Visit>
+__device__ void add_all(const Job& job, Private* shared, Visit visit) {
+  const int n_totals = int(job.n_shared), n_all = n_totals * int(job.n_copies);
+  Private* const own = shared + threadIdx.x / 32 % job.n_copies * n_totals;
+  Total* const totals = (Total*)job.totals;
+  for (int i = threadIdx.x; i < n_all; i += blockDim.x) shared[i] = 0;
+  __syncthreads();
+  visit([&](i64 at, Private weight) {
+    if (n_totals)
+      atomicAdd(own + at, weight);
+    else
+      atomicAdd(totals + at, Total(weight));
+  });
+  __syncthreads();
+  for (int i = threadIdx.x; i < n_all; i += blockDim.x) {
+    if (shared[i] != 0) atomicAdd(totals + i % n_totals, Total(shared[i]));
+  }
+}
 
 template <class Total, class Private, class Weight>
-__device__ void add_all(const Job& job, Weight weight) {
-  Private* own = (Private*)shared_totals;
-  Total* totals = (Total*)job.totals;
-  for (int i = threadIdx.x; i < job.n_shared; i += blockDim.x) own[i] = 0;
-  __syncthreads();
-  for_each(job, [&](int slot, const char* from, i64 row) {
-    if (slot < 0) return;
-    const i64 at = row * (job.n_edges + 1) + slot;
-    if (job.n_shared) atomicAdd(own + at, Private(weight(from)));
-    else atomicAdd(totals + at, Total(weight(from)));
+__device__ void add_each(const Job& job, Weight weight) {
+  add_all<Total>(job, (Private*)shared_memory, [&](auto add) {
+    for_each(job, [&](int slot, i64, const char* from, i64 row) {
+      if (slot >= 0) add(row * job.width + slot, weight(from));
+    });
   });
-  __syncthreads();
-  for (int i = threadIdx.x; i < job.n_shared; i += blockDim.x) {
-    if (own[i] != 0) atomicAdd(totals + i, Total(own[i]));
-  }
 }
 
 extern "C" __global__ void count_slots(const Job job) {
   const int type = int(job.weights_type);
   if (!job.other) {
-    add_all<u64, unsigned>(job, [](const char*) { return 1u; });
+    add_each<u64, unsigned>(job, [](const char*) { return 1u; });
   } else if (is_float(type)) {
-    add_all<double, double>(job, [&](const char* from) { return load<double>(from, type); });
+    add_each<double, double>(job, [&](const char* from) { return load<double>(from, type); });
   } else {
-    add_all<u64, u64>(job, [&](const char* from) { return load<u64>(from, type); });
+    add_each<u64, u64>(job, [&](const char* from) { return load<u64>(from, type); });
   }
+}
+
+// The packed kernels serve contiguous, aligned arrays with one small table. A thread takes four
+// values with one load, and finds each in shared memory with one more.
+template <class Item>
+struct alignas(4 * sizeof(Item) < 16 ? 4 * sizeof(Item) : 16) Four {
+  Item items[4];
+};
+
+// A cell's only threshold and the slot below it; or, if it has more, a negative slot.
+struct alignas(2 * sizeof(Key)) Record {
+  Key key;
+  int slot;
+};
+
+__device__ Record* share_records(const Job& job) {
+  Record* const records = (Record*)shared_memory;
+  const int n_cells = int(job.features->last_cell) + 1, to_slot = int(job.features->to_slot);
+  for (int cell = threadIdx.x; cell < n_cells; cell += blockDim.x) {
+    const int at = job.first[cell], count = job.first[cell + 1] - at;
+    records[cell].key = count == 1 ? ((const Key*)job.keys)[at] : kMax;
+    records[cell].slot = count > 1 ? -1 : at + to_slot;
+  }
+  __syncthreads();
+  return records;
+}
+
+// Calls use(position of four values, their slots), and then use_one(position, slot) for the rest.
+template <bool kLogarithmic, class Use, class UseOne>
+__device__ void for_each_four(const Job& job, const Record* records, Use use, UseOne use_one) {
+  const Grid grid(*job.features);
+  const int missing = nan_slot(job, *job.features), to_slot = int(job.features->to_slot);
+  const i64 n_threads = i64(gridDim.x) * blockDim.x,
+            thread = i64(blockIdx.x) * blockDim.x + threadIdx.x;
+  const Four<Stored>* const all = (const Four<Stored>*)job.x;
+  const i64 n_fours = job.size >> 2;
+  Four<Stored> next;
+  if (thread < n_fours) next = all[thread];
+  for (i64 i = thread; i < n_fours; i += n_threads) {
+    const Four<Stored> four = next;
+    if (i + n_threads < n_fours) next = all[i + n_threads];  // In flight during the work below.
+    int slots[4], signs = 0;
+#pragma unroll
+    for (int j = 0; j < 4; ++j) {
+      const Value value(four.items[j]);
+      const Record record = records[grid.cell_of(value.real, kLogarithmic)];
+      signs |= slots[j] = record.slot + (value.key > record.key);
+    }
+    if (__builtin_expect(signs < 0, 0)) {
+#pragma unroll
+      for (int j = 0; j < 4; ++j) {
+        if (slots[j] >= 0) continue;
+        const Value value(four.items[j]);
+        const unsigned cell = grid.cell_of(value.real, kLogarithmic);
+        slots[j] = search_cell(job.first, (const Key*)job.keys, cell, value.key) + to_slot;
+      }
+    }
+#pragma unroll
+    for (int j = 0; j < 4; ++j) slots[j] = Value(four.items[j]).is_nan() ? missing : slots[j];
+    use(i, slots);
+  }
+  const i64 last = 4 * n_fours + thread;
+  if (last < job.size)
+    use_one(last, slot_of(job, *job.features, Value(((const Stored*)job.x)[last])));
+}
+
+template <class Item, bool kLooksUp, bool kLogarithmic>
+__device__ void write_fours(const Job& job, const Record* records) {
+  const auto write_four = [&](i64 i, const int* slots) {
+    Four<Item> four;
+#pragma unroll
+    for (int j = 0; j < 4; ++j) four.items[j] = result_for<Item, kLooksUp>(job, slots[j], 0);
+    ((Four<Item>*)job.other)[i] = four;
+  };
+  for_each_four<kLogarithmic>(job, records, write_four, [&](i64 i, int slot) {
+    ((Item*)job.other)[i] = result_for<Item, kLooksUp>(job, slot, 0);
+  });
+}
+
+template <class Item>
+__device__ void write_packed(const Job& job) {
+  const Record* const records = share_records(job);
+  if (job.features->logarithmic) {
+    job.values ? write_fours<Item, true, true>(job, records)
+               : write_fours<Item, false, true>(job, records);
+  } else {
+    job.values ? write_fours<Item, true, false>(job, records)
+               : write_fours<Item, false, false>(job, records);
+  }
+}
+
+extern "C" __global__ void map_packed_1(const Job job) { write_packed<unsigned char>(job); }
+extern "C" __global__ void map_packed_2(const Job job) { write_packed<unsigned short>(job); }
+extern "C" __global__ void map_packed_4(const Job job) { write_packed<unsigned>(job); }
+extern "C" __global__ void map_packed_8(const Job job) { write_packed<u64>(job); }
+
+extern "C" __global__ void count_packed(const Job job) {
+  Record* const records = share_records(job);
+  add_all<u64>(job, (unsigned*)(records + job.features->last_cell + 1), [&](auto add) {
+    const auto add_one = [&](i64, int slot) {
+      if (slot >= 0) add(slot, 1u);
+    };
+    const auto add_four = [&](i64, const int* slots) {
+#pragma unroll
+      for (int j = 0; j < 4; ++j) add_one(0, slots[j]);
+    };
+    job.features->logarithmic ? for_each_four<true>(job, records, add_four, add_one)
+                              : for_each_four<false>(job, records, add_four, add_one);
+  });
 }

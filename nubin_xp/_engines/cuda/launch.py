@@ -1,153 +1,180 @@
-"""Compiles kernel.cu, packs its arguments and launches it. Every call into CuPy is here."""
+"""Uploads a table, and packs the arguments of kernel.cu for one job."""
 
-import contextlib
 import functools
-import importlib
-import importlib.resources
 import math
-import sys
-from collections.abc import Iterator
+import struct
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._dtypes import stored_type
-from ..._grid import Grid
-from ..._libraries import Array, HostArray, from_host, memory_view
-from ..base import Call
+from ..._arrays.dtypes import DType
+from ..._arrays.library import Span
+from ..._arrays.typing import Array, HostArray
+from ..._jobs.job import Job, Missing
+from ..._prepare.binning import Binning
+from ..._prepare.rounding import as_keys
+from ..._prepare.table import CACHED_CELLS, build_table
+from . import driver
 
 MAX_AXES = 8
-THREADS = 256
-MOST_BLOCKS = 2048  # Enough to fill any GPU, and few enough to merge their totals cheaply.
-MOST_SHARED_TOTALS = 4096  # 32 KB, of the 48 KB that any block may have.
-_INSTALL = "install nubin_xp[cuda12] or nubin_xp[cuda13], to match the NVIDIA driver"
+SHARED_BYTES = 48 << 10  # What any block may have.
+PACKED_FROM = 2**15  # Fewer values would not repay copying the table into shared memory.
+MOST_SHARED_TOTALS = 4096
 
-JOB = np.dtype(
-    [(name, "u8") for name in ("x", "other", "keys", "first", "values", "totals")]
-    + [("size", "i8"), ("n_axes", "i8")]
-    + [(name, "i8", MAX_AXES) for name in ("length", "x_step", "other_step", "row_step")]
-    + [(name, "i8") for name in ("other_size", "weights_type", "n_edges", "nan_slot", "n_shared")]
-    + [(name, "f8") for name in ("lo", "hi", "scale", "centre", "knee")]
+FEATURE = np.dtype(
+    [(name, "f8") for name in ("lo", "hi", "scale", "centre", "knee")]
     + [(name, "i8") for name in ("logarithmic", "last_cell", "bias", "shift", "base")]
+    + [(name, "i8") for name in ("cell_start", "to_slot", "n_edges")]
 )
+_STEPS = "length", "x_step", "other_step", "row_step", "feature_step"
+JOB = np.dtype(
+    [(name, "u8") for name in ("features", "first", "keys", "x", "other", "values", "starts")]
+    + [("totals", "u8"), ("fill", "u8")]
+    + [(name, "i8") for name in ("values_step", "other_size", "weights_type", "nan_rule")]
+    + [(name, "i8") for name in ("nan_slot", "width", "n_shared", "n_copies", "size", "n_axes")]
+    + [(name, "i8", MAX_AXES) for name in _STEPS]
+)
+_BEFORE_LAYOUT = struct.Struct("=9Q8q")
+_NAN_RULES: dict[Missing, int] = {None: 1, "own": 2}
+
+
+class Fields(NamedTuple):
+    """Those of JOB that the sink settles."""
+
+    values: int = 0
+    values_step: int = 0
+    fill: int = 0
+    totals: int = 0
+    n_totals: int = 0
+    weights_type: int = 0
 
 
 class _DeviceTable(NamedTuple):
-    grid: Grid
-    keys: Array
-    first: Array
+    memory: Any
+    addresses: tuple[int, int, int]  # Of the features, `first` and the keys.
+    record_bytes: int  # In shared memory, for the packed kernels.
 
 
-def _cupy() -> Any:
-    return importlib.import_module("cupy")
-
-
-@functools.cache
-def why_missing() -> str | None:
-    try:
-        cupy = _cupy()
-    except ImportError:
-        return f"CuPy is not installed; {_INSTALL}"
-    try:
-        if cupy.cuda.runtime.getDeviceCount() > 0:
-            return None
-        cause = "none is visible"
-    except RuntimeError as error:
-        cause = str(error)
-    return f"CuPy finds no GPU ({cause}); install an NVIDIA driver for its CUDA version"
-
-
-def source() -> str:
-    return importlib.resources.files(__package__).joinpath("kernel.cu").read_text("utf-8")
-
-
-def options(x_type: int) -> tuple[str, ...]:
-    # A cell must round here exactly as it did when the host built the table.
-    return "--std=c++17", "--fmad=false", f"-DX_TYPE={x_type}"
-
-
-@functools.cache
-def _kernel(name: str, x_type: int) -> Any:
-    return _cupy().RawKernel(source(), name, options(x_type))
+class _Layout(NamedTuple):
+    fields: bytes  # The end of JOB.
+    is_packed: bool
 
 
 def launch(
-    call: Call, name: str, other: Array | None, kept: tuple[int, ...] = (), **fields: int
-) -> None:
-    """Run a kernel over x, which is not empty. `fields` are those of JOB that x does not settle."""
-    x = memory_view(call.x, call.library)
-    job = np.zeros(1, JOB)
-    other_steps: tuple[int, ...] = (0,) * x.ndim
-    if other is not None:
-        memory = memory_view(other, call.library)
-        job["other"], job["other_size"] = _start(memory), memory.itemsize
-        other_steps = memory.strides
-    axes = _merged_axes(x, other_steps, kept)
-    for column, field in enumerate(["length", "x_step", "other_step", "row_step"]):
-        job[field][0, : len(axes)] = [axis[column] for axis in axes]
+    job: Job,
+    other: Array | None,
+    missing: Missing,
+    starts: HostArray | None,
+    kept: tuple[int, ...],
+    fields: Fields,
+) -> bool:
+    """Runs a kernel over the job's one column. Returns False if it has too many axes."""
+    (binning,), (column,), site = job.binnings, job.columns, job.site
+    span, dtype, size = site.library.span, column.kind.dtype, math.prod(job.shape)
+    assert span
+    if size == 0:
+        return True
+    x = span(column.values)
+    beside = Span(0, (), (0,) * len(x.shape), 0) if other is None else span(other)
+    layout = _layout(
+        x.shape, x.strides, x.itemsize, beside.strides, beside.itemsize, kept, binning.per_feature
+    )
+    if layout is None:
+        return False
+    device, stream = driver.stream_of(site)
+    table = binning.cache.get((dtype.compared, device)) or _upload_table(binning, dtype, device)
+    n_shared = fields.n_totals if fields.n_totals <= MOST_SHARED_TOTALS else 0
+    n_copies = (
+        min(MOST_SHARED_TOTALS // n_shared, driver.THREADS // 32)
+        if n_shared and other is not None
+        else 1
+    )
+    packed_bytes = table.record_bytes + 4 * n_shared
+    is_packed = (
+        layout.is_packed
+        and size >= PACKED_FROM
+        and packed_bytes <= SHARED_BYTES
+        and (x.address | beside.address) % 16 == 0
+        and starts is None
+        and not (fields.totals and other is not None)
+    )
+    if fields.totals:
+        name = "count_packed" if is_packed else "count_slots"
+    else:
+        name = f"map_packed_{beside.itemsize}" if is_packed else "map_slots"
+    shared_bytes = packed_bytes if is_packed else 8 * n_shared * n_copies
+    function = driver.kernel(name, dtype.stored_code // 2)
+    wanted = -(-size // (driver.THREADS * (4 if is_packed else 1)))
     # A block counts in 32 bits, so it gets fewer than 2**32 values.
-    blocks = max(min(-(-x.size // THREADS), MOST_BLOCKS), -(-x.size // 2**31))
-    with _device_and_stream(call) as stream:
-        table = _table(call, stream)
-        fields |= table.grid._asdict() | {
-            "x": _start(x),
-            "size": x.size,
-            "n_axes": len(axes),
-            "n_edges": call.binning.width - 1,
-            "keys": address(call, table.keys),
-            "first": address(call, table.first),
-        }
-        for field, value in fields.items():
-            job[field] = value
-        kernel = _kernel(name, stored_type(call.dtype))
-        kernel((blocks,), (THREADS,), (job,), shared_mem=8 * fields.get("n_shared", 0))
+    blocks = max(
+        min(wanted, driver.resident_blocks(function, device, shared_bytes)), -(-size >> 31)
+    )
+    packed = _BEFORE_LAYOUT.pack(
+        *(*table.addresses, x.address, beside.address, fields.values),
+        0 if starts is None else _uploaded_starts(binning, starts, device),
+        *(fields.totals, fields.fill, fields.values_step, beside.itemsize, fields.weights_type),
+        *(_NAN_RULES.get(missing, 0), missing if type(missing) is int else 0),
+        *(binning.width, n_shared, n_copies),
+    )
+    driver.launch(
+        function, device, stream, blocks, np.frombuffer(packed + layout.fields, JOB), shared_bytes
+    )
+    return True
 
 
-def address(call: Call, array: Array) -> int:
-    return _start(memory_view(array, call.library))
-
-
-def _start(memory: HostArray) -> int:
-    return int(memory.__array_interface__["data"][0])
-
-
-def _merged_axes(
-    x: HostArray, other_steps: tuple[int, ...], kept: tuple[int, ...]
-) -> list[list[int]]:
-    """The length and three steps of each axis, tightest first, so that a warp reads together."""
-    row_steps = [
-        math.prod(x.shape[later] for later in kept if later > axis) * (axis in kept)
-        for axis in range(x.ndim)
-    ]
-    axes = zip(x.shape, x.strides, other_steps, row_steps, strict=True)
+@functools.lru_cache(maxsize=256)
+def _layout(
+    shape: tuple[int, ...],
+    x_steps: tuple[int, ...],
+    x_size: int,
+    other_steps: tuple[int, ...],
+    other_size: int,
+    kept: tuple[int, ...],
+    per_feature: bool,
+) -> _Layout | None:
+    """The length and four steps of each axis, tightest first, so that a warp reads together."""
+    numbers = range(len(shape))
+    row_steps = [math.prod(shape[k] for k in kept if k > axis) * (axis in kept) for axis in numbers]
+    feature_steps = [int(per_feature and axis == len(shape) - 1) for axis in numbers]
+    axes = zip(shape, x_steps, other_steps, row_steps, feature_steps, strict=True)
     merged: list[list[int]] = []
     for length, *steps in sorted(axes, key=lambda axis: abs(axis[1])):
         if merged and steps == [step * merged[-1][0] for step in merged[-1][1:]]:
             merged[-1][0] *= length
         elif length != 1:
             merged.append([length, *steps])
-    return merged or [[1, 0, 0, 0]]
+    if len(merged) > MAX_AXES:
+        return None
+    padded = np.zeros((MAX_AXES, len(_STEPS)), np.int64)
+    padded[: len(merged)] = np.reshape(merged, (-1, len(_STEPS)))
+    size = math.prod(shape)
+    head = np.array([size, max(len(merged), 1)], np.int64)
+    return _Layout(
+        head.tobytes() + padded.T.tobytes(), merged == [[size, x_size, other_size, 0, 0]]
+    )
 
 
-@contextlib.contextmanager
-def _device_and_stream(call: Call) -> Iterator[int]:
-    """Make x's device and the caller's stream current for CuPy, and give the stream's handle."""
-    cuda = _cupy().cuda
-    if call.library.name != "torch":
-        yield cuda.get_current_stream().ptr  # The operation has made x's device current.
-        return
-    torch_stream = sys.modules["torch"].cuda.current_stream(call.device)
-    with cuda.Device(call.device.index), cuda.Stream.from_external(torch_stream) as stream:
-        yield stream.ptr
+def _upload_table(binning: Binning, dtype: DType, device: int) -> _DeviceTable:
+    """Once for each device, so that a later call can be captured into a CUDA graph."""
+    thresholds, record_size = binning.thresholds(dtype.compared), 2 * dtype.compared.itemsize
+    # One small table is sized for shared memory, with room left for the totals of a count.
+    room = (SHARED_BYTES - 4 * binning.width) // record_size - 16
+    is_small = not binning.per_feature and 3 * binning.width <= room
+    table = build_table(thresholds, binning.cells, "any", room if is_small else CACHED_CELLS)
+    features = np.zeros(len(table.grids), FEATURE)
+    for name, column in zip(table.grids[0]._fields, zip(*table.grids, strict=True), strict=True):
+        features[name] = column
+    features["cell_start"], features["n_edges"] = table.cell_starts, thresholds.n_edges
+    features["to_slot"] = thresholds.n_passed - thresholds.starts[:-1]
+    # The keys come before `first`, so that all are aligned.
+    parts = features, as_keys(thresholds.values), table.first.astype(np.int32, casting="safe")
+    memory = driver.upload(np.concatenate([each.view(np.uint8) for each in parts]), device)
+    keys = memory.ptr + features.nbytes
+    addresses = memory.ptr, keys + parts[1].nbytes, keys
+    uploaded = _DeviceTable(memory, addresses, record_size * (table.grids[0].last_cell + 1))
+    return binning.cache.setdefault((dtype.compared, device), uploaded)
 
 
-def _table(call: Call, stream: int) -> _DeviceTable:
-    """Each stream has its own copy, so uploading and freeing it are ordered with its uses."""
-
-    def upload() -> _DeviceTable:
-        (table,) = call.binning.tables(call.dtype.compared)
-        keys, first = (from_host(each, call.library, call.device) for each in table.in_keys())
-        return _DeviceTable(table.grid, keys, first)
-
-    key = ("cuda", call.library.name, call.dtype.compared, str(call.device), stream)
-    return call.binning.prepared(key, upload)
+def _uploaded_starts(binning: Binning, starts: HostArray, device: int) -> int:
+    key = "starts", starts.tobytes(), device
+    return binning.prepared(key, lambda: driver.upload(np.ascontiguousarray(starts), device)).ptr

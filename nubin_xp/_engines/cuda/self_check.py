@@ -1,60 +1,76 @@
-"""Compares a kernel's answers on a device with the host's, at and around the edges."""
+"""Compares each kernel's answers on a device with the host's, at and around the edges."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from ..._binning import Binning
-from ..._dtypes import describe, integer_range
-from ..._libraries import NUMPY, Array, HostArray, from_host, index_dtype, to_host
-from ..base import Call, Engine
-from ..search import Search
+from ..._arrays.dtypes import integer_range
+from ..._arrays.sites import HOST, Kind, Site, to_host
+from ..._arrays.typing import HostArray
+from ..._config import Settings
+from ..._inputs.column import Column, array_column
+from ..._inputs.meaning import BARE
+from ..._jobs.job import Index, Job, Lookup, Need, Reduce, Signature, Sink
+from ..._jobs.reductions import count_for
+from ..._prepare.binning import Binning, kept_binning
+from ..composed import composed
+from ..search import SEARCH
+from . import routes
+from .launch import PACKED_FROM
 
-_MOST_PROBED_EDGES = 4096
 
-
-def find_fault(engine: Engine, call: Call) -> str | None:
-    """Later calls bring other edges, so both kinds of grid are tried beside the caller's."""
-    powers = 1.5 ** np.arange(-20, 25)
+def agrees_with_host(kind: Kind) -> bool:
+    """Both kinds of grid, crowded cells and features are tried, with few values and with many."""
+    site, powers = kind.site, 1.5 ** np.arange(-20, 25)
     spread = np.concatenate([-powers[::-1], [0], powers])
-    binnings = call.binning, Binning((spread,), "left"), Binning((spread,), "right", cells=999)
-    try:
-        if all(_agrees(engine, call._replace(binning=binning)) for binning in binnings):
-            return None
-    except Exception as error:  # CuPy's compile, driver and loader errors share no other base.
-        return f"does not compile or run ({type(error).__name__}: {error})"
-    return "gives other answers than the host"
-
-
-def _agrees(engine: Engine, call: Call) -> bool:
-    def placed(array: HostArray) -> Array:
-        return from_host(array, call.library, call.device)
-
-    x = _probes(call)
-    on_device = call._replace(x=call.library.xp.astype(placed(x), call.x.dtype))
-    x = to_host(on_device.x)  # bfloat16 has rounded them.
-    on_host = Call(call.binning, x, describe(x.dtype), NUMPY, "cpu", "cpu", None, call.settings)
-    values, weights = np.arange(call.binning.width, 0, -1, dtype=np.float32), np.arange(x.size)
-    host, dtype = Search(), index_dtype(call.library, call.device)
-    answers = [
-        (engine.index(on_device, -1, dtype, None), host.index(on_host, -1, np.intp, None)),
-        (
-            engine.lookup(on_device, None, placed(values), None),
-            host.lookup(on_host, None, values, None),
-        ),
-        (engine.count(on_device, None, (), []), host.count(on_host, None, (), [])),
+    binnings = [
+        kept_binning([spread], [BARE], "left"),
+        kept_binning([spread], [BARE], "right", cells=999),
+        kept_binning([spread[::2], spread[1::4]], [BARE] * 2, "left", per_feature=True),
     ]
-    answers += [
-        (engine.count(on_device, placed(each), (), []), host.count(on_host, each, (), []))
-        for each in (weights, weights.astype(np.float32))
-    ]
-    return all(np.array_equal(to_host(found), expected) for found, expected in answers)
+    for binning in binnings:
+        probes = _probes(binning, kind)
+        for shape in [(probes.size, 2)] + [(PACKED_FROM + 3,)] * (not binning.per_feature):
+            x = site.xp.astype(site.put(np.resize(probes, shape)), kind.own_dtype)
+            on_host = array_column(to_host(x))  # bfloat16 has rounded them.
+            sinks = zip(_sinks(binning, shape, site), _sinks(binning, shape, HOST), strict=True)
+            for own, plain in sinks:
+                found = _run(binning, Column(x, kind), own, on_device=True)
+                if not np.array_equal(found, _run(binning, on_host, plain, on_device=False)):
+                    return False
+    return True
 
 
-def _probes(call: Call) -> HostArray:
-    dtype = call.dtype.host
-    near = call.binning.thresholds(call.dtype.compared)[0].values
-    near = near[:: near.size // _MOST_PROBED_EDGES + 1]
+def _sinks(binning: Binning, shape: tuple[int, ...], site: Site) -> Iterator[Sink]:
+    def column(array: HostArray) -> Column:
+        return array_column(site.put(array))
+
+    for name in "int8", "int16", "int32", "int64":
+        yield Index(site.dtype(name), -1)
+    starts = binning.starts(1)
+    values = column(np.arange(starts[-1], 0, -1, dtype=np.float32))
+    yield Lookup(values, starts[:-1] if binning.per_feature else None, np.array(0.5, np.float32))
+    kept = (1,) if binning.per_feature else ()
+    yield Reduce(count_for(None, site), kept=kept)
+    for dtype in "int64", "float32":
+        weights = column(np.resize(np.arange(99, dtype=dtype), shape))
+        yield Reduce(count_for(weights.kind.dtype, site), weights, kept=kept)
+
+
+def _run(binning: Binning, x: Column, sink: Sink, *, on_device: bool) -> HostArray:
+    job = Job((binning,), (x,), tuple(x.values.shape))
+    job.sink, job.settings = sink, Settings("cuda", 1)
+    signature = Signature(job.forms, job.kinds, False, Need(*job.sink.need), "cuda")
+    route = composed(signature, routes.finder if on_device else SEARCH.finder)
+    result: Any = (routes.fused(signature, route) if on_device else route)(job)
+    return to_host(result["total"] if isinstance(result, dict) else result)
+
+
+def _probes(binning: Binning, kind: Kind) -> HostArray:
+    dtype = kind.dtype.host
     with np.errstate(all="ignore"):
-        near = near.astype(dtype)
+        near = binning.thresholds(kind.dtype.compared).of(0).astype(dtype)
         if dtype.kind != "f":
             ends = np.array([0, *integer_range(dtype)], dtype)
             steps = [] if dtype.kind == "b" else [near - 1, near + 1]

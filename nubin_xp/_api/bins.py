@@ -1,0 +1,199 @@
+"""Bins."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from .._arrays.sites import untraced
+from .._arrays.typing import HostArray
+from .._calls import operations
+from .._calls.columns import job_for
+from .._calls.plan import describe_plan
+from .._prepare.binning import kept_binning
+from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges
+from .common import BinsBase
+from .summary import Summary, summary_of
+
+
+class Bins(BinsBase):
+    """Edges, prepared once to bin many arrays. Immutable, thread-safe and picklable.
+
+    k edges make k + 1 slots: 0 lies below the first edge, and k above the last.
+
+    Parameters
+    ----------
+    edges : array_like
+        1-D and non-decreasing. They are copied, and their unit or time zone is remembered.
+    closed : {"left", "right"}
+        Whether bins are ``[a, b)`` or ``(a, b]``.
+    cells : int, optional
+        Forces a uniform grid of this many cells. By default the grid is chosen from the edges.
+
+    Examples
+    --------
+    >>> nb.Bins([2, 11, 19, 20, 21, 27, 29, 30]).index([25, 13, 10.5, 19.5])
+    array([5, 2, 1, 3])
+    """
+
+    @untraced
+    def __init__(self, edges: Any, *, closed: Closed = "left", cells: int | None = None) -> None:
+        closed, cells = checked_closed(closed), checked_cells(cells)
+        array, meaning = checked_edges(edges)
+        vars(self)["_binning"] = kept_binning([array], [meaning], closed, cells=cells)
+
+    @classmethod
+    @untraced
+    def from_quantiles(
+        cls,
+        sample: Any,
+        n_bins: int,
+        *,
+        closed: Closed = "left",
+        weights: Any = None,
+        ties: Literal["merge", "spread"] = "merge",
+    ) -> Self:
+        """At most `n_bins` slots, which the sample fills as evenly as its ties allow.
+
+        Parameters
+        ----------
+        sample : array_like
+            All of it is used, apart from missing values. It may be larger than memory.
+        weights : array_like, optional
+            Broadcast to the sample. A whole number counts as that many repeats.
+        ties : {"merge", "spread"}
+            With "merge", edges that fall on one value become one. With "spread", a heavy value
+            gets a slot to itself, and the other values share all the other slots.
+
+        Examples
+        --------
+        >>> nb.Bins.from_quantiles([0, 0, 0, 0, 0, 3, 7, np.nan], 4).edges
+        array([3.])
+        >>> nb.Bins.from_quantiles([0, 0, 0, 0, 0, 3, 7, np.nan], 4, ties="spread").edges
+        array([3., 7.])
+        """
+        from .._fit.quantiles import fit_bins
+
+        return cls._over(fit_bins(sample, n_bins, checked_closed(closed), weights, ties))
+
+    @property
+    def edges(self) -> HostArray:
+        """The edges, as a read-only NumPy array."""
+        return self._binning.edges[0].view()
+
+    @property
+    def n_slots(self) -> int:
+        """One more than the number of edges."""
+        return self._binning.width
+
+    @untraced
+    def index(
+        self,
+        x: Any,
+        /,
+        *,
+        dtype: Any = None,
+        nan: int | Literal["own"] | None = None,
+        out: Any = None,
+    ) -> Any:
+        """The slot of each value, in x's shape and library, on its device.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times.
+        dtype : dtype, optional
+            An integer dtype. The default is the index dtype of x's library.
+        nan : int or "own", optional
+            The code for missing values, which otherwise go to the last slot. "own" is k + 1.
+        out : array, optional
+            Where to write. It sets the dtype, and may be x itself.
+
+        Examples
+        --------
+        >>> nb.Bins([1, 4, 10]).index([0.5, 4, np.nan], dtype=np.int8, nan=-1)
+        array([ 0,  2, -1], dtype=int8)
+        """
+        return operations.index(job_for(self._binning, x), dtype, nan, out)
+
+    @untraced
+    def count(
+        self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
+    ) -> Any:
+        """How much falls in each slot, on the last axis. Missing values are left out.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times.
+        weights : array_like, optional
+            Broadcast to x. Integers add in 64 bits, and floats in float64.
+        axis : int or tuple of int, optional
+            The axes counted over. The default is all.
+
+        Examples
+        --------
+        >>> nb.Bins([1, 4]).count([[0, 2, 3], [5, 5, np.nan]], axis=1)
+        array([[1, 2, 0],
+               [0, 0, 2]])
+        """
+        return operations.count(job_for(self._binning, x), weights, axis)
+
+    @untraced
+    def summarize(
+        self,
+        x: Any,
+        values: Any = None,
+        /,
+        *,
+        weights: Any = None,
+        axis: int | tuple[int, ...] | None = None,
+        which: str | Iterable[str] | None = None,
+    ) -> Summary:
+        """The statistics of `values` in each slot of x, in one pass.
+
+        Parameters
+        ----------
+        x, weights, axis
+            As for `count`.
+        values : array_like, optional
+            Broadcast to x. An entry whose value is missing is left out.
+        which : str or iterable of str, optional
+            The fields of `Summary` that are wanted. The default is all that the arguments allow.
+
+        Examples
+        --------
+        >>> nb.Bins([10]).summarize([1, 2, 15], [4.0, 6.0, 9.0]).mean
+        array([5., 9.])
+        """
+        return summary_of(job_for(self._binning, x), (self._binning,), values, weights, axis, which)
+
+    @untraced
+    def label(self, column: Any, labels: Any = None) -> Any:
+        """Each value's label: an ordered categorical of the column's library, or a NumPy array.
+
+        Parameters
+        ----------
+        column : array_like
+            Real numbers or times. A missing value gives null.
+        labels : sequence, optional
+            One for each slot. They may repeat, and None gives null.
+
+        Examples
+        --------
+        >>> nb.Bins([1, 4]).label([0, 2, np.nan])
+        array(['[-inf, 1)', '[1, 4)', None], dtype=object)
+        """
+        from .._calls.labels import label
+
+        return label(self._binning, column, labels)
+
+    def plan(self, dtype: Any) -> object:
+        """A printable account of the table for data of this dtype. Its content may change."""
+        return describe_plan(self._binning, dtype)
+
+    def __repr__(self) -> str:
+        binning, edges = self._binning, np.array2string(self.edges, separator=", ", threshold=16)
+        meaning = "".join(f" {each}" for each in binning.meaning(0) if each)
+        cells = "" if binning.cells is None else f", cells={binning.cells}"
+        return f"Bins({edges}{meaning}, closed={self.closed!r}{cells})"

@@ -1,0 +1,108 @@
+"""What Bins and FeatureBins share."""
+
+from typing import Any, Self
+
+from .._arrays.sites import untraced
+from .._calls import operations
+from .._calls.columns import job_for
+from .._calls.values import read_values
+from .._prepare import storage
+from .._prepare.binning import Binning
+from .._prepare.edges import Closed
+from .immutable import Immutable
+
+
+class BinsBase(Immutable):
+    _binning: Binning
+    _per_feature = False
+
+    @classmethod
+    def _over(cls, binning: Binning) -> Self:
+        bins = cls.__new__(cls)
+        vars(bins)["_binning"] = binning
+        return bins
+
+    @property
+    def closed(self) -> Closed:
+        """The side on which each bin includes its edge."""
+        return self._binning.closed
+
+    @untraced
+    def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
+        """``values[self.index(x)]``, in one pass.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times.
+        values : array_like
+            A number or bool for each slot; it sets the result's dtype. FeatureBins take one
+            such table for each feature, or a padded 2-D array.
+        fill : scalar, optional
+            The result for missing values, which otherwise get the last slot's value.
+        out : array, optional
+            Where to write. It sets the dtype, and may be x itself.
+
+        Examples
+        --------
+        >>> nb.Bins([-0.5, 0.5]).lookup([-0.9, 0.2, 3], [-1.0, 0.0, 1.0])
+        array([-1.,  0.,  1.])
+        """
+        binning = self._binning
+        return operations.lookup(job_for(binning, x), read_values(binning, values, 1), fill, out)
+
+    @untraced
+    def interp(
+        self,
+        x: Any,
+        values: Any,
+        /,
+        *,
+        left: Any = None,
+        right: Any = None,
+        fill: Any = None,
+        out: Any = None,
+    ) -> Any:
+        """The piecewise-linear function through each edge and its value.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times.
+        values : array_like
+            A real number for each edge; a float dtype sets that of the result. FeatureBins take
+            one such table for each feature, or a padded 2-D array.
+        left, right : scalar, optional
+            The results outside the edges. The defaults are the end values.
+        fill : scalar, optional
+            The result for missing values. The default is NaN.
+        out : array, optional
+            Where to write. It sets the dtype, and may be x itself.
+
+        Examples
+        --------
+        >>> nb.Bins([0, 10, 30]).interp([-5, 5, 20], [0.0, 1.0, 2.0])
+        array([0. , 0.5, 1.5])
+        """
+        binning = self._binning.closed_left()
+        if not binning.prepared("has_edges", lambda: binning.n_edges().all()):
+            which = (
+                f"feature {binning.n_edges().argmin()} has" if binning.per_feature else "there are"
+            )
+            raise ValueError(f"interp needs at least one edge, but {which} none")
+        job, table = job_for(binning, x), read_values(binning, values, 0)
+        return operations.interpolate(job, table, left, right, fill, out)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, BinsBase):
+            return NotImplemented
+        return self._binning.bins_alike(other._binning)
+
+    def __hash__(self) -> int:
+        return self._binning.hash_of_bins()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_state(self._binning)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self)["_binning"] = storage.from_state(state, per_feature=self._per_feature)

@@ -1,0 +1,112 @@
+"""What the drop-ins share: reading their arguments, and handing to NumPy what they cannot read."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from .._arrays.numpy import NUMPY
+from .._arrays.sites import Function, Kind, library_of, untraced
+from .._calls.columns import in_one_shape, moved, on_one_site
+from .._inputs.column import Column, Frame, UnreadableError, host_column, unreadable
+from .._inputs.door import on_host, read, read_array
+from .._inputs.meaning import check_meaning, in_unit_of, meaning_of
+from .._jobs.job import Job
+from .._prepare.binning import Binning
+from .._prepare.edges import check_length, check_unmasked
+
+
+def drop_in(function: Function) -> Function:
+    """Strings, complex numbers, Decimals and the like go to the namesake, as they were passed."""
+    namesake: Callable[..., Any] = getattr(np, function.__name__)
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except UnreadableError as error:
+            for each in *args, *kwargs.values():
+                if (library := library_of(each)) and library is not NUMPY:
+                    message = f"{error}; {function.__name__} takes that with NumPy only"
+                    raise TypeError(f"{message}, not with {library.name}") from None
+        return namesake(*args, **kwargs)
+
+    return untraced(cast(Function, wrapper))
+
+
+class Data:
+    """The values of a drop-in: one column, or those of a table side by side."""
+
+    __slots__ = ("columns", "is_table", "kinds", "shape")
+
+    def __init__(self, value: Any, argument: str) -> None:
+        data = read(value, argument)
+        self.columns: tuple[Column, ...]
+        self.kinds: tuple[Kind, ...]
+        self.is_table = type(data) is Frame and bool(data.columns)
+        if type(data) is Column:
+            self.columns, self.kinds, self.shape = (data,), (data.kind,), data.values.shape
+            return
+        assert isinstance(data, Frame)
+        if data.is_mapping:
+            raise unreadable(argument, "a mapping", "pass an array")
+        columns = data.readable() or (host_column(np.empty((data.n_rows, 0))),)
+        joined, shape = in_one_shape(on_one_site(columns), broadcast=False)
+        self.columns, self.kinds = tuple(joined), tuple([each.kind for each in joined])
+        self.shape = (*shape, len(columns)) if self.is_table else shape
+
+    @classmethod
+    def of(cls, column: Column) -> "Data":
+        data = cls.__new__(cls)
+        data.is_table, data.shape = False, column.values.shape
+        data.replace(column)
+        return data
+
+    def job(self, binning: Binning) -> Job:
+        if self.is_table:
+            return Job((binning,) * len(self.columns), self.columns, self.shape, True)
+        return Job((binning,), self.columns, self.shape)
+
+    def replace(self, column: Column) -> None:
+        self.columns, self.kinds = (column,), (column.kind,)
+
+
+def read_edges(value: Any, argument: str) -> Column:
+    if type(value) is range:
+        check_length(value, argument)
+    edges = read_array(value, argument)
+    if edges.mask is not None:
+        check_unmasked(edges, argument)
+    if edges.kind.dtype.swapped or edges.kind.site.place == "lazy":
+        return on_host(edges, argument)
+    return edges
+
+
+def reconciled(edges: Column, x: Data, argument: str, *, in_edges_unit: bool = False) -> Column:
+    """Checks the zones, and brings both into one unit: that of the namesake's first argument."""
+    if in_edges_unit and not x.is_table:
+        x.replace(in_unit_of(x.columns[0], edges))
+    else:
+        edges = in_unit_of(edges, x.columns[0])
+    for column in x.columns:
+        check_meaning(meaning_of(edges), column, argument)
+    return edges
+
+
+def have_meaning(edges: Column, x: Data) -> bool:
+    return x.is_table or edges.about is not None or x.columns[0].about is not None
+
+
+def beside_traced(first: Column, second: Column, names: tuple[str, str]) -> tuple[Column, Column]:
+    """Both at the site of the first, with no value rounded on the way."""
+    site = first.kind.site
+    with site.context():
+        if second.mask is not None:
+            raise TypeError(f"{names[1]} is masked, which a traced call cannot follow")
+        return first, moved(second, site, names[1], exactly=True)
+
+
+def with_unit(array: Any, like: Column | None, exponent: int = 1) -> Any:
+    unit = like and like.about and like.about.unit
+    return unit.attach(array, unit.own if exponent == 1 else unit.own**exponent) if unit else array

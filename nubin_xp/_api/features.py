@@ -1,0 +1,150 @@
+"""FeatureBins."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from .._arrays.dtypes import as_integer
+from .._arrays.sites import untraced
+from .._arrays.typing import HostArray
+from .._calls import operations
+from .._calls.columns import feature_names, job_for
+from .._inputs.door import on_host, read_array
+from .._inputs.meaning import Meaning, meaning_of
+from .._prepare.binning import kept_binning
+from .._prepare.edges import Closed, check_shape, checked_closed, checked_edges, frozen_edges
+from .common import BinsBase
+from .summary import Summary, summary_of
+
+
+class FeatureBins(BinsBase):
+    """One array of edges for each feature: each column of a table, or position along an axis.
+
+    Parameters
+    ----------
+    edges : sequence or mapping of array_like, or a 2-D array
+        The edges of each feature, as for Bins. They may differ in length and dtype. The keys of a
+        mapping become the features' names.
+    closed : {"left", "right"}
+        Whether bins are ``[a, b)`` or ``(a, b]``.
+    axis : int
+        The axis of an array x that holds the features.
+
+    Examples
+    --------
+    >>> nb.FeatureBins([[0], [10, 20]]).index([[-1, 15], [1, 25]])
+    array([[0, 1],
+           [1, 2]])
+    """
+
+    _per_feature = True
+
+    @untraced
+    def __init__(self, edges: Any, *, closed: Closed = "left", axis: int = -1) -> None:
+        closed, axis = checked_closed(closed), as_integer(axis, "axis")
+        names = feature_names(list(edges)) if isinstance(edges, Mapping) else None
+        features = _read_features(edges)
+        arrays, meanings = [array for array, _ in features], [meaning for _, meaning in features]
+        binning = kept_binning(arrays, meanings, closed, per_feature=True, names=names, axis=axis)
+        vars(self)["_binning"] = binning
+
+    @classmethod
+    @untraced
+    def from_quantiles(
+        cls,
+        sample: Any,
+        n_bins: int | Sequence[int],
+        *,
+        closed: Closed = "left",
+        weights: Any = None,
+        ties: Literal["merge", "spread"] = "merge",
+        axis: int = -1,
+    ) -> Self:
+        """`Bins.from_quantiles` for each feature of an array, a data frame or a mapping.
+
+        There is one weight for each row. A feature with no values gets no edges.
+        """
+        from .._fit.quantiles import fit_features
+
+        closed, axis = checked_closed(closed), as_integer(axis, "axis")
+        return cls._over(fit_features(sample, n_bins, closed, weights, ties, axis))
+
+    @property
+    def edges(self) -> tuple[HostArray, ...]:
+        """The edges of each feature, as read-only NumPy arrays."""
+        return tuple(each.view() for each in self._binning.edges)
+
+    @property
+    def names(self) -> tuple[str | int, ...] | None:
+        """The features' names, if the bins were made from a data frame or a mapping."""
+        return self._binning.names
+
+    @property
+    def n_slots(self) -> tuple[int, ...]:
+        """One more than each feature's number of edges."""
+        return tuple(each.size + 1 for each in self._binning.edges)
+
+    @untraced
+    def index(
+        self,
+        x: Any,
+        /,
+        *,
+        dtype: Any = None,
+        nan: int | Literal["own"] | None = None,
+        out: Any = None,
+        offsets: bool = False,
+    ) -> Any:
+        """As `Bins.index`, for an array, a data frame, or a mapping of names to arrays.
+
+        With `offsets`, each feature's codes follow those of the one before, so that one embedding
+        table serves them all.
+
+        Examples
+        --------
+        >>> bins = nb.FeatureBins({"age": [18, 65], "price": [9.5]})
+        >>> bins.index({"price": [3, np.nan], "age": [70, 30]}, nan="own", offsets=True)
+        array([[2, 4],
+               [1, 6]])
+        """
+        binning = self._binning
+        return operations.index(job_for(binning, x), dtype, nan, out, binning if offsets else None)
+
+    @untraced
+    def count(self, x: Any, /, *, weights: Any = None) -> Any:
+        """Totals of shape (features, most slots), zero beyond a feature's own slots."""
+        return operations.count(job_for(self._binning, x), weights, by_feature=True)
+
+    @untraced
+    def summarize(
+        self,
+        x: Any,
+        values: Any = None,
+        /,
+        *,
+        weights: Any = None,
+        which: str | Iterable[str] | None = None,
+    ) -> Summary:
+        """As `Bins.summarize`, with fields in the shape that `count` gives."""
+        return summary_of(job_for(self._binning, x), (self._binning,), values, weights, None, which)
+
+    def __repr__(self) -> str:
+        features, slots = len(self._binning.edges), self._binning.width
+        axis = "" if self._binning.axis == -1 else f", axis={self._binning.axis}"
+        return (
+            f"<FeatureBins: {features} features, up to {slots} slots, closed={self.closed!r}{axis}>"
+        )
+
+
+def _read_features(edges: Any) -> list[tuple[HostArray, Meaning]]:
+    if isinstance(edges, Mapping):
+        return [checked_edges(each, f"edges[{name!r}]") for name, each in edges.items()]
+    if len(getattr(edges, "shape", ())) == 2:
+        check_shape(tuple(edges.shape[1:]), "each row of edges")
+        table = on_host(read_array(edges, "edges"), "edges")
+        rows = (table.viewed(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
+        return [(frozen_edges(row, f"edges[{i}]"), meaning_of(table)) for i, row in enumerate(rows)]
+    if isinstance(edges, (str, bytes)) or not np.iterable(edges):
+        raise ValueError("edges must be a 2-D array, or a sequence or mapping of 1-D arrays")
+    return [checked_edges(each, f"edges[{i}]") for i, each in enumerate(edges)]

@@ -1,0 +1,316 @@
+"""histogram, histogram2d and histogramdd."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays.dtypes import ORDERED_KINDS, describe
+from .._arrays.sites import HOST, Site, site_of, to_host
+from .._arrays.typing import Array, HostArray, HostDType
+from .._calls import operations
+from .._calls.columns import (
+    check_joint_size,
+    columns_of,
+    fitted_operand,
+    in_one_shape,
+    on_one_site,
+    read_column,
+)
+from .._calls.one_off import pairing_for
+from .._config import settings
+from .._engines.traced import search_traced
+from .._fit.even import even_edges
+from .._inputs.column import Column, Frame, UnreadableError, array_column, host_column
+from .._inputs.door import computed, read
+from .._jobs.job import Job
+from .._prepare.binning import NO_EDGES, kept_binning
+from .._prepare.edges import MAX_EDGES, check_shape, check_sorted, host_edges
+from .dropins import Data, beside_traced, drop_in, have_meaning, read_edges, reconciled, with_unit
+
+
+@drop_in
+def histogram(
+    a: Any,
+    bins: Any = 10,
+    range: tuple[Any, Any] | None = None,
+    density: bool | None = None,
+    weights: Any = None,
+) -> tuple[Any, Any]:
+    """`numpy.histogram`, exact for every pair of dtypes, in the library of `a`.
+
+    Examples
+    --------
+    >>> nb.histogram([1, 4, 10, 10], [1, 4, 10])
+    (array([1, 3]), array([ 1,  4, 10]))
+    """
+    x = Data(a, "a")
+    own_weights = None if weights is None else _read_weights(weights, x.columns, x.shape, "a")
+    axis = _Axis(x, bins, range, weights is not None, "bins")
+    if own_weights is None and axis.is_for_numpy:
+        totals = np.histogram(np.asarray(x.columns[0].values), np.asarray(axis.edges.values))[0]
+    else:
+        job = x.job(axis.binning)
+        totals = operations.count_with(job, own_weights and fitted_operand(job, own_weights))
+        totals = totals[1 : max(axis.binning.width - 1, 1)]
+    if not density and own_weights is None and axis.is_plain:
+        return totals, axis.edges.values
+    return _finished(totals, [axis], density, own_weights), axis.returned_edges(site_of(totals))
+
+
+@drop_in
+def histogram2d(
+    x: Any,
+    y: Any,
+    bins: Any = 10,
+    range: Any = None,
+    density: bool | None = None,
+    weights: Any = None,
+) -> tuple[Any, Any, Any]:
+    """`numpy.histogram2d`, with each axis exact in its own dtype, in the library of the data.
+
+    Examples
+    --------
+    >>> nb.histogram2d([0, 4], [0, 4], [[0, 1, 4], [0, 1, 4]])[0]
+    array([[1., 0.],
+           [0., 1.]])
+    """
+    columns = [read_column(x, "x"), read_column(y, "y")]
+    if not all(each.values.ndim for each in columns):
+        raise TypeError("x and y must be arrays, not scalars")
+    if not _are_alike(columns[0].values.shape[:1], columns[1].values.shape[:1]):
+        raise ValueError("x and y must have the same length.")
+    n_entries = _length(bins)
+    bins = [bins, bins] if n_entries not in (None, 1, 2) else bins
+    totals, (x_edges, y_edges) = _histogram_of(columns, bins, range, density, weights)
+    return totals, x_edges, y_edges
+
+
+@drop_in
+def histogramdd(
+    sample: Any, bins: Any = 10, range: Any = None, density: bool | None = None, weights: Any = None
+) -> tuple[Any, list[Any]]:
+    """`numpy.histogramdd`, with each axis exact in its own dtype, in the library of the data.
+
+    Examples
+    --------
+    >>> nb.histogramdd(np.array([[0, 0], [4, 4], [4, 4]]), 2)[0]
+    array([[1., 0.],
+           [0., 2.]])
+    """
+    return _histogram_of(_coordinates(sample), bins, range, density, weights)
+
+
+def _coordinates(sample: Any) -> list[Column]:
+    """An array has a point in each row, but a list has a coordinate in each."""
+    if isinstance(sample, (list, tuple)) and sample and _length(sample[0]) is not None:
+        return [read_column(each, f"sample[{i}]") for i, each in enumerate(sample)]
+    data = read(sample, "sample")
+    if isinstance(data, Frame):
+        return list(data.readable())
+    shape = data.values.shape
+    if len(shape) == 2:
+        return columns_of(data, shape[1])
+    return [data if shape else data.viewed(lambda xp, array: array[None])]
+
+
+def _length(value: Any) -> int | None:
+    try:
+        return len(value)
+    except TypeError:
+        return None
+
+
+def _are_alike(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """A length that Dask does not know yet is NaN."""
+    if first == second or len(first) != len(second):
+        return first == second
+    return all(a == b or math.isnan(a + b) for a, b in zip(first, second, strict=True))
+
+
+def _histogram_of(
+    columns: list[Column], bins: Any, spans: Any, density: bool | None, weights: Any
+) -> tuple[Any, list[Any]]:
+    shapes, n_axes = [each.values.shape for each in columns], len(columns)
+    if not columns or len(shapes[0]) != 1 or not all(_are_alike(s, shapes[0]) for s in shapes):
+        listed = ", ".join(str(tuple(each)) for each in shapes)
+        raise ValueError(f"the coordinates must be 1-D and of one length, but have shapes {listed}")
+    if _length(bins) not in (None, n_axes):
+        raise ValueError("The dimension of bins must be equal to the dimension of the sample x.")
+    if spans is not None and len(spans) != n_axes:
+        raise ValueError("range argument must have one entry per dimension")
+    bins, spans = (
+        [bins] * n_axes if _length(bins) is None else list(bins),
+        [None] * n_axes if spans is None else spans,
+    )
+    if any(isinstance(each, str) for each in bins):
+        raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
+    if all(type(each) is int for each in bins):
+        check_joint_size([each + 2 for each in bins])
+    own_weights = (
+        None if weights is None else _read_weights(weights, columns, shapes[0], "the sample's rows")
+    )
+    datas, dtype = list(map(Data.of, on_one_site(columns))), _promoted(columns)
+    axes = [
+        _Axis(data, own, span, False, f"bins[{i}]", dtype)
+        for i, (data, own, span) in enumerate(zip(datas, bins, spans, strict=True))
+    ]
+    check_joint_size([axis.binning.width for axis in axes])
+    placed, shape = in_one_shape(on_one_site([data.columns[0] for data in datas]), broadcast=True)
+    job = Job(tuple(axis.binning for axis in axes), tuple(placed), shape)
+    totals = operations.count_with(job, own_weights and fitted_operand(job, own_weights))
+    site = site_of(totals)
+    with site.context():
+        inner = totals[tuple(slice(1, max(axis.binning.width - 1, 1)) for axis in axes)]
+        totals = site.xp.astype(inner, site.widest("float"))
+    return _finished(totals, axes, density, own_weights), [
+        axis.returned_edges(site) for axis in axes
+    ]
+
+
+def _promoted(columns: Sequence[Column]) -> HostDType:
+    """NumPy stacks the coordinates, so their common dtype is that of its even edges."""
+    numbers = {each.kind.dtype.host for each in columns if each.kind.dtype.kind in "biuf"}
+    return np.result_type(np.bool_, *numbers)
+
+
+def _read_weights(
+    weights: Any, columns: Sequence[Column], shape: tuple[int, ...], subject: str
+) -> Column:
+    column = read_column(weights, "weights")
+    if column.kind.dtype.kind not in "biuf":
+        raise UnreadableError(f"weights must hold real numbers, not {column.kind.dtype.name}")
+    if column.values.shape != shape and not _are_alike(column.values.shape, shape):
+        if not (column.about and column.about.dims and columns[0].about and columns[0].about.dims):
+            own = tuple(column.values.shape)
+            raise ValueError(
+                f"weights should have the same shape as {subject}, {tuple(shape)}, not {own}"
+            )
+    return column
+
+
+class _Axis:
+    """The edges for some data, and their binning. It may replace the data's columns."""
+
+    def __init__(
+        self,
+        x: Data,
+        bins: Any,
+        span: Any,
+        is_weighted: bool,
+        argument: str,
+        dtype: HostDType | None = None,
+    ) -> None:
+        edges = None if type(bins) in (int, str) else read_edges(bins, argument)
+        if is_even := edges is None or edges.values.ndim == 0:
+            edges = self._even(x, bins, span, is_weighted, dtype)
+        assert edges is not None
+        if edges.values.ndim != 1:
+            raise ValueError(f"{argument} must be 1d, but has shape {tuple(edges.values.shape)}")
+        first, n_edges = x.columns[0], edges.values.shape[0]
+        if n_edges > MAX_EDGES:
+            check_shape((n_edges,), argument)
+        if not is_even and have_meaning(edges, x):
+            edges = reconciled(edges, x, "a")
+        pairing = pairing_for(edges.kind, x.kinds, settings().engine)
+        self.edges, self.unit_source = edges, edges if edges.about and edges.about.unit else first
+        self.is_plain = (
+            edges.kind.site is first.kind.site is HOST and first.about is edges.about is None
+        )
+        self.is_for_numpy, self.binning = False, NO_EDGES
+        if pairing.is_traced:
+            self._search_traced(x, argument)
+            return
+        if not is_even and pairing.order(edges, argument) != 1:
+            check_sorted(host_edges(edges, argument), argument)
+        n_values = math.prod(x.shape)
+        if (
+            not pairing.borrows
+            and dtype is None
+            and not is_weighted
+            and self.is_plain
+            and not x.is_table
+        ):
+            is_few = (
+                first.mask is None
+                and first.kind.dtype.kind in "iuf"
+                and not pairing.repays_table(n_values, n_edges)
+            )
+            self.is_for_numpy = is_few and pairing.is_exact_for(edges, first)
+        if not self.is_for_numpy:
+            self.binning = pairing.binning(edges, n_values, "left", "right")
+
+    @staticmethod
+    def _even(x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None) -> Column:
+        first = x.columns[0]
+        if (
+            first.about
+            and first.about.result == "computed"
+            and (span is None or isinstance(bins, str))
+        ):
+            x.replace(computed(first, "a"))  # Its range and its counts would each compute it.
+        for kind in x.kinds:
+            if kind.dtype.kind not in ORDERED_KINDS:
+                raise UnreadableError(f"a drop-in cannot order values of {kind.dtype.name}")
+        count = bins if type(bins) in (int, str) else to_host(read_edges(bins, "bins").values)[()]
+        return host_column(even_edges(x.columns, count, span, is_weighted, dtype))
+
+    def _search_traced(self, x: Data, argument: str) -> None:
+        """The values become their slots, which are then counted against whole numbers."""
+        if x.is_table:
+            raise TypeError("a data frame cannot meet edges that are traced")
+        edges, values = (
+            each.values for each in beside_traced(self.edges, x.columns[0], (argument, "a"))
+        )
+        library = self.edges.kind.site.library
+        with self.edges.kind.site.context():
+            inner = search_traced(edges[:-1], values, "right", library)
+            x.replace(array_column(inner + search_traced(edges[-1:], values, "left", library)))
+        self.binning = kept_binning([np.arange(1, edges.shape[0] + 1)], [], "left")
+
+    def widths(self, site: Site) -> Array:
+        own = self.edges.kind.site
+        if own.place == "traced" or str(own.device) == "meta":
+            return site.xp.astype(own.xp.diff(self.edges.values), site.widest("float"))
+        return site.put(_widths(host_edges(self.edges, "bins")))
+
+    def returned_edges(self, site: Site) -> Any:
+        edges = self.edges.values
+        if site.place == "lazy":
+            return np.array(to_host(edges))
+        try:
+            edges = site.move(edges, "bins")
+        except (TypeError, ValueError):  # The library has no dtype for them.
+            edges = site.put(to_host(edges).astype(np.float64))
+        return with_unit(edges, self.unit_source)
+
+
+def _finished(totals: Any, axes: list[_Axis], density: bool | None, weights: Column | None) -> Any:
+    if not density:
+        return with_unit(totals, weights)
+    site = site_of(totals)
+    with site.context():
+        if describe(totals.dtype).kind != "f":
+            totals = site.xp.astype(totals, site.widest("float"))
+        whole = site.xp.sum(totals)
+        for position, axis in enumerate(axes):
+            totals = totals / axis.widths(site)[:, *[None] * (len(axes) - 1 - position)]
+        totals = totals / whole
+    for axis in axes:
+        totals = (
+            totals * with_unit(1.0, axis.unit_source, -1)
+            if axis.unit_source.about and axis.unit_source.about.unit
+            else totals
+        )
+    return totals
+
+
+def _widths(edges: HostArray) -> HostArray:
+    """NumPy's widths, except where its subtraction would wrap or overflow."""
+    if edges.dtype.kind != "f":
+        wide = edges.view(np.int64) if edges.dtype.kind in "mM" else edges
+        return np.diff(wide.astype(np.uint64)).astype(np.float64)
+    with np.errstate(over="ignore"):
+        widths = np.diff(edges).astype(np.float64)
+        return np.where(np.isinf(widths), np.diff(edges.astype(np.float64)), widths)

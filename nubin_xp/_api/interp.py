@@ -1,0 +1,201 @@
+"""interp."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays.dtypes import describe
+from .._arrays.sites import HOST
+from .._arrays.typing import Array
+from .._calls import operations
+from .._calls.columns import moved
+from .._calls.one_off import pairing_for
+from .._calls.values import Values, checked_fill
+from .._config import settings
+from .._engines.interpolation import curve_at, position_in
+from .._engines.traced import search_traced, widened
+from .._inputs.column import Column, UnreadableError, array_column, host_column
+from .._inputs.door import on_host, read_array
+from .._inputs.meaning import in_unit_of
+from .._jobs.job import Interpolate
+from .._prepare.edges import check_shape, check_sorted, host_edges
+from .dropins import Data, beside_traced, drop_in, have_meaning, read_edges, reconciled, with_unit
+
+_ALWAYS_CHECKED = 4096  # More knots are checked for order only if the values repay it.
+
+
+@drop_in
+def interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    """`numpy.interp`, with no overflow or lost digits on the way, in the library of `x`.
+
+    Examples
+    --------
+    >>> nb.interp([2, 3], [2, 2, 4], [1, 5, 7])
+    array([5., 6.])
+    """
+    data, knots, values = Data(x, "x"), read_edges(xp, "xp"), read_edges(fp, "fp")
+    if (
+        knots.values.ndim != 1
+        or knots.values.shape != values.values.shape
+        or not knots.values.shape[0]
+    ):
+        _refuse_shapes(knots, values)
+    if values.kind.dtype.kind not in "biufc":
+        raise UnreadableError(f"fp must hold numbers, not {values.kind.dtype.name}")
+    if have_meaning(knots, data):
+        knots = reconciled(knots, data, "x")
+    if values.about is not None:
+        left, right = (_in_unit(each, values) for each in (left, right))
+    table = values
+    if period is not None:
+        knots, table = _periodic(data, knots, values, _in_unit(period, data.columns[0]))
+        left = right = None
+    if table.kind.dtype.kind == "c":
+        result = _complex(data, knots, table, left, right)
+    else:
+        result = _real(data, knots, table, left, right)
+    if not data.shape and isinstance(result, np.ndarray):
+        result = result[()]
+    return result if values.about is None else with_unit(result, values)
+
+
+def _refuse_shapes(knots: Column, values: Column) -> None:
+    check_shape(tuple(knots.values.shape), "xp")
+    check_shape(tuple(values.values.shape), "fp")
+    if knots.values.shape != values.values.shape:
+        raise ValueError("fp and xp are not of the same length.")
+    raise ValueError("array of sample points is empty")
+
+
+def _in_unit(number: Any, like: Column) -> Any:
+    if number is None or type(number) in (int, float):
+        return number
+    return on_host(in_unit_of(read_array(number, "a constant"), like), "a constant").values[()]
+
+
+def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
+    site, engine, n_values = x.kinds[0].site, settings().engine, math.prod(x.shape)
+    pairing, own = pairing_for(knots.kind, x.kinds, engine), knots.kind.site
+    if own is not HOST:
+        if pairing.is_traced or own.library.carries_gradient(knots.values):
+            return _by_search(x, knots, values, left, right)
+        knots = on_host(knots, "xp")
+        pairing = pairing_for(knots.kind, x.kinds, engine)
+    is_checked = not pairing.borrows or knots.values.shape[0] <= _ALWAYS_CHECKED + n_values
+    if is_checked and pairing.order(knots, "xp") != 1:
+        if site.is_host:
+            raise UnreadableError("xp is not in order")  # NumPy gives some answer.
+        check_sorted(host_edges(knots, "xp"), "xp")
+    if site.is_host or site.place == "lazy":
+        dtype = _FLOAT64
+    elif values.kind.site.library is not site.library and values.kind.dtype.kind == "f":
+        dtype = site.widest("float")
+    else:
+        dtype = None
+    job = x.job(pairing.binning(knots, n_values, "left", "left"))
+    return operations.interpolate(job, Values(values, None, values), left, right, None, None, dtype)
+
+
+_FLOAT64 = np.dtype(np.float64)
+
+
+def _complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
+    if not x.kinds[0].site.is_host:
+        raise TypeError(
+            f"fp is complex, which only NumPy interpolates, not {x.kinds[0].site.library.name}"
+        )
+    table, parts = np.asarray(on_host(values, "fp").values), []
+    for part in np.real, np.imag:
+        ends = (None if each is None else part(each) for each in (left, right))
+        parts.append(_real(x, knots, host_column(part(table)), *ends))
+    result = np.asanyarray(parts[0]).astype(np.complex128)
+    np.asarray(result).imag = parts[1]  # A product with 1j would turn infinities into NaN.
+    return result
+
+
+def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Column, Column]:
+    """Brings x into one period, and gives the knots there, with one more at each end."""
+    if period == 0:
+        raise ValueError("period must be a non-zero value")
+    if x.is_table or "m" in (x.kinds[0].dtype.kind.lower(), knots.kind.dtype.kind.lower()):
+        raise UnreadableError("a period takes arrays of numbers")
+    period, column = abs(period), x.columns[0].whole()
+
+    def within(own: Column) -> Array:
+        site, array = own.kind.site, own.values
+        with site.context(), np.errstate(invalid="ignore"):
+            if (
+                own.kind.dtype.kind in "iu"
+                and own.kind.dtype.itemsize == 8
+                and period == int(period) < 2**63
+            ):
+                array = array % int(period)  # Before it is rounded.
+            return site.xp.astype(array, site.widest("float")) % float(period)
+
+    wrapped = array_column(within(column), column.mask)
+    wrapped.about = column.about
+    x.replace(wrapped)
+    site, xp = knots.kind.site, knots.kind.site.xp
+    if not site.library.carries_gradient(knots.values):
+        knots, site, xp = on_host(knots, "xp"), HOST, HOST.xp
+    with site.context():
+        points = within(knots)
+        order = xp.argsort(points, stable=True)
+        points = xp.take(points, order)
+        points = xp.concat([points[-1:] - float(period), points, points[:1] + float(period)])
+        order = xp.concat([order[-1:], order, order[:1]])
+    values = values if site is HOST else moved(values, site, "fp")
+    own = values.kind.site
+    with own.context():
+        return array_column(points), array_column(own.xp.take(values.values, own.move(order, "xp")))
+
+
+def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Array:
+    """For knots that are traced, or that need a gradient of their own."""
+    if x.is_table:
+        raise TypeError("a data frame cannot meet knots that are traced")
+    site, xp, library = knots.kind.site, knots.kind.site.xp, knots.kind.site.library
+    _, column = beside_traced(knots, x.columns[0], ("xp", "x"))
+    with site.context():
+        values, real = moved(values, site, "fp"), site.widest("float")
+        dtype = values.kind.own_dtype if values.kind.dtype.kind == "f" else real
+        points, at = (
+            widened(knots.values, library),
+            widened(xp.reshape(column.values, (-1,)), library),
+        )
+        n_edges = xp.full((), points.shape[0], dtype=site.index_dtype, device=site.device)
+        slots = search_traced(library.detach(points), library.detach(at), "right", library)
+        slots = xp.astype(slots, site.index_dtype)
+        is_whole = "f" not in (knots.kind.dtype.kind, column.kind.dtype.kind)
+        points, at = (
+            xp.astype(each, site.index_dtype if is_whole else real) for each in (points, at)
+        )
+        ends = xp.maximum(slots - 1, xp.zeros_like(n_edges)), xp.minimum(slots, n_edges - 1)
+        start, end = (library.take(points, each) for each in ends)
+        fixed = [library.detach(each) for each in (at, start, end)]
+        scale = None
+        if not is_whole:
+            scale = xp.where(xp.isinf(fixed[2] - fixed[1]), xp.full_like(at, 0.5), xp.ones_like(at))
+            slots = xp.where(xp.isnan(at), xp.full_like(slots, -1), slots)
+        position = position_in(fixed[0], fixed[1], fixed[2], scale, real, site)
+        if not is_whole:
+            # Moving a knot moves the curve as moving x the other way would, by that knot's share.
+            share = position.after / position.width
+            share = xp.where(xp.isfinite(share), share, xp.zeros_like(share))
+            at = at - (1 - share) * _change(start, site) - share * _change(end, site)
+        left, right = (
+            e if e is None else checked_fill(e, describe(dtype), "left").item()
+            for e in (left, right)
+        )
+        sink = Interpolate(values, None, dtype, (left, right, math.nan), True)
+        result = curve_at(None if is_whole else at, position, slots, n_edges, sink, None, site)
+        return xp.reshape(result, column.values.shape)
+
+
+def _change(array: Array, site: Any) -> Array:
+    """Zeros with the array's gradient."""
+    finite = site.xp.where(site.xp.isfinite(array), array, site.xp.zeros_like(array))
+    return finite - site.library.detach(finite)

@@ -1,0 +1,141 @@
+"""JointBins."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from .._arrays.sites import untraced
+from .._calls import operations
+from .._calls.columns import check_joint_size, joint_job
+from .._calls.values import Values, numeric
+from .._prepare import storage
+from .._prepare.binning import Binning
+from .bins import Bins
+from .common import BinsBase
+from .immutable import Immutable
+from .summary import Summary, summary_of
+
+
+class JointBins(Immutable):
+    """Bins along each of D axes, whose slots combine into a grid. Immutable and picklable.
+
+    The data is a tuple of D arrays, which broadcast and may differ in dtype; an array with D on
+    its last axis; or a data frame of D columns. A point is missing if any coordinate is.
+
+    Parameters
+    ----------
+    axes : sequence
+        A Bins, or its edges, for each axis.
+
+    Examples
+    --------
+    >>> nb.JointBins([[0], [10, 20]]).count(([-1, 1, 1], [15, 25, 25]))
+    array([[0, 1, 0],
+           [0, 0, 2]])
+    """
+
+    _axes: tuple[Bins, ...]
+    _binnings: tuple[Binning, ...]
+
+    @untraced
+    def __init__(self, axes: Iterable[Any]) -> None:
+        if isinstance(axes, (str, bytes, Mapping)) or not np.iterable(axes):
+            raise TypeError(f"axes must be a sequence of Bins or edges, not {type(axes).__name__}")
+        self._adopt([_as_bins(each, f"axes[{i}]") for i, each in enumerate(axes)])
+
+    def _adopt(self, axes: list[Bins]) -> None:
+        if not axes:
+            raise ValueError("axes must have at least one entry")
+        check_joint_size([each.n_slots for each in axes])
+        vars(self).update(_axes=tuple(axes), _binnings=tuple(each._binning for each in axes))
+
+    @property
+    def axes(self) -> tuple[Bins, ...]:
+        """The Bins of each axis."""
+        return self._axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of slots along each axis."""
+        return tuple(each.width for each in self._binnings)
+
+    @untraced
+    def index(
+        self,
+        x: Any,
+        /,
+        *,
+        dtype: Any = None,
+        nan: int | Literal["own"] | None = None,
+        out: Any = None,
+    ) -> Any:
+        """The flat slot of each point, in C order. The options are those of `Bins.index`.
+
+        With no `nan`, a missing coordinate takes its axis's last slot.
+        """
+        return operations.index(joint_job(self._binnings, x), dtype, nan, out)
+
+    @untraced
+    def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
+        """Each point's entry of `values`, which has this `shape`. See `Bins.lookup`."""
+        job, table = joint_job(self._binnings, x), numeric(values)
+        if (shape := tuple(table.values.shape)) != self.shape:
+            raise ValueError(f"values must have shape {self.shape}, one for each slot, not {shape}")
+        with table.kind.site.context():
+            flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
+        return operations.lookup(job, Values(flat, None, table), fill, out)
+
+    @untraced
+    def count(
+        self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
+    ) -> Any:
+        """How much falls in each slot, on the last D axes. See `Bins.count`."""
+        return operations.count(joint_job(self._binnings, x), weights, axis)
+
+    @untraced
+    def summarize(
+        self,
+        x: Any,
+        values: Any = None,
+        /,
+        *,
+        weights: Any = None,
+        axis: int | tuple[int, ...] | None = None,
+        which: str | Iterable[str] | None = None,
+    ) -> Summary:
+        """As `Bins.summarize`, with the slots on the last D axes."""
+        return summary_of(
+            joint_job(self._binnings, x), self._binnings, values, weights, axis, which
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return self._axes == other._axes if isinstance(other, JointBins) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._axes)
+
+    def __repr__(self) -> str:
+        return f"JointBins([{', '.join(map(repr, self._axes))}])"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.axes_to_state(self._binnings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        binnings = storage.axes_from_state(state)
+        if any(each.per_feature for each in binnings):
+            raise storage.damaged("Bins and FeatureBins are mixed up")
+        self._adopt([Bins._over(each) for each in binnings])
+
+
+def _as_bins(axis: Any, argument: str) -> Bins:
+    if isinstance(axis, Bins):
+        return axis
+    if isinstance(axis, (BinsBase, JointBins)):
+        raise TypeError(f"{argument} must be a Bins or edges, not a {type(axis).__name__}")
+    try:
+        return Bins(axis)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{argument}: {error}") from None

@@ -1,0 +1,171 @@
+"""Summary."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._arrays.sites import site_of, to_host
+from .._arrays.typing import HostArray
+from .._calls import operations
+from .._jobs.job import Job
+from .._jobs.reductions import State, Statistics, merge_all, statistics_for
+from .._prepare import storage
+from .._prepare.binning import Binning
+from . import uhi
+from .immutable import Immutable
+
+_OF_ENTRIES = "count", "weight", "weight2"
+_FIELDS = *_OF_ENTRIES, "sum", "mean", "var", "std", "min", "max"
+
+
+def _field(name: str, doc: str) -> Any:
+    return property(lambda summary: summary._field(name), doc=doc)
+
+
+class Summary(Immutable):
+    """The statistics of each slot, which `summarize` gives. Immutable and picklable.
+
+    Each field has the shape that `count` gives, in the library of x. ``s + t`` is the summary of
+    both sets of data.
+
+    Examples
+    --------
+    >>> bins = nb.Bins([10])
+    >>> both = bins.summarize([1, 15], [4.0, 9.0]) + bins.summarize([2], [6.0])
+    >>> both.count, both.mean, both.var
+    (array([2, 1]), array([5., 9.]), array([1., 0.]))
+    """
+
+    _binnings: tuple[Binning, ...]
+    _statistics: Statistics
+    _state: State
+    _which: tuple[str, ...]
+
+    count = _field("count", "The number of entries.")
+    weight = _field("weight", "The sum of their weights.")
+    weight2 = _field("weight2", "The sum of the squares of their weights.")
+    sum = _field("sum", "The weighted sum of the values.")
+    mean = _field("mean", "The weighted mean of the values; NaN in an empty slot.")
+    var = _field("var", "Their weighted variance, divided by `weight`; NaN in an empty slot.")
+    std = _field("std", "The square root of `var`.")
+    min = _field("min", "The least value; NaN in an empty slot.")
+    max = _field("max", "The greatest value; NaN in an empty slot.")
+
+    def __init__(self) -> None:
+        raise TypeError("a Summary is made by the method summarize")
+
+    def _field(self, name: str) -> Any:
+        if name not in self._which:
+            is_allowed = self._statistics.has_values or name in _OF_ENTRIES
+            cause = "which left it out" if is_allowed else "it was given no values"
+            raise AttributeError(f"this Summary has no {name}, since {cause}")
+        return self._finished(name)
+
+    def _finished(self, name: str) -> Any:
+        site = site_of(self._state["count"])
+        with site.context(), np.errstate(all="ignore"):
+            field = self._statistics.finish(self._state, name, site)
+            # The state stays this summary's own.
+            is_shared = any(field is each for each in self._state.values())
+            return (
+                site.xp.asarray(field, copy=True)
+                if is_shared and site.library.is_mutable(field)
+                else field
+            )
+
+    def __add__(self, other: object) -> "Summary":
+        if not isinstance(other, Summary):
+            return NotImplemented
+        ours, theirs = self._binnings, other._binnings
+        if len(ours) != len(theirs) or not all(map(Binning.bins_alike, ours, theirs)):
+            raise ValueError("summaries of different bins cannot be added")
+        shapes = [tuple(each._state["count"].shape) for each in (self, other)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"summaries of shapes {shapes[0]} and {shapes[1]} cannot be added")
+        if self._statistics.has_values != other._statistics.has_values:
+            raise ValueError("a summary of values cannot be added to one without any")
+        statistics = max(self._statistics, other._statistics, key=lambda each: each.is_weighted)
+        sites = [site_of(each._state["count"]) for each in (self, other)]
+        site = sites[sites[0].is_host]
+        with site.context():
+            states = [
+                {
+                    name: site.move(
+                        each._state[name] if name in each._state else each._finished(name), name
+                    )
+                    for name in statistics.fields
+                }
+                for each in (self, other)
+            ]
+            merged = merge_all(statistics, states, site)
+        return _made(ours, statistics, merged, tuple(n for n in self._which if n in other._which))
+
+    def __radd__(self, other: object) -> "Summary":
+        """So that the built-in `sum`, which starts from 0, adds up a stream."""
+        return self if type(other) is int and other == 0 else NotImplemented
+
+    def to_uhi(self) -> dict[str, Any]:
+        """A dict in version 1 of the UHI schema, which boost-histogram and hist load."""
+
+        def field(name: str) -> HostArray:
+            return to_host(self._finished(name)).astype(np.float64)
+
+        return uhi.histogram(self._binnings, self._statistics, field)
+
+    def __repr__(self) -> str:
+        return f"<Summary of shape {tuple(self._state['count'].shape)}: {', '.join(self._which)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.axes_to_state(self._binnings) | {"which": self._which, "state": self._state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        binnings, arrays, which = (
+            storage.axes_from_state(state),
+            state.get("state"),
+            state.get("which"),
+        )
+        if not isinstance(arrays, dict) or not isinstance(which, tuple):
+            raise storage.damaged("the summary has no fields")
+        statistics = statistics_for("weight" in arrays, "sum" in arrays)
+        shapes = {tuple(getattr(each, "shape", ())) for each in arrays.values()}
+        slots = tuple(each.width for each in binnings)
+        is_whole = arrays.keys() == set(statistics.fields) and set(which) <= set(
+            _allowed(statistics.has_values)
+        )
+        if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:
+            raise storage.damaged("the fields of the summary do not match its bins")
+        vars(self).update(vars(_made(binnings, statistics, arrays, which)))
+
+
+def _made(
+    binnings: tuple[Binning, ...], statistics: Statistics, state: State, which: tuple[str, ...]
+) -> Summary:
+    summary = Summary.__new__(Summary)
+    vars(summary).update(_binnings=binnings, _statistics=statistics, _state=state, _which=which)
+    return summary
+
+
+def _allowed(has_values: bool) -> tuple[str, ...]:
+    return _FIELDS if has_values else _OF_ENTRIES
+
+
+def summary_of(
+    job: Job,
+    binnings: tuple[Binning, ...],
+    values: Any,
+    weights: Any,
+    axis: Any,
+    which: str | Iterable[str] | None,
+) -> Summary:
+    allowed = _allowed(values is not None)
+    if which is not None and not np.iterable(which):
+        raise TypeError(f"which must be a name or a sequence of names, not {which!r}")
+    wanted = allowed if which is None else [which] if isinstance(which, str) else list(which)
+    for name in wanted:
+        if name not in allowed:
+            cause = "needs values" if name in _FIELDS else f"is none of {', '.join(_FIELDS)}"
+            raise ValueError(f"which names {name!r}, which {cause}")
+    by_feature = binnings[0].per_feature
+    statistics, state = operations.summarize(job, values, weights, axis, by_feature=by_feature)
+    return _made(binnings, statistics, state, tuple(name for name in allowed if name in wanted))

@@ -1,0 +1,105 @@
+"""One description for the dtypes of every array library."""
+
+import functools
+import operator
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from .typing import HostDType, OwnDType
+
+# In the order of `Type` in _native/kernels.hpp and _engines/cuda/kernel.cu.
+STORED_TYPES = (
+    *("bool", "int8", "uint8", "int16", "uint16", "float16", "bfloat16"),
+    *("int32", "uint32", "float32", "int64", "uint64", "float64", "time"),
+)
+ORDERED_KINDS = "biufmM"
+EXACT_IN_FLOAT64 = 2**53
+
+
+class DType:
+    """Equal dtypes of any libraries share one of these, so that it is quick to hash."""
+
+    __slots__ = ("compared", "host", "itemsize", "kind", "name", "stored_code", "swapped")
+
+    def __init__(self, name: str, stored: HostDType) -> None:
+        self.name = name
+        self.kind = stored.kind  # NumPy's letter.
+        self.itemsize = 2 if name == "bfloat16" else stored.itemsize
+        self.swapped = not stored.isnative
+        # The NumPy dtype that holds every value, in the CPU's byte order.
+        self.host = stored.newbyteorder() if self.swapped else stored
+        # Values are widened to this, and thresholds are made in it.
+        self.compared = self.host
+        if self.kind in "biuf" and self.itemsize < 4:
+            self.compared = np.dtype("float32" if self.kind == "f" else "int32")
+        # What the compiled kernels call it, or -1 if they cannot read it.
+        known = "time" if self.kind in "mM" else name
+        is_known = known in STORED_TYPES and self.kind in ORDERED_KINDS
+        self.stored_code = 2 * STORED_TYPES.index(known) + self.swapped if is_known else -1
+
+
+_shared: dict[Hashable, DType] = {}
+
+
+@functools.lru_cache(maxsize=512, typed=True)
+def describe(dtype: OwnDType) -> DType:
+    """Describe a dtype of any library. One that NumPy has no match for gets kind "V"."""
+    name = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+    if name == "bfloat16":
+        stored: HostDType = np.dtype("float32")
+    else:
+        stored = dtype if isinstance(dtype, np.dtype) else np.dtype(np.sctypeDict.get(name, "V"))
+    if stored.isbuiltin == 2:  # Registered by another package, like the 8-bit floats.
+        stored = np.dtype("V")
+    described = DType(name, stored)
+    if stored.kind not in ORDERED_KINDS + "c":
+        return described
+    return _shared.setdefault((name, stored.str), described)
+
+
+def check_ordered(dtype: DType, argument: str) -> None:
+    """Data and edges must be real numbers or times."""
+    if dtype.kind not in ORDERED_KINDS:
+        raise TypeError(f"{argument} must hold real numbers or times, not {dtype.name}")
+
+
+def any_dtype(dtype: Any) -> OwnDType:
+    """A dtype object for whatever names one: a library's dtype, a scalar type or a string."""
+    if isinstance(dtype, (type, str)):
+        try:
+            return np.dtype(dtype)
+        except (TypeError, SyntaxError) as error:
+            raise TypeError(f"dtype {dtype!r} is not understood") from error
+    if type(dtype).__hash__ is None or hasattr(type(dtype), "__array__"):
+        raise TypeError(f"dtype must be a dtype, not an object of type {type(dtype).__name__}")
+    return dtype
+
+
+@functools.cache
+def integer_range(dtype: HostDType) -> tuple[int, int]:
+    if dtype.kind == "b":
+        return 0, 1
+    return int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
+
+
+def greatest(dtype: HostDType) -> float:
+    """The value that no other exceeds."""
+    return np.inf if dtype.kind == "f" else integer_range(dtype)[1]
+
+
+def promotes_exactly(first: DType, second: DType) -> bool | None:
+    """Whether NumPy's common dtype of two numeric ones holds both; None if the values decide."""
+    common = np.promote_types(first.host, second.host)
+    is_wide_integer = any(each.kind in "iu" and each.itemsize == 8 for each in (first, second))
+    return None if is_wide_integer and common == np.float64 else True
+
+
+def as_integer(value: Any, argument: str) -> int:
+    try:
+        if not isinstance(value, bool):
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise TypeError(f"{argument} must be an integer, not {value!r}")

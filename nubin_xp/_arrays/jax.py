@@ -1,0 +1,74 @@
+"""JAX. This is imported only once JAX itself has been."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .standard import standard
+from .typing import Device, OwnDType, Where
+
+
+def _device_of(array: Any) -> Device:
+    """An array with no device of its own follows tracers and sharded arrays."""
+    device = None if isinstance(array, jax.core.Tracer) else array.device
+    return device if isinstance(device, jax.Device) else None
+
+
+def _where(array: Any) -> Where:
+    key = _device_of(array), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if isinstance(array, jax.core.Tracer):
+        return "traced", key
+    return "cpu" if all(each.platform == "cpu" for each in array.devices()) else "device", key
+
+
+def _dtype_named(name: str, device: Device) -> OwnDType | None:
+    dtype = jax.dtypes.canonicalize_dtype(name)
+    return dtype if dtype == name and hasattr(jnp, name) else None
+
+
+@contextlib.contextmanager
+def _lenient_promotion(device: Device) -> Iterator[None]:
+    """The caller's strictness is meant for the caller's own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bool) -> Any:
+    """Explicit sharding would need a rule for each gather and scatter, so XLA is left to choose."""
+    shardings = [jax.typeof(each).sharding for each in arrays] if hasattr(jax, "typeof") else []
+    explicit = [each for each in shardings if getattr(each.mesh, "explicit_axes", ())]
+    if not explicit:
+        return function(*arrays)
+    whole = jax.sharding.PartitionSpec()
+    spec = shardings[0].spec if keeps_shape else whole
+    automatic = jax.sharding.auto_axes(function, out_sharding=spec)
+    if any(isinstance(each, jax.core.Tracer) for each in arrays):
+        return automatic(*arrays)
+    mesh = next(each.sharding.mesh for each in arrays if hasattr(each.sharding, "mesh"))
+    with jax.set_mesh(mesh):
+        return jax.jit(automatic)(*arrays)
+
+
+JAX = standard(jnp).replace(
+    where=_where,
+    device_of=_device_of,
+    dtype_named=_dtype_named,
+    to_host=np.asarray,
+    context=_lenient_promotion,
+    constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
+    distribute=_distribute,
+    detach=jax.lax.stop_gradient,
+    carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
+    scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),
+    searches_nan_last=True,
+    searches_nan_edges=True,
+    searches_exactly=lambda edges, values: edges is values and edges.kind in "iuf",
+    has_bit_view=lambda: True,
+    chunk_size=None,
+    is_mutable=lambda array: False,
+    span=None,
+)

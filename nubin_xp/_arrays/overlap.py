@@ -1,0 +1,64 @@
+"""Whether arrays share memory, worked out from their spans so that it holds on any device."""
+
+from typing import Any
+
+import numpy as np
+
+from .library import Span
+from .typing import HostArray
+
+
+class _Footprint:
+    """NumPy's solver takes arrays. These have items with no fields, so printing reads nothing."""
+
+    def __init__(self, span: Span) -> None:
+        self.__array_interface__: dict[str, Any] = {
+            "data": (span.address, True),
+            "shape": tuple(span.shape),
+            "strides": span.strides,
+            "typestr": f"V{span.itemsize}",
+            "version": 3,
+        }
+
+
+def _as_array(span: Span) -> HostArray:
+    opaque = np.dtype({"names": [], "formats": [], "itemsize": span.itemsize})
+    return np.asarray(_Footprint(span)).view(opaque)
+
+
+def overlap(first: Span, second: Span) -> bool:
+    if 0 in first.shape or 0 in second.shape or not (first.address and second.address):
+        return False
+    (first_start, first_end), (second_start, second_end) = _bounds(first), _bounds(second)
+    if first_end <= second_start or second_end <= first_start:
+        return False
+    try:
+        return np.shares_memory(_as_array(first), _as_array(second), max_work=10**6)  # type: ignore[arg-type]
+    except np.exceptions.TooHardError:
+        return True
+
+
+def _bounds(span: Span) -> tuple[int, int]:
+    reaches = [step * (n - 1) for n, step in zip(span.shape, span.strides, strict=True)]
+    start = span.address + sum(each for each in reaches if each < 0)
+    return start, start + sum(map(abs, reaches)) + span.itemsize
+
+
+def overlaps_itself(span: Span) -> bool:
+    """Two items overlap if, at the first axis where they differ, a step stays on the memory."""
+    address, shape, strides, itemsize = span
+    return 0 not in shape and any(
+        overlap(
+            Span(address, shape[axis + 1 :], strides[axis + 1 :], itemsize),
+            Span(address + strides[axis], (n - 1, *shape[axis + 1 :]), strides[axis:], itemsize),
+        )
+        for axis, n in enumerate(shape)
+    )
+
+
+def coincide(first: Span, second: Span) -> bool:
+    """Whether arrays of one shape have each item in the same place."""
+    steps = zip(first.shape, first.strides, second.strides, strict=False)
+    return (first.address, first.shape) == (second.address, second.shape) and all(
+        a == b for n, a, b in steps if n > 1
+    )

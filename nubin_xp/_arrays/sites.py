@@ -1,0 +1,168 @@
+"""Which library an array belongs to, where it lives, and how it moves.
+
+Sites and kinds are made once and compared by identity, so that a call can look up its route
+quickly. No library is imported here: an array's own library is always loaded already.
+"""
+
+import contextlib
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import array_api_compat
+import numpy as np
+
+from .dtypes import ORDERED_KINDS, describe, integer_range
+from .library import Context, Library
+from .numpy import NUMPY
+from .standard import standard
+from .typing import Array, Device, HostArray, OwnDType, Place
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# The module of each library with a file of its own, and the classes of its arrays.
+_KNOWN = {
+    "torch": ("torch", "Tensor"),
+    "jax": ("jax", "Array", "core.Tracer"),
+    "cupy": ("cupy", "ndarray"),
+    "dask": ("dask.array", "Array", "core.Array"),
+}
+_by_type: dict[type, Library | None] = {np.ndarray: NUMPY}
+_standard = functools.cache(standard)
+_sites: dict[Hashable, "Site"] = {}
+_NO_CONTEXT = contextlib.nullcontext()
+
+
+class Site:
+    """A library, and a place in it."""
+
+    def __init__(self, library: Library, place: Place, device: Device) -> None:
+        self.library, self.xp, self.place, self.device = library, library.xp, place, device
+        self.is_host = library is NUMPY
+        self.has_memory = place in ("cpu", "cuda")
+        self.kinds: dict[OwnDType, Kind] = {}
+        self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
+
+    def kind(self, dtype: OwnDType) -> "Kind":
+        kind = self.kinds.get(dtype)
+        if kind is None:
+            kind = Kind(self, dtype)
+            if kind.dtype.kind in ORDERED_KINDS + "c":  # There is no end of other dtypes.
+                kind = self.kinds.setdefault(dtype, kind)
+        return kind
+
+    def dtype(self, name: str) -> OwnDType | None:
+        """The library's dtype of that name, or None if it or the device has none."""
+        return self.library.dtype_named(name, self.device)
+
+    def widest(self, family: str) -> OwnDType:
+        """The 64-bit dtype of a family ("int", "uint" or "float"), or else the 32-bit one."""
+        dtype = self.dtype(f"{family}64")
+        return self.dtype(f"{family}32") if dtype is None else dtype
+
+    def context(self) -> Context:
+        """Array operations must run inside this."""
+        return self.library.context(self.device) if self.library.context else _NO_CONTEXT
+
+    def put(self, array: HostArray, argument: str = "edges") -> Array:
+        """A NumPy array at this site, narrowed to 32 bits if it has nothing wider."""
+        if self.is_host:
+            return array
+        kind, name, library = array.dtype.kind, array.dtype.name, self.library
+        if self.dtype(name) is None:
+            family = {"i": "int", "u": "uint", "f": "float"}.get(kind)
+            if family is None and name != "complex128":
+                raise TypeError(f"{argument} has dtype {name}, which {library.name} lacks")
+            narrow = describe(self.widest(family)).host if family else np.dtype("c8")
+            if kind in "iu" and array.size:
+                least, most = integer_range(narrow)
+                if int(array.min()) < least or int(array.max()) > most:
+                    raise ValueError(
+                        f"{argument} does not fit {narrow}, the widest in {library.name}"
+                    )
+            array = array.astype(narrow)
+        return library.from_host(array, self.device)
+
+    def move(self, array: Array, argument: str) -> Array:
+        """An array of any library, in this one and on this device."""
+        source = site_of(array)
+        if source.library is not self.library:
+            moved = self.put(to_host(array), argument)
+            if describe(array.dtype).name == "bfloat16" and (dtype := self.dtype("bfloat16")):
+                return self.xp.astype(moved, dtype)
+            return moved
+        if self.device is None or source.device in (self.device, None):
+            return array
+        return array_api_compat.to_device(array, self.device)
+
+
+class Kind:
+    """The site and dtype of an array: all that the choice of a route asks about it."""
+
+    __slots__ = ("dtype", "own_dtype", "site")
+
+    def __init__(self, site: Site, dtype: OwnDType) -> None:
+        self.site, self.own_dtype, self.dtype = site, dtype, describe(dtype)
+
+
+HOST = _sites[NUMPY, ("cpu", None)] = Site(NUMPY, "cpu", "cpu")
+CHUNKED = Site(NUMPY, "chunked", "cpu")
+
+
+def library_of(value: object) -> Library | None:
+    """The library of an array; None for scalars, lists, columns and the like."""
+    try:
+        return _by_type[type(value)]
+    except KeyError:
+        return _by_type.setdefault(type(value), _identify(value))
+
+
+def _identify(value: Any) -> Library | None:
+    if isinstance(value, np.ndarray):
+        return NUMPY
+    for name, (module, *classes) in _KNOWN.items():
+        if module in sys.modules:
+            found = [functools.reduce(getattr, c.split("."), sys.modules[module]) for c in classes]
+            if isinstance(value, cast(Any, tuple(found))):
+                return getattr(importlib.import_module(f".{name}", __package__), name.upper())
+    if isinstance(value, np.generic) or not array_api_compat.is_array_api_obj(value):
+        return None
+    return _standard(array_api_compat.array_namespace(value))
+
+
+def site_in(library: Library, array: Array) -> Site:
+    key = library, library.where(array)
+    site = _sites.get(key)
+    if site is None:
+        site = _sites.setdefault(key, Site(library, key[1][0], library.device_of(array)))
+    return site
+
+
+def site_of(array: Array) -> Site:
+    return site_in(library_of(array) or NUMPY, array)
+
+
+def to_host(array: Array) -> HostArray:
+    """The same values in NumPy, in the CPU's byte order, with bfloat16 widened."""
+    host = (library_of(array) or NUMPY).to_host(array)
+    dtype = describe(host.dtype)
+    return host if dtype.kind == "V" else host.astype(dtype.host, copy=False)
+
+
+def untraced(function: Function) -> Function:
+    """Keep torch.compile out: it would redo our NumPy calls in torch, by other rules."""
+    modules = sys.modules
+    hidden: list[Callable[..., Any]] = []
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if "torch._dynamo" not in modules:
+            return function(*args, **kwargs)
+        if not hidden:
+            from .torch import dynamo_may_be_watching
+
+            hidden[:] = dynamo_may_be_watching, modules["torch"].compiler.disable(function)
+        return (hidden[1] if hidden[0]() else function)(*args, **kwargs)
+
+    return cast(Function, wrapper)

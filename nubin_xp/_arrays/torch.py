@@ -1,0 +1,249 @@
+"""PyTorch. This is imported only once torch itself has been."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .dtypes import DType, describe
+from .library import Combine, Context, Side, Span
+from .standard import standard
+from .typing import HostArray, OwnDType, Where
+
+_WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
+_SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_ON_CPU: Where = "cpu", None
+_PLAIN_DISPATCH = Tensor.__torch_dispatch__
+
+
+def probed(path: str, fallback: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """A private function of torch if it is there and takes these arguments, or else `fallback`."""
+    try:
+        function = functools.reduce(getattr, path.split("."), torch)
+        function(*arguments)  # type: ignore[operator]
+    except (AttributeError, TypeError, RuntimeError):
+        return fallback
+    return function  # type: ignore[return-value]
+
+
+def _has_no_storage(tensor: Tensor) -> bool:
+    try:
+        tensor.untyped_storage().data_ptr()
+    except RuntimeError:
+        return True
+    return False
+
+
+# Each fallback gives the answer that is right in every case, at some cost in speed.
+_is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
+_dispatch_modes = probed("_C._len_torch_dispatch_stack", lambda: 1)
+_transform_level = probed("_C._functorch.maybe_current_level", lambda: 0)
+is_tracing = probed("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
+tensor_version = probed("Tensor._version.__get__", lambda tensor: None, Tensor())
+_frame_callback = probed("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: True)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether reading the tensor's memory directly would go unnoticed by torch."""
+    return not (
+        (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
+        or _is_wrapped(tensor)
+        or _dispatch_modes()
+        or is_tracing()
+    )
+
+
+def dynamo_may_be_watching() -> bool:
+    return torch.compiler.is_dynamo_compiling() or bool(_frame_callback())
+
+
+def _where(tensor: Tensor) -> Where:
+    if tensor.layout is not torch.strided or tensor.is_nested:
+        raise TypeError("it is a sparse or nested tensor, and must be a dense one")
+    if not is_plain(tensor):
+        return "traced", tensor.device
+    if tensor.is_cpu:
+        return _ON_CPU
+    # ROCm's devices are called "cuda" too, but no NVIDIA kernel runs on them.
+    return "cuda" if tensor.is_cuda and not torch.version.hip else "device", tensor.device
+
+
+@functools.cache
+def _has_float64(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda", "meta"):
+        return True
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).add_(1)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def _dtype_named(name: str, device: torch.device) -> OwnDType | None:
+    if name in ("float64", "complex128") and not _has_float64(device):
+        return None
+    return getattr(torch, name, None)
+
+
+def _detach(tensor: Tensor) -> Tensor:
+    """The plain values: off the graph, with no negation pending."""
+    plain = tensor.detach().resolve_neg()
+    if is_tracing() and plain.dtype not in _WITHOUT_OPERATORS:
+        # A trace holds thresholds for this dtype alone. This changes nothing, but refuses another.
+        nowhere = torch.zeros((), dtype=torch.bool, device=plain.device)
+        return plain.masked_scatter(nowhere, torch.empty(0, dtype=plain.dtype, device=plain.device))
+    return plain
+
+
+def _carries_gradient(tensor: Tensor) -> bool:
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    in_forward_mode = getattr(forward_ad, "_current_level", 0) >= 0
+    return in_forward_mode and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def _span(tensor: Tensor) -> Span:
+    size = tensor.element_size()
+    return Span(tensor.data_ptr(), tensor.shape, tuple([n * size for n in tensor.stride()]), size)
+
+
+class _Memory:
+    __slots__ = ("__array_interface__", "owner")
+
+    def __init__(self, owner: Tensor, typestr: str) -> None:
+        address, shape, strides, _ = _span(owner)
+        self.owner = owner
+        self.__array_interface__ = {
+            "data": (address, False),
+            "shape": shape,
+            "strides": strides,
+            "typestr": typestr,
+            "version": 3,
+        }
+
+
+def _to_host(tensor: Tensor) -> HostArray:
+    """`Tensor.numpy` would refuse some tensors, and mark the rest as no longer resizable."""
+    dtype = describe(tensor.dtype)
+    if dtype.kind == "V":
+        raise TypeError(f"NumPy has no dtype like {tensor.dtype}")
+    if not tensor.is_cpu or tensor.is_neg() or dtype.kind == "c":
+        tensor = tensor.detach().cpu().resolve_conj().resolve_neg()
+    if not tensor.data_ptr():  # Empty, or one of torch's lazy zero tensors.
+        return np.zeros(tensor.shape, dtype.host)
+    if dtype.name == "bfloat16":
+        return np.asarray(np.asarray(_Memory(tensor, "u2")).astype(np.uint32) << 16).view("f4")
+    return np.asarray(_Memory(tensor, dtype.host.str))
+
+
+def _constants() -> Context | None:
+    """A tensor made under a transform or a fake mode must not outlive it."""
+    if _transform_level() is not None or _dispatch_modes() or is_tracing():
+        return None
+    return contextlib.nullcontext()
+
+
+def _take(table: Tensor, indices: Tensor) -> Tensor:
+    if table.dtype in _WITHOUT_OPERATORS:
+        return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
+    return table.index_select(0, indices.reshape(-1)).reshape(indices.shape)
+
+
+def _scatter(totals: Tensor, indices: Tensor, values: Tensor, how: Combine) -> Tensor:
+    if how != "add":
+        return totals.scatter_reduce(0, indices, values, "a" + how)
+    if is_plain(values) and is_plain(indices):
+        return totals.index_add_(0, indices, values)
+    return totals.index_add(0, indices, values)
+
+
+def _search(edges: Tensor, x: Tensor, side: Side, dtype: torch.dtype) -> Tensor:
+    if edges.dtype != x.dtype:  # torch would round a 0-d x to the dtype of the edges.
+        common = torch.promote_types(edges.dtype, x.dtype)
+        edges, x = edges.to(common), x.to(common)
+    # It would warn of any other layout.
+    edges, x, is_narrow = edges.contiguous(), x.contiguous(), dtype.itemsize < 8
+    return torch.searchsorted(edges, x, out_int32=is_narrow, right=side == "right").to(dtype)
+
+
+def _search_rows(rows: Tensor, x: Tensor, side: Side, dtype: torch.dtype) -> Tensor:
+    return _search(rows, x.reshape(-1, rows.shape[0]).T, side, dtype).T.reshape(x.shape)
+
+
+def _searches_exactly(edges: DType, values: DType) -> bool:
+    for each in edges, values:
+        if each.kind not in "iuf" or (each.kind == "u" and each.itemsize > 1):
+            return False
+    if (edges.kind == "f") == (values.kind == "f"):
+        return True
+    real, whole = (edges, values) if edges.kind == "f" else (values, edges)
+    return real.itemsize > whole.itemsize  # torch turns the integers into these floats.
+
+
+def _check_writable(out: Tensor) -> None:
+    if out.requires_grad and torch.is_grad_enabled():
+        raise ValueError("out must not require grad")
+    if out.is_inference() and not torch.is_inference_mode_enabled():
+        raise ValueError("out is an inference tensor, which is read-only here")
+
+
+def _note_write(out: Tensor) -> None:
+    """Autograd must learn of a write that went past it."""
+    if not out.is_inference():
+        torch.autograd.graph.increment_version(out)
+
+
+def _may_overlap(first: Tensor, second: Tensor) -> bool:
+    if not (first.is_contiguous() and second.is_contiguous()):
+        return True
+    return -first.nbytes < first.data_ptr() - second.data_ptr() < second.nbytes
+
+
+def _buffer(tensor: Tensor) -> object:
+    return torch.to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)  # type: ignore[attr-defined]
+
+
+def _cuda_stream(device: torch.device) -> tuple[int, int]:
+    return device.index, torch.cuda.current_stream(device).cuda_stream
+
+
+TORCH = standard(array_api_compat.torch).replace(
+    where=_where,
+    dtype_named=_dtype_named,
+    to_host=_to_host,
+    from_host=lambda array, device: torch.tensor(np.array(array, order="C"), device=device),
+    constants=_constants,
+    detach=_detach,
+    carries_gradient=_carries_gradient,
+    take=_take,
+    clamp=lambda x, lo, hi: x.nan_to_num(-math.inf).clamp(lo, hi),
+    scatter=_scatter,
+    search=_search,
+    search_rows=_search_rows,
+    searches_nan_last=True,
+    searches_exactly=_searches_exactly,
+    has_bit_view=lambda: not is_tracing(),  # TorchScript has no such operator.
+    lacks_operators=lambda dtype: dtype in _WITHOUT_OPERATORS,
+    is_mutable=lambda tensor: True,
+    check_writable=_check_writable,
+    takes_raw_writes=lambda tensor: not (tensor.is_neg() or tensor.is_conj()),
+    note_write=_note_write,
+    # The device is named, since a default device would win over that of the tensor.
+    empty_like=lambda tensor, dtype: torch.empty_like(tensor, dtype=dtype, device=tensor.device),
+    empty=lambda shape, dtype, device, _: torch.empty(size=shape, dtype=dtype, device=device),
+    zeros=lambda shape, dtype, device: torch.zeros(size=shape, dtype=dtype, device=device),
+    span=_span,
+    may_overlap=_may_overlap,
+    buffer=_buffer,
+    fresh_address=Tensor.data_ptr,
+    threads=torch.get_num_threads,
+    cuda_stream=_cuda_stream,
+    wants_determinism=torch.are_deterministic_algorithms_enabled,
+)

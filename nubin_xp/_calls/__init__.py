@@ -1,0 +1,1 @@
+"""From arguments to results: what the user holds -> columns -> job -> route -> engine -> result."""

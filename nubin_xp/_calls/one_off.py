@@ -1,0 +1,171 @@
+"""Edges that serve one call of a drop-in: whether to build a table, search, or use the namesake.
+
+What the kinds of edges and values allow is settled once for each pairing of them. Their sizes
+decide the rest, for each call. No choice changes a result.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays.dtypes import EXACT_IN_FLOAT64, ORDERED_KINDS, promotes_exactly
+from .._arrays.library import Side
+from .._arrays.sites import HOST, Kind
+from .._arrays.typing import Array, HostArray
+from .._engines import native
+from .._engines.cuda import driver
+from .._inputs.column import Column, UnreadableError
+from .._prepare.binning import Binning, form_for, form_of
+from .._prepare.edges import MAX_EDGES, Closed, host_edges, is_sorted
+from .._prepare.rounding import round_down
+from .._prepare.times import are_comparable, tick_ratio
+
+# A table repays when the steps of all searches reach a fixed cost, plus so much for each edge.
+NATIVE_COSTS = 600, 10
+PORTABLE_COSTS = 600_000, 20
+# Estimated, never measured: reading the edges makes a device wait, and its search is quick.
+DEVICE_COSTS = 2**29, 20_000
+
+
+class Pairing:
+    def __init__(self, edges: Kind, kinds: tuple[Kind, ...], engine: str) -> None:
+        self.is_auto, site = engine == "auto", kinds[0].site
+        for kind in edges, *kinds:
+            if kind.dtype.kind not in ORDERED_KINDS:
+                raise UnreadableError(f"a drop-in cannot order values of {kind.dtype.name}")
+        for kind in kinds:
+            if not are_comparable(edges.dtype.host, kind.dtype.host):
+                raise TypeError(
+                    f"x of {kind.dtype.host} cannot be compared with edges of {edges.dtype.host}"
+                )
+        # Such edges can only be searched.
+        self.is_traced = edges.site.place == "traced" or str(edges.site.device) == "meta"
+        if self.is_traced and engine not in ("auto", "search"):
+            raise RuntimeError(f"engine {engine!r} cannot serve this call: the edges are traced")
+
+        is_native = (
+            engine in ("auto", "native")
+            and all(map(native.reads, kinds))
+            and not native.why_missing()
+        )
+        self.fields = {k.dtype: native.edge_fields(edges.dtype, k.dtype) for k in kinds}
+        # Whether the kernels can use the edges where they lie.
+        self.borrows = is_native and native.reads(edges) and None not in self.fields.values()
+        self.is_read_natively = (
+            native.reads(edges) and not edges.dtype.swapped and not native.why_missing()
+        )
+        self.form = form_of(frozenset([edges.dtype]), False, True)
+        self.costs: tuple[float, int] = NATIVE_COSTS if self.borrows else PORTABLE_COSTS
+        if site.place in ("cuda", "device"):
+            self.costs = (
+                DEVICE_COSTS if site.place == "cuda" and not driver.why_missing() else (math.inf, 0)
+            )
+        elif site.place in ("traced", "lazy") or not self.is_auto:
+            self.costs = 0, 0
+        self.has_kernels = is_native
+        self.can_search = (
+            self.is_auto and len(kinds) == 1 and edges.site is site and site.place != "traced"
+        )
+        self.is_exact = self.can_search and _searches_exactly(edges, kinds[0])
+
+    def repays_table(self, n_values: int, n_edges: int) -> bool:
+        fixed, each = self.costs
+        if not self.is_auto or not fixed:
+            return True
+        # The portable engine needs a longer search to beat.
+        is_worth = self.has_kernels or n_edges >= 16
+        return (
+            is_worth
+            and n_values * (n_edges.bit_length() + 3) >= fixed + each * n_edges
+            and n_edges <= MAX_EDGES
+        )
+
+    def borrowed(
+        self, edges: Column, n_values: int, closed: Closed, last_closed: Closed
+    ) -> Binning:
+        """It needs `borrows`. The edges may be in any order, and may end with NaN."""
+        values: Any = edges.values
+        n_edges = len(values)
+        n_values = n_values or 1 if self.repays_table(n_values, n_edges) else 0
+        binning = Binning((values,), self.form, n_edges + 1, closed, last_closed, n_values)
+        buffer, make = edges.kind.site.library.buffer(values), native.kernels().Locator  # type: ignore[misc]
+        is_left, is_last_left = closed == "left", last_closed == "left"
+        for dtype, fields in self.fields.items():
+            features: Any = ((buffer, *(fields or ())),)
+            binning.cache[dtype] = make(
+                features, dtype.stored_code, False, is_left, is_last_left, 0, n_values
+            )
+        return binning
+
+    def binning(self, edges: Column, n_values: int, closed: Closed, last_closed: Closed) -> Binning:
+        """For sorted edges."""
+        if self.borrows:
+            return self.borrowed(edges, n_values, closed, last_closed)
+        array = host_edges(edges, "edges").copy()  # A lazy result must not see later changes.
+        wants_table = self.repays_table(n_values, array.size)
+        form = form_for([array], False, wants_table)
+        return Binning(
+            (array,), form, array.size + 1, closed, last_closed, n_values or 1 if wants_table else 0
+        )
+
+    def order(self, edges: Column, argument: str) -> int:
+        """1 if they never fall, else -1 if they never rise, and otherwise or with any NaN, 0."""
+        if self.is_read_natively:
+            buffer = edges.kind.site.library.buffer(edges.values)  # type: ignore[misc]
+            return native.kernels().order_of(buffer, edges.kind.dtype.stored_code)
+        array = host_edges(edges, argument)
+        return 1 if is_sorted(array) else -1 if is_sorted(array[::-1]) else 0
+
+    def is_exact_for(self, edges: Column, x: Column) -> bool:
+        """Whether the library's own search is exact for these sorted edges, and these values."""
+        if self.is_exact or not (self.can_search and x.kind.site is HOST):
+            return self.is_exact
+        own, values = np.asarray(edges.values), np.asarray(x.values)
+        if own.size == 0 or values.size == 0 or own.dtype.kind in "mM":
+            return False
+        # Integers round only beyond 2**53, and stay beyond it.
+        if abs(own.item(0)) < EXACT_IN_FLOAT64 > abs(own.item(-1)):
+            return True
+        return (
+            own.dtype.kind == "f" and max(-int(values.min()), int(values.max())) <= EXACT_IN_FLOAT64
+        )
+
+
+pairing_for = functools.lru_cache(maxsize=1024)(Pairing)
+
+
+def _searches_exactly(edges: Kind, x: Kind) -> bool:
+    if edges.dtype.kind in "mM":
+        units = edges.dtype.host, x.dtype.host
+        return units[0] == units[1] or tick_ratio(*units) == (1, 1)
+    return bool(
+        x.site.library.searches_exactly(edges.dtype, x.dtype)
+        and promotes_exactly(edges.dtype, x.dtype)
+    )
+
+
+def by_library(edges: Column, x: Column, side: Side) -> Array:
+    site = x.kind.site
+    with site.context():
+        return site.library.search(edges.values, x.values, side, site.index_dtype)
+
+
+def by_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -> HostArray:
+    """NumPy's search, with each value rounded into the edges' dtype. No edge is converted."""
+    dtype = edges.dtype.newbyteorder("=")
+    flat = x.astype(x.dtype.newbyteorder("="), copy=False).ravel()
+    own = np.dtype(np.uint8) if dtype.kind == "b" else dtype
+    limits, exists = round_down(flat, own, np.full(flat.size, side == "left"))
+    if dtype.kind in "mM":
+        exists = exists & (limits != np.iinfo(np.int64).min)  # That would be NaT, which sorts last.
+    ranks = np.where(exists, edges.searchsorted(limits.view(own), "right", sorter), 0)
+    if (is_missing := flat != flat).any():
+        last = (
+            edges.searchsorted(np.array("nan" if dtype.kind == "f" else "NaT", dtype), side, sorter)
+            if dtype.kind in "fmM"
+            else edges.size
+        )
+        ranks[is_missing] = last
+    return ranks.reshape(x.shape)

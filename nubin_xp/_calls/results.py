@@ -1,0 +1,137 @@
+"""Where results go: the checks of `out`, and the same kind out as in."""
+
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._arrays.overlap import coincide, overlap, overlaps_itself
+from .._arrays.sites import library_of, site_in
+from .._arrays.typing import Array
+from .._engines.composed import assign
+from .._inputs.column import Column
+from .._inputs.door import check_shows_nothing_more
+from .._jobs.job import Job
+from .._jobs.reductions import State
+
+
+def take_out(job: Job, out: Any) -> None:
+    """Checks `out`, before anything is written, and lets the job write to it if it can."""
+    site, library = job.kinds[0].site, job.kinds[0].site.library
+    is_masked = type(out) is not np.ndarray and isinstance(out, np.ndarray) and hasattr(out, "mask")
+    for column in job.columns:
+        is_masked |= column.about is not None and column.about.result == "masked"
+    if is_masked:
+        raise ValueError("out cannot be used with masked arrays")
+    if site.place == "lazy" and _is_computed(job):
+        return _check_shape(job, out)
+    if not library.is_mutable(job.columns[0].values):
+        raise ValueError(f"out cannot be used with {library.name} arrays, which are immutable")
+    if library_of(out) is not library:
+        raise TypeError(f"out must be a {library.name} array, like x, not {type(out).__name__}")
+    if type(out) is not np.ndarray and site.is_host:
+        check_shows_nothing_more(out, "out")
+    own = site if site.is_host else site_in(library, out)
+    if own is not site and own.device != site.device:
+        raise ValueError(f"out is on {own.device}, but x is on {site.device}")
+    _check_shape(job, out)
+    library.check_writable(out)
+    target = out if job.feature_axis == -1 else library.xp.moveaxis(out, job.feature_axis, -1)
+    if own.has_memory or site.is_host:
+        for position, column in enumerate(job.columns):
+            if column.kind.site.has_memory and library.may_overlap(target, column.values):
+                _check_apart(job, target, column, position)
+    if own is site and library.takes_raw_writes(out):
+        job.out = target
+
+
+def _check_shape(job: Job, out: Any) -> None:
+    shape = job.shape if job.feature_axis == -1 else job.callers_shape()
+    if out.shape != shape:
+        raise ValueError(f"out must have x's shape {tuple(shape)}, not {tuple(out.shape)}")
+
+
+def _check_apart(job: Job, out: Array, column: Column, position: int) -> None:
+    span = job.site.library.span
+    assert span
+    written, read = span(out), span(column.values)
+    if position == 0 and overlaps_itself(written):
+        raise ValueError("out overlaps itself, so it cannot hold a result for each value")
+    if overlap(written, read):
+        own = span(out[..., position]) if job.side_by_side else written
+        if out.dtype != column.values.dtype or not coincide(own, read):
+            raise ValueError(
+                "out overlaps x; it may be x itself, but share no other memory with it"
+            )
+
+
+def check_apart_from_values(out: Any, values: Column) -> None:
+    site = values.kind.site
+    library = site.library
+    if site.has_memory and library.span and library_of(out) is library:
+        is_beside = site.is_host or site_in(library, out) is site
+        if is_beside and library.may_overlap(out, values.values):
+            if overlap(library.span(out), library.span(values.values)):
+                raise ValueError("out overlaps values")
+
+
+def wrap_result(job: Job, result: Any, out: Any) -> Any:
+    """A result for each value, as the caller expects it."""
+    if out is not None and job.out is not None:
+        site = job.kinds[0].site
+        if site.library.note_write and site.place != "traced":
+            site.library.note_write(out)
+        return out
+    if (
+        len(job.columns) == 1
+        and job.columns[0].about is None
+        and job.feature_axis == -1
+        and out is None
+    ):
+        return result
+    site, results = job.site, {c.about.result if c.about else "array" for c in job.columns}
+    result = (
+        result.compute() if site.place == "lazy" and _is_computed(job) else with_mask(job, result)
+    )
+    if job.feature_axis != -1:
+        result = (np if isinstance(result, np.ndarray) else site.xp).moveaxis(
+            result, -1, job.feature_axis
+        )
+    if out is not None:
+        assign(out, (), result, site)
+        return out
+    return result[()] if results == {"scalar"} and not job.shape else result
+
+
+def with_mask(job: Job, result: Any) -> Any:
+    masked = [c.about is not None and c.about.result == "masked" for c in job.columns]
+    if not any(masked) or not job.site.is_host:
+        return result
+    masks = [
+        c.mask if is_masked else None for c, is_masked in zip(job.columns, masked, strict=True)
+    ]
+    if all(mask is None for mask in masks):
+        return np.ma.MaskedArray(result)
+    if job.side_by_side:
+        full = [np.zeros(job.shape[:-1], bool) if mask is None else mask for mask in masks]
+        return np.ma.MaskedArray(result, np.stack(full, axis=-1))
+    union = functools.reduce(np.logical_or, [mask for mask in masks if mask is not None])
+    return np.ma.MaskedArray(result, np.array(union))
+
+
+def _is_computed(job: Job) -> bool:
+    """xarray's lazy data gives NumPy arrays."""
+    return any(c.about is not None and c.about.result == "computed" for c in job.columns)
+
+
+def wrap_state(job: Job, state: State) -> State:
+    """With the slots of joint columns on an axis each."""
+    site = job.kinds[0].site
+    if len(job.columns) > 1 and not job.side_by_side and site.place != "lazy":
+        slots = [each.width for each in job.binnings]
+        with site.context():
+            state = {k: site.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
+    if site.place == "lazy" and _is_computed(job):
+        return sys.modules["dask"].compute(state)[0]
+    return state

@@ -1,0 +1,97 @@
+"""Routes that serve a job in parts: column by column, or a range of rows at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from .._arrays.sites import HOST, Site
+from .._arrays.typing import Array
+from .._engines.composed import assign
+from .._inputs.column import Column, row_ranges
+from .._jobs.job import Index, Interpolate, Job, Lookup, Reduce, Route, Sink
+from .._jobs.reductions import State, merge_all
+
+
+def by_rows(job: Job, execute: Route) -> Any:
+    """For chunked columns, so that only a piece is ever decoded."""
+    sink = job.sink
+    if isinstance(sink, Reduce) and sink.kept:
+        whole = tuple(each.whole() for each in job.columns)
+        return execute(job.part(job.binnings, whole, sink.with_operands(Column.whole, sink.kept)))
+
+    def run(start: int, stop: int, out: Array | None) -> Any:
+        own = sink.with_operands(lambda each: each.cut(start, stop), ()) if out is None else sink
+        return execute(
+            job.part(job.binnings, tuple(c.cut(start, stop) for c in job.columns), own, out)
+        )
+
+    if isinstance(sink, Reduce):
+        ranges = row_ranges([*job.columns, *sink.operands()])
+        return merge_all(sink.reduction, (run(start, stop, None) for start, stop in ranges), HOST)
+    out = HOST.library.empty(job.shape, sink.dtype, "cpu", False) if job.out is None else job.out
+    for start, stop in row_ranges(job.columns):
+        run(start, stop, out[start:stop])
+    return out
+
+
+def by_column(job: Job, execute: Route) -> Any:
+    """For columns that stand side by side."""
+    site, sink = job.site, job.sink
+    if isinstance(sink, Reduce):
+        return _reduce_by_column(job, execute)
+    out, parts = job.out, enumerate(zip(job.binnings, job.columns, strict=True))
+    if site.is_host:
+        if out is None:
+            out = site.library.empty(job.shape, sink.dtype, site.device, len(job.shape) == 2)
+        for i, (binning, column) in parts:
+            execute(job.part((binning,), (column,), _sink_of(sink, i), out[..., i]))
+        return out
+    results = [execute(job.part((b,), (c,), _sink_of(sink, i))) for i, (b, c) in parts]
+    stacked = site.xp.stack(results, axis=-1)
+    if out is not None:
+        assign(out, (), stacked, site)
+    return stacked if out is None else out
+
+
+def _sink_of(sink: Index | Lookup | Interpolate, feature: int) -> Sink:
+    starts = None if sink.starts is None else sink.starts[feature : feature + 1]
+    if isinstance(sink, Index):
+        return Index(sink.dtype, sink.missing, starts)
+    if isinstance(sink, Lookup):
+        return Lookup(sink.values, starts, sink.fill)
+    return Interpolate(
+        sink.values, starts, sink.dtype, (sink.left, sink.right, sink.fill), sink.need[3]
+    )
+
+
+def _reduce_by_column(job: Job, execute: Route) -> State:
+    sink, site, last = job.sink, job.site, len(job.shape) - 1
+    kept = tuple(axis for axis in sink.kept if axis != last)
+
+    def states() -> Iterator[State]:
+        for i, (binning, column) in enumerate(zip(job.binnings, job.columns, strict=True)):
+            own = sink.with_operands(lambda each, i=i: _at_column(each, i), kept)
+            yield execute(job.part((binning,), (column,), own))
+
+    if last not in sink.kept:
+        return merge_all(sink.reduction, states(), site)
+    found = list(states())
+    return {
+        name: site.xp.stack([_padded(each[name], job.width, site) for each in found], axis=-2)
+        for name in found[0]
+    }
+
+
+def _at_column(operand: Column, i: int) -> Column:
+    """A lazy operand has not been broadcast."""
+    if operand.values.ndim == 0:
+        return operand
+    return operand.viewed(lambda xp, array: array[..., i if array.shape[-1] > 1 else 0])
+
+
+def _padded(totals: Array, width: int, site: Site) -> Array:
+    if totals.shape[-1] == width:
+        return totals
+    zeros = site.library.zeros(
+        (*totals.shape[:-1], width - totals.shape[-1]), totals.dtype, site.device
+    )
+    return site.xp.concat([totals, zeros], axis=-1)

@@ -1,0 +1,208 @@
+"""Every operation in the array API standard, composed from an engine's slots.
+
+Shapes and the number of operations never depend on the values, so this runs on a device or under
+a JIT with no host sync.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays.sites import Site
+from .._arrays.typing import Array, HostArray
+from .._inputs.column import Column
+from .._jobs.job import Index, Interpolate, Job, Lookup, Missing, Reduce, Route, Signature
+from .._jobs.reductions import Entries, State, Statistics
+from .engine import Finder
+from .interpolation import interpolator
+
+Chunk: TypeAlias = tuple[slice, ...]
+ByChunk: TypeAlias = Callable[[Chunk], Array]
+
+
+def composed(signature: Signature, finder: Finder) -> Route:
+    site = signature.site
+    maps: dict[type, Any] = {Index: _index, Lookup: _lookup, Interpolate: _interpolate}
+    mapper = maps.get(signature.need.operation)
+    in_chunks = site.place == "cpu" and not signature.need.has_gradient
+    limit = site.library.chunk_size if in_chunks else None
+    if any(each.site.place == "traced" for each in (*signature.kinds, *signature.need.operands)):
+        limit = None
+
+    def run(job: Job) -> Any:
+        with np.errstate(all="ignore"):
+            return _map(job, mapper(job, finder), limit) if mapper else _reduce(job, finder, limit)
+
+    if site.library.distribute is None:
+        return run
+    return lambda job: _distributed(run, job)
+
+
+def _distributed(run: Route, job: Job) -> Any:
+    """Hands the library every array of the job, as the arguments of a function."""
+    is_reduction = isinstance(job.sink, Reduce)
+    columns = [*job.columns, *(job.sink.operands() if is_reduction else [])]
+
+    def with_arrays(*arrays: Array) -> Any:
+        new = iter([Column(a, c.kind, c.mask) for a, c in zip(arrays, columns, strict=True)])
+        own = tuple(next(new) for _ in job.columns)
+        sink = (
+            job.sink.with_operands(lambda _: next(new), job.sink.kept) if is_reduction else job.sink
+        )
+        return run(job.part(job.binnings, own, sink))
+
+    assert job.site.library.distribute
+    return job.site.library.distribute(with_arrays, [c.values for c in columns], not is_reduction)
+
+
+def _part(array: Any, chunk: Chunk) -> Any:
+    """None stays None, and a 0-d array becomes 1-D."""
+    if array is None or chunk:
+        return None if array is None else array[chunk]
+    return array[None] if array.ndim == 0 else array
+
+
+def _slots(job: Job, finder: Finder, missing: Missing) -> ByChunk:
+    site, xp = job.site, job.site.xp
+    is_joint = len(job.columns) > 1
+    own = -1 if is_joint and missing is not None else missing
+    axes = [
+        (
+            finder(binning, column.kind, own, job.settings),
+            site.library.detach(column.values),
+            column,
+        )
+        for binning, column in zip(job.binnings, job.columns, strict=True)
+    ]
+
+    def find(chunk: Chunk) -> Array:
+        found = [locate(_part(x, chunk), _part(column.mask, chunk)) for locate, x, column in axes]
+        flat = signs = found[0]
+        for binning, slots in zip(job.binnings[1:], found[1:], strict=True):
+            flat, signs = flat * binning.width + slots, signs | slots
+        if not is_joint or missing is None:
+            return flat
+        return xp.where(
+            signs < 0, xp.full_like(flat, job.width if missing == "own" else missing), flat
+        )
+
+    return find
+
+
+def _starts(job: Job, starts: HostArray | None) -> Array | None:
+    """One for each feature, at the job's site."""
+    if starts is None:
+        return None
+    site, binning = job.site, job.binnings[0]
+    own = starts if binning.per_feature else starts.reshape(())
+    return binning.placed(site, ("starts", starts.tobytes()), lambda: site.put(own.astype(np.intp)))
+
+
+def _index(job: Job, finder: Finder) -> ByChunk:
+    sink, xp = job.sink, job.site.xp
+    slots, starts = _slots(job, finder, sink.missing), _starts(job, sink.starts)
+    if starts is None and job.out is not None and job.site.is_host:
+        return slots  # Writing them casts them.
+    return lambda chunk: xp.astype(
+        slots(chunk) if starts is None else slots(chunk) + starts, sink.dtype, copy=False
+    )
+
+
+def _lookup(job: Job, finder: Finder) -> ByChunk:
+    sink, site, xp = job.sink, job.site, job.site.xp
+    table, starts, fill_at = sink.values.values, _starts(job, sink.starts), None
+    if sink.fill is not None:
+        # Unlike a copy from the host, `full` makes no device wait.
+        last = xp.full((1,), sink.fill.item(), dtype=table.dtype, device=site.device)
+        table, fill_at = (
+            xp.astype(xp.concat([table, last]), table.dtype, copy=False),
+            table.shape[0],
+        )
+    slots = _slots(job, finder, fill_at if starts is None or fill_at is None else -1)
+
+    def look_up(chunk: Chunk) -> Array:
+        found = positions = slots(chunk)
+        if starts is not None:
+            positions = found + starts
+            if fill_at is not None:
+                positions = xp.where(found < 0, xp.full_like(positions, fill_at), positions)
+        return site.library.take(table, positions)
+
+    return look_up
+
+
+def _interpolate(job: Job, finder: Finder) -> ByChunk:
+    slots, x = _slots(job, finder, -1), job.columns[0].values
+    between = interpolator(job, _starts(job, job.sink.starts))
+    return lambda chunk: between(_part(x, chunk), slots(chunk))
+
+
+def _map(job: Job, function: ByChunk, limit: int | None) -> Array:
+    library, dtype, out = job.site.library, job.sink.dtype, job.out
+    for chunk in _chunks(job, limit):
+        result = function(chunk)
+        if not chunk:
+            result = result if job.shape else library.xp.reshape(result, ())
+            if out is None:
+                return result
+        elif out is None:
+            out = library.empty_like(job.columns[0].values, dtype)
+        assign(out, chunk, result, job.site)
+    assert out is not None
+    return out
+
+
+def assign(out: Array, where: tuple[Any, ...], result: Array, site: Site) -> None:
+    if site.library.lacks_operators(out.dtype):
+        out, result = site.library.signed_bits(out), site.library.signed_bits(result)
+    out[where or ...] = result
+
+
+def _reduce(job: Job, finder: Finder, limit: int | None) -> State:
+    sink, site, xp = job.sink, job.site, job.site.xp
+    shape, slots = job.totals_shape(), _slots(job, finder, -1)
+    state = sink.reduction.start((math.prod(shape),), site)
+    if limit and isinstance(sink.reduction, Statistics):
+        limit = max(limit, 4 * math.prod(shape))  # Each chunk costs it a pass over all slots.
+    is_empty = 0 in job.shape and site.place != "traced"
+    for chunk in [] if is_empty or 0 in shape else _chunks(job, limit):
+        found = slots(chunk)
+        present = found >= 0
+        for operand in sink.operands():
+            if operand.mask is not None:
+                present = present & site.put(~_part(operand.mask, chunk))
+        found = xp.maximum(found, xp.zeros((), dtype=found.dtype, device=site.device))
+        row_length = job.width
+        for axis in reversed(sink.kept):
+            length = job.shape[axis]
+            span = chunk[axis].indices(length)[:2] if chunk else (0, length)
+            rows = xp.arange(*span, dtype=site.index_dtype, device=site.device)
+            found = (
+                found + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
+            )
+            row_length *= length
+        operands = (each and _part(each.values, chunk) for each in (sink.weights, sink.values))
+        flat = [None if a is None else xp.reshape(a, (-1,)) for a in (found, present, *operands)]
+        state = sink.reduction.add(state, Entries(*flat), site)  # type: ignore[arg-type]
+    return {name: xp.reshape(array, shape) for name, array in state.items()}
+
+
+def _chunks(job: Job, limit: int | None) -> Iterator[Chunk]:
+    """Slices that follow the memory order and keep features together; () is all of the job."""
+    shape, span = job.shape, job.site.library.span
+    if limit is None or math.prod(shape) <= limit:
+        yield ()
+        return
+    strides = span(job.columns[0].values).strides if span else range(len(shape), 0, -1)
+    lengths = list(shape)
+    room = limit // lengths[-1] if job.has_features else limit
+    for axis in sorted(range(len(shape) - job.has_features), key=lambda i: abs(strides[i])):
+        lengths[axis] = max(min(lengths[axis], room), 1)
+        room //= lengths[axis]
+    starts = [range(0, whole, part) for whole, part in zip(shape, lengths, strict=True)]
+    for corner in itertools.product(*starts):
+        spans = zip(corner, lengths, shape, strict=True)
+        yield tuple(slice(start, min(start + part, whole)) for start, part, whole in spans)

@@ -1,0 +1,106 @@
+"""The routes through kernel.cu. Every other operation is composed from its slots."""
+
+import math
+from typing import Any
+
+from ..._arrays.dtypes import describe
+from ..._arrays.sites import Kind, Site
+from ..._arrays.typing import Array, HostArray
+from ..._config import Settings
+from ..._inputs.column import Column
+from ..._jobs.job import Index, Job, Lookup, Missing, Route, Signature
+from ..._jobs.reductions import Count, State
+from ..._prepare.binning import Binning
+from ..compare import per_feature
+from ..engine import Locate
+from .launch import Fields, launch
+
+_NO_FIELDS = Fields()
+
+
+def finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
+    site, xp = kind.site, kind.site.xp
+
+    def locate(x: Array, mask: HostArray | None) -> Array:
+        for values in x, None:  # A copy has few enough axes, once they are merged.
+            values = (
+                site.xp.reshape(xp.reshape(x, (-1,), copy=True), x.shape) if values is None else x
+            )
+            out = site.library.empty_like(values, site.index_dtype)
+            if launch(
+                Job((binning,), (Column(values, kind),), x.shape),
+                out,
+                missing,
+                None,
+                (),
+                _NO_FIELDS,
+            ):
+                break
+        if mask is None:
+            return out
+        codes = (
+            [missing] * len(binning.edges)
+            if type(missing) is int
+            else binning.n_edges() + bool(missing)
+        )
+        return xp.where(site.put(mask), per_feature(binning, site, codes), out)
+
+    return locate
+
+
+def fused(signature: Signature, composed: Route) -> Route:
+    site, operation = signature.site, signature.need.operation
+    is_one_column = len(signature.kinds) == 1 and not signature.side_by_side
+    has_odd_operand = any(
+        kind.site is not site
+        or kind.dtype.swapped
+        or kind.dtype.itemsize > 8
+        or kind.dtype.kind == "c"
+        for kind in signature.need.operands
+    )
+    if not is_one_column or signature.need.has_gradient or has_odd_operand:
+        return composed
+    if operation is Count:
+        return lambda job: _count(job, site, composed)
+    if operation in (Index, Lookup) and not describe(signature.need.dtype).swapped:
+        return lambda job: _map(job, site, composed)
+    return composed
+
+
+def _is_raw(column: Column | None, site: Site) -> bool:
+    return column is None or (column.mask is None and site.library.takes_raw_writes(column.values))
+
+
+def _map(job: Job, site: Site, composed: Route) -> Array:
+    sink, (column,), fields = job.sink, job.columns, _NO_FIELDS
+    is_lookup = type(sink) is Lookup
+    if not _is_raw(column, site) or (is_lookup and not _is_raw(sink.values, site)):
+        return composed(job)
+    if is_lookup:
+        assert site.library.span
+        values, missing = site.library.span(sink.values.values), None if sink.fill is None else -1
+        fields = Fields(values.address, values.strides[0], _bits(sink.fill, values.itemsize))
+    else:
+        missing = sink.missing
+    out = site.library.empty_like(column.values, sink.dtype) if job.out is None else job.out
+    return out if launch(job, out, missing, sink.starts, (), fields) else composed(job)
+
+
+def _bits(fill: Any, size: int) -> int:
+    """bfloat16 is the high half of its float32."""
+    return 0 if fill is None else int(fill.view(f"u{fill.itemsize}")) >> 8 * (fill.itemsize - size)
+
+
+def _count(job: Job, site: Site, composed: Route) -> State:
+    sink, library, shape = job.sink, site.library, job.totals_shape()
+    weights, family = sink.weights, sink.reduction.family
+    # Float atomics add in any order. The library's own scatter can be asked not to.
+    is_too_free = family == "float" and library.wants_determinism()
+    if is_too_free or not (_is_raw(job.columns[0], site) and _is_raw(weights, site)):
+        return composed(job)
+    assert library.span
+    totals = library.zeros(shape, site.widest(family), site.device)
+    weights_type = weights.kind.dtype.stored_code // 2 if weights else 0
+    fields = Fields(0, 0, 0, library.span(totals).address, math.prod(shape), weights_type)
+    is_done = launch(job, weights and weights.values, -1, None, sink.kept, fields)
+    return {"total": totals} if is_done else composed(job)

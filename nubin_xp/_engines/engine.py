@@ -1,0 +1,27 @@
+"""What an engine is."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from .._arrays.sites import Kind
+from .._arrays.typing import Array, HostArray
+from .._config import Settings
+from .._jobs.job import Missing, Route, Signature
+from .._prepare.binning import Binning
+
+# From a part of a column, at least 1-D, and its mask, to slots in the site's index dtype.
+Locate: TypeAlias = Callable[[Array, HostArray | None], Array]
+Finder: TypeAlias = Callable[[Binning, Kind, Missing, Settings], Locate]
+
+
+class Refusal(NamedTuple):
+    reason: str
+    may_pass: bool = False  # Then the route that is taken instead must not be cached.
+
+
+class Engine(NamedTuple):
+    refusal: Callable[[Signature], Refusal | None]
+    # Its one duty. `composed.py` makes every operation out of that.
+    finder: Finder
+    # Given that composed route, one through its own kernels wherever it has any.
+    fused: Callable[[Signature, Route], Route] = lambda signature, composed: composed

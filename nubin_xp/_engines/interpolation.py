@@ -1,0 +1,168 @@
+"""The piecewise-linear function through a curve's knots, for values whose slots are known.
+
+_native/interpolate.hpp is its twin. Every step is monotone, and none can overflow.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays.dtypes import describe
+from .._arrays.sites import Kind, Site
+from .._arrays.typing import Array, HostDType
+from .._jobs.job import Interpolate, Job
+from .._prepare.knots import make_segments
+
+
+class Position(NamedTuple):
+    """Where values lie in their segments. The distances share one unit, `scale` times that of x."""
+
+    after: Array
+    before: Array
+    width: Array
+    scale: Array | None
+    is_on_edge: Array
+
+
+def interpolator(job: Job, value_starts: Array | None) -> Callable[[Array, Array], Array]:
+    """From a part of x, and its left-closed slots with -1 for a missing value, to the results."""
+    (binning,), (kind,), site, xp = job.binnings, job.kinds, job.site, job.site.xp
+    real = working_dtype(kind, job.sink.values.kind)
+    own_real = site.dtype(real.name)
+    is_float = kind.dtype.kind == "f"
+    stored = kind.dtype.compared if kind.dtype.kind in "mM" else _subtracted(kind, real)
+
+    def place() -> tuple[Any, ...]:
+        whole = make_segments(binning.edges, stored, real)
+        signed = whole.start.dtype if is_float else f"i{whole.start.itemsize}"
+        # The usual tables need no gaps and no scale, which saves a gather for each.
+        segments = whole._replace(start=whole.start.view(signed), end=whole.end.view(signed))
+        plain = {"starts_on_edge": True, "start_gap": 0, "end_gap": 0, "scale": 1}
+        tables = {
+            name: None if name in plain and np.all(table == plain[name]) else site.put(table)
+            for name, table in segments._asdict().items()
+        }
+        shape = (-1,) if binning.per_feature else ()
+        numbers = binning.starts(1)[:-1], binning.n_edges()
+        return tables, *(site.put(each.astype(np.intp).reshape(shape)) for each in numbers)
+
+    tables, slot_starts, n_edges = binning.placed(site, ("segments", stored, real), place)
+
+    def between(x: Array, slots: Array) -> Array:
+        rows = xp.maximum(slots, xp.zeros_like(n_edges)) + slot_starts
+        own = {k: None if t is None else site.library.take(t, rows) for k, t in tables.items()}
+        plain: Any = site.library.detach(x)
+        if kind.dtype.kind in "mM":
+            plain = plain.astype(stored, copy=False).view(np.int64)
+        plain = xp.astype(plain, tables["start"].dtype, copy=False)
+        position = position_in(plain, own["start"], own["end"], own["scale"], own_real, site)
+        after, before, _, _, is_on_edge = position
+        if own["start_gap"] is not None:
+            after = after + own["start_gap"]
+        if own["end_gap"] is not None:
+            before = before + own["end_gap"]
+        if own["starts_on_edge"] is not None:
+            is_on_edge = is_on_edge & own["starts_on_edge"]
+        position = Position(after, before, own["width"], own["scale"], is_on_edge)  # type: ignore[arg-type]
+        return curve_at(
+            x if is_float else None, position, slots, n_edges, job.sink, value_starts, site
+        )
+
+    return between
+
+
+def working_dtype(x: Kind, values: Kind) -> HostDType:
+    widest = describe(x.site.widest("float")).host
+    return max(
+        [widest, *(k.dtype.host for k in (x, values) if k.dtype.kind == "f")],
+        key=lambda d: d.itemsize,
+    )
+
+
+def _subtracted(x: Kind, real: HostDType) -> HostDType:
+    if x.dtype.kind == "f":
+        return real
+    widest = describe(x.site.widest("int")).host
+    return x.dtype.host if x.dtype.itemsize == widest.itemsize else widest
+
+
+def position_in(x: Array, start: Any, end: Any, scale: Any, real: Any, site: Site) -> Position:
+    """For x and its segments' ends in one dtype: floats, or the bits of integers as signed ones."""
+    xp = site.xp
+
+    def distance(low: Array, high: Array) -> Array:
+        if describe(x.dtype).kind == "f":
+            return high - low if scale is None else high * scale - low * scale
+        wrapped = xp.astype(high - low, real)
+        whole = xp.where(wrapped < 0, wrapped + 2.0 ** (8 * describe(x.dtype).itemsize), wrapped)
+        return whole if scale is None else whole * scale
+
+    return Position(distance(start, x), distance(x, end), distance(start, end), scale, x == start)
+
+
+def curve_at(
+    x: Array | None,
+    position: Position,
+    slots: Array,
+    n_edges: Array,
+    sink: Interpolate,
+    value_starts: Array | None,
+    site: Site,
+) -> Array:
+    """`x` is given only so that a gradient can flow to it."""
+    xp, library = site.xp, site.library
+    after, before, width, _, is_on_edge = position
+    values, zero = xp.astype(sink.values.values, after.dtype), xp.zeros_like(n_edges)
+    ends = xp.maximum(slots - 1, zero), xp.minimum(xp.maximum(slots, zero), n_edges - 1)
+    live = [library.take(values, at if value_starts is None else at + value_starts) for at in ends]
+    v0, v1 = map(library.detach, live)
+
+    # From the nearer end, the rounding errors are half as large. Both halves stop at the middle.
+    half_rise = v1 * 0.5 - v0 * 0.5
+    middle, is_past_middle = v0 + half_rise, before < after
+    near = xp.where(is_past_middle, v1, v0)
+    share = xp.where(is_past_middle, -before, after) / width
+    y = near + share * 2.0 * half_rise
+    y = xp.minimum(xp.maximum(y, xp.minimum(near, middle)), xp.maximum(near, middle))
+    # An infinite value fills its whole segment, unless that is infinitely wide.
+    y = xp.where(xp.isfinite(half_rise), y, v0 + v1 + (width - width))
+    y = xp.where(is_on_edge | (v0 == v1), v0, y)
+    is_inside = (slots > 0) & (slots < n_edges)
+    y = xp.where(is_inside, y, v0)
+    if sink.need[3]:
+        y = y + _zero_with_gradient(x, position, is_inside, live, half_rise, site)
+    outside = (slots == 0, sink.left), ((slots == n_edges) & ~is_on_edge, sink.right)
+    for is_there, constant in (*outside, (slots < 0, sink.fill)):
+        if constant is not None:
+            y = xp.where(is_there, xp.full((), constant, dtype=y.dtype, device=site.device), y)
+    return xp.astype(y, sink.dtype, copy=False)
+
+
+def _zero_with_gradient(
+    x: Array | None,
+    position: Position,
+    is_inside: Array,
+    values: list[Array],
+    half_rise: Array,
+    site: Site,
+) -> Array:
+    """The selects above would give knots and flat segments no gradient, so it is added apart."""
+    xp, (after, before, width, scale, _) = site.xp, position
+    zeros = xp.zeros_like(after)
+
+    def finite(array: Array) -> Array:
+        return xp.where(xp.isfinite(array), array, zeros)
+
+    def change(array: Array) -> Array:
+        return (kept := finite(array)) - site.library.detach(kept)
+
+    share = xp.where(before < after, 1 - finite(before / width), finite(after / width))
+    share, result = xp.where(is_inside, share, zeros), zeros
+    if x is not None:
+        per_unit = xp.ones_like(width) if scale is None else scale
+        moved = change(xp.astype(x, after.dtype)) * xp.where(
+            is_inside, finite(per_unit / width), zeros
+        )
+        share, result = share + moved, moved * 2.0 * finite(half_rise)
+    return result + (1 - share) * change(values[0]) + share * change(values[1])

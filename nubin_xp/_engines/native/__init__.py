@@ -1,0 +1,225 @@
+"""The compiled CPU kernels in _native. What they have no sink for is composed from their slots."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.dtypes import describe
+from ..._arrays.sites import HOST, Kind, Site, to_host
+from ..._arrays.typing import Array, HostArray, OwnDType
+from ..._config import Settings, default_threads
+from ..._inputs.column import Column
+from ..._jobs.job import Index, Interpolate, Job, Lookup, Missing, Route, Signature
+from ..._jobs.reductions import Count, State, merge_all
+from ..._prepare.binning import Binning
+from ..engine import Engine, Locate, Refusal
+from .loading import kernels, warn_if_missing, why_missing
+from .locators import aligned, edge_fields, knots_for, make_locator
+
+__all__ = [
+    "NATIVE",
+    "advise_fresh",
+    "edge_fields",
+    "kernels",
+    "make_locator",
+    "reads",
+    "warn_if_missing",
+    "why_missing",
+]
+
+VALUES_PER_THREAD = 2**17  # Fewer would not repay starting one.
+# A reduction is cut into parts by its size alone, so its bits do not depend on the threads.
+_MOST_PARTS, _MOST_PRIVATE_TOTALS = 64, 2**19
+_MOST_SUMMARY_PARTS, _MOST_PRIVATE_RECORDS = 8, 2**16
+_CACHED_RECORDS = 2**10
+
+
+def reads(kind: Kind) -> bool:
+    return _is_in_memory(kind) and kind.dtype.stored_code >= 0
+
+
+def _is_in_memory(kind: Kind) -> bool:
+    return kind.site.place in ("cpu", "chunked") and kind.site.library.buffer is not None
+
+
+def _refusal(signature: Signature) -> Refusal | None:
+    for kind in signature.kinds:
+        if not _is_in_memory(kind):
+            return Refusal("it reads only NumPy arrays and plain CPU tensors")
+        if not reads(kind):
+            return Refusal("it has no kernel for longdouble")
+    reason = why_missing()
+    return Refusal(reason) if reason else None
+
+
+def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
+    index, sink = _Kernels(kind.site).index, Index(kind.site.index_dtype, missing)
+
+    def locate(x: Array, mask: HostArray | None) -> Array:
+        job = Job((binning,), (Column(x, kind, mask),), x.shape)
+        job.sink, job.settings = sink, settings
+        return index(job)
+
+    return locate
+
+
+def _fused(signature: Signature, composed: Route) -> Route:
+    site, operation, own = signature.site, signature.need.operation, _Kernels(signature.site)
+    is_too_joint = not signature.side_by_side and len(signature.kinds) > kernels().MAX_COORDINATES
+    if (
+        signature.need.has_gradient
+        or is_too_joint
+        or any(k.site.place != "cpu" for k in signature.need.operands)
+    ):
+        return composed
+    if operation in (Index, Lookup, Interpolate):
+        result = describe(signature.need.dtype)
+        if result.swapped or result.itemsize > 8 or (result.kind == "c" and not site.is_host):
+            return composed  # A conjugate tensor holds other bits than its values.
+        if operation is not Interpolate:
+            return own.index if operation is Index else own.lookup
+        if result.itemsize < 4:
+            return composed
+    if signature.side_by_side or not all(map(reads, signature.need.operands)):
+        return composed
+    if operation is Interpolate:
+        return functools.partial(own.interpolate, composed)
+    return own.count if operation is Count else own.summarize
+
+
+class _Kernels:
+    """Each method is a route. They are short, since they are most of the time of a small call."""
+
+    def __init__(self, site: Site) -> None:
+        assert site.library.buffer
+        self.site, self.library, self.module = site, site.library, kernels()
+        self.buffer: Callable[[Any], Any] = site.library.buffer
+
+    def columns(self, job: Job) -> tuple[Any, ...]:
+        columns = []
+        for binning, column in zip(job.binnings, job.columns, strict=False):
+            dtype = column.kind.dtype
+            locator = binning.cache.get(dtype) or make_locator(binning, dtype)
+            columns.append((locator, self.buffer(column.values), column.mask))
+        return tuple(columns)
+
+    def threads(self, job: Job) -> int:
+        if math.prod(job.shape) < 2 * VALUES_PER_THREAD:
+            return 1
+        return job.settings.threads or (self.library.threads or default_threads)()
+
+    def output(self, job: Job, dtype: OwnDType) -> Array:
+        if job.side_by_side:
+            out = self.library.empty(job.shape, dtype, self.site.device, len(job.shape) == 2)
+        elif len(job.columns) > 1:
+            out = self.library.empty(job.shape, dtype, self.site.device, False)
+        else:
+            out = self.library.empty_like(job.columns[0].values, dtype)
+        if self.library.fresh_address and math.prod(job.shape) >= VALUES_PER_THREAD:
+            advise_fresh(out, self.site)
+        return out
+
+    def index(self, job: Job) -> Array:
+        sink = job.sink
+        out = self.output(job, sink.dtype) if job.out is None else job.out
+        columns, target, threads = self.columns(job), self.buffer(out), self.threads(job)
+        self.module.index(columns, job.side_by_side, target, sink.missing, sink.starts, threads)
+        return out
+
+    def lookup(self, job: Job) -> Array:
+        sink = job.sink
+        out = self.output(job, sink.dtype) if job.out is None else job.out
+        values, fill = self.buffer(sink.values.values), sink.fill
+        if fill is not None and sink.values.kind.dtype.name == "bfloat16":
+            fill = np.array(fill.view(np.uint32) >> 16, np.uint16)
+        columns, target, threads = self.columns(job), self.buffer(out), self.threads(job)
+        self.module.lookup(columns, job.side_by_side, target, values, sink.starts, fill, threads)
+        return out
+
+    def interpolate(self, composed: Route, job: Job) -> Array:
+        sink, binning, dtype = job.sink, job.binnings[0], job.kinds[0].dtype
+        knots = binning.cache.get(("knots", dtype))
+        if knots is None:
+            knots = binning.cache["knots", dtype] = knots_for(binning, dtype) or ()
+        if not knots:
+            return composed(job)
+        out = self.output(job, sink.dtype) if job.out is None else job.out
+        values = sink.values.values
+        values = aligned(values if self.site is HOST else to_host(values), np.float64)
+        edges, subtracts_integers = knots
+        self.module.interpolate(
+            self.columns(job),
+            self.buffer(out),
+            edges,
+            subtracts_integers,
+            values,
+            sink.starts,
+            sink.left,
+            sink.right,
+            sink.fill,
+            self.threads(job),
+        )
+        return out
+
+    def operand(self, column: Column | None) -> tuple[Any, ...] | None:
+        if column is None:
+            return None
+        return self.buffer(column.values), column.kind.dtype.stored_code, column.mask
+
+    def count(self, job: Job) -> State:
+        sink, site, shape = job.sink, self.site, job.totals_shape()
+        kept = _as_bits(sink.kept) if sink.kept else 0
+        columns, weights, size = self.columns(job), self.operand(sink.weights), math.prod(job.shape)
+        dtype, n_totals = sink.reduction.family + "64", math.prod(shape) + 1
+        n_parts = size // VALUES_PER_THREAD and min(
+            size // max(VALUES_PER_THREAD, 16 * n_totals),
+            _MOST_PARTS,
+            _MOST_PRIVATE_TOTALS // n_totals,
+        )
+        threads = self.threads(job)
+        if n_parts <= 1:
+            totals = self.library.zeros(shape, site.dtype(dtype), site.device)
+            self.module.count(columns, weights, kept, self.buffer(totals), threads)
+            return {"total": totals}
+        parts = np.zeros((n_parts, *shape), dtype)
+        self.module.count(columns, weights, kept, parts, threads)
+        merged = merge_all(sink.reduction, ({"total": part} for part in parts), HOST)
+        return {"total": site.put(np.asarray(merged["total"]))}
+
+    def summarize(self, job: Job) -> State:
+        sink, shape, fields = job.sink, job.totals_shape(), job.sink.reduction.fields
+        if fields == ("count",):
+            return {"count": self.count(_as_count(job))["total"]}
+        size, n_records = math.prod(job.shape), max(math.prod(shape), 1)
+        n_parts = min(size // max(VALUES_PER_THREAD, 64 * n_records), _MOST_SUMMARY_PARTS)
+        n_parts = min(n_parts, _MOST_PRIVATE_RECORDS // n_records)
+        n_copies = 2 if n_parts and n_records <= _CACHED_RECORDS else 1
+        sets = np.zeros((max(n_parts, 1) * n_copies, *shape, len(fields)))
+        columns, kept, threads = self.columns(job), _as_bits(sink.kept), self.threads(job)
+        weights, values = self.operand(sink.weights), self.operand(sink.values)
+        self.module.summarize(columns, weights, values, kept, sets, n_copies, threads)
+        states = ({name: own[..., i] for i, name in enumerate(fields)} for own in sets)
+        merged: dict[str, Any] = merge_all(sink.reduction, states, HOST)
+        merged["count"] = merged["count"].astype(np.int64)
+        return {name: self.site.put(array) for name, array in merged.items()}
+
+
+def _as_bits(axes: tuple[int, ...]) -> int:
+    return sum(1 << axis for axis in axes)
+
+
+def _as_count(job: Job) -> Job:
+    return job.part(job.binnings, job.columns, type(job.sink)(Count("int"), kept=job.sink.kept))
+
+
+def advise_fresh(array: Array, site: Site) -> None:
+    """Ask for huge pages, as NumPy does for its own arrays and other libraries do not."""
+    if site.library.fresh_address and site.place == "cpu" and not why_missing():
+        size = math.prod(array.shape) * array.dtype.itemsize
+        kernels().advise_huge_pages(site.library.fresh_address(array), size)
+
+
+NATIVE = Engine(_refusal, _finder, _fused)

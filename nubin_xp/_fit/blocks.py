@@ -1,0 +1,131 @@
+"""A sample as blocks of rows, so that a pass over it takes little memory wherever it lies."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._arrays.typing import HostArray
+from .._inputs.column import Column, row_ranges
+from .._inputs.door import on_host, read_array
+
+Found = TypeVar("Found")
+BLOCK_SIZE = 2**22
+_WEIGHTED_BLOCK_SIZE = 2**19  # Weights are split into several temporaries.
+_FAN_IN = 8
+
+
+class Block(NamedTuple):
+    values: HostArray  # Rows by features.
+    mask: HostArray | None
+    weights: HostArray | None  # One for each row.
+
+
+class Sample:
+    """`values` has its features on the last axis, and `weights` the shape of the other axes.
+
+    A 1-D column in chunks is one feature, with no such axis.
+    """
+
+    def __init__(self, values: Column, weights: Column | None) -> None:
+        self.is_lazy = values.kind.site.place == "lazy"
+        if not (self.is_lazy or values.kind.site.is_host):
+            values, weights = on_host(values, "sample"), weights and on_host(weights, "weights")
+        self.values, self.weights, self.dtype = values, weights, values.kind.dtype.host
+        shape = values.values.shape
+        self.n_features = shape[-1] if len(shape) > 1 else 1
+        self.n_rows = math.prod(shape[:-1] or shape)  # NaN if Dask does not know yet.
+
+    def fold(
+        self, visit: Callable[[Block], Found], merge: Callable[[Found, Found], Found]
+    ) -> Found:
+        """One pass. `merge` may change its first argument."""
+        if not self.is_lazy:
+            return _fold(self.values, self.weights, visit, merge)
+        dask = sys.modules["dask"]
+        values: Any = self.values.values
+        values = values.rechunk({values.ndim - 1: -1})
+        chunks = values.to_delayed().ravel()
+        weights: Any = [None] * len(chunks)
+        if self.weights is not None:
+            weights = _in_chunks(self.weights.values, values).to_delayed().ravel()
+        # As one key, the functions reach each worker once, and build their tables once there.
+        functions = dask.delayed(_Functions(visit, merge), traverse=False)
+        parts = [
+            dask.delayed(_fold_chunk)(*own, functions) for own in zip(chunks, weights, strict=True)
+        ]
+        while len(parts) > 1:
+            groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+            parts = [dask.delayed(functools.reduce)(merge, group) for group in groups]
+        return parts[0].compute()
+
+
+class _Functions:
+    def __init__(self, visit: Callable[[Block], Any], merge: Callable[[Any, Any], Any]) -> None:
+        self.visit, self.merge = visit, merge
+
+
+def _in_chunks(weights: Any, values: Any) -> Any:
+    """The weights, cut as the rows are. Those that are still to be broadcast have length 1."""
+    if weights.shape != values.shape[:-1] and not math.isnan(sum(values.shape)):
+        weights = sys.modules["dask.array"].broadcast_to(weights, values.shape[:-1])
+    return weights if math.isnan(sum(values.shape)) else weights.rechunk(values.chunks[:-1])
+
+
+def _fold_chunk(values: Any, weights: Any, functions: _Functions) -> Any:
+    own = None if weights is None else on_host(read_array(weights, "weights"), "weights")
+    column = on_host(read_array(values, "sample"), "sample")
+    return _fold(column, own, functions.visit, functions.merge)
+
+
+def _fold(
+    values: Column,
+    weights: Column | None,
+    visit: Callable[[Block], Found],
+    merge: Callable[[Found, Found], Found],
+) -> Found:
+    return functools.reduce(merge, map(visit, _blocks(values, weights)))
+
+
+def _blocks(values: Column, weights: Column | None) -> Iterator[Block]:
+    most = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE
+    shape = values.values.shape
+    if len(shape) == 1:
+        for start, stop in row_ranges([values, *([weights] if weights else [])], most):
+            rows = values.cut(start, stop).viewed(lambda xp, array: array[:, None])
+            yield _block(rows, weights and weights.cut(start, stop))
+        return
+    if math.prod(shape) <= most or math.prod(shape[:-1]) == 1:
+        yield _block(values, weights and weights.whole())
+        return
+    # Halves along the axis with the widest steps, so that each block is compact in memory.
+    strides = np.abs(np.asarray(values.values).strides[:-1]) + 1
+    axis = int(np.argmax(strides * (np.array(shape[:-1]) > 1)))
+    weights = weights and weights.whole()
+    for half in slice(shape[axis] // 2), slice(shape[axis] // 2, None):
+        cut = functools.partial(_cut, (slice(None),) * axis + (half,))
+        yield from _blocks(values.viewed(cut), weights and weights.viewed(cut))
+
+
+def _cut(where: tuple[slice, ...], xp: Any, array: HostArray) -> HostArray:
+    return array[where]
+
+
+def _block(values: Column, weights: Column | None) -> Block:
+    array, shape = np.asarray(values.values), values.values.shape
+    order: Any = "F" if array.flags.f_contiguous else "C"
+    flat = math.prod(shape[:-1]), shape[-1]
+    array = array.reshape(flat, order=order).astype(values.kind.dtype.host, copy=False)
+    mask = None if values.mask is None else values.mask.reshape(flat, order=order)
+    if weights is None:
+        return Block(array, mask, None)
+    own = np.asarray(weights.values).reshape(-1, order=order)
+    if weights.mask is not None:
+        own = np.where(weights.mask.reshape(-1, order=order), own.dtype.type(0), own)
+    if not own.all():  # A row of no weight is not in the sample.
+        unweighted = np.broadcast_to((own == 0)[:, None], flat)
+        mask = unweighted if mask is None else mask | unweighted
+    return Block(array, mask, own)

@@ -1,0 +1,127 @@
+"""`from_quantiles`: reads the sample, and asks for each feature's edges."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
+
+from .._arrays.dtypes import as_integer, check_ordered
+from .._arrays.typing import HostArray
+from .._calls.columns import feature_names, in_one_shape, read_operand
+from .._inputs.column import Column, Frame
+from .._inputs.door import read, read_array
+from .._inputs.meaning import meaning_of
+from .._jobs.job import Job
+from .._prepare.binning import NO_EDGES, Binning, kept_binning
+from .._prepare.edges import MAX_EDGES, Closed
+from . import ties
+from .blocks import Sample
+from .selection import Feature, Query, Selector
+
+_RULES = {"merge": ties.merged, "spread": ties.spread}
+_FEATURES_AT_ONCE = 64
+
+
+def checked_n_bins(n_bins: Any) -> int:
+    if not 1 <= as_integer(n_bins, "n_bins") <= MAX_EDGES + 1:
+        raise ValueError(f"n_bins must be from 1 to 2**27 + 1, not {n_bins}")
+    return int(n_bins)
+
+
+def _checked_rule(rule: Any) -> Any:
+    if not isinstance(rule, str) or rule not in _RULES:
+        raise ValueError(f"ties must be 'merge' or 'spread', not {rule!r}")
+    return _RULES[rule]
+
+
+def fit_bins(sample: Any, n_bins: Any, closed: Closed, weights: Any, rule: Any) -> Binning:
+    n_bins, rule = checked_n_bins(n_bins), _checked_rule(rule)
+    data = read(sample, "sample")
+    column = data if isinstance(data, Column) else read_array(sample, "sample")
+
+    def query(feature: Feature) -> Query[HostArray]:
+        if feature.total == 0:
+            raise ValueError("sample is empty, apart from any missing values and zero weights")
+        return (yield from rule(n_bins, closed, feature))
+
+    (edges,) = Selector(_one_feature(column, weights), n_bins).run([query])
+    return kept_binning([_kept(edges)], [meaning_of(column)], closed)
+
+
+def fit_features(
+    sample: Any, n_bins: Any, closed: Closed, weights: Any, rule: Any, axis: int
+) -> Binning:
+    rule, data = _checked_rule(rule), read(sample, "sample")
+    if isinstance(data, Frame):
+        columns = list(data.readable())
+        if columns and weights is not None:
+            columns, _ = in_one_shape(columns, broadcast=False)
+        samples = [_one_feature(each, weights) for each in columns]
+        names = feature_names(data.names)
+        meanings = list(map(meaning_of, columns))
+    else:
+        samples, names = _feature_batches(data, weights, axis), None
+        meanings = [meaning_of(data)] * sum(each.n_features for each in samples)
+    counts = _counts_for(n_bins, len(meanings))
+    edges: list[HostArray] = []
+    for each in samples:
+        own = counts[len(edges) : len(edges) + each.n_features]
+        edges += Selector(each, max(own)).run([functools.partial(rule, n, closed) for n in own])
+    return kept_binning(
+        list(map(_kept, edges)), meanings, closed, per_feature=True, names=names, axis=axis
+    )
+
+
+def _counts_for(n_bins: Any, n_features: int) -> list[int]:
+    is_many = isinstance(n_bins, Sequence) or getattr(n_bins, "ndim", 0) > 0
+    if not is_many or isinstance(n_bins, str):
+        return [checked_n_bins(n_bins)] * n_features
+    if len(n_bins) != n_features:
+        raise ValueError(f"n_bins has {len(n_bins)} entries, for {n_features} features")
+    return list(map(checked_n_bins, n_bins))
+
+
+def _weights_for(rows: Column, weights: Any) -> Column | None:
+    if weights is None:
+        return None
+    return read_operand(Job((NO_EDGES,), (rows,), tuple(rows.values.shape)), weights, "weights")
+
+
+def _one_feature(column: Column, weights: Any) -> Sample:
+    check_ordered(column.kind.dtype, "sample")
+    own = _weights_for(column, weights)
+    if column.kind.site.place == "chunked":
+        return Sample(column, own)
+    if column.values.ndim == 0:
+        column = column.viewed(lambda xp, array: array[None])
+        own = own and own.viewed(lambda xp, array: array[None])
+    return Sample(column.viewed(lambda xp, array: array[..., None]), own)
+
+
+def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
+    check_ordered(column.kind.dtype, "sample")
+    shape = tuple(column.values.shape)
+    if len(shape) < 2:
+        raise ValueError(f"sample must have rows and features, but has shape {shape}")
+    axis = normalize_axis_index(axis, len(shape), "axis")
+    column = column.viewed(lambda xp, array: xp.moveaxis(array, axis, -1))
+    if shape[axis] == 0:
+        return []
+    rows = column.viewed(lambda xp, array: array[..., 0])
+    if dims := column.about and column.about.dims:
+        rows = rows.described(dims=(*dims[:axis], *dims[axis + 1 :]))
+    own = _weights_for(rows, weights)
+    parts = [
+        slice(at, min(at + _FEATURES_AT_ONCE, shape[axis]))
+        for at in range(0, shape[axis], _FEATURES_AT_ONCE)
+    ]
+    return [Sample(column.viewed(lambda xp, array, p=part: array[..., p]), own) for part in parts]  # type: ignore[misc]
+
+
+def _kept(edges: HostArray) -> HostArray:
+    """Which of the two zeros a pass met is chance, so it is always the positive one."""
+    if edges.dtype.kind == "f":
+        edges[edges == 0] = 0
+    return np.frombuffer(edges.tobytes(), edges.dtype)

@@ -1,0 +1,258 @@
+"""Columns and tables of any library, read in place through the Arrow PyCapsule interface.
+
+The interface is three C structs, so it needs no package: a user of polars need not have pyarrow.
+"""
+
+import ctypes
+import sys
+from collections.abc import Callable, Sequence
+from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_int64, c_void_p
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays.typing import HostArray, HostDType
+from .column import (
+    About,
+    Chunk,
+    Column,
+    Frame,
+    Piece,
+    chunked_column,
+    decoded,
+    host_column,
+    read_columns,
+    unreadable,
+)
+from .sequences import zone_name
+
+_NUMBERS = dict(
+    zip(
+        "cCsSiIlLefg",
+        ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"],
+        strict=True,
+    )
+)
+_UNITS = {"s": "s", "m": "ms", "u": "us", "n": "ns"}
+_DTYPES: dict[str, HostDType] = {
+    code: np.dtype(name)
+    for code, name in (
+        *_NUMBERS.items(),
+        *{"b": "?", "n": "f8", "tdD": "M8[D]", "tdm": "M8[ms]"}.items(),
+        *((f"ts{code}", f"M8[{unit}]") for code, unit in _UNITS.items()),
+        *((f"tD{code}", f"m8[{unit}]") for code, unit in _UNITS.items()),
+    )
+}
+# By the start of a format: what it is called, and what to do about it.
+_REFUSED = {
+    ("d",): ("Decimal", "cast it to Float64 or Int64"),
+    ("+l", "+L", "+v"): ("a column of lists", "flatten it"),
+    ("u", "U", "v", "z", "Z"): ("text", "parse it into numbers or times"),
+    ("tt",): ("a time of day", "cast it to a duration"),
+}
+_IS_ORDERED = 1
+_Release = CFUNCTYPE(None, c_void_p)
+
+
+class _Schema(ctypes.Structure):
+    pass
+
+
+class _Array(ctypes.Structure):
+    pass
+
+
+_Schema._fields_ = [
+    *(("format", c_char_p), ("name", c_char_p), ("metadata", c_void_p), ("flags", c_int64)),
+    *(("n_children", c_int64), ("children", POINTER(POINTER(_Schema)))),
+    *(("dictionary", POINTER(_Schema)), ("release", _Release), ("private_data", c_void_p)),
+]
+_Array._fields_ = [
+    *((name, c_int64) for name in ("length", "null_count", "offset", "n_buffers", "n_children")),
+    *(("buffers", POINTER(c_void_p)), ("children", POINTER(POINTER(_Array)))),
+    *(("dictionary", POINTER(_Array)), ("release", _Release), ("private_data", c_void_p)),
+]
+
+
+class _Stream(ctypes.Structure):
+    _fields_ = [
+        ("get_schema", CFUNCTYPE(c_int, c_void_p, POINTER(_Schema))),
+        ("get_next", CFUNCTYPE(c_int, c_void_p, POINTER(_Array))),
+        ("get_last_error", CFUNCTYPE(c_char_p, c_void_p)),
+    ]
+
+
+_capsule_pointer = ctypes.PYFUNCTYPE(c_void_p, ctypes.py_object, c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+class _Owner:
+    """Releases a struct that a stream has filled, once nothing views its memory."""
+
+    def __init__(self, struct: Any) -> None:
+        self.struct = struct
+
+    def __del__(self, is_finalizing: Any = sys.is_finalizing) -> None:
+        if self.struct.release and not is_finalizing():
+            self.struct.release(ctypes.addressof(self.struct))
+
+
+class _Rows(NamedTuple):
+    """Some rows of an Arrow array. A row that is null in a parent struct is null here too."""
+
+    array: Any
+    owner: object
+    offset: int
+    length: int
+    parent: "_Rows | None" = None
+
+    def child(self, number: int) -> "_Rows":
+        array = self.array.children[number].contents
+        return _Rows(array, self.owner, array.offset + self.offset, self.length, self)
+
+    def view(self, buffer: int, dtype: HostDType, start: int, stop: int) -> HostArray:
+        size = dtype.itemsize
+        memory: Any = _Memory(self.array.buffers[buffer] + start * size, (stop - start) * size)
+        memory.owner = self.owner
+        return np.asarray(memory).view(dtype)
+
+    def bits(self, buffer: int, start: int, stop: int, *, inverted: bool) -> HostArray:
+        start, stop = start + self.offset, stop + self.offset
+        packed = self.view(buffer, _DTYPES["C"], start // 8, (stop + 7) // 8)
+        bits = np.unpackbits(~packed if inverted else packed, bitorder="little")
+        return bits[start % 8 : start % 8 + stop - start].view(bool)
+
+    def nulls(self, start: int, stop: int) -> HostArray | None:
+        inherited = self.parent and self.parent.nulls(start, stop)
+        if self.array.null_count == 0 or not self.array.buffers[0]:
+            return inherited
+        own = self.bits(0, start, stop, inverted=True)
+        return own if inherited is None else own | inherited
+
+
+class _Memory:
+    def __init__(self, address: int, size: int) -> None:
+        self.__array_interface__ = {
+            "data": (address, True),
+            "shape": (size,),
+            "typestr": "u1",
+            "version": 3,
+        }
+
+
+def _all_rows(array: Any, owner: object) -> _Rows:
+    return _Rows(array, owner, array.offset, array.length)
+
+
+def read_arrow(value: Any, argument: str) -> Column | Frame:
+    if hasattr(value, "__arrow_c_array__"):
+        capsules = value.__arrow_c_array__()
+        schema = _Schema.from_address(_capsule_pointer(capsules[0], b"arrow_schema"))
+        array = _Array.from_address(_capsule_pointer(capsules[1], b"arrow_array"))
+        return _read((schema, [_all_rows(array, capsules)]), argument)
+    capsule = value.__arrow_c_stream__()
+    address = _capsule_pointer(capsule, b"arrow_array_stream")
+    stream = _Stream.from_address(address)
+
+    def fetched(method: Any, struct: Any) -> _Owner:
+        if method(address, struct):
+            raise ValueError(f"{argument} cannot be read: {stream.get_last_error(address)!r}")
+        return _Owner(struct)
+
+    schema_owner, chunks = fetched(stream.get_schema, _Schema()), []
+    while (owner := fetched(stream.get_next, _Array())).struct.release:
+        chunks.append(_all_rows(owner.struct, owner))
+    return _read((schema_owner.struct, chunks), argument)
+
+
+def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | Frame:
+    schema, chunks = typed_chunks
+    code = schema.format.decode()
+    if extension := _extension_name(schema):
+        raise unreadable(argument, f"of the extension type {extension}", "cast it to numbers")
+    if code == "+s":
+        fields = [schema.children[i].contents for i in range(schema.n_children)]
+        names = tuple((each.name or b"").decode() for each in fields)
+        typed = [(each, [rows.child(i) for rows in chunks]) for i, each in enumerate(fields)]
+        n_rows = sum(rows.length for rows in chunks)
+        return Frame(read_columns(_read, typed, names, argument), names, n_rows)
+    if code.startswith("+w:"):
+        return _read_fixed_lists(schema, chunks, int(code[3:]), argument)
+    if schema.dictionary:
+        return _read_dictionary(schema, chunks, argument)
+    dtype = _DTYPES.get(code[:3])
+    if dtype is None:
+        found = (reason for starts, reason in _REFUSED.items() if code.startswith(starts))
+        raise unreadable(argument, *next(found, (f"of Arrow type {code!r}", "cast it to numbers")))
+    about = About(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else None
+    pieces = [Chunk(rows.length, _decoder(rows, code, dtype)) for rows in chunks]
+    is_in_place = len(chunks) == 1 and chunks[0].array.null_count == 0 and code not in ("b", "tdD")
+    if is_in_place and chunks[0].length:
+        return host_column(*pieces[0].decode(0, chunks[0].length), about)
+    return chunked_column(pieces, dtype, about)
+
+
+def _decoder(rows: _Rows, code: str, dtype: HostDType) -> Callable[[int, int], Piece]:
+    def decode(start: int, stop: int) -> Piece:
+        if code == "n":
+            return np.zeros(stop - start, dtype), np.ones(stop - start, bool)
+        if code == "b":
+            values = rows.bits(1, start, stop, inverted=False)
+        else:
+            stored = _DTYPES["i"] if code == "tdD" else dtype
+            values = rows.view(1, stored, rows.offset + start, rows.offset + stop)
+        return values.astype(dtype, copy=False), rows.nulls(start, stop)
+
+    return decode
+
+
+def _read_one(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
+    column = _read((schema, chunks), argument)
+    if isinstance(column, Frame):
+        raise unreadable(argument, "a column of nested structs", "pass its fields")
+    return column.whole()
+
+
+def _read_dictionary(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
+    if schema.flags & _IS_ORDERED:
+        raise unreadable(argument, "an ordered category", "cast it to its values or its codes")
+    code, entry_schema = schema.format.decode(), schema.dictionary.contents
+    empty = _read_one(entry_schema, [], argument)
+
+    def chunk(rows: _Rows) -> Chunk:
+        entries = _all_rows(rows.array.dictionary.contents, rows.owner)
+        dictionary = _read_one(entry_schema, [entries], argument)
+        codes = _decoder(rows, code, _DTYPES[code])
+        return Chunk(rows.length, lambda start, stop: decoded(*codes(start, stop), dictionary))
+
+    return chunked_column(list(map(chunk, chunks)), empty.values.dtype, empty.about)
+
+
+def _read_fixed_lists(schema: Any, chunks: Sequence[_Rows], width: int, argument: str) -> Column:
+    def items(rows: _Rows) -> _Rows:
+        array = rows.array.children[0].contents
+        return _Rows(array, rows.owner, array.offset + rows.offset * width, rows.length * width)
+
+    flat = _read_one(schema.children[0].contents, list(map(items, chunks)), argument)
+    shape = sum(rows.length for rows in chunks), width, *flat.values.shape[1:]
+    column, start = flat.viewed(lambda xp, array: array.reshape(shape)), 0
+    for rows in chunks:
+        if rows.length and (nulls := rows.nulls(0, rows.length)) is not None:
+            column.mask = np.zeros(shape, bool) if column.mask is None else column.mask
+            column.mask[start : start + rows.length][nulls] = True
+        start += rows.length
+    return column
+
+
+def _extension_name(schema: Any) -> str | None:
+    """Metadata is a count, then keys and values, each after its length."""
+    if not schema.metadata:
+        return None
+    address, texts = schema.metadata + 4, []
+    for _ in range(2 * ctypes.c_int32.from_address(schema.metadata).value):
+        length = ctypes.c_int32.from_address(address).value
+        texts.append(ctypes.string_at(address + 4, length))
+        address += 4 + length
+    name = dict(zip(texts[::2], texts[1::2], strict=True)).get(b"ARROW:extension:name")
+    return name.decode() if name else None

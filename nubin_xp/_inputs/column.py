@@ -1,0 +1,182 @@
+"""Values in their own dtype, with what is missing, and with what they mean."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays.sites import CHUNKED, HOST, Kind, site_of
+from .._arrays.typing import Array, HostArray, HostDType
+
+Piece: TypeAlias = tuple[HostArray, HostArray | None]  # Values, and which of them are missing.
+PIECE_LENGTH = 2**19  # The most rows that are decoded at a time.
+SHORT = 2**15  # A column up to this length is simply copied, if it is not in one piece.
+
+
+class UnreadableError(TypeError):
+    """An object means more than its numbers. A drop-in hands it to its namesake."""
+
+
+def unreadable(argument: str, what: str, advice: str) -> UnreadableError:
+    return UnreadableError(f"{argument} is {what}, which cannot be binned; {advice}")
+
+
+class About(NamedTuple):
+    """What a container says beyond its numbers."""
+
+    # What the result must be: a NumPy scalar, a masked array, or computed though x is lazy.
+    result: Literal["array", "scalar", "masked", "computed"] = "array"
+    unit: Any = None  # A `units.Unit`.
+    zone: str | None = None
+    dims: tuple[Hashable, ...] | None = None
+    indexes: Any = None  # The labels along those dimensions.
+
+
+SCALAR, MASKED = About("scalar"), About("masked")
+
+
+class Column:
+    """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked."""
+
+    __slots__ = ("about", "kind", "mask", "values")
+
+    def __init__(
+        self, values: Array, kind: Kind, mask: HostArray | None = None, about: About | None = None
+    ) -> None:
+        self.values, self.kind, self.mask, self.about = values, kind, mask, about
+
+    def described(self, **facts: Any) -> "Column":
+        return Column(self.values, self.kind, self.mask, (self.about or About())._replace(**facts))
+
+    def viewed(self, view: Callable[[Any, Any], Any]) -> "Column":
+        """After ``view(xp, array)`` of both the values and the mask."""
+        whole = self.whole()
+        mask = None if whole.mask is None else view(HOST.xp, whole.mask)
+        return Column(view(whole.kind.site.xp, whole.values), whole.kind, mask, self.about)
+
+    def cut(self, start: int, stop: int) -> "Column":
+        """Some rows. In a chunked column, they must lie between two of its borders."""
+        if isinstance(self.values, Pieces):
+            return host_column(*self.values.cut(start, stop))
+        return self.viewed(lambda xp, array: array[start:stop])
+
+    def whole(self) -> "Column":
+        """As one array, which copies a chunked column."""
+        if not isinstance(self.values, Pieces):
+            return self
+        values, mask = self.values.joined()
+        return host_column(values, mask, self.about)
+
+
+def host_column(
+    values: HostArray, mask: HostArray | None = None, about: About | None = None
+) -> Column:
+    return Column(values, HOST.kind(values.dtype), mask, about)
+
+
+def array_column(values: Array, mask: HostArray | None = None) -> Column:
+    return Column(values, site_of(values).kind(values.dtype), mask)
+
+
+class Chunk(NamedTuple):
+    length: int
+    decode: Callable[[int, int], Piece]  # The rows from a start up to a stop.
+
+
+class Pieces:
+    """A 1-D column that would have to be copied to become one array."""
+
+    ndim = 1
+
+    def __init__(self, chunks: Sequence[Chunk], dtype: HostDType) -> None:
+        self.chunks, self.dtype = [each for each in chunks if each.length], dtype
+        self.borders = [0]
+        for chunk in self.chunks:
+            self.borders.append(self.borders[-1] + chunk.length)
+        self.shape = (self.borders[-1],)
+
+    def cut(self, start: int, stop: int) -> Piece:
+        which = bisect.bisect_right(self.borders, start) - 1
+        offset = self.borders[which]
+        return self.chunks[which].decode(start - offset, stop - offset)
+
+    def joined(self) -> Piece:
+        pieces = [chunk.decode(0, chunk.length) for chunk in self.chunks]
+        if len(pieces) == 1:
+            return pieces[0]
+        values = np.concatenate([np.empty(0, self.dtype), *(values for values, _ in pieces)])
+        if all(mask is None for _, mask in pieces):
+            return values, None
+        masks = [np.zeros(len(each), bool) if mask is None else mask for each, mask in pieces]
+        return values, np.concatenate(masks)
+
+
+def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, about: About | None) -> Column:
+    pieces: Any = Pieces(chunks, dtype)
+    if pieces.shape[0] <= SHORT:
+        values, mask = pieces.joined()
+        return host_column(values, mask, about)
+    return Column(pieces, CHUNKED.kind(dtype), None, about)
+
+
+def row_ranges(columns: Sequence[Column], most: int | None = None) -> Iterator[tuple[int, int]]:
+    """Ranges that cover the rows, and cross no border of any of the columns."""
+    most = min(most or PIECE_LENGTH, PIECE_LENGTH)
+    borders = {0, columns[0].values.shape[0]}
+    for column in columns:
+        if isinstance(column.values, Pieces):
+            borders.update(column.values.borders)
+    ordered = sorted(borders)
+    for start, stop in itertools.pairwise(ordered):
+        for first in range(start, stop, most):
+            yield first, min(first + most, stop)
+
+
+def decoded(codes: HostArray, mask: HostArray | None, dictionary: Column) -> Piece:
+    """The entries of a dictionary-encoded column. A code under the mask may be anything."""
+    entries: Any = dictionary.values
+    if len(entries) == 0:
+        return np.zeros(len(codes), entries.dtype), np.ones(len(codes), bool)
+    if dictionary.mask is not None:
+        null_entries = dictionary.mask.take(codes, mode="clip")
+        mask = null_entries if mask is None else mask | null_entries
+    return entries.take(codes, mode="clip"), mask
+
+
+class Frame(NamedTuple):
+    """Columns of one shape, each in its own dtype. They stand side by side, on a last axis."""
+
+    columns: tuple[Column | UnreadableError, ...]  # A column is refused only if it is used.
+    names: tuple[Hashable, ...] | None
+    n_rows: int = 0
+    is_mapping: bool = False
+
+    def readable(self) -> tuple[Column, ...]:
+        for each in self.columns:
+            if isinstance(each, UnreadableError):
+                raise each
+        return self.columns  # type: ignore[return-value]
+
+
+def column_label(name: Hashable, argument: str) -> str:
+    return f'column "{name}" of {argument}'
+
+
+def read_columns(
+    read: Callable[[Any, str], Any], items: Sequence[Any], names: Sequence[Hashable], argument: str
+) -> tuple[Column | UnreadableError, ...]:
+    columns: list[Column | UnreadableError] = []
+    for item, name in zip(items, names, strict=True):
+        label = column_label(name, argument)
+        try:
+            column = read(item, label)
+            if type(column) is Frame:
+                raise unreadable(label, "a table of its own", "pass its columns")
+            if column.kind.dtype.kind not in "biufcmM":
+                raise unreadable(label, f"of dtype {column.kind.dtype.name}", "select the others")
+        except UnreadableError as error:
+            column = error.with_traceback(None)
+        columns.append(column)
+    return tuple(columns)

@@ -1,0 +1,201 @@
+"""Every argument that holds data comes through `read`: it is understood or refused, never stripped.
+
+A reader is chosen once for each type. No library is imported: an object's own is loaded already.
+"""
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays.library import Library
+from .._arrays.sites import HOST, library_of, site_in, to_host
+from . import sequences
+from .column import (
+    MASKED,
+    SCALAR,
+    Column,
+    Frame,
+    host_column,
+    read_columns,
+    unreadable,
+)
+
+Reader: TypeAlias = Callable[[Any, str], Column | Frame]
+# The module here that reads each package's containers.
+_READER_MODULES = {
+    "pandas": "pandas",
+    "polars": "polars",
+    "pyarrow": "pyarrow",
+    "xarray": "xarray",
+    "astropy": "units",
+    "pint": "units",
+    "unyt": "units",
+}
+# An attribute that is there and not None shows that an unknown object means more than its numbers.
+_SIGNS = {
+    "a mask or nulls": ("mask", "_mask", "get_mask", "null_count", "validity", "isna", "is_null"),
+    "a unit": ("unit", "units"),
+    "a time zone": ("tz", "tzinfo", "time_zone"),
+    "an order of its own": ("ordered", "categories"),
+}
+_HOST_KINDS = HOST.kinds
+_readers: dict[type, Reader] = {}
+
+
+def read(value: Any, argument: str) -> Column | Frame:
+    """The result may have any dtype, and shares the caller's memory wherever it can."""
+    if type(value) is np.ndarray:
+        return Column(value, _HOST_KINDS.get(value.dtype) or HOST.kind(value.dtype))
+    reader = _readers.get(type(value))
+    if reader is None:
+        reader = _readers.setdefault(type(value), _choose_reader(value, argument))
+    return reader(value, argument)
+
+
+def read_array(value: Any, argument: str) -> Column:
+    """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
+    column = read(value, argument)
+    if type(column) is Column:
+        return column if column.kind.site.place != "chunked" else column.whole()
+    assert isinstance(column, Frame)
+    if column.is_mapping:
+        raise unreadable(argument, "a mapping", "pass an array")
+    if not column.columns:
+        return host_column(np.empty((column.n_rows, 0)))
+    rows = sequences.stacked([each.whole() for each in column.readable()], argument)
+    return rows.viewed(lambda xp, array: array.T)
+
+
+def on_host(column: Column, argument: str) -> Column:
+    """In one NumPy array, in the CPU's byte order."""
+    column = column.whole()
+    if column.kind.site is HOST and not column.kind.dtype.swapped:
+        return column
+    if column.kind.site.place == "lazy":
+        return computed(column, argument)
+    return host_column(to_host(column.values), column.mask, column.about)
+
+
+def computed(column: Column, argument: str) -> Column:
+    """A lazy column's chunks may have masks or units of their own."""
+    inner = on_host(read_array(column.values.compute(), argument), argument)  # type: ignore[attr-defined]
+    facts = {
+        name: fact for name, fact in (column.about or SCALAR)._asdict().items() if fact is not None
+    }
+    return inner.described(**facts | {"result": "array"})
+
+
+def reader_module(value: Any) -> Any:
+    """The module that knows the package which defines this object's class, or a base of it."""
+    for base in type(value).__mro__:
+        if name := _READER_MODULES.get(base.__module__.partition(".")[0]):
+            return importlib.import_module(f".{name}", __package__)
+    return None
+
+
+def _choose_reader(value: Any, argument: str) -> Reader:
+    if (module := reader_module(value)) and (reader := module.reader_for(value)):
+        return reader
+    if isinstance(value, np.ndarray):
+        is_masked = "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray)
+        return read_masked if is_masked else _read_unknown
+    if library := library_of(value):
+        check_shows_nothing_more(value, argument)
+        is_own = type(value).__module__.startswith(library.name)
+        return functools.partial(_read_library_array if is_own else _read_checked, library)
+    if isinstance(value, (np.generic, float)):
+        return lambda value, argument: host_column(np.asarray(value), None, SCALAR)
+    if sequences.is_scalar_type(type(value)):
+        return _read_scalar
+    if isinstance(value, Mapping):
+        return _read_mapping
+    if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
+        return importlib.import_module(".arrow", __package__).read_arrow
+    if hasattr(value, "__dask_graph__"):
+        return lambda value, argument: read(value.compute(), argument)
+    if isinstance(value, Sequence) and not _is_array_like(value):
+        return _read_sequence
+    return _read_unknown
+
+
+def _is_array_like(value: Any) -> bool:
+    if isinstance(value, (str, bytes)) or hasattr(value, "__array__"):
+        return True
+    try:
+        memoryview(value).release()
+    except TypeError:
+        return False
+    return True
+
+
+def _read_library_array(library: Library, array: Any, argument: str) -> Column:
+    try:
+        site = site_in(library, array)
+    except TypeError as error:
+        raise TypeError(f"{argument} cannot be read: {error}") from None
+    return Column(array, site.kinds.get(array.dtype) or site.kind(array.dtype))
+
+
+def _read_checked(library: Library, array: Any, argument: str) -> Column:
+    check_shows_nothing_more(array, argument)
+    return _read_library_array(library, array, argument)
+
+
+def _read_sequence(items: Sequence[Any], argument: str) -> Column:
+    return sequences.read_sequence(items, argument, _read_item)
+
+
+def _read_item(item: Any, argument: str) -> Column:
+    return on_host(read_array(item, argument), argument)
+
+
+def _read_scalar(value: Any, argument: str) -> Column:
+    if type(value) is int and -(2**63) <= value < 2**63:
+        return host_column(np.asarray(value), None, SCALAR)
+    column = _read_sequence([value], argument)
+    return column.viewed(lambda xp, array: array.reshape(())).described(result="scalar")
+
+
+def _read_mapping(mapping: Mapping[Any, Any], argument: str) -> Frame:
+    names = tuple(mapping)
+    return Frame(read_columns(read, [mapping[n] for n in names], names, argument), names, 0, True)
+
+
+def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Column:
+    data, mask = array.data, np.ma.getmask(array)
+    if type(array) is not np.ma.MaskedArray:
+        check_shows_nothing_more(array, argument, ("mask", "_mask", *known))
+    is_plain = known or type(data) is np.ndarray
+    column = host_column(np.asarray(data)) if is_plain else read_array(data, argument)
+    if mask is not np.ma.nomask and mask.dtype == bool:
+        column.mask = np.asarray(mask)
+    column.about = MASKED if column.about is None else column.about._replace(result="masked")
+    return column
+
+
+def check_shows_nothing_more(value: Any, argument: str, known: tuple[str, ...] = ()) -> None:
+    for meaning, names in _SIGNS.items():
+        for name in names:
+            sign = None if name in known else getattr(value, name, None)
+            if sign is not None and sign is not False:
+                what = f"a {type(value).__name__} with {meaning} (its attribute {name!r})"
+                raise unreadable(argument, what, "pass plain or masked NumPy arrays")
+
+
+def _read_unknown(value: Any, argument: str) -> Column | Frame:
+    check_shows_nothing_more(value, argument)
+    if isinstance(value, np.ndarray):
+        return host_column(np.asarray(value))
+    try:
+        array = np.asanyarray(value)
+    except (ValueError, RuntimeError, NotImplementedError) as error:
+        what = f"a {type(value).__name__} that is no regular array ({error})"
+        raise unreadable(argument, what, "flatten it, or pad it with NaN") from error
+    if array.dtype == object and array.ndim == 0:
+        raise unreadable(argument, f"a {type(value).__name__}", "pass real numbers or times")
+    column = read_array(array, argument)
+    return column.described(result="scalar") if array.ndim == 0 else column

@@ -1,0 +1,189 @@
+"""Lists and other sequences, where `np.asarray` would round integers or drop masks and zones."""
+
+import datetime
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
+from .._arrays.typing import HostArray
+from .column import About, Column, host_column, unreadable
+
+ReadItem: TypeAlias = Callable[[Any, str], Column]
+_NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
+_TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+_NUMBERS = int, float, np.integer, np.floating, np.bool_
+_ONE_MICROSECOND = datetime.timedelta(microseconds=1)
+_EPOCH = datetime.datetime(1970, 1, 1)
+
+
+def is_scalar_type(kind: type) -> bool:
+    return issubclass(kind, (*_TIMES, numbers.Number, np.generic)) or kind.__name__ in _NULL_TYPES
+
+
+def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> Column:
+    types: set[type] = {int} if type(items) is range else set(map(type, items))
+    if types == {float} or not types:
+        return host_column(np.fromiter(items, np.float64, len(items)))
+    if types == {int}:
+        try:
+            return host_column(np.fromiter(items, np.int64, len(items)))
+        except OverflowError:
+            pass
+    if all(map(is_scalar_type, types)):
+        return read_scalars(items, types, argument)
+    if all(issubclass(each, (str, bytes)) or is_scalar_type(each) for each in types):
+        return host_column(np.asarray(items))
+    if types <= {list, tuple} and len(lengths := set(map(len, items))) == 1:
+        flat = read_sequence([item for row in items for item in row], argument, read_item)
+        shape = len(items), lengths.pop(), *flat.values.shape[1:]
+        return flat.viewed(lambda xp, array: array.reshape(shape))
+    return stacked([read_item(item, argument) for item in items], argument)
+
+
+def read_scalars(items: Sequence[Any], types: set[type], argument: str) -> Column:
+    nulls = {each for each in types if each.__name__ in _NULL_TYPES}
+    if nulls:
+        return _with_nulls(items, types - nulls, nulls, argument)
+    if all(issubclass(each, _TIMES) for each in types):
+        return _read_times(items, argument)
+    array = np.asarray(items)
+    if any(issubclass(each, _TIMES) for each in types):
+        return host_column(np.array(items, object))
+    may_be_rounded = array.dtype == np.float64 and all(issubclass(t, _NUMBERS) for t in types)
+    if may_be_rounded and np.count_nonzero(np.abs(array) >= EXACT_IN_FLOAT64):
+        array = exact_array(items, argument, or_longdouble=True, as_floats=True)
+    return host_column(array)
+
+
+def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argument: str) -> Column:
+    mask = np.array([type(item) in nulls for item in items])
+    names = {each.__name__ for each in nulls}
+    if types:
+        present = read_scalars([item for item in items if type(item) not in nulls], types, argument)
+    else:
+        nothing = "O" if names == {"NoneType"} else "M8[s]" if "NaTType" in names else "f8"
+        present = host_column(np.zeros(0, nothing))
+    values = np.zeros(mask.size, present.values.dtype)
+    values[~mask] = np.asarray(present.values)
+    column = host_column(values, mask, present.about)
+    return column.described(result="masked") if "MaskedConstant" in names else column
+
+
+def exact_array(
+    items: Sequence[Any], argument: str, *, or_longdouble: bool = False, as_floats: bool = False
+) -> HostArray:
+    """Real numbers in the first of int64, uint64 and float64 that holds them all.
+
+    `as_floats` tries float64 first. longdouble holds all three, where it is wider.
+    """
+    # Python compares ints, floats and Fractions exactly; NumPy's scalars do not.
+    exact = [item.item() if isinstance(item, np.generic) else item for item in items]
+    rounded = next((i for i, item in enumerate(exact) if not _is_float64(item)), None)
+    is_whole = all(abs(item) <= 2**64 and item == int(item) for item in exact)
+    if is_whole and not (as_floats and rounded is None):
+        whole = [int(item) for item in exact]
+        for dtype in np.dtype("int64"), np.dtype("uint64"):
+            least, most = integer_range(dtype)
+            if least <= min(whole, default=0) and max(whole, default=0) <= most:
+                return np.array(whole, dtype)
+    if rounded is None:
+        return np.array(exact, np.float64)
+    if or_longdouble and np.finfo(np.longdouble).nmant >= 63:
+        return np.array(exact, np.longdouble)
+    raise ValueError(
+        f"none of int64, uint64 and float64 holds all {argument} exactly: "
+        f"{argument}[{rounded}] is not a float64"
+    )
+
+
+def _is_float64(number: Any) -> bool:
+    if isinstance(number, float) or number != number:
+        return True
+    return abs(number) <= np.finfo(float).max.item() and bool(float(number) == number)
+
+
+def _read_times(items: Sequence[Any], argument: str) -> Column:
+    zones = {getattr(item, "tzinfo", None) for item in items}
+    names = sorted(zone_name(each) for each in zones if each is not None)
+    if None in zones and set(names) - {"UTC"}:
+        raise TypeError(f"{argument} mixes times that have a zone with times that have none")
+    times = [np.asarray(_as_numpy_time(item)) for item in items]
+    if len({each.dtype.kind for each in times}) > 1:
+        raise TypeError(f"{argument} mixes points in time with durations")
+    zone = next((name for name in names if name != "UTC"), "UTC") if names else None
+    return host_column(_joined(times, argument), None, About(zone=zone) if zone else None)
+
+
+def _as_numpy_time(item: Any) -> Any:
+    if isinstance(item, np.generic):
+        return item
+    if hasattr(item, "asm8"):  # pandas keeps nanoseconds there, in UTC.
+        return item.asm8
+    if isinstance(item, datetime.timedelta):
+        ticks = item // _ONE_MICROSECOND
+        if abs(ticks) < 2**63:
+            return np.timedelta64(ticks, "us")
+        raise ValueError(f"{item} is too long for timedelta64[us]")
+    if isinstance(item, datetime.datetime):
+        since = item.replace(tzinfo=None) - _EPOCH - (item.utcoffset() or datetime.timedelta())
+        return np.datetime64(since // _ONE_MICROSECOND, "us")
+    return np.datetime64(item, "D")
+
+
+def zone_name(zone: Any) -> str:
+    name = str(zone)
+    is_utc = name.upper() in ("UTC", "ETC/UTC", "Z", "+00:00", "UTC+00:00", "TZUTC()")
+    return "UTC" if is_utc else name
+
+
+def stacked(rows: Sequence[Column], argument: str) -> Column:
+    """Host columns of one shape, on a new first axis."""
+    if len({row.values.shape for row in rows}) > 1:
+        raise ValueError(f"{argument} cannot be read as an array: its rows differ in length")
+    abouts = [row.about or About() for row in rows]
+    units = [about.unit for about in abouts if about.unit]
+    zones = {about.zone for about in abouts}
+    if any(not units[0].is_named(each.name) for each in units):
+        raise unreadable(argument, "in more than one unit", "convert it to one")
+    if None in zones and zones - {None, "UTC"}:
+        raise TypeError(f"{argument} mixes times that have a zone with times that have none")
+    mask = None
+    if any(row.mask is not None for row in rows):
+        mask = np.stack(
+            [np.zeros(r.values.shape, bool) if r.mask is None else r.mask for r in rows]
+        )
+    is_masked = any(about.result == "masked" for about in abouts)
+    zone = max(zones, key=lambda each: (each is not None, each != "UTC"))
+    about = About("masked" if is_masked else "array", units[0] if units else None, zone)
+    arrays: list[Any] = [row.values for row in rows]
+    return host_column(_joined(arrays, argument), mask, None if about == About() else about)
+
+
+def _joined(arrays: list[HostArray], argument: str) -> HostArray:
+    """`np.stack`, unless its common dtype would change a value."""
+    dtypes = {describe(each.dtype) for each in arrays}
+    kinds = {each.kind for each in dtypes}
+    if len(dtypes) == 1:
+        return np.array(arrays)
+    if kinds in ({"m"}, {"M"}):
+        try:
+            joined = np.array(arrays)
+            pairs = zip(joined, arrays, strict=True)
+            if all(np.array_equal(a.astype(b.dtype), b, equal_nan=True) for a, b in pairs):
+                return joined
+        except (OverflowError, TypeError):
+            pass
+        raise ValueError(f"no time unit holds all of {argument} exactly")
+    if not kinds <= set("biufc"):
+        return np.array([each.astype(object) for each in arrays])
+    joined = np.array(arrays)
+    common = describe(joined.dtype)
+    if common.kind == "f" and not all(promotes_exactly(each, common) for each in dtypes):
+        if np.count_nonzero(np.abs(joined) >= EXACT_IN_FLOAT64):
+            items = [item for each in arrays for item in each.ravel().tolist()]
+            exact = exact_array(items, argument, or_longdouble=True, as_floats=True)
+            return exact.reshape(joined.shape)
+    return joined

@@ -1,0 +1,71 @@
+"""Quantities of astropy, pint and unyt, and astropy's masks. Their library is imported already."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .column import Column, Frame, host_column
+from .door import read, read_array, read_masked
+
+
+class Unit:
+    """A library's unit. Bins store only its name, so that they load without the library."""
+
+    def __init__(self, own: Any, attach: Callable[[Any, Any], Any]) -> None:
+        self.own, self.attach = own, attach  # ``attach(array, unit)`` makes a quantity.
+
+    @property
+    def name(self) -> str:
+        is_pint = type(self.own).__module__.startswith("pint")
+        return (f"{self.own:~D}" if is_pint else str(self.own)) or "dimensionless"
+
+    def is_named(self, name: str) -> bool:
+        """Whether that is this unit, however it is spelt."""
+        if name == self.name:
+            return True
+        try:
+            return bool(np.all(self.convert(np.array([1.0, 2.0]), name) == [1, 2]))
+        except Exception:  # The three libraries' errors share no other base.
+            return False
+
+    def convert(self, values: Any, unit: Any) -> Any:
+        return read_array(self.attach(values, self.own).to(unit), "a quantity").values
+
+
+def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
+    if hasattr(value, "colnames"):
+        return _read_table
+    if hasattr(type(value), "magnitude"):
+        return _read_pint
+    return _read_subclass if isinstance(value, np.ndarray) else None
+
+
+def _read_table(table: Any, argument: str) -> Frame:
+    frame = read(dict(table.columns), argument)
+    assert isinstance(frame, Frame)
+    return frame._replace(n_rows=len(table), is_mapping=False)
+
+
+def _read_pint(quantity: Any, argument: str) -> Column:
+    return read_array(quantity.magnitude, argument).described(
+        unit=Unit(quantity.units, type(quantity))
+    )
+
+
+def _read_subclass(array: Any, argument: str) -> Column:
+    if hasattr(array, "unmasked"):
+        column = read_array(array.unmasked, argument).described(result="masked")
+        column.mask = np.asarray(array.mask)
+        return column
+    if isinstance(array, np.ma.MaskedArray):
+        column = read_masked(array, argument, ("unit",))
+    else:
+        column = host_column(array.view(np.ndarray))
+    unit = getattr(array, "unit", None)
+    unit = getattr(array, "units", None) if unit is None else unit
+    return column if unit is None else column.described(unit=Unit(unit, _times))
+
+
+def _times(values: Any, unit: Any) -> Any:
+    return values * unit

@@ -1,0 +1,1 @@
+"""What a call asks for, with its arguments checked: the contract between calls and engines."""

@@ -1,0 +1,57 @@
+// Edges as they lie in the caller's memory, and the two ways to find slots among them.
+#pragma once
+
+#include <memory>
+#include <new>
+
+#include "kernels.hpp"
+
+namespace nubin {
+
+// One tick of a time unit is `multiplier / divisor` ticks of another. One of the two is 1.
+struct Ratio {
+  int64_t multiplier = 1, divisor = 1;
+};
+
+struct Edges {
+  const char* data;
+  ptrdiff_t stride;
+  size_t size;  // Of those at `data`.
+  Type type;
+  Ratio to_values;
+  bool closed_left, last_closed_left;  // Whether a value on an edge passes it.
+  int32_t n_passed;                    // Further edges, which every value passes.
+};
+
+// search.cpp: no table. It reads only the edges that a binary search meets, in any order of them.
+// `x` holds double, int64 or uint64, whichever `x_type` widens to, and room for a whole group.
+void search(const Edges&, Type x_type, const void* x, size_t n, int32_t missing, int32_t* slots);
+size_t count_before_missing(const Edges&);  // NaN and NaT sort last.
+// 1 if the edges never fall, else -1 if they never rise, and otherwise or with any NaN, 0.
+int order_of(const Edges&);
+
+struct FreeAligned {
+  void operator()(void* memory) const { ::operator delete (memory, std::align_val_t{kNodeBytes}); }
+};
+
+using Memory = std::unique_ptr<void, FreeAligned>;
+
+struct OwnedTable {
+  Table table{};
+  size_t n_cells = 0, fullest = 0, bytes = 0;
+  size_t n_thresholds = 0;
+  bool is_mostly_crowded = false;
+  Memory thresholds, words;
+};
+
+struct TableOptions {
+  size_t forced_cells;  // Zero leaves the grid to be chosen.
+  size_t n_values;      // How many values the table is to serve.
+  size_t n_features;    // How many tables share the cache.
+};
+
+// preparation.cpp. Edges that are out of order give a table with no words.
+OwnedTable prepare(const Kernels&, const Edges&, Type x_type, const TableOptions&);
+Memory make_records(const OwnedTable&, Type x_type);
+
+}  // namespace nubin

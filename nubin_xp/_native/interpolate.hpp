@@ -1,0 +1,61 @@
+// The piecewise-linear function through a curve's knots, for values whose slots are known.
+// It is the twin of _engines/interpolation.py, which gives the reasons for each step.
+#pragma once
+
+#include "types.hpp"
+
+namespace nubin {
+namespace {
+
+// T is double, or uint64 for any integers. A missing value has slot -1.
+template <class Simd, class T>
+void interpolate(const Curve& curve, const void* all_x, const int32_t* slots, size_t n,
+                 double* results) {
+  using Doubles = typename Simd::template Vector<double>;
+  using Values = typename Simd::template Vector<T>;
+  constexpr double kInfinity = kGreatest<double>;
+  const int32_t n_edges = curve.n_edges;
+  alignas(64) uint32_t lower[kBlock], upper[kBlock];
+  alignas(64) double ranks[kBlock];
+  for (size_t i = 0; i < n; ++i) {
+    const int32_t slot = slots[i] > 0 ? slots[i] : 0;
+    lower[i] = uint32_t(slot > 0 ? slot - 1 : 0);
+    upper[i] = uint32_t(slot < n_edges ? slot : n_edges - 1);
+    ranks[i] = slots[i];
+  }
+  const auto* edges = static_cast<const uint64_t*>(curve.edges);
+  const auto* values = reinterpret_cast<const uint64_t*>(curve.values);
+  const Doubles zero{}, left = curve.left - zero, right = curve.right - zero,
+                        fill = curve.fill - zero;
+  for (size_t i = 0; i < n; i += sizeof(Doubles) / 8) {
+    const Values x = read<Values>(static_cast<const char*>(all_x) + 8 * i);
+    const Values e0 = bit_cast<Values>(Simd::gather(edges, lower + i));
+    const Values e1 = bit_cast<Values>(Simd::gather(edges, upper + i));
+    const Doubles v0 = bit_cast<Doubles>(Simd::gather(values, lower + i));
+    const Doubles v1 = bit_cast<Doubles>(Simd::gather(values, upper + i));
+    Doubles after, before, width;
+    if constexpr (std::is_floating_point_v<T>) {
+      const Doubles scale = e1 - e0 < kInfinity ? zero + 1 : zero + 0.5;
+      after = x * scale - e0 * scale, before = e1 * scale - x * scale,
+      width = e1 * scale - e0 * scale;
+    } else {
+      after = Simd::to_real(x - e0), before = Simd::to_real(e1 - x), width = Simd::to_real(e1 - e0);
+    }
+    const Doubles half_rise = v1 * 0.5 - v0 * 0.5, middle = v0 + half_rise;
+    const Doubles near = before < after ? v1 : v0;
+    const Doubles share = (before < after ? -before : after) / width * 2.0;
+    Doubles y = near + share * half_rise;
+    const Doubles low = Simd::at_most(near, middle), high = Simd::at_least(near, middle);
+    y = Simd::at_most(high, Simd::at_least(low, y));  // In this order, NaN stays.
+    y = half_rise - half_rise == 0 ? y : v0 + v1 + (width - width);
+    y = v0 == v1 ? v0 : y;
+    const Doubles rank = read<Doubles>(ranks + i);
+    y = rank == double(n_edges) ? right : y;
+    y = x == e0 ? v0 : y;
+    y = rank == 0 ? left : y;
+    write(results + i, rank < 0 ? fill : y);
+  }
+}
+
+}  // namespace
+}  // namespace nubin

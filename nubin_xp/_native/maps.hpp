@@ -1,0 +1,145 @@
+// The sinks that write one result for each value: index, lookup and interpolate.
+#pragma once
+
+#include "pass.hpp"
+
+namespace nubin {
+
+constexpr size_t kValuesPerThread = 1 << 17;  // Fewer would not repay starting one.
+
+// A pass with its output. Columns that stand side by side each have their own.
+struct Mapping {
+  Mapping(const Kernels& kernels, PyObject* const* columns, size_t n_columns, Missing missing,
+          const Buffer& result, std::optional<size_t> side)
+      : pass(kernels, columns, n_columns, missing),
+        out(pass.add(result, 0, side)),
+        item_size(result.itemsize),
+        first_feature(side.value_or(0)) {
+    pass.plan();
+  }
+
+  Pass pass;
+  const Operand out;
+  const ptrdiff_t item_size;
+  const size_t first_feature;
+};
+
+// Where a sink writes one run.
+struct Run {
+  const Pass& pass;
+  const ptrdiff_t* at;
+  size_t feature, length;
+  const int32_t* slots;
+  char* to;
+  ptrdiff_t stride;
+};
+
+// Calls sink(run) for each run of mappings of one size, in any order.
+template <class Sink>
+void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, const Sink& sink) {
+  const size_t size = n_mappings * mappings[0]->pass.walk.size;
+  n_threads = std::clamp<size_t>(size / kValuesPerThread, 1, std::max<size_t>(n_threads, 1));
+  // Columns of one result may share its cache lines, so a thread takes the same rows of them all.
+  constexpr size_t kRowsTogether = 2048;
+  const bool interleave =
+      n_mappings > 1 &&
+      mappings[0]->pass.walk.run.step[mappings[0]->out.track] != mappings[0]->item_size;
+  const size_t n_parts = std::max(n_threads == 1 ? 1 : 4 * n_threads,
+                                  interleave ? mappings[0]->pass.walk.size / kRowsTogether : 0);
+  Team team;
+  team.run(size, n_parts, n_threads, [&](size_t part) {
+    for (size_t i = 0; i < n_mappings; ++i) {
+      const Mapping& own = *mappings[i];
+      Pass::Reader reader(own.pass);
+      const Staging results(own.pass.walk, own.out.track, own.item_size);
+      team.visit(own.pass.walk, part, n_parts, [&](const Tile& tile) {
+        char* const corner = own.out.data + tile.at[own.out.track];
+        ptrdiff_t offset = 0;
+        reader.for_each_run(tile, [&](const ptrdiff_t* at, const int32_t* slots) {
+          const size_t feature = own.first_feature + size_t(at[kFeature]);
+          sink(Run{own.pass, at, feature, tile.length, slots, results.target(corner) + offset,
+                   results.along});
+          offset += results.across;
+        });
+        results.scatter(corner, tile);
+      });
+    }
+  });
+}
+
+// Where each feature's codes, or its values, start. With none, all start at zero.
+class Starts {
+ public:
+  Starts(nb::handle array, size_t n_features) {
+    if (array.is_none()) return;
+    buffer_.open(array);
+    starts_ = buffer_.items<int64_t>();
+    require(buffer_.size() == n_features, "wrong number of starts");
+  }
+
+  int64_t operator[](size_t feature) const { return starts_ ? starts_[feature] : 0; }
+
+ private:
+  Buffer buffer_;
+  const int64_t* starts_ = nullptr;
+};
+
+struct IndexSink {
+  Store store;
+  const Starts& starts;
+
+  void operator()(const Run& run) const {
+    store(run.slots, run.length, int32_t(starts[run.feature]), run.to, run.stride);
+  }
+};
+
+// With a `fill`, missing values have slot -1.
+template <size_t kSize>
+struct LookupSink {
+  const char *values, *fill;
+  const Starts& starts;
+
+  void operator()(const Run& run) const {
+    const char* const row = values + size_t(starts[run.feature]) * kSize;
+    const auto copy_all = [n = run.length, slots = run.slots, to = run.to,
+                           stride = run.stride](auto from) {
+      NUBIN_UNROLL
+      for (size_t i = 0; i < n; ++i) std::memcpy(to + ptrdiff_t(i) * stride, from(slots[i]), kSize);
+    };
+    if (!fill) return copy_all([row](int32_t slot) { return row + size_t(slot) * kSize; });
+    copy_all([row, fill = fill](int32_t slot) {
+      const char* const choices[] = {row + ptrdiff_t(slot & ~(slot >> 31)) * kSize, fill};
+      return choices[slot < 0];
+    });
+  }
+};
+
+struct InterpolateSink {
+  const Curve* curves;  // One for each feature.
+  bool subtracts_integers, writes_doubles;
+
+  void operator()(const Run& run) const {
+    const Pass& pass = run.pass;
+    alignas(64) char x[8 * kBlock];
+    alignas(64) int32_t slots[kBlock];
+    alignas(64) double results[kBlock];
+    const size_t n = run.length, padded = (n + kGroup - 1) / kGroup * kGroup;
+    const Operand& source = pass.x();
+    const Load* const loads =
+        subtracts_integers ? pass.kernels.load_wide : pass.kernels.load_double;
+    loads[int(source.stored.type)](source.data + run.at[source.track],
+                                   pass.walk.run.step[source.track], n, source.stored.swapped, x);
+    std::memset(x + 8 * n, 0, 8 * (padded - n));
+    std::fill(std::copy_n(run.slots, n, slots), slots + padded, 0);
+    const Interpolate interpolate =
+        subtracts_integers ? pass.kernels.interpolate_integers : pass.kernels.interpolate_floats;
+    interpolate(curves[run.feature], x, slots, padded, results);
+    const auto copy_all = [&, to = run.to](auto zero, ptrdiff_t stride) {
+      for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, decltype(zero)(results[i]));
+    };
+    if (writes_doubles) return run.stride == 8 ? copy_all(0.0, 8) : copy_all(0.0, run.stride);
+    run.stride == 4 ? copy_all(0.0f, 4) : copy_all(0.0f, run.stride);
+  }
+};
+
+}  // namespace nubin

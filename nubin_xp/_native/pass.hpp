@@ -1,0 +1,245 @@
+// One pass over the columns of a job: it finds the slots of each run, for a sink to use in L1.
+#pragma once
+
+#include "locator.hpp"
+#include "staging.hpp"
+
+namespace nubin {
+
+// The slot of a missing value. The first two follow the feature, or the whole of a joint call.
+struct Missing {
+  enum Rule { last, own, fixed } rule;
+  int32_t code;
+};
+
+// An array of the walk's shape.
+struct Operand {
+  char* data = nullptr;
+  int track = -1;
+  Stored stored{0};
+
+  explicit operator bool() const { return track >= 0; }
+};
+
+// Callers keep the arrays alive, as their own arguments.
+class Pass {
+ public:
+  // Each column is (locator, values, mask or None). Several make one flat slot.
+  Pass(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing)
+      : Pass(all_kernels, columns, n_columns, missing, Buffer(field(columns[0], 1))) {}
+
+  // With `side`, the array has one more axis at its end, and this takes that position on it.
+  Operand add(const Buffer& array, int code = 0, std::optional<size_t> side = {}) {
+    require(array.ndim == ndim_ + side.has_value() &&
+                std::equal(shape_, shape_ + ndim_, array.shape) &&
+                (!side || *side < size_t(array.shape[ndim_])),
+            "shapes differ");
+    require(walk.n_tracks < kMaxTracks, "too many arrays");
+    char* const data =
+        array.bytes() + (side && array.len ? ptrdiff_t(*side) * array.strides[ndim_] : 0);
+    return {data, walk.add_array(array.strides), Stored(code)};
+  }
+
+  Operand add_numbers(const Buffer& array, int code) {
+    require(array.itemsize == size_of(Stored(code).type), "wrong size of items");
+    return add(array, code);
+  }
+
+  // A mask that makes whole entries missing.
+  void add_mask(nb::handle mask) {
+    require(n_masks_ < 2 && missing_.rule == Missing::fixed, "a further mask has no slot to give");
+    masks_[n_masks_++] = add_numbers(Buffer(mask), 0);
+  }
+
+  // Bit i is set if axis i has its own rows of totals. Returns the number of rows.
+  size_t keep_axes(uint64_t kept) {
+    size_t n_rows = 1;
+    for (int i = ndim_ - 1; i >= 0; --i) {
+      if (kept >> i & 1) walk.set_step(kRow, i, ptrdiff_t(n_rows)), n_rows *= size_t(shape_[i]);
+    }
+    return n_rows;
+  }
+
+  void send_missing_past_the_slots() { missing_ = {Missing::fixed, int32_t(width)}; }
+
+  // Call once, after the last array is added.
+  void plan() {
+    walk.plan();
+    tabulate_narrow_values();
+  }
+
+  const Locator& locator() const { return *coordinates_[0].locator; }
+  const Operand& x() const { return coordinates_[0].x; }
+  size_t n_slots(size_t feature) const {
+    return n_coordinates_ > 1 ? width : size_t(locator()[feature].n_edges) + 1;
+  }
+
+  // For each feature or coordinate, its records once many of its values have been on an edge.
+  using Records = std::vector<const void*>;
+
+  // A thread's own view of the pass.
+  class Reader {
+   public:
+    explicit Reader(const Pass& pass)
+        : pass_(pass), staging_(pass.walk, pass.x().track, size_of(pass.x().stored.type)) {}
+
+    // Calls use(offsets, slots) for each run of a tile, in order.
+    template <class Use>
+    void for_each_run(const Tile& tile, Use&& use) {
+      const Walk& walk = pass_.walk;
+      const char* const values = staging_.gather(pass_.x().data + tile.at[pass_.x().track], tile);
+      ptrdiff_t moved[kMaxTracks];
+      const ptrdiff_t* at = tile.at;
+      for (size_t run = 0;;) {
+        alignas(64) int32_t slots[kBlock];
+        pass_.locate(values + ptrdiff_t(run) * staging_.across, staging_.along, at, tile.length,
+                     records_, slots);
+        use(at, slots);
+        if (++run == tile.width) return;
+        for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
+        at = moved;
+      }
+    }
+
+   private:
+    const Pass& pass_;
+    const Staging staging_;
+    Records records_;
+  };
+
+  // A run of an operand as `T`, where it lies if it can be, and otherwise in `buffer`.
+  template <class T>
+  const char* run_of(const Operand& operand, const ptrdiff_t* at, size_t n, T* buffer) const {
+    const char* const from = operand.data + at[operand.track];
+    const ptrdiff_t stride = walk.run.step[operand.track];
+    const auto [type, swapped] = operand.stored;
+    if (stride == 8 && size_of(type) == 8 && !swapped &&
+        is_float(type) == std::is_floating_point_v<T>) {
+      for (size_t byte = 0; byte < 8 * n; byte += 64)
+        NUBIN_PREFETCH(std::uintptr_t(from) + byte + 4096);
+      return from;
+    }
+    const Load* const loads = std::is_floating_point_v<T> ? kernels.load_double : kernels.load_wide;
+    loads[int(type)](from, stride, n, swapped, buffer);
+    return reinterpret_cast<const char*>(buffer);
+  }
+
+  const Kernels& kernels;
+  Walk walk;
+  size_t width = 1;  // The most slots of any feature, or those of all coordinates together.
+
+ private:
+  struct Coordinate {
+    const Locator* locator;
+    Operand x, mask;
+  };
+
+  static nb::handle field(PyObject* column, Py_ssize_t i) {
+    require(PyTuple_Check(column) && PyTuple_GET_SIZE(column) == 3, "a column has three fields");
+    return PyTuple_GET_ITEM(column, i);
+  }
+
+  Pass(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing,
+       const Buffer& first)
+      : kernels(all_kernels), walk(first.shape, first.ndim), ndim_(first.ndim), missing_(missing) {
+    require(n_columns <= kMaxCoordinates, "too many columns");
+    std::copy_n(first.shape, ndim_, shape_);
+    for (; n_coordinates_ < n_columns; ++n_coordinates_) {
+      PyObject* const column = columns[n_coordinates_];
+      Coordinate& own = coordinates_[n_coordinates_];
+      own.locator = nb::cast<const Locator*>(field(column, 0));
+      require(own.locator && (n_columns == 1 || !own.locator->per_feature), "wrong locator");
+      const int code = 2 * int(own.locator->x.type) + own.locator->x.swapped;
+      own.x =
+          n_coordinates_ ? add_numbers(Buffer(field(column, 1)), code) : add_numbers(first, code);
+      if (!field(column, 2).is_none()) own.mask = add_numbers(Buffer(field(column, 2)), 0);
+      width *= own.locator->width;
+      require(width <= INT32_MAX, "too many slots");
+    }
+    if (!locator().per_feature) return;
+    require(ndim_ > 0 && size_t(shape_[ndim_ - 1]) == locator().size(), "wrong number of features");
+    walk.set_step(kFeature, ndim_ - 1, 1);
+  }
+
+  int32_t code_for(const Locator::Feature& feature) const {
+    if (missing_.rule == Missing::last) return feature.last_slot;
+    if (n_coordinates_ > 1) return -1;
+    return missing_.rule == Missing::own ? feature.n_edges + 1 : missing_.code;
+  }
+
+  void mask(const Operand& mask, const ptrdiff_t* at, size_t n, int32_t code,
+            int32_t* slots) const {
+    kernels.apply_mask(mask.data + at[mask.track], walk.run.step[mask.track], n, code, slots);
+  }
+
+  void locate_one(size_t coordinate, const char* values, ptrdiff_t stride, const ptrdiff_t* at,
+                  size_t n, Records& records, int32_t* slots) const {
+    const Coordinate& own = coordinates_[coordinate];
+    const Locator::Feature& feature = (*own.locator)[size_t(at[kFeature])];
+    const int32_t code = code_for(feature);
+    if (slot_of_bits_.empty()) {
+      const size_t which = coordinate + size_t(at[kFeature]);
+      const void* const in_use = records.empty() ? nullptr : records[which];
+      if (own.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) &&
+          !in_use && n == kBlock) {
+        records.resize(std::max(n_coordinates_, locator().size()));
+        records[which] = own.locator->records_for(feature, walk.size / locator().size());
+      }
+    } else if (slot_of_bits_.size() == 256) {
+      by_bits<std::uint8_t>(values, stride, n, slots);
+    } else {
+      by_bits<std::uint16_t>(values, stride, n, slots);
+    }
+    if (own.mask) mask(own.mask, at, n, code, slots);
+  }
+
+  void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
+              Records& records, int32_t* slots) const {
+    locate_one(0, first_values, stride, at, n, records, slots);
+    for (size_t i = 1; i < n_coordinates_; ++i) {
+      const Coordinate& own = coordinates_[i];
+      alignas(64) int32_t next[kBlock];
+      locate_one(i, own.x.data + at[own.x.track], walk.run.step[own.x.track], at, n, records, next);
+      const int32_t code = missing_.rule == Missing::own ? int32_t(width) : missing_.code;
+      kernels.join_slots(next, n, int32_t(own.locator->width), i + 1 < n_coordinates_ ? -1 : code,
+                         slots);
+    }
+    for (size_t i = 0; i < n_masks_; ++i) mask(masks_[i], at, n, missing_.code, slots);
+  }
+
+  // 8- and 16-bit data has so few values that a long call does best to bin them all first.
+  void tabulate_narrow_values() {
+    const ptrdiff_t size = size_of(locator().x.type);
+    if (size > 2 || n_coordinates_ > 1 || locator().size() != 1) return;
+    const size_t n = size_t(1) << 8 * size;
+    if (walk.size < 8 * n || locator()[0].owned.table.heap_depth) return;
+    slot_of_bits_.resize(n);
+    const ExactFloats exact;
+    for (size_t start = 0; start < n; start += kBlock) {
+      std::uint8_t bytes[kBlock];
+      std::uint16_t pairs[kBlock];
+      for (size_t i = 0; i < kBlock; ++i)
+        bytes[i] = std::uint8_t(i), pairs[i] = std::uint16_t(start + i);
+      const void* const all = size == 1 ? static_cast<void*>(bytes) : pairs;
+      locator().locate(kernels, locator()[0], nullptr, static_cast<const char*>(all), size, kBlock,
+                       code_for(locator()[0]), &slot_of_bits_[start]);
+    }
+  }
+
+  template <class Bits>
+  void by_bits(const char* values, ptrdiff_t stride, size_t n, int32_t* __restrict slots) const {
+    const int32_t* const slot_of = slot_of_bits_.data();
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) slots[i] = slot_of[read<Bits>(values + ptrdiff_t(i) * stride)];
+  }
+
+  const int ndim_;
+  Py_ssize_t shape_[kMaxAxes];
+  Missing missing_;
+  Coordinate coordinates_[kMaxCoordinates];
+  Operand masks_[2];
+  size_t n_coordinates_ = 0, n_masks_ = 0;
+  std::vector<int32_t> slot_of_bits_;
+};
+
+}  // namespace nubin

@@ -1,0 +1,193 @@
+// The sinks that add entries into slots: the `add` step of _jobs/reductions.py.
+//
+// The caller gives zeroed memory for each part of the walk, and merges the parts. Their number does
+// not depend on the threads, so neither do the bits of a sum.
+#pragma once
+
+#include <cmath>
+
+#include "pass.hpp"
+
+namespace nubin {
+
+// A missing entry has slot `pass.width`. Calls add(offsets, slots, length) for each run of a part.
+template <class Add>
+void visit_part(Team& team, const Pass& pass, size_t part, size_t n_parts, Add&& add) {
+  Pass::Reader reader(pass);
+  team.visit(pass.walk, part, n_parts, [&](const Tile& tile) {
+    reader.for_each_run(
+        tile, [&](const ptrdiff_t* at, const int32_t* slots) { add(at, slots, tile.length); });
+  });
+}
+
+// Total is double, or uint64, so that an overflow wraps.
+template <class Total, bool kWeighted>
+class Counter {
+ public:
+  Counter(const Pass& pass, Operand weights, size_t n_rows)
+      : pass_(pass), weights_(weights), n_rows_(n_rows), width_(pass.width) {}
+
+  void run(Total* parts, size_t n_parts, size_t n_threads) const {
+    const size_t n_totals = n_rows_ * width_;
+    const bool in_copies = n_totals <= 1024 && pass_.walk.size / n_parts >= 128 * n_totals;
+    Team team;
+    team.run(pass_.walk.size, n_parts, n_threads, [&](size_t part) {
+      Total* const totals = parts + part * n_totals;
+      in_copies ? add_in_copies(team, part, n_parts, totals)
+                : add_directly(team, part, n_parts, totals);
+    });
+  }
+
+ private:
+  // A run of equal slots would wait on one total, so neighbours add to different copies.
+  static constexpr size_t kCopies = 8;
+  static constexpr size_t kCachedTotals = 1 << 16, kAhead = 32;
+
+  // Calls add(offsets, slots, length, weight) for each run of a part.
+  template <class Add>
+  void visit(Team& team, size_t part, size_t n_parts, Add&& add) const {
+    visit_part(
+        team, pass_, part, n_parts, [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
+          alignas(64) Total buffer[kBlock];
+          const char* const weights = kWeighted ? pass_.run_of(weights_, at, n, buffer) : nullptr;
+          add(at, slots, n,
+              [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
+        });
+  }
+
+  void add_directly(Team& team, size_t part, size_t n_parts, Total* totals) const {
+    visit(team, part, n_parts,
+          [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
+            const size_t width = width_, step = size_t(pass_.walk.run.step[kRow]) * width;
+            Total* const row = totals + size_t(at[kRow]) * width;
+            const auto add = [&](size_t i, size_t offset) {
+              if (size_t(slots[i]) < width) row[offset + size_t(slots[i])] += weight(i);
+            };
+            size_t i = 0;
+            for (; step == 0 && width > kCachedTotals && i + kAhead < n; ++i) {
+              NUBIN_PREFETCH(row + slots[i + kAhead]);
+              add(i, 0);
+            }
+            for (; step == 0 && i + 4 <= n; i += 4)
+              add(i, 0), add(i + 1, 0), add(i + 2, 0), add(i + 3, 0);
+            for (; i < n; ++i) add(i, i * step);
+          });
+  }
+
+  void add_in_copies(Team& team, size_t part, size_t n_parts, Total* totals) const {
+    using Sum = Total;
+    const size_t pitch = (width_ + 1) * kCopies;
+    std::vector<Sum> sums(n_rows_ * pitch);
+    visit(team, part, n_parts,
+          [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
+            const size_t step = size_t(pass_.walk.run.step[kRow]) * pitch;
+            Sum* const row = sums.data() + size_t(at[kRow]) * pitch;
+            size_t i = 0;
+            for (; step == 0 && i + kCopies <= n; i += kCopies) {
+              for (size_t j = 0; j < kCopies; ++j)
+                row[size_t(uint32_t(slots[i + j])) * kCopies + j] += weight(i + j);
+            }
+            for (; i < n; ++i) row[i * step + size_t(slots[i]) * kCopies] += weight(i);
+          });
+    for (size_t row = 0; row < n_rows_; ++row) {
+      for (size_t i = 0; i < width_ * kCopies; ++i)
+        totals[row * width_ + i / kCopies] += sums[row * pitch + i];
+    }
+  }
+
+  const Pass& pass_;
+  const Operand weights_;
+  const size_t n_rows_, width_;
+};
+
+// The fields of a slot, in the order of `Statistics.fields` in _jobs/reductions.py.
+struct Counts {
+  double count;
+};
+struct Weights {
+  double count, weight, weight2;
+};
+// `first` and `second` are the weighted sums of the values' distances from `pivot`, and of their
+// squares. The pivot stays near the mean, so that the variance does not cancel.
+struct Moments {
+  double sum, first, second, pivot, min, max;
+};
+
+template <bool kWeighted, bool kHasValues>
+class Summarizer {
+ public:
+  using Entries = std::conditional_t<kWeighted, Weights, Counts>;
+  struct WithMoments : Entries, Moments {};
+  using Record = std::conditional_t<kHasValues, WithMoments, Entries>;
+
+  Summarizer(const Pass& pass, Operand weights, Operand values, size_t n_rows)
+      : pass_(pass), weights_(weights), values_(values), n_rows_(n_rows) {}
+
+  // If a part has two sets of records, neighbours add to different ones.
+  void run(Record* sets, size_t n_sets, size_t n_copies, size_t n_threads) const {
+    require(n_copies && n_sets % n_copies == 0, "wrong number of copies");
+    const size_t n_parts = n_sets / n_copies;
+    const size_t width = pass_.width, n_records = n_rows_ * width;
+    const size_t step = size_t(pass_.walk.run.step[kRow]) * width;
+    Team team;
+    team.run(pass_.walk.size, n_parts, n_threads, [&](size_t part) {
+      Record* const own = sets + part * n_copies * n_records;
+      visit_part(team, pass_, part, n_parts,
+                 [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
+                   alignas(64) double buffers[2][kBlock];
+                   const char* const weights =
+                       kWeighted ? pass_.run_of(weights_, at, n, buffers[0]) : nullptr;
+                   const char* const values =
+                       kHasValues ? pass_.run_of(values_, at, n, buffers[1]) : nullptr;
+                   Record* const even = own + size_t(at[kRow]) * width;
+                   Record* const odd = even + (n_copies - 1) * n_records;
+                   const auto add_one = [&](Record* row, size_t i) {
+                     const double value = kHasValues ? read<double>(values + 8 * i) : 0;
+                     if (size_t(slots[i]) >= width || value != value) return;
+                     add(row[i * step + size_t(slots[i])], value,
+                         kWeighted ? read<double>(weights + 8 * i) : 1);
+                   };
+                   for (size_t i = 0; i + 1 < n; i += 2) add_one(even, i), add_one(odd, i + 1);
+                   if (n % 2) add_one(even, n - 1);
+                 });
+    });
+  }
+
+ private:
+  static NUBIN_INLINE void add(Record& record, [[maybe_unused]] double value, double weight) {
+    double* total = &record.count;
+    if constexpr (kWeighted) total = &record.weight;
+    const double before = *total, after = before + weight;
+    if constexpr (kHasValues) {
+      // This holds whenever the total passes a power of 16, and so for a slot's first entry.
+      const bool has_grown = (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54;
+      if (NUBIN_RARELY(has_grown || (kWeighted && before == 0)))
+        recentre(record, before, value, weight);
+      const double distance = value - record.pivot, weighted = weight * distance;
+      record.sum += weight * value, record.first += weighted, record.second += weighted * distance;
+      record.min = record.min < value ? record.min : value;
+      record.max = record.max > value ? record.max : value;
+    }
+    if constexpr (kWeighted) record.count += 1, record.weight2 += weight * weight;
+    *total = after;
+  }
+
+  static NUBIN_APART void recentre(Record& record, double total, double value, double weight) {
+    if constexpr (kHasValues) {
+      if (record.count == 0) record.pivot = record.min = record.max = value;
+      const bool is_outweighed = !(std::abs(total) > std::abs(weight));
+      const double mean = std::clamp(record.pivot + record.first / total, record.min, record.max);
+      const double pivot = is_outweighed ? value : mean, shift = pivot - record.pivot;
+      if (record.count == 0 || !std::isfinite(shift)) return;
+      record.second += shift * (total * shift - 2 * record.first);
+      record.first -= total * shift;
+      record.pivot = pivot;
+    }
+  }
+
+  const Pass& pass_;
+  const Operand weights_, values_;
+  const size_t n_rows_;
+};
+
+}  // namespace nubin

@@ -1,0 +1,133 @@
+// Slots with no table, for calls with few values. Each value is rounded into the type of the edges,
+// so the work does not grow with their number.
+#include <algorithm>
+
+#include "rounding.hpp"
+
+namespace nubin {
+namespace {
+
+constexpr size_t kTogether = 8;  // Independent searches, so that no load waits.
+
+template <class Stored>
+NUBIN_INLINE Wide<Stored> edge_at(const char* at) {
+  return Wide<Stored>(widen(read<Stored>(at)));
+}
+
+// The number of edges that are at most each limit.
+template <class Stored, size_t kCount>
+NUBIN_INLINE void count_up_to(const char* first, ptrdiff_t stride, size_t n_edges,
+                              const Wide<Stored>* limits, size_t* counts) {
+  size_t found[kCount] = {};
+  const auto is_passed = [&](size_t j, size_t edge) {
+    return edge_at<Stored>(first + ptrdiff_t(edge) * stride) <= limits[j];
+  };
+  for (size_t left = n_edges; left > 1; left -= left / 2) {
+    const size_t step = left / 2;
+    NUBIN_UNROLL
+    for (size_t j = 0; j < kCount; ++j) {
+      found[j] += step & -size_t(is_passed(j, found[j] + step));  // GCC would branch for `?:`.
+    }
+  }
+  for (size_t j = 0; j < kCount; ++j) counts[j] = found[j] + is_passed(j, found[j]);
+}
+
+// Adds the number of edges from `begin` up to `end` that each value passes.
+void add_passed(const Edges& edges, size_t begin, size_t end, bool closed_left, Type x_type,
+                const void* x, size_t n, int32_t* slots) {
+  if (begin == end) return;
+  alignas(8) char limits[8 * kBlock];
+  bool exists[kBlock];
+  size_t counts[kBlock];
+  const Ratio to_edges{edges.to_values.divisor, edges.to_values.multiplier};
+  with_wide(edges.type, [&](auto edge) {
+    with_wide(x_type, [&](auto value) {
+      for (size_t i = 0; i < n; ++i) {
+        value = read<decltype(value)>(static_cast<const char*>(x) + 8 * i);
+        const auto limit = round_down<decltype(edge)>(value, !closed_left, to_edges);
+        write(limits + 8 * i, limit.value), exists[i] = limit.exists;
+      }
+    });
+  });
+  const char* const first = edges.data + ptrdiff_t(begin) * edges.stride;
+  with_stored(edges.type, [&](auto zero) {
+    using Stored = decltype(zero);
+    Wide<Stored> own[kTogether];
+    size_t i = 0;
+    for (; i + kTogether <= n; i += kTogether) {
+      std::memcpy(own, limits + 8 * i, sizeof own);
+      count_up_to<Stored, kTogether>(first, edges.stride, end - begin, own, counts + i);
+    }
+    for (; i < n; ++i) {
+      std::memcpy(own, limits + 8 * i, 8);
+      count_up_to<Stored, 1>(first, edges.stride, end - begin, own, counts + i);
+    }
+  });
+  for (size_t i = 0; i < n; ++i) slots[i] += int32_t(counts[i]) & -int32_t(exists[i]);
+}
+
+template <class T>
+NUBIN_INLINE bool is_missing(T value, Type type) {
+  return value != value || (type == Type::time && value == T(kNaT));
+}
+
+template <class Stored>
+NUBIN_INLINE bool has_order(const char* first, ptrdiff_t stride, size_t n, bool rising) {
+  constexpr size_t kBetweenTests = 512;  // Most edges that are out of order show it early.
+  for (size_t start = 0; start + 1 < n; start += kBetweenTests) {
+    const char *low = first + !rising * stride, *high = first + rising * stride;
+    const size_t end = std::min(start + kBetweenTests, n - 1);
+    Compared<Stored> broken = 0;  // Of the edges' own type, so that the loop vectorises.
+    for (ptrdiff_t i = ptrdiff_t(start); i < ptrdiff_t(end); ++i) {
+      const bool holds =
+          widen(read<Stored>(low + i * stride)) <= widen(read<Stored>(high + i * stride));
+      broken = holds ? broken : 1;
+    }
+    if (broken != 0) return false;
+  }
+  return true;
+}
+
+}  // namespace
+
+void search(const Edges& edges, Type x_type, const void* x, size_t n, int32_t missing,
+            int32_t* slots) {
+  std::fill_n(slots, n, edges.n_passed);
+  const size_t alike = edges.size - (edges.size && edges.closed_left != edges.last_closed_left);
+  add_passed(edges, 0, alike, edges.closed_left, x_type, x, n, slots);
+  add_passed(edges, alike, edges.size, edges.last_closed_left, x_type, x, n, slots);
+  with_wide(x_type, [&](auto value) {
+    for (size_t i = 0; i < n; ++i) {
+      value = read<decltype(value)>(static_cast<const char*>(x) + 8 * i);
+      if (is_missing(value, x_type)) slots[i] = missing;
+    }
+  });
+}
+
+size_t count_before_missing(const Edges& edges) {
+  return with_stored(edges.type, [&](auto zero) {
+    size_t low = 0, high = edges.size;
+    for (size_t probe = high - 1; low < high; probe = (low + high) / 2) {
+      const auto edge = edge_at<decltype(zero)>(edges.data + ptrdiff_t(probe) * edges.stride);
+      is_missing(edge, edges.type) ? high = probe : low = probe + 1;
+    }
+    return low;
+  });
+}
+
+int order_of(const Edges& edges) {
+  if (edges.size == 0) return 1;
+  return with_stored(edges.type, [&](auto zero) {
+    using Stored = decltype(zero);
+    const auto first = edge_at<Stored>(edges.data);
+    const auto last = edge_at<Stored>(edges.data + ptrdiff_t(edges.size - 1) * edges.stride);
+    if (is_missing(first, edges.type) || is_missing(last, edges.type)) return 0;
+    const bool rising = first <= last;
+    const bool holds = edges.stride == sizeof(Stored)
+                           ? has_order<Stored>(edges.data, sizeof(Stored), edges.size, rising)
+                           : has_order<Stored>(edges.data, edges.stride, edges.size, rising);
+    return !holds ? 0 : rising ? 1 : -1;
+  });
+}
+
+}  // namespace nubin

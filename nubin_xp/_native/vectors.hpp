@@ -1,0 +1,122 @@
+// What the vector instruction sets share. baseline.cpp shows what each trait must do.
+#pragma once
+
+#include "blocks.hpp"
+
+namespace nubin {
+namespace {
+
+template <class T, size_t kBytes>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(kBytes)));
+};
+
+// `Own::join(part)` makes a vector of the 16-byte pieces part(0), part(1) and so on.
+template <class Own, size_t kBytes>
+struct Vectors {
+  template <class T>
+  using Vector = typename VectorOf<T, kBytes>::type;
+  using I32 = Vector<int32_t>;
+  using U32 = Vector<uint32_t>;
+  using F32 = Vector<float>;
+  using I64 = Vector<int64_t>;
+  using U64 = Vector<uint64_t>;
+  using F64 = Vector<double>;
+
+  static constexpr size_t kLanes = kBytes / 4;
+
+  template <class V>
+  static NUBIN_INLINE auto to_real(V v) {
+    if constexpr (std::is_same_v<V, U64> && !kConverts64) {
+      return join_halves(v, 0);
+    } else if constexpr (std::is_same_v<V, I64> && !kConverts64) {
+      return join_halves(U64(v) ^ (uint64_t(1) << 63), 0x1p63);
+    } else {
+      return __builtin_convertvector(v, Vector<RealFor<decltype(+v[0])>>);
+    }
+  }
+
+  static NUBIN_INLINE F32 to_floats(F32 v) { return v; }
+  static NUBIN_INLINE I32 truncate(F32 v) { return __builtin_convertvector(v, I32); }
+  static NUBIN_INLINE I32 narrow(I32 v) { return v; }
+
+  static NUBIN_INLINE I32 at_least(I32 v, I32 lo) { return v > lo ? v : lo; }
+  static NUBIN_INLINE I32 at_most(I32 v, I32 hi) { return v < hi ? v : hi; }
+
+  template <class Ranks, class V>
+  static NUBIN_INLINE Ranks add_if_above(Ranks ranks, V values, V nodes) {
+    return ranks - Ranks(values > nodes);
+  }
+
+  // Plain loads take half the time of the hardware's gather on the CPUs measured.
+  template <class Bits>
+  static NUBIN_INLINE Vector<Bits> gather(const Bits* table, const uint32_t* indices) {
+    const auto entry = [&](int i) { return read<Bits>(table + index_at(indices, i)); };
+    return Vector<Bits>(Own::join([&](int part) {
+      using Piece = typename VectorOf<Bits, 16>::type;
+      if constexpr (sizeof(Bits) == 8) {
+        return Piece{entry(2 * part), entry(2 * part + 1)};
+      } else {
+        Piece piece{entry(4 * part)};  // Lane by lane, each insert reads memory itself.
+        for (int lane = 1; lane < 4; ++lane) piece[lane] = entry(4 * part + lane), keep(piece);
+        return piece;
+      }
+    }));
+  }
+
+  template <class T>
+  static NUBIN_INLINE void gather_records(const Record<T>* records, const uint32_t* cells,
+                                          Vector<T>* thresholds, I32& words) {
+    if constexpr (sizeof(T) == 4) {
+      const auto* const whole = reinterpret_cast<const uint64_t*>(records);
+      const U64 first = gather(whole, cells), second = gather(whole, cells + kLanes / 2);
+      thresholds[0] = Vector<T>(Own::narrow(I64(first), I64(second)));
+      words = Own::narrow(I64(first >> 32), I64(second >> 32));
+    } else {
+      I64 halves[2];
+      for (int half = 0; half < 2; ++half) {
+        const auto every_second = [&](int start) {
+          return I64(Own::join([&](int part) {
+            const size_t cell = index_at(cells + half * kLanes / 2, 2 * part + start);
+            return read<typename VectorOf<uint64_t, 16>::type>(records + cell);
+          }));
+        };
+        const I64 even = every_second(0), odd = every_second(1);
+        thresholds[half] = Vector<T>(Own::unpack_low(even, odd));
+        halves[half] = Own::unpack_high(even, odd);
+      }
+      words = Own::narrow(halves[0], halves[1]);
+    }
+  }
+
+ private:
+  // Loads are what limits a gather, so one fetches two indices.
+  static NUBIN_INLINE size_t index_at(const uint32_t* indices, int i) {
+    uint64_t both = read<uint64_t>(indices + (i & ~1));
+    __asm__("" : "+r"(both));  // Or the compiler would take them out of a vector, one by one.
+    return i & 1 ? both >> 32 : uint32_t(both);
+  }
+
+  template <class Piece>
+  static NUBIN_INLINE void keep([[maybe_unused]] Piece& piece) {
+#ifdef __x86_64__
+    __asm__("" : "+x"(piece));
+#endif
+  }
+
+#if defined(__x86_64__) && !defined(__AVX512DQ__)
+  static constexpr bool kConverts64 = false;
+#else
+  static constexpr bool kConverts64 = true;
+#endif
+
+  // Two exact halves are added: one rounding, as in a cast.
+  static NUBIN_INLINE F64 join_halves(U64 v, double excess) {
+    const F64 high = F64((v >> 32) | bit_cast<uint64_t>(0x1p84));
+    const F64 low = F64((v & 0xffffffff) | bit_cast<uint64_t>(0x1p52));
+    return (high - (0x1p84 + 0x1p52 + excess)) + low;
+  }
+};
+
+}  // namespace
+}  // namespace nubin

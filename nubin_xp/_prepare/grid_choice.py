@@ -1,0 +1,134 @@
+"""Chooses the grid that leaves the fewest thresholds sharing a cell, within a size that caches.
+
+The choice changes only speed, and `table.py` checks it, so it cannot make a call fail.
+Nothing here is subnormal, so it is the same under flush-to-zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.typing import HostArray, HostDType
+from .grid import (
+    ONE_CELL,
+    Grid,
+    largest_safe,
+    logarithmic_grid,
+    smallest_safe,
+    uniform_grid,
+)
+
+CELLS_PER_EDGE = 16
+# Fewer would crowd too many cells; more would take a table past 64 bytes an edge.
+LEAST_CELLS_PER_EDGE = 2.5
+_SAMPLED_GAPS = 256
+_MARGIN = 2  # Spare cells at each end, so that values out of range meet no crowd.
+
+
+class _Candidates(NamedTuple):
+    """Columns, with a row for each candidate. A uniform grid has a knee of 0."""
+
+    lo: HostArray
+    hi: HostArray
+    centre: HostArray
+    knee: HostArray
+
+
+def paper_grid(reals: HostArray, n_cells: int) -> Grid:
+    """`n_cells` equal cells from the first finite threshold to the last."""
+    points = _distinct_points(reals)
+    if points.size < 2:
+        return ONE_CELL
+    return uniform_grid(float(points[0]), float(points[-1]), n_cells, reals.dtype)
+
+
+def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool) -> Grid:
+    """`cached_cells` is how many cells stay in cache."""
+    real, points = reals.dtype, _distinct_points(reals)
+    if points.size < 2:
+        point = float(points[0]) if points.size else 0.0
+        reach = max(abs(point), 1.0)
+        return uniform_grid(point - reach, point + reach, 3, real) if reals.size > 1 else ONE_CELL
+    wanted = CELLS_PER_EDGE * max(points.size, 32)
+    budget = max(min(wanted, cached_cells), LEAST_CELLS_PER_EDGE * points.size)
+    sampled = np.arange(0, points.size - 1, -(-(points.size - 1) // _SAMPLED_GAPS))
+    starts, gaps = points[sampled], points[sampled + 1] - points[sampled]
+
+    candidates = _Candidates(*np.array([[[points[0]]], [[points[-1]]], [[0]], [[0]]]))
+    costs, room = _costs(candidates, starts, gaps, budget, real)
+    # Scattered edges share a cell half as often as this, and no grid does better on those.
+    if costs[0] > points.size / budget:
+        candidates = _candidates(points, starts[gaps.argmin()], real, allow_logarithmic)
+        costs, room = _costs(candidates, starts, gaps, budget, real)
+    best = int(costs.argmin())
+    lo, hi, centre, knee = (float(column[best, 0]) for column in candidates)
+    if sampled.size == points.size - 1 or room[best] > 4:
+        budget /= min(max(float(room[best]) / 2, 1), budget / points.size)
+
+    if knee == 0:
+        margin = _MARGIN * (hi - lo) / budget
+        return uniform_grid(lo - margin, hi + margin, int(budget) + 2 * _MARGIN, real)
+    fineness = int(_fineness(_Candidates(*np.array([lo, hi, centre, knee])), budget, real))
+    growth = _MARGIN * math.ldexp(1, -fineness)
+    lo, hi = lo - growth * (abs(lo - centre) + knee), hi + growth * (abs(hi - centre) + knee)
+    return logarithmic_grid(lo, hi, centre, knee, fineness, real)
+
+
+def _distinct_points(reals: HostArray) -> HostArray:
+    """Thresholds too large for any grid fall in its end cells, and tiny ones count as zero."""
+    size = np.abs(reals)
+    points = np.where(size < smallest_safe(reals.dtype), 0, reals)[size < largest_safe(reals.dtype)]
+    distinct = np.ones(points.size, bool)
+    distinct[1:] = points[1:] > points[:-1]
+    return points[distinct].astype(np.float64)
+
+
+def _candidates(
+    points: HostArray, densest: float, real: HostDType, allow_logarithmic: bool
+) -> _Candidates:
+    n = points.size
+    shapes = [(0.0, 0.0)]
+    if allow_logarithmic:
+        spread = points[:: -(-n // _SAMPLED_GAPS)]
+        ranks = [1, spread.size // 16, spread.size // 4, spread.size // 2]
+        for centre in sorted({0.0, points[0], points[n // 2], points[-1], densest}):
+            distances = np.sort(np.abs(spread - centre))[ranks]
+            knees = np.maximum(distances, smallest_safe(real))
+            shapes += [(centre, knee) for knee in sorted(set(knees.tolist()))]
+    # Outliers and sentinels can be left to the end cells.
+    trims = sorted({0, min(1, (n - 2) // 2), n // 128 if n > 512 else 0})
+    rows = [(points[trim], points[-1 - trim], *shape) for trim in trims for shape in shapes]
+    return _Candidates(*np.array(rows).T[:, :, None])
+
+
+def _fineness(grids: _Candidates, budget: float, real: HostDType) -> HostArray:
+    """The most cells for each doubling that the budget allows, as a power of two."""
+
+    def doublings(end: HostArray) -> HostArray:
+        offset = end - grids.centre
+        return np.sign(offset) * (np.log2(np.abs(offset) + grids.knee) - np.log2(grids.knee))
+
+    # A bit pattern climbs up to 1.39 times as fast as a logarithm, but never gains 0.09 on it.
+    span = doublings(grids.hi) - doublings(grids.lo)
+    span = np.minimum(1.39 * span, span + 0.18)
+    # Unlike `clip`, these drop NaN, so every estimate is a fineness that a grid can have.
+    return np.fmin(np.fmax(np.floor(np.log2(budget / span)), 0), np.finfo(real).nmant)
+
+
+def _costs(
+    grids: _Candidates, starts: HostArray, gaps: HostArray, budget: float, real: HostDType
+) -> tuple[HostArray, HostArray]:
+    """For each grid, the share of gaps likely to lie in one cell, and the least gap in cells."""
+    logarithmic = grids.knee > 0
+    widths = (grids.hi - grids.lo) / budget
+    if logarithmic.any():
+        growing = (np.abs(starts - grids.centre) + grids.knee) / 2 ** _fineness(grids, budget, real)
+        widths = np.where(logarithmic, growing, widths)
+    in_cells = gaps / widths
+    outside = (starts + gaps < grids.lo) | (starts > grids.hi)
+    sharing = np.where(outside, 1, np.maximum(1 - in_cells, 0)).mean(axis=1)
+    room = in_cells.min(axis=1)
+    # Between equals, the uniform grid is cheaper to compute, and more room makes a smaller table.
+    costs = sharing + 0.002 * logarithmic[:, 0] + 0.001 / (1 + room)
+    return np.where(np.isnan(costs), np.inf, costs), room

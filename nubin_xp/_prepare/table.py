@@ -1,0 +1,76 @@
+"""The table that the portable and CUDA engines read: all features end to end, with no padding."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays.library import Library
+from .._arrays.numpy import NUMPY
+from .._arrays.typing import Array, HostArray
+from .grid import ONE_CELL, Grid, cell_of, real_dtype
+from .grid_choice import choose_grid, paper_grid
+from .thresholds import Thresholds
+
+# The grids that a library can compute: it may lack a bit view, or wide enough floats.
+Grids: TypeAlias = Literal["any", "uniform", "none"]
+CACHED_CELLS = 2**15  # Features share this many, so that the table stays in cache.
+_LEAST_CELLS = 2**11
+
+
+class Table(NamedTuple):
+    thresholds: Thresholds
+    grids: list[Grid]
+    # For each cell, where its thresholds start. Each feature has one more entry, for their end.
+    first: HostArray
+    cell_starts: HostArray  # Where each feature's entries of `first` begin.
+    fullest: int
+
+    @property
+    def nbytes(self) -> int:
+        return self.first.nbytes + self.thresholds.values.nbytes
+
+
+def build_table(
+    thresholds: Thresholds, cells: int | None, grids: Grids, cached_cells: int = CACHED_CELLS
+) -> Table:
+    """`cells` forces the paper's grid."""
+    n_features, real = thresholds.n_edges.size, real_dtype(thresholds.values.dtype)
+    share = max(cached_cells // max(n_features, 1), min(_LEAST_CELLS, cached_cells))
+    position = np.int32 if thresholds.values.size < 2**31 else np.int64
+    chosen, firsts, fullest = [], [], 0
+    with np.errstate(all="ignore"):
+        for feature in range(n_features):
+            reals = thresholds.of(feature).astype(real, copy=False)
+            if grids == "none":
+                grid = ONE_CELL
+            elif cells is not None:
+                grid = paper_grid(reals, cells)
+            else:
+                grid = choose_grid(reals, share, allow_logarithmic=grids == "any")
+            grid = grid if _is_sound(grid, reals, cells) else ONE_CELL
+            counts = occupancy(cell_of(grid, reals, np.intp, NUMPY), grid.last_cell + 1, NUMPY)
+            chosen.append(grid)
+            firsts.append(first_slots(counts, NUMPY) + position(thresholds.starts[feature]))
+            fullest = max(fullest, int(np.asarray(counts).max()))
+    cell_starts = np.cumsum([0, *(each.shape[0] for each in firsts)])[:-1]
+    first = np.concatenate([np.empty(0, position), *map(np.asarray, firsts)])
+    return Table(thresholds, chosen, first, cell_starts, fullest)
+
+
+def _is_sound(grid: Grid, reals: HostArray, cells: int | None) -> bool:
+    """Whether every value gets a cell, in a table of a sane size. One cell serves any edges."""
+    ends = np.asarray(cell_of(grid, np.array([-np.inf, np.inf], reals.dtype), np.int64, NUMPY))
+    most = cells or 64 * reals.size + 2**13
+    return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most)
+
+
+def occupancy(threshold_cells: Array, n_cells: int, library: Library) -> Array:
+    """Number of thresholds in each cell: the paper's H."""
+    xp = library.xp
+    ones = xp.ones_like(threshold_cells, dtype=xp.int32)
+    return library.scatter(xp.zeros(n_cells, dtype=xp.int32), threshold_cells, ones, "add")
+
+
+def first_slots(counts: Array, library: Library) -> Array:
+    """Number of thresholds that lie in earlier cells, for each cell: the paper's S."""
+    return library.xp.cumulative_sum(counts, dtype=library.xp.int32, include_initial=True)
