@@ -1,1 +1,1 @@
-"""The benchmark: ``python -m bench --help``. docs/benchmark.md gives its method and results."""
+"""The benchmark: ``python -m nubin_xp.bench --help``. docs/benchmark.md has method and results."""

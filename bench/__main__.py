@@ -3,67 +3,41 @@
 import argparse
 import dataclasses
 import json
+import shutil
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-import numpy as np
-
-import nubin_xp as nb
-
-from . import machine, other_numpy, plots, report
+from . import machine, other_python, plots, report
 from .cases import all_cases
-from .contenders import for_index, only
 from .data import Missing
 from .model import Case, Setup
+from .own_data import OPERATIONS, own_cases
 from .timing import measure
 
 
 def parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("python -m bench", description=__doc__)
+    parser = argparse.ArgumentParser(f"python -m {__package__}", description=__doc__)
     add = parser.add_argument
     add("patterns", nargs="*", help="run the cases that match, like 'family/*' or 'bins/256'")
     add("--targets", action="store_true", help="run every case that has a target")
     add("--full", action="store_true", help="run every case")
     add("--list", action="store_true", help="only print the names of all cases")
     add("--values", type=Path, help="a .npy file of your own values; needs --edges")
-    add("--edges", type=Path, help="a .npy file of your own edges")
+    add("--edges", type=Path, action="append", help="a .npy file of edges; one for each column")
+    add("--operation", action="append", choices=OPERATIONS, help="on your own data; may repeat")
     add("--only", action="append", metavar="NAME", help="time only this contender; may repeat")
     add("--seconds", type=float, default=0.7, help="about how long to time each contender for")
     add("--other-python", metavar="PATH", help="a Python with NumPy 2.5, to time that too")
+    add("--earlier-python", metavar="PATH", help="a Python with an earlier nubin_xp, likewise")
     add("--out", type=Path, default=Path("bench-results"), help="the folder for JSON and plots")
     return parser
 
 
-def own_case(values: Path, edges_path: Path) -> Case:
-    x, bins = _load(values, "--values"), nb.Bins(_load(edges_path, "--edges"))
-    if x.size == 0:
-        raise ValueError("--values is empty")
-    x, edges = x.astype(x.dtype.newbyteorder("=")).ravel(), bins.edges.copy()
-    print(bins.plan(x.dtype))
-    contenders = for_index(edges, x, expected=bins.index(x))
-    if x.dtype != edges.dtype or x.dtype.name not in ("float32", "float64", "int32", "int64"):
-        contenders = only(contenders, "native", "portable", "search", "floor", "np.searchsorted")
-    if not np.array_equal(np.searchsorted(edges, x, "right"), bins.index(x)):
-        print("np.searchsorted is left out: its promotion rounds these values or edges")
-        del contenders["np.searchsorted"]
-    if x.dtype.itemsize > 8:
-        del contenders["native"]
-    return Case("own", lambda: Setup(x.size, contenders))
-
-
-def _load(path: Path, flag: str) -> np.ndarray:
-    try:
-        with path.open("rb") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{flag} must be a .npy file of numbers or times: {error}") from error
-
-
 def chosen_cases(options: argparse.Namespace, cases: list[Case]) -> list[Case]:
-    if bool(options.values) != bool(options.edges):
-        raise ValueError("--values and --edges go together")
+    if bool(options.values) != bool(options.edges) or (options.operation and not options.values):
+        raise ValueError("--values and --edges go together, and --operation needs both")
     if options.values:
-        return [own_case(options.values, options.edges)]
+        return own_cases(options.values, options.edges, options.operation)
     for pattern in options.patterns:
         if not any(fnmatchcase(case.name, pattern) for case in cases):
             raise ValueError(f"no case matches {pattern!r}; --list shows them")
@@ -74,12 +48,28 @@ def chosen_cases(options: argparse.Namespace, cases: list[Case]) -> list[Case]:
     ]
 
 
-def _restricted(case: Case, names: list[str]) -> Case:
-    def setup() -> Setup:
-        whole = case.setup()
-        return whole._replace(contenders=only(whole.contenders, *whole.contenders.keys() & names))
+def restricted(cases: list[Case], names: list[str]) -> list[Case]:
+    """A case's contenders are known only once it is set up, so that is done here, untimed."""
+    known: dict[str, None] = {}
+    for case in cases:
+        if known.keys() >= set(names):
+            break
+        try:
+            known |= dict.fromkeys(case.setup().contenders)
+        except Missing:
+            continue
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"--only {unknown[0]!r} is none of these cases' contenders: {list(known)}")
 
-    return case._replace(setup=setup)
+    def restrict(case: Case) -> Case:
+        def setup() -> Setup:
+            whole = case.setup()
+            kept = {name: make for name, make in whole.contenders.items() if name in names}
+            return whole._replace(contenders=kept)
+
+        return case._replace(setup=setup)
+
+    return list(map(restrict, cases))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -87,19 +77,24 @@ def main(arguments: list[str] | None = None) -> None:
     if options.list:
         print("\n".join(case.name for case in cases))
         return
+    other_python.with_newer_numpy = options.other_python
+    other_python.with_earlier_release = options.earlier_python
     try:
+        for python in filter(None, (options.other_python, options.earlier_python)):
+            if not shutil.which(python):
+                raise ValueError(f"there is no program {python}")
         chosen = chosen_cases(options, cases)
+        chosen = restricted(chosen, options.only) if options.only else chosen
         options.out.mkdir(parents=True, exist_ok=True)
     except (OSError, TypeError, ValueError) as error:
         parser().error(str(error))
-    other_numpy.python, hardware, results = options.other_python, machine.describe(), []
+    hardware, results = machine.describe(), []
     print(json.dumps(hardware))
     for number, case in enumerate(chosen, 1):
         print(f"\n[{number}/{len(chosen)}] {case.name}, {case.threads} thread(s)", flush=True)
-        case = _restricted(case, options.only) if options.only else case
         results.append(measure(case, options.seconds))
         print(report.table(results[-1]), flush=True)
-    verdicts = list(report.verdicts(cases, results))
+    verdicts = [] if options.values else list(report.verdicts(cases, results))
     record = {
         "machine": hardware,
         "results": [dataclasses.asdict(result) for result in results],
@@ -111,7 +106,9 @@ def main(arguments: list[str] | None = None) -> None:
         written += plots.draw_all(results, options.out)
     except Missing as reason:
         print(f"\nNo plots: {reason}")
-    print(f"\nWrote {', '.join(map(str, written))}\n\n{report.summary(verdicts)}")
+    print(f"\nWrote {', '.join(map(str, written))}")
+    if verdicts:
+        print(f"\n{report.summary(verdicts)}")
 
 
 if __name__ == "__main__":

@@ -1,20 +1,18 @@
 """Our engines, the peers and the floor, for each operation. Each is made only when it is needed."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 import nubin_xp as nb
-from nubin_xp._engines import native
-from nubin_xp._engines.cuda import driver
 
-from . import other_numpy
+from . import other_python
 from .data import Array, Missing
 from .libraries import need, place
-from .model import Contender
+from .model import Contender, Makers, Setup
 
-Makers: TypeAlias = dict[str, Callable[[], Contender]]
 # Each of our contenders is an engine on a library.
 OURS = {
     "native": ("numpy", "native"),
@@ -27,7 +25,8 @@ OURS = {
     "portable/cupy": ("cupy", "portable"),
     "cuda/torch": ("torch-cuda", "cuda"),
 }
-CPU_PEERS = ["np.searchsorted", "numpy 2.5", "polars", "torch.bucketize", "jax.searchsorted"]
+NUMPY, EARLIER = "np.searchsorted", "earlier release"
+CPU_PEERS = [NUMPY, "numpy 2.5", "polars", "torch.bucketize", "jax.searchsorted"]
 
 
 def ours(
@@ -37,33 +36,28 @@ def ours(
 
     def make(library: str, engine: str) -> Contender:
         where, bins = place(library), make_bins()
-        if engine == "native" and (reason := native.why_missing()):
-            raise Missing(reason)
-        if engine == "cuda" and (reason := driver.why_missing()):
-            raise Missing(reason)
+        try:
+            with nb.config(engine=engine):
+                nb.Bins([0]).index(where.put(np.zeros(1, np.float32)))
+        except RuntimeError as refusal:
+            raise Missing(str(refusal)) from refusal
 
         def run(*placed: Array) -> Array:
-            if engine == "native":  # What "auto" takes, so small calls need not pay for `config`.
-                return operation(bins, *placed)
             with nb.config(engine=engine):
                 return operation(bins, *placed)
-
-        contender = where.contender(run, *arrays, expected=expected)
-        if library != "numpy":
-            return contender
-        one_row = arrays[0][:1]
 
         def build() -> None:
             with nb.config(engine=engine):
-                make_bins().index(one_row)
+                make_bins().index(arrays[0][:1])
 
-        return contender._replace(build=build)
+        # "auto" takes the native engine, so small calls need not pay for `config`.
+        is_default = engine == "native" and arrays[0].itemsize <= 8
+        function = partial(operation, bins) if is_default else run
+        contender = where.contender(function, *arrays, expected=expected)
+        has_table = library == "numpy" and not isinstance(bins, nb.JointBins)
+        return contender._replace(build=build) if has_table else contender
 
-    return {name: _later(make, *pair) for name, pair in OURS.items()}
-
-
-def _later(function: Callable[..., Contender], *arguments: Any) -> Callable[[], Contender]:
-    return lambda: function(*arguments)
+    return {name: partial(make, *pair) for name, pair in OURS.items()}
 
 
 def on(library: str, function: Any, *arrays: Array, expected: Array) -> Callable[[], Contender]:
@@ -71,22 +65,49 @@ def on(library: str, function: Any, *arrays: Array, expected: Array) -> Callable
 
     def make() -> Contender:
         where = place(library)
-        return where.contender(
-            lambda *placed: function(where.xp, *placed), *arrays, expected=expected
-        )
+        return where.contender(partial(function, where.xp), *arrays, expected=expected)
 
     return make
+
+
+def elsewhere(
+    python: str | None, hint: str, setup: str, expression: str, expected: Array, **arrays: Array
+) -> Contender:
+    if python is None:
+        raise Missing(hint)
+    other = other_python.OtherPython(python, setup, expression, **arrays)
+    if other.failure:
+        raise Missing(f"the other Python fails: {other.failure}")
+    return Contender(other.result, expected, own_clock=other.clock)
+
+
+def earlier(setup: str, expression: str, expected: Array, **arrays: Array) -> Makers:
+    hint = "pass --earlier-python, a Python that has an earlier release of nubin_xp"
+    python, setup = other_python.with_earlier_release, f"import nubin_xp as nb\n{setup}"
+    return {EARLIER: partial(elsewhere, python, hint, setup, expression, expected, **arrays)}
 
 
 def floor(x: Array, dtype: Any) -> Callable[[], Contender]:
     return lambda: Contender(lambda: x.astype(dtype))
 
 
+def reading_floor(*arrays: Array) -> Callable[[], Contender]:
+    return lambda: Contender(lambda: np.array([each.max() for each in arrays], object))
+
+
+def exact_slots(edges: Array, x: Array) -> Array:
+    """By a search, which shares no table with the engines that are timed."""
+    if edges.dtype == x.dtype:
+        return np.searchsorted(edges, x, "right")
+    with nb.config(engine="search"):
+        return nb.Bins(edges).index(x)
+
+
 def for_index(
     edges: Array, x: Array, dtype: str = "int64", expected: Array | None = None
 ) -> Makers:
     """Peers write their own index dtype, whatever `dtype` is."""
-    slots = np.searchsorted(edges, x, "right") if expected is None else expected
+    slots = exact_slots(edges, x) if expected is None else expected
 
     def searchsorted(xp: Any, edges: Array, x: Array) -> Array:
         return xp.searchsorted(edges, x, side="right")
@@ -98,21 +119,21 @@ def for_index(
         own_edges, own_x = need("polars").Series(edges), need("polars").Series(x)
         return Contender(lambda: own_edges.search_sorted(own_x, side="right"), slots)
 
-    def newer_numpy() -> Contender:
-        if other_numpy.python is None:
-            raise Missing("pass --other-python, a Python 3.12 or later with NumPy 2.5")
-        other = other_numpy.OtherNumpy(other_numpy.python, edges, x)
-        if not other.version.startswith("2.5"):
-            raise Missing(f"--other-python has NumPy {other.version or 'not at all'}")
-        return Contender(other.result, slots, own_clock=other.clock)
-
     def index(bins: nb.Bins, x: Array) -> Array:
         return bins.index(x, dtype=dtype)
 
-    return ours(lambda: nb.Bins(edges), index, x, expected=slots) | {
+    newer_numpy = partial(
+        elsewhere,
+        other_python.with_newer_numpy,
+        "pass --other-python, a Python 3.12 or later with NumPy 2.5",
+        "assert np.__version__.startswith('2.5'), 'it has NumPy ' + np.__version__",
+        "np.searchsorted(edges, x, 'right')",
+    )
+    before = earlier("b = nb.Bins(edges)", f"b.index(x, dtype={dtype!r})", slots, edges=edges, x=x)
+    return (ours(lambda: nb.Bins(edges), index, x, expected=slots) | before) | {
         "floor": floor(x, dtype),
-        "np.searchsorted": on("numpy", searchsorted, edges, x, expected=slots),
-        "numpy 2.5": newer_numpy,
+        NUMPY: on("numpy", searchsorted, edges, x, expected=slots),
+        "numpy 2.5": partial(newer_numpy, slots, edges=edges, x=x),
         "polars": polars,
         "torch.bucketize": on("torch", bucketize, edges, x, expected=slots),
         "jax.searchsorted": on("jax", searchsorted, edges, x, expected=slots),
@@ -122,9 +143,14 @@ def for_index(
 
 
 def for_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
-    """No value may equal the last edge, on which the peers disagree."""
-    totals = np.bincount(np.searchsorted(edges, x, "right"), weights, edges.size + 1)
+    """Each peer is checked by its own rule for the last edge."""
+    is_present, slots = x == x, exact_slots(edges, x)
+    own_weights = None if weights is None else weights[is_present]
+    totals = np.bincount(slots[is_present], own_weights, edges.size + 1)
     arrays, inner = [x] if weights is None else [x, weights], totals[1:-1]
+    is_on_last = is_present & (slots == edges.size) & (x == edges[-1:])
+    closed = inner.copy()
+    closed[-1:] += is_on_last.sum() if weights is None else weights[is_on_last].sum()
 
     def count(bins: nb.Bins, x: Array, weights: Array | None = None) -> Array:
         return bins.count(x, weights=weights)
@@ -140,56 +166,125 @@ def for_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
         axis = bh.axis.Variable(edges)
         return Contender(lambda: bh.Histogram(axis).fill(x, weight=weights).values(), inner)
 
-    return ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | {
-        "floor": lambda: Contender(lambda: [each.max() for each in arrays]),
-        "np.histogram": on("numpy", histogram, edges, *arrays, expected=inner),
+    given = {"x": x, "edges": edges} | ({} if weights is None else {"weights": weights})
+    call = "b.count(x)" if weights is None else "b.count(x, weights=weights)"
+    before = earlier("b = nb.Bins(edges)", call, totals, **given)
+    return (ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | before) | {
+        "floor": reading_floor(*arrays),
+        "np.histogram": on("numpy", histogram, edges, *arrays, expected=closed),
         "boost-histogram": boost,
-        "torch.histogram": on("torch", torch_histogram, edges, *arrays, expected=inner),
-        "cupy.histogram": on("cupy", histogram, edges, *arrays, expected=inner),
+        "torch.histogram": on("torch", torch_histogram, edges, *arrays, expected=closed),
+        "cupy.histogram": on("cupy", histogram, edges, *arrays, expected=closed),
     }
 
 
 def for_lookup(edges: Array, x: Array) -> Makers:
-    levels = np.linspace(-1, 1, edges.size + 1, dtype=x.dtype)
-    expected = levels[np.searchsorted(edges, x, "right")]
+    levels = np.linspace(-1, 1, edges.size + 1, dtype="f8" if x.itemsize > 4 else "f4")
+    expected = levels[exact_slots(edges, x)]
 
     def by_search(xp: Any, edges: Array, x: Array, levels: Array) -> Array:
         return levels[xp.searchsorted(edges, x, side="right")]
 
-    return ours(lambda: nb.Bins(edges), nb.Bins.lookup, x, levels, expected=expected) | {
-        "floor": floor(x, x.dtype),
+    def polars() -> Contender:
+        own_edges, own_x, own_levels = map(need("polars").Series, (edges, x, levels))
+        return Contender(
+            lambda: own_levels.gather(own_edges.search_sorted(own_x, side="right")), expected
+        )
+
+    given = {"edges": edges, "x": x, "levels": levels}
+    before = earlier("b = nb.Bins(edges)", "b.lookup(x, levels)", expected, **given)
+    return (ours(lambda: nb.Bins(edges), nb.Bins.lookup, x, levels, expected=expected) | before) | {
+        "floor": floor(x, levels.dtype),
         "values[np.searchsorted]": on("numpy", by_search, edges, x, levels, expected=expected),
+        "values[torch.searchsorted]": on("torch", by_search, edges, x, levels, expected=expected),
+        "polars": polars,
     }
 
 
-def for_features(x: Array) -> Makers:
-    """Each peer fits its own 255 quantile bins, and is checked against its own edges."""
-    edges = nb.FeatureBins.from_quantiles(x[:20_000], 255).edges
-
-    def slots(features: Any, side: Any) -> Array:
-        return np.stack([each.searchsorted(x[:, i], side) for i, each in enumerate(features)], -1)
-
-    def discretizer() -> Contender:
-        fitted = need("sklearn.preprocessing").KBinsDiscretizer(
-            255, encode="ordinal", quantile_method="averaged_inverted_cdf"
-        )
-        inner = [each[1:-1] for each in fitted.fit(x[:20_000]).bin_edges_]
-        return Contender(lambda: fitted.transform(x), slots(inner, "right"))
-
-    def bin_mapper() -> Contender:
-        binning = need("sklearn.ensemble._hist_gradient_boosting.binning")
-        fitted = binning._BinMapper(n_bins=256, n_threads=1).fit(x[:20_000])
-        return Contender(lambda: fitted.transform(x), slots(fitted.bin_thresholds_, "left"))
+def for_features(edges: Sequence[Array], x: Array) -> Makers:
+    """x has a row for each sample. The peers search one column at a time."""
+    dtype = np.min_scalar_type(max(each.size for each in edges)).name
+    slots = np.stack([exact_slots(*pair) for pair in zip(edges, x.T, strict=True)], -1)
 
     def index(bins: nb.FeatureBins, x: Array) -> Array:
-        return bins.index(x, dtype="uint8")
+        return bins.index(x, dtype=dtype)
 
-    return ours(lambda: nb.FeatureBins(edges), index, x, expected=slots(edges, "right")) | {
-        "floor": floor(x, np.uint8),
-        "KBinsDiscretizer": discretizer,
-        "sklearn bin mapper": bin_mapper,
+    def by_numpy() -> Array:
+        out = np.empty(x.shape, dtype, "F")
+        for feature, own in enumerate(edges):
+            out[:, feature] = own.searchsorted(x[:, feature], "right")
+        return out
+
+    def polars() -> Contender:
+        pl = need("polars")
+        pairs = [(pl.Series(e), pl.Series(column)) for e, column in zip(edges, x.T, strict=True)]
+        return Contender(
+            lambda: [e.search_sorted(column, side="right") for e, column in pairs],
+            slots,
+            lambda columns: np.stack(columns, -1),
+        )
+
+    return ours(lambda: nb.FeatureBins(edges), index, x, expected=slots) | {
+        "floor": floor(x, dtype),
+        NUMPY: lambda: Contender(by_numpy, slots),
+        "polars": polars,
+    }
+
+
+def for_joint(edges: Sequence[Array], columns: Sequence[Array], weights: Array = None) -> Makers:
+    """The count of points. No value may lie on a last edge, or some peers will differ."""
+    shape, n_axes = [each.size + 1 for each in edges], len(edges)
+    slots = [exact_slots(*pair) for pair in zip(edges, columns, strict=True)]
+    is_present = np.logical_and.reduce([each == each for each in columns])
+    flat = np.ravel_multi_index(slots, shape)[is_present]
+    own_weights = None if weights is None else weights[is_present]
+    totals = np.bincount(flat, own_weights, np.prod(shape)).reshape(shape)
+    inner, arrays = totals[(slice(1, -1),) * n_axes], [*columns, weights][: n_axes + 1]
+    arrays = arrays[:-1] if weights is None else arrays
+
+    def count(joint: nb.JointBins, *arrays: Array) -> Array:
+        return joint.count(arrays[:n_axes], weights=None if weights is None else arrays[-1])
+
+    def boost() -> Contender:
+        bh = need("boost_histogram")
+        axes = [bh.axis.Variable(each) for each in edges]
+        return Contender(lambda: bh.Histogram(*axes).fill(*columns, weight=weights).values(), inner)
+
+    def pygram11() -> Contender:
+        if n_axes != 2:
+            raise Missing("pygram11 has at most two axes")
+        var2d = need("pygram11").var2d
+        return Contender(lambda: var2d(*columns, *edges, weights=weights)[0], inner)
+
+    def by_torch(torch: Any, points: Array, *rest: Array) -> Array:
+        weight = None if weights is None else rest[-1]
+        return torch.histogramdd(points, list(rest[:n_axes]), weight=weight)[0]
+
+    def torch_histogramdd() -> Contender:
+        points = np.stack(columns, -1)
+        return on("torch", by_torch, points, *edges, *arrays[n_axes:], expected=inner)()
+
+    return ours(lambda: nb.JointBins(edges), count, *arrays, expected=totals) | {
+        "floor": reading_floor(*arrays),
+        "np.histogramdd": lambda: Contender(
+            lambda: np.histogramdd(columns, edges, weights=weights)[0], inner
+        ),
+        "boost-histogram": boost,
+        "pygram11": pygram11,
+        "torch.histogramdd": torch_histogramdd,
     }
 
 
 def only(makers: Makers, *names: str) -> Makers:
     return {name: makers[name] for name in names}
+
+
+def setup_of(
+    n_values: int,
+    expected: Array,
+    runs: dict[str, Callable[..., Any]],
+    inputs: Sequence[tuple[Any, ...]] = ((),),
+) -> Setup:
+    """Contenders that take the same inputs, and give the same result."""
+    makers = {name: partial(Contender, run, expected, None, inputs) for name, run in runs.items()}
+    return Setup(n_values, dict(makers))

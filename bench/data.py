@@ -4,6 +4,7 @@ import csv
 import functools
 import importlib.util
 import io
+import itertools
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,8 @@ import nubin_xp as nb
 Array: TypeAlias = Any
 Draw: TypeAlias = Callable[[np.random.Generator, int], Array]
 MODEL = "timm/resnet18.a1_in1k"
+N = 10_000_000  # The values of a large case.
+_UNLEARNABLE = 400_000
 
 
 class Missing(Exception):
@@ -75,6 +78,7 @@ DRAWS: dict[str, Draw] = {
     "sentinels": lambda rng, n: rng.random(n),
     "flights": lambda rng, n: rng.choice(flights("dep_delay").ravel(), n),
     "timestamps": lambda rng, n: rng.integers(1_600 * 10**15, 1_700 * 10**15, n),
+    "whole": lambda rng, n: rng.integers(0, 1000, n).astype(np.float64),
     "beta": lambda rng, n: rng.beta(0.1, 0.1, n),
     "clusters": lambda rng, n: rng.choice([-50.0, 1.0, 80.0], n) + rng.normal(0, 1e-6, n),
     "one-ulp": lambda rng, n: (
@@ -82,7 +86,8 @@ DRAWS: dict[str, Draw] = {
     ),
     "cantor": _cantor,
 }
-EASY_FAMILIES, HARD_FAMILIES = list(DRAWS)[:9], list(DRAWS)[9:]
+SKEWED_FAMILIES = ["lognormal", "cauchy", "geometric", "signed-geometric", "mu-law", "sentinels"]
+HARD_FAMILIES = ["beta", "clusters", "one-ulp", "cantor"]
 
 
 def edges(family: str, k: int, seed: int = 0) -> Array:
@@ -105,3 +110,16 @@ def edges(family: str, k: int, seed: int = 0) -> Array:
 def values(family: str, n: int, dtype: str | None = None) -> Array:
     drawn = DRAWS[family](np.random.default_rng(1), n)
     return drawn if dtype is None else drawn.astype(dtype)
+
+
+def batches(family: str, n: int, dtype: str | None = None) -> list[Array]:
+    """Other values for each call, in so many arrays that no branch predictor can learn them."""
+    n_batches = min(max(_UNLEARNABLE // n, 1), 2000)
+    return np.split(values(family, n * n_batches, dtype), n_batches)
+
+
+def feature_table(n_rows: int, n_features: int, order: Any = "C") -> Array:
+    rng = np.random.default_rng(3)
+    draws = itertools.cycle([rng.normal, rng.lognormal, rng.uniform, rng.exponential, rng.logistic])
+    columns = [next(draws)(size=n_rows) for _ in range(n_features)]
+    return np.asarray(np.array(columns).T, order=order)

@@ -1,13 +1,14 @@
 """Bins the departure delays of 336,776 real flights against their own quantiles."""
 
 import timeit
+from collections.abc import Callable
 
 import numpy as np
 
 import nubin_xp as nb
 from nubin_xp._engines import native
 
-from .data import flights
+from .data import Array, flights
 from .report import duration
 
 
@@ -30,6 +31,24 @@ def main() -> None:
     )
     print(f"  np.searchsorted {duration(numpys):>9}")
     print(f"  Bins.index      {duration(ours):>9}   {numpys / ours:.0f}x as fast")
+    one_day_at_a_time(edges)
+
+
+def one_day_at_a_time(edges: Array) -> None:
+    """The drop-in prepares its table in each call. Each day has other values."""
+    month, day, delays = flights("month", "day", "dep_delay").T
+    days = [delays[month * 100 + day == each] for each in np.unique(month * 100 + day)]
+    if not all(np.array_equal(nb.digitize(x, edges), np.digitize(x, edges)) for x in days):
+        raise SystemExit("The drop-in differs from NumPy.")
+
+    def seconds_a_day(digitize: Callable[[Array, Array], Array]) -> float:
+        year = timeit.repeat(lambda: [digitize(x, edges) for x in days], number=1, repeat=20)
+        return min(year) / len(days)
+
+    numpys, ours = seconds_a_day(np.digitize), seconds_a_day(nb.digitize)
+    print(f"One day's flights, about {delays.size // len(days)}, with one import changed")
+    print(f"  np.digitize     {duration(numpys):>9}")
+    print(f"  nb.digitize     {duration(ours):>9}   {numpys / ours:.1f}x as fast")
 
 
 if __name__ == "__main__":

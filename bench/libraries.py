@@ -7,10 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nubin_xp._arrays.sites import to_host
-from nubin_xp._config import settings
-from nubin_xp._engines.cuda import driver
-
+from . import machine
 from .data import Array, Missing
 from .model import Contender
 
@@ -20,9 +17,9 @@ def need(module: str) -> Any:
     try:
         library = importlib.import_module(module)
     except ImportError as error:
-        raise Missing(f"{module.partition('.')[0]} is not installed") from error
+        raise Missing(f"{error.name or module} is not installed") from error
     if module == "torch":
-        library.set_num_threads(settings().threads or 1)
+        library.set_num_threads(machine.threads)
     if module == "jax":
         library.config.update("jax_enable_x64", True)
     return library
@@ -31,45 +28,51 @@ def need(module: str) -> Any:
 class Place(NamedTuple):
     xp: Any
     put: Callable[[Array], Array]
+    to_host: Callable[[Array], Array] = np.asarray
     wait: Callable[[], object] | None = None
     compile: Callable[[Any], Any] = lambda function: function
 
     def contender(self, function: Any, *arrays: Array, expected: Array) -> Contender:
-        placed, compiled, wait = (
-            [self.put(each) for each in arrays],
-            self.compile(function),
-            self.wait,
-        )
+        placed = tuple(self.put(each) for each in arrays)
+        compiled, wait = self.compile(function), self.wait or (lambda: None)
 
-        def run_and_wait() -> Array:
+        def run_and_wait(*placed: Array) -> Array:
             result = compiled(*placed)
-            wait()  # type: ignore[misc]
+            wait()
             return result
 
-        return Contender(run_and_wait if wait else lambda: compiled(*placed), expected, to_host)
+        return Contender(run_and_wait if self.wait else compiled, expected, self.to_host, [placed])
 
 
 def place(name: str) -> Place:
     if name == "numpy":
         return Place(np, np.asarray)
     if name == "jax":
-        jax = need("jax")
-
-        def blocking(function: Any) -> Any:
-            compiled = jax.jit(function)
-            return lambda *arrays: compiled(*arrays).block_until_ready()
-
-        return Place(
-            jax.numpy, lambda array: jax.device_put(array).block_until_ready(), None, blocking
-        )
+        return _jax_on_the_cpu(need("jax"))
     if name == "cupy":
-        if reason := driver.why_missing():
-            raise Missing(reason.partition(" (")[0])
         cupy = need("cupy")
-        return Place(cupy, cupy.asarray, cupy.cuda.Device().synchronize)
+        if not cupy.is_available():
+            raise Missing("CuPy finds no GPU")
+        return Place(cupy, cupy.asarray, cupy.asnumpy, cupy.cuda.Device().synchronize)
     torch = need("torch")
     if name == "torch":
         return Place(torch, torch.from_numpy)
     if not torch.cuda.is_available():
         raise Missing("torch finds no GPU")
-    return Place(torch, lambda array: torch.from_numpy(array).cuda(), torch.cuda.synchronize)
+    return Place(
+        torch,
+        lambda array: torch.from_numpy(array).cuda(),
+        lambda tensor: tensor.cpu().numpy(),
+        torch.cuda.synchronize,
+    )
+
+
+def _jax_on_the_cpu(jax: Any) -> Place:
+    def blocking(function: Any) -> Any:
+        compiled = jax.jit(function)
+        return lambda *arrays: compiled(*arrays).block_until_ready()
+
+    def put(array: Array) -> Array:
+        return jax.device_put(array, jax.devices("cpu")[0]).block_until_ready()
+
+    return Place(jax.numpy, put, compile=blocking)

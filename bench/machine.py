@@ -16,7 +16,9 @@ import numpy as np
 import nubin_xp as nb
 from nubin_xp._engines import native
 
-PACKAGES = ["numpy", "torch", "jax", "cupy", "polars", "sklearn", "boost_histogram"]
+PACKAGES = ["numpy", "torch", "jax", "cupy", "polars", "pandas", "pyarrow", "scipy", "sklearn"]
+PACKAGES += ["boost_histogram", "pygram11"]
+threads = 1  # Of the case that is being measured.
 
 
 def describe() -> dict[str, Any]:
@@ -36,8 +38,10 @@ def describe() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def limited_to(threads: int) -> Iterator[None]:
+def limited_to(n_threads: int) -> Iterator[None]:
     """Libraries with no thread setting, like JAX, are held to as many CPUs where that works."""
+    global threads
+    threads = n_threads
     with contextlib.ExitStack() as stack:
         stack.enter_context(nb.config(engine="auto", threads=threads))
         stack.enter_context(np.errstate(invalid="ignore"))  # The floor casts NaN.

@@ -12,11 +12,11 @@ import numpy as np
 import nubin_xp as nb
 
 from . import data, machine, occupancy, plots
-from .contenders import Makers, for_index, only, ours
-from .model import Case, Result, Setup
+from .contenders import NUMPY, for_index, only, ours
+from .model import Case, Makers, Result, Setup
 from .timing import measure
 
-NUMPY, ENGINES = "np.searchsorted", ("native", "portable")
+ENGINES = "native", "portable"
 FIGURE_2_BINS, FIGURE_3_BINS = [4, 8, 16, 32, 64, 128, 256, 512], [10, 25, 50]
 
 
@@ -115,7 +115,7 @@ def draw(speedups: dict[str, list[float]], gains: dict[str, list[float]], path: 
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m bench.paper", description=__doc__)
+    parser = argparse.ArgumentParser(f"python -m {__package__}.paper", description=__doc__)
     parser.add_argument("--values", type=int, default=20_000_000, help="how many, for Figure 2")
     parser.add_argument("--seeds", type=int, default=8, help="sets of edges, for Figure 3")
     parser.add_argument("--out", type=Path, default=Path("bench-results"))

@@ -25,10 +25,10 @@ COLOURS = {
 }
 
 
-def figure(columns: int = 1, width: float = 8.5) -> tuple[Any, Any]:
+def figure(columns: int = 1, width: float = 8.5, rows: int = 1) -> tuple[Any, Any]:
     need("matplotlib").use("Agg")
     return need("matplotlib.pyplot").subplots(
-        1, columns, figsize=(width, 4.4), layout="constrained"
+        rows, columns, figsize=(width, 4.4 if rows == 1 else 3.4 * rows), layout="constrained"
     )
 
 
@@ -45,16 +45,20 @@ def draw_all(results: list[Result], folder: Path) -> list[Path]:
     ]
     drawn = []
     for prefix, label, title in sweeps:
-        if len(chosen := _under(prefix, results)) > 1:
+        if len(chosen := _under(f"{prefix}/", results)) > 1:
             drawn.append(save(_lines(chosen, label, title), folder / f"{prefix}.png"))
-    if len(chosen := _under("family", results)) > 1:
+    if len(chosen := _under("family/", results)) > 1:
         drawn.append(save(_bars(chosen), folder / "families.png"))
+    if len(_under("dropin/", results)) > 1:
+        drawn.append(save(_gains(results), folder / "dropins.png"))
+    if chosen := _under("own/", results):
+        drawn.append(save(_rankings(chosen), folder / "own.png"))
     return drawn
 
 
 def _under(prefix: str, results: list[Result]) -> dict[str, Result]:
-    names = ((result.name.partition("/"), result) for result in results if result.timings)
-    return {rest: result for (first, _, rest), result in names if first == prefix}
+    chosen = (each for each in results if each.timings and each.name.startswith(prefix))
+    return {each.name.removeprefix(prefix): each for each in chosen}
 
 
 def _nanoseconds(result: Result, name: str) -> float:
@@ -73,7 +77,7 @@ def _lines(results: dict[str, Result], label: str, title: str) -> Any:
             style = "o-" if name in OURS else ":" if name == "floor" else ".--"
             axes.loglog(list(map(int, results)), times, style, color=colour, label=_label(name))
     axes.set(xlabel=label, ylabel="ns a value (lower is better)", title=title)
-    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3)
     picture.legend(loc="outside right center", frameon=False)
     return picture
@@ -87,7 +91,54 @@ def _bars(results: dict[str, Result]) -> Any:
         axes.bar(places, times, 0.17, color=COLOURS[name], label=_label(name))
     axes.set_xticks(range(len(results)), list(results), rotation=30, ha="right")
     title = "10M values distributed like their 257 edges, one thread"
-    axes.set(yscale="log", ylim=(1, None), ylabel="ns a value (lower is better)", title=title)
-    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.set(yscale="log", ylim=(0.5, None), ylabel="ns a value (lower is better)", title=title)
+    axes.yaxis.set_major_formatter("{x:g}")
     picture.legend(loc="outside right center", frameon=False)
+    return picture
+
+
+def _gains(results: list[Result]) -> Any:
+    """Each drop-in's speed as a multiple of its namesake's. A loss is red."""
+    dropins = [("dropin/", name, f"np.{name}") for name in ("searchsorted", "histogram", "interp")]
+    dropins.insert(1, ("torch/dropin/", "bucketize", "torch.bucketize"))
+    picture, grid = figure(2, width=11, rows=2)
+    for axes, (prefix, ours, theirs) in zip(grid.ravel(), dropins, strict=True):
+        gains = {
+            tuple(map(int, sizes.split("x"))): _nanoseconds(each, theirs) / _nanoseconds(each, ours)
+            for sizes, each in _under(prefix, results).items()
+        }
+        axes.set_visible(bool(gains))
+        if gains:
+            _heat_map(axes, gains)
+            axes.set(xlabel="values", ylabel="edges", title=f"{ours}: times as fast as {theirs}")
+    return picture
+
+
+def _heat_map(axes: Any, gains: dict[tuple[int, ...], float]) -> None:
+    sizes, edge_counts = (sorted(set(each)) for each in zip(*gains, strict=True))
+    cells = np.array([[gains.get((n, k), np.nan) for n in sizes] for k in edge_counts])
+    axes.imshow(np.log10(cells), cmap="RdBu", vmin=-2.6, vmax=2.6, origin="lower", aspect="auto")
+    for (row, column), gain in np.ndenumerate(cells):
+        text = "" if np.isnan(gain) else f"{gain:.2g}" if gain < 10 else f"{gain:.0f}"
+        axes.text(column, row, text, ha="center", va="center", color="kw"[int(gain > 30)])
+    axes.set_xticks(range(len(sizes)), map(_short, sizes))
+    axes.set_yticks(range(len(edge_counts)), map(_short, edge_counts))
+
+
+def _short(number: int) -> str:
+    for size, suffix in (10**6, "M"), (1000, "k"):
+        if number % size == 0:
+            return f"{number // size}{suffix}"
+    return f"{number:,}"
+
+
+def _rankings(results: dict[str, Result]) -> Any:
+    picture, panels = figure(len(results), width=5.5 * len(results))
+    for axes, (operation, result) in zip(np.atleast_1d(panels), results.items(), strict=True):
+        names = sorted(result.timings, key=result.seconds, reverse=True)
+        colours = [COLOURS["native" if name in OURS else "floor"] for name in names]
+        times = [_nanoseconds(result, name) for name in names]
+        axes.bar_label(axes.barh(list(map(_label, names)), times, color=colours), fmt=" {:.3g}")
+        axes.margins(x=0.15)
+        axes.set(xlabel="ns a value (lower is better)", title=operation)
     return picture

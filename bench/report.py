@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .model import Case, Result
+from .model import Case, Result, Target
 
 
 class Verdict(NamedTuple):
     status: str  # "met", "MISSED", "skipped" or "not run".
-    case: str
+    case: str  # The worst of a sweep.
     target: str
     figure: str
+    n_met: int = 0
+    n_cases: int = 1
 
 
 def duration(seconds: float) -> str:
@@ -20,7 +22,7 @@ def duration(seconds: float) -> str:
 
 def table(result: Result) -> str:
     columns = f"{'time':>9} {'ns/value':>9} {'spread':>6} {'vs best':>8} {'result':>8}"
-    lines = [f"  {'':24}{columns} {'build':>9} {'extra MB':>8}"] if result.timings else []
+    lines = [f"  {'':28}{columns} {'build':>9} {'extra MB':>8}"] if result.timings else []
     best = min(
         (each.seconds for name, each in result.timings.items() if name != "floor"), default=1
     )
@@ -28,10 +30,11 @@ def table(result: Result) -> str:
         build = "" if timing.build_seconds is None else duration(timing.build_seconds)
         extra = "" if timing.extra_bytes is None else f"{timing.extra_bytes / 1e6:.1f}"
         lines.append(
-            f"  {name:24}{duration(timing.seconds):>9}"
+            f"  {name:28}{duration(timing.seconds):>9}"
             f" {timing.seconds / result.n_values * 1e9:9.2f} {timing.spread:6.0%}"
             f" {timing.seconds / best:7.2f}x {timing.dtype:>8} {build:>9} {extra:>8}"
         )
+    lines += [f"  {name}: {fact:.3g}" for name, fact in result.facts.items()]
     for reason in dict.fromkeys(result.skipped.values()):
         names = ", ".join(name for name, why in result.skipped.items() if why == reason)
         lines.append(f"  skipped {names}: {reason}")
@@ -39,27 +42,36 @@ def table(result: Result) -> str:
 
 
 def verdicts(cases: list[Case], results: list[Result]) -> Iterator[Verdict]:
-    by_name = {result.name: result for result in results}
+    sweeps: dict[tuple[str, str], list[tuple[str, Target]]] = {}
     for case in cases:
         for target in case.targets:
-            if case.name not in by_name:
-                yield Verdict("not run", case.name, target.text, "")
-                continue
+            key = case.name.partition("/")[0], target.text
+            sweeps.setdefault(key, []).append((case.name, target))
+    by_name = {result.name: result for result in results}
+    for (_, text), sweep in sweeps.items():
+        judged, absent = [], None
+        for name, target in sweep:
             try:
-                figure, is_met = target.judge(by_name[case.name])
-            except KeyError as absent:
-                yield Verdict("skipped", case.name, target.text, f"no {absent.args[0]}")
-            else:
-                yield Verdict("met" if is_met else "MISSED", case.name, target.text, figure)
+                judged += [(target.judge(by_name[name]), name)] if name in by_name else []
+            except KeyError as error:
+                absent = Verdict("skipped", name, text, f"no {error.args[0]}", 0, len(sweep))
+        if not judged:
+            yield absent or Verdict("not run", sweep[0][0], text, "", 0, len(sweep))
+            continue
+        worst, name = min(judged, key=lambda each: each[0].margin)
+        n_met = sum(each.margin >= 1 for each, _ in judged)
+        status = "met" if worst.margin >= 1 else "MISSED"
+        yield Verdict(status, name, text, worst.figure, n_met, len(sweep))
 
 
 def summary(judged: list[Verdict]) -> str:
     lines = [
-        f"{each.status:8}{each.case:30}{each.target}: {each.figure}"
+        f"{each.status:8}{each.case:34} {each.target}: {each.figure}"
+        + (f" [met in {each.n_met} of {each.n_cases} cases]" if each.n_cases > 1 else "")
         for each in judged
         if each.status != "not run"
     ]
     statuses = [each.status for each in judged]
     tally = ", ".join(f"{statuses.count(each)} {each.lower()}" for each in sorted(set(statuses)))
     hint = " (--targets runs them all)" if "not run" in statuses else ""
-    return "\n".join(["Targets", *lines, tally + hint])
+    return "\n".join(["Targets, each by its worst case", *lines, tally + hint])

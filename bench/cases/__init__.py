@@ -1,8 +1,19 @@
 """Every case, with its targets. A name is a path, and flags select cases by their names."""
 
 from ..model import Case
-from . import index, operations, pytorch, small_calls
+from . import (
+    columns,
+    dropins,
+    fitting,
+    gpu,
+    index,
+    operations,
+    pytorch,
+    small_calls,
+    statistics,
+)
 
 
 def all_cases() -> list[Case]:
-    return [*index.cases(), *operations.cases(), *small_calls.cases(), *pytorch.cases()]
+    modules = index, operations, small_calls, dropins, columns, statistics, fitting, pytorch, gpu
+    return [case for module in modules for case in module.cases()]

@@ -10,90 +10,126 @@ import numpy as np
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import CPU_PEERS, for_index, only
-from ..model import Case, Contender, Result, Setup, Target, faster, within
+from ..contenders import CPU_PEERS, EARLIER, NUMPY, earlier, for_index, only
+from ..data import Array, N
+from ..libraries import need
+from ..model import Case, Contender, Judgement, Result, Setup, Target, faster, within
 
-N = 10_000_000
-NUMPY = "np.searchsorted"
-BASICS = "native", "portable", "floor", NUMPY
+BASICS = "native", "portable", "floor", NUMPY, "polars", EARLIER
+RANDOM = "native, random edges"
+NO_SLOWER = within(1, EARLIER)
 
 
 def cases() -> Iterator[Case]:
-    yield from _by_bin_count()
-    for k in 15, 255:
-        targets = [within(2.5, "floor"), *([faster(50, NUMPY), faster(75, NUMPY)] * (k == 255))]
-        yield Case(f"narrow/{k}", partial(_narrow, k), targets, quick=k == 255)
-    for family in data.EASY_FAMILIES:
-        targets = [within(1.3, "native, random edges")] * (family != "random")
-        targets += [faster(4, NUMPY, "portable")] * (family not in ("flights", "timestamps"))
-        yield Case(f"family/{family}", partial(_family, family), targets, family == "lognormal")
-    for family in data.HARD_FAMILIES:
-        yield Case(f"family/{family}", partial(_family, family), [faster(8, NUMPY)])
-    yield Case("order", _order, [within(1, "native", who) for who in ("sorted", "constant")])
-    yield Case(
-        "threads", _threads, [Target("2 threads >= 1.7x, or as the floor", _scales)], threads=2
-    )
-    for dtype in "uint8", "int16", "float16", "int32", "int64", "datetime64[ns]":
-        yield Case(f"dtype/{dtype}", partial(_dtype, dtype))
-    yield Case("strided", _strided)
-    for power in range(8):
-        yield Case(f"size/{10**power}", partial(_random, 256, 10**power))
-
-
-def _by_bin_count() -> Iterator[Case]:
-    on_gpu = [faster(2, "cupy.searchsorted", "cuda/cupy")]
-    on_gpu += [faster(2, "torch.bucketize/cuda", "cuda/torch")]
-    for n_bins in 4, 16, 64, 256, 512, 4096, 65_536:
-        targets = [within(1.5, "floor"), faster(5, CPU_PEERS)] * (16 <= n_bins <= 4096)
-        targets += [faster(20, NUMPY)] * (n_bins in (256, 512))
-        targets += [faster(5, NUMPY, "portable")] * (n_bins == 512)
-        targets += on_gpu * (n_bins in (256, 4096))
+    for n_bins in 4, 16, 64, 256, 512, 4096, 65_536, 10**6:
+        targets = [within(1.2, "floor"), faster(5, CPU_PEERS)] * (16 <= n_bins <= 4096)
+        targets += [faster(1.7, EARLIER) if n_bins > 4096 else NO_SLOWER]
         yield Case(f"bins/{n_bins}", partial(_random, n_bins, N), targets, quick=n_bins == 256)
-    small_table = Target("table <= 64 bytes an edge", _table_size)
-    yield Case("bins/1000000", _million, [faster(10, NUMPY), small_table])
+    for dtype, few, many in ("float64", 1.45, 2.2), ("float32", 1.75, 2.8):
+        for k in 16, 64, 256, 4096:
+            targets = [within(many if k > 256 else few, "floor"), NO_SLOWER]
+            yield Case(f"reused/{dtype}/{k}", partial(_reused, dtype, k), targets, k == 256)
+    for k in 15, 255:
+        yield Case(f"narrow/{k}", partial(_narrow, k), [within(2.5, "floor"), NO_SLOWER])
+    for k in 2, 16, 64, 256, 4096:
+        yield Case(f"portable/{k}", partial(_portable, k), [faster(1, "polars", "portable")])
+    for family in [*data.DRAWS, "on edges"]:
+        targets = [within(1.25, RANDOM)] * (family in data.SKEWED_FAMILIES)
+        targets += [faster(20, NUMPY)] * (family in data.HARD_FAMILIES)
+        yield Case(f"family/{family}", partial(_family, family), [*targets, NO_SLOWER])
+    for order in "sorted", "constant":
+        yield Case(f"order/{order}", partial(_order, order), [faster(1, CPU_PEERS)])
+    scales = Target("2 threads >= 1.7x, or as the floor", _scales)
+    yield Case("threads", _threads, [scales], threads=2)
+    for dtype in "uint8", "int16", "float16", "int32", "int64", "datetime64[ns]":
+        yield Case(f"dtype/{dtype}", partial(_dtype, dtype), [NO_SLOWER])
+    yield Case("strided", _strided, [NO_SLOWER])
+    for power in range(8):
+        yield Case(f"size/{10**power}", partial(_size, 10**power))
 
 
 def _random(n_bins: int, n: int) -> Setup:
-    return Setup(n, for_index(data.edges("random", n_bins + 1), data.values("random", n)))
+    contenders = for_index(data.edges("random", n_bins + 1), data.values("random", n))
+    return Setup(n, only(contenders, *BASICS) if n_bins > 65_536 else contenders)
 
 
-def _million() -> Setup:
-    edges = data.edges("random", 10**6)
-    contenders = only(for_index(edges, data.values("random", N)), *BASICS, "polars")
-    return Setup(N, contenders, {"bytes an edge": nb.Bins(edges).plan(float).bytes / edges.size})  # type: ignore[attr-defined]
+def _size(n: int) -> Setup:
+    edges, batches = data.edges("random", 257), data.batches("random", n)
+    contenders = only(for_index(edges, batches[0]), "native", "portable", "floor")
+
+    def by_numpy() -> Contender:
+        expected = edges.searchsorted(batches[0], "right")
+        return Contender(edges.searchsorted, expected, None, [(x, "right") for x in batches])
+
+    def by_polars() -> Contender:
+        series = need("polars").Series
+        inputs = [(series(x), "right") for x in batches]
+        return by_numpy()._replace(run=series(edges).search_sorted, inputs=inputs)
+
+    return Setup(n, contenders | {NUMPY: by_numpy, "polars": by_polars})
 
 
-def _table_size(result: Result) -> tuple[str, bool]:
-    size = result.facts["bytes an edge"]
-    return f"{size:.0f} bytes", size <= 64
+def _reused(dtype: str, k: int) -> Setup:
+    """With no page faults to hide behind. polars, which has no `out`, also writes uint32."""
+    edges, x = data.edges("random", k).astype(dtype), data.values("random", N, dtype)
+    bins, out, slots = nb.Bins(edges), np.zeros(N, np.uint32), np.searchsorted(edges, x, "right")
+
+    def cast() -> Array:
+        np.copyto(out.view(np.int32), x, casting="unsafe")  # Only this cast has SIMD everywhere.
+        return out
+
+    def by_torch() -> Contender:
+        torch = need("torch")
+        own_x, own_edges, own_out = map(torch.from_numpy, (x, edges, out.view(np.int32)))
+        options = {"out_int32": True, "right": True, "out": own_out}
+        return Contender(lambda: torch.bucketize(own_x, own_edges, **options), slots)
+
+    setup = "b, out = nb.Bins(edges), np.zeros(x.size, np.uint32)"
+    contenders = earlier(setup, "b.index(x, out=out)", slots, edges=edges, x=x) | {
+        "native": lambda: Contender(lambda: bins.index(x, out=out), slots),
+        "floor": lambda: Contender(cast),
+        "torch.bucketize": by_torch,
+    }
+    return Setup(N, contenders | only(for_index(edges, x, expected=slots), "polars"))
 
 
 def _narrow(k: int) -> Setup:
     edges, x = data.edges("random", k).astype(np.float32), data.values("random", N, "float32")
-    return Setup(N, only(for_index(edges, x, "uint8"), *BASICS, "polars"))
+    return Setup(N, only(for_index(edges, x, "uint8"), *BASICS))
+
+
+def _portable(k: int) -> Setup:
+    """polars writes uint32, and so do we."""
+    contenders = for_index(data.edges("random", k), data.values("random", N), "uint32")
+    return Setup(N, only(contenders, "portable", "polars", NUMPY, "floor"))
 
 
 def _family(family: str) -> Setup:
-    contenders = for_index(data.edges(family, 257), data.values(family, N))
-    reference = for_index(data.edges("random", 257), data.values("random", N))["native"]
-    return Setup(N, only(contenders, *BASICS, "polars") | {"native, random edges": reference})
+    random_edges = data.edges("random", 257)
+    if family == "on edges":
+        contenders = for_index(random_edges, np.random.default_rng(2).choice(random_edges, N))
+    else:
+        contenders = for_index(data.edges(family, 257), data.values(family, N))
+    reference = for_index(random_edges, data.values("random", N))["native"]
+    return Setup(N, only(contenders, *BASICS) | {RANDOM: reference})
 
 
-def _order() -> Setup:
-    edges, x = data.edges("random", 257), data.values("random", N)
-    orders = {"native": x, "sorted": np.sort(x), "constant": np.full(N, 0.5)}
-    return Setup(N, {name: for_index(edges, each)["native"] for name, each in orders.items()})
+def _order(order: str) -> Setup:
+    """A search gains much from such input, and a table nothing."""
+    x = np.sort(data.values("random", N)) if order == "sorted" else np.full(N, 0.5)
+    contenders = for_index(data.edges("random", 257), x)
+    return Setup(N, only(contenders, "native", "portable", "floor", *CPU_PEERS))
 
 
 def _threads() -> Setup:
     edges, x = data.edges("random", 257), data.values("random", N)
     bins, slots = nb.Bins(edges), np.searchsorted(edges, x, "right")
 
-    def native(threads: int) -> data.Array:
+    def native(threads: int) -> Array:
         with nb.config(engine="native", threads=threads):
             return bins.index(x)
 
-    def cast(threads: int) -> data.Array:
+    def cast(threads: int) -> Array:
         out = np.empty(N, np.int64)
         with ThreadPoolExecutor(threads) as pool:
             copy = partial(np.copyto, casting="unsafe")
@@ -108,11 +144,11 @@ def _threads() -> Setup:
     return Setup(N, dict(contenders))
 
 
-def _scales(result: Result) -> tuple[str, bool]:
+def _scales(result: Result) -> Judgement:
     ours, floor = (
         result.seconds(f"{n}, 1") / result.seconds(f"{n}, 2") for n in ("native", "floor")
     )
-    return f"{ours:.2f}x (floor {floor:.2f}x)", ours >= min(1.7, floor)
+    return Judgement(f"{ours:.2f}x (floor {floor:.2f}x)", ours / min(1.7, floor))
 
 
 def _dtype(dtype: str) -> Setup:
@@ -120,9 +156,10 @@ def _dtype(dtype: str) -> Setup:
     edges, x = data.edges("random", 255) * top, data.values("random", N) * top
     whole = np.float64 if dtype == "float16" else np.int64
     edges, x = edges.astype(whole).astype(dtype), x.astype(whole).astype(dtype)
-    return Setup(N, only(for_index(edges, x, "uint8"), *BASICS))
+    return Setup(N, only(for_index(edges, x, "uint8"), *BASICS), None, ["polars"])
 
 
 def _strided() -> Setup:
     x = data.values("random", 2 * N)[::2]
-    return Setup(N, only(for_index(data.edges("random", 257), x), *BASICS))
+    contenders = for_index(data.edges("random", 257), x)
+    return Setup(N, only(contenders, "native", "portable", "floor", NUMPY, EARLIER))

@@ -9,26 +9,42 @@ import numpy as np
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import Makers, for_count, for_features, for_lookup, only, ours
-from ..model import Case, Setup, faster, memory, within
-from .index import N
+from ..contenders import (
+    EARLIER,
+    NUMPY,
+    earlier,
+    for_count,
+    for_features,
+    for_lookup,
+    only,
+    ours,
+)
+from ..data import Array, N
+from ..libraries import need
+from ..model import Case, Contender, Makers, Setup, faster, memory, within
+from .index import NO_SLOWER
 
 ENGINES = "native", "portable"
+SPREAD, TWENTY = "native, spread", "native, 20 features"
 
 
 def cases() -> Iterator[Case]:
-    targets = [faster(4, "np.histogram"), faster(15, "boost-histogram")]
-    yield Case("count/plain", _count, [*targets, faster(2, "cupy.histogram", "cuda/cupy")], True)
-    yield Case("count/weighted", partial(_count, weighted=True), [faster(10, "np.histogram")])
-    yield Case("count/skewed", _skewed, [within(1.3, "native, spread")])
-    yield Case("lookup", _lookup, [faster(30, "values[np.searchsorted]")])
+    targets = [faster(9, "np.histogram"), faster(15, "boost-histogram"), NO_SLOWER]
+    yield Case("count/plain", _count, targets, quick=True)
+    targets = [faster(10, "np.histogram"), NO_SLOWER]
+    yield Case("count/weighted", partial(_count, weighted=True), targets)
+    yield Case("count/skewed", _skewed, [within(1.3, SPREAD), NO_SLOWER])
+    yield Case("count/masked", _masked, [within(1.5, "native", "masked")])
+    yield Case("lookup", _lookup, [faster(30, "values[np.searchsorted]"), NO_SLOWER])
     for order in "CF":
-        targets = [faster(15, "KBinsDiscretizer"), faster(5, "sklearn bin mapper")]
+        targets = [faster(15, "KBinsDiscretizer"), faster(5, "sklearn bin mapper"), NO_SLOWER]
         yield Case(f"features/{order}", partial(_features, order), targets)
+    yield Case("features/1000", _many_features, [within(2, TWENTY)])
     for n in N, 10 * N:
         for operation in "index", "strided", "lookup", "count":
             targets = [memory(16, engine) for engine in ENGINES]
             yield Case(f"memory/{operation}/{n}", partial(_memory, operation, n), targets)
+    yield Case("memory/table", _table, [memory(64, "a table of 1M edges")])
 
 
 def _count(weighted: bool = False) -> Setup:
@@ -36,12 +52,25 @@ def _count(weighted: bool = False) -> Setup:
     return Setup(N, for_count(data.edges("random", 257), data.values("random", N), weights))
 
 
-def _skewed() -> Setup:
-    edges, spread = data.edges("random", 257), data.values("random", N)
+def skewed_values(edges: Array) -> Array:
+    """With nine tenths in one bin."""
+    spread = data.values("random", N)
     heavy = edges[100] + spread * (edges[101] - edges[100])
-    skewed = np.where(np.random.default_rng(2).random(N) < 0.9, heavy, spread)
-    reference = {"native, spread": for_count(edges, spread)["native"]}
-    return Setup(N, only(for_count(edges, skewed), "native", "np.histogram") | reference)
+    return np.where(np.random.default_rng(2).random(N) < 0.9, heavy, spread)
+
+
+def _skewed() -> Setup:
+    edges = data.edges("random", 257)
+    contenders = only(for_count(edges, skewed_values(edges)), "native", "np.histogram", EARLIER)
+    return Setup(N, contenders | {SPREAD: for_count(edges, data.values("random", N))["native"]})
+
+
+def _masked() -> Setup:
+    edges, x = data.edges("random", 257), data.values("random", N)
+    bins, masked = nb.Bins(edges), np.ma.MaskedArray(x, np.random.default_rng(2).random(N) < 0.05)
+    totals = np.bincount(edges.searchsorted(masked.compressed(), "right"), None, 258)
+    own: Makers = {"masked": lambda: Contender(lambda: bins.count(masked), totals)}
+    return Setup(N, only(for_count(edges, x), "native", "floor") | own)
 
 
 def _lookup() -> Setup:
@@ -50,11 +79,40 @@ def _lookup() -> Setup:
 
 
 def _features(order: Any) -> Setup:
-    rng = np.random.default_rng(3)
-    draws = rng.normal, rng.lognormal, rng.uniform, rng.exponential, rng.logistic
-    x = np.array(np.stack([draw(size=200_000) for draw in draws * 10], axis=-1), order=order)
-    names = *ENGINES, "native/torch", "floor", "KBinsDiscretizer", "sklearn bin mapper"
-    return Setup(x.size, only(for_features(x), *names))
+    """Each of scikit-learn's transformers fits its own 255 bins, and is checked against those."""
+    x = data.feature_table(200_000, 50, order)
+    edges = nb.FeatureBins.from_quantiles(x[:20_000], 255).edges
+
+    def slots(features: Any, side: Any) -> Array:
+        return np.stack([each.searchsorted(x[:, i], side) for i, each in enumerate(features)], -1)
+
+    def discretizer() -> Contender:
+        fitted = need("sklearn.preprocessing").KBinsDiscretizer(255, encode="ordinal")
+        if hasattr(fitted, "quantile_method"):
+            fitted.set_params(quantile_method="averaged_inverted_cdf")
+        inner = [each[1:-1] for each in fitted.fit(x[:20_000]).bin_edges_]
+        return Contender(lambda: fitted.transform(x), slots(inner, "right"))
+
+    def bin_mapper() -> Contender:
+        binning = need("sklearn.ensemble._hist_gradient_boosting.binning")
+        fitted = binning._BinMapper(n_bins=256, n_threads=1).fit(x[:20_000])
+        return Contender(lambda: fitted.transform(x), slots(fitted.bin_thresholds_, "left"))
+
+    names = *ENGINES, "native/torch", "floor", NUMPY, "polars"
+    contenders = only(for_features(edges, x), *names)
+    setup, call = "b = nb.FeatureBins(edges)", "b.index(x, dtype='uint8')"
+    contenders |= earlier(setup, call, slots(edges, "right"), edges=np.array(edges), x=x)
+    peers = {"KBinsDiscretizer": discretizer, "sklearn bin mapper": bin_mapper}
+    return Setup(x.size, contenders | peers)
+
+
+def _many_features() -> Setup:
+    def contenders(n_rows: int, n_features: int) -> Makers:
+        edges = nb.FeatureBins.from_quantiles(data.feature_table(4000, n_features), 255).edges
+        return for_features(edges, data.feature_table(n_rows, n_features))
+
+    many = only(contenders(1000, 1000), "native", "floor", NUMPY)
+    return Setup(10**6, many | {TWENTY: contenders(50_000, 20)["native"]})
 
 
 def _memory(operation: str, n: int) -> Setup:
@@ -65,12 +123,18 @@ def _memory(operation: str, n: int) -> Setup:
     if operation == "strided":
         x = np.repeat(x, 2)[::2]
 
-    def run(bins: nb.Bins, x: data.Array) -> data.Array:
+    def run(bins: nb.Bins, x: Array) -> Array:
         if operation == "count":
             return bins.count(x)
         return bins.lookup(x, levels) if operation == "lookup" else bins.index(x, dtype=np.uint8)
 
     counts = np.bincount(slots, minlength=256) * repeats
     expected = counts if operation == "count" else np.tile(slots, repeats)
-    makers: Makers = ours(lambda: nb.Bins(edges), run, x, expected=expected)
-    return Setup(n, only(makers, *ENGINES))
+    return Setup(n, only(ours(lambda: nb.Bins(edges), run, x, expected=expected), *ENGINES))
+
+
+def _table() -> Setup:
+    """The peak while it is built and first used, with the copy of the edges."""
+    edges, x = data.edges("random", 10**6), data.values("random", 1000)
+    contender = Contender(lambda: nb.Bins(edges).index(x), edges.searchsorted(x, "right"))
+    return Setup(edges.size, {"a table of 1M edges": lambda: contender})

@@ -10,13 +10,13 @@ import numpy as np
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import for_index, only
+from ..contenders import for_index, only, setup_of
+from ..data import N
 from ..libraries import need
 from ..model import Case, Setup, faster, within
-from .index import N
-from .small_calls import SIZES, setup_of
+from .dropins import EDGE_COUNTS, GAINS, SIZES
 
-TORCH = "torch.bucketize"
+TORCH, LOOP, BATCHED = "torch.bucketize", "a loop of torch.bucketize", "torch.searchsorted"
 
 
 def cases() -> Iterator[Case]:
@@ -27,18 +27,80 @@ def cases() -> Iterator[Case]:
     yield Case("torch/large, 2 threads", _large, threads=2)
     for k, factor in (15, 25), (255, 60):
         yield Case(f"torch/weights/{k}", partial(_weights, k), [faster(factor, TORCH, "module")])
-    yield Case("torch/batch", _batch, [faster(8, "torch.searchsorted", "module")], quick=True)
-    for n, k in product(SIZES, (2, 255, 100_000)):
-        target = within(1.2, TORCH, "bucketize", plus_us=5)
-        yield Case(f"torch/dropin/{n}x{k}", partial(_dropin, n, k), [target])
+    yield Case("torch/batch", _batch, [faster(8, BATCHED, "module")], quick=True)
+    yield Case("torch/small", _small, [within(1, "torch's module", "module", plus_us=4)])
+    for n_rows, factor in (64, 2), (8192, 15):
+        yield Case(f"torch/dict/{n_rows}", partial(_dict, n_rows), [faster(factor, LOOP, "module")])
+    yield Case("torch/exported", _exported, [within(3, BATCHED, "exported")])
+    never_slower = within(1.2, TORCH, "bucketize", plus_us=5)
+    for n, k in product(SIZES, EDGE_COUNTS):
+        gains = [faster(GAINS[n, k], TORCH, "bucketize")] if (n, k) in GAINS else []
+        yield Case(f"torch/dropin/{n}x{k}", partial(_dropin, n, k), [never_slower, *gains])
+    for n, k in product((1, 64, 10_000), (2, 1024, 1_000_000)):
+        yield Case(f"torch/mixed/{n}x{k}", partial(_dropin, n, k, True), [never_slower])
 
 
-def _dropin(n: int, k: int) -> Setup:
+def _dropin(n: int, k: int, is_mixed: bool = False) -> Setup:
     torch, ours = need("torch"), need("nubin_xp.torch")
-    edges = torch.from_numpy(data.edges("random", k)).float()
-    x = torch.from_numpy(data.values("random", n, "float32"))
-    runs = {"bucketize": lambda: ours.bucketize(x, edges), TORCH: lambda: torch.bucketize(x, edges)}
-    return setup_of(n, np.searchsorted(edges.numpy(), x.numpy()), runs)
+    edges = (data.edges("random", k) * 2**20).astype(np.float32)
+    batches = [(x * 2**20).astype("i8" if is_mixed else "f4") for x in data.batches("random", n)]
+    inputs = [(torch.from_numpy(x), torch.from_numpy(edges)) for x in batches]
+    runs = {"bucketize": ours.bucketize, TORCH: torch.bucketize}
+    return setup_of(n, np.searchsorted(edges, batches[0]), runs, inputs)
+
+
+def _small() -> Setup:
+    torch, ours = need("torch"), need("nubin_xp.torch")
+    edges, batches = data.edges("random", 256).astype("f4"), data.batches("random", 100, "float32")
+
+    class Plain(torch.nn.Module):  # type: ignore[misc, name-defined]
+        def __init__(self) -> None:
+            super().__init__()
+            self.register_buffer("boundaries", torch.from_numpy(edges))
+
+        def forward(self, x: data.Array) -> data.Array:
+            return torch.bucketize(x, self.boundaries)
+
+    runs = {"module": ours.Bucketize(nb.Bins(edges, closed="right")), "torch's module": Plain()}
+    inputs = [(torch.from_numpy(x),) for x in batches]
+    return setup_of(100, np.searchsorted(edges, batches[0]), runs, inputs)
+
+
+def _dict(n_rows: int) -> Setup:
+    """A recommender's batch: 42 features of mixed dtypes, with 4,096 edges each."""
+    torch, ours = need("torch"), need("nubin_xp.torch")
+    n_batches, dtypes = max(2**14 // n_rows, 1), ["float32", "float64", "int64"] * 14
+    table = data.feature_table(n_rows * n_batches + 4096, 42, "F") * 10**6
+    columns = {f"f{i}": table[:, i].astype(dtype) for i, dtype in enumerate(dtypes)}
+    edges = {name: np.sort(column[-4096:]) for name, column in columns.items()}
+    boundaries = {name: torch.from_numpy(each) for name, each in edges.items()}
+    inputs = [
+        ({name: torch.from_numpy(each[at : at + n_rows]) for name, each in columns.items()},)
+        for at in range(0, n_rows * n_batches, n_rows)
+    ]
+
+    def loop(batch: dict[str, data.Array]) -> data.Array:
+        return torch.stack([torch.bucketize(batch[n], b) for n, b in boundaries.items()], -1)
+
+    runs = {"module": ours.Bucketize(nb.FeatureBins(edges, closed="right")), LOOP: loop}
+    return setup_of(42 * n_rows, loop(*inputs[0]).numpy(), runs, inputs)
+
+
+def _exported() -> Setup:
+    """Both go through `torch.export`, whose own checks take much of the time."""
+    torch, ours, rng = need("torch"), need("nubin_xp.torch"), np.random.default_rng(4)
+    edges = np.sort(rng.normal(size=(13, 1024)).astype(np.float32))
+    inputs = [(torch.from_numpy(rng.normal(size=(64, 13)).astype("f4")),) for _ in range(200)]
+    boundaries = torch.from_numpy(edges)
+
+    class Batched(torch.nn.Module):  # type: ignore[misc, name-defined]
+        def forward(self, x: data.Array) -> data.Array:
+            return torch.searchsorted(boundaries, x.T.contiguous()).T
+
+    modules = ours.Bucketize(nb.FeatureBins(edges, closed="right")), Batched()
+    exported, peer = (torch.export.export(each, inputs[0]).module() for each in modules)
+    runs = {"exported": exported, BATCHED: Batched(), f"{BATCHED}, exported": peer}
+    return setup_of(64 * 13, Batched()(*inputs[0]).numpy(), runs, inputs)
 
 
 def _large() -> Setup:
@@ -80,6 +142,6 @@ def _batch() -> Setup:
     module = ours.Bucketize(nb.FeatureBins(edges, closed="right"))
     runs = {
         "module": lambda: module(tensor),
-        "torch.searchsorted": lambda: torch.searchsorted(boundaries, by_feature).T,
+        BATCHED: lambda: torch.searchsorted(boundaries, by_feature).T,
     }
     return setup_of(x.size, np.stack(list(map(np.searchsorted, edges, x.T)), axis=-1), runs)

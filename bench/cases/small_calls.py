@@ -1,76 +1,122 @@
-"""Where overhead counts: small calls, the cost of a table, and the drop-ins at every size."""
+"""Where overhead counts: prepared calls on few values, the cost of a table, and the import."""
 
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 import nubin_xp as nb
 
-from .. import data
-from ..model import Case, Contender, Result, Setup, Target, faster, within
+from .. import data, other_python
+from ..contenders import EARLIER, NUMPY, earlier, setup_of
+from ..data import Array, Missing
+from ..libraries import need
+from ..model import Case, Contender, Judgement, Makers, Result, Setup, Target, faster, within
 
-NUMPY = "np.searchsorted"
-SIZES = 1, 100, 10_000, 100_000, 1_000_000, 10_000_000
-EDGE_COUNTS = 2, 256, 100_000, 10_000_000
+BUILD, ON_700 = "build and first call", "np.searchsorted on 700 values"
+CALLS = "lookup", "count", "out=", "tensor", "tensor, out=", "tensor, lookup", "tensor, count"
 
 
 def cases() -> Iterator[Case]:
     for n in 1, 10, 100, 1000:
-        target = (
-            within(1, NUMPY, "prepared", plus_us=1) if n < 100 else faster(1, NUMPY, "prepared")
-        )
-        yield Case(f"small/{n}", partial(_prepared, n), [target], quick=n == 100)
-    for family in "random", "lognormal":
-        targets = [faster(1, NUMPY, "build and index")]
-        yield Case(f"build/{family}", partial(_repaid, family), targets, quick=family == "random")
+        targets = [within(1, EARLIER, "prepared")]
+        targets += [within(1, NUMPY, "prepared", 1) if n < 100 else faster(1, NUMPY, "prepared")]
+        yield Case(f"small/{n}", partial(_prepared, n), targets, quick=n == 100)
+    yield Case("small/calls", _other_calls, [within(1, "index", each, 4) for each in CALLS])
+    for family in data.DRAWS:
+        targets = [within(1, ON_700, BUILD)]
+        yield Case(f"build/{family}", partial(_build, family), targets, quick=family == "random")
+    yield Case("build/features", _build_features, [within(1, ON_700, BUILD)])
     yield Case("build/growth", _growth, [Target("build time about linear", _is_linear)])
-    targets = [within(1.2, f"np.{name}", name, plus_us=5) for name in ("searchsorted", "digitize")]
-    for n, k in product(SIZES, EDGE_COUNTS):
-        yield Case(f"dropin/{n}x{k}", partial(_dropins, n, k), targets)
-
-
-def setup_of(n: int, expected: data.Array, runs: dict[str, Callable[[], Any]]) -> Setup:
-    return Setup(n, {name: partial(Contender, run, expected) for name, run in runs.items()})
+    yield Case("import", _import, [within(1, EARLIER, "import")])
 
 
 def _prepared(n: int) -> Setup:
-    edges, x = data.edges("random", 256), data.values("random", n)
-    bins = nb.Bins(edges)
-    runs = {"prepared": lambda: bins.index(x), NUMPY: lambda: np.searchsorted(edges, x, "right")}
-    return setup_of(n, runs[NUMPY](), runs)
+    edges, batches = data.edges("random", 256), data.batches("random", n)
+    runs = {"prepared": nb.Bins(edges).index, NUMPY: lambda x: np.searchsorted(edges, x, "right")}
+    slots = np.searchsorted(edges, batches[0], "right")
+    before = earlier("b = nb.Bins(edges)", "b.index(x)", slots, edges=edges, x=batches[0])
+    return Setup(n, setup_of(n, slots, runs, [(x,) for x in batches]).contenders | before)
 
 
-def _repaid(family: str) -> Setup:
-    edges, x = data.edges(family, 256), data.values(family, 20_000)
-    runs = {
-        "build and index": lambda: nb.Bins(edges).index(x),
-        NUMPY: lambda: np.searchsorted(edges, x, "right"),
+def _other_calls() -> Setup:
+    edges, batches = data.edges("random", 256), data.batches("random", 100)
+    bins, levels, out = nb.Bins(edges), np.arange(257.0), np.empty(100, np.int64)
+    slots = edges.searchsorted(batches[0], "right")
+
+    def make(name: str, put: Callable[[Array], Array]) -> Contender:
+        own_levels, own_out = put(levels), put(out)
+        runs: dict[str, Callable[[Array], Array]] = {
+            "lookup": lambda x: bins.lookup(x, own_levels),
+            "count": lambda x: bins.count(x),
+            "out=": lambda x: bins.index(x, out=own_out),
+        }
+        run = runs.get(name, lambda x: bins.index(x))
+        expected = np.bincount(slots, None, 257) if name == "count" else slots
+        return Contender(run, expected, None, [(put(x),) for x in batches])
+
+    def put_tensor(array: Array) -> Array:
+        return need("torch").from_numpy(array)
+
+    makers: Makers = {}
+    for name in "index", *CALLS:
+        put = put_tensor if name.startswith("tensor") else np.asarray
+        makers[name] = partial(make, name.removeprefix("tensor, "), put)
+    return Setup(100, makers)
+
+
+def _searches(edges: Array, batches: list[Array]) -> Contender:
+    return Contender(lambda x: np.searchsorted(edges, x), None, None, [(x,) for x in batches])
+
+
+def _build(family: str) -> Setup:
+    edges, batches = data.edges(family, 256), data.batches(family, 700)
+    x = batches[0][:1]
+    contender = Contender(lambda: nb.Bins(edges).index(x), edges.searchsorted(x, "right"))
+    return Setup(700, {BUILD: lambda: contender, ON_700: lambda: _searches(edges, batches)})
+
+
+def _build_features() -> Setup:
+    """The search is run once for each of the 1,000 features."""
+    x = data.feature_table(700, 1000, "F")
+    edges = np.sort(data.feature_table(256, 1000)[::-1], axis=0).T.copy()
+    first = np.array([[e.searchsorted(v, "right") for e, v in zip(edges, x[0], strict=True)]])
+    makers: Makers = {
+        BUILD: lambda: Contender(lambda: nb.FeatureBins(edges).index(x[:1]), first),
+        ON_700: lambda: Contender(lambda: list(map(np.searchsorted, edges, x.T))),
     }
-    return setup_of(x.size, runs[NUMPY](), runs)
+    return Setup(x.size, makers)
 
 
 def _growth() -> Setup:
-    def build(edges: data.Array) -> data.Array:
+    def build(edges: Array) -> Array:
         return nb.Bins(edges).index([-1.0])
 
     runs = {f"{k} edges": partial(build, data.edges("random", k)) for k in (10**4, 10**5, 10**6)}
     return setup_of(1, np.zeros(1, int), dict(runs))
 
 
-def _is_linear(result: Result) -> tuple[str, bool]:
+def _is_linear(result: Result) -> Judgement:
     each = [result.seconds(f"{k} edges") / k * 1e9 for k in (10**4, 10**5, 10**6)]
-    return ", ".join(f"{ns:.0f}" for ns in each) + " ns an edge", each[-1] <= 2 * each[0]
+    return Judgement(", ".join(f"{ns:.0f}" for ns in each) + " ns an edge", 2 * each[0] / each[-1])
 
 
-def _dropins(n: int, k: int) -> Setup:
-    edges, x = data.edges("random", k), data.values("random", n)
-    runs = {
-        "searchsorted": lambda: nb.searchsorted(edges, x, "right"),
-        "np.searchsorted": lambda: np.searchsorted(edges, x, "right"),
-        "digitize": lambda: nb.digitize(x, edges),
-        "np.digitize": lambda: np.digitize(x, edges),
-    }
-    return setup_of(n, runs[NUMPY](), runs)
+def _import() -> Setup:
+    """In a fresh interpreter that has imported NumPy already."""
+    code = "import numpy, time; t = time.perf_counter(); import nubin_xp"
+    code += "; print(time.perf_counter() - t)"
+
+    def make(python: Any) -> Contender:
+        if python is None:
+            raise Missing("pass --earlier-python, a Python that has an earlier release of nubin_xp")
+
+        def clock(loops: int) -> float:
+            return sum(float(subprocess.check_output([python, "-Ic", code])) for _ in range(loops))
+
+        return Contender(lambda: 0, own_clock=clock)
+
+    pythons = {"import": sys.executable, EARLIER: other_python.with_earlier_release}
+    return Setup(1, {name: partial(make, python) for name, python in pythons.items()})

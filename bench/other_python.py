@@ -1,0 +1,69 @@
+"""Times an expression in another Python, in turns with the contenders of this one.
+
+Run as a script, this is the other side, and needs nothing but NumPy.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# Set by --other-python and --earlier-python.
+with_newer_numpy: str | None = None
+with_earlier_release: str | None = None
+
+
+class OtherPython:
+    """`setup` and `expression` see the arrays by name. `failure` is None if both have run."""
+
+    def __init__(self, executable: str, setup: str, expression: str, **arrays: Any) -> None:
+        self._folder = tempfile.TemporaryDirectory()
+        np.savez(Path(self._folder.name) / "input.npz", **arrays)
+        process = subprocess.Popen(
+            [executable, "-I", __file__, self._folder.name, setup, expression],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"NUBIN_XP_THREADS": "1"},
+        )
+        assert process.stdin
+        assert process.stdout
+        self._requests, self._replies = process.stdin, process.stdout
+        weakref.finalize(self, process.communicate)
+        self.failure: str | None = json.loads(self._replies.readline() or '"it has no NumPy"')
+
+    def result(self) -> Any:
+        return np.load(Path(self._folder.name) / "result.npy")
+
+    def clock(self, loops: int) -> float:
+        print(loops, file=self._requests, flush=True)
+        return float(self._replies.readline())
+
+
+def _serve(folder: Path, setup: str, expression: str) -> None:
+    with np.load(folder / "input.npz") as arrays:
+        names = {"np": np} | dict(arrays)
+    try:
+        exec(setup, names)
+        run = eval(f"lambda: {expression}", names)
+        np.save(folder / "result.npy", run())
+    except Exception as error:
+        print(json.dumps(f"{type(error).__name__}: {error}"), flush=True)
+        return
+    print("null", flush=True)
+    for line in sys.stdin:
+        start = time.perf_counter()
+        for _ in range(int(line)):
+            run()
+        print(time.perf_counter() - start, flush=True)
+
+
+if __name__ == "__main__":
+    _serve(Path(sys.argv[1]), *sys.argv[2:])
