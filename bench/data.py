@@ -120,6 +120,6 @@ def batches(family: str, n: int, dtype: str | None = None) -> list[Array]:
 
 def feature_table(n_rows: int, n_features: int, order: Any = "C") -> Array:
     rng = np.random.default_rng(3)
-    draws = itertools.cycle([rng.normal, rng.lognormal, rng.uniform, rng.exponential, rng.logistic])
-    columns = [next(draws)(size=n_rows) for _ in range(n_features)]
+    draws = itertools.cycle(["normal", "lognormal", "uniform", "exponential", "logistic"])
+    columns = [getattr(rng, next(draws))(size=n_rows) for _ in range(n_features)]
     return np.asarray(np.array(columns).T, order=order)

@@ -150,11 +150,11 @@ def switched(variant, monkeypatch):
         monkeypatch.setattr(loading, "_load", lambda: "the test has taken them away")
         monkeypatch.setattr(native, "warn_if_missing", lambda: None)
     monkeypatch.setattr(routes, "_routes", {})
-    one_off.pairing_for.cache_clear()
+    one_off.forget_choices()
     try:
         yield
     finally:
-        one_off.pairing_for.cache_clear()
+        one_off.forget_choices()
 
 
 def where(condition):

@@ -12,7 +12,7 @@
 #define __shared__
 #define __align__(bytes) __attribute__((aligned(bytes)))
 
-using std::fmax, std::fmin;
+using std::fabs, std::fmax, std::fmin;
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 static ucontext_t scheduler, *running;

@@ -12,6 +12,7 @@ from numpy.lib.tests import test_function_base, test_histograms, test_twodim_bas
 
 import nubin_xp as nb
 from nubin_xp._calls import routes
+from nubin_xp._engines import native
 
 from .backends import where
 
@@ -68,7 +69,12 @@ def our_drop_ins(request, monkeypatch):
         engines.append(choose(signature)[0])
         return choose(signature)
 
+    def borrowed(*arguments, locator=native.BorrowedEdges.locator):
+        engines.append(native.NATIVE)  # A small call needs no route.
+        return locator(*arguments)
+
     monkeypatch.setattr(routes, "choose_engine", chosen)
+    monkeypatch.setattr(native.BorrowedEdges, "locator", borrowed)
     ours = {name: counted(getattr(nb, name)) for names in NAMES.values() for name in names}
     for module, names in NAMES.items():
         monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))

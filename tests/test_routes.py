@@ -185,7 +185,7 @@ def test_a_route_is_chosen_once_for_each_signature(monkeypatch):
     chosen, choose = [], routes.choose_engine
     monkeypatch.setattr(routes, "_routes", {})
     monkeypatch.setattr(routes, "choose_engine", lambda own: chosen.append(own) or choose(own))
-    for n in 2, 30, 4000:
+    for n in 2, 30, 4000, 200_000:
         edges, x = np.arange(float(n)), np.ones(n)
         nb.Bins(edges).index(x), nb.digitize(x, edges), nb.searchsorted(edges, x)
     assert len(chosen) == 1

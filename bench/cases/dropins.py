@@ -68,12 +68,13 @@ def _pairs(edges: Any, batches: list[Any], names: Sequence[str], **options: Any)
     heights = np.cos(np.arange(len(edges))) if "interp" in names else None
     calls: dict[str, Callable[[Any], Any]] = {
         "searchsorted": lambda function: lambda x: function(edges, x, **options),
+        "digitize": lambda function: lambda x: function(x, edges),
+        "histogram": lambda function: lambda x: function(x, edges),
         "interp": lambda function: lambda x: function(x, edges, heights),
     }
     makers: Makers = {}
     for name in names:
-        call = calls.get(name, lambda function: lambda x: function(x, edges))
-        makers |= pair(name, call, [(x,) for x in batches])
+        makers |= pair(name, calls[name], [(x,) for x in batches])
     return makers
 
 

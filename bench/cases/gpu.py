@@ -96,11 +96,11 @@ def _machine_code() -> Setup:
     loops = [each for each in _hot_paths(instructions) if any("STG" in line for line in each)]
     loads = [[line for line in each if "LDG" in line] for each in loops]
     # A look-up also loads each slot's value.
-    indexing = [loop for loop, own in zip(loops, loads, strict=True) if len(own) == 1]
+    indexing = [loop for loop, own in zip(loops, loads, strict=True) if len(own) == 2]
     if not indexing:
-        raise AssertionError("the kernel has no loop with one load and one store")
+        raise AssertionError("the kernel has no loop with just two loads")
     facts = {
-        INSTRUCTIONS: max(map(len, indexing)) / 4,
+        INSTRUCTIONS: max(map(len, indexing)) / 8,  # Each load brings four values.
         SPILLS: len(re.findall(r"\b(STL|LDL)\b", listing)),
         NARROW: sum("LDG" in line and ".128" not in line for each in indexing for line in each),
     }
@@ -136,8 +136,10 @@ def _disassembled(kernel: str) -> str:
     program = found[0] if found else shutil.which("nvdisasm")
     if program is None:
         raise Missing("nvidia-cuda-nvdisasm is not installed")
-    nvrtc = need("cupy.cuda.nvrtc")
+    need("cupy")
+    nvrtc = need("cupy_backends.cuda.libs.nvrtc")
     options = [*driver.options(STORED_TYPES.index("float32")), "-arch=sm_90", "-ftz=true"]
+    options.append("--device-as-default-execution-space")  # CuPy adds this and flush-to-zero.
     try:
         compiled = nvrtc.createProgram(driver.source(), "kernel.cu", [], [])
     except RuntimeError as error:
@@ -145,6 +147,6 @@ def _disassembled(kernel: str) -> str:
     nvrtc.compileProgram(compiled, options)
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder) / "kernel.cubin"
-        cubin.write_bytes(nvrtc.getCUBIN(compiled))
+        cubin.write_bytes(nvrtc.getCUBIN(compiled) + bytes(1))  # CuPy drops the last zero.
         listing = subprocess.check_output([program, "-c", cubin], text=True)
     return listing.partition(f".text.{kernel}:")[2].partition("//-----")[0]

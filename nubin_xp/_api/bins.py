@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays.sites import untraced
 from .._arrays.typing import HostArray
-from .._calls import operations
+from .._calls import shortcuts
 from .._calls.columns import job_for
 from .._calls.plan import describe_plan
 from .._prepare.binning import kept_binning
@@ -114,7 +114,7 @@ class Bins(BinsBase):
         >>> nb.Bins([1, 4, 10]).index([0.5, 4, np.nan], dtype=np.int8, nan=-1)
         array([ 0,  2, -1], dtype=int8)
         """
-        return operations.index(job_for(self._binning, x), dtype, nan, out)
+        return shortcuts.index(self._binning, x, dtype, nan, out)
 
     @untraced
     def count(
@@ -137,7 +137,7 @@ class Bins(BinsBase):
         array([[1, 2, 0],
                [0, 0, 2]])
         """
-        return operations.count(job_for(self._binning, x), weights, axis)
+        return shortcuts.count(self._binning, x, weights, axis)
 
     @untraced
     def summarize(

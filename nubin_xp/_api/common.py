@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from .._arrays.sites import untraced
-from .._calls import operations
+from .._calls import operations, shortcuts
 from .._calls.columns import job_for
 from .._calls.values import read_values
 from .._prepare import storage
@@ -48,8 +48,7 @@ class BinsBase(Immutable):
         >>> nb.Bins([-0.5, 0.5]).lookup([-0.9, 0.2, 3], [-1.0, 0.0, 1.0])
         array([-1.,  0.,  1.])
         """
-        binning = self._binning
-        return operations.lookup(job_for(binning, x), read_values(binning, values, 1), fill, out)
+        return shortcuts.lookup(self._binning, x, values, fill, out)
 
     @untraced
     def interp(

@@ -10,7 +10,7 @@ from .._arrays.numpy import NUMPY
 from .._arrays.sites import Function, Kind, library_of, untraced
 from .._calls.columns import in_one_shape, moved, on_one_site
 from .._inputs.column import Column, Frame, UnreadableError, host_column, unreadable
-from .._inputs.door import on_host, read, read_array
+from .._inputs.door import on_host, read, read_array, unwrapped
 from .._inputs.meaning import check_meaning, in_unit_of, meaning_of
 from .._jobs.job import Job
 from .._prepare.binning import Binning
@@ -56,13 +56,6 @@ class Data:
         self.columns, self.kinds = tuple(joined), tuple([each.kind for each in joined])
         self.shape = (*shape, len(columns)) if self.is_table else shape
 
-    @classmethod
-    def of(cls, column: Column) -> "Data":
-        data = cls.__new__(cls)
-        data.is_table, data.shape = False, column.values.shape
-        data.replace(column)
-        return data
-
     def job(self, binning: Binning) -> Job:
         if self.is_table:
             return Job((binning,) * len(self.columns), self.columns, self.shape, True)
@@ -72,9 +65,14 @@ class Data:
         self.columns, self.kinds = (column,), (column.kind,)
 
 
-def read_edges(value: Any, argument: str) -> Column:
+def unwrapped_edges(value: Any, argument: str) -> Any:
     if type(value) is range:
         check_length(value, argument)
+    return unwrapped(value, argument)
+
+
+def read_edges(value: Any, argument: str) -> Column:
+    value = unwrapped_edges(value, argument)
     edges = read_array(value, argument)
     if edges.mask is not None:
         check_unmasked(edges, argument)

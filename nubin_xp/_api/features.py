@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays.dtypes import as_integer
 from .._arrays.sites import untraced
 from .._arrays.typing import HostArray
-from .._calls import operations
+from .._calls import operations, shortcuts
 from .._calls.columns import feature_names, job_for
 from .._inputs.door import on_host, read_array
 from .._inputs.meaning import Meaning, meaning_of
@@ -108,8 +108,7 @@ class FeatureBins(BinsBase):
         array([[2, 4],
                [1, 6]])
         """
-        binning = self._binning
-        return operations.index(job_for(binning, x), dtype, nan, out, binning if offsets else None)
+        return shortcuts.index(self._binning, x, dtype, nan, out, offsets)
 
     @untraced
     def count(self, x: Any, /, *, weights: Any = None) -> Any:

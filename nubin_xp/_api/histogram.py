@@ -18,16 +18,26 @@ from .._calls.columns import (
     on_one_site,
     read_column,
 )
-from .._calls.one_off import pairing_for
+from .._calls.one_off import pairing_for, shortcut_for
 from .._config import settings
+from .._engines.native import SMALL
 from .._engines.traced import search_traced
-from .._fit.even import even_edges
+from .._fit.even import even_edges, usual_even_edges
 from .._inputs.column import Column, Frame, UnreadableError, array_column, host_column
-from .._inputs.door import computed, read
+from .._inputs.door import computed, read, unwrapped
 from .._jobs.job import Job
 from .._prepare.binning import NO_EDGES, kept_binning
 from .._prepare.edges import MAX_EDGES, check_shape, check_sorted, host_edges
-from .dropins import Data, beside_traced, drop_in, have_meaning, read_edges, reconciled, with_unit
+from .dropins import (
+    Data,
+    beside_traced,
+    drop_in,
+    have_meaning,
+    read_edges,
+    reconciled,
+    unwrapped_edges,
+    with_unit,
+)
 
 
 @drop_in
@@ -45,6 +55,12 @@ def histogram(
     >>> nb.histogram([1, 4, 10, 10], [1, 4, 10])
     (array([1, 3]), array([ 1,  4, 10]))
     """
+    if type(a) is not np.ndarray:
+        a = unwrapped(a, "a")
+    if type(bins) not in (np.ndarray, int, str):
+        bins = unwrapped_edges(bins, "bins")
+    if not density and (result := _by_shortcut(a, bins, range, weights)):
+        return result
     x = Data(a, "a")
     own_weights = None if weights is None else _read_weights(weights, x.columns, x.shape, "a")
     axis = _Axis(x, bins, range, weights is not None, "bins")
@@ -57,6 +73,21 @@ def histogram(
     if not density and own_weights is None and axis.is_plain:
         return totals, axis.edges.values
     return _finished(totals, [axis], density, own_weights), axis.returned_edges(site_of(totals))
+
+
+def _by_shortcut(x: Any, bins: Any, span: Any, weights: Any) -> tuple[Any, Any] | None:
+    """None for all but the plainest calls."""
+    if weights is not None:
+        if type(weights) is not np.ndarray or weights.dtype.kind not in "biuf":
+            return None
+        if weights.itemsize > 8 or weights.shape != getattr(x, "shape", None):
+            return None
+    if is_even := type(bins) is int and type(x) is np.ndarray and x.size < SMALL:
+        bins = usual_even_edges(x, bins, span)
+    shortcut = shortcut_for(bins, x)
+    if shortcut is None or not (is_even or shortcut.order(bins) == 1):
+        return None
+    return shortcut.histogram(bins, x, weights), bins
 
 
 @drop_in
@@ -151,7 +182,7 @@ def _histogram_of(
     own_weights = (
         None if weights is None else _read_weights(weights, columns, shapes[0], "the sample's rows")
     )
-    datas, dtype = list(map(Data.of, on_one_site(columns))), _promoted(columns)
+    datas, dtype = [Data(each, "sample") for each in on_one_site(columns)], _promoted(columns)
     axes = [
         _Axis(data, own, span, False, f"bins[{i}]", dtype)
         for i, (data, own, span) in enumerate(zip(datas, bins, spans, strict=True))

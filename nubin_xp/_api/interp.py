@@ -10,19 +10,30 @@ from .._arrays.sites import HOST
 from .._arrays.typing import Array
 from .._calls import operations
 from .._calls.columns import moved
-from .._calls.one_off import pairing_for
+from .._calls.one_off import pairing_for, shortcut_for
 from .._calls.values import Values, checked_fill
 from .._config import settings
 from .._engines.interpolation import curve_at, position_in
 from .._engines.traced import search_traced, widened
 from .._inputs.column import Column, UnreadableError, array_column, host_column
-from .._inputs.door import on_host, read_array
+from .._inputs.door import on_host, read_array, unwrapped
 from .._inputs.meaning import in_unit_of
 from .._jobs.job import Interpolate
 from .._prepare.edges import check_shape, check_sorted, host_edges
-from .dropins import Data, beside_traced, drop_in, have_meaning, read_edges, reconciled, with_unit
+from .dropins import (
+    Data,
+    beside_traced,
+    drop_in,
+    have_meaning,
+    read_edges,
+    reconciled,
+    unwrapped_edges,
+    with_unit,
+)
 
 _ALWAYS_CHECKED = 4096  # More knots are checked for order only if the values repay it.
+_FLOAT64 = np.dtype(np.float64)
+_PLAIN = type(None), float
 
 
 @drop_in
@@ -36,12 +47,13 @@ def interp(
     >>> nb.interp([2, 3], [2, 2, 4], [1, 5, 7])
     array([5., 6.])
     """
+    if not (type(x) is type(xp) is type(fp) is np.ndarray):
+        x, xp, fp = unwrapped(x, "x"), unwrapped_edges(xp, "xp"), unwrapped_edges(fp, "fp")
+    if period is None and (result := _by_shortcut(x, xp, fp, left, right)) is not None:
+        return result
     data, knots, values = Data(x, "x"), read_edges(xp, "xp"), read_edges(fp, "fp")
-    if (
-        knots.values.ndim != 1
-        or knots.values.shape != values.values.shape
-        or not knots.values.shape[0]
-    ):
+    shape = knots.values.shape
+    if len(shape) != 1 or shape != values.values.shape or not shape[0]:
         _refuse_shapes(knots, values)
     if values.kind.dtype.kind not in "biufc":
         raise UnreadableError(f"fp must hold numbers, not {values.kind.dtype.name}")
@@ -60,6 +72,18 @@ def interp(
     if not data.shape and isinstance(result, np.ndarray):
         result = result[()]
     return result if values.about is None else with_unit(result, values)
+
+
+def _by_shortcut(x: Any, xp: Any, fp: Any, left: Any, right: Any) -> Any:
+    """None for all but the plainest calls."""
+    if type(fp) is not np.ndarray or fp.dtype.kind not in "biuf" or fp.itemsize > 8:
+        return None
+    shortcut = shortcut_for(xp, x) if type(left) in _PLAIN and type(right) in _PLAIN else None
+    if shortcut is None or fp.shape != xp.shape or not xp.size:
+        return None
+    if xp.size <= _ALWAYS_CHECKED + x.size and shortcut.order(xp) != 1:
+        return None
+    return shortcut.curve(xp, x, fp, left, right)
 
 
 def _refuse_shapes(knots: Column, values: Column) -> None:
@@ -97,9 +121,6 @@ def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
         dtype = None
     job = x.job(pairing.binning(knots, n_values, "left", "left"))
     return operations.interpolate(job, Values(values, None, values), left, right, None, None, dtype)
-
-
-_FLOAT64 = np.dtype(np.float64)
 
 
 def _complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:

@@ -8,17 +8,25 @@ import numpy as np
 from .._arrays.library import Side
 from .._arrays.sites import HOST
 from .._arrays.typing import Array
-from .._calls.one_off import Pairing, by_library, by_rounded_values, pairing_for
+from .._calls.one_off import Pairing, by_library, by_rounded_values, pairing_for, shortcut_for
 from .._calls.results import wrap_result
 from .._calls.routes import execute
 from .._config import Settings, settings
 from .._engines.traced import search_traced
 from .._inputs.column import Column, array_column, host_column
-from .._inputs.door import on_host, read_array
+from .._inputs.door import on_host, read_array, unwrapped
 from .._jobs.job import Index, Job
 from .._prepare.binning import NO_EDGES, Binning
 from .._prepare.edges import MAX_EDGES, check_shape, check_sorted, host_edges, is_sorted
-from .dropins import Data, beside_traced, drop_in, have_meaning, read_edges, reconciled
+from .dropins import (
+    Data,
+    beside_traced,
+    drop_in,
+    have_meaning,
+    read_edges,
+    reconciled,
+    unwrapped_edges,
+)
 
 # With a sorter, NumPy's search is quicker below so many values, plus one for so many edges.
 SORTER_COSTS = 400, 8
@@ -33,9 +41,13 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
     >>> nb.searchsorted([1, 4, 10], [1, 5], side="right")
     array([1, 2])
     """
-    edges, x, own = read_edges(a, "a"), Data(v, "v"), settings()
+    if type(a) is not np.ndarray or type(v) is not np.ndarray:
+        a, v = unwrapped_edges(a, "a"), unwrapped(v, "v")
     if type(side) is not str or side not in ("left", "right"):
         side = _checked_side(side)
+    if sorter is None and (shortcut := shortcut_for(a, v)):
+        return shortcut.ranks(a, v, side == "right")
+    edges, x, own = read_edges(a, "a"), Data(v, "v"), settings()
     if have_meaning(edges, x):
         edges = reconciled(edges, x, "v", in_edges_unit=True)
     pairing = pairing_for(edges.kind, x.kinds, own.engine)
@@ -60,6 +72,11 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
     >>> nb.digitize([0.5, 4, 12], [1, 4, 10])
     array([0, 2, 3])
     """
+    if type(bins) is not np.ndarray or type(x) is not np.ndarray:
+        bins, x = unwrapped_edges(bins, "bins"), unwrapped(x, "x")
+    if (shortcut := shortcut_for(bins, x)) and (order := shortcut.order(bins)):
+        ranks = shortcut.ranks(bins if order == 1 else bins[::-1], x, not right)
+        return ranks if order == 1 else bins.size - ranks
     edges, data, own = read_edges(bins, "bins"), Data(x, "x"), settings()
     side: Side = "left" if right else "right"
     if have_meaning(edges, data):
@@ -96,7 +113,7 @@ def _ranks(
     n_values, n_edges = math.prod(x.shape), edges.values.shape[0]
     closed: Any = "left" if side == "right" else "right"
     if pairing.borrows and n_edges <= MAX_EDGES:
-        return _slots(x, pairing.borrowed(edges, n_values, closed, closed), None, own)
+        return _slots(x, pairing.binning(edges, n_values, closed, closed), None, own)
     if pairing.is_traced:
         edges, values = beside_traced(edges, _one_column(x), ("a", "v"))
         with edges.kind.site.context():

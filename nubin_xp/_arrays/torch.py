@@ -42,7 +42,7 @@ def _has_no_storage(tensor: Tensor) -> bool:
 
 
 # Each fallback gives the answer that is right in every case, at some cost in speed.
-_is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
+is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
 _dispatch_modes = probed("_C._len_torch_dispatch_stack", lambda: 1)
 _transform_level = probed("_C._functorch.maybe_current_level", lambda: 0)
 is_tracing = probed("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
@@ -54,7 +54,7 @@ def is_plain(tensor: Tensor) -> bool:
     """Whether reading the tensor's memory directly would go unnoticed by torch."""
     return not (
         (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
-        or _is_wrapped(tensor)
+        or is_wrapped(tensor)
         or _dispatch_modes()
         or is_tracing()
     )

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.dtypes import EXACT_IN_FLOAT64, ORDERED_KINDS, promotes_exactly
+from .._arrays.dtypes import EXACT_IN_FLOAT64, ORDERED_KINDS, DType, promotes_exactly
 from .._arrays.library import Side
-from .._arrays.sites import HOST, Kind
-from .._arrays.typing import Array, HostArray
+from .._arrays.sites import HOST, Function, Kind
+from .._arrays.typing import Array, HostArray, HostDType
+from .._config import settings
 from .._engines import native
 from .._engines.cuda import driver
 from .._inputs.column import Column, UnreadableError
@@ -50,9 +51,14 @@ class Pairing:
             and all(map(native.reads, kinds))
             and not native.why_missing()
         )
-        self.fields = {k.dtype: native.edge_fields(edges.dtype, k.dtype) for k in kinds}
-        # Whether the kernels can use the edges where they lie.
-        self.borrows = is_native and native.reads(edges) and None not in self.fields.values()
+        fields = {k.dtype: native.edge_fields(edges.dtype, k.dtype) for k in kinds}
+        # For each dtype of the values, if the kernels can use the edges where they lie.
+        self.borrowers: dict[DType, native.BorrowedEdges] = {}
+        if is_native and native.reads(edges) and None not in fields.values():
+            for dtype, own in fields.items():
+                borrower = native.BorrowedEdges(edges.dtype, own or (), dtype, self.repays_table)
+                self.borrowers[dtype] = borrower
+        self.borrows = bool(self.borrowers)
         self.is_read_natively = (
             native.reads(edges) and not edges.dtype.swapped and not native.why_missing()
         )
@@ -75,40 +81,25 @@ class Pairing:
         if not self.is_auto or not fixed:
             return True
         # The portable engine needs a longer search to beat.
-        is_worth = self.has_kernels or n_edges >= 16
-        return (
-            is_worth
-            and n_values * (n_edges.bit_length() + 3) >= fixed + each * n_edges
-            and n_edges <= MAX_EDGES
-        )
-
-    def borrowed(
-        self, edges: Column, n_values: int, closed: Closed, last_closed: Closed
-    ) -> Binning:
-        """It needs `borrows`. The edges may be in any order, and may end with NaN."""
-        values: Any = edges.values
-        n_edges = len(values)
-        n_values = n_values or 1 if self.repays_table(n_values, n_edges) else 0
-        binning = Binning((values,), self.form, n_edges + 1, closed, last_closed, n_values)
-        buffer, make = edges.kind.site.library.buffer(values), native.kernels().Locator  # type: ignore[misc]
-        is_left, is_last_left = closed == "left", last_closed == "left"
-        for dtype, fields in self.fields.items():
-            features: Any = ((buffer, *(fields or ())),)
-            binning.cache[dtype] = make(
-                features, dtype.stored_code, False, is_left, is_last_left, 0, n_values
-            )
-        return binning
+        is_worth = (self.has_kernels or n_edges >= 16) and n_edges <= MAX_EDGES
+        return is_worth and n_values * (n_edges.bit_length() + 3) >= fixed + each * n_edges
 
     def binning(self, edges: Column, n_values: int, closed: Closed, last_closed: Closed) -> Binning:
-        """For sorted edges."""
+        """The edges must be sorted, unless it `borrows`."""
         if self.borrows:
-            return self.borrowed(edges, n_values, closed, last_closed)
+            values: Any = edges.values
+            n_values = n_values or 1 if self.repays_table(n_values, len(values)) else 0
+            binning = Binning((values,), self.form, len(values) + 1, closed, last_closed, n_values)
+            buffer = edges.kind.site.library.buffer(values)  # type: ignore[misc]
+            sides = closed == "left", last_closed == "left"
+            for dtype, borrower in self.borrowers.items():
+                binning.cache[dtype] = borrower.locator(buffer, n_values, *sides)
+            return binning
         array = host_edges(edges, "edges").copy()  # A lazy result must not see later changes.
         wants_table = self.repays_table(n_values, array.size)
         form = form_for([array], False, wants_table)
-        return Binning(
-            (array,), form, array.size + 1, closed, last_closed, n_values or 1 if wants_table else 0
-        )
+        n_values = n_values or 1 if wants_table else 0
+        return Binning((array,), form, array.size + 1, closed, last_closed, n_values)
 
     def order(self, edges: Column, argument: str) -> int:
         """1 if they never fall, else -1 if they never rise, and otherwise or with any NaN, 0."""
@@ -133,7 +124,36 @@ class Pairing:
         )
 
 
-pairing_for = functools.lru_cache(maxsize=1024)(Pairing)
+_choices: list[Any] = []
+
+
+def chosen_once(function: Function) -> Function:
+    _choices.append(functools.lru_cache(maxsize=1024)(function))
+    return _choices[-1]
+
+
+def forget_choices() -> None:
+    """They follow the switch points, which tests move."""
+    for cached in _choices:
+        cached.cache_clear()
+
+
+pairing_for = chosen_once(Pairing)
+
+
+def shortcut_for(edges: Any, x: Any) -> native.BorrowedEdges | None:
+    """The way straight to a kernel, if both are bare NumPy arrays and the values are few."""
+    if type(edges) is not np.ndarray or type(x) is not np.ndarray:
+        return None
+    if x.size >= native.SMALL or edges.ndim != 1 or edges.size > MAX_EDGES:
+        return None
+    return _borrower_for(edges.dtype, x.dtype, settings().engine)
+
+
+@chosen_once
+def _borrower_for(edges: HostDType, x: HostDType, engine: str) -> native.BorrowedEdges | None:
+    kind = HOST.kind(x)
+    return pairing_for(HOST.kind(edges), (kind,), engine).borrowers.get(kind.dtype)
 
 
 def _searches_exactly(edges: Kind, x: Kind) -> bool:

@@ -24,15 +24,18 @@ _routes: dict[Hashable, Route] = {}
 
 
 def execute(job: Job) -> Any:
+    return route_for(job)(job)
+
+
+def route_for(job: Job) -> Route:
     key = job.forms, job.kinds, job.side_by_side, job.sink.need, job.settings.engine
-    return (_routes.get(key) or _new_route(job, key))(job)
+    return _routes.get(key) or _new_route(job, key)
 
 
 def _new_route(job: Job, key: Hashable) -> Route:
     check_dtypes(job)
     need, engine = Need(*job.sink.need), job.settings.engine
-    signature = Signature(job.forms, job.kinds, job.side_by_side, need, engine)
-    route, is_lasting = _choose(signature)
+    route, is_lasting = _choose(Signature(job.forms, job.kinds, job.side_by_side, need, engine))
     if is_lasting:
         if len(_routes) >= _MOST_ROUTES:
             _routes.clear()

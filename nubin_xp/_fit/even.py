@@ -58,6 +58,31 @@ def even_edges(
     return _number_edges(lo, hi, n_bins, own, span is None, is_strict=dtype is None)
 
 
+def usual_even_edges(x: HostArray, n_bins: int, span: Any) -> HostArray | None:
+    """Those of `even_edges`, in fewer steps; or None unless they are plain float64 ones."""
+    if x.dtype.char not in "dlqiLQI" or not 0 < n_bins < MAX_EDGES:
+        return None
+    if span is None:
+        # These take a third of the time of `min` and `max`, and also stop at NaN.
+        ends = (x.item(x.argmin()), x.item(x.argmax())) if x.size else None
+    else:
+        is_pair = type(span) is tuple and len(span) == 2
+        ends = span if is_pair and all(type(each) in (int, float) for each in span) else None
+    return None if ends is None else _in_wide_steps(float(ends[0]), float(ends[1]), n_bins)
+
+
+def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
+    """The usual case needs no check: its steps are far wider than any rounding."""
+    size, step = max(-start, end), (end - start) / n_bins
+    if not (size * 2**-48 + 1e-300 < step and 0 < size < EXACT_IN_FLOAT64):
+        return None
+    edges = np.arange(n_bins + 1.0)
+    edges *= step
+    edges += start
+    edges[-1] = end
+    return edges
+
+
 def _common_dtype(columns: Sequence[Column]) -> HostDType:
     return np.result_type(*(each.kind.dtype.host for each in columns))
 
@@ -210,14 +235,7 @@ def _number_edges(
         first, last = lo - 0.5, hi + 0.5
     computed, given = _dtypes(first.__class__, last.__class__, data if is_strict else None)
     if computed == given == np.float64:
-        # The usual case needs no check: its steps are far wider than any rounding.
-        start, end = float(first), float(last)
-        size = max(-start, end)
-        if size * 2**-48 + 1e-300 < (step := (end - start) / n_bins) and size < EXACT_IN_FLOAT64:
-            edges = np.arange(n_bins + 1.0)
-            edges *= step
-            edges += start
-            edges[-1] = end
+        if (edges := _in_wide_steps(float(first), float(last), n_bins)) is not None:
             return edges
     with np.errstate(all="ignore"):
         edges = np.linspace(first, last, n_bins + 1, dtype=given)

@@ -43,7 +43,7 @@ _SIGNS = {
     "an order of its own": ("ordered", "categories"),
 }
 _HOST_KINDS = HOST.kinds
-_readers: dict[type, Reader] = {}
+_readers: dict[type, Reader] = dict.fromkeys([Column, Frame], lambda value, argument: value)
 
 
 def read(value: Any, argument: str) -> Column | Frame:
@@ -54,6 +54,16 @@ def read(value: Any, argument: str) -> Column | Frame:
     if reader is None:
         reader = _readers.setdefault(type(value), _choose_reader(value, argument))
     return reader(value, argument)
+
+
+def unwrapped(value: Any, argument: str) -> Any:
+    """A NumPy array, if the value means no more than that; or else what `read` made of it."""
+    if type(value) is np.ndarray:
+        return value
+    column = read(value, argument)
+    if type(column) is not Column or column.kind.site is not HOST or column.mask is not None:
+        return column
+    return column.values if column.about is None or column.about == SCALAR else column
 
 
 def read_array(value: Any, argument: str) -> Column:

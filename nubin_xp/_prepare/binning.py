@@ -49,10 +49,12 @@ class Binning:
         self.closed, self.last_closed = closed, last_closed  # A histogram closes its last bin.
         self.n_values = n_values  # How many a one-off call has. None if the edges are kept.
         self.cache: dict[Hashable, Any] = {}
+        self.shortcuts: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """For Dask's workers. What users store is in `storage.py`."""
-        return vars(self) | {"cache": {}, "form": (self.form.per_feature, self.form.wants_table)}
+        form = self.form.per_feature, self.form.wants_table
+        return vars(self) | {"cache": {}, "shortcuts": {}, "form": form}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, form=form_for(state["edges"], *state["form"]))

@@ -9,16 +9,16 @@ from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
 from .._arrays.sites import site_in
-from .._arrays.torch import TORCH, is_plain, is_tracing
-from .._calls.one_off import pairing_for
+from .._arrays.torch import TORCH, is_plain, is_tracing, is_wrapped
+from .._calls.one_off import chosen_once, pairing_for
 from .._calls.results import wrap_result
 from .._calls.routes import execute
 from .._config import settings
-from .._engines.native import advise_fresh
+from .._engines import native
 from .._engines.traced import search_traced
 from .._inputs.column import Column, host_column
 from .._jobs.job import Index, Job
-from .._prepare.edges import host_edges
+from .._prepare.edges import MAX_EDGES, host_edges
 from .exported import is_exporting
 
 # With fewer values, torch's own search is done before ours has started.
@@ -52,21 +52,18 @@ def bucketize(
     """
     out_int32, right = bool(out_int32), bool(right)
     if not is_compiling() and type(input) is Tensor and type(boundaries) is Tensor:
-        dtypes = input.dtype, boundaries.dtype
+        dtypes, n_values, engine = (input.dtype, boundaries.dtype), input.numel(), settings().engine
         is_exact = _IS_EXACT_IN_TORCH.get(dtypes)
-        if (
-            is_exact
-            and input.numel() < LEAST_VALUES
-            and settings().engine == "auto"
-            and not is_tracing()
-        ):
+        if n_values < LEAST_VALUES and is_exact and engine == "auto" and not is_tracing():
             # Keywords take torch a microsecond.
             if out is None and not (out_int32 or right) and dtypes[0] is dtypes[1]:
                 return torch.bucketize(input.contiguous(), boundaries.contiguous())
             return _by_torch(input, boundaries, out_int32, right, out)
         is_usual = is_exact is not None and out is None and input.is_cpu and boundaries.is_cpu
-        if is_usual and boundaries.ndim == 1 and is_plain(input) and is_plain(boundaries):
-            return _run(input, boundaries, out_int32, right, None)
+        if is_usual and boundaries.ndim == 1 and is_plain(input) and not is_wrapped(boundaries):
+            shortcut = _shortcut_for(dtypes, engine) if n_values < native.SMALL else None
+            slots = shortcut(input, boundaries, n_values, out_int32, right) if shortcut else None
+            return _run(input, boundaries, out_int32, right, None) if slots is None else slots
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
         input = _scalar_tensor(input, boundaries.device)
     if not _is_valid(input, boundaries, out_int32, out):  # The error is torch's own.
@@ -81,6 +78,34 @@ def bucketize(
     else:
         result = _operator(input.detach(), boundaries.detach(), out_int32, right)
     return _deliver(result, out)
+
+
+@chosen_once
+def _shortcut_for(dtypes: tuple[torch.dtype, torch.dtype], engine: str) -> Any:
+    """For small, plain CPU tensors: the way straight to a kernel, which gives None to decline."""
+    site, is_exact = site_in(TORCH, torch.empty(0, device="cpu")), _IS_EXACT_IN_TORCH[dtypes]
+    pairing = pairing_for(site.kind(dtypes[1]), (site.kind(dtypes[0]),), engine)
+    if not pairing.borrows:
+        return None
+    (borrower,), kernel, device = pairing.borrowers.values(), native.kernels().index, site.device
+    to_dlpack = torch.to_dlpack  # type: ignore[attr-defined]
+
+    def shortcut(x: Tensor, boundaries: Tensor, n_values: int, out_int32: bool, right: bool) -> Any:
+        n_edges = boundaries.numel()
+        repays_table = pairing.repays_table(n_values, n_edges)
+        if is_exact and not repays_table:
+            return _by_torch(x, boundaries, out_int32, right, None)
+        if n_edges > MAX_EDGES or x.is_neg() or boundaries.is_neg() or not x.is_contiguous():
+            return None
+        edges = to_dlpack(boundaries)
+        if repays_table and borrower.order(edges) != 1:
+            return None
+        locator = borrower.locator(edges, (n_values or 1) * repays_table, right, right)
+        slots = torch.empty_like(x, dtype=torch.int32 if out_int32 else torch.int64, device=device)
+        kernel(((locator, to_dlpack(x), None),), False, to_dlpack(slots), n_edges, None, 1)
+        return slots
+
+    return shortcut
 
 
 def _scalar_tensor(number: Any, device: torch.device) -> Any:
@@ -118,15 +143,10 @@ def _run(
 ) -> Tensor:
     """For tensors with memory, on one device."""
     site, own, shape = site_in(TORCH, input), settings(), input.shape
-    x, edges = (
-        Column(input, site.kind(input.dtype)),
-        Column(boundaries, site.kind(boundaries.dtype)),
-    )
-    pairing, n_values, n_edges = (
-        pairing_for(edges.kind, (x.kind,), own.engine),
-        input.numel(),
-        len(boundaries),
-    )
+    x = Column(input, site.kind(input.dtype))
+    edges = Column(boundaries, site.kind(boundaries.dtype))
+    pairing = pairing_for(edges.kind, (x.kind,), own.engine)
+    n_values, n_edges = input.numel(), len(boundaries)
     is_exact = _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]
     repays_table = pairing.repays_table(n_values, n_edges)
     if not repays_table and is_exact:
@@ -146,7 +166,7 @@ def _run(
         return wrap_result(job, execute(job), out)
     if not input.is_contiguous():  # torch's result always is.
         job.out = TORCH.empty(shape, job.sink.dtype, site.device, False)
-        advise_fresh(job.out, site)
+        native.advise_fresh(job.out, site)
     return _deliver(execute(job), out)
 
 

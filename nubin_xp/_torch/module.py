@@ -15,8 +15,8 @@ from .._arrays.dtypes import any_dtype, describe
 from .._arrays.sites import site_of
 from .._arrays.torch import is_plain
 from .._arrays.typing import HostArray
-from .._calls import operations
-from .._calls.columns import check_features, job_for
+from .._calls import operations, shortcuts
+from .._calls.columns import check_features
 from .._calls.values import checked_fill, is_ragged, read_values
 from .._jobs.job import Missing
 from .._prepare.binning import Binning
@@ -152,10 +152,7 @@ class Bucketize(nn.Module):
         stored = from_tensor(bins)
         if self._expected.n_values == 0:
             return codes(stored, x, self._dtype, self._nan, self._offsets)
-        binning = stored.binning
-        return operations.lookup(
-            job_for(binning, x), read_values(binning, self.values, 1), self._fill
-        )
+        return shortcuts.lookup(stored.binning, x, self.values, self._fill, None)
 
     def _columns(self, x: Any) -> list[Tensor]:
         if not isinstance(x, Mapping):

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._calls import operations
-from .._calls.columns import job_for
+from .._calls import shortcuts
 from .._jobs.job import Missing
 from .stored import Stored, from_tensor
 
@@ -25,12 +24,9 @@ class Expected(NamedTuple):
     names: list[str | int] | None = None  # Of the tensors, if there is one for each feature.
 
 
-def codes(
-    stored: Stored, x: Any, dtype: torch.dtype, nan: Missing, offsets: bool, out: Any = None
-) -> Any:
+def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing, offsets: bool) -> Any:
     nan, offsets = stored.options or (nan, offsets)
-    binning = stored.binning
-    return operations.index(job_for(binning, x), dtype, nan, out, binning if offsets else None)
+    return shortcuts.index(stored.binning, x, dtype, nan, None, offsets)
 
 
 @torch.library.custom_op("nubin_xp::index", mutates_args=())
@@ -47,7 +43,7 @@ def index_operator(
         raise ValueError(f"the stored bins have the names {binning.names}, not {tuple(names)}")
     x = tensors[0] if names is None else dict(zip(names, tensors, strict=True))
     if n_values:
-        return _like(operations.index(job_for(binning, x), dtype, nan), tensors, names)
+        return _like(shortcuts.index(binning, x, dtype, nan, None), tensors, names)
     return _like(codes(own, x, dtype, nan, offsets), tensors, names)
 
 

@@ -167,9 +167,8 @@ struct Grid {
     real = fmin(fmax(real, lo), hi);
     unsigned cell;
     if (logarithmic) {
-      const Key offset = bit_cast<Key>(real - centre);
-      const Bits sign = Bits(offset >> kSignBit);
-      const Real lifted = bit_cast<Real>(Key(offset & kMax)) + knee;
+      const Real offset = real - centre, lifted = fabs(offset) + knee;
+      const Bits sign = Bits(bit_cast<Key>(offset) >> kSignBit);
       cell = unsigned((((bit_cast<Bits>(lifted) - bias) >> shift) ^ sign) - sign - base);
     } else {
       cell = unsigned((real - lo) * scale);
@@ -321,36 +320,36 @@ template <bool kLogarithmic, class Use, class UseOne>
 __device__ void for_each_four(const Job& job, const Record* records, Use use, UseOne use_one) {
   const Grid grid(*job.features);
   const int missing = nan_slot(job, *job.features), to_slot = int(job.features->to_slot);
-  const i64 n_threads = i64(gridDim.x) * blockDim.x,
-            thread = i64(blockIdx.x) * blockDim.x + threadIdx.x;
+  const i64 n_threads = i64(gridDim.x) * blockDim.x;
+  const i64 thread = i64(blockIdx.x) * blockDim.x + threadIdx.x, half = job.size >> 3;
   const Four<Stored>* const all = (const Four<Stored>*)job.x;
-  const i64 n_fours = job.size >> 2;
-  Four<Stored> next;
-  if (thread < n_fours) next = all[thread];
-  for (i64 i = thread; i < n_fours; i += n_threads) {
-    const Four<Stored> four = next;
-    if (i + n_threads < n_fours) next = all[i + n_threads];  // In flight during the work below.
-    int slots[4], signs = 0;
+#pragma unroll 1
+  for (i64 i = thread; i < half; i += n_threads) {
+    const Four<Stored> fours[] = {all[i], all[i + half]};  // Two loads are in flight at once.
+    int slots[8], signs = 0;
+    bool has_nan = false;
 #pragma unroll
-    for (int j = 0; j < 4; ++j) {
-      const Value value(four.items[j]);
+    for (int j = 0; j < 8; ++j) {
+      const Value value(fours[j / 4].items[j % 4]);
       const Record record = records[grid.cell_of(value.real, kLogarithmic)];
       signs |= slots[j] = record.slot + (value.key > record.key);
+      has_nan |= value.is_nan();
     }
-    if (__builtin_expect(signs < 0, 0)) {
+    if (__builtin_expect(signs < 0 || has_nan, 0)) {
 #pragma unroll
-      for (int j = 0; j < 4; ++j) {
-        if (slots[j] >= 0) continue;
-        const Value value(four.items[j]);
-        const unsigned cell = grid.cell_of(value.real, kLogarithmic);
-        slots[j] = search_cell(job.first, (const Key*)job.keys, cell, value.key) + to_slot;
+      for (int j = 0; j < 8; ++j) {
+        const Value value(fours[j / 4].items[j % 4]);
+        if (value.is_nan()) {
+          slots[j] = missing;
+        } else if (slots[j] < 0) {
+          const unsigned cell = grid.cell_of(value.real, kLogarithmic);
+          slots[j] = search_cell(job.first, (const Key*)job.keys, cell, value.key) + to_slot;
+        }
       }
     }
-#pragma unroll
-    for (int j = 0; j < 4; ++j) slots[j] = Value(four.items[j]).is_nan() ? missing : slots[j];
-    use(i, slots);
+    use(i, slots), use(i + half, slots + 4);
   }
-  const i64 last = 4 * n_fours + thread;
+  const i64 last = 8 * half + thread;
   if (last < job.size)
     use_one(last, slot_of(job, *job.features, Value(((const Stored*)job.x)[last])));
 }

@@ -104,7 +104,7 @@ def launch(
         name = f"map_packed_{beside.itemsize}" if is_packed else "map_slots"
     shared_bytes = packed_bytes if is_packed else 8 * n_shared * n_copies
     function = driver.kernel(name, dtype.stored_code // 2)
-    wanted = -(-size // (driver.THREADS * (4 if is_packed else 1)))
+    wanted = -(-size // (driver.THREADS * (8 if is_packed else 1)))
     # A block counts in 32 bits, so it gets fewer than 2**32 values.
     blocks = max(
         min(wanted, driver.resident_blocks(function, device, shared_bytes)), -(-size >> 31)

@@ -18,11 +18,16 @@ from ..._prepare.binning import Binning
 from ..engine import Engine, Locate, Refusal
 from .loading import kernels, warn_if_missing, why_missing
 from .locators import aligned, edge_fields, knots_for, make_locator
+from .small import SMALL, BorrowedEdges
 
 __all__ = [
     "NATIVE",
+    "SMALL",
+    "BorrowedEdges",
     "advise_fresh",
     "edge_fields",
+    "fill_bits",
+    "is_kernel",
     "kernels",
     "make_locator",
     "reads",
@@ -66,28 +71,43 @@ def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) 
     return locate
 
 
-def _fused(signature: Signature, composed: Route) -> Route:
-    site, operation, own = signature.site, signature.need.operation, _Kernels(signature.site)
-    is_too_joint = not signature.side_by_side and len(signature.kinds) > kernels().MAX_COORDINATES
-    if (
-        signature.need.has_gradient
-        or is_too_joint
-        or any(k.site.place != "cpu" for k in signature.need.operands)
-    ):
-        return composed
-    if operation in (Index, Lookup, Interpolate):
-        result = describe(signature.need.dtype)
-        if result.swapped or result.itemsize > 8 or (result.kind == "c" and not site.is_host):
-            return composed  # A conjugate tensor holds other bits than its values.
-        if operation is not Interpolate:
-            return own.index if operation is Index else own.lookup
+def _has_kernel(signature: Signature) -> bool:
+    """Whether one kernel does the whole job."""
+    need = signature.need
+    if need.has_gradient or any(kind.site.place != "cpu" for kind in need.operands):
+        return False
+    if not signature.side_by_side and len(signature.kinds) > kernels().MAX_COORDINATES:
+        return False
+    if need.operation in (Index, Lookup, Interpolate):
+        result = describe(need.dtype)
+        is_conjugable = result.kind == "c" and not signature.site.is_host  # Its bits may differ.
+        if result.swapped or result.itemsize > 8 or is_conjugable:
+            return False
+        if need.operation is not Interpolate:
+            return True
         if result.itemsize < 4:
-            return composed
-    if signature.side_by_side or not all(map(reads, signature.need.operands)):
+            return False
+    return not signature.side_by_side and all(map(reads, need.operands))
+
+
+def _fused(signature: Signature, composed: Route) -> Route:
+    if not _has_kernel(signature):
         return composed
-    if operation is Interpolate:
-        return functools.partial(own.interpolate, composed)
-    return own.count if operation is Count else own.summarize
+    own = _Kernels(signature.site)
+    routes: dict[type, Route] = {Index: own.index, Lookup: own.lookup, Count: own.count}
+    routes[Interpolate] = functools.partial(own.interpolate, composed)
+    return routes.get(signature.need.operation, own.summarize)
+
+
+def is_kernel(route: Route) -> bool:
+    return isinstance(getattr(route, "__self__", None), _Kernels)
+
+
+def fill_bits(sink: Lookup) -> HostArray | None:
+    """bfloat16 is the high half of its float32."""
+    if sink.fill is None or sink.values.kind.dtype.name != "bfloat16":
+        return sink.fill
+    return np.array(sink.fill.view(np.uint32) >> 16, np.uint16)
 
 
 class _Kernels:
@@ -132,9 +152,7 @@ class _Kernels:
     def lookup(self, job: Job) -> Array:
         sink = job.sink
         out = self.output(job, sink.dtype) if job.out is None else job.out
-        values, fill = self.buffer(sink.values.values), sink.fill
-        if fill is not None and sink.values.kind.dtype.name == "bfloat16":
-            fill = np.array(fill.view(np.uint32) >> 16, np.uint16)
+        values, fill = self.buffer(sink.values.values), fill_bits(sink)
         columns, target, threads = self.columns(job), self.buffer(out), self.threads(job)
         self.module.lookup(columns, job.side_by_side, target, values, sink.starts, fill, threads)
         return out
@@ -143,7 +161,9 @@ class _Kernels:
         sink, binning, dtype = job.sink, job.binnings[0], job.kinds[0].dtype
         knots = binning.cache.get(("knots", dtype))
         if knots is None:
-            knots = binning.cache["knots", dtype] = knots_for(binning, dtype) or ()
+            knots = binning.cache["knots", dtype] = (
+                knots_for(binning.edges, binning.form, dtype) or ()
+            )
         if not knots:
             return composed(job)
         out = self.output(job, sink.dtype) if job.out is None else job.out

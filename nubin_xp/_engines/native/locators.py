@@ -1,12 +1,14 @@
 """Hands edges to the kernels, which prepare their own tables for all but the rare dtype pairs."""
 
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..._arrays.dtypes import EXACT_IN_FLOAT64, DType, describe
-from ..._arrays.typing import HostArray
-from ..._prepare.binning import Binning
+from ..._arrays.typing import HostArray, HostDType
+from ..._prepare.binning import Binning, Form
 from ..._prepare.times import tick_ratio
 from .loading import kernels
 
@@ -51,23 +53,31 @@ def make_locator(binning: Binning, x: DType) -> "Locator":
     return binning.cache.setdefault(x, locator)
 
 
-def knots_for(binning: Binning, x: DType) -> tuple[HostArray, bool] | None:
+def knots_for(edges: Sequence[HostArray], form: Form, x: DType) -> tuple[HostArray, bool] | None:
     """All edges in one array, and whether they are integers; None if x cannot be subtracted."""
-    dtypes = binning.form.dtypes
-    if x.kind in "mM":
-        if any(tick_ratio(each.host, x.host) != (1, 1) for each in dtypes):
-            return None
-        return _joined([each.view(np.int64) for each in binning.edges], np.int64), True
-    if any(each.itemsize > 8 for each in dtypes):
-        return None
-    kinds = {x.kind, *(each.kind for each in dtypes)}
-    if "f" not in kinds and not ("i" in kinds and x.name == "uint64"):
-        whole = [each.astype(np.int64, copy=False) for each in binning.edges]
+    way = _way_to_subtract(form, x)
+    if way == "integers":
+        whole = [
+            e.view(np.int64) if x.kind in "mM" else e.astype(np.int64, copy=False) for e in edges
+        ]
         return _joined(whole, np.int64), True
-    if any(each.kind in "iu" and each.itemsize == 8 for each in (x, *dtypes)):
-        if not all(map(_finite_ones_are_small, binning.edges)):
-            return None
-    return _joined(list(binning.edges), np.float64), False
+    if way is None or (way == "small floats" and not all(map(_finite_ones_are_small, edges))):
+        return None
+    return _joined(edges, np.float64), False
+
+
+@functools.cache
+def _way_to_subtract(form: Form, x: DType) -> Literal["integers", "floats", "small floats"] | None:
+    if x.kind in "mM":
+        is_one_unit = all(tick_ratio(each.host, x.host) == (1, 1) for each in form.dtypes)
+        return "integers" if is_one_unit else None
+    if any(each.itemsize > 8 for each in form.dtypes):
+        return None
+    kinds = {x.kind, *(each.kind for each in form.dtypes)}
+    if "f" not in kinds and not ("i" in kinds and x.name == "uint64"):
+        return "integers"
+    may_round = any(each.kind in "iu" and each.itemsize == 8 for each in (x, *form.dtypes))
+    return "small floats" if may_round else "floats"
 
 
 def _finite_ones_are_small(edges: HostArray) -> bool:
@@ -76,12 +86,12 @@ def _finite_ones_are_small(edges: HostArray) -> bool:
     return bool(np.all(np.abs(edges[np.isfinite(edges)].astype(float)) < EXACT_IN_FLOAT64))
 
 
-def _joined(arrays: list[HostArray], dtype: type) -> HostArray:
+def _joined(arrays: Sequence[HostArray], dtype: type) -> HostArray:
     if len(arrays) > 1:
         return np.concatenate(arrays, dtype=dtype)
     return aligned(arrays[0], dtype)
 
 
-def aligned(array: HostArray, dtype: type) -> HostArray:
+def aligned(array: HostArray, dtype: type | HostDType) -> HostArray:
     array = np.ascontiguousarray(array, dtype)
     return array if array.flags.aligned else array.copy()

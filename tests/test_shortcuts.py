@@ -1,0 +1,112 @@
+"""A small call that repeats goes straight to its kernel. Nothing may tell it from the first one."""
+
+import numpy as np
+import pytest
+
+import nubin_xp as nb
+from nubin_xp._calls import operations, routes
+from nubin_xp._engines import native
+
+X = np.array([0.5, 4, np.nan, 12])
+
+
+@pytest.fixture(params=["numpy", "torch"])
+def put(request):
+    return np.array if request.param == "numpy" else pytest.importorskip("torch").tensor
+
+
+def calls(put):
+    x, levels = put(X), put(np.array([10.0, 20, 30, 40]))
+    return [
+        (lambda b: b.index(x), [0, 2, 3, 3]),
+        (lambda b: b.index(x, nan=-1), [0, 2, -1, 3]),
+        (lambda b: b.index(x, nan="own", dtype="uint8"), [0, 2, 4, 3]),
+        (lambda b: b.index(x, out=put(np.zeros(4, np.int16))), [0, 2, 3, 3]),
+        (lambda b: b.lookup(x, levels), [10, 30, 40, 40]),
+        (lambda b: b.lookup(x, levels, fill=0.0), [10, 30, 0.0, 40]),
+        (lambda b: b.lookup(x, levels, fill=-0.0), [10, 30, -0.0, 40]),
+        (lambda b: b.lookup(x, -levels, out=put(X)), [-10, -30, -40, -40]),
+        (lambda b: b.count(x), [1, 0, 1, 1]),
+        (lambda b: b.count(x, weights=levels), [10, 0, 20, 40]),
+    ]
+
+
+def test_a_repeated_call_makes_no_job_and_gives_the_same_bits(put, monkeypatch):
+    bins = nb.Bins([1, 4, 10])
+    firsts = [call(bins) for call, _ in calls(put)]
+    monkeypatch.setattr(operations, "execute", None)
+    for first, (call, expected) in zip(firsts, calls(put), strict=True):
+        again = call(bins)
+        assert (type(again), again.dtype) == (type(first), first.dtype)
+        assert np.asarray(again).tobytes() == np.array(expected, np.asarray(first).dtype).tobytes()
+
+
+def test_a_repeated_call_is_checked_as_the_first_was(put):
+    bins, features = nb.Bins([1, 4, 10]), nb.FeatureBins([[0], [1]])
+    for call, _ in calls(put):
+        call(bins)
+    features.index(put(np.zeros((3, 2))))
+    x, memory = put(X), put(np.arange(5.0))
+    bad = [
+        (lambda: bins.index(x, out=put(np.zeros(5, np.int16))), "out must have x's shape"),
+        (lambda: bins.index(x, nan=-1.0), "nan must be an integer"),
+        (lambda: bins.lookup(x, memory), "values must be 1-D with 4 entries"),
+        (lambda: bins.lookup(memory[1:], x, out=memory[:4]), "out overlaps x"),
+        (lambda: bins.lookup(x, memory[1:], out=memory[:4]), "out overlaps values"),
+        (lambda: bins.count(x, weights=memory), "do not broadcast"),
+        (lambda: features.index(put(np.zeros((2, 3)))), "x must have 2 features"),
+    ]
+    for call, message in bad:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+    assert memory.tolist() == [0, 1, 2, 3, 4]
+    assert bins.count(x, weights=memory[2:3]).tolist() == [2, 0, 2, 2]
+    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match="cannot serve"):
+        bins.index(x)
+
+
+def test_a_repeated_call_still_follows_torch():
+    torch = pytest.importorskip("torch")
+    bins, x, levels = nb.Bins([1, 4, 10]), torch.tensor(X), torch.tensor([10.0, 20, 30, 40])
+    out = torch.zeros(4)
+    for _ in range(2):
+        bins.index(x), bins.lookup(x, levels), bins.lookup(x, levels, out=out)
+    assert out._version >= 2
+    assert bins.lookup(x, levels.clone().requires_grad_()).requires_grad
+    assert torch.vmap(bins.index)(x[None]).tolist() == [[0, 2, 3, 3]]
+    assert bins.index(x.to("meta")).is_meta
+    assert bins.index(torch.tensor([-2j], dtype=torch.complex128).conj().imag).tolist() == [1]
+    with pytest.raises(ValueError, match="must not require grad"):
+        bins.lookup(x, levels, out=torch.zeros(4, requires_grad=True))
+
+
+def test_many_options_leave_few_shortcuts():
+    bins = nb.Bins([1])
+    assert [bins.index(X, nan=code)[2] for code in range(500)] == list(range(500))
+    assert len(bins._binning.shortcuts) <= 64
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "float32", ">f8", "float64"])
+@pytest.mark.parametrize("n", [0, 1, 30, 3000])
+def test_the_drop_ins_give_the_same_bits_with_and_without(dtype, n, rng, monkeypatch):
+    x, edges = (rng.random((n, 2)) * 200).astype(dtype), np.sort(rng.random(40)) * 200
+    weights = rng.random((n, 2))
+
+    def results():
+        return [
+            *(nb.searchsorted(edges, x.T, side) for side in ("left", "right")),
+            *(nb.digitize(x, each, True) for each in (edges, edges[::-1])),
+            *nb.histogram(x, edges, weights=weights),
+            *nb.histogram(x, 7),
+            *nb.histogram(x, 7, (3, 99.5), weights=x),
+            nb.interp(x, edges, np.arange(40), right=-1.0),
+        ]
+
+    direct = results()
+    monkeypatch.setattr(routes, "_routes", {})
+    nb.searchsorted(edges, x)
+    assert not routes._routes
+    monkeypatch.setattr(native, "SMALL", 0)
+    for first, second in zip(direct, results(), strict=True):
+        np.testing.assert_array_equal(first, second, strict=True)
+    assert routes._routes
