@@ -65,6 +65,20 @@ def test_a_repeated_call_is_checked_as_the_first_was(put):
         bins.index(x)
 
 
+def test_a_repeated_dict_is_matched_and_checked_again(put, monkeypatch):
+    bins = nb.FeatureBins({"a": [1, 4], "b": [2**53 + 1]})
+    batch = {"b": put([2**53, 2**53 + 1]), "a": put([0.5, np.nan])}
+    with monkeypatch.context() as patch:
+        for _ in range(2):
+            assert bins.index(batch, nan="own", offsets=True).tolist() == [[0, 4], [3, 5]]
+            patch.setattr(operations, "execute", None)
+    other_dtypes = {"a": put([0, 5]), "b": put(np.array([2.0**53, 2.0**54]))}
+    assert bins.index(other_dtypes, nan="own", offsets=True).tolist() == [[0, 4], [2, 5]]
+    for bad, message in ({"a": batch["a"]}, "lacks 'b'"), (batch | {"b": put([1])}, "one shape"):
+        with pytest.raises(ValueError, match=message):
+            bins.index(bad, nan="own", offsets=True)
+
+
 def test_a_repeated_call_still_follows_torch():
     torch = pytest.importorskip("torch")
     bins, x, levels = nb.Bins([1, 4, 10]), torch.tensor(X), torch.tensor([10.0, 20, 30, 40])

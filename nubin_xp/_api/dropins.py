@@ -7,9 +7,9 @@ from typing import Any, cast
 import numpy as np
 
 from .._arrays.numpy import NUMPY
-from .._arrays.sites import Function, Kind, library_of, untraced
+from .._arrays.sites import HOST, Function, Kind, library_of, untraced
 from .._calls.columns import in_one_shape, moved, on_one_site
-from .._inputs.column import Column, Frame, UnreadableError, host_column, unreadable
+from .._inputs.column import MASKED, Column, Frame, UnreadableError, host_column, unreadable
 from .._inputs.door import on_host, read, read_array, unwrapped
 from .._inputs.meaning import check_meaning, in_unit_of, meaning_of
 from .._jobs.job import Job
@@ -68,7 +68,11 @@ class Data:
 def unwrapped_edges(value: Any, argument: str) -> Any:
     if type(value) is range:
         check_length(value, argument)
-    return unwrapped(value, argument)
+    edges = unwrapped(value, argument)
+    if type(edges) is Column and edges.about == MASKED and edges.kind.site is HOST:
+        check_unmasked(edges, argument)
+        return edges.values
+    return edges
 
 
 def read_edges(value: Any, argument: str) -> Column:

@@ -5,6 +5,7 @@ kernel, later ones with the same types and options go straight there. A shortcut
 reports nothing: if it has any doubt, the call takes the whole way.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
@@ -32,7 +33,8 @@ def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any
     key: Any = None
     try:
         written = None if out is None else (type(out), out.dtype)
-        key = type(x), x.dtype, dtype, nan, type(nan), written, not offsets, settings().engine
+        read = None if type(x) is dict else x.dtype
+        key = type(x), read, dtype, nan, type(nan), written, not offsets, settings().engine
         if (result := binning.shortcuts[key](x, out, None)) is not None:
             return result
         key = None
@@ -40,8 +42,11 @@ def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any
         pass
     job = job_for(binning, x)
     result = operations.index(job, dtype, nan, out, binning if offsets else None)
-    if key and type(nan) in _CONSTANTS and type(job.sink) is Index and _is_plain(job, x, out):
-        _remember(binning, key, _for_index(job, out is not None))
+    if key and type(nan) in _CONSTANTS and type(job.sink) is Index:
+        if _is_plain(job, x, out):
+            _remember(binning, key, _for_index(job, out is not None))
+        elif type(x) is dict and out is None and _has_plain_columns(job, x):
+            _remember(binning, key, _for_dict(job))
     return result
 
 
@@ -96,6 +101,12 @@ def _is_plain(job: Job, x: Any, out: Any) -> bool:
     return (out is None or type(out) is type(x)) and native.is_kernel(route_for(job))
 
 
+def _has_plain_columns(job: Job, x: dict[Any, Any]) -> bool:
+    pairs = zip(job.columns, job.names or (), strict=False)
+    is_as_given = job.side_by_side and all(_is_as_given(c, x.get(name)) for c, name in pairs)
+    return is_as_given and native.is_kernel(route_for(job))
+
+
 def _remember(binning: Binning, key: Hashable, shortcut: Shortcut) -> None:
     if len(binning.shortcuts) >= _MOST_SHORTCUTS:
         binning.shortcuts.clear()
@@ -106,7 +117,7 @@ class _Bound:
     """What a job's successors share with it. It holds none of that job's arrays."""
 
     def __init__(self, job: Job) -> None:
-        (binning,), (column,) = job.binnings, job.columns
+        binning, column = job.binnings[0], job.columns[0]
         self.site: Site = job.site
         self.library, self.kernels = self.site.library, native.kernels()
         self.buffer: Any = self.library.buffer
@@ -153,6 +164,32 @@ def _for_index(job: Job, has_out: bool) -> Shortcut:
         return out
 
     return on_host if bound.site.is_host and not has_out else anywhere
+
+
+def _for_dict(job: Job) -> Shortcut:
+    bound, sink, site = _Bound(job), job.sink, job.site
+    dtype, missing, starts = sink.dtype, sink.missing, sink.starts
+    where, buffer = site.library.where, bound.buffer
+    features = [
+        (name, type(column.values), column.kind.own_dtype, binning.cache[column.kind.dtype])
+        for name, binning, column in zip(job.names or (), job.binnings, job.columns, strict=True)
+    ]
+
+    def shortcut(x: dict[Any, Any], out: None, _: None) -> Any:
+        columns = []
+        for name, kind, own_dtype, locator in features:
+            array = x[name]
+            if type(array) is not kind or array.dtype != own_dtype or where(array) != bound.where:
+                return None
+            columns.append((locator, buffer(array), None))
+        shape = (*array.shape, len(features))
+        if math.prod(shape) >= native.SMALL:
+            return None
+        slots = site.library.empty(shape, dtype, site.device, len(shape) == 2)
+        bound.kernels.index(tuple(columns), True, buffer(slots), missing, starts, 1)
+        return slots
+
+    return shortcut
 
 
 def _for_lookup(job: Job) -> Shortcut:

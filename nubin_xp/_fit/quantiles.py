@@ -21,7 +21,7 @@ from .blocks import Sample
 from .selection import Feature, Query, Selector
 
 _RULES = {"merge": ties.merged, "spread": ties.spread}
-_FEATURES_AT_ONCE = 64
+_FEATURES_AT_ONCE = 16  # The tables of more would push each other out of the cache.
 
 
 def checked_n_bins(n_bins: Any) -> int:

@@ -28,7 +28,7 @@ from .weights import Bits, as_integers, bits_of, limbs, merged_bits
 Answer = TypeVar("Answer")
 SORTED_WHOLE = 2**16  # A sample with no more rows than this is simply sorted.
 MOST_COLLECTED = 2**21  # Values in one pass, though each feature may have a 16th of it.
-_DRAWS_PER_PIVOT, _MOST_PIVOTS = 4, 2**16
+_DRAWS_PER_PIVOT, _MOST_PIVOTS = 6, 2**16
 
 
 class Collected(NamedTuple):
@@ -141,12 +141,10 @@ class Selector:
         self.settings = Settings("auto", settings().threads or (1 if sample.is_lazy else None))
         self.n_rows = 2**26 if math.isnan(sample.n_rows) else sample.n_rows
         self.most_collected = max(MOST_COLLECTED // min(sample.n_features, 16), 8 * most_ranks)
-        self.n_pivots = max(
-            min(math.isqrt(self.n_rows * most_ranks) // 4, _MOST_PIVOTS), 4 * most_ranks, 16
-        )
-        self.is_small = not math.isnan(sample.n_rows) and self.n_rows <= max(
-            SORTED_WHOLE, 32 * most_ranks
-        )
+        self.n_pivots = min(math.isqrt(self.n_rows * most_ranks) // 3, _MOST_PIVOTS)
+        self.n_pivots = max(self.n_pivots, 4 * most_ranks, 16)
+        most_sorted = max(SORTED_WHOLE, 32 * most_ranks)
+        self.is_small = not math.isnan(sample.n_rows) and self.n_rows <= most_sorted
 
     def run(self, queries: Sequence[Callable[[Feature], Query[Answer]]]) -> list[Answer]:
         features = list(map(Feature, self._first_cells()))
@@ -187,8 +185,11 @@ class Selector:
         sizes = [int(each.entries[wanted].sum()) for each, wanted in zip(cells, flags, strict=True)]
         draws = _DRAWS_PER_PIVOT * self.n_pivots
         steps = [1 if size <= self.most_collected else max(size // draws, 2) for size in sizes]
-        binning = self._binning([each.edges for each in cells])
-        visit = functools.partial(_collect, binning, self.settings, np.concatenate(flags), steps)
+        # Only the edges around wanted cells matter now, and their table is far smaller.
+        turns = [np.flatnonzero(each[1:] != each[:-1]) for each in flags]
+        binning = self._binning([each.edges[at] for each, at in zip(cells, turns, strict=True)])
+        kept = [each[np.append(0, at + 1)] for each, at in zip(flags, turns, strict=True)]
+        visit = functools.partial(_collect, binning, self.settings, np.concatenate(kept), steps)
         found = self.sample.fold(visit, _merge_lists)
         replies: dict[int, Any] = {i: self._sorted(found[i]) for i in requests if steps[i] == 1}
         if max(steps) > 1:

@@ -46,14 +46,13 @@ def _read_series(series: pl.Series, argument: str) -> Column | Frame:
 
 
 def code_dtype(n_categories: int) -> str:
-    """That of the Enum itself."""
     return "uint8" if n_categories < 2**8 else "uint16" if n_categories < 2**16 else "uint32"
 
 
 def categorical(codes: HostArray, categories: Sequence[Any], like: pl.Series) -> pl.Series:
     """`codes` has the greatest number of its dtype for null. An Enum's categories must be text."""
-    dtype = pl.Enum(list(map(str, categories)))
-    series, null = pl.Series(like.name, codes), np.iinfo(codes.dtype).max
+    names = list(map(str, categories))
+    series, null = pl.Series(codes), np.iinfo(codes.dtype).max
     if codes.max(initial=0) == null:
         series = series.to_frame().select(pl.when(pl.first() != null).then(pl.first())).to_series()
-    return series.cat.to(dtype) if hasattr(type(series.cat), "to") else series.cast(dtype)
+    return pl.Series(like.name, names, pl.Enum(names)).gather(series)

@@ -8,24 +8,10 @@ import pyarrow as pa
 
 from .._arrays.typing import HostArray
 from .arrow import read_arrow
-from .column import Column, Frame, host_column
+from .column import SHORT, Column, Frame, host_column
 from .door import read_array
 
-_PLAIN = {
-    getattr(pa, name)().id
-    for name in [
-        "int8",
-        "int16",
-        "int32",
-        "int64",
-        "uint8",
-        "uint16",
-        "uint32",
-        "uint64",
-        "float32",
-        "float64",
-    ]
-}
+_PLAIN = {pa.from_numpy_dtype(np.dtype(code)).id for code in "bBhHiIqQfd"}
 
 
 def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
@@ -50,6 +36,8 @@ def _read_array(array: pa.Array, argument: str) -> Column | Frame:
 def _read_chunked(array: pa.ChunkedArray, argument: str) -> Column | Frame:
     if array.num_chunks == 1:
         return _read_array(array.chunk(0), argument)
+    if len(array) <= SHORT and array.type.id in _PLAIN and not array.null_count:
+        return host_column(array.to_numpy())
     return read_arrow(array, argument)
 
 

@@ -24,7 +24,7 @@ def is_scalar_type(kind: type) -> bool:
 
 
 def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> Column:
-    types: set[type] = {int} if type(items) is range else set(map(type, items))
+    types = _types_of(items)
     if types == {float} or not types:
         return host_column(np.fromiter(items, np.float64, len(items)))
     if types == {int}:
@@ -41,6 +41,13 @@ def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> C
         shape = len(items), lengths.pop(), *flat.values.shape[1:]
         return flat.viewed(lambda xp, array: array.reshape(shape))
     return stacked([read_item(item, argument) for item in items], argument)
+
+
+def _types_of(items: Sequence[Any]) -> set[type]:
+    if type(items) is range:
+        return {int}
+    types = list(map(type, items))  # Counting is twice as quick as hashing.
+    return {types[0]} if types and types.count(types[0]) == len(types) else set(types)
 
 
 def read_scalars(items: Sequence[Any], types: set[type], argument: str) -> Column:

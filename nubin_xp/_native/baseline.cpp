@@ -49,6 +49,14 @@ struct Scalar {
     return read<Bits>(table + *index);
   }
 
+  // The 8 bytes at an entry, and the 8 that follow.
+  template <class Entry, class First, class Second>
+  static void gather_pairs(const Entry* table, const uint32_t* index, First& first,
+                           Second& second) {
+    const char* const bytes = reinterpret_cast<const char*>(table + *index);
+    first = read<First>(bytes), second = read<Second>(bytes + 8);
+  }
+
   template <class T>
   static void gather_records(const Record<T>* records, const uint32_t* cell, T* threshold,
                              int32_t& word) {

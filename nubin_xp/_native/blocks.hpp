@@ -30,6 +30,24 @@ void load(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* buff
   }
 }
 
+// Whether each of `low` is at most its partner in `high`, which NaN is not.
+template <class Stored>
+bool none_above(const char* low, const char* high, ptrdiff_t stride, size_t n) {
+  constexpr size_t kBetweenTests = 2048;  // Most edges that are out of order show it early.
+  const auto check = [&](ptrdiff_t step) {
+    for (size_t start = 0; start < n; start += kBetweenTests) {
+      const size_t end = n - start < kBetweenTests ? n : start + kBetweenTests;
+      std::conditional_t<sizeof(Stored) == 8, uint64_t, uint32_t> broken = 0;
+      for (ptrdiff_t i = ptrdiff_t(start); i < ptrdiff_t(end); ++i) {
+        broken |= !(widen(read<Stored>(low + i * step)) <= widen(read<Stored>(high + i * step)));
+      }
+      if (broken) return false;
+    }
+    return true;
+  };
+  return stride == sizeof(Stored) ? check(sizeof(Stored)) : check(stride);
+}
+
 template <class To>
 void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __restrict to,
            ptrdiff_t stride) {
@@ -41,6 +59,22 @@ void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __res
   } else {
     NUBIN_UNROLL
     for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, To(slots[i] + start));
+  }
+}
+
+// For a multiple of `kGroup` slots, none of them negative.
+template <class Simd, class Bits>
+void gather(const char* values, const int32_t* slots, size_t n, char* to) {
+  constexpr size_t kStep = sizeof(typename Simd::template Vector<Bits>) / sizeof(Bits);
+  for (size_t group = 0; group < n; group += kGroup) {
+    for (size_t byte = 0; byte < kGroup * sizeof(Bits); byte += 64) {
+      NUBIN_PREFETCH(std::uintptr_t(to) + group * sizeof(Bits) + byte + kPrefetchBytes);
+    }
+    NUBIN_UNROLL
+    for (size_t i = group; i < group + kGroup; i += kStep) {
+      write(to + i * sizeof(Bits), Simd::gather(reinterpret_cast<const Bits*>(values),
+                                                reinterpret_cast<const uint32_t*>(slots) + i));
+    }
   }
 }
 
@@ -77,6 +111,7 @@ Kernels all_kernels() {
       kernels.load_compared[type] = load<Stored, Compared<Stored>>;
       kernels.load_wide[type] = load<Stored, Wide<Stored>>;
       kernels.load_double[type] = load<Stored, double>;
+      kernels.none_above[type] = none_above<Stored>;
       kernels.locate[type] = BlockLocator<Simd, Compared<Stored>, false>::template locate<>;
     });
   }
@@ -91,6 +126,8 @@ Kernels all_kernels() {
   kernels.store[2] = store<std::int16_t>;
   kernels.store[4] = store<int32_t>;
   kernels.store[8] = store<int64_t>;
+  kernels.gather[0] = gather<Simd, uint32_t>;
+  kernels.gather[1] = gather<Simd, uint64_t>;
   kernels.interpolate_floats = interpolate<Simd, double>;
   kernels.interpolate_integers = interpolate<Simd, uint64_t>;
   return kernels;

@@ -28,7 +28,7 @@ struct Edges {
 void search(const Edges&, Type x_type, const void* x, size_t n, int32_t missing, int32_t* slots);
 size_t count_before_missing(const Edges&);  // NaN and NaT sort last.
 // 1 if the edges never fall, else -1 if they never rise, and otherwise or with any NaN, 0.
-int order_of(const Edges&);
+int order_of(const Kernels&, const Edges&);
 
 struct FreeAligned {
   void operator()(void* memory) const { ::operator delete (memory, std::align_val_t{kNodeBytes}); }

@@ -2,6 +2,7 @@
 // It is the twin of _engines/interpolation.py, which gives the reasons for each step.
 #pragma once
 
+#include "hints.hpp"
 #include "types.hpp"
 
 namespace nubin {
@@ -10,29 +11,33 @@ namespace {
 // T is double, or uint64 for any integers. A missing value has slot -1.
 template <class Simd, class T>
 void interpolate(const Curve& curve, const void* all_x, const int32_t* slots, size_t n,
-                 double* results) {
+                 char* results) {
   using Doubles = typename Simd::template Vector<double>;
   using Values = typename Simd::template Vector<T>;
   constexpr double kInfinity = kGreatest<double>;
-  const int32_t n_edges = curve.n_edges;
-  alignas(64) uint32_t lower[kBlock], upper[kBlock];
+  const int32_t n_edges = curve.n_edges, last_segment = n_edges > 1 ? n_edges - 2 : 0;
+  alignas(64) uint32_t segments[kBlock];
   alignas(64) double ranks[kBlock];
   for (size_t i = 0; i < n; ++i) {
-    const int32_t slot = slots[i] > 0 ? slots[i] : 0;
-    lower[i] = uint32_t(slot > 0 ? slot - 1 : 0);
-    upper[i] = uint32_t(slot < n_edges ? slot : n_edges - 1);
+    const int32_t segment = slots[i] > 0 ? slots[i] - 1 : 0;
+    segments[i] = uint32_t(segment < last_segment ? segment : last_segment);
     ranks[i] = slots[i];
   }
+  // A single knot is both ends of a segment.
   const auto* edges = static_cast<const uint64_t*>(curve.edges);
-  const auto* values = reinterpret_cast<const uint64_t*>(curve.values);
-  const Doubles zero{}, left = curve.left - zero, right = curve.right - zero,
-                        fill = curve.fill - zero;
+  const double* values = curve.values;
+  const uint64_t only_edge[] = {read<uint64_t>(edges), read<uint64_t>(edges)};
+  const double only_value[] = {values[0], values[0]};
+  if (n_edges == 1) edges = only_edge, values = only_value;
+  const Doubles zero{}, left = curve.left - zero, right = curve.right - zero;
+  const Doubles fill = curve.fill - zero;
   for (size_t i = 0; i < n; i += sizeof(Doubles) / 8) {
+    NUBIN_PREFETCH(std::uintptr_t(results) + 8 * i + 4096);
     const Values x = read<Values>(static_cast<const char*>(all_x) + 8 * i);
-    const Values e0 = bit_cast<Values>(Simd::gather(edges, lower + i));
-    const Values e1 = bit_cast<Values>(Simd::gather(edges, upper + i));
-    const Doubles v0 = bit_cast<Doubles>(Simd::gather(values, lower + i));
-    const Doubles v1 = bit_cast<Doubles>(Simd::gather(values, upper + i));
+    Values e0, e1;
+    Doubles v0, v1;
+    Simd::gather_pairs(edges, segments + i, e0, e1);
+    Simd::gather_pairs(values, segments + i, v0, v1);
     Doubles after, before, width;
     if constexpr (std::is_floating_point_v<T>) {
       const Doubles scale = e1 - e0 < kInfinity ? zero + 1 : zero + 0.5;
@@ -50,10 +55,10 @@ void interpolate(const Curve& curve, const void* all_x, const int32_t* slots, si
     y = half_rise - half_rise == 0 ? y : v0 + v1 + (width - width);
     y = v0 == v1 ? v0 : y;
     const Doubles rank = read<Doubles>(ranks + i);
-    y = rank == double(n_edges) ? right : y;
     y = x == e0 ? v0 : y;
+    y = rank == double(n_edges) ? (x == e1 ? v1 : right) : y;
     y = rank == 0 ? left : y;
-    write(results + i, rank < 0 ? fill : y);
+    write(results + 8 * i, rank < 0 ? fill : y);
   }
 }
 

@@ -69,19 +69,21 @@ using Locate = bool (*)(const Table&, const void* records, const char* x, size_t
                         int32_t* slots);
 using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
 using Interpolate = void (*)(const Curve&, const void* x, const int32_t* slots, size_t n,
-                             double* results);
+                             char* results);
 
 // Arrays of two are indexed by whether the values have 64 bits.
 struct Kernels {
   Load load_compared[kTypes];  // To a contiguous block of the type that `locate` takes.
   Load load_wide[kTypes];      // To double, or to a 64-bit integer.
   Load load_double[kTypes];
+  bool (*none_above[kTypes])(const char* low, const char* high, ptrdiff_t stride, size_t n);
   FindKeys find_keys[2];
   Locate locate[kTypes];
   int heap_depth[2];  // The deepest tree that is searched in registers.
   void (*apply_mask)(const char* mask, ptrdiff_t stride, size_t n, int32_t code, int32_t* slots);
   void (*join_slots)(const int32_t* next, size_t n, int32_t n_next, int32_t code, int32_t* slots);
   Store store[9];  // By the size of the output type.
+  void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to);
   Interpolate interpolate_floats, interpolate_integers;
 };
 

@@ -27,7 +27,8 @@ struct Mapping {
 // Where a sink writes one run.
 struct Run {
   const Pass& pass;
-  const ptrdiff_t* at;
+  const char* values;
+  ptrdiff_t values_stride;
   size_t feature, length;
   const int32_t* slots;
   char* to;
@@ -55,10 +56,10 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
       team.visit(own.pass.walk, part, n_parts, [&](const Tile& tile) {
         char* const corner = own.out.data + tile.at[own.out.track];
         ptrdiff_t offset = 0;
-        reader.for_each_run(tile, [&](const ptrdiff_t* at, const int32_t* slots) {
+        reader.for_each_run(tile, [&](const ptrdiff_t* at, const char* x, const int32_t* slots) {
           const size_t feature = own.first_feature + size_t(at[kFeature]);
-          sink(Run{own.pass, at, feature, tile.length, slots, results.target(corner) + offset,
-                   results.along});
+          sink(Run{own.pass, x, reader.stride(), feature, tile.length, slots,
+                   results.target(corner) + offset, results.along});
           offset += results.across;
         });
         results.scatter(corner, tile);
@@ -106,7 +107,12 @@ struct LookupSink {
       NUBIN_UNROLL
       for (size_t i = 0; i < n; ++i) std::memcpy(to + ptrdiff_t(i) * stride, from(slots[i]), kSize);
     };
-    if (!fill) return copy_all([row](int32_t slot) { return row + size_t(slot) * kSize; });
+    int32_t signs = 0;
+    for (size_t i = 0; fill && i < run.length; ++i) signs |= run.slots[i];
+    if (signs >= 0 && kSize >= 4 && run.stride == kSize && run.length % kGroup == 0) {
+      return run.pass.kernels.gather[kSize == 8](row, run.slots, run.length, run.to);
+    }
+    if (signs >= 0) return copy_all([row](int32_t slot) { return row + size_t(slot) * kSize; });
     copy_all([row, fill = fill](int32_t slot) {
       const char* const choices[] = {row + ptrdiff_t(slot & ~(slot >> 31)) * kSize, fill};
       return choices[slot < 0];
@@ -120,20 +126,28 @@ struct InterpolateSink {
 
   void operator()(const Run& run) const {
     const Pass& pass = run.pass;
-    alignas(64) char x[8 * kBlock];
-    alignas(64) int32_t slots[kBlock];
+    alignas(64) char buffer[8 * kBlock];
+    alignas(64) int32_t padded_slots[kBlock];
     alignas(64) double results[kBlock];
     const size_t n = run.length, padded = (n + kGroup - 1) / kGroup * kGroup;
-    const Operand& source = pass.x();
-    const Load* const loads =
-        subtracts_integers ? pass.kernels.load_wide : pass.kernels.load_double;
-    loads[int(source.stored.type)](source.data + run.at[source.track],
-                                   pass.walk.run.step[source.track], n, source.stored.swapped, x);
-    std::memset(x + 8 * n, 0, 8 * (padded - n));
-    std::fill(std::copy_n(run.slots, n, slots), slots + padded, 0);
+    const auto [type, swapped] = pass.x().stored;
+    const char* x = run.values;
+    const int32_t* slots = run.slots;
+    if (n != padded || run.values_stride != 8 || swapped || size_of(type) != 8 ||
+        is_float(type) == subtracts_integers) {
+      const Load* const loads =
+          subtracts_integers ? pass.kernels.load_wide : pass.kernels.load_double;
+      loads[int(type)](x, run.values_stride, n, swapped, buffer);
+      std::memset(buffer + 8 * n, 0, 8 * (padded - n));
+      std::fill(std::copy_n(slots, n, padded_slots), padded_slots + padded, 0);
+      x = buffer, slots = padded_slots;
+    }
+    const bool is_direct = writes_doubles && run.stride == 8 && n == padded;
     const Interpolate interpolate =
         subtracts_integers ? pass.kernels.interpolate_integers : pass.kernels.interpolate_floats;
-    interpolate(curves[run.feature], x, slots, padded, results);
+    interpolate(curves[run.feature], x, slots, padded,
+                is_direct ? run.to : reinterpret_cast<char*>(results));
+    if (is_direct) return;
     const auto copy_all = [&, to = run.to](auto zero, ptrdiff_t stride) {
       for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, decltype(zero)(results[i]));
     };

@@ -284,7 +284,7 @@ NB_MODULE(_kernels, module) {
   module.def("summarize", &summarize, given, any, any, given, given, given, given);
   module.def("order_of", [](nb::handle edges, int type) {
     const ExactFloats exact;
-    return order_of(Locator::edges_of(Buffer(edges), type));
+    return order_of(kernels(), Locator::edges_of(Buffer(edges), type));
   });
   module.def("advise_huge_pages", &advise_huge_pages);
   module.def("current_isa", [] { return current_variant.load()->name; });

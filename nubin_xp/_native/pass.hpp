@@ -83,7 +83,9 @@ class Pass {
     explicit Reader(const Pass& pass)
         : pass_(pass), staging_(pass.walk, pass.x().track, size_of(pass.x().stored.type)) {}
 
-    // Calls use(offsets, slots) for each run of a tile, in order.
+    ptrdiff_t stride() const { return staging_.along; }  // Of the values of a run.
+
+    // Calls use(offsets, values, slots) for each run of a tile, in order.
     template <class Use>
     void for_each_run(const Tile& tile, Use&& use) {
       const Walk& walk = pass_.walk;
@@ -92,9 +94,9 @@ class Pass {
       const ptrdiff_t* at = tile.at;
       for (size_t run = 0;;) {
         alignas(64) int32_t slots[kBlock];
-        pass_.locate(values + ptrdiff_t(run) * staging_.across, staging_.along, at, tile.length,
-                     records_, slots);
-        use(at, slots);
+        const char* const own = values + ptrdiff_t(run) * staging_.across;
+        pass_.locate(own, stride(), at, tile.length, records_, slots);
+        use(at, own, slots);
         if (++run == tile.width) return;
         for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
         at = moved;

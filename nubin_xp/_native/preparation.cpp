@@ -6,7 +6,7 @@
 namespace nubin {
 namespace {
 
-constexpr size_t kCellsPerEdge = 16, kLeastCellsPerEdge = 2, kLeastCells = 512;
+constexpr size_t kCellsPerEdge = 16, kLeastCellsPerEdge = 2, kLeastCells = 1024;
 constexpr size_t kCachedCells = 3 << 16;       // More would push the data out of the L2 cache.
 constexpr size_t kPrefetchedCells = 1 << 20;   // From here on, words are prefetched.
 constexpr size_t kWordsAtOnce = 32;            // Words are filled in strokes of this many.

@@ -15,8 +15,9 @@ template <class Add>
 void visit_part(Team& team, const Pass& pass, size_t part, size_t n_parts, Add&& add) {
   Pass::Reader reader(pass);
   team.visit(pass.walk, part, n_parts, [&](const Tile& tile) {
-    reader.for_each_run(
-        tile, [&](const ptrdiff_t* at, const int32_t* slots) { add(at, slots, tile.length); });
+    reader.for_each_run(tile, [&](const ptrdiff_t* at, const char*, const int32_t* slots) {
+      add(at, slots, tile.length);
+    });
   });
 }
 
@@ -29,7 +30,9 @@ class Counter {
 
   void run(Total* parts, size_t n_parts, size_t n_threads) const {
     const size_t n_totals = n_rows_ * width_;
-    const bool in_copies = n_totals <= 1024 && pass_.walk.size / n_parts >= 128 * n_totals;
+    const uint64_t part_size = pass_.walk.size / n_parts;
+    const bool in_copies =
+        n_totals <= 1024 && part_size >= 128 * n_totals && (kWeighted || part_size < INT32_MAX);
     Team team;
     team.run(pass_.walk.size, n_parts, n_threads, [&](size_t part) {
       Total* const totals = parts + part * n_totals;
@@ -39,8 +42,10 @@ class Counter {
   }
 
  private:
-  // A run of equal slots would wait on one total, so neighbours add to different copies.
-  static constexpr size_t kCopies = 8;
+  // A run of equal slots would wait on one total, so neighbours add to different copies. Those
+  // of a slot fill one cache line. With 8 of them, a count of skewed values takes twice as long.
+  using Copy = std::conditional_t<kWeighted, Total, uint32_t>;
+  static constexpr size_t kCopies = 64 / sizeof(Copy);
   static constexpr size_t kCachedTotals = 1 << 16, kAhead = 32;
 
   // Calls add(offsets, slots, length, weight) for each run of a part.
@@ -75,19 +80,19 @@ class Counter {
   }
 
   void add_in_copies(Team& team, size_t part, size_t n_parts, Total* totals) const {
-    using Sum = Total;
     const size_t pitch = (width_ + 1) * kCopies;
-    std::vector<Sum> sums(n_rows_ * pitch);
+    std::vector<Copy> sums(n_rows_ * pitch);
     visit(team, part, n_parts,
           [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
             const size_t step = size_t(pass_.walk.run.step[kRow]) * pitch;
-            Sum* const row = sums.data() + size_t(at[kRow]) * pitch;
+            Copy* const row = sums.data() + size_t(at[kRow]) * pitch;
             size_t i = 0;
             for (; step == 0 && i + kCopies <= n; i += kCopies) {
+              NUBIN_UNROLL
               for (size_t j = 0; j < kCopies; ++j)
-                row[size_t(uint32_t(slots[i + j])) * kCopies + j] += weight(i + j);
+                row[size_t(uint32_t(slots[i + j])) * kCopies + j] += Copy(weight(i + j));
             }
-            for (; i < n; ++i) row[i * step + size_t(slots[i]) * kCopies] += weight(i);
+            for (; i < n; ++i) row[i * step + size_t(slots[i]) * kCopies] += Copy(weight(i));
           });
     for (size_t row = 0; row < n_rows_; ++row) {
       for (size_t i = 0; i < width_ * kCopies; ++i)

@@ -71,23 +71,6 @@ NUBIN_INLINE bool is_missing(T value, Type type) {
   return value != value || (type == Type::time && value == T(kNaT));
 }
 
-template <class Stored>
-NUBIN_INLINE bool has_order(const char* first, ptrdiff_t stride, size_t n, bool rising) {
-  constexpr size_t kBetweenTests = 512;  // Most edges that are out of order show it early.
-  for (size_t start = 0; start + 1 < n; start += kBetweenTests) {
-    const char *low = first + !rising * stride, *high = first + rising * stride;
-    const size_t end = std::min(start + kBetweenTests, n - 1);
-    Compared<Stored> broken = 0;  // Of the edges' own type, so that the loop vectorises.
-    for (ptrdiff_t i = ptrdiff_t(start); i < ptrdiff_t(end); ++i) {
-      const bool holds =
-          widen(read<Stored>(low + i * stride)) <= widen(read<Stored>(high + i * stride));
-      broken = holds ? broken : 1;
-    }
-    if (broken != 0) return false;
-  }
-  return true;
-}
-
 }  // namespace
 
 void search(const Edges& edges, Type x_type, const void* x, size_t n, int32_t missing,
@@ -115,7 +98,7 @@ size_t count_before_missing(const Edges& edges) {
   });
 }
 
-int order_of(const Edges& edges) {
+int order_of(const Kernels& kernels, const Edges& edges) {
   if (edges.size == 0) return 1;
   return with_stored(edges.type, [&](auto zero) {
     using Stored = decltype(zero);
@@ -123,10 +106,10 @@ int order_of(const Edges& edges) {
     const auto last = edge_at<Stored>(edges.data + ptrdiff_t(edges.size - 1) * edges.stride);
     if (is_missing(first, edges.type) || is_missing(last, edges.type)) return 0;
     const bool rising = first <= last;
-    const bool holds = edges.stride == sizeof(Stored)
-                           ? has_order<Stored>(edges.data, sizeof(Stored), edges.size, rising)
-                           : has_order<Stored>(edges.data, edges.stride, edges.size, rising);
-    return !holds ? 0 : rising ? 1 : -1;
+    const char* const low = edges.data + !rising * edges.stride;
+    const char* const high = edges.data + rising * edges.stride;
+    if (!kernels.none_above[int(edges.type)](low, high, edges.stride, edges.size - 1)) return 0;
+    return rising ? 1 : -1;
   });
 }
 

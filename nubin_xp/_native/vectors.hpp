@@ -64,6 +64,19 @@ struct Vectors {
     }));
   }
 
+  template <class Entry, class First, class Second>
+  static NUBIN_INLINE void gather_pairs(const Entry* table, const uint32_t* indices, First& first,
+                                        Second& second) {
+    const auto every_second = [&](int start) {
+      return I64(Own::join([&](int part) {
+        const size_t index = index_at(indices, 2 * part + start);
+        return read<typename VectorOf<uint64_t, 16>::type>(table + index);
+      }));
+    };
+    const I64 even = every_second(0), odd = every_second(1);
+    first = First(Own::unpack_low(even, odd)), second = Second(Own::unpack_high(even, odd));
+  }
+
   template <class T>
   static NUBIN_INLINE void gather_records(const Record<T>* records, const uint32_t* cells,
                                           Vector<T>* thresholds, I32& words) {
@@ -75,15 +88,7 @@ struct Vectors {
     } else {
       I64 halves[2];
       for (int half = 0; half < 2; ++half) {
-        const auto every_second = [&](int start) {
-          return I64(Own::join([&](int part) {
-            const size_t cell = index_at(cells + half * kLanes / 2, 2 * part + start);
-            return read<typename VectorOf<uint64_t, 16>::type>(records + cell);
-          }));
-        };
-        const I64 even = every_second(0), odd = every_second(1);
-        thresholds[half] = Vector<T>(Own::unpack_low(even, odd));
-        halves[half] = Own::unpack_high(even, odd);
+        gather_pairs(records, cells + half * kLanes / 2, thresholds[half], halves[half]);
       }
       words = Own::narrow(halves[0], halves[1]);
     }

@@ -15,6 +15,7 @@ from .table import Grids, Table, build_table
 from .thresholds import Thresholds, make_thresholds
 
 Prepared = TypeVar("Prepared")
+_MANY_FEATURES = 8
 
 
 class Form:
@@ -47,7 +48,7 @@ class Binning:
         self.edges, self.form = edges, form
         self.width = width  # The most slots of any feature.
         self.closed, self.last_closed = closed, last_closed  # A histogram closes its last bin.
-        self.n_values = n_values  # How many a one-off call has. None if the edges are kept.
+        self.n_values = n_values  # So many are to repay the table. None asks for the quickest one.
         self.cache: dict[Hashable, Any] = {}
         self.shortcuts: dict[Hashable, Any] = {}
 
@@ -95,7 +96,10 @@ class Binning:
 
         def split() -> tuple[Binning, ...]:
             pairs = enumerate(self.edges)
-            return tuple(kept_binning([e], [self.meaning(i)], self.closed) for i, e in pairs)
+            features = tuple(kept_binning([e], [self.meaning(i)], self.closed) for i, e in pairs)
+            for each in features if len(features) >= _MANY_FEATURES else ():
+                each.n_values = max(2 * each.width, 4096)  # Their tables share the cache.
+            return features
 
         return self.prepared("features", split)
 

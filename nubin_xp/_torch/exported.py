@@ -5,8 +5,9 @@ code for a rank is then read from a table, or found by a second search if that w
 """
 
 import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -20,8 +21,9 @@ from .._jobs.job import Missing
 from .._prepare.binning import Binning
 from .._prepare.rounding import as_keys, from_keys
 from .._prepare.thresholds import may_be_flushed
-from .stored import Stored, from_tensor
+from .stored import from_tensor
 
+Made = TypeVar("Made")
 MOST_TABULATED = 2**20
 _CHECKSUM = slice(4, 8)
 
@@ -59,7 +61,10 @@ def exported_codes(owner: Any, x: Tensor, bins: Tensor, feature: int | None) -> 
     union, zero_rank, checksum, starts, table, keys, to_code, nan_codes = constants
 
     def constant(numbers: Any, dtype: torch.dtype = torch.int64) -> Tensor:
-        return torch.tensor(numbers, dtype=dtype, device=x.device)
+        if x.device.type != "cpu" or torch.compiler.is_dynamo_compiling():
+            return torch.tensor(numbers, dtype=dtype, device=x.device)
+        # A program copies, in each call, any tensor that the tracer saw being made.
+        return _unseen(lambda: torch.tensor(numbers, dtype=dtype, device="cpu"))
 
     ranks = _count_below(constant(union, x.dtype), x)
     if x.is_floating_point() and _is_for_onnx():
@@ -88,21 +93,19 @@ def _count_below(boundaries: Tensor, x: Tensor) -> Tensor:
     return found
 
 
-def current(owner: Any) -> Stored:
-    """The bins in the module's real buffer. Another thread is outside any tracer's modes."""
+def _unseen(function: Callable[[], Made]) -> Made:
+    """Another thread is outside any tracer's modes."""
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(from_tensor, owner._own.buffer).result()
+        return pool.submit(function).result()
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _constants(owner: Any, dtype: torch.dtype, feature: int | None) -> tuple[Any, ...]:
-    stored = current(owner)
+    stored = _unseen(lambda: from_tensor(owner._own.buffer))
     nan, offsets = stored.options or (owner._expected.nan, owner._expected.offsets)
     check_ordered(described := describe(dtype), "x")
     binning = stored.binning
-    first_codes = (
-        code_starts(binning, nan)[:-1] * bool(offsets) if offsets else binning.n_edges() * 0
-    )
+    first_codes = code_starts(binning, nan)[:-1] if offsets else binning.n_edges() * 0
     if feature is not None:
         binning, first_codes = binning.features()[feature], first_codes[feature : feature + 1]
     thresholds = binning.thresholds(described.compared)

@@ -159,12 +159,13 @@ class Bucketize(nn.Module):
             raise TypeError(f"x must be a tensor or a dict of tensors, not {type(x).__name__}")
         if not self._names:
             raise ValueError("x is a mapping, but the bins have no names to match it by")
-        for name in self._names:
-            if name not in x:
-                raise ValueError(f"x must have a column for each feature, but lacks {name!r}")
-            if not isinstance(x[name], Tensor):
-                raise TypeError(f"x[{name!r}] must be a tensor, not {type(x[name]).__name__}")
-        return [x[name] for name in self._names]
+        tensors = [x.get(name) for name in self._names]
+        for name, each in zip(self._names, tensors, strict=True):
+            if not isinstance(each, Tensor):
+                if name not in x:
+                    raise ValueError(f"x must have a column for each feature, but lacks {name!r}")
+                raise TypeError(f"x[{name!r}] must be a tensor, not {type(each).__name__}")
+        return tensors  # type: ignore[return-value]
 
     def _in_graph(self, tensors: list[Tensor], bins: Tensor, is_dict: bool) -> Tensor:
         values, axis = self.values, -1 if is_dict else self._expected.axis
