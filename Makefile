@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard nubin_xp/_native/*)
 
-.PHONY: demo test lint test-slow test-installs bench paper
+.PHONY: demo test lint test-slow test-installs bench paper pictures
 
 demo: .venv/demo.installed .venv/kernels.built
 	$(BIN)/python -m bench.demo
@@ -28,6 +28,9 @@ bench: .venv/dev.installed .venv/kernels.built
 
 paper: .venv/dev.installed .venv/kernels.built
 	$(BIN)/python -m bench.paper $(ARGS)
+
+pictures: .venv/dev.installed .venv/kernels.built
+	cd docs/images && MPLBACKEND=Agg ../../$(BIN)/python -m doctest ../statistics.md
 
 .venv/pip.upgraded:
 	$(PYTHON) -m venv .venv

@@ -61,7 +61,7 @@ def verdicts(cases: list[Case], results: list[Result]) -> Iterator[Verdict]:
         worst, name = min(judged, key=lambda each: each[0].margin)
         n_met = sum(each.margin >= 1 for each, _ in judged)
         status = "met" if worst.margin >= 1 else "MISSED"
-        yield Verdict(status, name, text, worst.figure, n_met, len(sweep))
+        yield Verdict(status, name, text, worst.figure, n_met, len(judged))
 
 
 def summary(judged: list[Verdict]) -> str:

@@ -60,12 +60,9 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         bins = FeatureBins.from_quantiles(
             X, self.n_bins, closed=self.closed, weights=sample_weight, ties=self.ties
         )
-        if (
-            sample_weight is not None
-            and max(bins.n_slots) == 1
-            and not np.any(np.asarray(sample_weight))
-        ):
-            raise ValueError("sample_weight must have at least one weight that is not zero")
+        if sample_weight is not None and max(bins.n_slots) == 1:
+            if not np.any(np.asarray(sample_weight)):
+                raise ValueError("sample_weight must have at least one weight that is not zero")
         self.bins_ = bins
         return self
 

@@ -9,18 +9,24 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 
-def output_of(*command, cwd=ROOT, timeout=1800, **environment):
+def output_of(*command, cwd=ROOT, timeout=1800, **variables):
     """What the command prints. It must succeed."""
     done = subprocess.run(
         list(map(str, command)),
         cwd=cwd,
-        env=os.environ | environment,
+        env=os.environ | variables,
         capture_output=True,
         text=True,
         timeout=timeout,
     )
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-6000:]
     return done.stdout.strip()
+
+
+def environment(folder, python=sys.executable):
+    """The Python of a new virtual environment."""
+    output_of(python, "-m", "venv", folder / "venv")
+    return folder / "venv" / ("Scripts" if os.name == "nt" else "bin") / "python"
 
 
 def run_python(code, *arguments, python=sys.executable, **options):

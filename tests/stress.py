@@ -84,6 +84,65 @@ def long_calls_and_features():
                 assert features.count(table).sum() == np.sum(table == table)
 
 
+def same_as_by_search(call, *arrays):
+    found = call(*arrays)
+    with nb.config(engine="search"):
+        np.testing.assert_allclose(found, call(*arrays), rtol=1e-9, atol=1e-9)
+
+
+def masks_summaries_and_curves():
+    for dtype, length in itertools.product(DTYPES, [1, 31, 32, 33, 257, 600]):
+        bins, x = bins_and_values("clusters", dtype, 90)
+        x, heights = tight(x[:length], length % 8), tight(rng.random(bins.edges.size), 3)
+        masked = np.ma.MaskedArray(x, tight(rng.random(length) < 0.3))
+        values = tight(rng.integers(1, 99, length).astype(rng.choice(["u1", "f4", "f8"])), 1)
+        for data in x, masked, masked[::-1]:
+            same_as_by_search(lambda bins, x: np.asarray(bins.index(x, nan="own")), bins, data)
+            same_as_by_search(nb.Bins.count, bins, data)
+            same_as_by_search(lambda b, x, v: b.summarize(x, v, weights=v).var, bins, data, values)
+            same_as_by_search(lambda b, x, v: np.asarray(b.interp(x, v)), bins, data, heights)
+
+
+def several_columns():
+    for length in 1, 33, 257, 70_000:
+        pairs = [bins_and_values("clusters", each, 20) for each in rng.choice(DTYPES, 3)]
+        columns = tuple(tight(np.resize(x, length), length % 8) for _, x in pairs)
+        joint = nb.JointBins([bins for bins, _ in pairs])
+        features = nb.FeatureBins({i: bins.edges for i, (bins, _) in enumerate(pairs)})
+        cells, named = tight(rng.random(joint.shape), 5), dict(enumerate(columns))
+        with nb.config(threads=3):
+            same_as_by_search(nb.JointBins.index, joint, columns)
+            same_as_by_search(nb.JointBins.lookup, joint, columns, cells)
+            same_as_by_search(nb.JointBins.count, joint, columns)
+            same_as_by_search(nb.FeatureBins.count, features, named)
+            for _ in "the whole way", "the shortcut":
+                same_as_by_search(nb.FeatureBins.index, features, named)
+
+
+def values_on_edges():
+    """So many ties make the kernel change to records."""
+    for dtype, family in itertools.product(
+        ["int32", "float32", "int64", "float64"], hostile.FAMILIES
+    ):
+        bins, _ = bins_and_values(family, dtype, 200)
+        if bins.edges.size:
+            check(bins, tight(rng.choice(bins.edges, 40_001)))
+
+
+def borrowed_edges():
+    """The drop-ins hand over edges where they lie, and in any order."""
+    numbers = [each for each in DTYPES if each != "M8[s]"]
+    for dtype, other, n_edges in itertools.product(numbers, numbers, [0, 1, 70]):
+        edges = tight(hostile.edges(rng, "any bits", dtype, n_edges), n_edges % 8)
+        x = hostile.probes(rng, edges, other, 300)
+        for length, engine in (3, "auto"), (9, "auto"), (300, "native"):
+            own = tight(np.resize(x, length), 1)
+            with nb.config(engine=engine):
+                same_as_by_search(nb.searchsorted, edges, own)
+                same_as_by_search(nb.digitize, own, edges[::-1])
+                assert nb.searchsorted(tight(rng.permutation(edges)), own).max() <= edges.size
+
+
 def values_that_change_during_the_call():
     for dtype in "float32", "float64", "M8[s]":
         bins, x = bins_and_values("clusters", dtype, 200)
@@ -104,6 +163,7 @@ def values_that_change_during_the_call():
                 assert -1 <= slots.min() <= slots.max() <= bins.edges.size
                 bins.lookup(x, np.arange(bins.edges.size + 1))
                 assert bins.count(x).sum() <= x.size
+                bins.interp(x, np.ones(bins.edges.size))
         finally:
             done.set()
             thread.join()
@@ -118,5 +178,9 @@ def main():
             hostile_edges_and_strides()
             interleaved_runs()
             long_calls_and_features()
+            masks_summaries_and_curves()
+            several_columns()
+            values_on_edges()
+            borrowed_edges()
             values_that_change_during_the_call()
         print(isa)

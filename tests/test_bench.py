@@ -1,6 +1,7 @@
 """The benchmark's own logic. Nothing here depends on how long anything takes."""
 
 import json
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 
 from bench import __main__ as command
 from bench import demo, occupancy, paper, report
+from bench.cases import all_cases
+from bench.contenders import CPU_PEERS
 from bench.data import Missing
 from bench.model import Case, Contender, Result, Setup, Timing, faster, memory, within
 from bench.timing import measure
@@ -46,6 +49,22 @@ def test_verdicts():
     assert found == ["met", "MISSED", "skipped", "met", "MISSED", "met", "MISSED", "not run"]
 
 
+def test_a_sweep_is_one_target_judged_by_its_worst_case():
+    def result(name, ours):
+        seconds = {"native": ours, "peer": 12}
+        return Result(
+            name, 1, 1, {k: Timing(t, 0, 3, "int64", None, 0) for k, t in seconds.items()}
+        )
+
+    names = "sweep/1", "sweep/2", "sweep/3", "sweep/not run", "other/1"
+    cases = [Case(name, None, [faster(3, "peer")]) for name in names]
+    results = map(result, ("sweep/1", "sweep/2", "sweep/3", "other/1"), (1, 6, 2, 3))
+    assert list(report.verdicts(cases, list(results))) == [
+        ("MISSED", "sweep/2", "native >= 3x peer", "2.00x", 2, 3),
+        ("met", "other/1", "native >= 3x peer", "4.0x", 1, 1),
+    ]
+
+
 def run_bench(*arguments):
     """In a process of its own, since it sets the threads and modes of other libraries."""
     return run_python("from bench.__main__ import main; main()", *arguments, "--seconds", 0)
@@ -53,12 +72,13 @@ def run_bench(*arguments):
 
 def test_it_writes_json_and_plots(tmp_path):
     pytest.importorskip("matplotlib")
-    printed = run_bench("size/1", "size/100", "small/1", "--out", tmp_path)
+    printed = run_bench("size/1", "size/100", "dropin/1x2", "dropin/10x2", "--out", tmp_path)
     record = json.loads((tmp_path / "results.json").read_text())
     assert record["machine"]["versions"]["numpy"] == np.__version__
     assert {"native", "portable", "floor"} <= record["results"][0]["timings"].keys()
-    assert (tmp_path / "size.png").read_bytes().startswith(b"\x89PNG")
-    assert "small/1" in printed.partition("Targets")[2]
+    for name in "size.png", "dropins.png":
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    assert "x2 " in printed.partition("Targets")[2]
 
 
 @pytest.mark.parametrize("dtype", ["int64", ">f4", "longdouble"])
@@ -69,7 +89,49 @@ def test_users_own_files(tmp_path, dtype):
         *("--values", tmp_path / "x.npy", "--edges", tmp_path / "edges.npy", "--out", tmp_path)
     )
     assert "portable" in printed
-    assert ("np.searchsorted is left out" in printed) == (dtype == "int64")
+    inexact = re.findall(r"skipped (.*): its result differs from the exact one", printed)
+    assert any("np.searchsorted" in names.split(", ") for names in inexact) == (dtype == "int64")
+    results = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert [each["name"] for each in results] == ["own/index", "own/count", "own/lookup"]
+    assert {*CPU_PEERS} <= results[0]["timings"].keys() | results[0]["skipped"].keys()
+
+
+def test_users_own_tables(tmp_path, rng):
+    pytest.importorskip("matplotlib")
+    np.save(tmp_path / "x.npy", rng.normal(size=(100, 2)))
+    np.save(tmp_path / "a.npy", [-1.0, 0, 2])
+    np.save(tmp_path / "b.npy", [0, 1])
+    run_bench(
+        *("--values", tmp_path / "x.npy", "--edges", tmp_path / "a.npy"),
+        *("--edges", tmp_path / "b.npy", "--operation", "features", "--operation", "joint"),
+        *("--only", "native", "--only", "np.histogramdd", "--out", tmp_path),
+    )
+    results = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert [list(each["timings"]) for each in results] == [["native"], ["native", "np.histogramdd"]]
+    assert (tmp_path / "own.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["size/1", "--only", "nativ"], "--only 'nativ' is none of these cases' contenders"),
+        (["sise/*"], "no case matches 'sise/*'"),
+        (["--operation", "count"], "--operation needs both"),
+    ],
+)
+def test_an_unknown_name_is_an_error(capsys, arguments, cause):
+    with pytest.raises(SystemExit):
+        command.main(arguments)
+    assert cause in capsys.readouterr().err
+
+
+def test_the_cuda_kernels_machine_code_is_as_short_as_intended():
+    """A count of instructions, which takes no clock."""
+    (case,) = [each for each in all_cases() if each.name == "gpu/machine code"]
+    result = measure(case, 0)
+    if result.skipped:
+        pytest.skip(result.skipped["all"])
+    assert [each.status for each in report.verdicts([case], [result])] == ["met"] * 3
 
 
 @pytest.mark.parametrize("content", [b"", b"1,2,3", "objects", "cut short", "unsorted", "absent"])
@@ -90,6 +152,7 @@ def test_the_demo_bins_the_flights_on_the_native_engine(capsys):
     printed = capsys.readouterr().out
     assert "336,776 departure delays" in printed
     assert "Engine: native" in printed
+    assert "nb.digitize" in printed.partition("One day's flights")[2]
 
 
 def test_the_papers_model():

@@ -19,15 +19,25 @@ def run(text, path, names):
     return doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
 
 
+def sections_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+    return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manual(page):
+def test_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # Some examples save pictures.
+    monkeypatch.setenv("MPLBACKEND", "Agg")
     text = page.read_text("utf-8")
+    prose = re.sub(r"(?s)```.*?```", "", text)
     assert "```python" not in text  # Such a block would not be run.
     for library in re.findall(r">>> (?:import|from) (\w+)", text):
         pytest.importorskip(library)
     assert run(re.sub(r"```\w*", "", text), page, {}).failed == 0
-    for target in re.findall(r"]\((?!https:|#)([^)#]+)", text):
-        assert (page.parent / target).exists()
+    for target, section in re.findall(r"]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        assert not section or section in sections_of(linked)
 
 
 @pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.name)

@@ -1,4 +1,4 @@
-"""The native module under the sanitizers, and its baseline on aarch64."""
+"""The native module under the sanitizers, and its kernels for aarch64."""
 
 import shutil
 import sys
@@ -44,13 +44,14 @@ def test_no_input_trips_address_sanitizer_or_ubsan(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["baseline.cpp", "module.cpp"])
-def test_the_baseline_compiles_for_aarch64(source, tmp_path):
+@pytest.mark.parametrize("source", ["baseline.cpp", "simd128.cpp", "module.cpp"])
+def test_it_compiles_for_aarch64(source, tmp_path):
     compiler = shutil.which("aarch64-linux-gnu-g++") or pytest.skip("no aarch64-linux-gnu-g++")
     includes = pytest.importorskip("nanobind").include_dir(), sysconfig.get_path("include")
+    (tmp_path / "instruction_sets.inc").write_text("NUBIN_BUILT(simd128, true)\n")
     output_of(
         *(compiler, "-std=c++17", "-O3", "-Wall", "-Wextra", "-Werror", "-c", SOURCES / source),
         *(f"-isystem{each}" for each in includes),
-        *("-o", tmp_path / "object"),
+        *(f"-I{tmp_path}", "-o", tmp_path / "object"),
     )
     assert (tmp_path / "object").read_bytes()[18] == 183  # ELF's number for the machine.

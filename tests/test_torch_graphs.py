@@ -92,6 +92,12 @@ def test_vmap_over_boundaries(size):
     assert torch.equal(shared, torch.bucketize(x, edges[0]))
 
 
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
+def test_no_cuda_graph_replays_the_operators():
+    for operator in torch.ops.nubin_xp.index, torch.ops.nubin_xp.bucketize:
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
 def test_bins_themselves_work_under_vmap():
     x = batch(9)
     assert torch.equal(torch.vmap(nb.Bins(EDGES).index)(x), BINS.index(x))

@@ -160,6 +160,9 @@ def _dtype(dtype: str) -> Setup:
 
 
 def _strided() -> Setup:
-    x = data.values("random", 2 * N)[::2]
-    contenders = for_index(data.edges("random", 257), x)
+    edges, whole = data.edges("random", 257), data.values("random", 2 * N)
+    slots = edges.searchsorted(whole[::2], "right")
+    # An array reaches another Python as a contiguous copy, so it is sliced there.
+    before = earlier("b = nb.Bins(edges)", "b.index(whole[::2])", slots, edges=edges, whole=whole)
+    contenders = for_index(edges, whole[::2], expected=slots) | before
     return Setup(N, only(contenders, "native", "portable", "floor", NUMPY, EARLIER))

@@ -62,7 +62,7 @@ def histogram(
     if not density and (result := _by_shortcut(a, bins, range, weights)):
         return result
     x = Data(a, "a")
-    own_weights = None if weights is None else _read_weights(weights, x.columns, x.shape, "a")
+    own_weights = _read_weights(weights, x.columns, x.shape, "a")
     axis = _Axis(x, bins, range, weights is not None, "bins")
     if own_weights is None and axis.is_for_numpy:
         totals = np.histogram(np.asarray(x.columns[0].values), np.asarray(axis.edges.values))[0]
@@ -171,17 +171,13 @@ def _histogram_of(
         raise ValueError("The dimension of bins must be equal to the dimension of the sample x.")
     if spans is not None and len(spans) != n_axes:
         raise ValueError("range argument must have one entry per dimension")
-    bins, spans = (
-        [bins] * n_axes if _length(bins) is None else list(bins),
-        [None] * n_axes if spans is None else spans,
-    )
+    bins = [bins] * n_axes if _length(bins) is None else list(bins)
+    spans = [None] * n_axes if spans is None else spans
     if any(isinstance(each, str) for each in bins):
         raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
     if all(type(each) is int for each in bins):
         check_joint_size([each + 2 for each in bins])
-    own_weights = (
-        None if weights is None else _read_weights(weights, columns, shapes[0], "the sample's rows")
-    )
+    own_weights = _read_weights(weights, columns, shapes[0], "the sample's rows")
     datas, dtype = [Data(each, "sample") for each in on_one_site(columns)], _promoted(columns)
     axes = [
         _Axis(data, own, span, False, f"bins[{i}]", dtype)
@@ -195,9 +191,8 @@ def _histogram_of(
     with site.context():
         inner = totals[tuple(slice(1, max(axis.binning.width - 1, 1)) for axis in axes)]
         totals = site.xp.astype(inner, site.widest("float"))
-    return _finished(totals, axes, density, own_weights), [
-        axis.returned_edges(site) for axis in axes
-    ]
+    edges = [axis.returned_edges(site) for axis in axes]
+    return _finished(totals, axes, density, own_weights), edges
 
 
 def _promoted(columns: Sequence[Column]) -> HostDType:
@@ -208,7 +203,9 @@ def _promoted(columns: Sequence[Column]) -> HostDType:
 
 def _read_weights(
     weights: Any, columns: Sequence[Column], shape: tuple[int, ...], subject: str
-) -> Column:
+) -> Column | None:
+    if weights is None:
+        return None
     column = read_column(weights, "weights")
     if column.kind.dtype.kind not in "biuf":
         raise UnreadableError(f"weights must hold real numbers, not {column.kind.dtype.name}")
@@ -256,18 +253,9 @@ class _Axis:
         if not is_even and pairing.order(edges, argument) != 1:
             check_sorted(host_edges(edges, argument), argument)
         n_values = math.prod(x.shape)
-        if (
-            not pairing.borrows
-            and dtype is None
-            and not is_weighted
-            and self.is_plain
-            and not x.is_table
-        ):
-            is_few = (
-                first.mask is None
-                and first.kind.dtype.kind in "iuf"
-                and not pairing.repays_table(n_values, n_edges)
-            )
+        is_bare = self.is_plain and not x.is_table and first.mask is None and not is_weighted
+        if is_bare and dtype is None and first.kind.dtype.kind in "iuf" and not pairing.borrows:
+            is_few = not pairing.repays_table(n_values, n_edges)
             self.is_for_numpy = is_few and pairing.is_exact_for(edges, first)
         if not self.is_for_numpy:
             self.binning = pairing.binning(edges, n_values, "left", "right")
@@ -275,11 +263,8 @@ class _Axis:
     @staticmethod
     def _even(x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None) -> Column:
         first = x.columns[0]
-        if (
-            first.about
-            and first.about.result == "computed"
-            and (span is None or isinstance(bins, str))
-        ):
+        needs_two_passes = span is None or isinstance(bins, str)
+        if first.about and first.about.result == "computed" and needs_two_passes:
             x.replace(computed(first, "a"))  # Its range and its counts would each compute it.
         for kind in x.kinds:
             if kind.dtype.kind not in ORDERED_KINDS:
@@ -302,7 +287,7 @@ class _Axis:
 
     def widths(self, site: Site) -> Array:
         own = self.edges.kind.site
-        if own.place == "traced" or str(own.device) == "meta":
+        if not own.is_readable:
             return site.xp.astype(own.xp.diff(self.edges.values), site.widest("float"))
         return site.put(_widths(host_edges(self.edges, "bins")))
 
@@ -329,11 +314,8 @@ def _finished(totals: Any, axes: list[_Axis], density: bool | None, weights: Col
             totals = totals / axis.widths(site)[:, *[None] * (len(axes) - 1 - position)]
         totals = totals / whole
     for axis in axes:
-        totals = (
-            totals * with_unit(1.0, axis.unit_source, -1)
-            if axis.unit_source.about and axis.unit_source.about.unit
-            else totals
-        )
+        if axis.unit_source.about and axis.unit_source.about.unit:
+            totals = totals * with_unit(1.0, axis.unit_source, -1)
     return totals
 
 

@@ -148,11 +148,8 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Colu
     def within(own: Column) -> Array:
         site, array = own.kind.site, own.values
         with site.context(), np.errstate(invalid="ignore"):
-            if (
-                own.kind.dtype.kind in "iu"
-                and own.kind.dtype.itemsize == 8
-                and period == int(period) < 2**63
-            ):
+            is_wide_integer = own.kind.dtype.kind in "iu" and own.kind.dtype.itemsize == 8
+            if is_wide_integer and period == int(period) < 2**63:
                 array = array % int(period)  # Before it is rounded.
             return site.xp.astype(array, site.widest("float")) % float(period)
 
@@ -183,10 +180,8 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
     with site.context():
         values, real = moved(values, site, "fp"), site.widest("float")
         dtype = values.kind.own_dtype if values.kind.dtype.kind == "f" else real
-        points, at = (
-            widened(knots.values, library),
-            widened(xp.reshape(column.values, (-1,)), library),
-        )
+        points = widened(knots.values, library)
+        at = widened(xp.reshape(column.values, (-1,)), library)
         n_edges = xp.full((), points.shape[0], dtype=site.index_dtype, device=site.device)
         slots = search_traced(library.detach(points), library.detach(at), "right", library)
         slots = xp.astype(slots, site.index_dtype)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.sites import site_of, to_host
+from .._arrays.sites import Site, site_of, to_host
 from .._arrays.typing import HostArray
 from .._calls import operations
 from .._jobs.job import Job
@@ -68,11 +68,18 @@ class Summary(Immutable):
             field = self._statistics.finish(self._state, name, site)
             # The state stays this summary's own.
             is_shared = any(field is each for each in self._state.values())
-            return (
-                site.xp.asarray(field, copy=True)
-                if is_shared and site.library.is_mutable(field)
-                else field
+            if is_shared and site.library.is_mutable(field):
+                return site.xp.asarray(field, copy=True)
+            return field
+
+    def _state_for(self, statistics: Statistics, site: Site) -> State:
+        """Without weights of its own, each entry weighs 1."""
+        return {
+            name: site.move(
+                self._state[name] if name in self._state else self._finished(name), name
             )
+            for name in statistics.fields
+        }
 
     def __add__(self, other: object) -> "Summary":
         if not isinstance(other, Summary):
@@ -89,15 +96,7 @@ class Summary(Immutable):
         sites = [site_of(each._state["count"]) for each in (self, other)]
         site = sites[sites[0].is_host]
         with site.context():
-            states = [
-                {
-                    name: site.move(
-                        each._state[name] if name in each._state else each._finished(name), name
-                    )
-                    for name in statistics.fields
-                }
-                for each in (self, other)
-            ]
+            states = [each._state_for(statistics, site) for each in (self, other)]
             merged = merge_all(statistics, states, site)
         return _made(ours, statistics, merged, tuple(n for n in self._which if n in other._which))
 
@@ -120,19 +119,15 @@ class Summary(Immutable):
         return storage.axes_to_state(self._binnings) | {"which": self._which, "state": self._state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        binnings, arrays, which = (
-            storage.axes_from_state(state),
-            state.get("state"),
-            state.get("which"),
-        )
+        binnings = storage.axes_from_state(state)
+        arrays, which = state.get("state"), state.get("which")
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
             raise storage.damaged("the summary has no fields")
         statistics = statistics_for("weight" in arrays, "sum" in arrays)
         shapes = {tuple(getattr(each, "shape", ())) for each in arrays.values()}
         slots = tuple(each.width for each in binnings)
-        is_whole = arrays.keys() == set(statistics.fields) and set(which) <= set(
-            _allowed(statistics.has_values)
-        )
+        allowed = set(_allowed(statistics.has_values))
+        is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
         if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:
             raise storage.damaged("the fields of the summary do not match its bins")
         vars(self).update(vars(_made(binnings, statistics, arrays, which)))

@@ -38,6 +38,7 @@ DASK = standard(_namespace()).replace(
     device_of=lambda array: "cpu",
     dtype_named=NUMPY.dtype_named,
     to_host=lambda array: np.asanyarray(array.compute()),
+    compute=lambda arrays: dask.compute(arrays)[0],
     from_host=lambda array, device: dask.array.from_array(array.copy(), asarray=False),
     is_mutable=lambda array: False,
     span=None,

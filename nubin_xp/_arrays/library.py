@@ -30,8 +30,10 @@ class Library:
     # Where arrays are, and how they move.
     where: Callable[[Any], Where]  # Arrays with equal answers share a `Site`.
     device_of: Callable[[Any], Device]  # For arrays that are to be combined with this one.
+    holds_values: Callable[[Device], bool]  # Some devices have only shapes and dtypes.
     dtype_named: Callable[[str, Device], OwnDType | None]
     to_host: Callable[[Any], HostArray]  # The result may share memory.
+    compute: Callable[[Any], Any]  # Lazy arrays in a container, with their shared work done once.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
     context: Callable[[Device], Context] | None  # All operations run inside it.
     constants: Callable[[], Context | None]  # Makes arrays that may be cached; None if none may.

@@ -41,6 +41,7 @@ class Site:
         self.library, self.xp, self.place, self.device = library, library.xp, place, device
         self.is_host = library is NUMPY
         self.has_memory = place in ("cpu", "cuda")
+        self.is_readable = place != "traced" and library.holds_values(device)
         self.kinds: dict[OwnDType, Kind] = {}
         self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
 

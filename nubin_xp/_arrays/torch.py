@@ -216,6 +216,7 @@ def _cuda_stream(device: torch.device) -> tuple[int, int]:
 
 TORCH = standard(array_api_compat.torch).replace(
     where=_where,
+    holds_values=lambda device: device.type != "meta",
     dtype_named=_dtype_named,
     to_host=_to_host,
     from_host=lambda array, device: torch.tensor(np.array(array, order="C"), device=device),

@@ -41,8 +41,7 @@ class Pairing:
                 raise TypeError(
                     f"x of {kind.dtype.host} cannot be compared with edges of {edges.dtype.host}"
                 )
-        # Such edges can only be searched.
-        self.is_traced = edges.site.place == "traced" or str(edges.site.device) == "meta"
+        self.is_traced = not edges.site.is_readable  # Such edges can only be searched.
         if self.is_traced and engine not in ("auto", "search"):
             raise RuntimeError(f"engine {engine!r} cannot serve this call: the edges are traced")
 
@@ -65,9 +64,8 @@ class Pairing:
         self.form = form_of(frozenset([edges.dtype]), False, True)
         self.costs: tuple[float, int] = NATIVE_COSTS if self.borrows else PORTABLE_COSTS
         if site.place in ("cuda", "device"):
-            self.costs = (
-                DEVICE_COSTS if site.place == "cuda" and not driver.why_missing() else (math.inf, 0)
-            )
+            has_kernel = site.place == "cuda" and not driver.why_missing()
+            self.costs = DEVICE_COSTS if has_kernel else (math.inf, 0)
         elif site.place in ("traced", "lazy") or not self.is_auto:
             self.costs = 0, 0
         self.has_kernels = is_native
@@ -182,10 +180,8 @@ def by_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -
         exists = exists & (limits != np.iinfo(np.int64).min)  # That would be NaT, which sorts last.
     ranks = np.where(exists, edges.searchsorted(limits.view(own), "right", sorter), 0)
     if (is_missing := flat != flat).any():
-        last = (
-            edges.searchsorted(np.array("nan" if dtype.kind == "f" else "NaT", dtype), side, sorter)
-            if dtype.kind in "fmM"
-            else edges.size
-        )
-        ranks[is_missing] = last
+        ranks[is_missing] = edges.size
+        if dtype.kind in "fmM":
+            missing = np.array("nan" if dtype.kind == "f" else "NaT", dtype)
+            ranks[is_missing] = edges.searchsorted(missing, side, sorter)
     return ranks.reshape(x.shape)

@@ -115,17 +115,14 @@ def interpolate(
     table = values_at(site, table, None)
     if dtype is None:
         dtype = table.kind.own_dtype if table.kind.dtype.kind == "f" else site.widest("float")
-    ends = None, None, math.nan
-    if left is not None or right is not None or fill is not None:
-        ends = _real(left, dtype, "left"), _real(right, dtype, "right"), _real(fill, dtype, "fill")  # type: ignore[assignment]
-        ends = *ends[:2], math.nan if fill is None else ends[2]
+    missing = _real(fill, dtype, "fill")
+    missing = math.nan if missing is None else missing
+    ends = _real(left, dtype, "left"), _real(right, dtype, "right"), missing
     has_gradient = False
     if not site.is_host:
         has_gradient = any(site.library.carries_gradient(c.values) for c in (table, *job.columns))
-    job.sink, job.settings = (
-        Interpolate(table, values.starts, dtype, ends, has_gradient),
-        settings(),
-    )
+    job.sink = Interpolate(table, values.starts, dtype, ends, has_gradient)
+    job.settings = settings()
     return wrap_result(job, execute(job), out)
 
 

@@ -1,7 +1,6 @@
 """Where results go: the checks of `out`, and the same kind out as in."""
 
 import functools
-import sys
 from typing import Any
 
 import numpy as np
@@ -83,21 +82,15 @@ def wrap_result(job: Job, result: Any, out: Any) -> Any:
         if site.library.note_write and site.place != "traced":
             site.library.note_write(out)
         return out
-    if (
-        len(job.columns) == 1
-        and job.columns[0].about is None
-        and job.feature_axis == -1
-        and out is None
-    ):
+    is_bare = len(job.columns) == 1 and job.columns[0].about is None
+    if is_bare and job.feature_axis == -1 and out is None:
         return result
     site, results = job.site, {c.about.result if c.about else "array" for c in job.columns}
-    result = (
-        result.compute() if site.place == "lazy" and _is_computed(job) else with_mask(job, result)
-    )
+    is_computed = site.place == "lazy" and _is_computed(job)
+    result = result.compute() if is_computed else with_mask(job, result)
     if job.feature_axis != -1:
-        result = (np if isinstance(result, np.ndarray) else site.xp).moveaxis(
-            result, -1, job.feature_axis
-        )
+        xp = np if isinstance(result, np.ndarray) else site.xp
+        result = xp.moveaxis(result, -1, job.feature_axis)
     if out is not None:
         assign(out, (), result, site)
         return out
@@ -133,5 +126,5 @@ def wrap_state(job: Job, state: State) -> State:
         with site.context():
             state = {k: site.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
     if site.place == "lazy" and _is_computed(job):
-        return sys.modules["dask"].compute(state)[0]
+        return site.library.compute(state)
     return state

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,11 +10,11 @@ import numpy as np
 from .._arrays.typing import HostArray
 from .._inputs.column import Column, row_ranges
 from .._inputs.door import on_host, read_array
+from .dask import fold_chunks
 
 Found = TypeVar("Found")
 BLOCK_SIZE = 2**22
 _WEIGHTED_BLOCK_SIZE = 2**19  # Weights are split into several temporaries.
-_FAN_IN = 8
 
 
 class Block(NamedTuple):
@@ -45,40 +44,19 @@ class Sample:
         """One pass. `merge` may change its first argument."""
         if not self.is_lazy:
             return _fold(self.values, self.weights, visit, merge)
-        dask = sys.modules["dask"]
-        values: Any = self.values.values
-        values = values.rechunk({values.ndim - 1: -1})
-        chunks = values.to_delayed().ravel()
-        weights: Any = [None] * len(chunks)
-        if self.weights is not None:
-            weights = _in_chunks(self.weights.values, values).to_delayed().ravel()
-        # As one key, the functions reach each worker once, and build their tables once there.
-        functions = dask.delayed(_Functions(visit, merge), traverse=False)
-        parts = [
-            dask.delayed(_fold_chunk)(*own, functions) for own in zip(chunks, weights, strict=True)
-        ]
-        while len(parts) > 1:
-            groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
-            parts = [dask.delayed(functools.reduce)(merge, group) for group in groups]
-        return parts[0].compute()
+        weights = self.weights and self.weights.values
+        of_chunk = functools.partial(_fold_chunk, visit, merge)
+        return fold_chunks(self.values.values, weights, of_chunk, merge)
 
 
-class _Functions:
-    def __init__(self, visit: Callable[[Block], Any], merge: Callable[[Any, Any], Any]) -> None:
-        self.visit, self.merge = visit, merge
-
-
-def _in_chunks(weights: Any, values: Any) -> Any:
-    """The weights, cut as the rows are. Those that are still to be broadcast have length 1."""
-    if weights.shape != values.shape[:-1] and not math.isnan(sum(values.shape)):
-        weights = sys.modules["dask.array"].broadcast_to(weights, values.shape[:-1])
-    return weights if math.isnan(sum(values.shape)) else weights.rechunk(values.chunks[:-1])
-
-
-def _fold_chunk(values: Any, weights: Any, functions: _Functions) -> Any:
+def _fold_chunk(
+    visit: Callable[[Block], Found],
+    merge: Callable[[Found, Found], Found],
+    values: Any,
+    weights: Any,
+) -> Found:
     own = None if weights is None else on_host(read_array(weights, "weights"), "weights")
-    column = on_host(read_array(values, "sample"), "sample")
-    return _fold(column, own, functions.visit, functions.merge)
+    return _fold(on_host(read_array(values, "sample"), "sample"), own, visit, merge)
 
 
 def _fold(

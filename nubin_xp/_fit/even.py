@@ -44,13 +44,8 @@ def even_edges(
         )
     if own.kind in "mM":
         return _time_edges(lo, hi, n_bins, own, span is None)
-    if (
-        dtype is not None
-        and span is None
-        and own.kind != "b"
-        and dtype != own
-        and dtype.kind == "f"
-    ):
+    is_promoted = dtype is not None and dtype != own and dtype.kind == "f" and own.kind != "b"
+    if dtype is not None and is_promoted and span is None:
         lo, hi = (
             dtype.type(e) if dtype.type(e).item() == e.item() else e
             for e in map(np.array, (lo, hi))
@@ -191,11 +186,8 @@ def _estimate(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
     if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
         values = values[(values >= lo) & (values <= hi)]
     if values.dtype.kind in "mM":
-        values, lo, hi = (
-            (values - lo).view(np.int64),
-            0,
-            int((hi - lo).astype((values - lo).dtype).view(np.int64)),
-        )
+        since = values - lo
+        values, lo, hi = since.view(np.int64), 0, int((hi - lo).astype(since.dtype).view(np.int64))
     if values.size == 0:
         return 1
     lo, hi = (lo - 0.5, hi + 0.5) if lo == hi else (lo, hi)
@@ -203,10 +195,8 @@ def _estimate(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
         return np.histogram_bin_edges(values, name, (lo, hi)).size - 1
     is_whole = isinstance(lo, np.integer) and isinstance(hi, np.integer)
     with np.errstate(all="ignore"):
-        width, reach = (
-            estimators[name](values, (lo, hi)),
-            int(hi) - int(lo) if is_whole else hi - lo,
-        )
+        width = estimators[name](values, (lo, hi))
+        reach = int(hi) - int(lo) if is_whole else hi - lo
         if not (_is_finite(width) and _is_finite(reach)):  # The values' own floats have overflowed.
             wide = np.promote_types(values.dtype, np.float64).type
             size = max(abs(wide(lo)), abs(wide(hi)))
@@ -240,11 +230,8 @@ def _number_edges(
     with np.errstate(all="ignore"):
         edges = np.linspace(first, last, n_bins + 1, dtype=given)
         ends = _exact(lo), _exact(hi)
-        if (
-            data.kind in "iu"
-            and data.itemsize == 8
-            and max(-ends[0], ends[1]) >= EXACT_IN_FLOAT64 // (4 * n_bins)
-        ):
+        is_wide_integer = data.kind in "iu" and data.itemsize == 8
+        if is_wide_integer and max(-ends[0], ends[1]) >= EXACT_IN_FLOAT64 // (4 * n_bins):
             return _for_large_integers(edges, *ends, data, may_widen or is_constant)
         if given.itemsize < data.itemsize and (
             _exact(edges[0]) > ends[0] or _exact(edges[-1]) < ends[1]

@@ -26,13 +26,7 @@ from .column import (
 )
 from .sequences import zone_name
 
-_NUMBERS = dict(
-    zip(
-        "cCsSiIlLefg",
-        ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8"],
-        strict=True,
-    )
-)
+_NUMBERS = dict(zip("cCsSiIlLefg", "i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 f8".split(), strict=True))
 _UNITS = {"s": "s", "m": "ms", "u": "us", "n": "ns"}
 _DTYPES: dict[str, HostDType] = {
     code: np.dtype(name)

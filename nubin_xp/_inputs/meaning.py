@@ -49,7 +49,7 @@ def in_unit_of(column: Column, other: Column) -> Column:
     own, wanted = column.about and column.about.unit, other.about and other.about.unit
     if not own or not wanted or own.is_named(wanted.name):
         return column
-    is_same_library = type(own.own).__module__[:4] == type(wanted.own).__module__[:4]
+    is_same_library = own.package == wanted.package
     values = own.convert(column.values, wanted.own if is_same_library else wanted.name)
     converted = Column(values, column.kind.site.kind(values.dtype), column.mask, column.about)
     return converted.described(unit=wanted)

@@ -14,11 +14,11 @@ class Unit:
 
     def __init__(self, own: Any, attach: Callable[[Any, Any], Any]) -> None:
         self.own, self.attach = own, attach  # ``attach(array, unit)`` makes a quantity.
+        self.package = type(own).__module__.partition(".")[0]
 
     @property
     def name(self) -> str:
-        is_pint = type(self.own).__module__.startswith("pint")
-        return (f"{self.own:~D}" if is_pint else str(self.own)) or "dimensionless"
+        return (f"{self.own:~D}" if self.package == "pint" else str(self.own)) or "dimensionless"
 
     def is_named(self, name: str) -> bool:
         """Whether that is this unit, however it is spelt."""

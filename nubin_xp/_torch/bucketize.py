@@ -20,6 +20,7 @@ from .._inputs.column import Column, host_column
 from .._jobs.job import Index, Job
 from .._prepare.edges import MAX_EDGES, host_edges
 from .exported import is_exporting
+from .operators import OPERATOR_OPTIONS
 
 # With fewer values, torch's own search is done before ours has started.
 LEAST_VALUES = 250
@@ -196,7 +197,7 @@ def _deliver(result: Tensor, out: Tensor | None) -> Tensor:
     return (out if out.shape == result.shape else out.resize_(result.shape)).copy_(result)
 
 
-@torch.library.custom_op("nubin_xp::bucketize", mutates_args=())
+@torch.library.custom_op("nubin_xp::bucketize", **OPERATOR_OPTIONS)
 def _operator(input: Tensor, boundaries: Tensor, out_int32: bool, right: bool) -> Tensor:
     return _run(input, boundaries, out_int32, right, None)
 

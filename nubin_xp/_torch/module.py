@@ -98,9 +98,8 @@ class Bucketize(nn.Module):
         for edges in binning.edges:
             if edges.dtype.kind in "mM" or edges.itemsize > 8:
                 raise TypeError(f"torch has no dtype for edges of {edges.dtype}")
-        last_code = (
-            _n_codes(binning, None if isinstance(nan, int) and not offsets else nan, offsets) - 1
-        )
+        counted = None if isinstance(nan, int) and not offsets else nan
+        last_code = _n_codes(binning, counted, offsets) - 1
         operations.check_holds_codes(describe(self._dtype), last_code, nan, "dtype")
         if self.values is not None:
             read_values(binning, self.values, 1)
@@ -278,11 +277,8 @@ class Bucketize(nn.Module):
         )
         buffer = self._buffers.get("bins")
         self._buffers = {"bins": None} | self._buffers
-        self._adopt(
-            stored.binning,
-            *self._options(stored),
-            torch.device("cpu") if buffer is None else buffer.device,
-        )
+        device = torch.device("cpu") if buffer is None else buffer.device
+        self._adopt(stored.binning, *self._options(stored), device)
 
 
 def _moved(tensor: Tensor, source: int, destination: int) -> Tensor:

@@ -13,6 +13,11 @@ from .._calls import shortcuts
 from .._jobs.job import Missing
 from .stored import Stored, from_tensor
 
+# Both operators read edges on the host, which a replayed CUDA graph would skip. Older versions
+# of torch have no tag to say so.
+_TAG = getattr(torch.Tag, "cudagraph_unsafe", None)
+OPERATOR_OPTIONS: dict[str, Any] = {"mutates_args": ()} | ({"tags": (_TAG,)} if _TAG else {})
+
 
 class Expected(NamedTuple):
     """What a graph was built for. It travels as JSON, since an operator takes no such type."""
@@ -29,7 +34,7 @@ def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing, offsets: boo
     return shortcuts.index(stored.binning, x, dtype, nan, None, offsets)
 
 
-@torch.library.custom_op("nubin_xp::index", mutates_args=())
+@torch.library.custom_op("nubin_xp::index", **OPERATOR_OPTIONS)
 def index_operator(
     tensors: list[Tensor], stored: Tensor, dtype: torch.dtype, expected: str
 ) -> Tensor:

@@ -21,21 +21,15 @@ _NO_FIELDS = Fields()
 def finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
     site, xp = kind.site, kind.site.xp
 
+    def slots_of(x: Array) -> Array | None:
+        out = site.library.empty_like(x, site.index_dtype)
+        job = Job((binning,), (Column(x, kind),), x.shape)
+        return out if launch(job, out, missing, None, (), _NO_FIELDS) else None
+
     def locate(x: Array, mask: HostArray | None) -> Array:
-        for values in x, None:  # A copy has few enough axes, once they are merged.
-            values = (
-                site.xp.reshape(xp.reshape(x, (-1,), copy=True), x.shape) if values is None else x
-            )
-            out = site.library.empty_like(values, site.index_dtype)
-            if launch(
-                Job((binning,), (Column(values, kind),), x.shape),
-                out,
-                missing,
-                None,
-                (),
-                _NO_FIELDS,
-            ):
-                break
+        if (out := slots_of(x)) is None:  # A copy has few enough axes, once they are merged.
+            out = slots_of(xp.reshape(xp.reshape(x, (-1,), copy=True), x.shape))
+        assert out is not None
         if mask is None:
             return out
         codes = (

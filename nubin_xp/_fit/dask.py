@@ -1,0 +1,42 @@
+"""One pass over a lazy sample, as a Dask graph. Dask is imported already."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+_FAN_IN = 8
+
+
+class _Visitor:
+    """As one key, it reaches each worker once, and builds its tables once there."""
+
+    def __init__(self, visit: Callable[[Any, Any], Any]) -> None:
+        self.visit = visit
+
+
+def _visit(visitor: _Visitor, values: Any, weights: Any) -> Any:
+    return visitor.visit(values, weights)
+
+
+def fold_chunks(
+    values: Any, weights: Any, visit: Callable[[Any, Any], Any], merge: Callable[[Any, Any], Any]
+) -> Any:
+    """`visit` takes a chunk of whole rows, and their weights or None. Results merge as a tree."""
+    delayed, values = sys.modules["dask"].delayed, values.rechunk({values.ndim - 1: -1})
+    chunks, visitor = values.to_delayed().ravel(), delayed(_Visitor(visit), traverse=False)
+    own = [None] * len(chunks) if weights is None else _in_chunks(weights, values)
+    parts = [delayed(_visit)(visitor, *pair) for pair in zip(chunks, own, strict=True)]
+    while len(parts) > 1:
+        groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+        parts = [delayed(functools.reduce)(merge, group) for group in groups]
+    return parts[0].compute()
+
+
+def _in_chunks(weights: Any, values: Any) -> Any:
+    """The weights, cut as the rows are. Those that are still to be broadcast have length 1."""
+    if not math.isnan(sum(values.shape)):
+        weights = sys.modules["dask.array"].broadcast_to(weights, values.shape[:-1])
+        weights = weights.rechunk(values.chunks[:-1])
+    return weights.to_delayed().ravel()
