@@ -7,6 +7,7 @@ every operand must be on the current device. Arrays live on device 1, and device
 
 import ctypes
 import functools
+import sys
 from types import SimpleNamespace
 
 import array_api_compat.cupy as compat
@@ -63,11 +64,13 @@ class Stream:
     def __init__(self, ptr):
         self.ptr = ptr
 
-    @classmethod
-    def from_external(cls, foreign):
-        version, ptr = foreign.__cuda_stream__()
-        assert version == 0
-        return cls(ptr)
+    if hasattr(cupy.cuda.Stream, "from_external"):
+
+        @classmethod
+        def from_external(cls, foreign):
+            version, ptr = foreign.__cuda_stream__()
+            assert version == 0
+            return cls(ptr)
 
     def __enter__(self):
         state.streams.append(self.ptr)
@@ -152,6 +155,7 @@ def _replacements():
     cuda_of = cupy.cuda
     found = [
         *((cuda_of, "Device", Device), (cuda_of, "Stream", Stream), (cuda_of, "Memory", memory)),
+        (cuda_of, "ExternalStream", Stream),
         (cuda_of, "get_current_stream", lambda: Stream(7)),
         *((cuda_of.runtime, "getDeviceCount", lambda: 2), (cuda_of.runtime, "memcpy", _memcpy)),
         (cuda_of.driver, "occupancyMaxActiveBlocksPerMultiprocessor", lambda ptr, n, shared: 1),
@@ -170,7 +174,15 @@ def _replacements():
     return found
 
 
+def _unless_for_the_driver(report, unraisable):
+    """CuPy 13 asks the driver for its stream in a function that cannot raise."""
+    if not isinstance(unraisable.exc_value, NEEDS_DRIVER):
+        report(unraisable)
+
+
 def install(monkeypatch, stack):
+    hook = functools.partial(_unless_for_the_driver, sys.unraisablehook)
+    monkeypatch.setattr(sys, "unraisablehook", hook)
     for owner, name, replacement in _replacements():
         monkeypatch.setattr(owner, name, replacement)
     monkeypatch.setattr(cuda, "_verdicts", _verdicts)

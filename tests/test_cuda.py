@@ -1,5 +1,6 @@
 """What can be checked of the GPU path with no GPU. The common tests run its kernel on the host."""
 
+import inspect
 import re
 import sys
 from unittest import mock
@@ -48,7 +49,7 @@ def emulated(gpu):
         ("int64", "120"),
     ],
 )
-def test_nvrtc_compiles_every_variant(cupy, dtype, arch, monkeypatch):
+def test_nvrtc_compiles_every_variant(cupy, dtype, arch, monkeypatch, tmp_path):
     """Through CuPy's own compile step, so with its options. Only loading needs a driver."""
     compiler, module = cupy.cuda.compiler, mock.Mock()
     monkeypatch.setattr(compiler.function, "Module", lambda: module)
@@ -58,7 +59,10 @@ def test_nvrtc_compiles_every_variant(cupy, dtype, arch, monkeypatch):
         compiler.nvrtc, "compileProgram", wraps=compiler.nvrtc.compileProgram
     ) as spy:
         options = driver.options(STORED_TYPES.index(dtype))
-        compiler._compile_with_cache_cuda(driver.source(), options, arch, cache_in_memory=True)
+        compile_step = compiler._compile_with_cache_cuda
+        needs_folder = "cache_dir" in inspect.signature(compile_step).parameters  # CuPy 13.
+        folder = {"cache_dir": str(tmp_path)} if needs_folder else {}
+        compile_step(driver.source(), options, arch, cache_in_memory=True, **folder)
     assert {"-ftz=true", "--fmad=false", f"-arch=sm_{arch}"} <= set(spy.call_args.args[1])
     (cubin,) = module.load.call_args.args
     assert b"map_slots" in cubin
@@ -75,7 +79,7 @@ def test_the_kernel_and_the_launch_code_agree_on_fields_and_types():
     assert re.search(r"enum Type \{ (.*) \}", source)[1].lower().split(", ") == short
 
 
-def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(cupy):
+def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(cupy, monkeypatch):
     """Arguments are checked first, so reaching the driver shows that they were accepted."""
     if not driver.why_missing():
         pytest.skip("there is a driver, which the other tests call")
@@ -90,8 +94,13 @@ def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(cupy):
         lambda: cupy.cuda.Device(0).synchronize(),
         lambda: cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(1, driver.THREADS, 0),
     ):
-        with pytest.raises(RuntimeError, match=r"(?i)driver|libcuda"):
+        errors = []  # CuPy 13 has functions that cannot raise.
+        monkeypatch.setattr(sys, "unraisablehook", lambda u, to=errors: to.append(u.exc_value))
+        try:
             call()
+        except RuntimeError as error:
+            errors.append(error)
+        assert re.search(r"(?i)driver|libcuda", str(errors[-1]))
 
 
 def test_a_launch_is_on_the_device_of_x_and_the_callers_stream(gpu):

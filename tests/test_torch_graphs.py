@@ -154,7 +154,9 @@ def test_the_exported_drop_in_is_exact_where_torch_is_not(dtype, strict, rng):
 
 def test_the_exported_drop_in_refuses_uint64_by_name():
     with pytest.raises(TypeError, match="uint64 when the edges are traced"):
-        torch.export.export(DropIn(torch.float32), (torch.ones(3, dtype=torch.uint64),))
+        torch.export.export(
+            DropIn(torch.float32), (torch.ones(3, dtype=torch.uint64),), strict=False
+        )
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,8 @@ def test_an_average_takes_over_new_edges_or_raises():
 def test_ddp_and_sharded_checkpoints_in_two_processes(tmp_path):
     (tmp_path / "ranks.py").write_text(
         """
-import sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp, nubin_xp as nb
+import os, sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp
+import nubin_xp as nb
 from nubin_xp.torch import Bucketize
 
 def main(rank, folder):
@@ -151,7 +152,8 @@ def main(rank, folder):
     with open(f"{folder}/{rank}", "w") as file:
         gradient = model[1].weight.grad.ravel().tolist()
         print(before, model[0](x).tolist(), gradient, loaded, file=file)
-    dist.destroy_process_group()
+    dist.barrier()
+    os._exit(0)  # Destroying the group can deadlock in torch 2.6.
 
 if __name__ == "__main__":
     torch.multiprocessing.spawn(main, (sys.argv[1],), 2)

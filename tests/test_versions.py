@@ -34,7 +34,7 @@ def python_with(tmp_path):
 
 
 def n_passed(python, *arguments):
-    report = output_of(python, "-m", "pytest", "-q", "-n", "auto", "-rf", "--tb=short", *arguments)
+    report = output_of(python, "-m", "pytest", "-q", "-n", "auto", "-rf", "--tb=line", *arguments)
     print(output_of(python, "-m", "nubin_xp"), report.splitlines()[-1], sep="\n")
     return int(re.search(r"(\d+) passed", report)[1])
 
@@ -47,16 +47,18 @@ def test_the_suite_with_the_required_dependencies(python_with, version, age):
     assert n_passed(python_with([f"python={version}"], [ROOT, *wanted, *others]), *BUILDS) > 2000
 
 
-@pytest.mark.parametrize("torch", ["pytorch-cpu=2.6", "pytorch-cpu=2.9", "pytorch-cpu"])
+@pytest.mark.parametrize("torch", ["2.6", "2.9", "2.14"])
 def test_the_torch_tests(python_with, torch):
     others = "--group", "core-tests", "expecttest", "safetensors"
-    python = python_with(["python=3.12", torch], [ROOT, *others])
+    python = python_with(["python=3.13", f"pytorch-cpu={torch}"], [ROOT, *others, "pandas"])
     assert n_passed(python, *BUILDS, "-k", "torch") > 1000
 
 
-def test_the_oldest_cupy(python_with):
+def test_the_oldest_cupy(python_with, monkeypatch):
     cuda = "cupy-cuda12x==13.*", "nvidia-cuda-nvrtc-cu12", "nvidia-cuda-runtime-cu12"
     python = python_with(["python=3.12"], [ROOT, "--group", "core-tests", *cuda])
+    (nvrtc,) = python.parent.parent.glob("lib/python3.12/site-packages/nvidia/cuda_nvrtc/lib")
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(nvrtc))
     assert n_passed(python, *BUILDS, "-k", "cupy or test_cuda") > 500
 
 

@@ -19,6 +19,12 @@ from .typing import HostArray, OwnDType, Where
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
 _SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_SEARCHED = (
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+    *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
+)
+# torch 2.6 would record `promote_types` in an exported program, which then cannot be loaded.
+COMMON_DTYPE = {(a, b): torch.promote_types(a, b) for a in _SEARCHED for b in _SEARCHED}
 _ON_CPU: Where = "cpu", None
 _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 
@@ -153,6 +159,8 @@ def _constants() -> Context | None:
 def _take(table: Tensor, indices: Tensor) -> Tensor:
     if table.dtype in _WITHOUT_OPERATORS:
         return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
+    if is_wrapped(table) or is_wrapped(indices):  # Under vmap, torch 2.6 takes no int32.
+        indices = indices.long()
     return table.index_select(0, indices.reshape(-1)).reshape(indices.shape)
 
 
@@ -166,7 +174,7 @@ def _scatter(totals: Tensor, indices: Tensor, values: Tensor, how: Combine) -> T
 
 def _search(edges: Tensor, x: Tensor, side: Side, dtype: torch.dtype) -> Tensor:
     if edges.dtype != x.dtype:  # torch would round a 0-d x to the dtype of the edges.
-        common = torch.promote_types(edges.dtype, x.dtype)
+        common = COMMON_DTYPE[edges.dtype, x.dtype]
         edges, x = edges.to(common), x.to(common)
     # It would warn of any other layout.
     edges, x, is_narrow = edges.contiguous(), x.contiguous(), dtype.itemsize < 8

@@ -1,7 +1,6 @@
 """From what users pass as data to the columns of a job: on one site, in one shape, and matched."""
 
 import math
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from .._inputs.door import computed, read, read_array
 from .._inputs.meaning import aligned, check_meaning
 from .._jobs.job import Job
 from .._prepare.binning import Binning
+from .._warn import warn
 
 
 def job_for(binning: Binning, x: Any) -> Job:
@@ -94,7 +94,7 @@ def _matched(binning: Binning, frame: Frame) -> Frame:
         if frame.is_mapping or len(frame.columns) != n_features:
             raise ValueError(f"x must have a column for each feature, but lacks {absent[0]!r}")
         message = f"x has no column {absent[0]!r}, so its columns are matched by position"
-        warnings.warn(message, UserWarning, stacklevel=6)
+        warn(message, UserWarning)
     elif frame.is_mapping:
         raise ValueError("x is a mapping, but the bins have no names to match it by")
     check_features(n_features, -1, (frame.n_rows, len(frame.columns)))

@@ -12,7 +12,7 @@ def search_traced(edges: ArrayT, x: ArrayT, side: Side, library: Library) -> Arr
     xp, edges, x = library.xp, widened(edges, library), widened(x, library)
     x_is_float, edges_are_float = _is_float(x, xp), _is_float(edges, xp)
     if edges.dtype == x.dtype or (x_is_float and edges_are_float):
-        common = xp.result_type(edges.dtype, x.dtype)
+        common = edges.dtype if edges.dtype.itemsize > x.dtype.itemsize else x.dtype
         return xp.searchsorted(xp.astype(edges, common), xp.astype(x, common), side=side)
     if x_is_float:
         return xp.searchsorted(_as_floats(edges, x, side, xp), x, side=side)

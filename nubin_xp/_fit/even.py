@@ -6,7 +6,6 @@ They are NumPy's, wherever NumPy can make edges that lose no value of the range.
 import functools
 import math
 import operator
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from .._inputs.meaning import check_meaning, in_unit_of, meaning_of
 from .._inputs.sequences import stacked
 from .._prepare.edges import MAX_EDGES
 from .._prepare.rounding import next_above, round_down
+from .._warn import warn
 
 
 def even_edges(
@@ -33,7 +33,7 @@ def even_edges(
     """For the values of all the columns. With a `dtype`, the rules are those of `histogramdd`."""
     own = columns[0].kind.dtype.host if len(columns) == 1 else _common_dtype(columns)
     if own.kind == "b" and dtype is None:
-        warnings.warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning, 5)
+        warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning)
     n_bins = bins if isinstance(bins, str) else _checked_count(bins, "bins")
     if isinstance(bins, str):
         _check_estimator(bins, columns, is_weighted)

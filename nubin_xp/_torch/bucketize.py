@@ -9,7 +9,7 @@ from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
 from .._arrays.sites import site_in
-from .._arrays.torch import TORCH, is_plain, is_tracing, is_wrapped
+from .._arrays.torch import COMMON_DTYPE, TORCH, is_plain, is_tracing, is_wrapped
 from .._calls.one_off import chosen_once, pairing_for
 from .._calls.results import wrap_result
 from .._calls.routes import execute
@@ -186,7 +186,7 @@ def _by_torch(
         return _deliver(ranks.to(_index_dtype(out_int32)), out)
     if input.dtype is not boundaries.dtype:
         # torch would round a 0-d input to the dtype of the boundaries.
-        common = torch.promote_types(input.dtype, boundaries.dtype)
+        common = COMMON_DTYPE[input.dtype, boundaries.dtype]
         input, boundaries = input.to(common), boundaries.to(common)
     return torch.bucketize(input, boundaries, out_int32=out_int32, right=right, out=out)
 

@@ -5,6 +5,7 @@ code for a rank is then read from a table, or found by a second search if that w
 """
 
 import sys
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -26,6 +27,18 @@ from .stored import from_tensor
 Made = TypeVar("Made")
 MOST_TABULATED = 2**20
 _CHECKSUM = slice(4, 8)
+_sources: "weakref.WeakValueDictionary[int, Source]" = weakref.WeakValueDictionary()
+
+
+class Source:
+    """A module's real buffer, out of sight of the tracers that swap its tensors for fakes.
+
+    It is found by its id, since Dynamo hands only constants to a function that it does not trace.
+    """
+
+    def __init__(self, buffer: Tensor, nan: Missing, offsets: bool) -> None:
+        self.buffer, self.options = buffer, (nan, offsets)
+        _sources[id(self)] = self
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
@@ -49,15 +62,12 @@ def _is_for_onnx() -> bool:
     return torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()  # type: ignore[attr-defined]
 
 
-def exported_codes(owner: Any, x: Tensor, bins: Tensor, feature: int | None) -> Tensor:
-    """For one feature, or for all on the last axis of x.
-
-    `owner` is the module, which Dynamo can hand to a function that it does not trace.
-    """
+def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None) -> Tensor:
+    """For one feature, or for all on the last axis of x."""
     x = TORCH.detach(x) if torch.jit.is_tracing() else x.detach()  # type: ignore[attr-defined]
     is_keys = x.dtype == torch.uint64
     x = x.to(torch.int64) ^ -(2**63) if is_keys else widened(x, TORCH)
-    constants = _constants(owner, torch.uint64 if is_keys else x.dtype, feature)
+    constants = _constants(source_id, torch.uint64 if is_keys else x.dtype, feature)
     union, zero_rank, checksum, starts, table, keys, to_code, nan_codes = constants
 
     def constant(numbers: Any, dtype: torch.dtype = torch.int64) -> Tensor:
@@ -100,9 +110,10 @@ def _unseen(function: Callable[[], Made]) -> Made:
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _constants(owner: Any, dtype: torch.dtype, feature: int | None) -> tuple[Any, ...]:
-    stored = _unseen(lambda: from_tensor(owner._own.buffer))
-    nan, offsets = stored.options or (owner._expected.nan, owner._expected.offsets)
+def _constants(source_id: int, dtype: torch.dtype, feature: int | None) -> tuple[Any, ...]:
+    source = _sources[source_id]
+    stored = _unseen(lambda: from_tensor(source.buffer))
+    nan, offsets = stored.options or source.options
     check_ordered(described := describe(dtype), "x")
     binning = stored.binning
     first_codes = code_starts(binning, nan)[:-1] if offsets else binning.n_edges() * 0

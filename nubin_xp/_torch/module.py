@@ -21,16 +21,11 @@ from .._calls.values import checked_fill, is_ragged, read_values
 from .._jobs.job import Missing
 from .._prepare.binning import Binning
 from .._prepare.storage import ModuleOptions
-from .exported import exported_codes, is_exporting
+from .exported import Source, exported_codes, is_exporting
 from .operators import Expected, codes, index_operator
 from .stored import Stored, from_tensor, mend, parse, store, to_tensor
 
-
-class _Own:
-    """The module's real buffer, out of sight of the tracers that swap its tensors for fakes."""
-
-    def __init__(self, buffer: Tensor) -> None:
-        self.buffer = buffer
+_DERIVED = "_source _source_id _names _n_features _expected _for_tensor _for_dict".split()
 
 
 class Bucketize(nn.Module):
@@ -113,10 +108,12 @@ class Bucketize(nn.Module):
     def _take(self, buffer: Tensor, stored: Stored, nan: Missing, offsets: bool) -> None:
         """Notes what a graph must know as plain constants."""
         binning, n_values = stored.binning, 0 if self.values is None else self.values.shape[-1]
-        self._buffers["bins"], self._own = buffer, _Own(buffer)
+        self._buffers["bins"] = buffer
         self._nan, self._offsets, self._names = nan, offsets, binning.names
         self._n_features = len(binning.edges) if binning.per_feature else None
         nan = nan if self.values is None else None if self._fill is None else -1
+        self._source = Source(buffer, nan, offsets)
+        self._source_id = id(self._source)
         self._expected = Expected(nan, offsets, n_values, binning.axis)
         self._for_tensor = json.dumps(self._expected)
         names = None if binning.names is None else list(binning.names)
@@ -175,11 +172,11 @@ class Bucketize(nn.Module):
             expected = self._for_dict if is_dict else self._for_tensor
             slots = index_operator([each.detach() for each in tensors], bins, dtype, expected)
         elif is_dict:
-            slots = torch.stack(
-                [exported_codes(self, x, bins, i) for i, x in enumerate(tensors)], -1
-            ).to(dtype)
+            columns = [exported_codes(self._source_id, x, bins, i) for i, x in enumerate(tensors)]
+            slots = torch.stack(columns, -1).to(dtype)
         else:
-            slots = _moved(exported_codes(self, _moved(tensors[0], axis, -1), bins, None), -1, axis)
+            x = _moved(tensors[0], axis, -1)
+            slots = _moved(exported_codes(self._source_id, x, bins, None), -1, axis)
             slots = slots if dtype == torch.int64 else slots.to(dtype)
         if values is None:
             return slots
@@ -265,8 +262,9 @@ class Bucketize(nn.Module):
             self._adopt(stored.binning, *self._options(stored), buffer.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = "_own", "_names", "_n_features", "_expected", "_for_tensor", "_for_dict"
-        state = {name: each for name, each in super().__getstate__().items() if name not in derived}
+        state = {
+            name: each for name, each in super().__getstate__().items() if name not in _DERIVED
+        }
         return state | {"_stored": self._stored().data}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

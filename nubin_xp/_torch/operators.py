@@ -34,7 +34,11 @@ def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing, offsets: boo
     return shortcuts.index(stored.binning, x, dtype, nan, None, offsets)
 
 
-@torch.library.custom_op("nubin_xp::index", **OPERATOR_OPTIONS)
+# torch 2.6 cannot infer this from `list[Tensor]`.
+_SCHEMA = "(Tensor[] tensors, Tensor stored, ScalarType dtype, str expected) -> Tensor"
+
+
+@torch.library.custom_op("nubin_xp::index", schema=_SCHEMA, **OPERATOR_OPTIONS)
 def index_operator(
     tensors: list[Tensor], stored: Tensor, dtype: torch.dtype, expected: str
 ) -> Tensor:

@@ -1,9 +1,8 @@
 """One fused CUDA kernel. It is checked on each device, for each dtype, before it is used."""
 
-import warnings
-
 from ..._arrays.sites import Kind
 from ..._jobs.job import Signature
+from ..._warn import warn
 from ..engine import Engine, Refusal
 from . import driver, routes
 from .self_check import agrees_with_host
@@ -42,7 +41,7 @@ def _check(kind: Kind, engine: str) -> Refusal | None:
     verdict = _verdicts[kind] = Refusal(f"{subject} {fault}") if fault else None
     if verdict and is_first and engine == "auto":
         message = f"nubin_xp is not using its CUDA engine on {kind.site.device}: {verdict.reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
     return verdict
 
 

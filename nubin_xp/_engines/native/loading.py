@@ -5,9 +5,10 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
-import warnings
 from types import ModuleType
 from typing import TYPE_CHECKING, cast
+
+from ..._warn import warn
 
 if TYPE_CHECKING:
     from ..._kernels import Kernels
@@ -54,5 +55,4 @@ def kernels() -> "Kernels":
 @functools.cache
 def warn_if_missing() -> None:
     if reason := why_missing():
-        message = f"nubin_xp is using its slower portable engine: {reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(f"nubin_xp is using its slower portable engine: {reason}", RuntimeWarning)
