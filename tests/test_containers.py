@@ -71,7 +71,9 @@ def case(dtype, zone):
     if dtype[0] in "mM":
         edges = np.sort(rng.integers(-(10**4), 10**4, 20)).view(dtype[:2] + "[h]")
         near = edges.astype(dtype)
-        x = np.concatenate([near - 1, near, near + 1, near[::-1]])
+        x = np.concatenate(
+            [*((near.view("i8") + step).view(dtype) for step in (-1, 0, 1)), near[::-1]]
+        )
     else:
         edges = hostile.edges(rng, "past 2**53", "int64", 20)
         edges = np.sort(np.append(edges, [-3, 1, 99]))

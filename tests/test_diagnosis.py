@@ -5,6 +5,7 @@ import pytest
 
 import nubin_xp as nb
 from nubin_xp._calls import routes
+from nubin_xp._engines import native
 
 from .processes import run_python
 
@@ -50,6 +51,10 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
 
     for name, each in routes.ENGINES.items():
         monkeypatch.setitem(routes.ENGINES, name, Spy(name, each))
+    borrow = native.BorrowedEdges.locator  # A small drop-in goes to the kernel with no route.
+    monkeypatch.setattr(
+        native.BorrowedEdges, "locator", lambda *given: used.append("native") or borrow(*given)
+    )
     calls = [
         lambda: nb.Bins([1]).index(x),
         lambda: bins.count(x),

@@ -17,7 +17,7 @@ BUILDS = "--ignore=tests/test_installs.py", "--ignore=tests/test_native_builds.p
 
 
 @pytest.fixture
-def python_with(tmp_path):
+def python_with(tmp_path, monkeypatch):
     manager = shutil.which("micromamba") or shutil.which("mamba") or shutil.which("conda")
     if manager is None:
         pytest.skip("other versions are installed with micromamba, mamba or conda")
@@ -25,6 +25,7 @@ def python_with(tmp_path):
     def create(from_conda, from_pypi):
         channel = "--override-channels", "-c", "conda-forge"
         output_of(manager, "create", "-qy", "-p", tmp_path / "env", *channel, "pip", *from_conda)
+        monkeypatch.setenv("CONDA_PREFIX", str(tmp_path / "env"))  # Its torch.compile needs this.
         python = tmp_path / "env" / "bin" / "python"
         output_of(python, "-m", "pip", "install", *from_pypi)
         return python
@@ -47,10 +48,10 @@ def test_the_suite_with_the_required_dependencies(python_with, version, age):
     assert n_passed(python_with([f"python={version}"], [ROOT, *wanted, *others]), *BUILDS) > 2000
 
 
-@pytest.mark.parametrize("torch", ["2.6", "2.9", "2.14"])
-def test_the_torch_tests(python_with, torch):
+@pytest.mark.parametrize(("torch", "version"), [("2.6", "3.12"), ("2.9", "3.12"), ("2.14", "3.13")])
+def test_the_torch_tests(python_with, torch, version):
     others = "--group", "core-tests", "expecttest", "safetensors"
-    python = python_with(["python=3.13", f"pytorch-cpu={torch}"], [ROOT, *others, "pandas"])
+    python = python_with([f"python={version}", f"pytorch-cpu={torch}"], [ROOT, *others, "pandas"])
     assert n_passed(python, *BUILDS, "-k", "torch") > 1000
 
 

@@ -53,7 +53,9 @@ def interp(
         return result
     data, knots, values = Data(x, "x"), read_edges(xp, "xp"), read_edges(fp, "fp")
     shape = knots.values.shape
-    if len(shape) != 1 or shape != values.values.shape or not shape[0]:
+    if shape == values.values.shape == (0,) and 0 in data.shape:  # No value needs a knot.
+        knots, values = (host_column(np.zeros(1, each.kind.dtype.host)) for each in (knots, values))
+    elif len(shape) != 1 or shape != values.values.shape or not shape[0]:
         _refuse_shapes(knots, values)
     if values.kind.dtype.kind not in "biufc":
         raise UnreadableError(f"fp must hold numbers, not {values.kind.dtype.name}")

@@ -186,8 +186,8 @@ def _estimate(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
     if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
         values = values[(values >= lo) & (values <= hi)]
     if values.dtype.kind in "mM":
-        since = values - lo
-        values, lo, hi = since.view(np.int64), 0, int((hi - lo).astype(since.dtype).view(np.int64))
+        ends = _time_edges(lo, hi, 1, values.dtype, False).view(np.uint64)
+        values, lo, hi = values.view(np.uint64) - ends[:1], 0, int(np.diff(ends)[0])
     if values.size == 0:
         return 1
     lo, hi = (lo - 0.5, hi + 0.5) if lo == hi else (lo, hi)
@@ -278,7 +278,19 @@ def _rescued_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray
         edges[[0, -1]] = first, last
         if np.all(edges[:-1] < edges[1:]) and _is_finite(first) and _is_finite(last):
             return edges
+    if np.isfinite(edges).all() and not _numpy_refuses_repeats():
+        return edges
     raise ValueError(f"Too many bins for data range. Cannot create {n_bins} finite-sized bins.")
+
+
+@functools.cache
+def _numpy_refuses_repeats() -> bool:
+    """Early versions of NumPy 2 let even edges repeat, and programs may rely on that."""
+    try:
+        np.histogram_bin_edges([1, 1 + 2**-52], 4)
+    except ValueError:
+        return True
+    return False
 
 
 def _integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
