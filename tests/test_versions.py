@@ -79,7 +79,7 @@ def test_the_check_of_a_gpu_machine_with_no_network(python_with, tmp_path, monke
     usual = "numpy==2.5.*", "cupy-cuda13x==14.*", "jax", "scikit-build-core", "nanobind"
     cuda = "nvidia-cuda-nvrtc==13.0.*", "nvidia-cuda-runtime==13.0.*"
     python = python_with(
-        ["python=3.12", "pytorch-cpu=2.11"], [*usual, *cuda, "pytest", "hypothesis"]
+        ["python=3.12", "pytorch-cpu=2.10"], [*usual, *cuda, "pytest", "hypothesis"]
     )
     command = python, "-m", "tests.gpu_machine", "--wheels", tmp_path / "wheels", "--out", tmp_path
     output_of(*command, "gather")
