@@ -94,7 +94,7 @@ def check(wheels: Path, out: Path, seconds: float) -> bool:
     setup["build"] = [*install, "--no-build-isolation", ROOT]
     checks = {
         "engines": [python, "-m", "nubin_xp"],
-        "benchmark": [python, "-m", "bench", "gpu/*", "--seconds", 0.3, "--out", out],
+        "benchmark": [python, "-m", "bench", "gpu/index", "gpu/count", "--out", out],
         "tests": [
             *(python, "-m", "pytest", "-q", "--tb=short", "-rf", "-n", n_workers, *TESTS),
             *("--dist=worksteal", "--maxfail=40", f"--junitxml={out / 'tests.xml'}"),

@@ -52,6 +52,6 @@ def test_it_compiles_for_aarch64(source, tmp_path):
     output_of(
         *(compiler, "-std=c++17", "-O3", "-Wall", "-Wextra", "-Werror", "-c", SOURCES / source),
         *(f"-isystem{each}" for each in includes),
-        *(f"-I{tmp_path}", "-o", tmp_path / "object"),
+        *("-fvisibility=hidden", f"-I{tmp_path}", "-o", tmp_path / "object"),
     )
     assert (tmp_path / "object").read_bytes()[18] == 183  # ELF's number for the machine.
