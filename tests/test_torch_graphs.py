@@ -152,6 +152,16 @@ def test_the_exported_drop_in_is_exact_where_torch_is_not(dtype, strict, rng):
     assert program(x).tolist() == oracle.index(host, np.float32(EDGES)).tolist()
 
 
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("name", ["index", "drop-in"])
+@pytest.mark.parametrize(("recorded", "other"), [("float32", "float64"), ("int64", "float32")])
+def test_an_exported_program_refuses_another_dtype(name, recorded, other, strict):
+    x = torch.ones(3, dtype=getattr(torch, recorded))
+    program = torch.export.export(CALLERS[name](), (x,), strict=strict).module()
+    with pytest.raises(RuntimeError, match=r"(?i)type"):
+        program(x.to(getattr(torch, other)))
+
+
 def test_the_exported_drop_in_refuses_uint64_by_name():
     with pytest.raises(TypeError, match="uint64 when the edges are traced"):
         torch.export.export(

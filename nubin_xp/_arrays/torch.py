@@ -101,11 +101,15 @@ def _dtype_named(name: str, device: torch.device) -> OwnDType | None:
 def _detach(tensor: Tensor) -> Tensor:
     """The plain values: off the graph, with no negation pending."""
     plain = tensor.detach().resolve_neg()
-    if is_tracing() and plain.dtype not in _WITHOUT_OPERATORS:
-        # A trace holds thresholds for this dtype alone. This changes nothing, but refuses another.
-        nowhere = torch.zeros((), dtype=torch.bool, device=plain.device)
-        return plain.masked_scatter(nowhere, torch.empty(0, dtype=plain.dtype, device=plain.device))
-    return plain
+    return of_fixed_dtype(plain) if is_tracing() else plain
+
+
+def of_fixed_dtype(tensor: Tensor) -> Tensor:
+    """A recorded graph has thresholds for one dtype. This changes nothing, but refuses another."""
+    if tensor.dtype in _WITHOUT_OPERATORS:
+        return tensor
+    nowhere = torch.zeros((), dtype=torch.bool, device=tensor.device)
+    return tensor.masked_scatter(nowhere, torch.empty(0, dtype=tensor.dtype, device=tensor.device))
 
 
 def _carries_gradient(tensor: Tensor) -> bool:

@@ -19,7 +19,7 @@ from .._engines.traced import search_traced
 from .._inputs.column import Column, host_column
 from .._jobs.job import Index, Job
 from .._prepare.edges import MAX_EDGES, host_edges
-from .exported import is_exporting
+from .exported import is_exporting, recorded
 from .operators import OPERATOR_OPTIONS
 
 # With fewer values, torch's own search is done before ours has started.
@@ -73,9 +73,7 @@ def bucketize(
     if not is_compiling() and _has_memory(input) and _has_memory(boundaries):
         return _run(input, boundaries, out_int32, right, out)
     if is_exporting():
-        if torch.jit.is_tracing():  # type: ignore[attr-defined]
-            input, boundaries = TORCH.detach(input), TORCH.detach(boundaries)
-        result = _by_torch(input, boundaries, out_int32, right, None)
+        result = _by_torch(recorded(input), recorded(boundaries), out_int32, right, None)
     else:
         result = _operator(input.detach(), boundaries.detach(), out_int32, right)
     return _deliver(result, out)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._arrays.dtypes import check_ordered, describe
-from .._arrays.torch import TORCH
+from .._arrays.torch import TORCH, of_fixed_dtype
 from .._calls.operations import code_starts
 from .._engines.traced import widened
 from .._jobs.job import Missing
@@ -62,9 +62,16 @@ def _is_for_onnx() -> bool:
     return torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()  # type: ignore[attr-defined]
 
 
+def recorded(tensor: Tensor) -> Tensor:
+    """Off the graph, and refusing any other dtype when the program runs, as ONNX does itself."""
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        return TORCH.detach(tensor)
+    return tensor.detach() if _is_for_onnx() else of_fixed_dtype(tensor.detach())
+
+
 def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None) -> Tensor:
     """For one feature, or for all on the last axis of x."""
-    x = TORCH.detach(x) if torch.jit.is_tracing() else x.detach()  # type: ignore[attr-defined]
+    x = recorded(x)
     is_keys = x.dtype == torch.uint64
     x = x.to(torch.int64) ^ -(2**63) if is_keys else widened(x, TORCH)
     constants = _constants(source_id, torch.uint64 if is_keys else x.dtype, feature)
