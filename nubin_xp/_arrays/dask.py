@@ -5,6 +5,7 @@ from typing import Any
 
 import array_api_compat.dask.array
 import dask.array
+import dask.base
 import numpy as np
 
 from .numpy import NUMPY
@@ -38,7 +39,7 @@ DASK = standard(_namespace()).replace(
     device_of=lambda array: "cpu",
     dtype_named=NUMPY.dtype_named,
     to_host=lambda array: np.asanyarray(array.compute()),
-    compute=lambda arrays: dask.compute(arrays)[0],
+    compute=lambda arrays: dask.base.compute(arrays)[0],
     from_host=lambda array, device: dask.array.from_array(array.copy(), asarray=False),
     is_mutable=lambda array: False,
     span=None,
