@@ -90,7 +90,8 @@ def check(wheels: Path, out: Path, seconds: float) -> bool:
 
     python, install = sys.executable, [*PIP, "install", "--no-index", "--no-deps", "--target", site]
     n_workers = min(os.cpu_count() or 1, 8)
-    setup = {"wheels": [*install, *lacking(wheels)]} if lacking(wheels) else {}
+    absent = lacking(wheels)
+    setup = {"wheels": [*install, *absent]} if absent else {}
     setup["build"] = [*install, "--no-build-isolation", ROOT]
     checks = {
         "engines": [python, "-m", "nubin_xp"],

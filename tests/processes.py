@@ -23,11 +23,5 @@ def output_of(*command, cwd=ROOT, timeout=1800, **variables):
     return done.stdout.strip()
 
 
-def environment(folder, python=sys.executable):
-    """The Python of a new virtual environment."""
-    output_of(python, "-m", "venv", folder / "venv")
-    return folder / "venv" / ("Scripts" if os.name == "nt" else "bin") / "python"
-
-
 def run_python(code, *arguments, python=sys.executable, **options):
     return output_of(python, "-c", textwrap.dedent(code), *arguments, **options)

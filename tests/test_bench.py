@@ -72,13 +72,14 @@ def run_bench(*arguments):
 
 def test_it_writes_json_and_plots(tmp_path):
     pytest.importorskip("matplotlib")
-    printed = run_bench("size/1", "size/100", "dropin/1x2", "dropin/10x2", "--out", tmp_path)
+    cases = "size/1", "size/100", "small/1", "dropin/1x2", "dropin/10x2"
+    printed = run_bench(*cases, "--out", tmp_path)
     record = json.loads((tmp_path / "results.json").read_text())
     assert record["machine"]["versions"]["numpy"] == np.__version__
     assert {"native", "portable", "floor"} <= record["results"][0]["timings"].keys()
     for name in "size.png", "dropins.png":
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
-    assert "x2 " in printed.partition("Targets")[2]
+    assert "small/1" in printed.partition("Targets")[2]
 
 
 @pytest.mark.parametrize("dtype", ["int64", ">f4", "longdouble"])

@@ -56,9 +56,8 @@ def test_settings_belong_to_one_thread_or_task():
     assert asyncio.run(both()) == ["portable", "search"]
     with nb.config(engine="search"), nb.config(threads=3), ThreadPoolExecutor(1) as pool:
         assert settings() == ("search", 3)
-        inherits = getattr(
-            sys.flags, "thread_inherit_context", False
-        )  # As free-threaded builds do.
+        # On a free-threaded build, a new thread inherits the context.
+        inherits = getattr(sys.flags, "thread_inherit_context", False)
         assert pool.submit(settings).result().engine == ("search" if inherits else "auto")
     assert settings().engine == "auto"
 

@@ -1,12 +1,13 @@
 """Real installs, each in a fresh environment outside the checkout."""
 
+import os
 import re
 import shutil
 import sys
 
 import pytest
 
-from .processes import ROOT, environment, output_of, run_python
+from .processes import ROOT, output_of, run_python
 
 EXAMPLE = """
     import doctest, pathlib, sys, warnings, nubin_xp
@@ -21,6 +22,11 @@ EXAMPLE = """
     assert attempted and not failed
     print("portable" if native.why_missing() else "native", len(told))
 """
+
+
+def environment(folder):
+    output_of(sys.executable, "-m", "venv", folder / "venv")
+    return folder / "venv" / ("Scripts" if os.name == "nt" else "bin") / "python"
 
 
 def engine_and_warnings(python, folder):

@@ -143,9 +143,7 @@ def test_lazy_and_periodic(rng):
     assert nb.interp([N + 1], [0, 4], [0, 4], period=10) == 1
 
 
-@pytest.mark.filterwarnings(
-    "ignore:.*torch.jit.script.* is deprecated"
-)  # Within torch's forward mode.
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.* is deprecated")  # In its forward mode.
 @where(lambda backend: backend.variant != "gpu")
 def test_gradients_in_torch(torch_backend):
     torch = torch_backend.xp

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.dtypes import describe
+from .._arrays.dtypes import describe, is_wide_integer
 from .._arrays.sites import HOST
 from .._arrays.typing import Array
 from .._calls import operations
@@ -150,8 +150,7 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Colu
     def within(own: Column) -> Array:
         site, array = own.kind.site, own.values
         with site.context(), np.errstate(invalid="ignore"):
-            is_wide_integer = own.kind.dtype.kind in "iu" and own.kind.dtype.itemsize == 8
-            if is_wide_integer and period == int(period) < 2**63:
+            if is_wide_integer(own.kind.dtype) and period == int(period) < 2**63:
                 array = array % int(period)  # Before it is rounded.
             return site.xp.astype(array, site.widest("float")) % float(period)
 

@@ -89,11 +89,16 @@ def greatest(dtype: HostDType) -> float:
     return np.inf if dtype.kind == "f" else integer_range(dtype)[1]
 
 
+def is_wide_integer(dtype: DType | HostDType) -> bool:
+    """Whether it has whole numbers that float64 would round."""
+    return dtype.kind in "iu" and dtype.itemsize == 8
+
+
 def promotes_exactly(first: DType, second: DType) -> bool | None:
     """Whether NumPy's common dtype of two numeric ones holds both; None if the values decide."""
     common = np.promote_types(first.host, second.host)
-    is_wide_integer = any(each.kind in "iu" and each.itemsize == 8 for each in (first, second))
-    return None if is_wide_integer and common == np.float64 else True
+    may_round = is_wide_integer(first) or is_wide_integer(second)
+    return None if may_round and common == np.float64 else True
 
 
 def as_integer(value: Any, argument: str) -> int:

@@ -19,12 +19,12 @@ from .typing import HostArray, OwnDType, Where
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
 _SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
-_SEARCHED = (
+SEARCHED = (
     *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
     *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
 )
 # torch 2.6 would record `promote_types` in an exported program, which then cannot be loaded.
-COMMON_DTYPE = {(a, b): torch.promote_types(a, b) for a in _SEARCHED for b in _SEARCHED}
+COMMON_DTYPE = {(a, b): torch.promote_types(a, b) for a in SEARCHED for b in SEARCHED}
 _ON_CPU: Where = "cpu", None
 _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 

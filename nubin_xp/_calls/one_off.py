@@ -180,8 +180,9 @@ def by_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -
         exists = exists & (limits != np.iinfo(np.int64).min)  # That would be NaT, which sorts last.
     ranks = np.where(exists, edges.searchsorted(limits.view(own), "right", sorter), 0)
     if (is_missing := flat != flat).any():
-        ranks[is_missing] = edges.size
+        last: Any = edges.size
         if dtype.kind in "fmM":
             missing = np.array("nan" if dtype.kind == "f" else "NaT", dtype)
-            ranks[is_missing] = edges.searchsorted(missing, side, sorter)
+            last = edges.searchsorted(missing, side, sorter)
+        ranks[is_missing] = last
     return ranks.reshape(x.shape)

@@ -23,7 +23,7 @@ def take_out(job: Job, out: Any) -> None:
         is_masked |= column.about is not None and column.about.result == "masked"
     if is_masked:
         raise ValueError("out cannot be used with masked arrays")
-    if site.place == "lazy" and _is_computed(job):
+    if _is_computed(job):
         return _check_shape(job, out)
     if not library.is_mutable(job.columns[0].values):
         raise ValueError(f"out cannot be used with {library.name} arrays, which are immutable")
@@ -86,8 +86,7 @@ def wrap_result(job: Job, result: Any, out: Any) -> Any:
     if is_bare and job.feature_axis == -1 and out is None:
         return result
     site, results = job.site, {c.about.result if c.about else "array" for c in job.columns}
-    is_computed = site.place == "lazy" and _is_computed(job)
-    result = result.compute() if is_computed else with_mask(job, result)
+    result = site.library.compute(result) if _is_computed(job) else with_mask(job, result)
     if job.feature_axis != -1:
         xp = np if isinstance(result, np.ndarray) else site.xp
         result = xp.moveaxis(result, -1, job.feature_axis)
@@ -115,6 +114,8 @@ def with_mask(job: Job, result: Any) -> Any:
 
 def _is_computed(job: Job) -> bool:
     """xarray's lazy data gives NumPy arrays."""
+    if job.kinds[0].site.place != "lazy":
+        return False
     return any(c.about is not None and c.about.result == "computed" for c in job.columns)
 
 
@@ -125,6 +126,4 @@ def wrap_state(job: Job, state: State) -> State:
         slots = [each.width for each in job.binnings]
         with site.context():
             state = {k: site.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
-    if site.place == "lazy" and _is_computed(job):
-        return site.library.compute(state)
-    return state
+    return site.library.compute(state) if _is_computed(job) else state

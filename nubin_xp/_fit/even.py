@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range
+from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range, is_wide_integer
 from .._arrays.sites import HOST, to_host
 from .._arrays.typing import HostArray, HostDType
 from .._inputs.column import Column, row_ranges
@@ -44,8 +44,8 @@ def even_edges(
         )
     if own.kind in "mM":
         return _time_edges(lo, hi, n_bins, own, span is None)
-    is_promoted = dtype is not None and dtype != own and dtype.kind == "f" and own.kind != "b"
-    if dtype is not None and is_promoted and span is None:
+    is_own_range = span is None and own.kind != "b"
+    if is_own_range and dtype is not None and dtype != own and dtype.kind == "f":
         lo, hi = (
             dtype.type(e) if dtype.type(e).item() == e.item() else e
             for e in map(np.array, (lo, hi))
@@ -230,8 +230,7 @@ def _number_edges(
     with np.errstate(all="ignore"):
         edges = np.linspace(first, last, n_bins + 1, dtype=given)
         ends = _exact(lo), _exact(hi)
-        is_wide_integer = data.kind in "iu" and data.itemsize == 8
-        if is_wide_integer and max(-ends[0], ends[1]) >= EXACT_IN_FLOAT64 // (4 * n_bins):
+        if is_wide_integer(data) and max(-ends[0], ends[1]) >= EXACT_IN_FLOAT64 // (4 * n_bins):
             return _for_large_integers(edges, *ends, data, may_widen or is_constant)
         if given.itemsize < data.itemsize and (
             _exact(edges[0]) > ends[0] or _exact(edges[-1]) < ends[1]

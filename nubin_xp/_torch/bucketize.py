@@ -9,7 +9,7 @@ from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
 from .._arrays.sites import site_in
-from .._arrays.torch import COMMON_DTYPE, TORCH, is_plain, is_tracing, is_wrapped
+from .._arrays.torch import COMMON_DTYPE, SEARCHED, TORCH, is_plain, is_tracing, is_wrapped
 from .._calls.one_off import chosen_once, pairing_for
 from .._calls.results import wrap_result
 from .._calls.routes import execute
@@ -24,10 +24,7 @@ from .operators import OPERATOR_OPTIONS
 
 # With fewer values, torch's own search is done before ours has started.
 LEAST_VALUES = 250
-_REAL = (
-    *(torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.bool, torch.int8),
-    *(torch.int16, torch.int32, torch.int64, torch.uint8, torch.uint16, torch.uint32, torch.uint64),
-)
+_REAL = *SEARCHED, torch.bool, torch.uint16, torch.uint32, torch.uint64
 # For each pair of dtypes that we take, whether torch searches it, and promotes without rounding.
 _IS_EXACT_IN_TORCH = {
     (first, second): TORCH.searches_exactly(describe(first), describe(second))
