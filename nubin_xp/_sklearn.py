@@ -8,11 +8,11 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._api.features import FeatureBins
-from ._arrays.sites import library_of
+from ._arrays.placement import library_of
 from ._calls import operations
 from ._calls.columns import frame_job, job_for
 from ._inputs.column import Frame
-from ._inputs.door import read, reader_module
+from ._inputs.readers import read, reader_module
 from ._prepare.edges import Closed
 
 

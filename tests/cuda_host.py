@@ -61,7 +61,7 @@ def _upload(data, device):
 
 def install(monkeypatch):
     def fits_a_gpu(kind):
-        return kind.site.place == "cpu" and kind.site.library.buffer is not None
+        return kind.placement.place == "cpu" and kind.placement.library.buffer is not None
 
     monkeypatch.setattr(cuda, "on_gpu", fits_a_gpu)
     monkeypatch.setattr(cuda, "_verdicts", _verdicts)

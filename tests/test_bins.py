@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._arrays.sites import site_of
+from nubin_xp._arrays.placement import placement_of
 
 from .backends import where
 
@@ -47,7 +47,7 @@ def test_edges_are_copied_and_cannot_be_changed(backend):
     edges = backend.array([1.0, 4])
     bins = nb.Bins(edges)
     if backend.is_mutable:
-        with site_of(edges).context():
+        with placement_of(edges).context():
             edges[0] = 3.0
     assert bins.edges.tolist() == [1, 4]
     with pytest.raises(ValueError):

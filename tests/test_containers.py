@@ -180,7 +180,7 @@ def test_a_long_column_is_not_copied_and_stays_on_the_kernel(container, rng, mon
 def test_arrow_memory_lives_as_long_as_it_is_used_and_no_longer():
     gc.collect()
     before = pa.total_allocated_bytes()
-    from nubin_xp._inputs.door import read
+    from nubin_xp._inputs.readers import read
 
     held = read(Foreign(pa.array([*range(10**5), None])), "x")
     gc.collect()

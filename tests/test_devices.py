@@ -11,7 +11,7 @@ import pytest
 import nubin_xp as nb
 from nubin_xp._arrays import overlap
 from nubin_xp._arrays.library import Span
-from nubin_xp._arrays.sites import Site
+from nubin_xp._arrays.placement import Placement
 from nubin_xp._calls import one_off, routes
 from nubin_xp._engines.cuda import driver
 from nubin_xp._jobs.job import Index, Need, Signature
@@ -60,7 +60,7 @@ def operations_of(call):
 
 @pytest.mark.parametrize("place", ["cuda", "device"])
 def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
-    kind = Site(torch_library.TORCH, place, torch.device("cpu")).kind(torch.float32)
+    kind = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
     monkeypatch.setattr(driver, "why_missing", lambda: "CuPy is not installed")
     for bins in BINS, nb.FeatureBins([[0], [1]]):
         signature = Signature(
@@ -102,7 +102,7 @@ def test_further_operations_run_only_where_they_are_needed():
 @pytest.mark.parametrize("has_kernel", [False, True])
 def test_a_drop_in_on_a_device_keeps_to_the_librarys_search(place, has_kernel, monkeypatch):
     monkeypatch.setattr(driver, "why_missing", lambda: None if has_kernel else "there is no CuPy")
-    kind = Site(torch_library.TORCH, place, torch.device("cpu")).kind(torch.float32)
+    kind = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
     pairing = one_off.Pairing(kind, (kind,), "auto")
     assert pairing.is_exact
     assert not pairing.repays_table(10**7, 256)
@@ -157,7 +157,9 @@ def test_a_device_is_asked_whether_it_has_float64(monkeypatch):
 
     monkeypatch.setattr(torch, "ones", ones)
     torch_library._has_float64.cache_clear()
-    sites = [Site(torch_library.TORCH, "device", torch.device(name)) for name in ("xpu", "xla")]
+    sites = [
+        Placement(torch_library.TORCH, "device", torch.device(name)) for name in ("xpu", "xla")
+    ]
     assert [site.widest("float") for site in sites] == [torch.float32, torch.float64]
     torch_library._has_float64.cache_clear()
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
 from nubin_xp._api import search
-from nubin_xp._arrays.sites import HOST
+from nubin_xp._arrays.placement import HOST
 from nubin_xp._calls import one_off, routes
 from nubin_xp._engines import native, portable
 
@@ -26,7 +26,7 @@ def default_route(request, monkeypatch):
 
 
 def least_for_a_table(edges, dtype):
-    pairing = one_off.Pairing(HOST.kind(edges.dtype), (HOST.kind(np.dtype(dtype)),), "auto")
+    pairing = one_off.Pairing(HOST.spec(edges.dtype), (HOST.spec(np.dtype(dtype)),), "auto")
     low, high = 1, 10**7
     while low < high:
         middle = (low + high) // 2

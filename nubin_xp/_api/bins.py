@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._arrays.sites import untraced
+from .._arrays.placement import untraced
 from .._arrays.typing import HostArray
 from .._calls import shortcuts
 from .._calls.columns import job_for

@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from .._arrays.sites import untraced
+from .._arrays.placement import untraced
 from .._calls import operations, shortcuts
 from .._calls.columns import job_for
 from .._calls.values import read_values

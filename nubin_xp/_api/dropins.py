@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from .._arrays.numpy import NUMPY
-from .._arrays.sites import HOST, Function, Kind, library_of, untraced
-from .._calls.columns import in_one_shape, moved, on_one_site
+from .._arrays.placement import HOST, ArraySpec, Function, library_of, untraced
+from .._calls.columns import in_one_shape, moved, on_one_device
 from .._inputs.column import MASKED, Column, Frame, UnreadableError, host_column, unreadable
-from .._inputs.door import on_host, read, read_array, unwrapped
-from .._inputs.meaning import check_meaning, in_unit_of, meaning_of
+from .._inputs.metadata import check_meaning, in_unit_of, meaning_of
+from .._inputs.readers import on_host, read, read_array, unwrapped
 from .._jobs.job import Job
 from .._prepare.binning import Binning
 from .._prepare.edges import check_length, check_unmasked
@@ -19,7 +19,7 @@ from .._prepare.edges import check_length, check_unmasked
 
 def drop_in(function: Function) -> Function:
     """Strings, complex numbers, Decimals and the like go to the namesake, as they were passed."""
-    namesake: Callable[..., Any] = getattr(np, function.__name__)
+    numpy_function: Callable[..., Any] = getattr(np, function.__name__)
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -30,7 +30,7 @@ def drop_in(function: Function) -> Function:
                 if (library := library_of(each)) and library is not NUMPY:
                     message = f"{error}; {function.__name__} takes that with NumPy only"
                     raise TypeError(f"{message}, not with {library.name}") from None
-        return namesake(*args, **kwargs)
+        return numpy_function(*args, **kwargs)
 
     return untraced(cast(Function, wrapper))
 
@@ -38,22 +38,22 @@ def drop_in(function: Function) -> Function:
 class Data:
     """The values of a drop-in: one column, or those of a table side by side."""
 
-    __slots__ = ("columns", "is_table", "kinds", "shape")
+    __slots__ = ("columns", "is_table", "shape", "specs")
 
     def __init__(self, value: Any, argument: str) -> None:
         data = read(value, argument)
         self.columns: tuple[Column, ...]
-        self.kinds: tuple[Kind, ...]
+        self.specs: tuple[ArraySpec, ...]
         self.is_table = type(data) is Frame and bool(data.columns)
         if type(data) is Column:
-            self.columns, self.kinds, self.shape = (data,), (data.kind,), data.values.shape
+            self.columns, self.specs, self.shape = (data,), (data.spec,), data.values.shape
             return
         assert isinstance(data, Frame)
         if data.is_mapping:
             raise unreadable(argument, "a mapping", "pass an array")
         columns = data.readable() or (host_column(np.empty((data.n_rows, 0))),)
-        joined, shape = in_one_shape(on_one_site(columns), broadcast=False)
-        self.columns, self.kinds = tuple(joined), tuple([each.kind for each in joined])
+        joined, shape = in_one_shape(on_one_device(columns), broadcast=False)
+        self.columns, self.specs = tuple(joined), tuple([each.spec for each in joined])
         self.shape = (*shape, len(columns)) if self.is_table else shape
 
     def job(self, binning: Binning) -> Job:
@@ -62,14 +62,14 @@ class Data:
         return Job((binning,), self.columns, self.shape)
 
     def replace(self, column: Column) -> None:
-        self.columns, self.kinds = (column,), (column.kind,)
+        self.columns, self.specs = (column,), (column.spec,)
 
 
 def unwrapped_edges(value: Any, argument: str) -> Any:
     if type(value) is range:
         check_length(value, argument)
     edges = unwrapped(value, argument)
-    if type(edges) is Column and edges.about == MASKED and edges.kind.site is HOST:
+    if type(edges) is Column and edges.metadata == MASKED and edges.spec.placement is HOST:
         check_unmasked(edges, argument)
         return edges.values
     return edges
@@ -80,7 +80,7 @@ def read_edges(value: Any, argument: str) -> Column:
     edges = read_array(value, argument)
     if edges.mask is not None:
         check_unmasked(edges, argument)
-    if edges.kind.dtype.swapped or edges.kind.site.place == "lazy":
+    if edges.spec.dtype.swapped or edges.spec.placement.place == "lazy":
         return on_host(edges, argument)
     return edges
 
@@ -97,18 +97,18 @@ def reconciled(edges: Column, x: Data, argument: str, *, in_edges_unit: bool = F
 
 
 def have_meaning(edges: Column, x: Data) -> bool:
-    return x.is_table or edges.about is not None or x.columns[0].about is not None
+    return x.is_table or edges.metadata is not None or x.columns[0].metadata is not None
 
 
 def beside_traced(first: Column, second: Column, names: tuple[str, str]) -> tuple[Column, Column]:
     """Both at the site of the first, with no value rounded on the way."""
-    site = first.kind.site
-    with site.context():
+    placement = first.spec.placement
+    with placement.context():
         if second.mask is not None:
             raise TypeError(f"{names[1]} is masked, which a traced call cannot follow")
-        return first, moved(second, site, names[1], exactly=True)
+        return first, moved(second, placement, names[1], exactly=True)
 
 
 def with_unit(array: Any, like: Column | None, exponent: int = 1) -> Any:
-    unit = like and like.about and like.about.unit
+    unit = like and like.metadata and like.metadata.unit
     return unit.attach(array, unit.own if exponent == 1 else unit.own**exponent) if unit else array

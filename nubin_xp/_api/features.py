@@ -6,12 +6,12 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .._arrays.dtypes import as_integer
-from .._arrays.sites import untraced
+from .._arrays.placement import untraced
 from .._arrays.typing import HostArray
 from .._calls import operations, shortcuts
 from .._calls.columns import feature_names, job_for
-from .._inputs.door import on_host, read_array
-from .._inputs.meaning import Meaning, meaning_of
+from .._inputs.metadata import Meaning, meaning_of
+from .._inputs.readers import on_host, read_array
 from .._prepare.binning import kept_binning
 from .._prepare.edges import Closed, check_shape, checked_closed, checked_edges, frozen_edges
 from .common import BinsBase

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.dtypes import ORDERED_KINDS, describe
-from .._arrays.sites import HOST, Site, site_of, to_host
+from .._arrays.placement import HOST, Placement, placement_of, to_host
 from .._arrays.typing import Array, HostArray, HostDType
 from .._calls import operations
 from .._calls.columns import (
@@ -15,7 +15,7 @@ from .._calls.columns import (
     columns_of,
     fitted_operand,
     in_one_shape,
-    on_one_site,
+    on_one_device,
     read_column,
 )
 from .._calls.one_off import pairing_for, shortcut_for
@@ -24,7 +24,7 @@ from .._engines.native import SMALL
 from .._engines.traced import search_traced
 from .._fit.even import even_edges, usual_even_edges
 from .._inputs.column import Column, Frame, UnreadableError, array_column, host_column
-from .._inputs.door import computed, read, unwrapped
+from .._inputs.readers import computed, read, unwrapped
 from .._jobs.job import Job
 from .._prepare.binning import NO_EDGES, kept_binning
 from .._prepare.edges import MAX_EDGES, check_shape, check_sorted, host_edges
@@ -72,7 +72,9 @@ def histogram(
         totals = totals[1 : max(axis.binning.width - 1, 1)]
     if not density and own_weights is None and axis.is_plain:
         return totals, axis.edges.values
-    return _finished(totals, [axis], density, own_weights), axis.returned_edges(site_of(totals))
+    return _finished(totals, [axis], density, own_weights), axis.returned_edges(
+        placement_of(totals)
+    )
 
 
 def _by_shortcut(x: Any, bins: Any, span: Any, weights: Any) -> tuple[Any, Any] | None:
@@ -178,26 +180,26 @@ def _histogram_of(
     if all(type(each) is int for each in bins):
         check_joint_size([each + 2 for each in bins])
     own_weights = _read_weights(weights, columns, shapes[0], "the sample's rows")
-    datas, dtype = [Data(each, "sample") for each in on_one_site(columns)], _promoted(columns)
+    datas, dtype = [Data(each, "sample") for each in on_one_device(columns)], _promoted(columns)
     axes = [
         _Axis(data, own, span, False, f"bins[{i}]", dtype)
         for i, (data, own, span) in enumerate(zip(datas, bins, spans, strict=True))
     ]
     check_joint_size([axis.binning.width for axis in axes])
-    placed, shape = in_one_shape(on_one_site([data.columns[0] for data in datas]), broadcast=True)
+    placed, shape = in_one_shape(on_one_device([data.columns[0] for data in datas]), broadcast=True)
     job = Job(tuple(axis.binning for axis in axes), tuple(placed), shape)
     totals = operations.count_with(job, own_weights and fitted_operand(job, own_weights))
-    site = site_of(totals)
-    with site.context():
+    placement = placement_of(totals)
+    with placement.context():
         inner = totals[tuple(slice(1, max(axis.binning.width - 1, 1)) for axis in axes)]
-        totals = site.xp.astype(inner, site.widest("float"))
-    edges = [axis.returned_edges(site) for axis in axes]
+        totals = placement.xp.astype(inner, placement.widest("float"))
+    edges = [axis.returned_edges(placement) for axis in axes]
     return _finished(totals, axes, density, own_weights), edges
 
 
 def _promoted(columns: Sequence[Column]) -> HostDType:
     """NumPy stacks the coordinates, so their common dtype is that of its even edges."""
-    numbers = {each.kind.dtype.host for each in columns if each.kind.dtype.kind in "biuf"}
+    numbers = {each.spec.dtype.host for each in columns if each.spec.dtype.kind in "biuf"}
     return np.result_type(np.bool_, *numbers)
 
 
@@ -207,10 +209,15 @@ def _read_weights(
     if weights is None:
         return None
     column = read_column(weights, "weights")
-    if column.kind.dtype.kind not in "biuf":
-        raise UnreadableError(f"weights must hold real numbers, not {column.kind.dtype.name}")
+    if column.spec.dtype.kind not in "biuf":
+        raise UnreadableError(f"weights must hold real numbers, not {column.spec.dtype.name}")
     if column.values.shape != shape and not _are_alike(column.values.shape, shape):
-        if not (column.about and column.about.dims and columns[0].about and columns[0].about.dims):
+        if not (
+            column.metadata
+            and column.metadata.dims
+            and columns[0].metadata
+            and columns[0].metadata.dims
+        ):
             own = tuple(column.values.shape)
             raise ValueError(
                 f"weights should have the same shape as {subject}, {tuple(shape)}, not {own}"
@@ -241,10 +248,14 @@ class _Axis:
             check_shape((n_edges,), argument)
         if not is_even and have_meaning(edges, x):
             edges = reconciled(edges, x, "a")
-        pairing = pairing_for(edges.kind, x.kinds, settings().engine)
-        self.edges, self.unit_source = edges, edges if edges.about and edges.about.unit else first
+        pairing = pairing_for(edges.spec, x.specs, settings().engine)
+        self.edges, self.unit_source = (
+            edges,
+            edges if edges.metadata and edges.metadata.unit else first,
+        )
         self.is_plain = (
-            edges.kind.site is first.kind.site is HOST and first.about is edges.about is None
+            edges.spec.placement is first.spec.placement is HOST
+            and first.metadata is edges.metadata is None
         )
         self.is_for_numpy, self.binning = False, NO_EDGES
         if pairing.is_traced:
@@ -254,7 +265,7 @@ class _Axis:
             check_sorted(host_edges(edges, argument), argument)
         n_values = math.prod(x.shape)
         is_bare = self.is_plain and not x.is_table and first.mask is None and not is_weighted
-        if is_bare and dtype is None and first.kind.dtype.kind in "iuf" and not pairing.borrows:
+        if is_bare and dtype is None and first.spec.dtype.kind in "iuf" and not pairing.borrows:
             is_few = not pairing.repays_table(n_values, n_edges)
             self.is_for_numpy = is_few and pairing.is_exact_for(edges, first)
         if not self.is_for_numpy:
@@ -264,11 +275,11 @@ class _Axis:
     def _even(x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None) -> Column:
         first = x.columns[0]
         needs_two_passes = span is None or isinstance(bins, str)
-        if first.about and first.about.result == "computed" and needs_two_passes:
+        if first.metadata and first.metadata.result == "computed" and needs_two_passes:
             x.replace(computed(first, "a"))  # Its range and its counts would each compute it.
-        for kind in x.kinds:
-            if kind.dtype.kind not in ORDERED_KINDS:
-                raise UnreadableError(f"a drop-in cannot order values of {kind.dtype.name}")
+        for spec in x.specs:
+            if spec.dtype.kind not in ORDERED_KINDS:
+                raise UnreadableError(f"a drop-in cannot order values of {spec.dtype.name}")
         count = bins if type(bins) in (int, str) else to_host(read_edges(bins, "bins").values)[()]
         return host_column(even_edges(x.columns, count, span, is_weighted, dtype))
 
@@ -279,42 +290,42 @@ class _Axis:
         edges, values = (
             each.values for each in beside_traced(self.edges, x.columns[0], (argument, "a"))
         )
-        library = self.edges.kind.site.library
-        with self.edges.kind.site.context():
+        library = self.edges.spec.placement.library
+        with self.edges.spec.placement.context():
             inner = search_traced(edges[:-1], values, "right", library)
             x.replace(array_column(inner + search_traced(edges[-1:], values, "left", library)))
         self.binning = kept_binning([np.arange(1, edges.shape[0] + 1)], [], "left")
 
-    def widths(self, site: Site) -> Array:
-        own = self.edges.kind.site
+    def widths(self, placement: Placement) -> Array:
+        own = self.edges.spec.placement
         if not own.is_readable:
-            return site.xp.astype(own.xp.diff(self.edges.values), site.widest("float"))
-        return site.put(_widths(host_edges(self.edges, "bins")))
+            return placement.xp.astype(own.xp.diff(self.edges.values), placement.widest("float"))
+        return placement.put(_widths(host_edges(self.edges, "bins")))
 
-    def returned_edges(self, site: Site) -> Any:
+    def returned_edges(self, placement: Placement) -> Any:
         edges = self.edges.values
-        if site.place == "lazy":
+        if placement.place == "lazy":
             return np.array(to_host(edges))
         try:
-            edges = site.move(edges, "bins")
+            edges = placement.move(edges, "bins")
         except (TypeError, ValueError):  # The library has no dtype for them.
-            edges = site.put(to_host(edges).astype(np.float64))
+            edges = placement.put(to_host(edges).astype(np.float64))
         return with_unit(edges, self.unit_source)
 
 
 def _finished(totals: Any, axes: list[_Axis], density: bool | None, weights: Column | None) -> Any:
     if not density:
         return with_unit(totals, weights)
-    site = site_of(totals)
-    with site.context():
+    placement = placement_of(totals)
+    with placement.context():
         if describe(totals.dtype).kind != "f":
-            totals = site.xp.astype(totals, site.widest("float"))
-        whole = site.xp.sum(totals)
+            totals = placement.xp.astype(totals, placement.widest("float"))
+        whole = placement.xp.sum(totals)
         for position, axis in enumerate(axes):
-            totals = totals / axis.widths(site)[:, *[None] * (len(axes) - 1 - position)]
+            totals = totals / axis.widths(placement)[:, *[None] * (len(axes) - 1 - position)]
         totals = totals / whole
     for axis in axes:
-        if axis.unit_source.about and axis.unit_source.about.unit:
+        if axis.unit_source.metadata and axis.unit_source.metadata.unit:
             totals = totals * with_unit(1.0, axis.unit_source, -1)
     return totals
 

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from .._arrays.dtypes import describe, is_wide_integer
-from .._arrays.sites import HOST
+from .._arrays.placement import HOST
 from .._arrays.typing import Array
 from .._calls import operations
 from .._calls.columns import moved
 from .._calls.one_off import pairing_for, shortcut_for
 from .._calls.values import Values, checked_fill
 from .._config import settings
-from .._engines.interpolation import curve_at, position_in
+from .._engines.interpolation import interp_at, position_in
 from .._engines.traced import search_traced, widened
 from .._inputs.column import Column, UnreadableError, array_column, host_column
-from .._inputs.door import on_host, read_array, unwrapped
-from .._inputs.meaning import in_unit_of
+from .._inputs.metadata import in_unit_of
+from .._inputs.readers import on_host, read_array, unwrapped
 from .._jobs.job import Interpolate
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import (
@@ -54,26 +54,26 @@ def interp(
     data, knots, values = Data(x, "x"), read_edges(xp, "xp"), read_edges(fp, "fp")
     shape = knots.values.shape
     if shape == values.values.shape == (0,) and 0 in data.shape:  # No value needs a knot.
-        knots, values = (host_column(np.zeros(1, each.kind.dtype.host)) for each in (knots, values))
+        knots, values = (host_column(np.zeros(1, each.spec.dtype.host)) for each in (knots, values))
     elif len(shape) != 1 or shape != values.values.shape or not shape[0]:
         _refuse_shapes(knots, values)
-    if values.kind.dtype.kind not in "biufc":
-        raise UnreadableError(f"fp must hold numbers, not {values.kind.dtype.name}")
+    if values.spec.dtype.kind not in "biufc":
+        raise UnreadableError(f"fp must hold numbers, not {values.spec.dtype.name}")
     if have_meaning(knots, data):
         knots = reconciled(knots, data, "x")
-    if values.about is not None:
+    if values.metadata is not None:
         left, right = (_in_unit(each, values) for each in (left, right))
     table = values
     if period is not None:
         knots, table = _periodic(data, knots, values, _in_unit(period, data.columns[0]))
         left = right = None
-    if table.kind.dtype.kind == "c":
+    if table.spec.dtype.kind == "c":
         result = _complex(data, knots, table, left, right)
     else:
         result = _real(data, knots, table, left, right)
     if not data.shape and isinstance(result, np.ndarray):
         result = result[()]
-    return result if values.about is None else with_unit(result, values)
+    return result if values.metadata is None else with_unit(result, values)
 
 
 def _by_shortcut(x: Any, xp: Any, fp: Any, left: Any, right: Any) -> Any:
@@ -103,22 +103,22 @@ def _in_unit(number: Any, like: Column) -> Any:
 
 
 def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
-    site, engine, n_values = x.kinds[0].site, settings().engine, math.prod(x.shape)
-    pairing, own = pairing_for(knots.kind, x.kinds, engine), knots.kind.site
+    placement, engine, n_values = x.specs[0].placement, settings().engine, math.prod(x.shape)
+    pairing, own = pairing_for(knots.spec, x.specs, engine), knots.spec.placement
     if own is not HOST:
         if pairing.is_traced or own.library.carries_gradient(knots.values):
             return _by_search(x, knots, values, left, right)
         knots = on_host(knots, "xp")
-        pairing = pairing_for(knots.kind, x.kinds, engine)
+        pairing = pairing_for(knots.spec, x.specs, engine)
     is_checked = not pairing.borrows or knots.values.shape[0] <= _ALWAYS_CHECKED + n_values
     if is_checked and pairing.order(knots, "xp") != 1:
-        if site.is_host:
+        if placement.is_host:
             raise UnreadableError("xp is not in order")  # NumPy gives some answer.
         check_sorted(host_edges(knots, "xp"), "xp")
-    if site.is_host or site.place == "lazy":
+    if placement.is_host or placement.place == "lazy":
         dtype = _FLOAT64
-    elif values.kind.site.library is not site.library and values.kind.dtype.kind == "f":
-        dtype = site.widest("float")
+    elif values.spec.placement.library is not placement.library and values.spec.dtype.kind == "f":
+        dtype = placement.widest("float")
     else:
         dtype = None
     job = x.job(pairing.binning(knots, n_values, "left", "left"))
@@ -126,9 +126,9 @@ def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
 
 
 def _complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
-    if not x.kinds[0].site.is_host:
+    if not x.specs[0].placement.is_host:
         raise TypeError(
-            f"fp is complex, which only NumPy interpolates, not {x.kinds[0].site.library.name}"
+            f"fp is complex, which only NumPy interpolates, not {x.specs[0].placement.library.name}"
         )
     table, parts = np.asarray(on_host(values, "fp").values), []
     for part in np.real, np.imag:
@@ -143,31 +143,31 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Colu
     """Brings x into one period, and gives the knots there, with one more at each end."""
     if period == 0:
         raise ValueError("period must be a non-zero value")
-    if x.is_table or "m" in (x.kinds[0].dtype.kind.lower(), knots.kind.dtype.kind.lower()):
+    if x.is_table or "m" in (x.specs[0].dtype.kind.lower(), knots.spec.dtype.kind.lower()):
         raise UnreadableError("a period takes arrays of numbers")
     period, column = abs(period), x.columns[0].whole()
 
     def within(own: Column) -> Array:
-        site, array = own.kind.site, own.values
-        with site.context(), np.errstate(invalid="ignore"):
-            if is_wide_integer(own.kind.dtype) and period == int(period) < 2**63:
+        placement, array = own.spec.placement, own.values
+        with placement.context(), np.errstate(invalid="ignore"):
+            if is_wide_integer(own.spec.dtype) and period == int(period) < 2**63:
                 array = array % int(period)  # Before it is rounded.
-            return site.xp.astype(array, site.widest("float")) % float(period)
+            return placement.xp.astype(array, placement.widest("float")) % float(period)
 
     wrapped = array_column(within(column), column.mask)
-    wrapped.about = column.about
+    wrapped.metadata = column.metadata
     x.replace(wrapped)
-    site, xp = knots.kind.site, knots.kind.site.xp
-    if not site.library.carries_gradient(knots.values):
-        knots, site, xp = on_host(knots, "xp"), HOST, HOST.xp
-    with site.context():
+    placement, xp = knots.spec.placement, knots.spec.placement.xp
+    if not placement.library.carries_gradient(knots.values):
+        knots, placement, xp = on_host(knots, "xp"), HOST, HOST.xp
+    with placement.context():
         points = within(knots)
         order = xp.argsort(points, stable=True)
         points = xp.take(points, order)
         points = xp.concat([points[-1:] - float(period), points, points[:1] + float(period)])
         order = xp.concat([order[-1:], order, order[:1]])
-    values = values if site is HOST else moved(values, site, "fp")
-    own = values.kind.site
+    values = values if placement is HOST else moved(values, placement, "fp")
+    own = values.spec.placement
     with own.context():
         return array_column(points), array_column(own.xp.take(values.values, own.move(order, "xp")))
 
@@ -176,19 +176,23 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
     """For knots that are traced, or that need a gradient of their own."""
     if x.is_table:
         raise TypeError("a data frame cannot meet knots that are traced")
-    site, xp, library = knots.kind.site, knots.kind.site.xp, knots.kind.site.library
+    placement, xp, library = (
+        knots.spec.placement,
+        knots.spec.placement.xp,
+        knots.spec.placement.library,
+    )
     _, column = beside_traced(knots, x.columns[0], ("xp", "x"))
-    with site.context():
-        values, real = moved(values, site, "fp"), site.widest("float")
-        dtype = values.kind.own_dtype if values.kind.dtype.kind == "f" else real
+    with placement.context():
+        values, real = moved(values, placement, "fp"), placement.widest("float")
+        dtype = values.spec.library_dtype if values.spec.dtype.kind == "f" else real
         points = widened(knots.values, library)
         at = widened(xp.reshape(column.values, (-1,)), library)
-        n_edges = xp.full((), points.shape[0], dtype=site.index_dtype, device=site.device)
+        n_edges = xp.full((), points.shape[0], dtype=placement.index_dtype, device=placement.device)
         slots = search_traced(library.detach(points), library.detach(at), "right", library)
-        slots = xp.astype(slots, site.index_dtype)
-        is_whole = "f" not in (knots.kind.dtype.kind, column.kind.dtype.kind)
+        slots = xp.astype(slots, placement.index_dtype)
+        is_whole = "f" not in (knots.spec.dtype.kind, column.spec.dtype.kind)
         points, at = (
-            xp.astype(each, site.index_dtype if is_whole else real) for each in (points, at)
+            xp.astype(each, placement.index_dtype if is_whole else real) for each in (points, at)
         )
         ends = xp.maximum(slots - 1, xp.zeros_like(n_edges)), xp.minimum(slots, n_edges - 1)
         start, end = (library.take(points, each) for each in ends)
@@ -197,22 +201,24 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
         if not is_whole:
             scale = xp.where(xp.isinf(fixed[2] - fixed[1]), xp.full_like(at, 0.5), xp.ones_like(at))
             slots = xp.where(xp.isnan(at), xp.full_like(slots, -1), slots)
-        position = position_in(fixed[0], fixed[1], fixed[2], scale, real, site)
+        position = position_in(fixed[0], fixed[1], fixed[2], scale, real, placement)
         if not is_whole:
             # Moving a knot moves the curve as moving x the other way would, by that knot's share.
             share = position.after / position.width
             share = xp.where(xp.isfinite(share), share, xp.zeros_like(share))
-            at = at - (1 - share) * _change(start, site) - share * _change(end, site)
+            at = at - (1 - share) * _change(start, placement) - share * _change(end, placement)
         left, right = (
             e if e is None else checked_fill(e, describe(dtype), "left").item()
             for e in (left, right)
         )
         sink = Interpolate(values, None, dtype, (left, right, math.nan), True)
-        result = curve_at(None if is_whole else at, position, slots, n_edges, sink, None, site)
+        result = interp_at(
+            None if is_whole else at, position, slots, n_edges, sink, None, placement
+        )
         return xp.reshape(result, column.values.shape)
 
 
-def _change(array: Array, site: Any) -> Array:
+def _change(array: Array, placement: Any) -> Array:
     """Zeros with the array's gradient."""
-    finite = site.xp.where(site.xp.isfinite(array), array, site.xp.zeros_like(array))
-    return finite - site.library.detach(finite)
+    finite = placement.xp.where(placement.xp.isfinite(array), array, placement.xp.zeros_like(array))
+    return finite - placement.library.detach(finite)

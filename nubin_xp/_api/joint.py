@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._arrays.sites import untraced
+from .._arrays.placement import untraced
 from .._calls import operations
 from .._calls.columns import check_joint_size, joint_job
 from .._calls.values import Values, numeric
@@ -83,7 +83,7 @@ class JointBins(Immutable):
         job, table = joint_job(self._binnings, x), numeric(values)
         if (shape := tuple(table.values.shape)) != self.shape:
             raise ValueError(f"values must have shape {self.shape}, one for each slot, not {shape}")
-        with table.kind.site.context():
+        with table.spec.placement.context():
             flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
         return operations.lookup(job, Values(flat, None, table), fill, out)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.library import Side
-from .._arrays.sites import HOST
+from .._arrays.placement import HOST
 from .._arrays.typing import Array
 from .._calls.one_off import Pairing, by_library, by_rounded_values, pairing_for, shortcut_for
 from .._calls.results import wrap_result
@@ -14,7 +14,7 @@ from .._calls.routes import execute
 from .._config import Settings, settings
 from .._engines.traced import search_traced
 from .._inputs.column import Column, array_column, host_column
-from .._inputs.door import on_host, read_array, unwrapped
+from .._inputs.readers import on_host, read_array, unwrapped
 from .._jobs.job import Index, Job
 from .._prepare.binning import NO_EDGES, Binning
 from .._prepare.edges import MAX_EDGES, check_shape, check_sorted, host_edges, is_sorted
@@ -50,16 +50,16 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
     edges, x, own = read_edges(a, "a"), Data(v, "v"), settings()
     if have_meaning(edges, x):
         edges = reconciled(edges, x, "v", in_edges_unit=True)
-    pairing = pairing_for(edges.kind, x.kinds, own.engine)
+    pairing = pairing_for(edges.spec, x.specs, own.engine)
     if edges.values.ndim != 1:
         check_shape(tuple(edges.values.shape), "a")
     if sorter is not None:
         order = _checked_sorter(sorter, edges)
         is_few = math.prod(x.shape) < SORTER_COSTS[0] + edges.values.shape[0] // SORTER_COSTS[1]
-        if is_few and _is_for_numpy(pairing, edges, x) and order.kind.site is HOST:
+        if is_few and _is_for_numpy(pairing, edges, x) and order.spec.placement is HOST:
             return _by_numpy(pairing, edges, x, side, order.values)
         edges = _in_order(edges, order, pairing)
-        pairing = pairing_for(edges.kind, x.kinds, own.engine)
+        pairing = pairing_for(edges.spec, x.specs, own.engine)
     return _ranks(pairing, edges, x, side, own, is_checked=False)
 
 
@@ -81,7 +81,7 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
     side: Side = "left" if right else "right"
     if have_meaning(edges, data):
         edges = reconciled(edges, data, "x")
-    pairing = pairing_for(edges.kind, data.kinds, own.engine)
+    pairing = pairing_for(edges.spec, data.specs, own.engine)
     if edges.values.ndim != 1:
         check_shape(tuple(edges.values.shape), "bins")
     if pairing.is_traced:
@@ -93,8 +93,8 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
     if order == 0:
         check_sorted(array, "bins", decreasing=array.size > 1 and bool(array[0] > array[-1]))
     rising = host_column(array[::-1])
-    pairing = pairing_for(rising.kind, data.kinds, own.engine)
-    with data.kinds[0].site.context():
+    pairing = pairing_for(rising.spec, data.specs, own.engine)
+    with data.specs[0].placement.context():
         return array.size - _ranks(pairing, rising, data, side, own, is_checked=True)
 
 
@@ -116,8 +116,8 @@ def _ranks(
         return _slots(x, pairing.binning(edges, n_values, closed, closed), None, own)
     if pairing.is_traced:
         edges, values = beside_traced(edges, _one_column(x), ("a", "v"))
-        with edges.kind.site.context():
-            return search_traced(edges.values, values.values, side, edges.kind.site.library)
+        with edges.spec.placement.context():
+            return search_traced(edges.values, values.values, side, edges.spec.placement.library)
     if not pairing.repays_table(n_values, n_edges):
         if _is_for_numpy(pairing, edges, x):
             return _by_numpy(pairing, edges, x, side, None)
@@ -131,9 +131,9 @@ def _ranks(
 
 
 def _slots(x: Data, binning: Binning, missing: int | None, own: Settings) -> Any:
-    job, site = x.job(binning), x.kinds[0].site
-    job.sink, job.settings = Index(site.index_dtype, missing), own
-    if len(x.shape) > 1 and site.is_host and not x.is_table:
+    job, placement = x.job(binning), x.specs[0].placement
+    job.sink, job.settings = Index(placement.index_dtype, missing), own
+    if len(x.shape) > 1 and placement.is_host and not x.is_table:
         job.out = np.empty(x.shape, np.intp)  # NumPy's results are in C order.
     return _wrapped(job, execute(job))
 
@@ -144,7 +144,7 @@ def _wrapped(job: Job, ranks: Any) -> Any:
 
 
 def _is_for_numpy(pairing: Pairing, edges: Column, x: Data) -> bool:
-    return pairing.can_search and edges.kind.site is HOST and not x.is_table
+    return pairing.can_search and edges.spec.placement is HOST and not x.is_table
 
 
 def _by_numpy(pairing: Pairing, edges: Column, x: Data, side: Side, sorter: Any) -> Any:
@@ -153,7 +153,7 @@ def _by_numpy(pairing: Pairing, edges: Column, x: Data, side: Side, sorter: Any)
         ranks = array.searchsorted(np.asarray(column.values), side, sorter)
     else:
         ranks = by_rounded_values(array, np.asarray(column.values), side, sorter)
-    if column.mask is None and column.about is None:
+    if column.mask is None and column.metadata is None:
         return ranks if x.shape else ranks[()]
     if column.mask is not None:
         missing = np.array("NaT", array.dtype) if array.dtype.kind in "mM" else np.array(np.nan)
@@ -163,9 +163,9 @@ def _by_numpy(pairing: Pairing, edges: Column, x: Data, side: Side, sorter: Any)
 
 def _may_mislead(edges: Column) -> bool:
     """Whether they end with NaN, in a library that would search them its own way."""
-    if edges.kind.dtype.kind != "f" or edges.kind.site.library.searches_nan_edges:
+    if edges.spec.dtype.kind != "f" or edges.spec.placement.library.searches_nan_edges:
         return False
-    return bool(edges.kind.site.xp.isnan(edges.values[-1]))
+    return bool(edges.spec.placement.xp.isnan(edges.values[-1]))
 
 
 def _one_column(x: Data) -> Column:
@@ -176,18 +176,18 @@ def _one_column(x: Data) -> Column:
 
 def _checked_sorter(sorter: Any, edges: Column) -> Column:
     order = read_array(sorter, "sorter")
-    if order.kind.dtype.kind not in "iu" or (order.mask is not None and order.mask.any()):
-        raise TypeError(f"sorter must hold integers and no nulls, not {order.kind.dtype.name}")
+    if order.spec.dtype.kind not in "iu" or (order.mask is not None and order.mask.any()):
+        raise TypeError(f"sorter must hold integers and no nulls, not {order.spec.dtype.name}")
     if order.values.shape != edges.values.shape:
         shapes = tuple(edges.values.shape), tuple(order.values.shape)
         raise ValueError(f"sorter must have a's shape {shapes[0]}, not {shapes[1]}")
-    if order.kind.dtype.name == "uint64" and order.kind.site is HOST:
+    if order.spec.dtype.name == "uint64" and order.spec.placement is HOST:
         return host_column(np.asarray(order.values).astype(np.int64))  # NumPy would refuse it.
     return order
 
 
 def _in_order(edges: Column, order: Column, pairing: Pairing) -> Column:
-    if order.kind.site.place == "traced":
+    if order.spec.placement.place == "traced":
         order, edges = beside_traced(order, edges, ("sorter", "a"))
     else:
         indices = np.asarray(on_host(order, "sorter").values)
@@ -196,13 +196,15 @@ def _in_order(edges: Column, order: Column, pairing: Pairing) -> Column:
         if not pairing.is_traced:
             return host_column(host_edges(edges, "a")[indices])
         edges, order = beside_traced(edges, order, ("a", "sorter"))
-    return array_column(edges.kind.site.xp.take(edges.values, order.values))
+    return array_column(edges.spec.placement.xp.take(edges.values, order.values))
 
 
 def _digitize_traced(edges: Column, x: Data, side: Side) -> Array:
-    site, xp = edges.kind.site, edges.kind.site.xp
+    placement, xp = edges.spec.placement, edges.spec.placement.xp
     bins, values = (each.values for each in beside_traced(edges, _one_column(x), ("bins", "x")))
-    with site.context():
+    with placement.context():
         decreasing = xp.any(bins[:1] > bins[-1:])
-        ranks = search_traced(xp.where(decreasing, xp.flip(bins), bins), values, side, site.library)
+        ranks = search_traced(
+            xp.where(decreasing, xp.flip(bins), bins), values, side, placement.library
+        )
         return xp.where(decreasing, bins.shape[0] - ranks, ranks)

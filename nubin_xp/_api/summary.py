@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.sites import Site, site_of, to_host
+from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import HostArray
 from .._calls import operations
 from .._jobs.job import Job
@@ -63,19 +63,19 @@ class Summary(Immutable):
         return self._finished(name)
 
     def _finished(self, name: str) -> Any:
-        site = site_of(self._state["count"])
-        with site.context(), np.errstate(all="ignore"):
-            field = self._statistics.finish(self._state, name, site)
+        placement = placement_of(self._state["count"])
+        with placement.context(), np.errstate(all="ignore"):
+            field = self._statistics.finish(self._state, name, placement)
             # The state stays this summary's own.
             is_shared = any(field is each for each in self._state.values())
-            if is_shared and site.library.is_mutable(field):
-                return site.xp.asarray(field, copy=True)
+            if is_shared and placement.library.is_mutable(field):
+                return placement.xp.asarray(field, copy=True)
             return field
 
-    def _state_for(self, statistics: Statistics, site: Site) -> State:
+    def _state_for(self, statistics: Statistics, placement: Placement) -> State:
         """Without weights of its own, each entry weighs 1."""
         return {
-            name: site.move(
+            name: placement.move(
                 self._state[name] if name in self._state else self._finished(name), name
             )
             for name in statistics.fields
@@ -93,11 +93,11 @@ class Summary(Immutable):
         if self._statistics.has_values != other._statistics.has_values:
             raise ValueError("a summary of values cannot be added to one without any")
         statistics = max(self._statistics, other._statistics, key=lambda each: each.is_weighted)
-        sites = [site_of(each._state["count"]) for each in (self, other)]
-        site = sites[sites[0].is_host]
-        with site.context():
-            states = [each._state_for(statistics, site) for each in (self, other)]
-            merged = merge_all(statistics, states, site)
+        placements = [placement_of(each._state["count"]) for each in (self, other)]
+        placement = placements[placements[0].is_host]
+        with placement.context():
+            states = [each._state_for(statistics, placement) for each in (self, other)]
+            merged = merge_all(statistics, states, placement)
         return _made(ours, statistics, merged, tuple(n for n in self._which if n in other._which))
 
     def __radd__(self, other: object) -> "Summary":

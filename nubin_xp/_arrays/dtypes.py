@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .typing import HostDType, OwnDType
+from .typing import HostDType, LibraryDType
 
 # In the order of `Type` in _native/kernels.hpp and _engines/cuda/kernel.cu.
 STORED_TYPES = (
@@ -44,7 +44,7 @@ _shared: dict[Hashable, DType] = {}
 
 
 @functools.lru_cache(maxsize=512, typed=True)
-def describe(dtype: OwnDType) -> DType:
+def describe(dtype: LibraryDType) -> DType:
     """Describe a dtype of any library. One that NumPy has no match for gets kind "V"."""
     name = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if name == "bfloat16":
@@ -65,7 +65,7 @@ def check_ordered(dtype: DType, argument: str) -> None:
         raise TypeError(f"{argument} must hold real numbers or times, not {dtype.name}")
 
 
-def any_dtype(dtype: Any) -> OwnDType:
+def any_dtype(dtype: Any) -> LibraryDType:
     """A dtype object for whatever names one: a library's dtype, a scalar type or a string."""
     if isinstance(dtype, (type, str)):
         try:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .standard import standard
-from .typing import Device, OwnDType, Where
+from .typing import Device, LibraryDType, Where
 
 
 def _device_of(array: Any) -> Device:
@@ -25,7 +25,7 @@ def _where(array: Any) -> Where:
     return "cpu" if all(each.platform == "cpu" for each in array.devices()) else "device", key
 
 
-def _dtype_named(name: str, device: Device) -> OwnDType | None:
+def _dtype_named(name: str, device: Device) -> LibraryDType | None:
     dtype = jax.dtypes.canonicalize_dtype(name)
     return dtype if dtype == name and hasattr(jnp, name) else None
 

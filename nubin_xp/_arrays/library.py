@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .dtypes import DType
-from .typing import Array, Device, HostArray, Namespace, OwnDType, Where
+from .typing import Array, Device, HostArray, LibraryDType, Namespace, Where
 
 Combine: TypeAlias = Literal["add", "min", "max"]
 Side: TypeAlias = Literal["left", "right"]
@@ -28,10 +28,10 @@ class Library:
     xp: Namespace
 
     # Where arrays are, and how they move.
-    where: Callable[[Any], Where]  # Arrays with equal answers share a `Site`.
+    where: Callable[[Any], Where]  # Arrays with equal answers share a `Placement`.
     device_of: Callable[[Any], Device]  # For arrays that are to be combined with this one.
     holds_values: Callable[[Device], bool]  # Some devices have only shapes and dtypes.
-    dtype_named: Callable[[str, Device], OwnDType | None]
+    dtype_named: Callable[[str, Device], LibraryDType | None]
     to_host: Callable[[Any], HostArray]  # The result may share memory.
     compute: Callable[[Any], Any]  # Lazy arrays in a container, with their shared work done once.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
@@ -47,13 +47,13 @@ class Library:
     take: Callable[[Any, Any], Array]  # From a 1-D table, at valid indices of any shape.
     clamp: Callable[[Any, Any, Any], Array]  # NaN must become something that `take` forgives.
     scatter: Callable[[Any, Any, Any, Combine], Array]  # May or may not work in place.
-    search: Callable[[Any, Any, Side, OwnDType], Array]  # In a 1-D array, giving that dtype.
-    search_rows: Callable[[Any, Any, Side, OwnDType], Array] | None  # A row for each feature.
+    search: Callable[[Any, Any, Side, LibraryDType], Array]  # In a 1-D array, giving that dtype.
+    search_rows: Callable[[Any, Any, Side, LibraryDType], Array] | None  # A row for each feature.
     searches_nan_last: bool  # Whether a NaN value goes after all edges.
     searches_nan_edges: bool  # Whether NaN edges, at the end, count as greater than any number.
     searches_exactly: Callable[[DType, DType], bool]  # For edges and values of these dtypes.
     has_bit_view: Callable[[], bool]
-    lacks_operators: Callable[[OwnDType], bool]  # Such a dtype can only be cast and viewed.
+    lacks_operators: Callable[[LibraryDType], bool]  # Such a dtype can only be cast and viewed.
     position_dtype: str  # The quickest for `take`.
 
     # Memory.
@@ -62,9 +62,9 @@ class Library:
     check_writable: Callable[[Any], None]
     takes_raw_writes: Callable[[Any], bool]  # Whether its values are the bits in its memory.
     note_write: Callable[[Any], None] | None
-    empty_like: Callable[[Any, OwnDType], Array]
-    empty: Callable[[tuple[int, ...], OwnDType, Device, bool], Array]  # True asks for F order.
-    zeros: Callable[[tuple[int, ...], OwnDType, Device], Array]
+    empty_like: Callable[[Any, LibraryDType], Array]
+    empty: Callable[[tuple[int, ...], LibraryDType, Device, bool], Array]  # True asks for F order.
+    zeros: Callable[[tuple[int, ...], LibraryDType, Device], Array]
     span: Callable[[Any], Span] | None
     may_overlap: Callable[[Any, Any], bool]  # A quick test; the first may also overlap itself.
 

@@ -6,12 +6,12 @@ import numpy as np
 from .dtypes import promotes_exactly
 from .library import Combine
 from .standard import host_span, standard
-from .typing import Device, HostArray, OwnDType
+from .typing import Device, HostArray, LibraryDType
 
 _UFUNCS = {"add": np.add, "min": np.minimum, "max": np.maximum}
 
 
-def dtype_named(name: str, device: Device) -> OwnDType | None:
+def dtype_named(name: str, device: Device) -> LibraryDType | None:
     return None if name == "bfloat16" else np.dtype(name)
 
 

@@ -7,7 +7,7 @@ import array_api_compat
 import numpy as np
 
 from .library import Combine, Library, Side, Span
-from .typing import Array, HostArray, Namespace, OwnDType, Where
+from .typing import Array, HostArray, LibraryDType, Namespace, Where
 
 
 def standard(xp: Namespace) -> Library:
@@ -24,7 +24,7 @@ def standard(xp: Namespace) -> Library:
     def take(table: Array, indices: Array) -> Array:
         return xp.reshape(xp.take(table, xp.reshape(indices, (-1,))), indices.shape)
 
-    def search(edges: Array, x: Array, side: Side, dtype: OwnDType) -> Array:
+    def search(edges: Array, x: Array, side: Side, dtype: LibraryDType) -> Array:
         return xp.astype(xp.searchsorted(edges, x, side=side), dtype, copy=False)
 
     return Library(

@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 from .dtypes import DType, describe
 from .library import Combine, Context, Side, Span
 from .standard import standard
-from .typing import HostArray, OwnDType, Where
+from .typing import HostArray, LibraryDType, Where
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
 _SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -92,7 +92,7 @@ def _has_float64(device: torch.device) -> bool:
     return True
 
 
-def _dtype_named(name: str, device: torch.device) -> OwnDType | None:
+def _dtype_named(name: str, device: torch.device) -> LibraryDType | None:
     if name in ("float64", "complex128") and not _has_float64(device):
         return None
     return getattr(torch, name, None)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from .._arrays.sites import Site, to_host
+from .._arrays.placement import Placement, to_host
 from .._inputs.column import Column, Frame, array_column, host_column
-from .._inputs.door import computed, read, read_array
-from .._inputs.meaning import aligned, check_meaning
+from .._inputs.metadata import aligned, check_meaning
+from .._inputs.readers import computed, read, read_array
 from .._jobs.job import Job
 from .._prepare.binning import Binning
 from .._warn import warn
@@ -25,7 +25,7 @@ def job_for(binning: Binning, x: Any) -> Job:
         job = _features_job(binning, data)
     else:
         job = Job((binning,), (data,), data.values.shape)
-    if data.about is not None or binning.meanings is not None:
+    if data.metadata is not None or binning.meanings is not None:
         check_meanings(job)
     return job
 
@@ -33,7 +33,7 @@ def job_for(binning: Binning, x: Any) -> Job:
 def _features_job(binning: Binning, column: Column) -> Job:
     shape, axis, n_features = column.values.shape, binning.axis, len(binning.edges)
     check_features(n_features, axis, tuple(shape))
-    if axis == -1 and column.kind.site.place != "chunked":
+    if axis == -1 and column.spec.placement.place != "chunked":
         return Job((binning,), (column,), shape)
     axis = normalize_axis_index(axis, len(shape))
     moved = column.viewed(lambda xp, array: xp.moveaxis(array, axis, -1))
@@ -50,7 +50,7 @@ def check_features(n_features: int, axis: int, shape: tuple[int, ...]) -> None:
 
 def check_meanings(job: Job) -> None:
     for position, (binning, column) in enumerate(zip(job.binnings, job.columns, strict=True)):
-        if column.about is None and (binning.meanings is None or column.kind.dtype.kind != "M"):
+        if column.metadata is None and (binning.meanings is None or column.spec.dtype.kind != "M"):
             continue
         for feature, edges in enumerate(binning.edges):
             if edges.size:
@@ -64,7 +64,7 @@ def frame_job(binning: Binning, frame: Frame) -> Job:
         raise TypeError("x is a mapping, which only FeatureBins with names and JointBins take")
     if not frame.columns:
         return Job((binning,), (host_column(np.empty((frame.n_rows, 0))),), (frame.n_rows, 0))
-    columns, shape = in_one_shape(on_one_site(frame.readable()), broadcast=False)
+    columns, shape = in_one_shape(on_one_device(frame.readable()), broadcast=False)
     binnings = binning.features() if binning.per_feature else (binning,) * len(columns)
     job = Job(binnings, tuple(columns), (*shape, len(columns)), side_by_side=True)
     job.names = frame.names
@@ -113,7 +113,7 @@ def joint_job(binnings: tuple[Binning, ...], data: Any) -> Job:
         raise ValueError(
             f"x must have {n_axes} coordinates, one for each axis, but has {len(columns)}"
         )
-    columns, shape = in_one_shape(on_one_site(columns), broadcast=True)
+    columns, shape = in_one_shape(on_one_device(columns), broadcast=True)
     job = Job(binnings, tuple(columns), shape)
     job.names = names
     check_meanings(job)
@@ -139,47 +139,47 @@ def columns_of(points: Column, n_axes: int) -> list[Column]:
             f"x must be a tuple of {n_axes} coordinates, or have them on its last axis, "
             f"but has shape {shape}"
         )
-    if points.about and points.about.dims:
-        points = points.described(dims=points.about.dims[:-1])
-    if len(shape) == 1 and points.kind.site.is_host:
+    if points.metadata and points.metadata.dims:
+        points = points.described(dims=points.metadata.dims[:-1])
+    if len(shape) == 1 and points.spec.placement.is_host:
         points = points.described(result="scalar") if points.mask is None else points
     return [points.viewed(lambda xp, array, i=i: array[..., i]) for i in range(n_axes)]  # type: ignore[misc]
 
 
-def on_one_site(columns: Sequence[Column]) -> list[Column]:
+def on_one_device(columns: Sequence[Column]) -> list[Column]:
     """That of the first which is not in NumPy. No value is rounded on its way there."""
-    sites = {column.kind.site for column in columns}
-    if len(sites) == 1 or all(site.is_host for site in sites):
+    placements = {column.spec.placement for column in columns}
+    if len(placements) == 1 or all(placement.is_host for placement in placements):
         return list(columns)
-    foreign = [column.kind.site for column in columns if not column.kind.site.is_host]
-    site = next((each for each in foreign if each.place == "lazy"), foreign[0])
-    return [moved(column, site, f"x[{i}]", exactly=True) for i, column in enumerate(columns)]
+    foreign = [column.spec.placement for column in columns if not column.spec.placement.is_host]
+    placement = next((each for each in foreign if each.place == "lazy"), foreign[0])
+    return [moved(column, placement, f"x[{i}]", exactly=True) for i, column in enumerate(columns)]
 
 
-def moved(column: Column, site: Site, argument: str, *, exactly: bool = False) -> Column:
-    own = column.kind.site
-    if own is site or (own.is_host and site.is_host):
+def moved(column: Column, placement: Placement, argument: str, *, exactly: bool = False) -> Column:
+    own = column.spec.placement
+    if own is placement or (own.is_host and placement.is_host):
         return column
     if own.place == "lazy":
-        return moved(computed(column, argument), site, argument, exactly=exactly)
-    column, dtype = column.whole(), column.kind.dtype
-    if site.place == "lazy" and column.mask is not None:
-        return array_column(site.put(np.ma.MaskedArray(to_host(column.values), column.mask)))
-    if exactly and dtype.kind == "f" and dtype.itemsize > 4 and site.dtype(dtype.name) is None:
+        return moved(computed(column, argument), placement, argument, exactly=exactly)
+    column, dtype = column.whole(), column.spec.dtype
+    if placement.place == "lazy" and column.mask is not None:
+        return array_column(placement.put(np.ma.MaskedArray(to_host(column.values), column.mask)))
+    if exactly and dtype.kind == "f" and dtype.itemsize > 4 and placement.dtype(dtype.name) is None:
         host = to_host(column.values)
         with np.errstate(over="ignore"):
             if not np.array_equal(host.astype(np.float32), host, equal_nan=True):
                 raise TypeError(
-                    f"{argument} is {dtype.name}, which {site.library.name} would round"
+                    f"{argument} is {dtype.name}, which {placement.library.name} would round"
                 )
-    result = array_column(site.move(column.values, argument), column.mask)
-    result.about = column.about
+    result = array_column(placement.move(column.values, argument), column.mask)
+    result.metadata = column.metadata
     return result
 
 
 def in_one_shape(columns: list[Column], *, broadcast: bool) -> tuple[list[Column], tuple[int, ...]]:
     """Named dimensions are aligned first. Lazy columns are left for their chunks to broadcast."""
-    if named := [each.about.dims for each in columns if each.about and each.about.dims]:
+    if named := [each.metadata.dims for each in columns if each.metadata and each.metadata.dims]:
         dims = tuple(
             dict.fromkeys(name for own in sorted(named, key=len, reverse=True) for name in own)
         )
@@ -208,7 +208,7 @@ def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | Non
 
 
 def _broadcast(column: Column, shape: tuple[int, ...]) -> Column:
-    if column.values.shape == shape or column.kind.site.place == "lazy":
+    if column.values.shape == shape or column.spec.placement.place == "lazy":
         return column
     return column.viewed(lambda xp, array: xp.broadcast_to(array, shape))
 
@@ -216,21 +216,21 @@ def _broadcast(column: Column, shape: tuple[int, ...]) -> Column:
 def read_operand(job: Job, value: Any, argument: str) -> Column:
     """Weights or values, with one for each entry of the job."""
     column = read_column(value, argument)
-    if column.kind.dtype.kind not in "biuf":
-        raise TypeError(f"{argument} must hold real numbers, not {column.kind.dtype.name}")
+    if column.spec.dtype.kind not in "biuf":
+        raise TypeError(f"{argument} must hold real numbers, not {column.spec.dtype.name}")
     return fitted_operand(job, column, argument)
 
 
 def fitted_operand(job: Job, column: Column, argument: str = "weights") -> Column:
-    kind = column.kind
-    if kind.site is job.kinds[0].site and column.values.shape == job.shape:
-        if column.about is None and job.feature_axis == -1:
+    spec = column.spec
+    if spec.placement is job.specs[0].placement and column.values.shape == job.shape:
+        if column.metadata is None and job.feature_axis == -1:
             return column
-    if kind.site.place == "lazy" and job.site.place != "lazy":
-        if not (column.about and column.about.result == "computed"):
+    if spec.placement.place == "lazy" and job.placement.place != "lazy":
+        if not (column.metadata and column.metadata.result == "computed"):
             raise TypeError(f"{argument} is a Dask array, so x must be one too")
-    dims = next((c.about.dims for c in job.columns if c.about and c.about.dims), None)
-    if dims is not None and column.about and column.about.dims is not None:
+    dims = next((c.metadata.dims for c in job.columns if c.metadata and c.metadata.dims), None)
+    if dims is not None and column.metadata and column.metadata.dims is not None:
         column = aligned(column, dims, list(job.columns), argument)
         if job.side_by_side:
             column = column.viewed(lambda xp, array: array[..., None])
@@ -245,5 +245,5 @@ def fitted_operand(job: Job, column: Column, argument: str = "weights") -> Colum
 
 
 def placed_operand(job: Job, column: Column, argument: str) -> Column:
-    with job.site.context():
-        return _broadcast(moved(column, job.site, argument), job.shape)
+    with job.placement.context():
+        return _broadcast(moved(column, job.placement, argument), job.shape)

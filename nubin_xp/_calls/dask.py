@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.sites import Site, site_of
+from .._arrays.placement import Placement, placement_of
 from .._arrays.typing import Array
 from .._config import Settings
 from .._inputs.column import Column
-from .._inputs.door import read_array
+from .._inputs.readers import read_array
 from .._jobs.job import Index, Interpolate, Job, Lookup, Reduce, Route, Sink
 from .._jobs.reductions import Count, Reduction, State, merge_all
-from .columns import check_meanings, in_one_shape, on_one_site, placed_operand
+from .columns import check_meanings, in_one_shape, on_one_device, placed_operand
 from .results import with_mask, wrap_state
 
 
@@ -37,7 +37,7 @@ class _ChunkTask:
 
     def job(self, chunks: tuple[Array, ...]) -> Job:
         n_columns = len(self.binnings)
-        columns = on_one_site([read_array(each, "x") for each in chunks[:n_columns]])
+        columns = on_one_device([read_array(each, "x") for each in chunks[:n_columns]])
         columns, shape = in_one_shape(columns, broadcast=True)
         job = Job(self.binnings, tuple(columns), shape)
         check_meanings(job)
@@ -55,7 +55,7 @@ class _ChunkTask:
             weights, values = (next(placed) if present else None for present in has)
             return Reduce(reduction, weights, values, kept)
         table, starts, dtype, ends = self.options
-        values = read_array(job.site.put(table), "values")
+        values = read_array(job.placement.put(table), "values")
         if self.operation is Lookup:
             return Lookup(values, starts, ends)
         return Interpolate(values, starts, dtype, ends, False)
@@ -68,15 +68,15 @@ def _map_chunk(task: Any, *chunks: Array) -> Array:
 
 def _reduce_chunk(task: Any, *chunks: Array) -> Array:
     job = task.item().job(chunks)
-    packed = _packed(wrap_state(job, task.item().execute(job)), job.sink.reduction, job.site)
+    packed = _packed(wrap_state(job, task.item().execute(job)), job.sink.reduction, job.placement)
     return packed[
         tuple(slice(None) if axis in job.sink.kept else None for axis in range(len(job.shape)))
     ]
 
 
-def _packed(state: State, reduction: Reduction, site: Site) -> Array:
+def _packed(state: State, reduction: Reduction, placement: Placement) -> Array:
     """Dask reduces arrays, so the fields go on a last axis. float64 holds any count."""
-    return site.xp.stack([state[name] for name in _fields(reduction)], axis=-1)
+    return placement.xp.stack([state[name] for name in _fields(reduction)], axis=-1)
 
 
 def _fields(reduction: Reduction) -> tuple[str, ...]:
@@ -90,11 +90,13 @@ class _Merge:
     def __call__(self, parts: Any, axis: tuple[int, ...], keepdims: bool) -> Array:
         if parts.size == 0:  # Dask is asking for the type of the result.
             return parts
-        site, fields = site_of(parts), _fields(self.reduction)
+        placement, fields = placement_of(parts), _fields(self.reduction)
         rest = [n for i, n in enumerate(parts.shape) if i not in axis]
-        rows = site.xp.moveaxis(parts, axis, range(len(axis))).reshape(-1, *rest)
+        rows = placement.xp.moveaxis(parts, axis, range(len(axis))).reshape(-1, *rest)
         states = ({name: row[..., i] for i, name in enumerate(fields)} for row in rows)
-        merged: Any = _packed(merge_all(self.reduction, states, site), self.reduction, site)
+        merged: Any = _packed(
+            merge_all(self.reduction, states, placement), self.reduction, placement
+        )
         return merged.reshape([1 if i in axis else n for i, n in enumerate(parts.shape)])
 
 
@@ -133,7 +135,7 @@ def lazily(job: Job, execute: Route) -> Any:
         token = type(sink).__name__.lower()
         return da.blockwise(_map_chunk, axes, *operands, meta=meta, align_arrays=False, token=token)
     reduction, counted = sink.reduction, tuple(axis for axis in axes if axis not in sink.kept)
-    dtypes, fields = reduction.dtypes(job.site), _fields(reduction)
+    dtypes, fields = reduction.dtypes(job.placement), _fields(reduction)
     dtype = np.result_type(*dtypes.values())
     lengths = [*(each.width for each in job.binnings), len(fields)]
     new_axes = dict(enumerate(lengths, ndim))

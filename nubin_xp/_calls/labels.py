@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays.typing import HostArray
 from .._inputs.column import Column, host_column
-from .._inputs.door import on_host, read, read_array, reader_module
+from .._inputs.readers import on_host, read, read_array, reader_module
 from .._jobs.job import Job
 from .._prepare.binning import Binning
 from .columns import check_meanings

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays.dtypes import EXACT_IN_FLOAT64, ORDERED_KINDS, DType, promotes_exactly
 from .._arrays.library import Side
-from .._arrays.sites import HOST, Function, Kind
+from .._arrays.placement import HOST, ArraySpec, Function
 from .._arrays.typing import Array, HostArray, HostDType
 from .._config import settings
 from .._engines import native
@@ -31,26 +31,26 @@ DEVICE_COSTS = 2**29, 20_000
 
 
 class Pairing:
-    def __init__(self, edges: Kind, kinds: tuple[Kind, ...], engine: str) -> None:
-        self.is_auto, site = engine == "auto", kinds[0].site
-        for kind in edges, *kinds:
-            if kind.dtype.kind not in ORDERED_KINDS:
-                raise UnreadableError(f"a drop-in cannot order values of {kind.dtype.name}")
-        for kind in kinds:
-            if not are_comparable(edges.dtype.host, kind.dtype.host):
+    def __init__(self, edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> None:
+        self.is_auto, placement = engine == "auto", specs[0].placement
+        for spec in edges, *specs:
+            if spec.dtype.kind not in ORDERED_KINDS:
+                raise UnreadableError(f"a drop-in cannot order values of {spec.dtype.name}")
+        for spec in specs:
+            if not are_comparable(edges.dtype.host, spec.dtype.host):
                 raise TypeError(
-                    f"x of {kind.dtype.host} cannot be compared with edges of {edges.dtype.host}"
+                    f"x of {spec.dtype.host} cannot be compared with edges of {edges.dtype.host}"
                 )
-        self.is_traced = not edges.site.is_readable  # Such edges can only be searched.
+        self.is_traced = not edges.placement.is_readable  # Such edges can only be searched.
         if self.is_traced and engine not in ("auto", "search"):
             raise RuntimeError(f"engine {engine!r} cannot serve this call: the edges are traced")
 
         is_native = (
             engine in ("auto", "native")
-            and all(map(native.reads, kinds))
+            and all(map(native.reads, specs))
             and not native.why_missing()
         )
-        fields = {k.dtype: native.edge_fields(edges.dtype, k.dtype) for k in kinds}
+        fields = {k.dtype: native.edge_fields(edges.dtype, k.dtype) for k in specs}
         # For each dtype of the values, if the kernels can use the edges where they lie.
         self.borrowers: dict[DType, native.BorrowedEdges] = {}
         if is_native and native.reads(edges) and None not in fields.values():
@@ -63,16 +63,19 @@ class Pairing:
         )
         self.form = form_of(frozenset([edges.dtype]), False, True)
         self.costs: tuple[float, int] = NATIVE_COSTS if self.borrows else PORTABLE_COSTS
-        if site.place in ("cuda", "device"):
-            has_kernel = site.place == "cuda" and not driver.why_missing()
+        if placement.place in ("cuda", "device"):
+            has_kernel = placement.place == "cuda" and not driver.why_missing()
             self.costs = DEVICE_COSTS if has_kernel else (math.inf, 0)
-        elif site.place in ("traced", "lazy") or not self.is_auto:
+        elif placement.place in ("traced", "lazy") or not self.is_auto:
             self.costs = 0, 0
         self.has_kernels = is_native
         self.can_search = (
-            self.is_auto and len(kinds) == 1 and edges.site is site and site.place != "traced"
+            self.is_auto
+            and len(specs) == 1
+            and edges.placement is placement
+            and placement.place != "traced"
         )
-        self.is_exact = self.can_search and _searches_exactly(edges, kinds[0])
+        self.is_exact = self.can_search and _searches_exactly(edges, specs[0])
 
     def repays_table(self, n_values: int, n_edges: int) -> bool:
         fixed, each = self.costs
@@ -88,7 +91,7 @@ class Pairing:
             values: Any = edges.values
             n_values = n_values or 1 if self.repays_table(n_values, len(values)) else 0
             binning = Binning((values,), self.form, len(values) + 1, closed, last_closed, n_values)
-            buffer = edges.kind.site.library.buffer(values)  # type: ignore[misc]
+            buffer = edges.spec.placement.library.buffer(values)  # type: ignore[misc]
             sides = closed == "left", last_closed == "left"
             for dtype, borrower in self.borrowers.items():
                 binning.cache[dtype] = borrower.locator(buffer, n_values, *sides)
@@ -102,14 +105,14 @@ class Pairing:
     def order(self, edges: Column, argument: str) -> int:
         """1 if they never fall, else -1 if they never rise, and otherwise or with any NaN, 0."""
         if self.is_read_natively:
-            buffer = edges.kind.site.library.buffer(edges.values)  # type: ignore[misc]
-            return native.kernels().order_of(buffer, edges.kind.dtype.stored_code)
+            buffer = edges.spec.placement.library.buffer(edges.values)  # type: ignore[misc]
+            return native.kernels().order_of(buffer, edges.spec.dtype.stored_code)
         array = host_edges(edges, argument)
         return 1 if is_sorted(array) else -1 if is_sorted(array[::-1]) else 0
 
     def is_exact_for(self, edges: Column, x: Column) -> bool:
         """Whether the library's own search is exact for these sorted edges, and these values."""
-        if self.is_exact or not (self.can_search and x.kind.site is HOST):
+        if self.is_exact or not (self.can_search and x.spec.placement is HOST):
             return self.is_exact
         own, values = np.asarray(edges.values), np.asarray(x.values)
         if own.size == 0 or values.size == 0 or own.dtype.kind in "mM":
@@ -150,24 +153,24 @@ def shortcut_for(edges: Any, x: Any) -> native.BorrowedEdges | None:
 
 @chosen_once
 def _borrower_for(edges: HostDType, x: HostDType, engine: str) -> native.BorrowedEdges | None:
-    kind = HOST.kind(x)
-    return pairing_for(HOST.kind(edges), (kind,), engine).borrowers.get(kind.dtype)
+    spec = HOST.spec(x)
+    return pairing_for(HOST.spec(edges), (spec,), engine).borrowers.get(spec.dtype)
 
 
-def _searches_exactly(edges: Kind, x: Kind) -> bool:
+def _searches_exactly(edges: ArraySpec, x: ArraySpec) -> bool:
     if edges.dtype.kind in "mM":
         units = edges.dtype.host, x.dtype.host
         return units[0] == units[1] or tick_ratio(*units) == (1, 1)
     return bool(
-        x.site.library.searches_exactly(edges.dtype, x.dtype)
+        x.placement.library.searches_exactly(edges.dtype, x.dtype)
         and promotes_exactly(edges.dtype, x.dtype)
     )
 
 
 def by_library(edges: Column, x: Column, side: Side) -> Array:
-    site = x.kind.site
-    with site.context():
-        return site.library.search(edges.values, x.values, side, site.index_dtype)
+    placement = x.spec.placement
+    with placement.context():
+        return placement.library.search(edges.values, x.values, side, placement.index_dtype)
 
 
 def by_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -> HostArray:

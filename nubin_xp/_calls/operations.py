@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
-from .._arrays.sites import Site
-from .._arrays.typing import HostArray, OwnDType
+from .._arrays.placement import Placement
+from .._arrays.typing import HostArray, LibraryDType
 from .._config import settings
 from .._inputs.column import Column, host_column
 from .._jobs.job import SLOT_RANGE, Index, Interpolate, Job, Lookup, Missing, Reduce
@@ -32,7 +32,7 @@ def index(
         if dtype is not None and describe(any_dtype(dtype)).name != describe(out.dtype).name:
             raise ValueError(f"dtype is {dtype}, but out has dtype {out.dtype}")
     named = out.dtype if out is not None else dtype if dtype is None else any_dtype(dtype)
-    sink, most = _index_sink(job.kinds[0].site, named, nan, "dtype" if out is None else "out")
+    sink, most = _index_sink(job.specs[0].placement, named, nan, "dtype" if out is None else "out")
     last_code = job.width - (nan != "own")
     if offsets is not None:
         starts = code_starts(offsets, nan)
@@ -42,7 +42,7 @@ def index(
     job.sink, job.settings = sink, settings()
     if type(nan) is int and nan not in SLOT_RANGE:  # So wide a code is looked up.
         host = describe(sink.dtype).host
-        slots = values_at(job.site, host_column(np.arange(job.width, dtype=host)), sink.dtype)
+        slots = values_at(job.placement, host_column(np.arange(job.width, dtype=host)), sink.dtype)
         job.sink = Lookup(slots, None, np.array(nan, host))
     return wrap_result(job, execute(job), out)
 
@@ -63,14 +63,16 @@ def code_starts(binning: Binning, nan: Missing) -> HostArray:
 
 
 @functools.lru_cache(maxsize=512)
-def _index_sink(site: Site, dtype: OwnDType, nan: Missing, argument: str) -> tuple[Index, int]:
+def _index_sink(
+    placement: Placement, dtype: LibraryDType, nan: Missing, argument: str
+) -> tuple[Index, int]:
     """The sink, and the greatest code that it can write."""
-    described = describe(site.index_dtype if dtype is None else dtype)
+    described = describe(placement.index_dtype if dtype is None else dtype)
     check_holds_codes(described, 0, nan, argument)
-    if argument == "dtype" and not (site.is_host and isinstance(dtype, np.dtype)):
-        dtype = site.dtype(described.name)
+    if argument == "dtype" and not (placement.is_host and isinstance(dtype, np.dtype)):
+        dtype = placement.dtype(described.name)
         if dtype is None:
-            raise ValueError(f"dtype {described.name} is not available in {site.library.name}")
+            raise ValueError(f"dtype {described.name} is not available in {placement.library.name}")
     return Index(dtype, nan), min(integer_range(described.host)[1], SLOT_RANGE[-1])
 
 
@@ -94,39 +96,43 @@ def lookup(job: Job, values: Values, fill: Any = None, out: Any = None) -> Any:
     if out is not None:
         take_out(job, out)
         check_apart_from_values(out, values.given)
-    table = values_at(job.kinds[0].site, values.flat, None if out is None else out.dtype)
-    fill = None if fill is None else checked_fill(fill, table.kind.dtype)
+    table = values_at(job.specs[0].placement, values.flat, None if out is None else out.dtype)
+    fill = None if fill is None else checked_fill(fill, table.spec.dtype)
     job.sink, job.settings = Lookup(table, values.starts, fill), settings()
     return wrap_result(job, execute(job), out)
 
 
 def interpolate(
-    job: Job, values: Values, left: Any, right: Any, fill: Any, out: Any, dtype: OwnDType = None
+    job: Job, values: Values, left: Any, right: Any, fill: Any, out: Any, dtype: LibraryDType = None
 ) -> Any:
     """The job's binnings are closed on the left. `dtype` overrides that of the values."""
-    site, table = job.kinds[0].site, values.flat
-    if table.kind.dtype.kind == "c":
-        raise TypeError(f"values must be real numbers, not {table.kind.dtype.name}")
+    placement, table = job.specs[0].placement, values.flat
+    if table.spec.dtype.kind == "c":
+        raise TypeError(f"values must be real numbers, not {table.spec.dtype.name}")
     if out is not None:
         take_out(job, out)
         check_apart_from_values(out, values.given)
         if describe(dtype := out.dtype).kind != "f":
             raise TypeError(f"out must be of a float dtype, not {describe(dtype).name}")
-    table = values_at(site, table, None)
+    table = values_at(placement, table, None)
     if dtype is None:
-        dtype = table.kind.own_dtype if table.kind.dtype.kind == "f" else site.widest("float")
+        dtype = (
+            table.spec.library_dtype if table.spec.dtype.kind == "f" else placement.widest("float")
+        )
     missing = _real(fill, dtype, "fill")
     missing = math.nan if missing is None else missing
     ends = _real(left, dtype, "left"), _real(right, dtype, "right"), missing
     has_gradient = False
-    if not site.is_host:
-        has_gradient = any(site.library.carries_gradient(c.values) for c in (table, *job.columns))
+    if not placement.is_host:
+        has_gradient = any(
+            placement.library.carries_gradient(c.values) for c in (table, *job.columns)
+        )
     job.sink = Interpolate(table, values.starts, dtype, ends, has_gradient)
     job.settings = settings()
     return wrap_result(job, execute(job), out)
 
 
-def _real(number: Any, dtype: OwnDType, argument: str) -> float | None:
+def _real(number: Any, dtype: LibraryDType, argument: str) -> float | None:
     return None if number is None else checked_fill(number, describe(dtype), argument).item()
 
 
@@ -136,8 +142,8 @@ def count(job: Job, weights: Any = None, axis: Any = None, *, by_feature: bool =
 
 
 def count_with(job: Job, weights: Column | None, kept: tuple[int, ...] = ()) -> Any:
-    site = job.kinds[0].site
-    job.sink = Reduce(count_for(weights and weights.kind.dtype, site), weights, None, kept)
+    placement = job.specs[0].placement
+    job.sink = Reduce(count_for(weights and weights.spec.dtype, placement), weights, None, kept)
     job.settings = settings()
     return wrap_state(job, execute(job))["total"]
 

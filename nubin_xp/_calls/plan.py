@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.dtypes import any_dtype, check_ordered, describe
-from .._arrays.sites import HOST, Kind
+from .._arrays.placement import HOST, ArraySpec
 from .._arrays.typing import HostArray
 from .._config import settings
 from .._engines import native, portable
@@ -35,17 +35,17 @@ class Plan(NamedTuple):
 def describe_plan(binning: Binning, dtype: Any) -> Plan:
     own = any_dtype(dtype)
     check_ordered(described := describe(own), "dtype")
-    kind = Kind(HOST, own)
+    spec = ArraySpec(HOST, own)
     nothing: HostArray = np.empty(0)
-    check_dtypes(Job((binning,), (Column(nothing, kind),), (0,)))
-    if settings().engine in ("auto", "native") and native.reads(kind) and not native.why_missing():
+    check_dtypes(Job((binning,), (Column(nothing, spec),), (0,)))
+    if settings().engine in ("auto", "native") and native.reads(spec) and not native.why_missing():
         locator = binning.cache.get(described) or native.make_locator(binning, described)
         logarithmic, n_cells, fullest, n_levels, size = locator.plan()
         engine, then = "native", "searched in registers" if n_levels == 0 else "one load"
         if n_levels and fullest > 1:
             then = f"one load, then a tree of depth {n_levels} if it is crowded"
     else:
-        table = portable.table_for(binning, kind)
+        table = portable.table_for(binning, spec)
         logarithmic, n_cells = table.grids[0].logarithmic, table.grids[0].last_cell + 1
         in_turn = portable.compares_in_turn(binning, HOST)
         engine, fullest, size = "portable", table.fullest, table.nbytes

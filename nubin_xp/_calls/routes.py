@@ -28,14 +28,14 @@ def execute(job: Job) -> Any:
 
 
 def route_for(job: Job) -> Route:
-    key = job.forms, job.kinds, job.side_by_side, job.sink.need, job.settings.engine
+    key = job.forms, job.specs, job.side_by_side, job.sink.need, job.settings.engine
     return _routes.get(key) or _new_route(job, key)
 
 
 def _new_route(job: Job, key: Hashable) -> Route:
     check_dtypes(job)
     need, engine = Need(*job.sink.need), job.settings.engine
-    route, is_lasting = _choose(Signature(job.forms, job.kinds, job.side_by_side, need, engine))
+    route, is_lasting = _choose(Signature(job.forms, job.specs, job.side_by_side, need, engine))
     if is_lasting:
         if len(_routes) >= _MOST_ROUTES:
             _routes.clear()
@@ -44,20 +44,20 @@ def _new_route(job: Job, key: Hashable) -> Route:
 
 
 def check_dtypes(job: Job) -> None:
-    for position, (form, kind) in enumerate(zip(job.forms, job.kinds, strict=True)):
+    for position, (form, spec) in enumerate(zip(job.forms, job.specs, strict=True)):
         argument = job.argument(position)
-        check_ordered(kind.dtype, argument)
+        check_ordered(spec.dtype, argument)
         for edges in form.dtypes:
-            if not are_comparable(edges.host, kind.dtype.host):
+            if not are_comparable(edges.host, spec.dtype.host):
                 raise TypeError(
-                    f"{argument} of {kind.dtype.host} cannot be compared with edges of {edges.host}"
+                    f"{argument} of {spec.dtype.host} cannot be compared with edges of {edges.host}"
                 )
 
 
 def _choose(signature: Signature) -> tuple[Route, bool]:
     """The route, and whether it may be kept."""
-    site, kinds = signature.site, (*signature.kinds, *signature.need.operands)
-    places = {kind.site.place for kind in kinds}
+    placement, specs = signature.placement, (*signature.specs, *signature.need.operands)
+    places = {spec.placement.place for spec in specs}
     by_column = functools.partial(splitting.by_column, execute=execute)
     if "lazy" in places:
         lazily = functools.partial(dask.lazily, execute=execute)
@@ -68,11 +68,11 @@ def _choose(signature: Signature) -> tuple[Route, bool]:
         return by_column if signature.side_by_side else by_rows, True
     unfused = by_column if signature.side_by_side else composed(signature, engine.finder)
     route = engine.fused(signature, unfused)
-    if site.library.context is None:
+    if placement.library.context is None:
         return route, is_lasting
 
     def in_context(job: Job) -> Any:
-        with site.context():
+        with placement.context():
             return route(job)
 
     return in_context, is_lasting
@@ -84,14 +84,14 @@ def choose_engine(signature: Signature) -> tuple[Engine, bool]:
         if refusal := ENGINES[name].refusal(signature):
             raise RuntimeError(f"engine {name!r} cannot serve this call: {refusal.reason}")
         return ENGINES[name], True
-    places = {kind.site.place for kind in signature.kinds}
+    places = {spec.placement.place for spec in signature.specs}
     wants_table = any(form.wants_table for form in signature.forms)
     if "traced" in places:
         return ENGINES["portable"], True
     if places <= {"cpu", "chunked"}:
         if ENGINES["native"].refusal(signature) is None:
             return ENGINES["native"], True
-        if all(map(native.reads, signature.kinds)):
+        if all(map(native.reads, signature.specs)):
             native.warn_if_missing()
         return ENGINES["portable" if wants_table else "search"], True
     refusal = ENGINES["cuda"].refusal(signature) if wants_table else None

@@ -9,8 +9,8 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
-from .._arrays.sites import Site
-from .._arrays.typing import Array, OwnDType
+from .._arrays.placement import Placement
+from .._arrays.typing import Array, LibraryDType
 from .._config import settings
 from .._engines import native
 from .._inputs.column import Column
@@ -90,9 +90,9 @@ def count(binning: Binning, x: Any, weights: Any, axis: Any) -> Any:
 
 def _is_as_given(column: Column, array: Any) -> bool:
     """Whether any array of this type would be read as it is. A subclass could differ each time."""
-    site = column.kind.site
-    is_own_type = type(array).__module__.startswith(site.library.name)
-    return column.values is array and is_own_type and site.place == "cpu"
+    placement = column.spec.placement
+    is_own_type = type(array).__module__.startswith(placement.library.name)
+    return column.values is array and is_own_type and placement.place == "cpu"
 
 
 def _is_plain(job: Job, x: Any, out: Any) -> bool:
@@ -118,17 +118,17 @@ class _Bound:
 
     def __init__(self, job: Job) -> None:
         binning, column = job.binnings[0], job.columns[0]
-        self.site: Site = job.site
-        self.library, self.kernels = self.site.library, native.kernels()
+        self.placement: Placement = job.placement
+        self.library, self.kernels = self.placement.library, native.kernels()
         self.buffer: Any = self.library.buffer
-        self.locator = binning.cache[column.kind.dtype]
+        self.locator = binning.cache[column.spec.dtype]
         self.where = self.library.where(column.values)
-        self.most_bytes = native.SMALL * column.kind.dtype.itemsize
+        self.most_bytes = native.SMALL * column.spec.dtype.itemsize
 
     def takes_operand(self, array: Array) -> bool:
         return self.library.where(array) == self.where and not self.library.carries_gradient(array)
 
-    def output(self, x: Any, out: Any, dtype: OwnDType, values: Array | None = None) -> Any:
+    def output(self, x: Any, out: Any, dtype: LibraryDType, values: Array | None = None) -> Any:
         """None if the call is declined."""
         library = self.library
         if library.where(x) != self.where or x.nbytes >= self.most_bytes:
@@ -163,29 +163,33 @@ def _for_index(job: Job, has_out: bool) -> Shortcut:
             kernel(((locator, buffer(x), None),), False, buffer(out), missing, starts, 1)
         return out
 
-    return on_host if bound.site.is_host and not has_out else anywhere
+    return on_host if bound.placement.is_host and not has_out else anywhere
 
 
 def _for_dict(job: Job) -> Shortcut:
-    bound, sink, site = _Bound(job), job.sink, job.site
+    bound, sink, placement = _Bound(job), job.sink, job.placement
     dtype, missing, starts = sink.dtype, sink.missing, sink.starts
-    where, buffer = site.library.where, bound.buffer
+    where, buffer = placement.library.where, bound.buffer
     features = [
-        (name, type(column.values), column.kind.own_dtype, binning.cache[column.kind.dtype])
+        (name, type(column.values), column.spec.library_dtype, binning.cache[column.spec.dtype])
         for name, binning, column in zip(job.names or (), job.binnings, job.columns, strict=True)
     ]
 
     def shortcut(x: dict[Any, Any], out: None, _: None) -> Any:
         columns = []
-        for name, kind, own_dtype, locator in features:
+        for name, spec, library_dtype, locator in features:
             array = x[name]
-            if type(array) is not kind or array.dtype != own_dtype or where(array) != bound.where:
+            if (
+                type(array) is not spec
+                or array.dtype != library_dtype
+                or where(array) != bound.where
+            ):
                 return None
             columns.append((locator, buffer(array), None))
         shape = (*array.shape, len(features))
         if math.prod(shape) >= native.SMALL:
             return None
-        slots = site.library.empty(shape, dtype, site.device, len(shape) == 2)
+        slots = placement.library.empty(shape, dtype, placement.device, len(shape) == 2)
         bound.kernels.index(tuple(columns), True, buffer(slots), missing, starts, 1)
         return slots
 
@@ -206,16 +210,16 @@ def _for_lookup(job: Job) -> Shortcut:
 
 
 def _for_count(job: Job) -> Shortcut:
-    bound, shape, site = _Bound(job), job.totals_shape(), job.site
-    dtype, buffer = job.sink.reduction.dtypes(site)["total"], bound.buffer
-    code = job.sink.weights.kind.dtype.stored_code if job.sink.weights else 0
+    bound, shape, placement = _Bound(job), job.totals_shape(), job.placement
+    dtype, buffer = job.sink.reduction.dtypes(placement)["total"], bound.buffer
+    code = job.sink.weights.spec.dtype.stored_code if job.sink.weights else 0
 
     def shortcut(x: Any, _: None, weights: Array | None) -> Any:
-        if site.library.where(x) != bound.where or x.nbytes >= bound.most_bytes:
+        if placement.library.where(x) != bound.where or x.nbytes >= bound.most_bytes:
             return None
         if weights is not None and not bound.takes_operand(weights):
             return None
-        totals = site.library.zeros(shape, dtype, site.device)
+        totals = placement.library.zeros(shape, dtype, placement.device)
         operand = None if weights is None else (buffer(weights), code, None)
         bound.kernels.count(((bound.locator, buffer(x), None),), operand, 0, buffer(totals), 1)
         return totals

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from .._arrays.sites import HOST, Site
+from .._arrays.placement import HOST, Placement
 from .._arrays.typing import Array
 from .._engines.composed import assign
 from .._inputs.column import Column, row_ranges
@@ -35,20 +35,22 @@ def by_rows(job: Job, execute: Route) -> Any:
 
 def by_column(job: Job, execute: Route) -> Any:
     """For columns that stand side by side."""
-    site, sink = job.site, job.sink
+    placement, sink = job.placement, job.sink
     if isinstance(sink, Reduce):
         return _reduce_by_column(job, execute)
     out, parts = job.out, enumerate(zip(job.binnings, job.columns, strict=True))
-    if site.is_host:
+    if placement.is_host:
         if out is None:
-            out = site.library.empty(job.shape, sink.dtype, site.device, len(job.shape) == 2)
+            out = placement.library.empty(
+                job.shape, sink.dtype, placement.device, len(job.shape) == 2
+            )
         for i, (binning, column) in parts:
             execute(job.part((binning,), (column,), _sink_of(sink, i), out[..., i]))
         return out
     results = [execute(job.part((b,), (c,), _sink_of(sink, i))) for i, (b, c) in parts]
-    stacked = site.xp.stack(results, axis=-1)
+    stacked = placement.xp.stack(results, axis=-1)
     if out is not None:
-        assign(out, (), stacked, site)
+        assign(out, (), stacked, placement)
     return stacked if out is None else out
 
 
@@ -64,7 +66,7 @@ def _sink_of(sink: Index | Lookup | Interpolate, feature: int) -> Sink:
 
 
 def _reduce_by_column(job: Job, execute: Route) -> State:
-    sink, site, last = job.sink, job.site, len(job.shape) - 1
+    sink, placement, last = job.sink, job.placement, len(job.shape) - 1
     kept = tuple(axis for axis in sink.kept if axis != last)
 
     def states() -> Iterator[State]:
@@ -73,10 +75,12 @@ def _reduce_by_column(job: Job, execute: Route) -> State:
             yield execute(job.part((binning,), (column,), own))
 
     if last not in sink.kept:
-        return merge_all(sink.reduction, states(), site)
+        return merge_all(sink.reduction, states(), placement)
     found = list(states())
     return {
-        name: site.xp.stack([_padded(each[name], job.width, site) for each in found], axis=-2)
+        name: placement.xp.stack(
+            [_padded(each[name], job.width, placement) for each in found], axis=-2
+        )
         for name in found[0]
     }
 
@@ -88,10 +92,10 @@ def _at_column(operand: Column, i: int) -> Column:
     return operand.viewed(lambda xp, array: array[..., i if array.shape[-1] > 1 else 0])
 
 
-def _padded(totals: Array, width: int, site: Site) -> Array:
+def _padded(totals: Array, width: int, placement: Placement) -> Array:
     if totals.shape[-1] == width:
         return totals
-    zeros = site.library.zeros(
-        (*totals.shape[:-1], width - totals.shape[-1]), totals.dtype, site.device
+    zeros = placement.library.zeros(
+        (*totals.shape[:-1], width - totals.shape[-1]), totals.dtype, placement.device
     )
-    return site.xp.concat([totals, zeros], axis=-1)
+    return placement.xp.concat([totals, zeros], axis=-1)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.dtypes import DType, describe, integer_range
-from .._arrays.sites import HOST, Site, to_host
-from .._arrays.typing import HostArray, OwnDType
+from .._arrays.placement import HOST, Placement, to_host
+from .._arrays.typing import HostArray, LibraryDType
 from .._inputs.column import Column, array_column, host_column
-from .._inputs.door import on_host, read_array
+from .._inputs.readers import on_host, read_array
 from .._prepare.binning import Binning
 from .columns import moved
 
@@ -47,8 +47,8 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
             f"values must have a row for each of {n_features} features and at least "
             f"{least} columns, but has shape {shape}"
         )
-    with table.kind.site.context():
-        flat = Column(table.kind.site.xp.reshape(table.values, (-1,)), table.kind)
+    with table.spec.placement.context():
+        flat = Column(table.spec.placement.xp.reshape(table.values, (-1,)), table.spec)
     return Values(flat, _even_starts(int(shape[0]), int(shape[1])), table)
 
 
@@ -66,10 +66,10 @@ def _even_starts(n_features: int, width: int) -> HostArray:
 
 def numeric(values: Any) -> Column:
     column = read_array(values, "values")
-    if column.kind.site.place == "lazy":
+    if column.spec.placement.place == "lazy":
         column = on_host(column, "values")
-    if column.kind.dtype.kind not in "biufc":
-        raise TypeError(f"values must be numeric or bool, not {column.kind.dtype.name}")
+    if column.spec.dtype.kind not in "biufc":
+        raise TypeError(f"values must be numeric or bool, not {column.spec.dtype.name}")
     if column.mask is not None and column.mask.any():
         raise ValueError("values must not be masked or null")
     return column
@@ -91,30 +91,32 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, each: str) 
                 f"values[{feature}] must be 1-D with {edges.size + beyond_edges} entries, one for "
                 f"each {each}, but has shape {shape}"
             )
-    site = rows[0].kind.site
-    with site.context():
-        flat = array_column(site.xp.concat([moved(row, site, "values").values for row in rows]))
+    placement = rows[0].spec.placement
+    with placement.context():
+        flat = array_column(
+            placement.xp.concat([moved(row, placement, "values").values for row in rows])
+        )
     starts = (
         _even_starts(len(rows), shapes[0][0]) if is_padded else binning.starts(beyond_edges)[:-1]
     )
     return Values(flat, starts, flat)
 
 
-def values_at(site: Site, table: Column, dtype: OwnDType | None) -> Column:
+def values_at(placement: Placement, table: Column, dtype: LibraryDType | None) -> Column:
     """The table at the site of x, in the CPU's byte order or else in the dtype of `out`."""
-    own = table.kind
-    if own.site is site and (
-        own.own_dtype == dtype if dtype is not None else not own.dtype.swapped
+    own = table.spec
+    if own.placement is placement and (
+        own.library_dtype == dtype if dtype is not None else not own.dtype.swapped
     ):
         return table
-    site = HOST if site.place in ("lazy", "chunked") else site
+    placement = HOST if placement.place in ("lazy", "chunked") else placement
     if dtype is not None and describe(dtype) is not own.dtype:
         _check_fit(table, describe(dtype))
-    with site.context():
-        table = moved(on_host(table, "values") if own.dtype.swapped else table, site, "values")
+    with placement.context():
+        table = moved(on_host(table, "values") if own.dtype.swapped else table, placement, "values")
         if dtype is None:
             return table
-        return array_column(site.xp.astype(table.values, dtype, copy=False))
+        return array_column(placement.xp.astype(table.values, dtype, copy=False))
 
 
 def checked_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
@@ -123,7 +125,7 @@ def checked_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
         return _plain_fill(repr(fill), fill if fill == fill else math.nan, dtype, argument)
     if not isinstance(fill, numbers.Number):
         column = read_array(fill, argument)
-        if column.values.ndim != 0 or column.kind.dtype.kind not in "biufc":
+        if column.values.ndim != 0 or column.spec.dtype.kind not in "biufc":
             raise TypeError(f"{argument} must be a number, not {fill!r}")
         fill = to_host(column.values)[()]
     return _converted(fill, dtype, argument)
@@ -150,7 +152,7 @@ def _check_fit(table: Column, dtype: DType) -> None:
     """Floats may round on their way into `out`, but no value may wrap or be cut off."""
     if dtype.kind not in "biufc":
         raise TypeError(f"out must be numeric or bool, not {dtype.name}")
-    own = table.kind.dtype
+    own = table.spec.dtype
     if not np.can_cast(own.host, dtype.host) and not _holds(dtype, to_host(table.values)):
         raise ValueError(f"out of dtype {dtype.name} cannot hold values of dtype {own.name}")
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.dtypes import integer_range
-from .._arrays.sites import Kind, Site
+from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostArray, HostDType
 from .._jobs.job import Missing
 from .._prepare.binning import Binning
-from .._prepare.rounding import as_keys
+from .._prepare.rounding import ordered_bits
 
 NAT = -(2**63)
 
@@ -22,58 +22,64 @@ class Fixes(NamedTuple):
     zero_slot: Array | None  # None unless flush-to-zero could mislead a compare with zero.
 
 
-def per_feature(binning: Binning, site: Site, numbers: Any, dtype: Any = np.intp) -> Array:
+def per_feature(
+    binning: Binning, placement: Placement, numbers: Any, dtype: Any = np.intp
+) -> Array:
     """One number for each feature, in a shape that broadcasts against x."""
-    return site.put(np.array(numbers, dtype).reshape((-1,) if binning.per_feature else ()))
+    return placement.put(np.array(numbers, dtype).reshape((-1,) if binning.per_feature else ()))
 
 
-def compares_keys(kind: Kind) -> bool:
-    return kind.dtype.itemsize >= 4 and kind.site.library.lacks_operators(kind.own_dtype)
+def compares_bits(spec: ArraySpec) -> bool:
+    return spec.dtype.itemsize >= 4 and spec.placement.library.lacks_operators(spec.library_dtype)
 
 
-def placed_thresholds(thresholds: HostArray, kind: Kind) -> Array:
-    return kind.site.put(as_keys(thresholds) if compares_keys(kind) else thresholds)
+def placed_thresholds(thresholds: HostArray, spec: ArraySpec) -> Array:
+    return spec.placement.put(ordered_bits(thresholds) if compares_bits(spec) else thresholds)
 
 
-def widened(x: Any, kind: Kind, dtype: HostDType) -> Array:
+def widened(x: Any, spec: ArraySpec, dtype: HostDType) -> Array:
     """x in the dtype of the thresholds."""
-    if kind.site.is_host:
+    if spec.placement.is_host:
         x = x.astype(dtype, copy=False)
         return x.view(np.int64) if dtype.kind in "mM" else x
-    return kind.site.xp.astype(x, kind.site.dtype(dtype.name), copy=False)
+    return spec.placement.xp.astype(x, spec.placement.dtype(dtype.name), copy=False)
 
 
-def comparable(wide: Array, kind: Kind) -> Array:
+def comparable(wide: Array, spec: ArraySpec) -> Array:
     """Widened values, in a form that their library can compare with `placed_thresholds`."""
-    if not compares_keys(kind):
+    if not compares_bits(spec):
         return wide
-    signed = np.dtype(f"i{kind.dtype.itemsize}")
-    return kind.site.xp.astype(wide, kind.site.dtype(signed.name)) ^ integer_range(signed)[0]
+    signed = np.dtype(f"i{spec.dtype.itemsize}")
+    return (
+        spec.placement.xp.astype(wide, spec.placement.dtype(signed.name)) ^ integer_range(signed)[0]
+    )
 
 
 def fixed_up(
     slots: Array,
     wide: Any,
     mask: HostArray | None,
-    kind: Kind,
+    spec: ArraySpec,
     fixes: Fixes,
     missing: Missing,
     *,
     nan_is_last: bool = False,
 ) -> Array:
     """With zeros and missing values in their slots. `nan_is_last` if NaN has that one already."""
-    site, xp = kind.site, kind.site.xp
+    placement, xp = spec.placement, spec.placement.xp
     # Looking costs the CPU far less than selecting, but would make a device sync.
-    can_look = site.place == "cpu" and site.library.buffer is not None and 0 not in wide.shape
+    can_look = (
+        placement.place == "cpu" and placement.library.buffer is not None and 0 not in wide.shape
+    )
     if fixes.zero_slot is not None:
         # The threshold of an edge at zero is subnormal, and a flushed compare takes it for zero.
         is_zero = wide == 0
         if not can_look or is_zero.any():
             slots = xp.where(is_zero, xp.astype(fixes.zero_slot, slots.dtype, copy=False), slots)
-    absent = None if mask is None else site.put(mask)
-    if kind.dtype.kind in "mM":
+    absent = None if mask is None else placement.put(mask)
+    if spec.dtype.kind in "mM":
         absent = wide == NAT if absent is None else absent | (wide == NAT)
-    elif kind.dtype.kind == "f" and not (nan_is_last and missing is None):
+    elif spec.dtype.kind == "f" and not (nan_is_last and missing is None):
         if not can_look or math.isnan(wide.max()):
             absent = xp.isnan(wide) if absent is None else absent | xp.isnan(wide)
     if absent is None:

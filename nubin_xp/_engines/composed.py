@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._arrays.sites import Site
+from .._arrays.placement import Placement
 from .._arrays.typing import Array, HostArray
 from .._inputs.column import Column
 from .._jobs.job import Index, Interpolate, Job, Lookup, Missing, Reduce, Route, Signature
@@ -24,19 +24,21 @@ ByChunk: TypeAlias = Callable[[Chunk], Array]
 
 
 def composed(signature: Signature, finder: Finder) -> Route:
-    site = signature.site
+    placement = signature.placement
     maps: dict[type, Any] = {Index: _index, Lookup: _lookup, Interpolate: _interpolate}
     mapper = maps.get(signature.need.operation)
-    in_chunks = site.place == "cpu" and not signature.need.has_gradient
-    limit = site.library.chunk_size if in_chunks else None
-    if any(each.site.place == "traced" for each in (*signature.kinds, *signature.need.operands)):
+    in_chunks = placement.place == "cpu" and not signature.need.has_gradient
+    limit = placement.library.chunk_size if in_chunks else None
+    if any(
+        each.placement.place == "traced" for each in (*signature.specs, *signature.need.operands)
+    ):
         limit = None
 
     def run(job: Job) -> Any:
         with np.errstate(all="ignore"):
             return _map(job, mapper(job, finder), limit) if mapper else _reduce(job, finder, limit)
 
-    if site.library.distribute is None:
+    if placement.library.distribute is None:
         return run
     return lambda job: _distributed(run, job)
 
@@ -47,15 +49,17 @@ def _distributed(run: Route, job: Job) -> Any:
     columns = [*job.columns, *(job.sink.operands() if is_reduction else [])]
 
     def with_arrays(*arrays: Array) -> Any:
-        new = iter([Column(a, c.kind, c.mask) for a, c in zip(arrays, columns, strict=True)])
+        new = iter([Column(a, c.spec, c.mask) for a, c in zip(arrays, columns, strict=True)])
         own = tuple(next(new) for _ in job.columns)
         sink = (
             job.sink.with_operands(lambda _: next(new), job.sink.kept) if is_reduction else job.sink
         )
         return run(job.part(job.binnings, own, sink))
 
-    assert job.site.library.distribute
-    return job.site.library.distribute(with_arrays, [c.values for c in columns], not is_reduction)
+    assert job.placement.library.distribute
+    return job.placement.library.distribute(
+        with_arrays, [c.values for c in columns], not is_reduction
+    )
 
 
 def _part(array: Any, chunk: Chunk) -> Any:
@@ -66,13 +70,13 @@ def _part(array: Any, chunk: Chunk) -> Any:
 
 
 def _slots(job: Job, finder: Finder, missing: Missing) -> ByChunk:
-    site, xp = job.site, job.site.xp
+    placement, xp = job.placement, job.placement.xp
     is_joint = len(job.columns) > 1
     own = -1 if is_joint and missing is not None else missing
     axes = [
         (
-            finder(binning, column.kind, own, job.settings),
-            site.library.detach(column.values),
+            finder(binning, column.spec, own, job.settings),
+            placement.library.detach(column.values),
             column,
         )
         for binning, column in zip(job.binnings, job.columns, strict=True)
@@ -96,15 +100,17 @@ def _starts(job: Job, starts: HostArray | None) -> Array | None:
     """One for each feature, at the job's site."""
     if starts is None:
         return None
-    site, binning = job.site, job.binnings[0]
+    placement, binning = job.placement, job.binnings[0]
     own = starts if binning.per_feature else starts.reshape(())
-    return binning.placed(site, ("starts", starts.tobytes()), lambda: site.put(own.astype(np.intp)))
+    return binning.placed(
+        placement, ("starts", starts.tobytes()), lambda: placement.put(own.astype(np.intp))
+    )
 
 
 def _index(job: Job, finder: Finder) -> ByChunk:
-    sink, xp = job.sink, job.site.xp
+    sink, xp = job.sink, job.placement.xp
     slots, starts = _slots(job, finder, sink.missing), _starts(job, sink.starts)
-    if starts is None and job.out is not None and job.site.is_host:
+    if starts is None and job.out is not None and job.placement.is_host:
         return slots  # Writing them casts them.
     return lambda chunk: xp.astype(
         slots(chunk) if starts is None else slots(chunk) + starts, sink.dtype, copy=False
@@ -112,11 +118,11 @@ def _index(job: Job, finder: Finder) -> ByChunk:
 
 
 def _lookup(job: Job, finder: Finder) -> ByChunk:
-    sink, site, xp = job.sink, job.site, job.site.xp
+    sink, placement, xp = job.sink, job.placement, job.placement.xp
     table, starts, fill_at = sink.values.values, _starts(job, sink.starts), None
     if sink.fill is not None:
         # Unlike a copy from the host, `full` makes no device wait.
-        last = xp.full((1,), sink.fill.item(), dtype=table.dtype, device=site.device)
+        last = xp.full((1,), sink.fill.item(), dtype=table.dtype, device=placement.device)
         table, fill_at = (
             xp.astype(xp.concat([table, last]), table.dtype, copy=False),
             table.shape[0],
@@ -129,7 +135,7 @@ def _lookup(job: Job, finder: Finder) -> ByChunk:
             positions = found + starts
             if fill_at is not None:
                 positions = xp.where(found < 0, xp.full_like(positions, fill_at), positions)
-        return site.library.take(table, positions)
+        return placement.library.take(table, positions)
 
     return look_up
 
@@ -141,7 +147,7 @@ def _interpolate(job: Job, finder: Finder) -> ByChunk:
 
 
 def _map(job: Job, function: ByChunk, limit: int | None) -> Array:
-    library, dtype, out = job.site.library, job.sink.dtype, job.out
+    library, dtype, out = job.placement.library, job.sink.dtype, job.out
     for chunk in _chunks(job, limit):
         result = function(chunk)
         if not chunk:
@@ -150,49 +156,49 @@ def _map(job: Job, function: ByChunk, limit: int | None) -> Array:
                 return result
         elif out is None:
             out = library.empty_like(job.columns[0].values, dtype)
-        assign(out, chunk, result, job.site)
+        assign(out, chunk, result, job.placement)
     assert out is not None
     return out
 
 
-def assign(out: Array, where: tuple[Any, ...], result: Array, site: Site) -> None:
-    if site.library.lacks_operators(out.dtype):
-        out, result = site.library.signed_bits(out), site.library.signed_bits(result)
+def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placement) -> None:
+    if placement.library.lacks_operators(out.dtype):
+        out, result = placement.library.signed_bits(out), placement.library.signed_bits(result)
     out[where or ...] = result
 
 
 def _reduce(job: Job, finder: Finder, limit: int | None) -> State:
-    sink, site, xp = job.sink, job.site, job.site.xp
+    sink, placement, xp = job.sink, job.placement, job.placement.xp
     shape, slots = job.totals_shape(), _slots(job, finder, -1)
-    state = sink.reduction.start((math.prod(shape),), site)
+    state = sink.reduction.start((math.prod(shape),), placement)
     if limit and isinstance(sink.reduction, Statistics):
         limit = max(limit, 4 * math.prod(shape))  # Each chunk costs it a pass over all slots.
-    is_empty = 0 in job.shape and site.place != "traced"
+    is_empty = 0 in job.shape and placement.place != "traced"
     for chunk in [] if is_empty or 0 in shape else _chunks(job, limit):
         found = slots(chunk)
         present = found >= 0
         for operand in sink.operands():
             if operand.mask is not None:
-                present = present & site.put(~_part(operand.mask, chunk))
-        found = xp.maximum(found, xp.zeros((), dtype=found.dtype, device=site.device))
+                present = present & placement.put(~_part(operand.mask, chunk))
+        found = xp.maximum(found, xp.zeros((), dtype=found.dtype, device=placement.device))
         row_length = job.width
         for axis in reversed(sink.kept):
             length = job.shape[axis]
             span = chunk[axis].indices(length)[:2] if chunk else (0, length)
-            rows = xp.arange(*span, dtype=site.index_dtype, device=site.device)
+            rows = xp.arange(*span, dtype=placement.index_dtype, device=placement.device)
             found = (
                 found + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
             )
             row_length *= length
         operands = (each and _part(each.values, chunk) for each in (sink.weights, sink.values))
         flat = [None if a is None else xp.reshape(a, (-1,)) for a in (found, present, *operands)]
-        state = sink.reduction.add(state, Entries(*flat), site)  # type: ignore[arg-type]
+        state = sink.reduction.add(state, Entries(*flat), placement)  # type: ignore[arg-type]
     return {name: xp.reshape(array, shape) for name, array in state.items()}
 
 
 def _chunks(job: Job, limit: int | None) -> Iterator[Chunk]:
     """Slices that follow the memory order and keep features together; () is all of the job."""
-    shape, span = job.shape, job.site.library.span
+    shape, span = job.shape, job.placement.library.span
     if limit is None or math.prod(shape) <= limit:
         yield ()
         return

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from .._arrays.sites import Kind
+from .._arrays.placement import ArraySpec
 from .._arrays.typing import Array, HostArray
 from .._config import Settings
 from .._jobs.job import Missing, Route, Signature
@@ -11,7 +11,7 @@ from .._prepare.binning import Binning
 
 # From a part of a column, at least 1-D, and its mask, to slots in the site's index dtype.
 Locate: TypeAlias = Callable[[Array, HostArray | None], Array]
-Finder: TypeAlias = Callable[[Binning, Kind, Missing, Settings], Locate]
+Finder: TypeAlias = Callable[[Binning, ArraySpec, Missing, Settings], Locate]
 
 
 class Refusal(NamedTuple):

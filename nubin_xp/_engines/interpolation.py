@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.dtypes import describe
-from .._arrays.sites import Kind, Site
+from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostDType
 from .._jobs.job import Interpolate, Job
 from .._prepare.knots import make_segments
@@ -27,11 +27,11 @@ class Position(NamedTuple):
 
 def interpolator(job: Job, value_starts: Array | None) -> Callable[[Array, Array], Array]:
     """From a part of x, and its left-closed slots with -1 for a missing value, to the results."""
-    (binning,), (kind,), site, xp = job.binnings, job.kinds, job.site, job.site.xp
-    real = working_dtype(kind, job.sink.values.kind)
-    own_real = site.dtype(real.name)
-    is_float = kind.dtype.kind == "f"
-    stored = kind.dtype.compared if kind.dtype.kind in "mM" else _subtracted(kind, real)
+    (binning,), (spec,), placement, xp = job.binnings, job.specs, job.placement, job.placement.xp
+    real = working_dtype(spec, job.sink.values.spec)
+    own_real = placement.dtype(real.name)
+    is_float = spec.dtype.kind == "f"
+    stored = spec.dtype.compared if spec.dtype.kind in "mM" else _subtracted(spec, real)
 
     def place() -> tuple[Any, ...]:
         whole = make_segments(binning.edges, stored, real)
@@ -40,23 +40,23 @@ def interpolator(job: Job, value_starts: Array | None) -> Callable[[Array, Array
         segments = whole._replace(start=whole.start.view(signed), end=whole.end.view(signed))
         plain = {"starts_on_edge": True, "start_gap": 0, "end_gap": 0, "scale": 1}
         tables = {
-            name: None if name in plain and np.all(table == plain[name]) else site.put(table)
+            name: None if name in plain and np.all(table == plain[name]) else placement.put(table)
             for name, table in segments._asdict().items()
         }
         shape = (-1,) if binning.per_feature else ()
         numbers = binning.starts(1)[:-1], binning.n_edges()
-        return tables, *(site.put(each.astype(np.intp).reshape(shape)) for each in numbers)
+        return tables, *(placement.put(each.astype(np.intp).reshape(shape)) for each in numbers)
 
-    tables, slot_starts, n_edges = binning.placed(site, ("segments", stored, real), place)
+    tables, slot_starts, n_edges = binning.placed(placement, ("segments", stored, real), place)
 
     def between(x: Array, slots: Array) -> Array:
         rows = xp.maximum(slots, xp.zeros_like(n_edges)) + slot_starts
-        own = {k: None if t is None else site.library.take(t, rows) for k, t in tables.items()}
-        plain: Any = site.library.detach(x)
-        if kind.dtype.kind in "mM":
+        own = {k: None if t is None else placement.library.take(t, rows) for k, t in tables.items()}
+        plain: Any = placement.library.detach(x)
+        if spec.dtype.kind in "mM":
             plain = plain.astype(stored, copy=False).view(np.int64)
         plain = xp.astype(plain, tables["start"].dtype, copy=False)
-        position = position_in(plain, own["start"], own["end"], own["scale"], own_real, site)
+        position = position_in(plain, own["start"], own["end"], own["scale"], own_real, placement)
         after, before, _, _, is_on_edge = position
         if own["start_gap"] is not None:
             after = after + own["start_gap"]
@@ -65,31 +65,33 @@ def interpolator(job: Job, value_starts: Array | None) -> Callable[[Array, Array
         if own["starts_on_edge"] is not None:
             is_on_edge = is_on_edge & own["starts_on_edge"]
         position = Position(after, before, own["width"], own["scale"], is_on_edge)  # type: ignore[arg-type]
-        return curve_at(
-            x if is_float else None, position, slots, n_edges, job.sink, value_starts, site
+        return interp_at(
+            x if is_float else None, position, slots, n_edges, job.sink, value_starts, placement
         )
 
     return between
 
 
-def working_dtype(x: Kind, values: Kind) -> HostDType:
-    widest = describe(x.site.widest("float")).host
+def working_dtype(x: ArraySpec, values: ArraySpec) -> HostDType:
+    widest = describe(x.placement.widest("float")).host
     return max(
         [widest, *(k.dtype.host for k in (x, values) if k.dtype.kind == "f")],
         key=lambda d: d.itemsize,
     )
 
 
-def _subtracted(x: Kind, real: HostDType) -> HostDType:
+def _subtracted(x: ArraySpec, real: HostDType) -> HostDType:
     if x.dtype.kind == "f":
         return real
-    widest = describe(x.site.widest("int")).host
+    widest = describe(x.placement.widest("int")).host
     return x.dtype.host if x.dtype.itemsize == widest.itemsize else widest
 
 
-def position_in(x: Array, start: Any, end: Any, scale: Any, real: Any, site: Site) -> Position:
+def position_in(
+    x: Array, start: Any, end: Any, scale: Any, real: Any, placement: Placement
+) -> Position:
     """For x and its segments' ends in one dtype: floats, or the bits of integers as signed ones."""
-    xp = site.xp
+    xp = placement.xp
 
     def distance(low: Array, high: Array) -> Array:
         if describe(x.dtype).kind == "f":
@@ -101,17 +103,17 @@ def position_in(x: Array, start: Any, end: Any, scale: Any, real: Any, site: Sit
     return Position(distance(start, x), distance(x, end), distance(start, end), scale, x == start)
 
 
-def curve_at(
+def interp_at(
     x: Array | None,
     position: Position,
     slots: Array,
     n_edges: Array,
     sink: Interpolate,
     value_starts: Array | None,
-    site: Site,
+    placement: Placement,
 ) -> Array:
     """`x` is given only so that a gradient can flow to it."""
-    xp, library = site.xp, site.library
+    xp, library = placement.xp, placement.library
     after, before, width, _, is_on_edge = position
     values, zero = xp.astype(sink.values.values, after.dtype), xp.zeros_like(n_edges)
     ends = xp.maximum(slots - 1, zero), xp.minimum(xp.maximum(slots, zero), n_edges - 1)
@@ -131,11 +133,11 @@ def curve_at(
     is_inside = (slots > 0) & (slots < n_edges)
     y = xp.where(is_inside, y, v0)
     if sink.need[3]:
-        y = y + _zero_with_gradient(x, position, is_inside, live, half_rise, site)
+        y = y + _zero_with_gradient(x, position, is_inside, live, half_rise, placement)
     outside = (slots == 0, sink.left), ((slots == n_edges) & ~is_on_edge, sink.right)
     for is_there, constant in (*outside, (slots < 0, sink.fill)):
         if constant is not None:
-            y = xp.where(is_there, xp.full((), constant, dtype=y.dtype, device=site.device), y)
+            y = xp.where(is_there, xp.full((), constant, dtype=y.dtype, device=placement.device), y)
     return xp.astype(y, sink.dtype, copy=False)
 
 
@@ -145,17 +147,17 @@ def _zero_with_gradient(
     is_inside: Array,
     values: list[Array],
     half_rise: Array,
-    site: Site,
+    placement: Placement,
 ) -> Array:
     """The selects above would give knots and flat segments no gradient, so it is added apart."""
-    xp, (after, before, width, scale, _) = site.xp, position
+    xp, (after, before, width, scale, _) = placement.xp, position
     zeros = xp.zeros_like(after)
 
     def finite(array: Array) -> Array:
         return xp.where(xp.isfinite(array), array, zeros)
 
     def change(array: Array) -> Array:
-        return (kept := finite(array)) - site.library.detach(kept)
+        return (kept := finite(array)) - placement.library.detach(kept)
 
     share = xp.where(before < after, 1 - finite(before / width), finite(after / width))
     share, result = xp.where(is_inside, share, zeros), zeros

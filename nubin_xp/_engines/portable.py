@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.sites import Kind, Site
-from .._arrays.typing import Array, HostArray, HostDType, OwnDType
+from .._arrays.placement import ArraySpec, Placement
+from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
 from .._jobs.job import Missing
 from .._prepare.binning import Binning
@@ -25,7 +25,7 @@ class _Placed(NamedTuple):
     thresholds: Array
     each_threshold: list[Array] | None  # If they are few enough to be compared in turn.
     grid: Grid | None  # None if each feature has one cell.
-    real: OwnDType
+    real: LibraryDType
     first: Array
     cell_starts: Array
     starts: Array
@@ -35,15 +35,15 @@ class _Placed(NamedTuple):
     fixes: Fixes
 
 
-def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
-    site, compared = kind.site, kind.dtype.compared
-    placed = binning.placed(site, ("portable", compared), lambda: _place(binning, kind))
-    library, xp, position = site.library, site.xp, placed.starts.dtype
+def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
+    placement, compared = spec.placement, spec.dtype.compared
+    placed = binning.placed(placement, ("portable", compared), lambda: _place(binning, spec))
+    library, xp, position = placement.library, placement.xp, placed.starts.dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:
-        wide = widened(x, kind, compared)
+        wide = widened(x, spec, compared)
         if placed.each_threshold:
-            found = _compare_in_turn(placed.each_threshold, comparable(wide, kind), site)
+            found = _compare_in_turn(placed.each_threshold, comparable(wide, spec), placement)
         else:
             if placed.grid is None:
                 found = xp.zeros_like(wide, dtype=position) + placed.starts
@@ -54,32 +54,36 @@ def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) 
                 found = library.take(
                     placed.first, cells + placed.cell_starts if binning.per_feature else cells
                 )
-            found = _search_cell(placed, found, comparable(wide, kind), site, binning.per_feature)
-        slots = xp.astype(found, site.index_dtype, copy=False)
+            found = _search_cell(
+                placed, found, comparable(wide, spec), placement, binning.per_feature
+            )
+        slots = xp.astype(found, placement.index_dtype, copy=False)
         slots = slots if placed.to_slot is None else slots + placed.to_slot
-        return fixed_up(slots, wide, mask, kind, placed.fixes, missing)
+        return fixed_up(slots, wide, mask, spec, placed.fixes, missing)
 
     return locate
 
 
-def _compare_in_turn(thresholds: list[Array], x: Array, site: Site) -> Array:
-    total: Any = _as_bytes(x > thresholds[0], site)
+def _compare_in_turn(thresholds: list[Array], x: Array, placement: Placement) -> Array:
+    total: Any = _as_bytes(x > thresholds[0], placement)
     for threshold in thresholds[1:]:
-        total += _as_bytes(x > threshold, site)
+        total += _as_bytes(x > threshold, placement)
     return total
 
 
-def _as_bytes(flags: Any, site: Site) -> Array:
-    int8 = site.xp.int8
-    return flags.view(int8) if site.is_host else site.xp.astype(flags, int8)
+def _as_bytes(flags: Any, placement: Placement) -> Array:
+    int8 = placement.xp.int8
+    return flags.view(int8) if placement.is_host else placement.xp.astype(flags, int8)
 
 
-def _search_cell(placed: _Placed, found: Array, x: Array, site: Site, is_ragged: bool) -> Array:
+def _search_cell(
+    placed: _Placed, found: Array, x: Array, placement: Placement, is_ragged: bool
+) -> Array:
     """The paper's four cases, chosen by the fullest cell: 0, 1 or 2 compares, or a search.
 
     None needs to know where a cell ends: a feature's later thresholds are never exceeded.
     """
-    xp, take = site.xp, site.library.take
+    xp, take = placement.xp, placement.library.take
 
     def passes(ahead: int) -> Array:
         if is_ragged and ahead:
@@ -88,7 +92,7 @@ def _search_cell(placed: _Placed, found: Array, x: Array, site: Site, is_ragged:
 
     if placed.fullest == 2:
         return found + xp.astype(
-            _as_bytes(passes(0), site) + _as_bytes(passes(1), site), found.dtype
+            _as_bytes(passes(0), placement) + _as_bytes(passes(1), placement), found.dtype
         )
     for level in reversed(range(placed.fullest.bit_length())):
         passed = xp.astype(passes((1 << level) - 1), found.dtype)
@@ -96,54 +100,56 @@ def _search_cell(placed: _Placed, found: Array, x: Array, site: Site, is_ragged:
     return found
 
 
-def compares_in_turn(binning: Binning, site: Site) -> bool:
+def compares_in_turn(binning: Binning, placement: Placement) -> bool:
     is_few = binning.width - 1 <= MOST_COMPARED_IN_TURN and binning.cells is None
-    return is_few and site.is_host and not binning.per_feature
+    return is_few and placement.is_host and not binning.per_feature
 
 
-def table_for(binning: Binning, kind: Kind) -> Table:
-    site, compared = kind.site, kind.dtype.compared
-    grids: Grids = "any" if site.library.has_bit_view() else "uniform"
-    if site.dtype(real_dtype(compared).name) is None or compares_in_turn(binning, site):
+def table_for(binning: Binning, spec: ArraySpec) -> Table:
+    placement, compared = spec.placement, spec.dtype.compared
+    grids: Grids = "any" if placement.library.has_bit_view() else "uniform"
+    if placement.dtype(real_dtype(compared).name) is None or compares_in_turn(binning, placement):
         grids = "none"
     return binning.table(compared, grids)
 
 
-def _place(binning: Binning, kind: Kind) -> _Placed:
-    site, table = kind.site, table_for(binning, kind)
-    thresholds, real = table.thresholds, real_dtype(kind.dtype.compared)
+def _place(binning: Binning, spec: ArraySpec) -> _Placed:
+    placement, table = spec.placement, table_for(binning, spec)
+    thresholds, real = table.thresholds, real_dtype(spec.dtype.compared)
     values, starts = thresholds.values, thresholds.starts
     if not binning.per_feature:  # A longer tail saves each step of a search from checking its end.
         values = np.append(values, values[-1:].repeat(table.fullest))
     position = (
-        site.library.position_dtype if max(values.size, table.first.size) < 2**31 else "int64"
+        placement.library.position_dtype if max(values.size, table.first.size) < 2**31 else "int64"
     )
     has_grid = any(each.last_cell for each in table.grids)
     to_slot = thresholds.n_passed - starts[:-1]
-    placed = placed_thresholds(values, kind)
+    placed = placed_thresholds(values, spec)
     zero_slot = (
-        per_feature(binning, site, thresholds.zero_slots()) if may_be_flushed(values) else None
+        per_feature(binning, placement, thresholds.zero_slots()) if may_be_flushed(values) else None
     )
     return _Placed(
         placed,
-        [placed[i, ...] for i in range(starts[1] - 1)] if compares_in_turn(binning, site) else None,
-        _place_grid(binning, site, table.grids, real) if has_grid else None,
-        site.dtype(real.name),
-        site.put(table.first.astype(position, copy=False)),
-        per_feature(binning, site, table.cell_starts, position),
-        per_feature(binning, site, starts[:-1], position),
-        per_feature(binning, site, starts[1:] - 1, position),
-        per_feature(binning, site, to_slot) if to_slot.any() else None,
+        [placed[i, ...] for i in range(starts[1] - 1)]
+        if compares_in_turn(binning, placement)
+        else None,
+        _place_grid(binning, placement, table.grids, real) if has_grid else None,
+        placement.dtype(real.name),
+        placement.put(table.first.astype(position, copy=False)),
+        per_feature(binning, placement, table.cell_starts, position),
+        per_feature(binning, placement, starts[:-1], position),
+        per_feature(binning, placement, starts[1:] - 1, position),
+        per_feature(binning, placement, to_slot) if to_slot.any() else None,
         table.fullest,
-        Fixes(per_feature(binning, site, thresholds.n_edges), zero_slot),
+        Fixes(per_feature(binning, placement, thresholds.n_edges), zero_slot),
     )
 
 
-def _place_grid(binning: Binning, site: Site, grids: list[Grid], real: HostDType) -> Grid:
+def _place_grid(binning: Binning, placement: Placement, grids: list[Grid], real: HostDType) -> Grid:
     bits = np.dtype(f"i{real.itemsize}")
     dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
     columns = zip(zip(*grids, strict=True), dtypes, strict=True)
-    grid = Grid(*(per_feature(binning, site, column, dtype) for column, dtype in columns))
+    grid = Grid(*(per_feature(binning, placement, column, dtype) for column, dtype in columns))
     kinds = {each.logarithmic for each in grids}
     return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arrays.dtypes import greatest
 from .._arrays.library import Side
-from .._arrays.sites import Kind
-from .._arrays.typing import Array, HostArray, HostDType, OwnDType
+from .._arrays.placement import ArraySpec
+from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
 from .._jobs.job import Index, Job, Missing, Route, Signature
 from .._prepare.binning import Binning
@@ -34,19 +34,23 @@ class _Boundaries(NamedTuple):
 def searches_all_features(signature: Signature) -> bool:
     """Whether one search covers a column."""
     has_features = any(form.per_feature for form in signature.forms)
-    return signature.site.library.search_rows is not None or not has_features
+    return signature.placement.library.search_rows is not None or not has_features
 
 
 def _finder(
-    binning: Binning, kind: Kind, missing: Missing, settings: Settings, dtype: OwnDType = None
+    binning: Binning,
+    spec: ArraySpec,
+    missing: Missing,
+    settings: Settings,
+    dtype: LibraryDType = None,
 ) -> Locate:
-    site, xp, library = kind.site, kind.site.xp, kind.site.library
-    found = binning.placed(site, ("search", kind.dtype), lambda: _place(binning, kind))
-    dtype = site.index_dtype if dtype is None else dtype
+    placement, xp, library = spec.placement, spec.placement.xp, spec.placement.library
+    found = binning.placed(placement, ("search", spec.dtype), lambda: _place(binning, spec))
+    dtype = placement.index_dtype if dtype is None else dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:
-        wide = x if found.dtype is None else widened(x, kind, found.dtype)
-        own = comparable(wide, kind)
+        wide = x if found.dtype is None else widened(x, spec, found.dtype)
+        own = comparable(wide, spec)
         if 0 in x.shape:
             return xp.zeros_like(x, dtype=dtype)
         if found.rows is not None and library.search_rows:
@@ -54,40 +58,44 @@ def _finder(
             slots = slots if found.lengths is None else xp.minimum(slots, found.lengths)
         elif binning.per_feature:
             columns = [
-                _search(f, own[..., i], found.side, dtype, kind)
+                _search(f, own[..., i], found.side, dtype, spec)
                 for i, f in enumerate(found.features)
             ]
             slots = xp.stack(columns, axis=-1)
         else:
-            slots = _search(found.features[0], own, found.side, dtype, kind)
+            slots = _search(found.features[0], own, found.side, dtype, spec)
         return fixed_up(
-            slots, wide, mask, kind, found.fixes, missing, nan_is_last=found.nan_is_last
+            slots, wide, mask, spec, found.fixes, missing, nan_is_last=found.nan_is_last
         )
 
     return locate
 
 
-def _search(boundaries: Array, x: Array, side: Side, dtype: OwnDType, kind: Kind) -> Array:
+def _search(boundaries: Array, x: Array, side: Side, dtype: LibraryDType, spec: ArraySpec) -> Array:
     if boundaries.shape[0] == 0:
-        return kind.site.xp.zeros_like(x, dtype=dtype)
-    return kind.site.library.search(boundaries, x, side, dtype)
+        return spec.placement.xp.zeros_like(x, dtype=dtype)
+    return spec.placement.library.search(boundaries, x, side, dtype)
 
 
 def _fused(signature: Signature, composed: Route) -> Route:
     """On a device, the search writes int32 itself, where a cast would be a second pass."""
-    site = signature.site
-    if signature.need.operation is not Index or len(signature.kinds) > 1 or site.place == "cpu":
+    placement = signature.placement
+    if (
+        signature.need.operation is not Index
+        or len(signature.specs) > 1
+        or placement.place == "cpu"
+    ):
         return composed
-    if signature.need.dtype != site.dtype("int32") or site.library.distribute:
+    if signature.need.dtype != placement.dtype("int32") or placement.library.distribute:
         return composed
 
     def index(job: Job) -> Array:
         (column,), sink = job.columns, job.sink
         if job.out is not None or sink.starts is not None or not job.shape:
             return composed(job)
-        locate = _finder(job.binnings[0], column.kind, sink.missing, job.settings, sink.dtype)
-        slots = locate(site.library.detach(column.values), column.mask)
-        return site.xp.astype(slots, sink.dtype, copy=False)
+        locate = _finder(job.binnings[0], column.spec, sink.missing, job.settings, sink.dtype)
+        slots = locate(placement.library.detach(column.values), column.mask)
+        return placement.xp.astype(slots, sink.dtype, copy=False)
 
     return index
 
@@ -117,10 +125,10 @@ def _to_bfloat16(boundaries: HostArray, side: Side) -> HostArray:
     return (((bits >> 16) + goes_outward) << 16).view(np.float32)
 
 
-def _place(binning: Binning, kind: Kind) -> _Boundaries:
-    site, own, library = kind.site, kind.dtype, kind.site.library
+def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
+    placement, own, library = spec.placement, spec.dtype, spec.placement.library
     is_as_stored = own.kind in "iuf" and not (
-        own.swapped or library.lacks_operators(kind.own_dtype)
+        own.swapped or library.lacks_operators(spec.library_dtype)
     )
     dtype = own.host if is_as_stored else own.compared
     thresholds = binning.thresholds(dtype)
@@ -129,8 +137,10 @@ def _place(binning: Binning, kind: Kind) -> _Boundaries:
         features = [_to_bfloat16(each, side) for each in features]
 
     def put(boundaries: HostArray) -> Any:
-        placed = placed_thresholds(boundaries, kind)
-        return site.xp.astype(placed, kind.own_dtype, copy=False) if is_as_stored else placed
+        placed = placed_thresholds(boundaries, spec)
+        return (
+            placement.xp.astype(placed, spec.library_dtype, copy=False) if is_as_stored else placed
+        )
 
     sizes = np.array([each.size for each in features], np.int64)
     longest, rows = sizes.max(initial=0), None
@@ -146,15 +156,15 @@ def _place(binning: Binning, kind: Kind) -> _Boundaries:
         for row, each in zip(rows, features, strict=True):
             row[: each.size] = each
     is_flushed = any(map(may_be_flushed, features))
-    zero_slot = per_feature(binning, site, thresholds.zero_slots()) if is_flushed else None
+    zero_slot = per_feature(binning, placement, thresholds.zero_slots()) if is_flushed else None
     return _Boundaries(
         None if is_as_stored else dtype,
         side,
         None if rows is None else put(rows),
-        None if np.all(sizes == longest) else per_feature(binning, site, sizes),
+        None if np.all(sizes == longest) else per_feature(binning, placement, sizes),
         list(map(put, features)) if rows is None else [],
         library.searches_nan_last and bool(np.all(sizes == thresholds.n_edges)),
-        Fixes(per_feature(binning, site, thresholds.n_edges), zero_slot),
+        Fixes(per_feature(binning, placement, thresholds.n_edges), zero_slot),
     )
 
 

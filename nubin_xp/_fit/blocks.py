@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays.typing import HostArray
 from .._inputs.column import Column, row_ranges
-from .._inputs.door import on_host, read_array
+from .._inputs.readers import on_host, read_array
 from .dask import fold_chunks
 
 Found = TypeVar("Found")
@@ -30,10 +30,10 @@ class Sample:
     """
 
     def __init__(self, values: Column, weights: Column | None) -> None:
-        self.is_lazy = values.kind.site.place == "lazy"
-        if not (self.is_lazy or values.kind.site.is_host):
+        self.is_lazy = values.spec.placement.place == "lazy"
+        if not (self.is_lazy or values.spec.placement.is_host):
             values, weights = on_host(values, "sample"), weights and on_host(weights, "weights")
-        self.values, self.weights, self.dtype = values, weights, values.kind.dtype.host
+        self.values, self.weights, self.dtype = values, weights, values.spec.dtype.host
         shape = values.values.shape
         self.n_features = shape[-1] if len(shape) > 1 else 1
         self.n_rows = math.prod(shape[:-1] or shape)  # NaN if Dask does not know yet.
@@ -96,7 +96,7 @@ def _block(values: Column, weights: Column | None) -> Block:
     array, shape = np.asarray(values.values), values.values.shape
     order: Any = "F" if array.flags.f_contiguous else "C"
     flat = math.prod(shape[:-1]), shape[-1]
-    array = array.reshape(flat, order=order).astype(values.kind.dtype.host, copy=False)
+    array = array.reshape(flat, order=order).astype(values.spec.dtype.host, copy=False)
     mask = None if values.mask is None else values.mask.reshape(flat, order=order)
     if weights is None:
         return Block(array, mask, None)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range, is_wide_integer
-from .._arrays.sites import HOST, to_host
+from .._arrays.placement import HOST, to_host
 from .._arrays.typing import HostArray, HostDType
 from .._inputs.column import Column, row_ranges
-from .._inputs.door import on_host, read_array
-from .._inputs.meaning import check_meaning, in_unit_of, meaning_of
+from .._inputs.metadata import check_meaning, in_unit_of, meaning_of
+from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import stacked
 from .._prepare.edges import MAX_EDGES
 from .._prepare.rounding import next_above, round_down
@@ -31,7 +31,7 @@ def even_edges(
     dtype: HostDType | None = None,
 ) -> HostArray:
     """For the values of all the columns. With a `dtype`, the rules are those of `histogramdd`."""
-    own = columns[0].kind.dtype.host if len(columns) == 1 else _common_dtype(columns)
+    own = columns[0].spec.dtype.host if len(columns) == 1 else _common_dtype(columns)
     if own.kind == "b" and dtype is None:
         warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning)
     n_bins = bins if isinstance(bins, str) else _checked_count(bins, "bins")
@@ -79,7 +79,7 @@ def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
 
 
 def _common_dtype(columns: Sequence[Column]) -> HostDType:
-    return np.result_type(*(each.kind.dtype.host for each in columns))
+    return np.result_type(*(each.spec.dtype.host for each in columns))
 
 
 def _checked_count(bins: Any, argument: str) -> int:
@@ -98,8 +98,8 @@ def _checked_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
     if not (type(lo) in (int, float) and type(hi) in (int, float)):
         lo, hi = (_range_end(each, x) for each in (lo, hi))
-    if (x.kind.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
-        raise TypeError(f"range cannot be compared with values of {x.kind.dtype.name}")
+    if (x.spec.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
+        raise TypeError(f"range cannot be compared with values of {x.spec.dtype.name}")
     if lo > hi:
         raise ValueError("max must be larger than min in range parameter.")
     if not (_is_finite(lo) and _is_finite(hi)):
@@ -111,7 +111,7 @@ def _range_end(end: Any, x: Column) -> Any:
     if type(end) in (int, float):
         return end
     column = on_host(in_unit_of(read_array(end, "range"), x), "range")
-    check_ordered(column.kind.dtype, "range")
+    check_ordered(column.spec.dtype, "range")
     check_meaning(meaning_of(column), x, "a")
     return column.values[()]
 
@@ -123,7 +123,7 @@ def _is_finite(number: Any) -> bool:
 def _present(columns: Sequence[Column]) -> Iterator[HostArray]:
     """The values that are not masked, null or NaT, a piece at a time."""
     for column in columns:
-        is_chunked = column.kind.site.place == "chunked"
+        is_chunked = column.spec.placement.place == "chunked"
         for piece in (
             [column.cut(*rows) for rows in row_ranges([column])] if is_chunked else [column]
         ):
@@ -135,7 +135,12 @@ def _present(columns: Sequence[Column]) -> Iterator[HostArray]:
 
 def _outer_edges(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
     first: Any = columns[0]
-    if len(columns) == 1 and first.kind.site is HOST and first.mask is None and dtype.kind in "iuf":
+    if (
+        len(columns) == 1
+        and first.spec.placement is HOST
+        and first.mask is None
+        and dtype.kind in "iuf"
+    ):
         pairs = (
             [(np.minimum.reduce(first.values, None), np.maximum.reduce(first.values, None))]
             if first.values.size
@@ -155,16 +160,22 @@ def _outer_edges(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]
 
 
 def _extremes(column: Column) -> list[tuple[Any, Any]]:
-    site = column.kind.site
+    placement = column.spec.placement
     if 0 in column.values.shape:
         return []
-    if site.place in ("cpu", "chunked"):
+    if placement.place in ("cpu", "chunked"):
         return [(each.min(), each.max()) for each in _present([column]) if each.size]
-    if site.place in ("traced", "lazy"):
+    if placement.place in ("traced", "lazy"):
         raise TypeError("a is lazy or traced, so a number of bins needs a range")
-    with site.context():
+    with placement.context():
         return [
-            tuple(to_host(site.xp.stack([site.xp.min(column.values), site.xp.max(column.values)])))
+            tuple(
+                to_host(
+                    placement.xp.stack(
+                        [placement.xp.min(column.values), placement.xp.max(column.values)]
+                    )
+                )
+            )
         ]
 
 
@@ -175,7 +186,7 @@ def _estimators() -> dict[str, Any] | None:
 
 def _check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
     np.histogram_bin_edges([], name, weights=[] if is_weighted else None)  # For NumPy's errors.
-    if any(each.kind.site.place not in ("cpu", "chunked") for each in columns):
+    if any(each.spec.placement.place not in ("cpu", "chunked") for each in columns):
         raise TypeError(f"bins={name!r} needs all values in host memory; pass a number or edges")
 
 

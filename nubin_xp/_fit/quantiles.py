@@ -11,8 +11,8 @@ from .._arrays.dtypes import as_integer, check_ordered
 from .._arrays.typing import HostArray
 from .._calls.columns import feature_names, in_one_shape, read_operand
 from .._inputs.column import Column, Frame
-from .._inputs.door import read, read_array
-from .._inputs.meaning import meaning_of
+from .._inputs.metadata import meaning_of
+from .._inputs.readers import read, read_array
 from .._jobs.job import Job
 from .._prepare.binning import NO_EDGES, Binning, kept_binning
 from .._prepare.edges import MAX_EDGES, Closed
@@ -90,9 +90,9 @@ def _weights_for(rows: Column, weights: Any) -> Column | None:
 
 
 def _one_feature(column: Column, weights: Any) -> Sample:
-    check_ordered(column.kind.dtype, "sample")
+    check_ordered(column.spec.dtype, "sample")
     own = _weights_for(column, weights)
-    if column.kind.site.place == "chunked":
+    if column.spec.placement.place == "chunked":
         return Sample(column, own)
     if column.values.ndim == 0:
         column = column.viewed(lambda xp, array: array[None])
@@ -101,7 +101,7 @@ def _one_feature(column: Column, weights: Any) -> Sample:
 
 
 def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
-    check_ordered(column.kind.dtype, "sample")
+    check_ordered(column.spec.dtype, "sample")
     shape = tuple(column.values.shape)
     if len(shape) < 2:
         raise ValueError(f"sample must have rows and features, but has shape {shape}")
@@ -110,7 +110,7 @@ def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
     if shape[axis] == 0:
         return []
     rows = column.viewed(lambda xp, array: array[..., 0])
-    if dims := column.about and column.about.dims:
+    if dims := column.metadata and column.metadata.dims:
         rows = rows.described(dims=(*dims[:axis], *dims[axis + 1 :]))
     own = _weights_for(rows, weights)
     parts = [

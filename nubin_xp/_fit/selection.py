@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._arrays.sites import HOST
+from .._arrays.placement import HOST
 from .._arrays.typing import HostArray
 from .._calls.routes import execute
 from .._config import Settings, settings
 from .._inputs.column import host_column
-from .._inputs.meaning import BARE
+from .._inputs.metadata import BARE
 from .._jobs.job import Job, Lookup, Reduce, Sink
 from .._jobs.reductions import count_for
 from .._prepare.binning import Binning, kept_binning

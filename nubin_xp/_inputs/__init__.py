@@ -1,1 +1,1 @@
-"""The one door for all input: what users hold becomes columns, or is refused. See `door.py`."""
+"""The one door for all input: what users hold becomes columns, or is refused. See `readers.py`."""

@@ -13,10 +13,10 @@ import numpy as np
 
 from .._arrays.typing import HostArray, HostDType
 from .column import (
-    About,
     Chunk,
     Column,
     Frame,
+    Metadata,
     Piece,
     chunked_column,
     decoded,
@@ -179,12 +179,12 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
     if dtype is None:
         found = (reason for starts, reason in _REFUSED.items() if code.startswith(starts))
         raise unreadable(argument, *next(found, (f"of Arrow type {code!r}", "cast it to numbers")))
-    about = About(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else None
+    metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else None
     pieces = [Chunk(rows.length, _decoder(rows, code, dtype)) for rows in chunks]
     is_in_place = len(chunks) == 1 and chunks[0].array.null_count == 0 and code not in ("b", "tdD")
     if is_in_place and chunks[0].length:
-        return host_column(*pieces[0].decode(0, chunks[0].length), about)
-    return chunked_column(pieces, dtype, about)
+        return host_column(*pieces[0].decode(0, chunks[0].length), metadata)
+    return chunked_column(pieces, dtype, metadata)
 
 
 def _decoder(rows: _Rows, code: str, dtype: HostDType) -> Callable[[int, int], Piece]:
@@ -220,7 +220,7 @@ def _read_dictionary(schema: Any, chunks: Sequence[_Rows], argument: str) -> Col
         codes = _decoder(rows, code, _DTYPES[code])
         return Chunk(rows.length, lambda start, stop: decoded(*codes(start, stop), dictionary))
 
-    return chunked_column(list(map(chunk, chunks)), empty.values.dtype, empty.about)
+    return chunked_column(list(map(chunk, chunks)), empty.values.dtype, empty.metadata)
 
 
 def _read_fixed_lists(schema: Any, chunks: Sequence[_Rows], width: int, argument: str) -> Column:

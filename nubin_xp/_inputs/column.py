@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays.sites import CHUNKED, HOST, Kind, site_of
+from .._arrays.placement import CHUNKED, HOST, ArraySpec, placement_of
 from .._arrays.typing import Array, HostArray, HostDType
 
 Piece: TypeAlias = tuple[HostArray, HostArray | None]  # Values, and which of them are missing.
@@ -23,7 +23,7 @@ def unreadable(argument: str, what: str, advice: str) -> UnreadableError:
     return UnreadableError(f"{argument} is {what}, which cannot be binned; {advice}")
 
 
-class About(NamedTuple):
+class Metadata(NamedTuple):
     """What a container says beyond its numbers."""
 
     # What the result must be: a NumPy scalar, a masked array, or computed though x is lazy.
@@ -34,27 +34,33 @@ class About(NamedTuple):
     indexes: Any = None  # The labels along those dimensions.
 
 
-SCALAR, MASKED = About("scalar"), About("masked")
+SCALAR, MASKED = Metadata("scalar"), Metadata("masked")
 
 
 class Column:
     """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked."""
 
-    __slots__ = ("about", "kind", "mask", "values")
+    __slots__ = ("mask", "metadata", "spec", "values")
 
     def __init__(
-        self, values: Array, kind: Kind, mask: HostArray | None = None, about: About | None = None
+        self,
+        values: Array,
+        spec: ArraySpec,
+        mask: HostArray | None = None,
+        metadata: Metadata | None = None,
     ) -> None:
-        self.values, self.kind, self.mask, self.about = values, kind, mask, about
+        self.values, self.spec, self.mask, self.metadata = values, spec, mask, metadata
 
     def described(self, **facts: Any) -> "Column":
-        return Column(self.values, self.kind, self.mask, (self.about or About())._replace(**facts))
+        return Column(
+            self.values, self.spec, self.mask, (self.metadata or Metadata())._replace(**facts)
+        )
 
     def viewed(self, view: Callable[[Any, Any], Any]) -> "Column":
         """After ``view(xp, array)`` of both the values and the mask."""
         whole = self.whole()
         mask = None if whole.mask is None else view(HOST.xp, whole.mask)
-        return Column(view(whole.kind.site.xp, whole.values), whole.kind, mask, self.about)
+        return Column(view(whole.spec.placement.xp, whole.values), whole.spec, mask, self.metadata)
 
     def cut(self, start: int, stop: int) -> "Column":
         """Some rows. In a chunked column, they must lie between two of its borders."""
@@ -67,17 +73,17 @@ class Column:
         if not isinstance(self.values, Pieces):
             return self
         values, mask = self.values.joined()
-        return host_column(values, mask, self.about)
+        return host_column(values, mask, self.metadata)
 
 
 def host_column(
-    values: HostArray, mask: HostArray | None = None, about: About | None = None
+    values: HostArray, mask: HostArray | None = None, metadata: Metadata | None = None
 ) -> Column:
-    return Column(values, HOST.kind(values.dtype), mask, about)
+    return Column(values, HOST.spec(values.dtype), mask, metadata)
 
 
 def array_column(values: Array, mask: HostArray | None = None) -> Column:
-    return Column(values, site_of(values).kind(values.dtype), mask)
+    return Column(values, placement_of(values).spec(values.dtype), mask)
 
 
 class Chunk(NamedTuple):
@@ -113,12 +119,12 @@ class Pieces:
         return values, np.concatenate(masks)
 
 
-def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, about: About | None) -> Column:
+def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata | None) -> Column:
     pieces: Any = Pieces(chunks, dtype)
     if pieces.shape[0] <= SHORT:
         values, mask = pieces.joined()
-        return host_column(values, mask, about)
-    return Column(pieces, CHUNKED.kind(dtype), None, about)
+        return host_column(values, mask, metadata)
+    return Column(pieces, CHUNKED.spec(dtype), None, metadata)
 
 
 def row_ranges(columns: Sequence[Column], most: int | None = None) -> Iterator[tuple[int, int]]:
@@ -174,8 +180,8 @@ def read_columns(
             column = read(item, label)
             if type(column) is Frame:
                 raise unreadable(label, "a table of its own", "pass its columns")
-            if column.kind.dtype.kind not in "biufcmM":
-                raise unreadable(label, f"of dtype {column.kind.dtype.name}", "select the others")
+            if column.spec.dtype.kind not in "biufcmM":
+                raise unreadable(label, f"of dtype {column.spec.dtype.name}", "select the others")
         except UnreadableError as error:
             column = error.with_traceback(None)
         columns.append(column)

@@ -9,17 +9,17 @@ import pandas as pd
 from .._arrays.typing import HostArray
 from . import sequences
 from .column import (
-    About,
     Chunk,
     Column,
     Frame,
+    Metadata,
     chunked_column,
     decoded,
     host_column,
     read_columns,
     unreadable,
 )
-from .door import read
+from .readers import read
 
 _NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray
 
@@ -50,8 +50,8 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
             return host_column(array._data, array._mask)
         return host_column(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
     if isinstance(dtype, pd.DatetimeTZDtype):
-        about = About(zone=sequences.zone_name(dtype.tz))
-        return host_column(array.asi8.view(f"M8[{dtype.unit}]"), None, about)
+        metadata = Metadata(zone=sequences.zone_name(dtype.tz))
+        return host_column(array.asi8.view(f"M8[{dtype.unit}]"), None, metadata)
     if isinstance(dtype, pd.ArrowDtype):
         return read(array.__arrow_array__(), argument)
     if isinstance(dtype, pd.CategoricalDtype):
@@ -72,7 +72,7 @@ def _read_objects(values: HostArray, argument: str) -> Column:
     types = set(map(type, items))
     if all(map(sequences.is_scalar_type, types)) and types:
         column = sequences.read_scalars(items, types, argument)
-        if column.kind.dtype.kind in "mM":
+        if column.spec.dtype.kind in "mM":
             return column
     names = sorted(each.__name__ for each in types)
     what = "Decimal" if "Decimal" in names else f"of dtype object ({', '.join(names)})"
@@ -89,7 +89,7 @@ def _read_categorical(array: pd.Categorical, argument: str) -> Column:
     def decode(start: int, stop: int) -> Any:
         return decoded(codes[start:stop], codes[start:stop] < 0, dictionary)
 
-    return chunked_column([Chunk(len(codes), decode)], dictionary.values.dtype, dictionary.about)
+    return chunked_column([Chunk(len(codes), decode)], dictionary.values.dtype, dictionary.metadata)
 
 
 def code_dtype(n_categories: int) -> str:

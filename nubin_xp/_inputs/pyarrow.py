@@ -9,7 +9,7 @@ import pyarrow as pa
 from .._arrays.typing import HostArray
 from .arrow import read_arrow
 from .column import SHORT, Column, Frame, host_column
-from .door import read_array
+from .readers import read_array
 
 _PLAIN = {pa.from_numpy_dtype(np.dtype(code)).id for code in "bBhHiIqQfd"}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
 from .._arrays.typing import HostArray
-from .column import About, Column, host_column, unreadable
+from .column import Column, Metadata, host_column, unreadable
 
 ReadItem: TypeAlias = Callable[[Any, str], Column]
 _NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
@@ -75,7 +75,7 @@ def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argume
         present = host_column(np.zeros(0, nothing))
     values = np.zeros(mask.size, present.values.dtype)
     values[~mask] = np.asarray(present.values)
-    column = host_column(values, mask, present.about)
+    column = host_column(values, mask, present.metadata)
     return column.described(result="masked") if "MaskedConstant" in names else column
 
 
@@ -121,7 +121,7 @@ def _read_times(items: Sequence[Any], argument: str) -> Column:
     if len({each.dtype.kind for each in times}) > 1:
         raise TypeError(f"{argument} mixes points in time with durations")
     zone = next((name for name in names if name != "UTC"), "UTC") if names else None
-    return host_column(_joined(times, argument), None, About(zone=zone) if zone else None)
+    return host_column(_joined(times, argument), None, Metadata(zone=zone) if zone else None)
 
 
 def _as_numpy_time(item: Any) -> Any:
@@ -150,9 +150,9 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
     """Host columns of one shape, on a new first axis."""
     if len({row.values.shape for row in rows}) > 1:
         raise ValueError(f"{argument} cannot be read as an array: its rows differ in length")
-    abouts = [row.about or About() for row in rows]
-    units = [about.unit for about in abouts if about.unit]
-    zones = {about.zone for about in abouts}
+    metadatas = [row.metadata or Metadata() for row in rows]
+    units = [metadata.unit for metadata in metadatas if metadata.unit]
+    zones = {metadata.zone for metadata in metadatas}
     if any(not units[0].is_named(each.name) for each in units):
         raise unreadable(argument, "in more than one unit", "convert it to one")
     if None in zones and zones - {None, "UTC"}:
@@ -162,11 +162,13 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
         mask = np.stack(
             [np.zeros(r.values.shape, bool) if r.mask is None else r.mask for r in rows]
         )
-    is_masked = any(about.result == "masked" for about in abouts)
+    is_masked = any(metadata.result == "masked" for metadata in metadatas)
     zone = max(zones, key=lambda each: (each is not None, each != "UTC"))
-    about = About("masked" if is_masked else "array", units[0] if units else None, zone)
+    metadata = Metadata("masked" if is_masked else "array", units[0] if units else None, zone)
     arrays: list[Any] = [row.values for row in rows]
-    return host_column(_joined(arrays, argument), mask, None if about == About() else about)
+    return host_column(
+        _joined(arrays, argument), mask, None if metadata == Metadata() else metadata
+    )
 
 
 def _joined(arrays: list[HostArray], argument: str) -> HostArray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .column import Column, Frame, host_column
-from .door import read, read_array, read_masked
+from .readers import read, read_array, read_masked
 
 
 class Unit:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from .._arrays.sites import Kind, Site
-from .._arrays.typing import Array, HostArray, OwnDType
+from .._arrays.placement import ArraySpec, Placement
+from .._arrays.typing import Array, HostArray, LibraryDType
 from .._config import Settings
 from .._inputs.column import Column, column_label
 from .._prepare.binning import Binning, Form
@@ -21,7 +21,9 @@ class Index:
 
     __slots__ = ("dtype", "missing", "need", "starts")
 
-    def __init__(self, dtype: OwnDType, missing: Missing, starts: HostArray | None = None) -> None:
+    def __init__(
+        self, dtype: LibraryDType, missing: Missing, starts: HostArray | None = None
+    ) -> None:
         self.dtype, self.missing, self.starts = dtype, missing, starts
         self.need = Index, dtype, (), False
 
@@ -33,8 +35,8 @@ class Lookup:
 
     def __init__(self, values: Column, starts: HostArray | None, fill: HostArray | None) -> None:
         self.values, self.starts, self.fill = values, starts, fill
-        self.dtype, library = values.kind.own_dtype, values.kind.site.library
-        self.need = Lookup, self.dtype, (values.kind,), library.carries_gradient(values.values)
+        self.dtype, library = values.spec.library_dtype, values.spec.placement.library
+        self.need = Lookup, self.dtype, (values.spec,), library.carries_gradient(values.values)
 
 
 class Interpolate:
@@ -46,13 +48,13 @@ class Interpolate:
         self,
         values: Column,
         starts: HostArray | None,
-        dtype: OwnDType,
+        dtype: LibraryDType,
         ends: tuple[float | None, float | None, float],
         has_gradient: bool,
     ) -> None:
         self.values, self.starts, self.dtype = values, starts, dtype
         self.left, self.right, self.fill = ends
-        self.need = Interpolate, dtype, (values.kind,), has_gradient
+        self.need = Interpolate, dtype, (values.spec,), has_gradient
 
 
 class Reduce:
@@ -68,12 +70,12 @@ class Reduce:
         kept: tuple[int, ...] = (),
     ) -> None:
         self.reduction, self.weights, self.values, self.kept = reduction, weights, values, kept
-        kinds, has_gradient = [], False
+        specs, has_gradient = [], False
         for each in weights, values:
             if each is not None:
-                kinds.append(each.kind)
-                has_gradient |= each.kind.site.library.carries_gradient(each.values)
-        self.need = type(reduction), None, tuple(kinds), has_gradient
+                specs.append(each.spec)
+                has_gradient |= each.spec.placement.library.carries_gradient(each.values)
+        self.need = type(reduction), None, tuple(specs), has_gradient
 
     def operands(self) -> list[Column]:
         return [each for each in (self.weights, self.values) if each is not None]
@@ -93,7 +95,7 @@ class Job:
     its own slots, as if they were the last axis of one array.
     """
 
-    __slots__ = "binnings columns feature_axis forms kinds names out settings shape".split()
+    __slots__ = "binnings columns feature_axis forms specs names out settings shape".split()
     __slots__ += "side_by_side", "sink"
     sink: Any  # A `Sink`, of the type that the job's route was chosen for.
     settings: Settings
@@ -111,16 +113,16 @@ class Job:
         self.feature_axis = -1  # Where the caller has the features, which are last in here.
         self.names: tuple[Hashable, ...] | None = None  # Of the columns.
         self.forms: tuple[Form, ...]
-        self.kinds: tuple[Kind, ...]
+        self.specs: tuple[ArraySpec, ...]
         if len(columns) == 1:
-            self.forms, self.kinds = (binnings[0].form,), (columns[0].kind,)
+            self.forms, self.specs = (binnings[0].form,), (columns[0].spec,)
         else:
             self.forms = tuple([each.form for each in binnings])
-            self.kinds = tuple([each.kind for each in columns])
+            self.specs = tuple([each.spec for each in columns])
 
     @property
-    def site(self) -> Site:
-        return self.kinds[0].site
+    def placement(self) -> Placement:
+        return self.specs[0].placement
 
     @property
     def has_features(self) -> bool:
@@ -166,7 +168,7 @@ class Need(NamedTuple):
 
     operation: type  # Of the sink, or of its reduction.
     dtype: Hashable  # That it writes.
-    operands: tuple[Kind, ...]
+    operands: tuple[ArraySpec, ...]
     has_gradient: bool
 
 
@@ -174,14 +176,14 @@ class Signature(NamedTuple):
     """All that a route depends on."""
 
     forms: tuple[Form, ...]
-    kinds: tuple[Kind, ...]
+    specs: tuple[ArraySpec, ...]
     side_by_side: bool
     need: Need
     engine: str
 
     @property
-    def site(self) -> Site:
-        return self.kinds[0].site
+    def placement(self) -> Placement:
+        return self.specs[0].placement
 
 
 # Gives a result in the job's shape, which is `out` if it has one; or the state of a reduction.

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.dtypes import DType, describe
-from .._arrays.sites import Site
-from .._arrays.typing import Array, OwnDType
+from .._arrays.placement import Placement
+from .._arrays.typing import Array, LibraryDType
 
 State: TypeAlias = dict[str, Array]
 _MOMENTS = "pivot", "first", "second"
@@ -34,32 +34,32 @@ class Count:
     def __init__(self, family: str) -> None:
         self.family = family  # "int", "uint" or "float".
 
-    def dtypes(self, site: Site) -> dict[str, OwnDType]:
-        return {"total": site.widest(self.family)}
+    def dtypes(self, placement: Placement) -> dict[str, LibraryDType]:
+        return {"total": placement.widest(self.family)}
 
-    def start(self, shape: tuple[int, ...], site: Site) -> State:
-        return _zeros(self.dtypes(site), shape, site)
+    def start(self, shape: tuple[int, ...], placement: Placement) -> State:
+        return _zeros(self.dtypes(placement), shape, placement)
 
-    def add(self, state: State, entries: Entries, site: Site) -> State:
-        xp, totals = site.xp, _operable(state["total"], site)
+    def add(self, state: State, entries: Entries, placement: Placement) -> State:
+        xp, totals = placement.xp, _operable(state["total"], placement)
         if entries.weights is None:
             added = xp.astype(entries.present, totals.dtype)
         else:
-            added = _where_present(entries, xp.astype(entries.weights, totals.dtype), 0, site)
-        totals = site.library.scatter(totals, entries.positions, added, "add")
+            added = _where_present(entries, xp.astype(entries.weights, totals.dtype), 0, placement)
+        totals = placement.library.scatter(totals, entries.positions, added, "add")
         return {"total": _viewed_as(totals, state["total"].dtype)}
 
-    def merge(self, first: State, second: State, site: Site) -> State:
-        totals = _operable(first["total"], site) + _operable(second["total"], site)
+    def merge(self, first: State, second: State, placement: Placement) -> State:
+        totals = _operable(first["total"], placement) + _operable(second["total"], placement)
         return {"total": _viewed_as(totals, first["total"].dtype)}
 
 
 @functools.cache
-def count_for(weights: DType | None, site: Site) -> Count:
+def count_for(weights: DType | None, placement: Placement) -> Count:
     """Weights add in the widest dtype of their kind, which is signed unless they fill it."""
     if weights is not None and weights.kind == "f":
         return Count("float")
-    widest = describe(site.widest("int")).itemsize
+    widest = describe(placement.widest("int")).itemsize
     fills_it = weights is not None and weights.kind == "u" and weights.itemsize == widest
     return Count("uint" if fills_it else "int")
 
@@ -79,48 +79,52 @@ class Statistics:
             *("sum", "first", "second", "pivot", "min", "max") * has_values,
         )
 
-    def dtypes(self, site: Site) -> dict[str, OwnDType]:
-        return dict.fromkeys(self.fields, site.widest("float")) | {"count": site.widest("int")}
+    def dtypes(self, placement: Placement) -> dict[str, LibraryDType]:
+        return dict.fromkeys(self.fields, placement.widest("float")) | {
+            "count": placement.widest("int")
+        }
 
-    def start(self, shape: tuple[int, ...], site: Site) -> State:
-        return _zeros(self.dtypes(site), shape, site)
+    def start(self, shape: tuple[int, ...], placement: Placement) -> State:
+        return _zeros(self.dtypes(placement), shape, placement)
 
-    def add(self, state: State, entries: Entries, site: Site) -> State:
-        xp, library, real = site.xp, site.library, site.widest("float")
-        new, at = self.start(state["count"].shape, site), entries.positions
+    def add(self, state: State, entries: Entries, placement: Placement) -> State:
+        xp, library, real = placement.xp, placement.library, placement.widest("float")
+        new, at = self.start(state["count"].shape, placement), entries.positions
 
         def add_to(field: str, terms: Array) -> None:
-            terms = _where_present(entries, terms, 0, site)
+            terms = _where_present(entries, terms, 0, placement)
             new[field] = library.scatter(new[field], at, terms, "add")
 
         if entries.values is not None:
             values = xp.astype(entries.values, real)
             entries = entries._replace(present=entries.present & ~xp.isnan(values))
-            values = _where_present(entries, values, 0, site)  # NaN would reach the gradients.
+            values = _where_present(entries, values, 0, placement)  # NaN would reach the gradients.
         add_to("count", xp.astype(entries.present, new["count"].dtype))
         weights = None
         if entries.weights is not None:
-            weights = _where_present(entries, xp.astype(entries.weights, real), 0, site)
+            weights = _where_present(entries, xp.astype(entries.weights, real), 0, placement)
             add_to("weight", weights)
             add_to("weight2", weights * weights)
         if entries.values is not None:
             add_to("sum", values if weights is None else weights * values)
             for field, neutral in ("min", math.inf), ("max", -math.inf):
-                terms = _where_present(entries, values, neutral, site)
+                terms = _where_present(entries, values, neutral, placement)
                 new[field] = library.scatter(new[field] + neutral, at, terms, field)  # type: ignore[arg-type]
             mean = xp.minimum(
-                xp.maximum(new["sum"] / self.weight(new, site), new["min"]), new["max"]
+                xp.maximum(new["sum"] / self.weight(new, placement), new["min"]), new["max"]
             )
-            new["pivot"] = library.detach(_finite_or(mean, _finite_or(new["min"], 0, site), site))
+            new["pivot"] = library.detach(
+                _finite_or(mean, _finite_or(new["min"], 0, placement), placement)
+            )
             distances = values - library.take(new["pivot"], at)
             weighted = distances if weights is None else weights * distances
             add_to("first", weighted)
             add_to("second", weighted * distances)
-        return self.merge(state, new, site)
+        return self.merge(state, new, placement)
 
-    def merge(self, first: State, second: State, site: Site) -> State:
+    def merge(self, first: State, second: State, placement: Placement) -> State:
         xp, summed = (
-            site.xp,
+            placement.xp,
             [each for each in self.fields if each not in (*_MOMENTS, "min", "max")],
         )
         merged = {field: first[field] + second[field] for field in summed}
@@ -131,13 +135,13 @@ class Statistics:
             both = xp.where(is_second_empty, first[field], extreme(first[field], second[field]))
             merged[field] = xp.where(is_first_empty, second[field], both)
         # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
-        weights = [self.weight(each, site) for each in (first, second)]
+        weights = [self.weight(each, placement) for each in (first, second)]
         means = [
-            _finite_or(each["pivot"] + each["first"] / weight, each["pivot"], site)
+            _finite_or(each["pivot"] + each["first"] / weight, each["pivot"], placement)
             for each, weight in zip((first, second), weights, strict=True)
         ]
         takes_second = is_first_empty | (xp.abs(weights[1]) > xp.abs(weights[0]))
-        pivot = site.library.detach(xp.where(takes_second, means[1], means[0]))
+        pivot = placement.library.detach(xp.where(takes_second, means[1], means[0]))
         sums = []
         for each, weight in zip((first, second), weights, strict=True):
             shift = xp.where(each["count"] == 0, xp.zeros_like(pivot), pivot - each["pivot"])
@@ -146,17 +150,17 @@ class Statistics:
         moments = pivot, sums[0][0] + sums[1][0], sums[0][1] + sums[1][1]
         return merged | dict(zip(_MOMENTS, moments, strict=True))
 
-    def weight(self, state: State, site: Site) -> Array:
+    def weight(self, state: State, placement: Placement) -> Array:
         if self.is_weighted:
             return state["weight"]
-        return site.xp.astype(state["count"], site.widest("float"))
+        return placement.xp.astype(state["count"], placement.widest("float"))
 
-    def finish(self, state: State, field: str, site: Site) -> Array:
+    def finish(self, state: State, field: str, placement: Placement) -> Array:
         """One field of a `Summary`."""
-        xp = site.xp
+        xp = placement.xp
         if field in ("count", "sum") or (self.is_weighted and field in ("weight", "weight2")):
             return state[field]
-        weight = self.weight(state, site)
+        weight = self.weight(state, placement)
         if field in ("weight", "weight2"):
             return weight
         is_undefined = state["count"] == 0 if field in ("min", "max") else weight == 0
@@ -168,7 +172,7 @@ class Statistics:
             pivot, plain = state["pivot"], state["sum"] / divisor
             has_offset = pivot * pivot * xp.abs(divisor) > xp.abs(state["second"]) * 1024
             result = xp.where(
-                has_offset, _finite_or(pivot + state["first"] / divisor, plain, site), plain
+                has_offset, _finite_or(pivot + state["first"] / divisor, plain, placement), plain
             )
         else:
             shift = state["first"] / divisor
@@ -182,31 +186,38 @@ statistics_for = functools.cache(Statistics)
 Reduction: TypeAlias = Count | Statistics
 
 
-def merge_all(reduction: Reduction, states: Iterable[State], site: Site) -> State:
+def merge_all(reduction: Reduction, states: Iterable[State], placement: Placement) -> State:
     with np.errstate(all="ignore"):
-        return functools.reduce(lambda first, second: reduction.merge(first, second, site), states)
+        return functools.reduce(
+            lambda first, second: reduction.merge(first, second, placement), states
+        )
 
 
-def _zeros(dtypes: dict[str, OwnDType], shape: tuple[int, ...], site: Site) -> State:
-    return {name: site.library.zeros(shape, dtype, site.device) for name, dtype in dtypes.items()}
+def _zeros(dtypes: dict[str, LibraryDType], shape: tuple[int, ...], placement: Placement) -> State:
+    return {
+        name: placement.library.zeros(shape, dtype, placement.device)
+        for name, dtype in dtypes.items()
+    }
 
 
-def _where_present(entries: Entries, terms: Array, otherwise: float, site: Site) -> Array:
-    other = site.xp.full((), otherwise, dtype=terms.dtype, device=site.device)
-    return site.xp.where(entries.present, terms, other)
+def _where_present(entries: Entries, terms: Array, otherwise: float, placement: Placement) -> Array:
+    other = placement.xp.full((), otherwise, dtype=terms.dtype, device=placement.device)
+    return placement.xp.where(entries.present, terms, other)
 
 
-def _finite_or(array: Array, otherwise: Array | float, site: Site) -> Array:
-    other = site.xp.full_like(array, otherwise) if isinstance(otherwise, int) else otherwise
-    return site.xp.where(site.xp.isfinite(array), array, other)
+def _finite_or(array: Array, otherwise: Array | float, placement: Placement) -> Array:
+    other = placement.xp.full_like(array, otherwise) if isinstance(otherwise, int) else otherwise
+    return placement.xp.where(placement.xp.isfinite(array), array, other)
 
 
-def _operable(totals: Array, site: Site) -> Array:
+def _operable(totals: Array, placement: Placement) -> Array:
     """Unsigned totals add to the same bits as signed ones."""
     return (
-        site.library.signed_bits(totals) if site.library.lacks_operators(totals.dtype) else totals
+        placement.library.signed_bits(totals)
+        if placement.library.lacks_operators(totals.dtype)
+        else totals
     )
 
 
-def _viewed_as(totals: Array, dtype: OwnDType) -> Array:
+def _viewed_as(totals: Array, dtype: LibraryDType) -> Array:
     return totals if totals.dtype == dtype else totals.view(dtype)  # type: ignore[attr-defined]

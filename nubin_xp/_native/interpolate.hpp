@@ -10,12 +10,12 @@ namespace {
 
 // T is double, or uint64 for any integers. A missing value has slot -1.
 template <class Simd, class T>
-void interpolate(const Curve& curve, const void* all_x, const int32_t* slots, size_t n,
+void interpolate(const Knots& knots, const void* all_x, const int32_t* slots, size_t n,
                  char* results) {
   using Doubles = typename Simd::template Vector<double>;
   using Values = typename Simd::template Vector<T>;
   constexpr double kInfinity = kGreatest<double>;
-  const int32_t n_edges = curve.n_edges, last_segment = n_edges > 1 ? n_edges - 2 : 0;
+  const int32_t n_edges = knots.n_edges, last_segment = n_edges > 1 ? n_edges - 2 : 0;
   alignas(64) uint32_t segments[kBlock];
   alignas(64) double ranks[kBlock];
   for (size_t i = 0; i < n; ++i) {
@@ -24,13 +24,13 @@ void interpolate(const Curve& curve, const void* all_x, const int32_t* slots, si
     ranks[i] = slots[i];
   }
   // A single knot is both ends of a segment.
-  const auto* edges = static_cast<const uint64_t*>(curve.edges);
-  const double* values = curve.values;
+  const auto* edges = static_cast<const uint64_t*>(knots.edges);
+  const double* values = knots.values;
   const uint64_t only_edge[] = {read<uint64_t>(edges), read<uint64_t>(edges)};
   const double only_value[] = {values[0], values[0]};
   if (n_edges == 1) edges = only_edge, values = only_value;
-  const Doubles zero{}, left = curve.left - zero, right = curve.right - zero;
-  const Doubles fill = curve.fill - zero;
+  const Doubles zero{}, left = knots.left - zero, right = knots.right - zero;
+  const Doubles fill = knots.fill - zero;
   for (size_t i = 0; i < n; i += sizeof(Doubles) / 8) {
     NUBIN_PREFETCH(std::uintptr_t(results) + 8 * i + 4096);
     const Values x = read<Values>(static_cast<const char*>(all_x) + 8 * i);

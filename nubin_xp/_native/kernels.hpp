@@ -55,7 +55,7 @@ struct Record {
 };
 
 // The knots of one feature. `edges` are doubles, or 64-bit integers that subtract without sign.
-struct Curve {
+struct Knots {
   const void* edges;
   const double* values;
   int32_t n_edges;
@@ -68,7 +68,7 @@ using FindKeys = void (*)(const Grid&, const void* reals, size_t n, uint32_t* ke
 using Locate = bool (*)(const Table&, const void* records, const char* x, size_t n, int32_t missing,
                         int32_t* slots);
 using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
-using Interpolate = void (*)(const Curve&, const void* x, const int32_t* slots, size_t n,
+using Interpolate = void (*)(const Knots&, const void* x, const int32_t* slots, size_t n,
                              char* results);
 
 // Arrays of two are indexed by whether the values have 64 bits.

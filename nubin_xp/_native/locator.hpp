@@ -6,7 +6,7 @@
 
 #include "buffer.hpp"
 #include "edges.hpp"
-#include "team.hpp"
+#include "parallel.hpp"
 
 namespace nubin {
 

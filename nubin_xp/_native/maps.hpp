@@ -1,7 +1,7 @@
 // The sinks that write one result for each value: index, lookup and interpolate.
 #pragma once
 
-#include "pass.hpp"
+#include "traversal.hpp"
 
 namespace nubin {
 
@@ -11,14 +11,14 @@ constexpr size_t kValuesPerThread = 1 << 17;  // Fewer would not repay starting 
 struct Mapping {
   Mapping(const Kernels& kernels, PyObject* const* columns, size_t n_columns, Missing missing,
           const Buffer& result, std::optional<size_t> side)
-      : pass(kernels, columns, n_columns, missing),
-        out(pass.add(result, 0, side)),
+      : traversal(kernels, columns, n_columns, missing),
+        out(traversal.add(result, 0, side)),
         item_size(result.itemsize),
         first_feature(side.value_or(0)) {
-    pass.plan();
+    traversal.plan();
   }
 
-  Pass pass;
+  Traversal traversal;
   const Operand out;
   const ptrdiff_t item_size;
   const size_t first_feature;
@@ -26,7 +26,7 @@ struct Mapping {
 
 // Where a sink writes one run.
 struct Run {
-  const Pass& pass;
+  const Traversal& traversal;
   const char* values;
   ptrdiff_t values_stride;
   size_t feature, length;
@@ -38,27 +38,28 @@ struct Run {
 // Calls sink(run) for each run of mappings of one size, in any order.
 template <class Sink>
 void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, const Sink& sink) {
-  const size_t size = n_mappings * mappings[0]->pass.walk.size;
+  const size_t size = n_mappings * mappings[0]->traversal.walk.size;
   n_threads = std::clamp<size_t>(size / kValuesPerThread, 1, std::max<size_t>(n_threads, 1));
   // Columns of one result may share its cache lines, so a thread takes the same rows of them all.
   constexpr size_t kRowsTogether = 2048;
   const bool interleave =
       n_mappings > 1 &&
-      mappings[0]->pass.walk.run.step[mappings[0]->out.track] != mappings[0]->item_size;
-  const size_t n_parts = std::max(n_threads == 1 ? 1 : 4 * n_threads,
-                                  interleave ? mappings[0]->pass.walk.size / kRowsTogether : 0);
-  Team team;
-  team.run(size, n_parts, n_threads, [&](size_t part) {
+      mappings[0]->traversal.walk.run.step[mappings[0]->out.track] != mappings[0]->item_size;
+  const size_t n_parts =
+      std::max(n_threads == 1 ? 1 : 4 * n_threads,
+               interleave ? mappings[0]->traversal.walk.size / kRowsTogether : 0);
+  ParallelFor parallel;
+  parallel.run(size, n_parts, n_threads, [&](size_t part) {
     for (size_t i = 0; i < n_mappings; ++i) {
       const Mapping& own = *mappings[i];
-      Pass::Reader reader(own.pass);
-      const Staging results(own.pass.walk, own.out.track, own.item_size);
-      team.visit(own.pass.walk, part, n_parts, [&](const Tile& tile) {
+      Traversal::Reader reader(own.traversal);
+      const Staging results(own.traversal.walk, own.out.track, own.item_size);
+      parallel.visit(own.traversal.walk, part, n_parts, [&](const Tile& tile) {
         char* const corner = own.out.data + tile.at[own.out.track];
         ptrdiff_t offset = 0;
         reader.for_each_run(tile, [&](const ptrdiff_t* at, const char* x, const int32_t* slots) {
           const size_t feature = own.first_feature + size_t(at[kFeature]);
-          sink(Run{own.pass, x, reader.stride(), feature, tile.length, slots,
+          sink(Run{own.traversal, x, reader.stride(), feature, tile.length, slots,
                    results.target(corner) + offset, results.along});
           offset += results.across;
         });
@@ -110,7 +111,7 @@ struct LookupSink {
     int32_t signs = 0;
     for (size_t i = 0; fill && i < run.length; ++i) signs |= run.slots[i];
     if (signs >= 0 && kSize >= 4 && run.stride == kSize && run.length % kGroup == 0) {
-      return run.pass.kernels.gather[kSize == 8](row, run.slots, run.length, run.to);
+      return run.traversal.kernels.gather[kSize == 8](row, run.slots, run.length, run.to);
     }
     if (signs >= 0) return copy_all([row](int32_t slot) { return row + size_t(slot) * kSize; });
     copy_all([row, fill = fill](int32_t slot) {
@@ -121,31 +122,31 @@ struct LookupSink {
 };
 
 struct InterpolateSink {
-  const Curve* curves;  // One for each feature.
+  const Knots* knots;  // One for each feature.
   bool subtracts_integers, writes_doubles;
 
   void operator()(const Run& run) const {
-    const Pass& pass = run.pass;
+    const Traversal& traversal = run.traversal;
     alignas(64) char buffer[8 * kBlock];
     alignas(64) int32_t padded_slots[kBlock];
     alignas(64) double results[kBlock];
     const size_t n = run.length, padded = (n + kGroup - 1) / kGroup * kGroup;
-    const auto [type, swapped] = pass.x().stored;
+    const auto [type, swapped] = traversal.x().stored;
     const char* x = run.values;
     const int32_t* slots = run.slots;
     if (n != padded || run.values_stride != 8 || swapped || size_of(type) != 8 ||
         is_float(type) == subtracts_integers) {
       const Load* const loads =
-          subtracts_integers ? pass.kernels.load_wide : pass.kernels.load_double;
+          subtracts_integers ? traversal.kernels.load_wide : traversal.kernels.load_double;
       loads[int(type)](x, run.values_stride, n, swapped, buffer);
       std::memset(buffer + 8 * n, 0, 8 * (padded - n));
       std::fill(std::copy_n(slots, n, padded_slots), padded_slots + padded, 0);
       x = buffer, slots = padded_slots;
     }
     const bool is_direct = writes_doubles && run.stride == 8 && n == padded;
-    const Interpolate interpolate =
-        subtracts_integers ? pass.kernels.interpolate_integers : pass.kernels.interpolate_floats;
-    interpolate(curves[run.feature], x, slots, padded,
+    const Interpolate interpolate = subtracts_integers ? traversal.kernels.interpolate_integers
+                                                       : traversal.kernels.interpolate_floats;
+    interpolate(knots[run.feature], x, slots, padded,
                 is_direct ? run.to : reinterpret_cast<char*>(results));
     if (is_direct) return;
     const auto copy_all = [&, to = run.to](auto zero, ptrdiff_t stride) {

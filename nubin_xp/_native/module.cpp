@@ -47,19 +47,19 @@ class Mappings {
     PyObject* const* const items = items_of(columns);
     if (!side_by_side) {
       only_ = &joint_.emplace(kernels(), items, columns.size(), missing, out, std::nullopt);
-      n_features = only_->pass.locator().size();
+      n_features = only_->traversal.locator().size();
       return;
     }
     for (n_features = 0; n_features < columns.size(); ++n_features) {
       sides_.push_back(
           std::make_unique<Mapping>(kernels(), items + n_features, 1, missing, out, n_features));
-      require(!sides_.back()->pass.locator().per_feature, "a column has features of its own");
+      require(!sides_.back()->traversal.locator().per_feature, "a column has features of its own");
       all_sides_.push_back(sides_.back().get());
     }
   }
 
   size_t n_slots(size_t feature) const {
-    return only_ ? only_->pass.n_slots(feature) : sides_[feature]->pass.n_slots(0);
+    return only_ ? only_->traversal.n_slots(feature) : sides_[feature]->traversal.n_slots(0);
   }
 
   template <class Sink>
@@ -134,38 +134,38 @@ void interpolate(const nb::tuple& columns, nb::handle out, nb::handle edges_arra
   const Mappings mappings(columns, false, {Missing::fixed, -1}, out);
   const Buffer edges(edges_array), values(values_array);
   const Starts starts(starts_array, mappings.n_features);
-  std::vector<Curve> curves(mappings.n_features);
-  for (size_t i = 0, first_edge = 0; i < curves.size(); ++i) {
+  std::vector<Knots> knots(mappings.n_features);
+  for (size_t i = 0, first_edge = 0; i < knots.size(); ++i) {
     const size_t n = mappings.n_slots(i) - 1;
     require(n > 0 && first_edge + n <= edges.size() && starts[i] >= 0 &&
                 size_t(starts[i]) + n <= values.size(),
             "too few knots");
     const double* const own = values.items<double>() + starts[i];
-    curves[i] = {edges.items<uint64_t>() + first_edge, own, int32_t(n), left.value_or(own[0]),
-                 right.value_or(own[n - 1]),           fill};
+    knots[i] = {edges.items<uint64_t>() + first_edge, own, int32_t(n), left.value_or(own[0]),
+                right.value_or(own[n - 1]),           fill};
     first_edge += n;
   }
   const ptrdiff_t size = mappings.out.itemsize;
   require(size == 4 || size == 8, "wrong size of results");
-  mappings.run(n_threads, InterpolateSink{curves.data(), subtracts_integers, size == 8});
+  mappings.run(n_threads, InterpolateSink{knots.data(), subtracts_integers, size == 8});
 }
 
 // The pass of a reduction. An operand is None, or (values, their type, mask or None).
 struct Reducing {
   Reducing(const nb::tuple& columns, nb::handle weights_fields, nb::handle values_fields,
            uint64_t kept_axes, nb::handle parts_array)
-      : pass(kernels(), items_of(columns), columns.size(), {Missing::fixed, 0}),
+      : traversal(kernels(), items_of(columns), columns.size(), {Missing::fixed, 0}),
         weights(add(weights_fields)),
         values(add(values_fields)),
-        n_rows(pass.keep_axes(kept_axes)),
+        n_rows(traversal.keep_axes(kept_axes)),
         parts(parts_array, true) {
-    pass.send_missing_past_the_slots();
-    pass.plan();
+    traversal.send_missing_past_the_slots();
+    traversal.plan();
   }
 
   template <class Record>
   size_t n_parts() const {
-    const size_t part = n_rows * pass.width * sizeof(Record);
+    const size_t part = n_rows * traversal.width * sizeof(Record);
     require(parts.len > 0 && size_t(parts.len) % part == 0, "wrong size of totals");
     return size_t(parts.len) / part;
   }
@@ -174,11 +174,11 @@ struct Reducing {
     if (operand.is_none()) return {};
     const auto fields = nb::cast<nb::tuple>(operand);
     require(fields.size() == 3, "an operand has three fields");
-    if (!fields[2].is_none()) pass.add_mask(fields[2]);
-    return pass.add_numbers(Buffer(fields[0]), nb::cast<int>(fields[1]));
+    if (!fields[2].is_none()) traversal.add_mask(fields[2]);
+    return traversal.add_numbers(Buffer(fields[0]), nb::cast<int>(fields[1]));
   }
 
-  Pass pass;
+  Traversal traversal;
   const Operand weights, values;
   const size_t n_rows;
   const Buffer parts;
@@ -187,23 +187,23 @@ struct Reducing {
 void count(const nb::tuple& columns, nb::handle weights, uint64_t kept_axes, nb::handle parts,
            size_t n_threads) {
   const Reducing job(columns, weights, nb::none(), kept_axes, parts);
-  if (job.pass.walk.size == 0) return;
+  if (job.traversal.walk.size == 0) return;
   const auto run = [&](auto counter, auto zero) {
     counter.run(job.parts.items<decltype(zero)>(), job.n_parts<decltype(zero)>(), n_threads);
   };
   if (!job.weights) {
-    run(Counter<uint64_t, false>(job.pass, job.weights, job.n_rows), uint64_t{});
+    run(Counter<uint64_t, false>(job.traversal, job.weights, job.n_rows), uint64_t{});
   } else if (is_float(job.weights.stored.type)) {
-    run(Counter<double, true>(job.pass, job.weights, job.n_rows), double{});
+    run(Counter<double, true>(job.traversal, job.weights, job.n_rows), double{});
   } else {
-    run(Counter<uint64_t, true>(job.pass, job.weights, job.n_rows), uint64_t{});
+    run(Counter<uint64_t, true>(job.traversal, job.weights, job.n_rows), uint64_t{});
   }
 }
 
 template <bool kWeighted, bool kHasValues>
 void summarize_with(const Reducing& job, size_t n_copies, size_t n_threads) {
   using Record = typename Summarizer<kWeighted, kHasValues>::Record;
-  Summarizer<kWeighted, kHasValues>(job.pass, job.weights, job.values, job.n_rows)
+  Summarizer<kWeighted, kHasValues>(job.traversal, job.weights, job.values, job.n_rows)
       .run(reinterpret_cast<Record*>(job.parts.items<double>()), job.n_parts<Record>(), n_copies,
            n_threads);
 }
@@ -212,7 +212,7 @@ void summarize(const nb::tuple& columns, nb::handle weights, nb::handle values, 
                nb::handle parts, size_t n_copies, size_t n_threads) {
   const Reducing job(columns, weights, values, kept_axes, parts);
   require(job.weights || job.values, "there is nothing to summarize");
-  if (job.pass.walk.size == 0) return;
+  if (job.traversal.walk.size == 0) return;
   if (!job.values) return summarize_with<true, false>(job, n_copies, n_threads);
   job.weights ? summarize_with<true, true>(job, n_copies, n_threads)
               : summarize_with<false, true>(job, n_copies, n_threads);

@@ -6,15 +6,16 @@
 
 #include <cmath>
 
-#include "pass.hpp"
+#include "traversal.hpp"
 
 namespace nubin {
 
 // A missing entry has slot `pass.width`. Calls add(offsets, slots, length) for each run of a part.
 template <class Add>
-void visit_part(Team& team, const Pass& pass, size_t part, size_t n_parts, Add&& add) {
-  Pass::Reader reader(pass);
-  team.visit(pass.walk, part, n_parts, [&](const Tile& tile) {
+void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, size_t n_parts,
+                Add&& add) {
+  Traversal::Reader reader(traversal);
+  parallel.visit(traversal.walk, part, n_parts, [&](const Tile& tile) {
     reader.for_each_run(tile, [&](const ptrdiff_t* at, const char*, const int32_t* slots) {
       add(at, slots, tile.length);
     });
@@ -25,19 +26,19 @@ void visit_part(Team& team, const Pass& pass, size_t part, size_t n_parts, Add&&
 template <class Total, bool kWeighted>
 class Counter {
  public:
-  Counter(const Pass& pass, Operand weights, size_t n_rows)
-      : pass_(pass), weights_(weights), n_rows_(n_rows), width_(pass.width) {}
+  Counter(const Traversal& traversal, Operand weights, size_t n_rows)
+      : traversal_(traversal), weights_(weights), n_rows_(n_rows), width_(traversal.width) {}
 
   void run(Total* parts, size_t n_parts, size_t n_threads) const {
     const size_t n_totals = n_rows_ * width_;
-    const uint64_t part_size = pass_.walk.size / n_parts;
+    const uint64_t part_size = traversal_.walk.size / n_parts;
     const bool in_copies =
         n_totals <= 1024 && part_size >= 128 * n_totals && (kWeighted || part_size < INT32_MAX);
-    Team team;
-    team.run(pass_.walk.size, n_parts, n_threads, [&](size_t part) {
+    ParallelFor parallel;
+    parallel.run(traversal_.walk.size, n_parts, n_threads, [&](size_t part) {
       Total* const totals = parts + part * n_totals;
-      in_copies ? add_in_copies(team, part, n_parts, totals)
-                : add_directly(team, part, n_parts, totals);
+      in_copies ? add_in_copies(parallel, part, n_parts, totals)
+                : add_directly(parallel, part, n_parts, totals);
     });
   }
 
@@ -50,20 +51,21 @@ class Counter {
 
   // Calls add(offsets, slots, length, weight) for each run of a part.
   template <class Add>
-  void visit(Team& team, size_t part, size_t n_parts, Add&& add) const {
-    visit_part(
-        team, pass_, part, n_parts, [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
-          alignas(64) Total buffer[kBlock];
-          const char* const weights = kWeighted ? pass_.run_of(weights_, at, n, buffer) : nullptr;
-          add(at, slots, n,
-              [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
-        });
+  void visit(ParallelFor& parallel, size_t part, size_t n_parts, Add&& add) const {
+    visit_part(parallel, traversal_, part, n_parts,
+               [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
+                 alignas(64) Total buffer[kBlock];
+                 const char* const weights =
+                     kWeighted ? traversal_.run_of(weights_, at, n, buffer) : nullptr;
+                 add(at, slots, n,
+                     [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
+               });
   }
 
-  void add_directly(Team& team, size_t part, size_t n_parts, Total* totals) const {
-    visit(team, part, n_parts,
+  void add_directly(ParallelFor& parallel, size_t part, size_t n_parts, Total* totals) const {
+    visit(parallel, part, n_parts,
           [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
-            const size_t width = width_, step = size_t(pass_.walk.run.step[kRow]) * width;
+            const size_t width = width_, step = size_t(traversal_.walk.run.step[kRow]) * width;
             Total* const row = totals + size_t(at[kRow]) * width;
             const auto add = [&](size_t i, size_t offset) {
               if (size_t(slots[i]) < width) row[offset + size_t(slots[i])] += weight(i);
@@ -79,12 +81,12 @@ class Counter {
           });
   }
 
-  void add_in_copies(Team& team, size_t part, size_t n_parts, Total* totals) const {
+  void add_in_copies(ParallelFor& parallel, size_t part, size_t n_parts, Total* totals) const {
     const size_t pitch = (width_ + 1) * kCopies;
     std::vector<Copy> sums(n_rows_ * pitch);
-    visit(team, part, n_parts,
+    visit(parallel, part, n_parts,
           [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
-            const size_t step = size_t(pass_.walk.run.step[kRow]) * pitch;
+            const size_t step = size_t(traversal_.walk.run.step[kRow]) * pitch;
             Copy* const row = sums.data() + size_t(at[kRow]) * pitch;
             size_t i = 0;
             for (; step == 0 && i + kCopies <= n; i += kCopies) {
@@ -100,7 +102,7 @@ class Counter {
     }
   }
 
-  const Pass& pass_;
+  const Traversal& traversal_;
   const Operand weights_;
   const size_t n_rows_, width_;
 };
@@ -125,25 +127,25 @@ class Summarizer {
   struct WithMoments : Entries, Moments {};
   using Record = std::conditional_t<kHasValues, WithMoments, Entries>;
 
-  Summarizer(const Pass& pass, Operand weights, Operand values, size_t n_rows)
-      : pass_(pass), weights_(weights), values_(values), n_rows_(n_rows) {}
+  Summarizer(const Traversal& traversal, Operand weights, Operand values, size_t n_rows)
+      : traversal_(traversal), weights_(weights), values_(values), n_rows_(n_rows) {}
 
   // If a part has two sets of records, neighbours add to different ones.
   void run(Record* sets, size_t n_sets, size_t n_copies, size_t n_threads) const {
     require(n_copies && n_sets % n_copies == 0, "wrong number of copies");
     const size_t n_parts = n_sets / n_copies;
-    const size_t width = pass_.width, n_records = n_rows_ * width;
-    const size_t step = size_t(pass_.walk.run.step[kRow]) * width;
-    Team team;
-    team.run(pass_.walk.size, n_parts, n_threads, [&](size_t part) {
+    const size_t width = traversal_.width, n_records = n_rows_ * width;
+    const size_t step = size_t(traversal_.walk.run.step[kRow]) * width;
+    ParallelFor parallel;
+    parallel.run(traversal_.walk.size, n_parts, n_threads, [&](size_t part) {
       Record* const own = sets + part * n_copies * n_records;
-      visit_part(team, pass_, part, n_parts,
+      visit_part(parallel, traversal_, part, n_parts,
                  [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
                    alignas(64) double buffers[2][kBlock];
                    const char* const weights =
-                       kWeighted ? pass_.run_of(weights_, at, n, buffers[0]) : nullptr;
+                       kWeighted ? traversal_.run_of(weights_, at, n, buffers[0]) : nullptr;
                    const char* const values =
-                       kHasValues ? pass_.run_of(values_, at, n, buffers[1]) : nullptr;
+                       kHasValues ? traversal_.run_of(values_, at, n, buffers[1]) : nullptr;
                    Record* const even = own + size_t(at[kRow]) * width;
                    Record* const odd = even + (n_copies - 1) * n_records;
                    const auto add_one = [&](Record* row, size_t i) {
@@ -190,7 +192,7 @@ class Summarizer {
     }
   }
 
-  const Pass& pass_;
+  const Traversal& traversal_;
   const Operand weights_, values_;
   const size_t n_rows_;
 };

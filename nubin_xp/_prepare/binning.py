@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays.dtypes import DType, describe
-from .._arrays.sites import Site
+from .._arrays.placement import Placement
 from .._arrays.typing import HostArray, HostDType
-from .._inputs.meaning import BARE, Meaning
+from .._inputs.metadata import BARE, Meaning
 from .edges import Closed, are_equal, edges_hash
 from .table import Grids, Table, build_table
 from .thresholds import Thresholds, make_thresholds
@@ -71,13 +71,15 @@ class Binning:
         except KeyError:
             return self.cache.setdefault(key, build())
 
-    def placed(self, site: Site, key: Hashable, build: Callable[[], Prepared]) -> Prepared:
+    def placed(
+        self, placement: Placement, key: Hashable, build: Callable[[], Prepared]
+    ) -> Prepared:
         """The same, for arrays at a site."""
-        context = site.library.constants()
+        context = placement.library.constants()
         if context is None:
             return build()
         with context:
-            return self.prepared((site, key), build)
+            return self.prepared((placement, key), build)
 
     def meaning(self, feature: int) -> Meaning:
         return BARE if self.meanings is None else self.meanings[feature]

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays.library import Library
 from .._arrays.numpy import NUMPY
-from .._arrays.typing import Array, HostDType, OwnDType
+from .._arrays.typing import Array, HostDType, LibraryDType
 
 
 class Grid(NamedTuple):
@@ -39,11 +39,11 @@ def real_dtype(compared: HostDType) -> HostDType:
     return np.dtype(np.float32 if compared.itemsize == 4 else np.float64)
 
 
-def uniform_cells(grid: Grid, x: Array, dtype: OwnDType, library: Library) -> Array:
+def uniform_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
     return library.xp.astype((x - grid.lo) * grid.scale, dtype)
 
 
-def logarithmic_cells(grid: Grid, x: Array, dtype: OwnDType, library: Library) -> Array:
+def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
     """A float's bit pattern is monotone, and roughly its logarithm."""
     offset = x - grid.centre
     distance = (library.signed_bits(library.xp.abs(offset) + grid.knee) - grid.bias) >> grid.shift
@@ -51,7 +51,7 @@ def logarithmic_cells(grid: Grid, x: Array, dtype: OwnDType, library: Library) -
     return library.xp.astype((distance ^ sign) - (sign + grid.base), dtype, copy=False)
 
 
-def cell_of(grid: Grid, x: Array, dtype: OwnDType, library: Library) -> Array:
+def cell_of(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
     """The cell of each value, given as `real_dtype`. NaN gets a cell that `take` accepts."""
     # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
     x = library.clamp(x, grid.lo, grid.hi)

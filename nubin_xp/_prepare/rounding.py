@@ -46,19 +46,19 @@ def next_above(values: HostArray) -> HostArray:
     if values.itemsize > 8:
         with np.errstate(all="ignore"):
             return np.nextafter(values, values.dtype.type(np.inf))
-    keys = as_keys(values)
-    most = as_keys(np.array([greatest(values.dtype)], values.dtype))[0]
+    keys = ordered_bits(values)
+    most = ordered_bits(np.array([greatest(values.dtype)], values.dtype))[0]
     raised = keys + (keys < most)
     if values.dtype.kind == "f":
         raised[keys == -1] = 1  # The zeros are equal.
-    return from_keys(raised, values.dtype)
+    return from_ordered_bits(raised, values.dtype)
 
 
-def from_keys(keys: HostArray, dtype: HostDType) -> HostArray:
-    return as_keys(keys.view(dtype)).view(dtype)
+def from_ordered_bits(keys: HostArray, dtype: HostDType) -> HostArray:
+    return ordered_bits(keys.view(dtype)).view(dtype)
 
 
-def as_keys(values: HostArray) -> HostArray:
+def ordered_bits(values: HostArray) -> HostArray:
     """Signed integers that sort as the values do; -0.0 is next below 0.0. Its own inverse."""
     bits = values.view(f"i{values.itemsize}")
     least, most = integer_range(bits.dtype)
@@ -69,14 +69,14 @@ def as_keys(values: HostArray) -> HostArray:
 
 def _for_same_dtype(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
     """What `_for_numbers` gives, far sooner: the value itself, or the one a key below."""
-    keys = as_keys(numbers)
+    keys = ordered_bits(numbers)
     lowered, least = keys - strictly, integer_range(keys.dtype)[0]
     if dtype.kind == "f":
-        least = as_keys(np.array([-np.inf], dtype))[0]
+        least = ordered_bits(np.array([-np.inf], dtype))[0]
         # The zeros are equal: a step down starts from -0.0, and staying must include 0.0.
         lowered[(keys == 0) & strictly] = -2
         lowered[(keys == -1) & ~strictly] = 0
-    return Rounded(from_keys(lowered, dtype), ~(strictly & (keys == least)))
+    return Rounded(from_ordered_bits(lowered, dtype), ~(strictly & (keys == least)))
 
 
 def _for_numbers(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._inputs.meaning import BARE, Meaning
+from .._inputs.metadata import BARE, Meaning
 from .binning import Binning, kept_binning
 from .edges import checked_cells, checked_closed, checked_edges
 

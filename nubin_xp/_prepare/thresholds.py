@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays.dtypes import greatest
 from .._arrays.typing import HostArray, HostDType
 from .edges import Closed
-from .rounding import as_keys, round_down
+from .rounding import ordered_bits, round_down
 
 
 class Thresholds(NamedTuple):
@@ -30,7 +30,7 @@ class Thresholds(NamedTuple):
 
     def zero_slots(self) -> HostArray:
         """The slot of a float zero in each feature, found by keys, which nothing flushes."""
-        is_negative = as_keys(self.values) < 0
+        is_negative = ordered_bits(self.values) < 0
         return self.n_passed + np.add.reduceat(is_negative, self.starts[:-1], dtype=np.int64)
 
 

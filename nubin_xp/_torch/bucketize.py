@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
-from .._arrays.sites import site_in
+from .._arrays.placement import placement_in
 from .._arrays.torch import COMMON_DTYPE, SEARCHED, TORCH, is_plain, is_tracing, is_wrapped
 from .._calls.one_off import chosen_once, pairing_for
 from .._calls.results import wrap_result
@@ -79,11 +79,18 @@ def bucketize(
 @chosen_once
 def _shortcut_for(dtypes: tuple[torch.dtype, torch.dtype], engine: str) -> Any:
     """For small, plain CPU tensors: the way straight to a kernel, which gives None to decline."""
-    site, is_exact = site_in(TORCH, torch.empty(0, device="cpu")), _IS_EXACT_IN_TORCH[dtypes]
-    pairing = pairing_for(site.kind(dtypes[1]), (site.kind(dtypes[0]),), engine)
+    placement, is_exact = (
+        placement_in(TORCH, torch.empty(0, device="cpu")),
+        _IS_EXACT_IN_TORCH[dtypes],
+    )
+    pairing = pairing_for(placement.spec(dtypes[1]), (placement.spec(dtypes[0]),), engine)
     if not pairing.borrows:
         return None
-    (borrower,), kernel, device = pairing.borrowers.values(), native.kernels().index, site.device
+    (borrower,), kernel, device = (
+        pairing.borrowers.values(),
+        native.kernels().index,
+        placement.device,
+    )
     to_dlpack = torch.to_dlpack  # type: ignore[attr-defined]
 
     def shortcut(x: Tensor, boundaries: Tensor, n_values: int, out_int32: bool, right: bool) -> Any:
@@ -138,10 +145,10 @@ def _run(
     input: Tensor, boundaries: Tensor, out_int32: bool, right: bool, out: Tensor | None
 ) -> Tensor:
     """For tensors with memory, on one device."""
-    site, own, shape = site_in(TORCH, input), settings(), input.shape
-    x = Column(input, site.kind(input.dtype))
-    edges = Column(boundaries, site.kind(boundaries.dtype))
-    pairing = pairing_for(edges.kind, (x.kind,), own.engine)
+    placement, own, shape = placement_in(TORCH, input), settings(), input.shape
+    x = Column(input, placement.spec(input.dtype))
+    edges = Column(boundaries, placement.spec(boundaries.dtype))
+    pairing = pairing_for(edges.spec, (x.spec,), own.engine)
     n_values, n_edges = input.numel(), len(boundaries)
     is_exact = _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]
     repays_table = pairing.repays_table(n_values, n_edges)
@@ -152,7 +159,7 @@ def _run(
             return _by_torch(input, boundaries, out_int32, right, out)
         array = host_edges(edges, "boundaries")
         edges = host_column(np.sort(array[array == array]))
-        pairing = pairing_for(edges.kind, (x.kind,), own.engine)
+        pairing = pairing_for(edges.spec, (x.spec,), own.engine)
     closed: Any = "left" if right else "right"
     job = Job((pairing.binning(edges, n_values, closed, closed),), (x,), shape)
     job.sink, job.settings = Index(torch.int32 if out_int32 else torch.int64, n_edges), own
@@ -161,8 +168,8 @@ def _run(
         job.out = out
         return wrap_result(job, execute(job), out)
     if not input.is_contiguous():  # torch's result always is.
-        job.out = TORCH.empty(shape, job.sink.dtype, site.device, False)
-        native.advise_fresh(job.out, site)
+        job.out = TORCH.empty(shape, job.sink.dtype, placement.device, False)
+        native.advise_fresh(job.out, placement)
     return _deliver(execute(job), out)
 
 

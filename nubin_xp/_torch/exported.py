@@ -20,7 +20,7 @@ from .._calls.operations import code_starts
 from .._engines.traced import widened
 from .._jobs.job import Missing
 from .._prepare.binning import Binning
-from .._prepare.rounding import as_keys, from_keys
+from .._prepare.rounding import from_ordered_bits, ordered_bits
 from .._prepare.thresholds import may_be_flushed
 from .stored import from_tensor
 
@@ -127,9 +127,13 @@ def _constants(source_id: int, dtype: torch.dtype, feature: int | None) -> tuple
     if feature is not None:
         binning, first_codes = binning.features()[feature], first_codes[feature : feature + 1]
     thresholds = binning.thresholds(described.compared)
-    own_keys = as_keys(thresholds.values)
+    own_keys = ordered_bits(thresholds.values)
     union_keys = np.unique(own_keys)
-    union = union_keys if dtype == torch.uint64 else from_keys(union_keys, thresholds.values.dtype)
+    union = (
+        union_keys
+        if dtype == torch.uint64
+        else from_ordered_bits(union_keys, thresholds.values.dtype)
+    )
     zero_rank = int(np.sum(union_keys < 0)) if may_be_flushed(thresholds.values) else None
 
     # A feature has a position for each rank, and one more for NaN.

@@ -12,7 +12,7 @@ from torch.compiler import is_compiling
 from .._api.bins import Bins
 from .._api.features import FeatureBins
 from .._arrays.dtypes import any_dtype, describe
-from .._arrays.sites import site_of
+from .._arrays.placement import placement_of
 from .._arrays.torch import is_plain
 from .._arrays.typing import HostArray
 from .._calls import operations, shortcuts
@@ -300,12 +300,12 @@ def _padded_values(binning: Binning, values: Any) -> Tensor:
     table = (
         given.values
         if isinstance(given.values, Tensor)
-        else site_of(torch.empty(0)).move(given.values, "values")
+        else placement_of(torch.empty(0)).move(given.values, "values")
     )
     assert isinstance(table, Tensor)
     if starts is None or given is not flat:
         return table
     lengths = np.diff(np.append(starts, table.shape[0]))[:, None]
     picks = starts[:, None] + np.minimum(np.arange(lengths.max(initial=1)), lengths - 1)
-    site = site_of(table)
-    return site.library.take(table, site.put(picks))  # type: ignore[return-value]
+    placement = placement_of(table)
+    return placement.library.take(table, placement.put(picks))  # type: ignore[return-value]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays.sites import to_host
+from .._arrays.placement import to_host
 from .._arrays.torch import tensor_version
 from .._prepare import storage
 from .._prepare.binning import Binning

@@ -5,7 +5,7 @@ import importlib
 import importlib.resources
 from typing import Any
 
-from ..._arrays.sites import Site
+from ..._arrays.placement import Placement
 from ..._arrays.typing import HostArray
 
 THREADS = 512
@@ -55,10 +55,10 @@ def kernel(name: str, x_type: int) -> Any:
     return _cupy().RawKernel(source(), name, options(x_type))
 
 
-def stream_of(site: Site) -> tuple[int, int]:
+def stream_of(placement: Placement) -> tuple[int, int]:
     """The number of a site's device, and the caller's current stream on it."""
-    assert site.library.cuda_stream
-    return site.library.cuda_stream(site.device)
+    assert placement.library.cuda_stream
+    return placement.library.cuda_stream(placement.device)
 
 
 def upload(data: HostArray, device: int) -> Any:

@@ -12,7 +12,7 @@ from ..._arrays.library import Span
 from ..._arrays.typing import Array, HostArray
 from ..._jobs.job import Job, Missing
 from ..._prepare.binning import Binning
-from ..._prepare.rounding import as_keys
+from ..._prepare.rounding import ordered_bits
 from ..._prepare.table import CACHED_CELLS, build_table
 from . import driver
 
@@ -69,8 +69,8 @@ def launch(
     fields: Fields,
 ) -> bool:
     """Runs a kernel over the job's one column. Returns False if it has too many axes."""
-    (binning,), (column,), site = job.binnings, job.columns, job.site
-    span, dtype, size = site.library.span, column.kind.dtype, math.prod(job.shape)
+    (binning,), (column,), placement = job.binnings, job.columns, job.placement
+    span, dtype, size = placement.library.span, column.spec.dtype, math.prod(job.shape)
     assert span
     if size == 0:
         return True
@@ -81,7 +81,7 @@ def launch(
     )
     if layout is None:
         return False
-    device, stream = driver.stream_of(site)
+    device, stream = driver.stream_of(placement)
     table = binning.cache.get((dtype.compared, device)) or _upload_table(binning, dtype, device)
     n_shared = fields.n_totals if fields.n_totals <= MOST_SHARED_TOTALS else 0
     n_copies = (
@@ -167,7 +167,7 @@ def _upload_table(binning: Binning, dtype: DType, device: int) -> _DeviceTable:
     features["cell_start"], features["n_edges"] = table.cell_starts, thresholds.n_edges
     features["to_slot"] = thresholds.n_passed - thresholds.starts[:-1]
     # The keys come before `first`, so that all are aligned.
-    parts = features, as_keys(thresholds.values), table.first.astype(np.int32, casting="safe")
+    parts = features, ordered_bits(thresholds.values), table.first.astype(np.int32, casting="safe")
     memory = driver.upload(np.concatenate([each.view(np.uint8) for each in parts]), device)
     keys = memory.ptr + features.nbytes
     addresses = memory.ptr, keys + parts[1].nbytes, keys

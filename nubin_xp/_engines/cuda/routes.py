@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..._arrays.dtypes import describe
-from ..._arrays.sites import Kind, Site
+from ..._arrays.placement import ArraySpec, Placement
 from ..._arrays.typing import Array, HostArray
 from ..._config import Settings
 from ..._inputs.column import Column
@@ -18,12 +18,12 @@ from .launch import Fields, launch
 _NO_FIELDS = Fields()
 
 
-def finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
-    site, xp = kind.site, kind.site.xp
+def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
+    placement, xp = spec.placement, spec.placement.xp
 
     def slots_of(x: Array) -> Array | None:
-        out = site.library.empty_like(x, site.index_dtype)
-        job = Job((binning,), (Column(x, kind),), x.shape)
+        out = placement.library.empty_like(x, placement.index_dtype)
+        job = Job((binning,), (Column(x, spec),), x.shape)
         return out if launch(job, out, missing, None, (), _NO_FIELDS) else None
 
     def locate(x: Array, mask: HostArray | None) -> Array:
@@ -37,46 +37,51 @@ def finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -
             if type(missing) is int
             else binning.n_edges() + bool(missing)
         )
-        return xp.where(site.put(mask), per_feature(binning, site, codes), out)
+        return xp.where(placement.put(mask), per_feature(binning, placement, codes), out)
 
     return locate
 
 
 def fused(signature: Signature, composed: Route) -> Route:
-    site, operation = signature.site, signature.need.operation
-    is_one_column = len(signature.kinds) == 1 and not signature.side_by_side
+    placement, operation = signature.placement, signature.need.operation
+    is_one_column = len(signature.specs) == 1 and not signature.side_by_side
     has_odd_operand = any(
-        kind.site is not site
-        or kind.dtype.swapped
-        or kind.dtype.itemsize > 8
-        or kind.dtype.kind == "c"
-        for kind in signature.need.operands
+        spec.placement is not placement
+        or spec.dtype.swapped
+        or spec.dtype.itemsize > 8
+        or spec.dtype.kind == "c"
+        for spec in signature.need.operands
     )
     if not is_one_column or signature.need.has_gradient or has_odd_operand:
         return composed
     if operation is Count:
-        return lambda job: _count(job, site, composed)
+        return lambda job: _count(job, placement, composed)
     if operation in (Index, Lookup) and not describe(signature.need.dtype).swapped:
-        return lambda job: _map(job, site, composed)
+        return lambda job: _map(job, placement, composed)
     return composed
 
 
-def _is_raw(column: Column | None, site: Site) -> bool:
-    return column is None or (column.mask is None and site.library.takes_raw_writes(column.values))
+def _is_raw(column: Column | None, placement: Placement) -> bool:
+    return column is None or (
+        column.mask is None and placement.library.takes_raw_writes(column.values)
+    )
 
 
-def _map(job: Job, site: Site, composed: Route) -> Array:
+def _map(job: Job, placement: Placement, composed: Route) -> Array:
     sink, (column,), fields = job.sink, job.columns, _NO_FIELDS
     is_lookup = type(sink) is Lookup
-    if not _is_raw(column, site) or (is_lookup and not _is_raw(sink.values, site)):
+    if not _is_raw(column, placement) or (is_lookup and not _is_raw(sink.values, placement)):
         return composed(job)
     if is_lookup:
-        assert site.library.span
-        values, missing = site.library.span(sink.values.values), None if sink.fill is None else -1
+        assert placement.library.span
+        values, missing = (
+            placement.library.span(sink.values.values),
+            None if sink.fill is None else -1,
+        )
         fields = Fields(values.address, values.strides[0], _bits(sink.fill, values.itemsize))
     else:
         missing = sink.missing
-    out = site.library.empty_like(column.values, sink.dtype) if job.out is None else job.out
+    out = placement.library.empty_like(column.values, sink.dtype) if job.out is None else job.out
     return out if launch(job, out, missing, sink.starts, (), fields) else composed(job)
 
 
@@ -85,16 +90,16 @@ def _bits(fill: Any, size: int) -> int:
     return 0 if fill is None else int(fill.view(f"u{fill.itemsize}")) >> 8 * (fill.itemsize - size)
 
 
-def _count(job: Job, site: Site, composed: Route) -> State:
-    sink, library, shape = job.sink, site.library, job.totals_shape()
+def _count(job: Job, placement: Placement, composed: Route) -> State:
+    sink, library, shape = job.sink, placement.library, job.totals_shape()
     weights, family = sink.weights, sink.reduction.family
     # Float atomics add in any order. The library's own scatter can be asked not to.
     is_too_free = family == "float" and library.wants_determinism()
-    if is_too_free or not (_is_raw(job.columns[0], site) and _is_raw(weights, site)):
+    if is_too_free or not (_is_raw(job.columns[0], placement) and _is_raw(weights, placement)):
         return composed(job)
     assert library.span
-    totals = library.zeros(shape, site.widest(family), site.device)
-    weights_type = weights.kind.dtype.stored_code // 2 if weights else 0
+    totals = library.zeros(shape, placement.widest(family), placement.device)
+    weights_type = weights.spec.dtype.stored_code // 2 if weights else 0
     fields = Fields(0, 0, 0, library.span(totals).address, math.prod(shape), weights_type)
     is_done = launch(job, weights and weights.values, -1, None, sink.kept, fields)
     return {"total": totals} if is_done else composed(job)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.dtypes import integer_range
-from ..._arrays.sites import HOST, Kind, Site, to_host
+from ..._arrays.placement import HOST, ArraySpec, Placement, to_host
 from ..._arrays.typing import HostArray
 from ..._config import Settings
 from ..._inputs.column import Column, array_column
-from ..._inputs.meaning import BARE
+from ..._inputs.metadata import BARE
 from ..._jobs.job import Index, Job, Lookup, Need, Reduce, Signature, Sink
 from ..._jobs.reductions import count_for
 from ..._prepare.binning import Binning, kept_binning
@@ -20,9 +20,9 @@ from . import routes
 from .launch import PACKED_FROM
 
 
-def agrees_with_host(kind: Kind) -> bool:
+def agrees_with_host(spec: ArraySpec) -> bool:
     """Both kinds of grid, crowded cells and features are tried, with few values and with many."""
-    site, powers = kind.site, 1.5 ** np.arange(-20, 25)
+    placement, powers = spec.placement, 1.5 ** np.arange(-20, 25)
     spread = np.concatenate([-powers[::-1], [0], powers])
     binnings = [
         kept_binning([spread], [BARE], "left"),
@@ -30,47 +30,49 @@ def agrees_with_host(kind: Kind) -> bool:
         kept_binning([spread[::2], spread[1::4]], [BARE] * 2, "left", per_feature=True),
     ]
     for binning in binnings:
-        probes = _probes(binning, kind)
+        probes = _probes(binning, spec)
         for shape in [(probes.size, 2)] + [(PACKED_FROM + 3,)] * (not binning.per_feature):
-            x = site.xp.astype(site.put(np.resize(probes, shape)), kind.own_dtype)
+            x = placement.xp.astype(placement.put(np.resize(probes, shape)), spec.library_dtype)
             on_host = array_column(to_host(x))  # bfloat16 has rounded them.
-            sinks = zip(_sinks(binning, shape, site), _sinks(binning, shape, HOST), strict=True)
+            sinks = zip(
+                _sinks(binning, shape, placement), _sinks(binning, shape, HOST), strict=True
+            )
             for own, plain in sinks:
-                found = _run(binning, Column(x, kind), own, on_device=True)
+                found = _run(binning, Column(x, spec), own, on_device=True)
                 if not np.array_equal(found, _run(binning, on_host, plain, on_device=False)):
                     return False
     return True
 
 
-def _sinks(binning: Binning, shape: tuple[int, ...], site: Site) -> Iterator[Sink]:
+def _sinks(binning: Binning, shape: tuple[int, ...], placement: Placement) -> Iterator[Sink]:
     def column(array: HostArray) -> Column:
-        return array_column(site.put(array))
+        return array_column(placement.put(array))
 
     for name in "int8", "int16", "int32", "int64":
-        yield Index(site.dtype(name), -1)
+        yield Index(placement.dtype(name), -1)
     starts = binning.starts(1)
     values = column(np.arange(starts[-1], 0, -1, dtype=np.float32))
     yield Lookup(values, starts[:-1] if binning.per_feature else None, np.array(0.5, np.float32))
     kept = (1,) if binning.per_feature else ()
-    yield Reduce(count_for(None, site), kept=kept)
+    yield Reduce(count_for(None, placement), kept=kept)
     for dtype in "int64", "float32":
         weights = column(np.resize(np.arange(99, dtype=dtype), shape))
-        yield Reduce(count_for(weights.kind.dtype, site), weights, kept=kept)
+        yield Reduce(count_for(weights.spec.dtype, placement), weights, kept=kept)
 
 
 def _run(binning: Binning, x: Column, sink: Sink, *, on_device: bool) -> HostArray:
     job = Job((binning,), (x,), tuple(x.values.shape))
     job.sink, job.settings = sink, Settings("cuda", 1)
-    signature = Signature(job.forms, job.kinds, False, Need(*job.sink.need), "cuda")
+    signature = Signature(job.forms, job.specs, False, Need(*job.sink.need), "cuda")
     route = composed(signature, routes.finder if on_device else SEARCH.finder)
     result: Any = (routes.fused(signature, route) if on_device else route)(job)
     return to_host(result["total"] if isinstance(result, dict) else result)
 
 
-def _probes(binning: Binning, kind: Kind) -> HostArray:
-    dtype = kind.dtype.host
+def _probes(binning: Binning, spec: ArraySpec) -> HostArray:
+    dtype = spec.dtype.host
     with np.errstate(all="ignore"):
-        near = binning.thresholds(kind.dtype.compared).of(0).astype(dtype)
+        near = binning.thresholds(spec.dtype.compared).of(0).astype(dtype)
         if dtype.kind != "f":
             ends = np.array([0, *integer_range(dtype)], dtype)
             steps = [] if dtype.kind == "b" else [near - 1, near + 1]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.dtypes import describe
-from ..._arrays.sites import HOST, Kind, Site, to_host
-from ..._arrays.typing import Array, HostArray, OwnDType
+from ..._arrays.placement import HOST, ArraySpec, Placement, to_host
+from ..._arrays.typing import Array, HostArray, LibraryDType
 from ..._config import Settings, default_threads
 from ..._inputs.column import Column
 from ..._jobs.job import Index, Interpolate, Job, Lookup, Missing, Route, Signature
@@ -42,29 +42,29 @@ _MOST_SUMMARY_PARTS, _MOST_PRIVATE_RECORDS = 8, 2**16
 _CACHED_RECORDS = 2**10
 
 
-def reads(kind: Kind) -> bool:
-    return _is_in_memory(kind) and kind.dtype.stored_code >= 0
+def reads(spec: ArraySpec) -> bool:
+    return _is_in_memory(spec) and spec.dtype.stored_code >= 0
 
 
-def _is_in_memory(kind: Kind) -> bool:
-    return kind.site.place in ("cpu", "chunked") and kind.site.library.buffer is not None
+def _is_in_memory(spec: ArraySpec) -> bool:
+    return spec.placement.place in ("cpu", "chunked") and spec.placement.library.buffer is not None
 
 
 def _refusal(signature: Signature) -> Refusal | None:
-    for kind in signature.kinds:
-        if not _is_in_memory(kind):
+    for spec in signature.specs:
+        if not _is_in_memory(spec):
             return Refusal("it reads only NumPy arrays and plain CPU tensors")
-        if not reads(kind):
+        if not reads(spec):
             return Refusal("it has no kernel for longdouble")
     reason = why_missing()
     return Refusal(reason) if reason else None
 
 
-def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) -> Locate:
-    index, sink = _Kernels(kind.site).index, Index(kind.site.index_dtype, missing)
+def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
+    index, sink = _Kernels(spec.placement).index, Index(spec.placement.index_dtype, missing)
 
     def locate(x: Array, mask: HostArray | None) -> Array:
-        job = Job((binning,), (Column(x, kind, mask),), x.shape)
+        job = Job((binning,), (Column(x, spec, mask),), x.shape)
         job.sink, job.settings = sink, settings
         return index(job)
 
@@ -74,13 +74,15 @@ def _finder(binning: Binning, kind: Kind, missing: Missing, settings: Settings) 
 def _has_kernel(signature: Signature) -> bool:
     """Whether one kernel does the whole job."""
     need = signature.need
-    if need.has_gradient or any(kind.site.place != "cpu" for kind in need.operands):
+    if need.has_gradient or any(spec.placement.place != "cpu" for spec in need.operands):
         return False
-    if not signature.side_by_side and len(signature.kinds) > kernels().MAX_COORDINATES:
+    if not signature.side_by_side and len(signature.specs) > kernels().MAX_COORDINATES:
         return False
     if need.operation in (Index, Lookup, Interpolate):
         result = describe(need.dtype)
-        is_conjugable = result.kind == "c" and not signature.site.is_host  # Its bits may differ.
+        is_conjugable = (
+            result.kind == "c" and not signature.placement.is_host
+        )  # Its bits may differ.
         if result.swapped or result.itemsize > 8 or is_conjugable:
             return False
         if need.operation is not Interpolate:
@@ -93,7 +95,7 @@ def _has_kernel(signature: Signature) -> bool:
 def _fused(signature: Signature, composed: Route) -> Route:
     if not _has_kernel(signature):
         return composed
-    own = _Kernels(signature.site)
+    own = _Kernels(signature.placement)
     routes: dict[type, Route] = {Index: own.index, Lookup: own.lookup, Count: own.count}
     routes[Interpolate] = functools.partial(own.interpolate, composed)
     return routes.get(signature.need.operation, own.summarize)
@@ -105,7 +107,7 @@ def is_kernel(route: Route) -> bool:
 
 def fill_bits(sink: Lookup) -> HostArray | None:
     """bfloat16 is the high half of its float32."""
-    if sink.fill is None or sink.values.kind.dtype.name != "bfloat16":
+    if sink.fill is None or sink.values.spec.dtype.name != "bfloat16":
         return sink.fill
     return np.array(sink.fill.view(np.uint32) >> 16, np.uint16)
 
@@ -113,15 +115,15 @@ def fill_bits(sink: Lookup) -> HostArray | None:
 class _Kernels:
     """Each method is a route. They are short, since they are most of the time of a small call."""
 
-    def __init__(self, site: Site) -> None:
-        assert site.library.buffer
-        self.site, self.library, self.module = site, site.library, kernels()
-        self.buffer: Callable[[Any], Any] = site.library.buffer
+    def __init__(self, placement: Placement) -> None:
+        assert placement.library.buffer
+        self.placement, self.library, self.module = placement, placement.library, kernels()
+        self.buffer: Callable[[Any], Any] = placement.library.buffer
 
     def columns(self, job: Job) -> tuple[Any, ...]:
         columns = []
         for binning, column in zip(job.binnings, job.columns, strict=False):
-            dtype = column.kind.dtype
+            dtype = column.spec.dtype
             locator = binning.cache.get(dtype) or make_locator(binning, dtype)
             columns.append((locator, self.buffer(column.values), column.mask))
         return tuple(columns)
@@ -131,15 +133,15 @@ class _Kernels:
             return 1
         return job.settings.threads or (self.library.threads or default_threads)()
 
-    def output(self, job: Job, dtype: OwnDType) -> Array:
+    def output(self, job: Job, dtype: LibraryDType) -> Array:
         if job.side_by_side:
-            out = self.library.empty(job.shape, dtype, self.site.device, len(job.shape) == 2)
+            out = self.library.empty(job.shape, dtype, self.placement.device, len(job.shape) == 2)
         elif len(job.columns) > 1:
-            out = self.library.empty(job.shape, dtype, self.site.device, False)
+            out = self.library.empty(job.shape, dtype, self.placement.device, False)
         else:
             out = self.library.empty_like(job.columns[0].values, dtype)
         if self.library.fresh_address and math.prod(job.shape) >= VALUES_PER_THREAD:
-            advise_fresh(out, self.site)
+            advise_fresh(out, self.placement)
         return out
 
     def index(self, job: Job) -> Array:
@@ -158,7 +160,7 @@ class _Kernels:
         return out
 
     def interpolate(self, composed: Route, job: Job) -> Array:
-        sink, binning, dtype = job.sink, job.binnings[0], job.kinds[0].dtype
+        sink, binning, dtype = job.sink, job.binnings[0], job.specs[0].dtype
         knots = binning.cache.get(("knots", dtype))
         if knots is None:
             knots = binning.cache["knots", dtype] = (
@@ -168,7 +170,7 @@ class _Kernels:
             return composed(job)
         out = self.output(job, sink.dtype) if job.out is None else job.out
         values = sink.values.values
-        values = aligned(values if self.site is HOST else to_host(values), np.float64)
+        values = aligned(values if self.placement is HOST else to_host(values), np.float64)
         edges, subtracts_integers = knots
         self.module.interpolate(
             self.columns(job),
@@ -187,10 +189,10 @@ class _Kernels:
     def operand(self, column: Column | None) -> tuple[Any, ...] | None:
         if column is None:
             return None
-        return self.buffer(column.values), column.kind.dtype.stored_code, column.mask
+        return self.buffer(column.values), column.spec.dtype.stored_code, column.mask
 
     def count(self, job: Job) -> State:
-        sink, site, shape = job.sink, self.site, job.totals_shape()
+        sink, placement, shape = job.sink, self.placement, job.totals_shape()
         kept = _as_bits(sink.kept) if sink.kept else 0
         columns, weights, size = self.columns(job), self.operand(sink.weights), math.prod(job.shape)
         dtype, n_totals = sink.reduction.family + "64", math.prod(shape) + 1
@@ -201,13 +203,13 @@ class _Kernels:
         )
         threads = self.threads(job)
         if n_parts <= 1:
-            totals = self.library.zeros(shape, site.dtype(dtype), site.device)
+            totals = self.library.zeros(shape, placement.dtype(dtype), placement.device)
             self.module.count(columns, weights, kept, self.buffer(totals), threads)
             return {"total": totals}
         parts = np.zeros((n_parts, *shape), dtype)
         self.module.count(columns, weights, kept, parts, threads)
         merged = merge_all(sink.reduction, ({"total": part} for part in parts), HOST)
-        return {"total": site.put(np.asarray(merged["total"]))}
+        return {"total": placement.put(np.asarray(merged["total"]))}
 
     def summarize(self, job: Job) -> State:
         sink, shape, fields = job.sink, job.totals_shape(), job.sink.reduction.fields
@@ -224,7 +226,7 @@ class _Kernels:
         states = ({name: own[..., i] for i, name in enumerate(fields)} for own in sets)
         merged: dict[str, Any] = merge_all(sink.reduction, states, HOST)
         merged["count"] = merged["count"].astype(np.int64)
-        return {name: self.site.put(array) for name, array in merged.items()}
+        return {name: self.placement.put(array) for name, array in merged.items()}
 
 
 def _as_bits(axes: tuple[int, ...]) -> int:
@@ -235,11 +237,11 @@ def _as_count(job: Job) -> Job:
     return job.part(job.binnings, job.columns, type(job.sink)(Count("int"), kept=job.sink.kept))
 
 
-def advise_fresh(array: Array, site: Site) -> None:
+def advise_fresh(array: Array, placement: Placement) -> None:
     """Ask for huge pages, as NumPy does for its own arrays and other libraries do not."""
-    if site.library.fresh_address and site.place == "cpu" and not why_missing():
+    if placement.library.fresh_address and placement.place == "cpu" and not why_missing():
         size = math.prod(array.shape) * array.dtype.itemsize
-        kernels().advise_huge_pages(site.library.fresh_address(array), size)
+        kernels().advise_huge_pages(placement.library.fresh_address(array), size)
 
 
 NATIVE = Engine(_refusal, _finder, _fused)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.dtypes import DType, describe
-from ..._arrays.sites import HOST
+from ..._arrays.placement import HOST
 from ..._arrays.typing import HostArray
 from ..._jobs.reductions import count_for
 from ..._prepare.binning import form_of

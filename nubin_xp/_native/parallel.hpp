@@ -50,7 +50,7 @@ class WithoutGil {
 
 constexpr size_t kWorthReleasingGil = 8192;  // Values, or edges.
 
-class Team {
+class ParallelFor {
  public:
   // Calls work(task) once for each task.
   template <class Work>

@@ -18,7 +18,7 @@ from .dtypes import ORDERED_KINDS, describe, integer_range
 from .library import Context, Library
 from .numpy import NUMPY
 from .standard import standard
-from .typing import Array, Device, HostArray, OwnDType, Place
+from .typing import Array, Device, HostArray, LibraryDType, Place
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The module of each library with a file of its own, and the classes of its arrays.
@@ -30,11 +30,11 @@ _KNOWN = {
 }
 _by_type: dict[type, Library | None] = {np.ndarray: NUMPY}
 _standard = functools.cache(standard)
-_sites: dict[Hashable, "Site"] = {}
+_placements: dict[Hashable, "Placement"] = {}
 _NO_CONTEXT = contextlib.nullcontext()
 
 
-class Site:
+class Placement:
     """A library, and a place in it."""
 
     def __init__(self, library: Library, place: Place, device: Device) -> None:
@@ -42,22 +42,22 @@ class Site:
         self.is_host = library is NUMPY
         self.has_memory = place in ("cpu", "cuda")
         self.is_readable = place != "traced" and library.holds_values(device)
-        self.kinds: dict[OwnDType, Kind] = {}
+        self.specs: dict[LibraryDType, ArraySpec] = {}
         self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
 
-    def kind(self, dtype: OwnDType) -> "Kind":
-        kind = self.kinds.get(dtype)
-        if kind is None:
-            kind = Kind(self, dtype)
-            if kind.dtype.kind in ORDERED_KINDS + "c":  # There is no end of other dtypes.
-                kind = self.kinds.setdefault(dtype, kind)
-        return kind
+    def spec(self, dtype: LibraryDType) -> "ArraySpec":
+        spec = self.specs.get(dtype)
+        if spec is None:
+            spec = ArraySpec(self, dtype)
+            if spec.dtype.kind in ORDERED_KINDS + "c":  # There is no end of other dtypes.
+                spec = self.specs.setdefault(dtype, spec)
+        return spec
 
-    def dtype(self, name: str) -> OwnDType | None:
+    def dtype(self, name: str) -> LibraryDType | None:
         """The library's dtype of that name, or None if it or the device has none."""
         return self.library.dtype_named(name, self.device)
 
-    def widest(self, family: str) -> OwnDType:
+    def widest(self, family: str) -> LibraryDType:
         """The 64-bit dtype of a family ("int", "uint" or "float"), or else the 32-bit one."""
         dtype = self.dtype(f"{family}64")
         return self.dtype(f"{family}32") if dtype is None else dtype
@@ -87,7 +87,7 @@ class Site:
 
     def move(self, array: Array, argument: str) -> Array:
         """An array of any library, in this one and on this device."""
-        source = site_of(array)
+        source = placement_of(array)
         if source.library is not self.library:
             moved = self.put(to_host(array), argument)
             if describe(array.dtype).name == "bfloat16" and (dtype := self.dtype("bfloat16")):
@@ -98,17 +98,17 @@ class Site:
         return array_api_compat.to_device(array, self.device)
 
 
-class Kind:
+class ArraySpec:
     """The site and dtype of an array: all that the choice of a route asks about it."""
 
-    __slots__ = ("dtype", "own_dtype", "site")
+    __slots__ = ("dtype", "library_dtype", "placement")
 
-    def __init__(self, site: Site, dtype: OwnDType) -> None:
-        self.site, self.own_dtype, self.dtype = site, dtype, describe(dtype)
+    def __init__(self, placement: Placement, dtype: LibraryDType) -> None:
+        self.placement, self.library_dtype, self.dtype = placement, dtype, describe(dtype)
 
 
-HOST = _sites[NUMPY, ("cpu", None)] = Site(NUMPY, "cpu", "cpu")
-CHUNKED = Site(NUMPY, "chunked", "cpu")
+HOST = _placements[NUMPY, ("cpu", None)] = Placement(NUMPY, "cpu", "cpu")
+CHUNKED = Placement(NUMPY, "chunked", "cpu")
 
 
 def library_of(value: object) -> Library | None:
@@ -132,16 +132,18 @@ def _identify(value: Any) -> Library | None:
     return _standard(array_api_compat.array_namespace(value))
 
 
-def site_in(library: Library, array: Array) -> Site:
+def placement_in(library: Library, array: Array) -> Placement:
     key = library, library.where(array)
-    site = _sites.get(key)
-    if site is None:
-        site = _sites.setdefault(key, Site(library, key[1][0], library.device_of(array)))
-    return site
+    placement = _placements.get(key)
+    if placement is None:
+        placement = _placements.setdefault(
+            key, Placement(library, key[1][0], library.device_of(array))
+        )
+    return placement
 
 
-def site_of(array: Array) -> Site:
-    return site_in(library_of(array) or NUMPY, array)
+def placement_of(array: Array) -> Placement:
+    return placement_in(library_of(array) or NUMPY, array)
 
 
 def to_host(array: Array) -> HostArray:

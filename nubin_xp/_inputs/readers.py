@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays.library import Library
-from .._arrays.sites import HOST, library_of, site_in, to_host
+from .._arrays.placement import HOST, library_of, placement_in, to_host
 from . import sequences
 from .column import (
     MASKED,
@@ -42,14 +42,14 @@ _SIGNS = {
     "a time zone": ("tz", "tzinfo", "time_zone"),
     "an order of its own": ("ordered", "categories"),
 }
-_HOST_KINDS = HOST.kinds
+_HOST_SPECS = HOST.specs
 _readers: dict[type, Reader] = dict.fromkeys([Column, Frame], lambda value, argument: value)
 
 
 def read(value: Any, argument: str) -> Column | Frame:
     """The result may have any dtype, and shares the caller's memory wherever it can."""
     if type(value) is np.ndarray:
-        return Column(value, _HOST_KINDS.get(value.dtype) or HOST.kind(value.dtype))
+        return Column(value, _HOST_SPECS.get(value.dtype) or HOST.spec(value.dtype))
     reader = _readers.get(type(value))
     if reader is None:
         reader = _readers.setdefault(type(value), _choose_reader(value, argument))
@@ -61,16 +61,16 @@ def unwrapped(value: Any, argument: str) -> Any:
     if type(value) is np.ndarray:
         return value
     column = read(value, argument)
-    if type(column) is not Column or column.kind.site is not HOST or column.mask is not None:
+    if type(column) is not Column or column.spec.placement is not HOST or column.mask is not None:
         return column
-    return column.values if column.about is None or column.about == SCALAR else column
+    return column.values if column.metadata is None or column.metadata == SCALAR else column
 
 
 def read_array(value: Any, argument: str) -> Column:
     """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
     column = read(value, argument)
     if type(column) is Column:
-        return column if column.kind.site.place != "chunked" else column.whole()
+        return column if column.spec.placement.place != "chunked" else column.whole()
     assert isinstance(column, Frame)
     if column.is_mapping:
         raise unreadable(argument, "a mapping", "pass an array")
@@ -83,18 +83,20 @@ def read_array(value: Any, argument: str) -> Column:
 def on_host(column: Column, argument: str) -> Column:
     """In one NumPy array, in the CPU's byte order."""
     column = column.whole()
-    if column.kind.site is HOST and not column.kind.dtype.swapped:
+    if column.spec.placement is HOST and not column.spec.dtype.swapped:
         return column
-    if column.kind.site.place == "lazy":
+    if column.spec.placement.place == "lazy":
         return computed(column, argument)
-    return host_column(to_host(column.values), column.mask, column.about)
+    return host_column(to_host(column.values), column.mask, column.metadata)
 
 
 def computed(column: Column, argument: str) -> Column:
     """A lazy column's chunks may have masks or units of their own."""
     inner = on_host(read_array(column.values.compute(), argument), argument)  # type: ignore[attr-defined]
     facts = {
-        name: fact for name, fact in (column.about or SCALAR)._asdict().items() if fact is not None
+        name: fact
+        for name, fact in (column.metadata or SCALAR)._asdict().items()
+        if fact is not None
     }
     return inner.described(**facts | {"result": "array"})
 
@@ -144,10 +146,10 @@ def _is_array_like(value: Any) -> bool:
 
 def _read_library_array(library: Library, array: Any, argument: str) -> Column:
     try:
-        site = site_in(library, array)
+        placement = placement_in(library, array)
     except TypeError as error:
         raise TypeError(f"{argument} cannot be read: {error}") from None
-    return Column(array, site.kinds.get(array.dtype) or site.kind(array.dtype))
+    return Column(array, placement.specs.get(array.dtype) or placement.spec(array.dtype))
 
 
 def _read_checked(library: Library, array: Any, argument: str) -> Column:
@@ -183,7 +185,9 @@ def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Colum
     column = host_column(np.asarray(data)) if is_plain else read_array(data, argument)
     if mask is not np.ma.nomask and mask.dtype == bool:
         column.mask = np.asarray(mask)
-    column.about = MASKED if column.about is None else column.about._replace(result="masked")
+    column.metadata = (
+        MASKED if column.metadata is None else column.metadata._replace(result="masked")
+    )
     return column
 
 

@@ -19,20 +19,20 @@ BARE = Meaning()
 
 
 def meaning_of(column: Column) -> Meaning:
-    about = column.about
-    if about is None:
+    metadata = column.metadata
+    if metadata is None:
         return BARE
-    return Meaning(None if about.unit is None else about.unit.name, about.zone)
+    return Meaning(None if metadata.unit is None else metadata.unit.name, metadata.zone)
 
 
 def check_meaning(edges: Meaning, x: Column, argument: str) -> None:
-    unit, zone = (x.about.unit, x.about.zone) if x.about else (None, None)
+    unit, zone = (x.metadata.unit, x.metadata.zone) if x.metadata else (None, None)
     if unit is not None and edges.unit is not None and not unit.is_named(edges.unit):
         raise TypeError(
             f"{argument} is in {unit.name}, but the edges are in {edges.unit}; "
             f"convert it with .to({edges.unit!r})"
         )
-    if x.kind.dtype.kind == "M" and (zone is None) != (edges.zone is None):
+    if x.spec.dtype.kind == "M" and (zone is None) != (edges.zone is None):
         if zone not in (None, "UTC"):
             raise TypeError(
                 f"{argument} has the time zone {zone}, but the edges have none; "
@@ -46,12 +46,14 @@ def check_meaning(edges: Meaning, x: Column, argument: str) -> None:
 
 def in_unit_of(column: Column, other: Column) -> Column:
     """Converted by its own library, as a namesake would, if both have units."""
-    own, wanted = column.about and column.about.unit, other.about and other.about.unit
+    own, wanted = column.metadata and column.metadata.unit, other.metadata and other.metadata.unit
     if not own or not wanted or own.is_named(wanted.name):
         return column
     is_same_library = own.package == wanted.package
     values = own.convert(column.values, wanted.own if is_same_library else wanted.name)
-    converted = Column(values, column.kind.site.kind(values.dtype), column.mask, column.about)
+    converted = Column(
+        values, column.spec.placement.spec(values.dtype), column.mask, column.metadata
+    )
     return converted.described(unit=wanted)
 
 
@@ -59,7 +61,7 @@ def aligned(
     column: Column, dims: tuple[Hashable, ...], others: list[Column], argument: str
 ) -> Column:
     """With its named dimensions in the order of `dims`, and length 1 for the ones that it lacks."""
-    own = column.about and column.about.dims
+    own = column.metadata and column.metadata.dims
     if own is None:
         return column
     if unknown := [each for each in own if each not in dims]:
@@ -76,4 +78,4 @@ def aligned(
 
 
 def _labels(column: Column) -> Any:
-    return getattr(column.about and column.about.indexes, "indexes", {})
+    return getattr(column.metadata and column.metadata.indexes, "indexes", {})

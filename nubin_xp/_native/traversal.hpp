@@ -22,11 +22,11 @@ struct Operand {
 };
 
 // Callers keep the arrays alive, as their own arguments.
-class Pass {
+class Traversal {
  public:
   // Each column is (locator, values, mask or None). Several make one flat slot.
-  Pass(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing)
-      : Pass(all_kernels, columns, n_columns, missing, Buffer(field(columns[0], 1))) {}
+  Traversal(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing)
+      : Traversal(all_kernels, columns, n_columns, missing, Buffer(field(columns[0], 1))) {}
 
   // With `side`, the array has one more axis at its end, and this takes that position on it.
   Operand add(const Buffer& array, int code = 0, std::optional<size_t> side = {}) {
@@ -80,22 +80,24 @@ class Pass {
   // A thread's own view of the pass.
   class Reader {
    public:
-    explicit Reader(const Pass& pass)
-        : pass_(pass), staging_(pass.walk, pass.x().track, size_of(pass.x().stored.type)) {}
+    explicit Reader(const Traversal& traversal)
+        : traversal_(traversal),
+          staging_(traversal.walk, traversal.x().track, size_of(traversal.x().stored.type)) {}
 
     ptrdiff_t stride() const { return staging_.along; }  // Of the values of a run.
 
     // Calls use(offsets, values, slots) for each run of a tile, in order.
     template <class Use>
     void for_each_run(const Tile& tile, Use&& use) {
-      const Walk& walk = pass_.walk;
-      const char* const values = staging_.gather(pass_.x().data + tile.at[pass_.x().track], tile);
+      const Walk& walk = traversal_.walk;
+      const char* const values =
+          staging_.gather(traversal_.x().data + tile.at[traversal_.x().track], tile);
       ptrdiff_t moved[kMaxTracks];
       const ptrdiff_t* at = tile.at;
       for (size_t run = 0;;) {
         alignas(64) int32_t slots[kBlock];
         const char* const own = values + ptrdiff_t(run) * staging_.across;
-        pass_.locate(own, stride(), at, tile.length, records_, slots);
+        traversal_.locate(own, stride(), at, tile.length, records_, slots);
         use(at, own, slots);
         if (++run == tile.width) return;
         for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
@@ -104,7 +106,7 @@ class Pass {
     }
 
    private:
-    const Pass& pass_;
+    const Traversal& traversal_;
     const Staging staging_;
     Records records_;
   };
@@ -141,8 +143,8 @@ class Pass {
     return PyTuple_GET_ITEM(column, i);
   }
 
-  Pass(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing,
-       const Buffer& first)
+  Traversal(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing,
+            const Buffer& first)
       : kernels(all_kernels), walk(first.shape, first.ndim), ndim_(first.ndim), missing_(missing) {
     require(n_columns <= kMaxCoordinates, "too many columns");
     std::copy_n(first.shape, ndim_, shape_);
