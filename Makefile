@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard nubin_xp/_native/*)
 
-.PHONY: demo test lint test-slow test-installs bench paper pictures
+.PHONY: demo test lint test-builds test-slow test-installs bench paper pictures
 
 demo: .venv/demo.installed .venv/kernels.built
 	$(BIN)/python -m bench.demo
@@ -16,6 +16,9 @@ lint: .venv/dev.installed .venv/kernels.built
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+test-builds: .venv/dev.installed .venv/kernels.built
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m build tests/builds $(ARGS)
 
 test-slow: .venv/dev.installed .venv/kernels.built
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow $(ARGS)
@@ -38,7 +41,7 @@ pictures: .venv/dev.installed .venv/kernels.built
 	touch $@
 
 .venv/%.installed: pyproject.toml | .venv/pip.upgraded
-	$(BIN)/python -m pip install -q --group $*
+	$(BIN)/python -m pip install -q --no-compile --group $*
 	touch $@
 
 .venv/kernels.built: pyproject.toml $(NATIVE) | .venv/pip.upgraded

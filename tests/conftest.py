@@ -3,11 +3,11 @@ import inspect
 import numpy as np
 import pytest
 
-from .backends import BACKENDS, Backend
+from .support.backends import BACKENDS, ONE_OF_EACH, Backend
 
 
-def _fixture(wanted):
-    @pytest.fixture(params=[each for each in BACKENDS if wanted(each)], ids=str)
+def _fixture(backends, wanted=lambda backend: True):
+    @pytest.fixture(params=list(filter(wanted, backends)), ids=str)
     def fixture(request, monkeypatch):
         with request.param.activated(monkeypatch) as backend:
             yield backend
@@ -15,11 +15,15 @@ def _fixture(wanted):
     return fixture
 
 
-backend = _fixture(lambda each: True)
-numpy_backend = _fixture(lambda each: each.library == "numpy" and each.engine != "cuda")
-torch_backend = _fixture(lambda each: each.library == "torch")
-strided_backend = _fixture(lambda each: each.library in ("numpy", "torch", "cupy"))
-native_backend = _fixture(lambda each: each.library == "numpy" and each.engine == "native")
+# Tests of exactness run on the full product.
+every_backend = _fixture(BACKENDS)
+every_numpy_backend = _fixture(BACKENDS, lambda backend: backend.library == "numpy")
+native_backend = _fixture(BACKENDS, lambda b: (b.library, b.engine) == ("numpy", "native"))
+# All others run on one variant of each engine and library.
+backend = _fixture(ONE_OF_EACH)
+numpy_backend = _fixture(ONE_OF_EACH, lambda backend: backend.library == "numpy")
+torch_backend = _fixture(ONE_OF_EACH, lambda backend: backend.library == "torch")
+strided_backend = _fixture(ONE_OF_EACH, lambda b: b.library in ("numpy", "torch", "cupy"))
 
 
 def pytest_collection_modifyitems(items):

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from .processes import ROOT
+from .support.processes import ROOT
 
 OFTEN_MISSING = ["array-api-compat", "array-api-strict", "dask", "pytest-xdist", "cmake", "ninja"]
 PIP = sys.executable, "-m", "pip", "--disable-pip-version-check"

@@ -1,0 +1,215 @@
+"""Arrays on a device that has no kernel of ours, and libraries in their less usual modes."""
+
+import contextlib
+import mmap
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import nubin_xp as nb
+from nubin_xp._arrays import overlap
+from nubin_xp._arrays.library import Span
+from nubin_xp._arrays.placement import Placement
+from nubin_xp._calls import one_off, routes
+from nubin_xp._engines.cuda import driver
+from nubin_xp._jobs.job import Index, Need, Signature
+
+from ..support.processes import run_python
+
+torch = pytest.importorskip("torch")
+from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
+from torch.utils._pytree import tree_leaves  # noqa: E402
+
+from nubin_xp._arrays import torch as torch_library  # noqa: E402
+from nubin_xp.torch import bucketize  # noqa: E402
+
+BINS = nb.Bins([1, 4, 10])
+
+
+@contextlib.contextmanager
+def watching(mode):
+    """A mode would otherwise make the tensors count as traced, and rebuild the tables."""
+    with mock.patch.object(torch_library, "_dispatch_modes", return_value=0), mode:
+        yield mode
+
+
+class Operations(TorchDispatchMode):
+    """The operators that would each launch a kernel over x."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        if not operator.is_view and any(
+            torch.is_tensor(t) and t.numel() >= 1000 for t in tree_leaves(result)
+        ):
+            self.names.append(operator.__name__.partition(".")[0])
+        return result
+
+
+def operations_of(call):
+    call()
+    with watching(Operations()) as mode:
+        call()
+    return mode.names
+
+
+@pytest.mark.parametrize("place", ["cuda", "device"])
+def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
+    kind = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
+    monkeypatch.setattr(driver, "why_missing", lambda: "CuPy is not installed")
+    for bins in BINS, nb.FeatureBins([[0], [1]]):
+        signature = Signature(
+            (bins._binning.form,), (kind,), False, Need(Index, None, (), False), "auto"
+        )
+        assert routes.choose_engine(signature)[0] is routes.ENGINES["search"]
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "float16", "bfloat16", "float32"])
+@pytest.mark.parametrize("edges", [[-np.inf, -1, 0, 0.1, 3, 3, 1e300, np.inf], [-(2**62), 0, 7]])
+def test_a_device_without_the_kernel_takes_one_search(dtype, edges, closed):
+    bins, x = (
+        nb.Bins(edges, closed=closed),
+        torch.empty((50, 40), dtype=getattr(torch, dtype), device="meta"),
+    )
+    for result in None, torch.int32:
+        assert operations_of(lambda result=result: bins.index(x, dtype=result)) == ["searchsorted"]
+
+
+def test_further_operations_run_only_where_they_are_needed():
+    x = torch.empty(2000, device="meta")
+    assert operations_of(lambda: BINS.index(x, nan=-1)) == ["searchsorted", "isnan", "where"]
+    assert operations_of(lambda: BINS.index(x.to(torch.int32), nan=-1)) == [
+        "_to_copy",
+        "searchsorted",
+    ]
+    # Its boundary is subnormal, and a device may take that for zero.
+    tiny = nb.Bins([1e-50])
+    assert operations_of(lambda: tiny.index(x)) == [
+        "searchsorted",
+        "eq",
+        "where",
+    ]
+    features = nb.FeatureBins([[0, 1], [2, 3]])
+    assert operations_of(lambda: features.index(x.view(2, -1).T)) == ["searchsorted"]
+
+
+@pytest.mark.parametrize("place", ["cuda", "device"])
+@pytest.mark.parametrize("has_kernel", [False, True])
+def test_a_drop_in_on_a_device_keeps_to_the_librarys_search(place, has_kernel, monkeypatch):
+    monkeypatch.setattr(driver, "why_missing", lambda: None if has_kernel else "there is no CuPy")
+    kind = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
+    pairing = one_off.Pairing(kind, (kind,), "auto")
+    assert pairing.is_exact
+    assert not pairing.repays_table(10**7, 256)
+    assert pairing.repays_table(10**9, 256) == (has_kernel and place == "cuda")
+
+
+def test_bucketize_on_a_device_reads_no_boundaries(monkeypatch):
+    monkeypatch.setattr(torch_library, "_ON_CPU", ("device", "as if it were one"))
+    x, boundaries = torch.rand(10**6), torch.linspace(0, 1, 256)
+    monkeypatch.setattr(torch_library.TORCH, "to_host", mock.Mock(side_effect=AssertionError))
+    assert operations_of(lambda: bucketize(x, boundaries)) == ["bucketize"]
+
+
+@pytest.mark.parametrize("engine", ["portable", "search"])
+@pytest.mark.parametrize("dtype", ["uint8", "int64", "uint64", "bfloat16", "float32", "float64"])
+def test_no_host_sync_and_no_mixed_devices_on_meta(engine, dtype):
+    """A meta tensor has no values to read, and the mode sees any tensor left on the host."""
+    seen = set()
+
+    class Devices(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            seen.update(t.device.type for t in tree_leaves((args, kwargs)) if torch.is_tensor(t))
+            return operator(*args, **(kwargs or {}))
+
+    x = torch.empty((300, 300, 2), dtype=getattr(torch, dtype), device="meta")
+    edges, ones = [0, *np.geomspace(1e-9, 1e9, 98)], torch.ones((2, 100), device="meta")
+
+    def run_all():
+        for bins, values in (single, ones[0]), (features, ones):
+            yield bins.index(x, nan=-1)
+            yield bins.lookup(x, values, fill=0)
+            yield bins.count(x, weights=x)
+        yield single.count(x, axis=1)
+        yield single.interp(x, ones[0, 1:])
+        yield single.summarize(x, x, weights=x).var
+        yield joint.count(x)
+
+    single, features = nb.Bins(edges), nb.FeatureBins([edges, [1, 2]])
+    joint = nb.JointBins([single, [1, 2]])
+    with nb.config(engine=engine):
+        assert all(result.is_meta for result in run_all())
+        with watching(Devices()):
+            list(run_all())
+    assert seen == {"meta"}
+
+
+def test_a_device_is_asked_whether_it_has_float64(monkeypatch):
+    def ones(*shape, dtype, device):
+        if device.type == "xpu":
+            raise RuntimeError("this device has no float64")
+        return torch.zeros(1)
+
+    monkeypatch.setattr(torch, "ones", ones)
+    torch_library._has_float64.cache_clear()
+    sites = [
+        Placement(torch_library.TORCH, "device", torch.device(name)) for name in ("xpu", "xla")
+    ]
+    assert [site.widest("float") for site in sites] == [torch.float32, torch.float64]
+    torch_library._has_float64.cache_clear()
+
+
+def test_a_default_device_is_not_taken_for_the_host():
+    x, edges, values = torch.tensor([0.0, 5] * 500), torch.tensor([1.0, 4]), torch.arange(4.0)
+    with torch.device("meta"):
+        found = BINS.index(x), BINS.count(x), BINS.lookup(x, values, fill=0), bucketize(x, edges)
+        found += BINS.interp(x, values[1:]), BINS.summarize(x, x).mean, nb.histogram(x, 3)[1]
+    assert [each.device.type for each in found] == ["cpu"] * 7
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it protects a page as Linux does")
+def test_printing_what_stands_for_device_memory_reads_none():
+    page = mmap.mmap(-1, 4096, prot=mmap.PROT_READ)
+    address = np.frombuffer(page, np.uint8).ctypes.data
+    page.close()  # Any read is a segfault now, as it would be of a GPU's memory.
+    first, second = Span(address, (8,), (16,), 8), Span(address + 8, (8,), (16,), 8)
+    assert "()" in repr(overlap._as_array(first))
+    assert not overlap.overlap(first, second)
+    assert overlap.overlap(first, second._replace(address=address + 4))
+
+
+PRIVATE = [
+    *("_C._functorch.is_functorch_wrapped_tensor", "_C._functorch.maybe_current_level"),
+    *(
+        "_C._len_torch_dispatch_stack",
+        "_C._is_tracing",
+        "_C._dynamo.eval_frame.get_eval_frame_callback",
+    ),
+]
+
+
+def test_each_private_call_of_torch_has_a_fallback():
+    code = """
+        import functools, importlib, sys, numpy as np, torch, torch._dynamo
+        hidden = []
+        for path in sys.argv[1:]:
+            *owners, name = path.split(".")
+            owner = functools.reduce(getattr, owners, torch)
+            hidden.append((owner, name, getattr(owner, name, None)))
+            setattr(owner, name, None)
+        library = importlib.import_module("nubin_xp._arrays.torch")
+        for owner, name, function in hidden:
+            setattr(owner, name, function)
+        import nubin_xp as nb
+        from nubin_xp.torch import Bucketize, bucketize
+        assert library._dispatch_modes() and library.dynamo_may_be_watching()
+        bins, x = nb.Bins([1, 4]), torch.tensor([[0.0, 5]] * 200)
+        found = bins.index(x), torch.vmap(bins.index)(x), Bucketize(bins)(x), bins.index(x.numpy())
+        print(*(each[0].tolist() for each in (*found, bucketize(x, torch.tensor([1, 4])))))
+    """
+    assert run_python(code, *PRIVATE) == " ".join(["[0, 2]"] * 5)

@@ -1,0 +1,108 @@
+"""NumPy's own tests of our drop-ins' namesakes, from the installed package, run on ours.
+
+None is expected to fail: they meet none of the differences that docs/migration.md lists.
+"""
+
+import inspect
+import re
+
+import numpy as np
+import pytest
+from numpy.lib.tests import test_function_base, test_histograms, test_twodim_base
+
+import nubin_xp as nb
+from nubin_xp._calls import routes
+from nubin_xp._engines import native
+
+from ..support.backends import where
+
+NAMES = {
+    test_function_base: ["digitize", "interp"],
+    test_histograms: ["histogram", "histogramdd"],
+    test_twodim_base: ["histogram2d"],
+}
+CALLS_OURS = re.compile(r"\b(histogram(2d|dd)?|digitize|interp)[(,]|self\.do_")
+pytestmark = where(lambda item: CALLS_OURS.search(inspect.getsource(item.function)))
+
+
+class NumpyWithOurs:
+    def __init__(self, **ours):
+        vars(self).update(ours)
+
+    def __getattr__(self, name):
+        return getattr(np, name)
+
+
+def leaves(argument):
+    if isinstance(argument, (list, tuple)) and any(map(np.iterable, argument)):
+        return [leaf for each in argument for leaf in leaves(each)]
+    return [np.asarray(argument)]
+
+
+@pytest.fixture(autouse=True, params=["auto", "native", "portable"])
+def our_drop_ins(request, monkeypatch):
+    engine, calls, engines, choose = request.param, [], [], routes.choose_engine
+
+    def counted(function):
+        def call(*args, **kwargs):
+            calls.append(function)
+            engines.clear()
+            monkeypatch.setattr(routes, "_routes", {})
+            arrays = [
+                each
+                for arg in (*args[:2], *(v for k, v in kwargs.items() if k in ("weights", "bins")))
+                for each in leaves(arg)
+            ]
+            is_wide = any(each.dtype == np.longdouble for each in arrays[:1])
+            # The native engine has no longdouble.
+            with nb.config(engine="portable" if is_wide and engine == "native" else engine):
+                result = function(*args, **kwargs)
+            has_nan_knots = function is nb.interp and np.isnan(args[1]).any()
+            is_numpys = has_nan_knots or {each.dtype.kind for each in arrays} & {"c", "O"}
+            if engine != "auto" and not (is_numpys or is_wide):
+                assert set(engines) == {routes.ENGINES[engine]}
+            return result
+
+        return call
+
+    def chosen(signature):
+        engines.append(choose(signature)[0])
+        return choose(signature)
+
+    def borrowed(*arguments, locator=native.BorrowedEdges.locator):
+        engines.append(native.NATIVE)  # A small call needs no route.
+        return locator(*arguments)
+
+    monkeypatch.setattr(routes, "choose_engine", chosen)
+    monkeypatch.setattr(native.BorrowedEdges, "locator", borrowed)
+    ours = {name: counted(getattr(nb, name)) for names in NAMES.values() for name in names}
+    for module, names in NAMES.items():
+        monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))
+        for name in names:
+            monkeypatch.setattr(module, name, ours[name])
+    yield
+    assert calls
+
+
+class TestDigitize(test_function_base.TestDigitize):
+    pass
+
+
+class TestHistogram(test_histograms.TestHistogram):
+    pass
+
+
+class TestEstimators(test_histograms.TestHistogramOptimBinNums):
+    pass
+
+
+class TestHistogramdd(test_histograms.TestHistogramdd):
+    pass
+
+
+class TestHistogram2d(test_twodim_base.TestHistogram2d):
+    pass
+
+
+class TestInterp(test_function_base.TestInterp):
+    pass

@@ -1,0 +1,194 @@
+"""from_quantiles with weights and ties, and on samples that are never sorted."""
+
+import collections
+import itertools
+import tracemalloc
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import nubin_xp as nb
+from nubin_xp._fit import blocks, selection
+
+from ..support import hostile, oracle
+
+
+@pytest.fixture(params=["sorted", "selected", "refined"])
+def way(request, monkeypatch):
+    """Makes small samples take the way of large ones."""
+    if request.param != "sorted":
+        initialise = selection.Selector.__init__
+
+        def as_if_large(selector, *arguments):
+            initialise(selector, *arguments)
+            selector.is_small, selector.n_pivots = False, 5
+            selector.most_collected = 10**9 if request.param == "selected" else 12
+
+        monkeypatch.setattr(selection.Selector, "__init__", as_if_large)
+        monkeypatch.setattr(blocks, "BLOCK_SIZE", 150)
+        monkeypatch.setattr(blocks, "_WEIGHTED_BLOCK_SIZE", 150)
+
+
+def tied_sample(rng):
+    pool = rng.normal(size=rng.integers(1, 120)).round(2)
+    shares = rng.lognormal(0, rng.uniform(0, 3), pool.size)
+    return rng.choice(pool, rng.integers(1, 300), p=shares / shares.sum())
+
+
+@pytest.mark.parametrize(
+    "dtype", ["bool", "int8", "uint64", "float16", "float64", "longdouble", "M8[ns]"]
+)
+def test_the_edges_follow_the_definition_for_any_dtype(way, dtype, rng, closed):
+    for family in hostile.FAMILIES:
+        pool = hostile.edges(rng, family, "int64" if dtype == "M8[ns]" else dtype, 60).view(dtype)
+        sample, n_bins = rng.choice(pool[pool == pool], 250), int(rng.integers(1, 12))
+        edges = nb.Bins.from_quantiles(sample, n_bins, closed=closed).edges
+        assert edges.dtype == sample.dtype
+        assert oracle.exact(edges) == oracle.quantile_edges(oracle.exact(sample), n_bins, closed)
+
+
+@pytest.mark.parametrize("ties", ["merge", "spread"])
+def test_whole_weights_are_repeats_and_equal_ones_change_nothing(way, ties, rng, closed):
+    for _ in range(12):
+        sample, n_bins = tied_sample(rng), int(rng.integers(1, 15))
+        repeats = np.append(rng.integers(0, 5, sample.size - 1), 1)
+
+        def fit(sample, weights=None, n_bins=n_bins):
+            return nb.Bins.from_quantiles(sample, n_bins, closed=closed, weights=weights, ties=ties)
+
+        assert (
+            fit(sample, repeats) == fit(sample.repeat(repeats)) == fit(sample, repeats * 2.0**-70)
+        )
+        for weight in 0.3, 1e300, 5e-324, np.uint64(2**64 - 1), np.float16(0.1), True:
+            assert fit(sample, weight) == fit(sample)
+
+
+def test_weights_of_any_sizes_add_exactly(way, rng):
+    assert nb.Bins.from_quantiles([1, 2, 3], 2, weights=[1e-30, 1, 1]).edges.tolist() == [2]
+    for _ in range(10):
+        sample, weights = np.arange(80), 10.0 ** rng.choice([-200, -17, -1, 0], 80)
+        ends = list(itertools.accumulate(oracle.exact(weights)))
+        ranks = {
+            next(i for i, end in enumerate(ends) if end > ends[-1] * Fraction(j, 4))
+            for j in (1, 2, 3)
+        }
+        order = rng.permutation(80)
+        found = nb.Bins.from_quantiles(sample[order], 4, weights=weights[order]).edges
+        assert found.tolist() == sorted({max(rank, 1) for rank in ranks})
+
+
+def test_ties_do_not_use_up_the_bins():
+    sample = np.append(np.zeros(9500), np.arange(1, 501))
+    assert nb.Bins.from_quantiles(sample, 32).n_slots == 3
+    counts = nb.Bins.from_quantiles(sample, 32, ties="spread").count(sample)
+    assert (counts.size, counts[0], set(counts[1:])) == (32, 9500, {16, 17})
+
+
+def test_spread_fills_every_slot_and_gives_heavy_values_their_own(way, rng, closed):
+    for _ in range(60):
+        sample, n_bins = tied_sample(rng), int(rng.integers(1, 25))
+        weights = collections.Counter(sample.tolist())
+        bins = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties="spread")
+        counts = bins.count(sample)
+        assert counts.size == min(n_bins, len(weights))
+        assert counts.all()
+        heavy = heavy_values(weights, n_bins)
+        if (
+            2 * len(heavy) < n_bins or len(weights) <= n_bins
+        ):  # There are slots for the runs between.
+            assert all(counts[bins.index(value)] == weights[value] for value in heavy)
+
+
+def heavy_values(weights, n_bins):
+    heavy, rest = [], sum(weights.values())
+    for value, weight in weights.most_common():
+        if weight * (n_bins - len(heavy)) <= rest:
+            break
+        heavy, rest = [*heavy, value], rest - weight
+    return heavy
+
+
+@pytest.mark.parametrize("ties", ["merge", "spread"])
+def test_the_way_changes_no_edge(ties, rng, closed, request):
+    samples = [(tied_sample(rng), int(rng.integers(1, 25))) for _ in range(40)]
+
+    def fit_all():
+        return [nb.Bins.from_quantiles(s, n, closed=closed, ties=ties) for s, n in samples]
+
+    expected, initialise = fit_all(), selection.Selector.__init__
+
+    def as_if_large(selector, *arguments):
+        initialise(selector, *arguments)
+        selector.is_small, selector.n_pivots, selector.most_collected = False, 4, 30
+
+    request.getfixturevalue("monkeypatch").setattr(selection.Selector, "__init__", as_if_large)
+    assert fit_all() == expected
+
+
+def test_spread_is_merge_where_nothing_is_tied(rng, closed):
+    sample = rng.normal(size=1001)
+    for n_bins in 1, 2, 7, 1001, 5000:
+        spread = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties="spread")
+        assert spread == nb.Bins.from_quantiles(sample, n_bins, closed=closed)
+
+
+def test_features_have_their_own_numbers_of_bins_and_may_be_empty(way, rng):
+    sample, weights = rng.normal(size=(5, 40, 70)).round(1), rng.integers(0, 4, (5, 40))
+    sample[..., 3], n_bins = np.nan, rng.integers(1, 9, 70)
+    found = nb.FeatureBins.from_quantiles(sample, n_bins, weights=weights, ties="spread")
+    assert found.n_slots[3] == 1
+    for i in 0, 63, 64, 69:
+        own = nb.Bins.from_quantiles(sample[..., i], n_bins[i], weights=weights, ties="spread")
+        assert_array_equal(found.edges[i], own.edges)
+    assert nb.FeatureBins.from_quantiles([[1, np.nan], [2, np.nan]], 2) == nb.FeatureBins([[2], []])
+
+
+@pytest.mark.parametrize("order", ["random", "sorted", "periodic", "tied"])
+def test_a_memory_map_gives_the_edges_of_a_sort_in_bounded_memory(order, tmp_path, rng):
+    x = np.memmap(tmp_path / "x", np.float64, "w+", shape=8_000_000)
+    x[:] = rng.standard_cauchy(x.size)
+    if order == "periodic":
+        x[::2] *= 1e-9
+    x[:] = np.sort(x) if order == "sorted" else x.round(1) if order == "tied" else x
+    tracemalloc.start()
+    try:
+        edges = nb.Bins.from_quantiles(x, 255).edges
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 16e6
+    assert_array_equal(edges, np.unique(np.sort(x)[np.arange(1, 255) * x.size // 255]))
+
+
+def test_a_lazy_sample_gives_the_edges_that_it_gives_in_memory(way, rng):
+    da = pytest.importorskip("dask.array")
+    x, weights = rng.normal(size=(200, 3)).round(1), rng.random(200)
+    lazy = da.from_array(x, chunks=(60, 2))
+    for fit, own in (
+        (nb.Bins.from_quantiles, weights[:, None]),
+        (nb.FeatureBins.from_quantiles, weights),
+    ):
+        for each in None, own:
+            assert fit(lazy, 5, weights=each, ties="spread") == fit(
+                x, 5, weights=each, ties="spread"
+            )
+    unknown = lazy[:, 0][lazy[:, 0] > 0]
+    assert nb.Bins.from_quantiles(unknown, 5) == nb.Bins.from_quantiles(x[x[:, 0] > 0, 0], 5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"weights": [1, bad]}, "finite and not negative") for bad in (-1, np.nan, np.inf)),
+        ({"weights": [0, 0]}, "sample is empty"),
+        ({"weights": [1, 2, 3]}, "weights of shape"),
+        ({"ties": "drop"}, "ties must be"),
+    ],
+)
+def test_errors(options, message):
+    with pytest.raises(ValueError, match=message):
+        nb.Bins.from_quantiles([1, 2], 2, **options)
+    with pytest.raises(ValueError, match="n_bins has 3 entries, for 2 features"):
+        nb.FeatureBins.from_quantiles([[1, 2]], [2, 2, 2])

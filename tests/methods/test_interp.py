@@ -1,0 +1,211 @@
+"""interp, on Bins and FeatureBins and as a drop-in."""
+
+import bisect
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import nubin_xp as nb
+
+from ..support import hostile, oracle
+from ..support.backends import where
+from ..support.layouts import LAYOUTS
+
+N, INF, NAN = 1_700_000_000_000_000_000, np.inf, np.nan
+
+
+def check(found, x, edges, values):
+    """Exact on an edge; else between its neighbours, within 4 ulp, and monotone as they are."""
+    knots, heights, previous = oracle.exact(edges), oracle.exact(values), {}
+    for at, y in sorted(zip(oracle.exact(x), oracle.exact(found), strict=True)):
+        slot = bisect.bisect_right(knots, at)
+        if slot in (0, len(knots)) or knots[slot - 1] == at:
+            assert y == heights[max(slot - 1, 0)]
+            continue
+        (e0, e1), (v0, v1) = knots[slot - 1 : slot + 1], heights[slot - 1 : slot + 1]
+        assert min(v0, v1) <= y <= max(v0, v1)
+        ulp = (
+            Fraction(*np.spacing(np.abs(values[slot - 1 : slot + 1]).max() / 2).as_integer_ratio())
+            * 2
+        )
+        assert abs(y - (v0 + Fraction(at - e0) / (e1 - e0) * (v1 - v0))) <= 4 * ulp
+        assert (y - previous.get(slot, y)) * (v1 - v0) >= 0
+        previous[slot] = y
+
+
+def hard_values(rng, edges, dtype):
+    x = hostile.probes(rng, edges, dtype)
+    with np.errstate(all="ignore"):
+        wide = edges.astype(np.longdouble)
+        shares = rng.choice([0.5, *rng.random(3)], (6, 1))
+        inner = (wide[:-1] * (1 - shares) + wide[1:] * shares).ravel()
+        x = np.concatenate([x, hostile.probes(rng, inner, dtype, 0)])
+    return x[(x == x) & hostile.is_normal(x)]
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "uint64", "float32", "float64"])
+def test_it_is_exact_on_edges_and_within_4_ulp_between(every_backend, dtype, rng):
+    is_slow = every_backend.library == "jax" or every_backend.is_emulated
+    real = "float64" if every_backend.has("float64") else "float32"
+    for family in ["uniform", "past 2**53", "any bits", "repeats", "adjacent"][
+        : 2 if is_slow else 5
+    ]:
+        for edge_dtype in dtype, rng.choice(["float64", "int64", "uint64", "float32"]):
+            edges = hostile.edges(rng, family, edge_dtype, 7)[:9]
+            edges = edges[np.isfinite(edges) & hostile.is_normal(edges, dtype)]
+            values = (rng.choice([-1, 1], edges.size) * rng.uniform(1, 2, edges.size)).astype(real)
+            values *= rng.choice([1, 1e-9, np.finfo(real).max / 2]).astype(real)
+            x, bins = (
+                hard_values(rng, edges, dtype),
+                nb.Bins(edges, closed=rng.choice(["left", "right"])),
+            )
+            check(
+                every_backend.run(bins.interp, every_backend.array(x), every_backend.array(values)),
+                x,
+                edges,
+                values,
+            )
+
+
+@pytest.mark.parametrize("edge_unit", ["M", "D", "ns"])
+@pytest.mark.parametrize("unit", ["D", "s", "ns"])
+def test_times_of_mixed_units(numpy_backend, edge_unit, unit, rng):
+    edges = np.sort(rng.integers(0, 10**17, 6)).view("M8[ns]").astype(f"M8[{edge_unit}]")
+    x = np.append(rng.integers(0, 10**17, 50).view("M8[ns]"), edges.astype("M8[ns]")).astype(
+        f"M8[{unit}]"
+    )
+    values = rng.normal(size=6)
+    check(nb.Bins(edges).interp(x, values), x, edges, values)
+    assert np.isnan(nb.interp(np.datetime64("NaT", unit), edges, values))
+
+
+TRAPS = {
+    "a knot beside infinity": ([5.0, 6], [0, 5, 7], [1, 3, INF], [3, INF]),
+    "repeated knots": ([2, 3, 4], [2, 2, 4, 4], [1.0, 5, 7, 9], [5, 6, 9]),
+    "the slope overflows": ([1], [0, 2], [-1e308, 1e308], [0]),
+    "the width overflows": ([0.0], [-1e308, 1e308], [0.0, 2], [1]),
+    "nanosecond knots": ([N + 100], [N, N + 400], [0.0, 4], [1]),
+    "infinite knots": ([-INF, -9, 9, INF], [-INF, 0, 1, INF], [1.0, 2, 3, 4], [1, 2, 3, 4]),
+    "one knot": ([0.0, 1, 2, NAN], [1], [7.0], [7, 7, 7, NAN]),
+}
+
+
+@where(lambda backend: backend.has("float64") and backend.has("int64"))
+@pytest.mark.parametrize("trap", TRAPS)
+def test_the_traps(backend, trap):
+    x, edges, values, expected = TRAPS[trap]
+    x, table = backend.array(x), backend.array(values)
+    assert_array_equal(backend.run(nb.Bins(edges).interp, x, table), expected)
+    assert_array_equal(backend.run(lambda x, table: nb.interp(x, edges, table), x, table), expected)
+    with nb.config(engine="auto"):  # Under a JIT, these knots are traced.
+        assert_array_equal(backend.run(nb.interp, x, backend.array(edges), table), expected)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["int16", "float16", "bfloat16", "float32", "float64", "longdouble"]
+)
+def test_the_values_set_the_dtype_and_the_options_the_rest(backend, dtype):
+    x, values = backend.array([-1, 0, 1, 4, 5, NAN], "float32"), backend.array([2, 6], dtype)
+    found = nb.Bins([0, 4]).interp(x, values, left=-1, right=9, fill=0.5)
+    assert found.dtype == values.dtype or dtype == "int16"
+    assert backend.host(found).tolist() == [-1, 2, 3, 6, 9, 0.5]
+
+
+def test_features(backend):
+    bins, x = nb.FeatureBins([[0, 2], [1], [0, 1, 5]]), backend.array([[1, 1, 3], [NAN, 9, 0.5]])
+    for values in [[0.0, 4], [7.0], [1.0, 2, 4]], np.array([[0.0, 4, 0], [7, 0, 0], [1, 2, 4]]):
+        assert_array_equal(
+            backend.run(lambda x, v=values: bins.interp(x, v), x), [[2, 7, 3], [NAN, 7, 1.5]]
+        )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_long_calls_in_any_layout_and_in_place(numpy_backend, layout, rng):
+    edges, values = np.sort(rng.random(99)), rng.random(99)
+    x = LAYOUTS[layout](rng.random((5, 300, 200), np.float32))
+    expected = np.interp(x, edges, values)
+    with nb.config(threads=2):
+        assert_allclose(nb.interp(x, edges, values), expected, 0, 1e-15, strict=True)
+        if x.flags.writeable:
+            assert nb.Bins(edges).interp(x, values, out=x) is x
+            assert_allclose(x, expected, 1e-7)
+
+
+def test_lazy_and_periodic(rng):
+    da, torch = pytest.importorskip("dask.array"), pytest.importorskip("torch")
+    x, edges, values = rng.uniform(-900, 900, 50), rng.uniform(0, 700, 9), rng.random(9)
+    expected = np.interp(x, edges, values, period=360)
+    assert_allclose(
+        nb.interp(da.from_array(x, chunks=7), edges, values, period=360).compute(), expected
+    )
+    assert_allclose(
+        nb.interp(*map(torch.from_numpy, (x, edges, values)), period=360).numpy(), expected
+    )
+    assert nb.interp([N + 1], [0, 4], [0, 4], period=10) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.* is deprecated")  # In its forward mode.
+@where(lambda backend: backend.variant != "gpu")
+def test_gradients_in_torch(torch_backend):
+    torch = torch_backend.xp
+    x = torch.tensor([[-1, 0.3], [1, 1.9], [3.5, 9]], dtype=torch.float64, requires_grad=True)
+    edges = torch.tensor([0.0, 2, 5], dtype=torch.float64)
+    for heights in [1.0, -2, 4], [0.0, 0, 0]:
+        values = torch.tensor(heights, dtype=torch.float64, requires_grad=True)
+        features = nb.FeatureBins([edges, edges[:2]])
+        for function in (
+            nb.Bins(edges).interp,
+            lambda x, values: nb.interp(x, edges, values, left=3),
+            lambda x, values, bins=features: bins.interp(x, [values, values[1:]]),
+        ):
+            assert torch.autograd.gradcheck(function, (x, values), check_forward_ad=True)
+        assert torch.autograd.gradgradcheck(nb.Bins(edges).interp, (x, values))
+    assert torch.autograd.gradcheck(
+        nb.interp, (x, edges.requires_grad_(), values + edges.detach() ** 2)
+    )
+
+
+def test_gradients_on_knots_and_at_missing_values():
+    torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
+    bins, x, values = (
+        nb.Bins([0, 2, 2, 4]),
+        np.float32([0, 2, 4, NAN, INF]),
+        np.float32([1, 5, 3, 9]),
+    )
+    expected = [[2, 3, 0, 0, 0], [1, 0, 1, 2]]  # On a knot, the slope is that to its right.
+    tensors = [torch.tensor(each, requires_grad=True) for each in (x, values)]
+    bins.interp(*tensors, fill=0).sum().backward()
+    assert [each.grad.tolist() for each in tensors] == expected
+    gradient = jax.jit(jax.grad(lambda x, values: bins.interp(x, values, fill=0).sum(), (0, 1)))
+    assert [each.tolist() for each in gradient(x, values)] == expected
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: nb.Bins([]).interp([1], []), ValueError, "at least one edge"),
+        (
+            lambda: nb.FeatureBins([[1], []]).interp([1, 1], [[1], []]),
+            ValueError,
+            "feature 1 has none",
+        ),
+        (
+            lambda: nb.Bins([1, 2]).interp([1], [1, 2, 3]),
+            ValueError,
+            "2 entries, one for each edge",
+        ),
+        (lambda: nb.Bins([1]).interp([1], [1j]), TypeError, "values must be real"),
+        (
+            lambda: nb.Bins([1]).interp([1], [1], out=np.zeros(1, int)),
+            TypeError,
+            "out must be of a float",
+        ),
+        (lambda: nb.Bins([1]).interp([1], [1], left="a"), TypeError, "left must be a number"),
+        (lambda: nb.Bins([1]).interp([1], np.float16([1]), right=1e9), ValueError, "right="),
+    ],
+)
+def test_errors(call, error, message):
+    with pytest.raises(error, match=message):
+        call()

@@ -1,0 +1,176 @@
+"""The benchmark's own logic. Nothing here depends on how long anything takes."""
+
+import json
+import re
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from bench import __main__ as command
+from bench import demo, occupancy, paper, report
+from bench.cases import all_cases
+from bench.contenders import CPU_PEERS
+from bench.data import Missing
+from bench.model import Case, Contender, Result, Setup, Timing, faster, memory, within
+from bench.timing import measure
+
+from ..support.processes import run_python
+
+
+def test_a_wrong_result_is_never_timed():
+    wrong = {"ours": lambda: Contender(lambda: np.array([1]), np.array([2]))}
+    with pytest.raises(AssertionError, match="ours gives a wrong result"):
+        measure(Case("case", lambda: Setup(1, wrong)), 0)
+
+
+def test_a_missing_peer_is_listed_as_skipped():
+    def absent():
+        raise Missing("it is not installed")
+
+    contenders = {"ours": lambda: Contender(lambda: np.ones(1)), "peer": absent}
+    result = measure(Case("case", lambda: Setup(1, contenders)), 0)
+    assert list(result.timings) == ["ours"]
+    assert "skipped peer: it is not installed" in report.table(result)
+
+
+def test_verdicts():
+    seconds = {"native": 2, "slow": 40, "quick": 6}
+    timings = {name: Timing(each, 0, 3, "int64", None, 2 * 10**6) for name, each in seconds.items()}
+    targets = [faster(20, "slow"), faster(5, ["slow", "quick", "absent"]), faster(1, "absent")]
+    targets += [
+        within(0.5, "quick"),
+        within(0.3, "quick"),
+        memory(2, "native"),
+        memory(1, "native"),
+    ]
+    cases = [Case("ran", None, targets), Case("other", None, targets[:1])]
+    found = [each.status for each in report.verdicts(cases, [Result("ran", 1, 1, timings)])]
+    assert found == ["met", "MISSED", "skipped", "met", "MISSED", "met", "MISSED", "not run"]
+
+
+def test_a_sweep_is_one_target_judged_by_its_worst_case():
+    def result(name, ours):
+        seconds = {"native": ours, "peer": 12}
+        return Result(
+            name, 1, 1, {k: Timing(t, 0, 3, "int64", None, 0) for k, t in seconds.items()}
+        )
+
+    names = "sweep/1", "sweep/2", "sweep/3", "sweep/not run", "other/1"
+    cases = [Case(name, None, [faster(3, "peer")]) for name in names]
+    results = map(result, ("sweep/1", "sweep/2", "sweep/3", "other/1"), (1, 6, 2, 3))
+    assert list(report.verdicts(cases, list(results))) == [
+        ("MISSED", "sweep/2", "native >= 3x peer", "2.00x", 2, 3),
+        ("met", "other/1", "native >= 3x peer", "4.0x", 1, 1),
+    ]
+
+
+def run_bench(*arguments):
+    """In a process of its own, since it sets the threads and modes of other libraries."""
+    return run_python("from bench.__main__ import main; main()", *arguments, "--seconds", 0)
+
+
+def test_it_writes_json_and_plots(tmp_path):
+    pytest.importorskip("matplotlib")
+    cases = "size/1", "size/100", "small/1", "dropin/1x2", "dropin/10x2"
+    printed = run_bench(*cases, "--out", tmp_path)
+    record = json.loads((tmp_path / "results.json").read_text())
+    assert record["machine"]["versions"]["numpy"] == np.__version__
+    assert {"native", "portable", "floor"} <= record["results"][0]["timings"].keys()
+    for name in "size.png", "dropins.png":
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    assert "small/1" in printed.partition("Targets")[2]
+
+
+@pytest.mark.parametrize("dtype", ["int64", ">f4", "longdouble"])
+def test_users_own_files(tmp_path, dtype):
+    np.save(tmp_path / "x.npy", np.asfortranarray([[1, 2**53 + 3], [5, 6]], dtype))
+    np.save(tmp_path / "edges.npy", [2.0, 2**53 + 4])
+    printed = run_bench(
+        *("--values", tmp_path / "x.npy", "--edges", tmp_path / "edges.npy", "--out", tmp_path)
+    )
+    assert "portable" in printed
+    inexact = re.findall(r"skipped (.*): its result differs from the exact one", printed)
+    assert any("np.searchsorted" in names.split(", ") for names in inexact) == (dtype == "int64")
+    results = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert [each["name"] for each in results] == ["own/index", "own/count", "own/lookup"]
+    assert {*CPU_PEERS} <= results[0]["timings"].keys() | results[0]["skipped"].keys()
+
+
+def test_users_own_tables(tmp_path, rng):
+    pytest.importorskip("matplotlib")
+    np.save(tmp_path / "x.npy", rng.normal(size=(100, 2)))
+    np.save(tmp_path / "a.npy", [-1.0, 0, 2])
+    np.save(tmp_path / "b.npy", [0, 1])
+    run_bench(
+        *("--values", tmp_path / "x.npy", "--edges", tmp_path / "a.npy"),
+        *("--edges", tmp_path / "b.npy", "--operation", "features", "--operation", "joint"),
+        *("--only", "native", "--only", "np.histogramdd", "--out", tmp_path),
+    )
+    results = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert [list(each["timings"]) for each in results] == [["native"], ["native", "np.histogramdd"]]
+    assert (tmp_path / "own.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["size/1", "--only", "nativ"], "--only 'nativ' is none of these cases' contenders"),
+        (["sise/*"], "no case matches 'sise/*'"),
+        (["--operation", "count"], "--operation needs both"),
+    ],
+)
+def test_an_unknown_name_is_an_error(capsys, arguments, cause):
+    with pytest.raises(SystemExit):
+        command.main(arguments)
+    assert cause in capsys.readouterr().err
+
+
+def test_the_cuda_kernels_machine_code_is_as_short_as_intended():
+    """A count of instructions, which takes no clock."""
+    (case,) = [each for each in all_cases() if each.name == "gpu/machine code"]
+    result = measure(case, 0)
+    if result.skipped:
+        pytest.skip(result.skipped["all"])
+    assert [each.status for each in report.verdicts([case], [result])] == ["met"] * 3
+
+
+@pytest.mark.parametrize("content", [b"", b"1,2,3", "objects", "cut short", "unsorted", "absent"])
+def test_bad_files_get_a_plain_error(tmp_path, capsys, content):
+    good, bad = tmp_path / "good.npy", tmp_path / "bad.npy"
+    np.save(good, [1.0, 2])
+    if content in ("objects", "unsorted"):
+        np.save(bad, np.array([2, 1], object if content == "objects" else int))
+    elif content != "absent":
+        bad.write_bytes(good.read_bytes()[:-3] if content == "cut short" else content)
+    with pytest.raises(SystemExit):
+        command.main(["--values", str(good), "--edges", str(bad)])
+    assert "edges must be" in capsys.readouterr().err
+
+
+def test_the_demo_bins_the_flights_on_the_native_engine(capsys):
+    demo.main()
+    printed = capsys.readouterr().out
+    assert "336,776 departure delays" in printed
+    assert "Engine: native" in printed
+    assert "nb.digitize" in printed.partition("One day's flights")[2]
+
+
+def test_the_papers_model():
+    assert occupancy.papers_model(3, 3) == [Fraction(each, 10) for each in (4, 3, 2, 1)]
+    assert occupancy.papers_model(6, 4) == occupancy.enumerated(6, 4)
+    for _, printed, computed in occupancy.printed_values():
+        assert computed == pytest.approx(printed, rel=2e-3)
+
+
+def test_real_occupancies_are_binomial_and_not_the_papers():
+    measured = [float(each) for each in occupancy.measured(64, 64, trials=200)[:3]]
+    assert measured == pytest.approx(list(map(float, occupancy.binomial(64, 64)[:3])), abs=0.015)
+    assert measured[0] < occupancy.papers_model(64, 64)[0] - 0.1
+
+
+def test_the_paper_is_reproduced_by_one_command(tmp_path):
+    paper.main(["--values", "2000", "--seeds", "1", "--out", str(tmp_path)])
+    record = json.loads((tmp_path / "paper.json").read_text())
+    assert [len(curve) for curve in record["figure 2"].values()] == [8] * 4
+    assert [curve[0] for curve in record["figure 3"].values()] == [1] * 6

@@ -1,0 +1,179 @@
+"""What users have stored keeps opening, and what is damaged or newer is refused.
+
+The files in stored/ were written by the release that introduced their format. Never rewrite them.
+"""
+
+import json
+import pickle
+import struct
+import zlib
+
+import numpy as np
+import pytest
+
+import nubin_xp as nb
+
+from ..support.processes import ROOT
+
+STORED = ROOT / "tests" / "stored"
+BINS = nb.Bins(np.uint64([1, 2**63 + 1]), closed="right", cells=7)
+FEATURES = nb.FeatureBins([np.float32([0.1, np.inf]), [], [-3, 0]])
+TIMES = nb.Bins(np.array(["2031-03-01", "2031-04-01"], "M8[D]"))
+
+
+@pytest.mark.parametrize(
+    ("name", "bins"), [("bins", BINS), ("features", FEATURES), ("times", TIMES)]
+)
+def test_pickles_of_format_1(name, bins):
+    loaded = pickle.loads((STORED / f"format1-{name}.pickle").read_bytes())
+    assert loaded == bins
+    assert repr(loaded) == repr(bins)
+    assert repr(loaded.edges) == repr(bins.edges)
+
+
+def test_a_state_dict_and_a_module_of_format_1():
+    torch = pytest.importorskip("torch")
+    from nubin_xp.torch import Bucketize
+
+    module = Bucketize(nb.FeatureBins([[], [], []]), values=torch.zeros(3, 3), fill=-1)
+    module.load_state_dict(torch.load(STORED / "format1-state-dict.pt", weights_only=True))
+    for each in module, torch.load(STORED / "format1-module.pt", weights_only=False):
+        assert each(torch.tensor([[0.1, 9, -3], [0, torch.nan, 0]])).tolist() == [
+            [1, 3, 7],
+            [0, -1, 8],
+        ]
+
+
+def loaded(name):
+    return pickle.loads((STORED / f"format2-{name}.pickle").read_bytes())
+
+
+def test_pickles_of_format_2():
+    features = loaded("features")
+    assert features == nb.FeatureBins({"price": np.float32([0.1]), 7: [-3, 0]}, axis=1)
+    assert features.index(np.array([[[0.0], [0]]])).tolist() == [[[0], [2]]]
+    assert repr(loaded("unit")) == "Bins([1., 2.] km, closed='right')"
+    assert repr(loaded("zone")) == "Bins(['2031-02-28T15:00:00.000000'] Asia/Tokyo, closed='left')"
+    assert loaded("joint") == nb.JointBins([BINS, TIMES])
+    summary = loaded("summary") + nb.Bins([1]).summarize([0], [5.0], weights=[4])
+    assert (summary.count.tolist(), summary.mean.tolist()) == ([3, 1], [3.5, 9])
+    assert not hasattr(summary, "max")
+
+
+def test_a_state_dict_and_a_module_of_format_2():
+    torch = pytest.importorskip("torch")
+    from nubin_xp.torch import Bucketize
+
+    module = Bucketize(BINS, dtype=torch.int16)
+    module.load_state_dict(torch.load(STORED / "format2-state-dict.pt", weights_only=True))
+    for each in module, torch.load(STORED / "format2-module.pt", weights_only=False):
+        found = each({7: torch.tensor([-1]), "price": torch.tensor([torch.nan])})
+        assert (found.tolist(), found.dtype) == ([[2, 4]], torch.int16)
+
+
+def test_a_state_dict_of_format_1_leaves_the_module_its_own_nan():
+    torch = pytest.importorskip("torch")
+    from nubin_xp.torch import Bucketize
+
+    module = Bucketize(BINS, nan=-1)
+    module.load_state_dict({"bins": torch.load(STORED / "format1-state-dict.pt")["bins"]})
+    assert module(torch.tensor([torch.nan, 0, 0])).tolist() == [-1, 0, 2]
+
+
+def test_a_damaged_summary_is_refused():
+    state = nb.Bins([1]).summarize([0], [1.0]).__getstate__()
+    for changes in (
+        {"state": None},
+        {"which": ("median",)},
+        {"state": state["state"] | {"sum": np.ones(3)}},
+    ):
+        with pytest.raises(ValueError, match="damaged"):
+            nb.Summary.__new__(nb.Summary).__setstate__(state | changes)
+
+
+def test_tables_are_never_stored():
+    bins = nb.Bins(np.arange(100.0))
+    before = pickle.dumps(bins)
+    bins.index(np.ones(5))
+    assert pickle.dumps(bins) == before
+    assert len(before) < bins.edges.nbytes + 300
+
+
+def load(stored, version=1, kind=nb.Bins):
+    bins = kind.__new__(kind)
+    bins.__setstate__({"format": version, "bins": stored})
+    return bins
+
+
+def forged(data, version=1, **changes):
+    """With a right checksum, so that only the checks of the content can refuse it."""
+    header = {"closed": "left", "cells": None, "per_feature": False, "long_double_digits": None}
+    body = json.dumps(header | {"edges": [["<f8", 2]]} | changes).encode() + b"\n" + data.tobytes()
+    return struct.pack("<II", version, zlib.crc32(body)) + body
+
+
+def test_any_changed_or_missing_byte_is_noticed():
+    stored = BINS.__getstate__()["bins"]
+    assert load(stored) == BINS
+    for at in range(len(stored)):
+        for damaged in stored[:at], stored[:at] + bytes([stored[at] ^ 0x10]) + stored[at + 1 :]:
+            with pytest.raises(ValueError, match="the stored bins"):
+                load(damaged)
+
+
+@pytest.mark.parametrize(
+    ("edges", "changes"),
+    [
+        ([2.0, 1], {}),
+        ([1, np.nan], {}),
+        ([1.0], {}),
+        ([1.0, 2, 3], {}),
+        ([1.0, 2], {"closed": "up"}),
+        ([1.0, 2], {"cells": 2**40}),
+        ([1.0, 2], {"per_feature": True}),
+        ([1.0, 2], {"edges": [["O", 2]]}),
+        ([1.0, 2], {"edges": [["<c16", 1]]}),
+        ([1.0, 2], {"edges": [["<f8", 2**62]]}),
+        ([1.0, 2], {"edges": [["<f8", 1], ["<f8", 1]]}),
+        ([1.0, 2], {"edges": 5}),
+        *(
+            ([1.0, 2], {"edges": [[dtype, 2]]})
+            for dtype in ("f8,(", None, "<M8[zz]", [["a", "<f8"]])
+        ),
+        *(([1.0, 2], {"edges": [["<f8", size]]}) for size in (-1, 2.0, True, None)),
+        ([1.0, 2], {"per_feature": 0}),
+        ([1.0, 2], {"names": ["a"]}),
+        ([1.0, 2], {"axis": "1"}),
+        ([1.0, 2], {"meanings": [[1, None]]}),
+        ([1.0, 2], {"meanings": [[None, None]] * 2}),
+        ([1.0, 2], {"module": [1.5, False]}),
+        ([1.0, 2], {"unknown": 1}),
+        ([1.0, 2], {"long_double_digits": 7}),
+    ],
+)
+def test_the_content_is_checked(edges, changes):
+    assert load(forged(np.array([1.0, 2]))) == nb.Bins([1, 2])
+    with pytest.raises(ValueError, match="damaged"):
+        load(forged(np.array(edges), **changes))
+
+
+def test_a_header_that_is_nested_too_deeply_is_refused():
+    body = b"[" * 10**6
+    with pytest.raises(ValueError, match="damaged"):
+        load(struct.pack("<II", 2, zlib.crc32(body)) + body)
+
+
+def test_a_newer_format_is_refused_by_name():
+    with pytest.raises(ValueError, match="format 3"):
+        load(None, version=3)
+    torch = pytest.importorskip("torch")
+    from nubin_xp.torch import Bucketize
+
+    stored = torch.tensor(list(forged(np.array([1.0, 2]), version=3)), dtype=torch.uint8)
+    for tensor, message in (
+        (stored, "format 3"),
+        (stored.half(), "uint8"),
+        (stored[:5], "cut short"),
+    ):
+        with pytest.raises(RuntimeError, match=message):
+            Bucketize(BINS).load_state_dict({"bins": tensor})

@@ -1,0 +1,78 @@
+"""Which engine runs, the environment variables, and `python -m nubin_xp`."""
+
+import numpy as np
+import pytest
+
+import nubin_xp as nb
+from nubin_xp._calls import routes
+from nubin_xp._engines import native
+
+from ..support.processes import run_python
+
+MAIN = "import runpy; runpy.run_module('nubin_xp', run_name='__main__')"
+
+
+def test_importing_and_using_it_loads_no_optional_library():
+    code = """
+        import sys, nubin_xp as nb
+        nb.Bins([1]).count([2.0]), nb.histogram([1, 2]), nb.digitize([1], [1])
+        print(*{"torch", "cupy", "jax", "dask", "pandas", "polars"} & sys.modules.keys())
+    """
+    assert run_python(code) == ""
+
+
+def test_the_environment_sets_the_defaults():
+    settings = {"NUBIN_XP_ENGINE": "search", "NUBIN_XP_THREADS": "3", "NUBIN_XP_ISA": "baseline"}
+    report = run_python(MAIN, **settings)
+    for fact in nb.__version__, "engine: search", "threads: 3", "set: baseline", np.__version__:
+        assert fact in report
+    assert "native: available" in report
+    assert "threads: 1" in run_python(MAIN, OMP_NUM_THREADS="1")
+
+
+@pytest.mark.parametrize("name", ["NUBIN_XP_ENGINE", "NUBIN_XP_THREADS", "NUBIN_XP_ISA"])
+def test_a_bad_variable_is_named(name):
+    with pytest.raises(AssertionError, match=f"ValueError: {name} must be"):
+        run_python("import nubin_xp as nb; nb.Bins([1]).index([1])", **{name: "many"})
+
+
+@pytest.mark.parametrize("engine", ["native", "portable", "search"])
+def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
+    bins, x, used = nb.Bins([1, 2]), np.ones(1), []
+    bins.index(x)
+
+    class Spy:
+        def __init__(self, name, engine):
+            self.name, self.engine = name, engine
+
+        def __getattr__(self, method):
+            used.append(self.name)
+            return getattr(self.engine, method)
+
+    for name, each in routes.ENGINES.items():
+        monkeypatch.setitem(routes.ENGINES, name, Spy(name, each))
+    borrow = native.BorrowedEdges.locator  # A small drop-in goes to the kernel with no route.
+    monkeypatch.setattr(
+        native.BorrowedEdges, "locator", lambda *given: used.append("native") or borrow(*given)
+    )
+    calls = [
+        lambda: nb.Bins([1]).index(x),
+        lambda: bins.count(x),
+        lambda: nb.digitize(x, bins.edges),
+        lambda: nb.searchsorted(bins.edges, x, sorter=[0, 1]),
+        lambda: nb.histogram(x),
+        lambda: bins.index(x),
+        lambda: nb.histogram2d(x, x),
+        lambda: nb.interp(x, [1, 2], [3, 4]),
+    ]
+    for call in calls:
+        used.clear()
+        monkeypatch.setattr(routes, "_routes", {})
+        with nb.config(engine=engine):
+            call()
+        assert set(used) == {engine}
+
+
+def test_an_engine_that_cannot_serve_raises():
+    with nb.config(engine="native"), pytest.raises(RuntimeError, match="only NumPy arrays"):
+        nb.Bins([1]).index(pytest.importorskip("array_api_strict").ones(1))
