@@ -1,6 +1,8 @@
 # Each target makes the virtual environment that it needs. docs/development.md explains them.
 PYTHON ?= python3
 BIN := .venv/bin
+# Libraries are installed without bytecode, so that only what is imported gets compiled.
+unexport PYTHONDONTWRITEBYTECODE
 NATIVE := $(wildcard nubin_xp/_native/*)
 
 .PHONY: demo test lint test-builds test-slow test-installs bench paper pictures

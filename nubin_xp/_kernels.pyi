@@ -3,6 +3,7 @@
 An array is a NumPy array, or the DLPack capsule of a tensor. A type is a `DType.stored_code`.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, Protocol, TypeAlias
 
 from ._arrays.typing import HostArray
@@ -21,22 +22,54 @@ class Locator:
         x_type: int,
         per_feature: bool,
         closed_left: bool,
-        last_closed_left: bool,
+        include_outer: bool,
         cells: int,
         n_values: int,
         /,
     ) -> None: ...
+    def can_interpolate(self) -> bool:
+        """Whether its edges can be subtracted from its values without rounding either."""
+
     def plan(self) -> tuple[bool, int, int, int, int]:
         """Whether the grid is logarithmic; cells; the fullest one; tree levels; and bytes."""
 
     def cells_of(self, reals: HostArray, /) -> list[int]:
         """In a table for 64-bit values. Tests find the borders of its cells with this."""
 
+class Entry:
+    """Takes arguments as users pass them. Each method gives its result, or None to decline."""
+
+    def __init__(
+        self,
+        plain_type_of: Callable[[Any], object],
+        settings: Callable[[], object],
+        fixed_cost: int,
+        edge_cost: int,
+        always_checked: int,
+        /,
+    ) -> None: ...
+    def index(
+        self, binning: object, x: Any, dtype: Any, nan: Any, out: Any, starts: HostArray | None, /
+    ) -> Any: ...
+    def lookup(self, binning: object, x: Any, values: Any, fill: Any, out: Any, /) -> Any: ...
+    def interp(
+        self, binning: object, x: Any, values: Any, left: Any, right: Any, fill: Any, out: Any, /
+    ) -> Any: ...
+    def count(self, binning: object, x: Any, weights: Any, /) -> Any: ...
+    def search(
+        self, edges: Any, x: Any, closed_left: bool, order: int, as_int32: bool, /
+    ) -> Any: ...
+    def histogram(self, edges: Any, x: Any, weights: Any, /) -> Any:
+        """The totals of all slots, with the last bin closed."""
+
+    def interp_once(self, edges: Any, x: Any, values: Any, left: Any, right: Any, /) -> Any: ...
+
 class Kernels(Protocol):
     """The module itself, which is found and loaded at run time."""
 
     INTERFACE: int
     MAX_COORDINATES: int
+    Entry: type[Entry]
     Locator: type[Locator]
     __file__: str
 
@@ -65,9 +98,7 @@ class Kernels(Protocol):
         self,
         columns: tuple[Column, ...],
         out: object,
-        edges: HostArray,
-        subtracts_integers: bool,
-        values: HostArray,
+        values: Operand,
         starts: HostArray | None,
         left: float | None,
         right: float | None,

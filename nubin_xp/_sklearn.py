@@ -8,9 +8,9 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._api.features import FeatureBins
-from ._arrays.placement import library_of
+from ._arrays.placement import library_of, to_host
 from ._calls import operations
-from ._calls.columns import frame_job, job_for
+from ._calls.columns import read_data
 from ._inputs.column import Frame
 from ._inputs.readers import read, reader_module
 from ._prepare.edges import Closed
@@ -53,15 +53,15 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         """Finds the edges from all of X. A whole-number weight counts as that many repeats."""
         X = self._validated(X, reset=True)
         if sample_weight is not None:
-            weights = read(sample_weight, "sample_weight")
-            shape = None if isinstance(weights, Frame) else tuple(weights.values.shape)
+            sample_weight = weights = read(sample_weight, "sample_weight")
+            shape = None if isinstance(weights, Frame) else tuple(weights.shape)
             if shape not in ((), (X.shape[0],)):
                 raise ValueError(f"sample_weight must have shape {(X.shape[0],)}, not {shape}")
         bins = FeatureBins.from_quantiles(
             X, self.n_bins, closed=self.closed, weights=sample_weight, ties=self.ties
         )
         if sample_weight is not None and max(bins.n_slots) == 1:
-            if not np.any(np.asarray(sample_weight)):
+            if not np.any(to_host(weights.values)):  # type: ignore[union-attr]
                 raise ValueError("sample_weight must have at least one weight that is not zero")
         self.bins_ = bins
         return self
@@ -72,12 +72,8 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         X, binning = self._validated(X, reset=False), self.bins_._binning
         data = read(X, "X")
         # scikit-learn has checked any names, and otherwise goes by position.
-        job = (
-            frame_job(binning, data._replace(names=binning.names))
-            if isinstance(data, Frame)
-            else job_for(binning, X)
-        )
-        return operations.index(job, np.min_scalar_type(binning.width), "own")
+        data = data._replace(names=binning.names) if isinstance(data, Frame) else data
+        return operations.index(*read_data(binning, data), np.min_scalar_type(binning.width), "own")
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
         """Frames, masks and other libraries' arrays stay as they are, so that nothing is lost."""

@@ -5,12 +5,12 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._arrays.placement import untraced
+from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
-from .._calls import shortcuts
-from .._calls.columns import job_for
+from .._calls import prepared
+from .._calls.columns import read_data
 from .._calls.plan import describe_plan
-from .._prepare.binning import kept_binning
+from .._prepare.binning import Binning
 from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges
 from .common import BinsBase
 from .summary import Summary, summary_of
@@ -39,8 +39,8 @@ class Bins(BinsBase):
     @untraced
     def __init__(self, edges: Any, *, closed: Closed = "left", cells: int | None = None) -> None:
         closed, cells = checked_closed(closed), checked_cells(cells)
-        array, meaning = checked_edges(edges)
-        vars(self)["_binning"] = kept_binning([array], [meaning], closed, cells=cells)
+        array, metadata = checked_edges(edges)
+        vars(self)["_binning"] = Binning([array], closed, metadata=[metadata], cells=cells)
 
     @classmethod
     @untraced
@@ -114,7 +114,7 @@ class Bins(BinsBase):
         >>> nb.Bins([1, 4, 10]).index([0.5, 4, np.nan], dtype=np.int8, nan=-1)
         array([ 0,  2, -1], dtype=int8)
         """
-        return shortcuts.index(self._binning, x, dtype, nan, out)
+        return prepared.index(self._binning, x, dtype, nan, out)
 
     @untraced
     def count(
@@ -137,7 +137,7 @@ class Bins(BinsBase):
         array([[1, 2, 0],
                [0, 0, 2]])
         """
-        return shortcuts.count(self._binning, x, weights, axis)
+        return prepared.count(self._binning, x, weights, axis)
 
     @untraced
     def summarize(
@@ -166,7 +166,9 @@ class Bins(BinsBase):
         >>> nb.Bins([10]).summarize([1, 2, 15], [4.0, 6.0, 9.0]).mean
         array([5., 9.])
         """
-        return summary_of(job_for(self._binning, x), (self._binning,), values, weights, axis, which)
+        return summary_of(
+            (self._binning,), read_data(self._binning, x), values, weights, axis, which
+        )
 
     @untraced
     def label(self, column: Any, labels: Any = None) -> Any:
@@ -194,6 +196,6 @@ class Bins(BinsBase):
 
     def __repr__(self) -> str:
         binning, edges = self._binning, np.array2string(self.edges, separator=", ", threshold=16)
-        meaning = "".join(f" {each}" for each in binning.meaning(0) if each)
+        unit = "".join(f" {name}" for name in binning.metadata_of(0)[:2] if name)
         cells = "" if binning.cells is None else f", cells={binning.cells}"
-        return f"Bins({edges}{meaning}, closed={self.closed!r}{cells})"
+        return f"Bins({edges}{unit}, closed={self.closed!r}{cells})"

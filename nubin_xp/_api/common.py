@@ -2,10 +2,8 @@
 
 from typing import Any, Self
 
-from .._arrays.placement import untraced
-from .._calls import operations, shortcuts
-from .._calls.columns import job_for
-from .._calls.values import read_values
+from .._arrays.tracing import untraced
+from .._calls import prepared
 from .._prepare import storage
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed
@@ -48,7 +46,7 @@ class BinsBase(Immutable):
         >>> nb.Bins([-0.5, 0.5]).lookup([-0.9, 0.2, 3], [-1.0, 0.0, 1.0])
         array([-1.,  0.,  1.])
         """
-        return shortcuts.lookup(self._binning, x, values, fill, out)
+        return prepared.lookup(self._binning, x, values, fill, out)
 
     @untraced
     def interp(
@@ -83,14 +81,7 @@ class BinsBase(Immutable):
         >>> nb.Bins([0, 10, 30]).interp([-5, 5, 20], [0.0, 1.0, 2.0])
         array([0. , 0.5, 1.5])
         """
-        binning = self._binning.closed_left()
-        if not binning.prepared("has_edges", lambda: binning.n_edges().all()):
-            which = (
-                f"feature {binning.n_edges().argmin()} has" if binning.per_feature else "there are"
-            )
-            raise ValueError(f"interp needs at least one edge, but {which} none")
-        job, table = job_for(binning, x), read_values(binning, values, 0)
-        return operations.interpolate(job, table, left, right, fill, out)
+        return prepared.interp(self._binning, x, values, left, right, fill, out)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, BinsBase):

@@ -6,13 +6,13 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .._arrays.dtypes import as_integer
-from .._arrays.placement import untraced
+from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
-from .._calls import operations, shortcuts
-from .._calls.columns import feature_names, job_for
-from .._inputs.metadata import Meaning, meaning_of
+from .._calls import prepared
+from .._calls.columns import feature_names, read_data
+from .._inputs.metadata import Metadata
 from .._inputs.readers import on_host, read_array
-from .._prepare.binning import kept_binning
+from .._prepare.binning import Binning
 from .._prepare.edges import Closed, check_shape, checked_closed, checked_edges, frozen_edges
 from .common import BinsBase
 from .summary import Summary, summary_of
@@ -45,8 +45,10 @@ class FeatureBins(BinsBase):
         closed, axis = checked_closed(closed), as_integer(axis, "axis")
         names = feature_names(list(edges)) if isinstance(edges, Mapping) else None
         features = _read_features(edges)
-        arrays, meanings = [array for array, _ in features], [meaning for _, meaning in features]
-        binning = kept_binning(arrays, meanings, closed, per_feature=True, names=names, axis=axis)
+        arrays, metadata = [array for array, _ in features], [facts for _, facts in features]
+        binning = Binning(
+            arrays, closed, metadata=metadata, per_feature=True, names=names, axis=axis
+        )
         vars(self)["_binning"] = binning
 
     @classmethod
@@ -108,12 +110,12 @@ class FeatureBins(BinsBase):
         array([[2, 4],
                [1, 6]])
         """
-        return shortcuts.index(self._binning, x, dtype, nan, out, offsets)
+        return prepared.index(self._binning, x, dtype, nan, out, offsets)
 
     @untraced
     def count(self, x: Any, /, *, weights: Any = None) -> Any:
         """Totals of shape (features, most slots), zero beyond a feature's own slots."""
-        return operations.count(job_for(self._binning, x), weights, by_feature=True)
+        return prepared.count(self._binning, x, weights, None)
 
     @untraced
     def summarize(
@@ -126,7 +128,9 @@ class FeatureBins(BinsBase):
         which: str | Iterable[str] | None = None,
     ) -> Summary:
         """As `Bins.summarize`, with fields in the shape that `count` gives."""
-        return summary_of(job_for(self._binning, x), (self._binning,), values, weights, None, which)
+        return summary_of(
+            (self._binning,), read_data(self._binning, x), values, weights, None, which
+        )
 
     def __repr__(self) -> str:
         features, slots = len(self._binning.edges), self._binning.width
@@ -136,14 +140,17 @@ class FeatureBins(BinsBase):
         )
 
 
-def _read_features(edges: Any) -> list[tuple[HostArray, Meaning]]:
+def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
     if isinstance(edges, Mapping):
         return [checked_edges(each, f"edges[{name!r}]") for name, each in edges.items()]
     if len(getattr(edges, "shape", ())) == 2:
         check_shape(tuple(edges.shape[1:]), "each row of edges")
         table = on_host(read_array(edges, "edges"), "edges")
         rows = (table.viewed(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
-        return [(frozen_edges(row, f"edges[{i}]"), meaning_of(table)) for i, row in enumerate(rows)]
+        return [
+            (frozen_edges(row, f"edges[{i}]"), table.metadata.stored())
+            for i, row in enumerate(rows)
+        ]
     if isinstance(edges, (str, bytes)) or not np.iterable(edges):
         raise ValueError("edges must be a 2-D array, or a sequence or mapping of 1-D arrays")
     return [checked_edges(each, f"edges[{i}]") for i, each in enumerate(edges)]

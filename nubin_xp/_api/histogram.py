@@ -2,42 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays.dtypes import ORDERED_KINDS, describe
-from .._arrays.placement import HOST, Placement, placement_of, to_host
+from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import Array, HostArray, HostDType
 from .._calls import operations
-from .._calls.columns import (
-    check_joint_size,
-    columns_of,
-    fitted_operand,
-    in_one_shape,
-    on_one_device,
-    read_column,
-)
-from .._calls.one_off import pairing_for, shortcut_for
-from .._config import settings
-from .._engines.native import SMALL
+from .._calls.columns import check_joint_size, columns_of, in_one_shape, on_one_device
+from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of
+from .._engines.native.entry import compiled_entry
 from .._engines.traced import search_traced
-from .._fit.even import even_edges, usual_even_edges
+from .._fit.even import even_edges
 from .._inputs.column import Column, Frame, UnreadableError, array_column, host_column
-from .._inputs.readers import computed, read, unwrapped
-from .._jobs.job import Job
-from .._prepare.binning import NO_EDGES, kept_binning
-from .._prepare.edges import MAX_EDGES, check_shape, check_sorted, host_edges
-from .dropins import (
-    Data,
-    beside_traced,
-    drop_in,
-    have_meaning,
-    read_edges,
-    reconciled,
-    unwrapped_edges,
-    with_unit,
-)
+from .._inputs.readers import computed, read, read_column
+from .._jobs.data import Data
+from .._prepare.binning import Binning
+from .._prepare.edges import check_shape, check_sorted, host_edges
+from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled, with_unit
 
 
 @drop_in
@@ -55,41 +38,14 @@ def histogram(
     >>> nb.histogram([1, 4, 10, 10], [1, 4, 10])
     (array([1, 3]), array([ 1,  4, 10]))
     """
-    if type(a) is not np.ndarray:
-        a = unwrapped(a, "a")
-    if type(bins) not in (np.ndarray, int, str):
-        bins = unwrapped_edges(bins, "bins")
-    if not density and (result := _by_shortcut(a, bins, range, weights)):
-        return result
-    x = Data(a, "a")
-    own_weights = _read_weights(weights, x.columns, x.shape, "a")
-    axis = _Axis(x, bins, range, weights is not None, "bins")
-    if own_weights is None and axis.is_for_numpy:
-        totals = np.histogram(np.asarray(x.columns[0].values), np.asarray(axis.edges.values))[0]
-    else:
-        job = x.job(axis.binning)
-        totals = operations.count_with(job, own_weights and fitted_operand(job, own_weights))
-        totals = totals[1 : max(axis.binning.width - 1, 1)]
-    if not density and own_weights is None and axis.is_plain:
-        return totals, axis.edges.values
-    return _finished(totals, [axis], density, own_weights), axis.returned_edges(
-        placement_of(totals)
-    )
-
-
-def _by_shortcut(x: Any, bins: Any, span: Any, weights: Any) -> tuple[Any, Any] | None:
-    """None for all but the plainest calls."""
-    if weights is not None:
-        if type(weights) is not np.ndarray or weights.dtype.kind not in "biuf":
-            return None
-        if weights.itemsize > 8 or weights.shape != getattr(x, "shape", None):
-            return None
-    if is_even := type(bins) is int and type(x) is np.ndarray and x.size < SMALL:
-        bins = usual_even_edges(x, bins, span)
-    shortcut = shortcut_for(bins, x)
-    if shortcut is None or not (is_even or shortcut.order(bins) == 1):
-        return None
-    return shortcut.histogram(bins, x, weights), bins
+    if not density and (totals := compiled_entry().histogram(bins, a, weights)) is not None:
+        return totals[1:-1], bins
+    x = read_values(a, "a")
+    weights = _read_weights(weights, x.columns, x.shape, "a")
+    axis = _read_axis(x, bins, range, weights is not None, "bins")
+    binnings = (axis.binning,) * len(axis.x.columns)
+    totals = operations.count(binnings, axis.x, weights)[axis.inner_slots()]
+    return _finished(totals, [axis], density, weights), axis.returned_edges(placement_of(totals))
 
 
 @drop_in
@@ -112,7 +68,7 @@ def histogram2d(
     columns = [read_column(x, "x"), read_column(y, "y")]
     if not all(each.values.ndim for each in columns):
         raise TypeError("x and y must be arrays, not scalars")
-    if not _are_alike(columns[0].values.shape[:1], columns[1].values.shape[:1]):
+    if not _are_alike(columns[0].shape[:1], columns[1].shape[:1]):
         raise ValueError("x and y must have the same length.")
     n_entries = _length(bins)
     bins = [bins, bins] if n_entries not in (None, 1, 2) else bins
@@ -142,7 +98,7 @@ def _coordinates(sample: Any) -> list[Column]:
     data = read(sample, "sample")
     if isinstance(data, Frame):
         return list(data.readable())
-    shape = data.values.shape
+    shape = data.shape
     if len(shape) == 2:
         return columns_of(data, shape[1])
     return [data if shape else data.viewed(lambda xp, array: array[None])]
@@ -165,7 +121,7 @@ def _are_alike(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 def _histogram_of(
     columns: list[Column], bins: Any, spans: Any, density: bool | None, weights: Any
 ) -> tuple[Any, list[Any]]:
-    shapes, n_axes = [each.values.shape for each in columns], len(columns)
+    shapes, n_axes = [each.shape for each in columns], len(columns)
     if not columns or len(shapes[0]) != 1 or not all(_are_alike(s, shapes[0]) for s in shapes):
         listed = ", ".join(str(tuple(each)) for each in shapes)
         raise ValueError(f"the coordinates must be 1-D and of one length, but have shapes {listed}")
@@ -174,32 +130,33 @@ def _histogram_of(
     if spans is not None and len(spans) != n_axes:
         raise ValueError("range argument must have one entry per dimension")
     bins = [bins] * n_axes if _length(bins) is None else list(bins)
-    spans = [None] * n_axes if spans is None else spans
+    spans = [None] * n_axes if spans is None else list(spans)
     if any(isinstance(each, str) for each in bins):
         raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
     if all(type(each) is int for each in bins):
         check_joint_size([each + 2 for each in bins])
-    own_weights = _read_weights(weights, columns, shapes[0], "the sample's rows")
-    datas, dtype = [Data(each, "sample") for each in on_one_device(columns)], _promoted(columns)
+    weights, dtype = (
+        _read_weights(weights, columns, shapes[0], "the sample's rows"),
+        _promoted(columns),
+    )
     axes = [
-        _Axis(data, own, span, False, f"bins[{i}]", dtype)
-        for i, (data, own, span) in enumerate(zip(datas, bins, spans, strict=True))
+        _read_axis(Data([column]), bins[i], spans[i], False, f"bins[{i}]", dtype)
+        for i, column in enumerate(on_one_device(columns))
     ]
     check_joint_size([axis.binning.width for axis in axes])
-    placed, shape = in_one_shape(on_one_device([data.columns[0] for data in datas]), broadcast=True)
-    job = Job(tuple(axis.binning for axis in axes), tuple(placed), shape)
-    totals = operations.count_with(job, own_weights and fitted_operand(job, own_weights))
+    points = in_one_shape(on_one_device([axis.x.columns[0] for axis in axes]), broadcast=True)
+    totals = operations.count(tuple(axis.binning for axis in axes), Data(*points), weights)
     placement = placement_of(totals)
     with placement.context():
-        inner = totals[tuple(slice(1, max(axis.binning.width - 1, 1)) for axis in axes)]
+        inner = totals[tuple(axis.inner_slots() for axis in axes)]
         totals = placement.xp.astype(inner, placement.widest("float"))
     edges = [axis.returned_edges(placement) for axis in axes]
-    return _finished(totals, axes, density, own_weights), edges
+    return _finished(totals, axes, density, weights), edges
 
 
 def _promoted(columns: Sequence[Column]) -> HostDType:
     """NumPy stacks the coordinates, so their common dtype is that of its even edges."""
-    numbers = {each.spec.dtype.host for each in columns if each.spec.dtype.kind in "biuf"}
+    numbers = {each.dtype.host for each in columns if each.dtype.kind in "biuf"}
     return np.result_type(np.bool_, *numbers)
 
 
@@ -209,108 +166,84 @@ def _read_weights(
     if weights is None:
         return None
     column = read_column(weights, "weights")
-    if column.spec.dtype.kind not in "biuf":
-        raise UnreadableError(f"weights must hold real numbers, not {column.spec.dtype.name}")
-    if column.values.shape != shape and not _are_alike(column.values.shape, shape):
-        if not (
-            column.metadata
-            and column.metadata.dims
-            and columns[0].metadata
-            and columns[0].metadata.dims
-        ):
-            own = tuple(column.values.shape)
+    if column.dtype.kind not in "biuf":
+        raise UnreadableError(f"weights must hold real numbers, not {column.dtype.name}")
+    if column.shape != shape and not _are_alike(column.shape, shape):
+        if not (column.metadata.dims and columns[0].metadata.dims):
             raise ValueError(
-                f"weights should have the same shape as {subject}, {tuple(shape)}, not {own}"
+                f"weights should have the same shape as {subject}, {shape}, not {column.shape}"
             )
     return column
 
 
-class _Axis:
-    """The edges for some data, and their binning. It may replace the data's columns."""
+class _Axis(NamedTuple):
+    x: Data  # What is to be counted.
+    binning: Binning
+    edges: Column
+    unit_source: Column
 
-    def __init__(
-        self,
-        x: Data,
-        bins: Any,
-        span: Any,
-        is_weighted: bool,
-        argument: str,
-        dtype: HostDType | None = None,
-    ) -> None:
-        edges = None if type(bins) in (int, str) else read_edges(bins, argument)
-        if is_even := edges is None or edges.values.ndim == 0:
-            edges = self._even(x, bins, span, is_weighted, dtype)
-        assert edges is not None
-        if edges.values.ndim != 1:
-            raise ValueError(f"{argument} must be 1d, but has shape {tuple(edges.values.shape)}")
-        first, n_edges = x.columns[0], edges.values.shape[0]
-        if n_edges > MAX_EDGES:
-            check_shape((n_edges,), argument)
-        if not is_even and have_meaning(edges, x):
-            edges = reconciled(edges, x, "a")
-        pairing = pairing_for(edges.spec, x.specs, settings().engine)
-        self.edges, self.unit_source = (
-            edges,
-            edges if edges.metadata and edges.metadata.unit else first,
-        )
-        self.is_plain = (
-            edges.spec.placement is first.spec.placement is HOST
-            and first.metadata is edges.metadata is None
-        )
-        self.is_for_numpy, self.binning = False, NO_EDGES
-        if pairing.is_traced:
-            self._search_traced(x, argument)
-            return
-        if not is_even and pairing.order(edges, argument) != 1:
-            check_sorted(host_edges(edges, argument), argument)
-        n_values = math.prod(x.shape)
-        is_bare = self.is_plain and not x.is_table and first.mask is None and not is_weighted
-        if is_bare and dtype is None and first.spec.dtype.kind in "iuf" and not pairing.borrows:
-            is_few = not pairing.repays_table(n_values, n_edges)
-            self.is_for_numpy = is_few and pairing.is_exact_for(edges, first)
-        if not self.is_for_numpy:
-            self.binning = pairing.binning(edges, n_values, "left", "right")
-
-    @staticmethod
-    def _even(x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None) -> Column:
-        first = x.columns[0]
-        needs_two_passes = span is None or isinstance(bins, str)
-        if first.metadata and first.metadata.result == "computed" and needs_two_passes:
-            x.replace(computed(first, "a"))  # Its range and its counts would each compute it.
-        for spec in x.specs:
-            if spec.dtype.kind not in ORDERED_KINDS:
-                raise UnreadableError(f"a drop-in cannot order values of {spec.dtype.name}")
-        count = bins if type(bins) in (int, str) else to_host(read_edges(bins, "bins").values)[()]
-        return host_column(even_edges(x.columns, count, span, is_weighted, dtype))
-
-    def _search_traced(self, x: Data, argument: str) -> None:
-        """The values become their slots, which are then counted against whole numbers."""
-        if x.is_table:
-            raise TypeError("a data frame cannot meet edges that are traced")
-        edges, values = (
-            each.values for each in beside_traced(self.edges, x.columns[0], (argument, "a"))
-        )
-        library = self.edges.spec.placement.library
-        with self.edges.spec.placement.context():
-            inner = search_traced(edges[:-1], values, "right", library)
-            x.replace(array_column(inner + search_traced(edges[-1:], values, "left", library)))
-        self.binning = kept_binning([np.arange(1, edges.shape[0] + 1)], [], "left")
+    def inner_slots(self) -> slice:
+        return slice(1, max(self.binning.width - 1, 1))
 
     def widths(self, placement: Placement) -> Array:
-        own = self.edges.spec.placement
-        if not own.is_readable:
-            return placement.xp.astype(own.xp.diff(self.edges.values), placement.widest("float"))
+        if not self.edges.placement.is_readable:
+            widths = self.edges.placement.xp.diff(self.edges.values)
+            return placement.xp.astype(widths, placement.widest("float"))
         return placement.put(_widths(host_edges(self.edges, "bins")))
 
     def returned_edges(self, placement: Placement) -> Any:
         edges = self.edges.values
-        if placement.place == "lazy":
+        if placement.is_lazy:
             return np.array(to_host(edges))
         try:
             edges = placement.move(edges, "bins")
         except (TypeError, ValueError):  # The library has no dtype for them.
             edges = placement.put(to_host(edges).astype(np.float64))
         return with_unit(edges, self.unit_source)
+
+
+def _read_axis(
+    x: Data, bins: Any, span: Any, is_weighted: bool, argument: str, dtype: HostDType | None = None
+) -> _Axis:
+    edges = None if type(bins) in (int, str) else read_edges(bins, argument)
+    if edges is None or edges.values.ndim == 0:
+        n_bins = bins if edges is None else to_host(edges.values)[()]
+        edges, x = _even(x, n_bins, span, is_weighted, dtype)
+    elif edges.values.ndim != 1:
+        raise ValueError(f"{argument} must be 1d, but has shape {edges.shape}")
+    else:
+        check_shape(edges.shape, argument)
+        edges, x = reconciled(edges, x, "a")
+    unit_source, strategy = (
+        edges if edges.metadata.unit else x.columns[0],
+        choose_strategy(edges, x),
+    )
+    if strategy is Strategy.TRACED_SEARCH:
+        whole_numbers = Binning([np.arange(1, edges.shape[0] + 1)])
+        return _Axis(_traced_slots(edges, x), whole_numbers, edges, unit_source)
+    if order_of(edges, argument) != 1:
+        check_sorted(host_edges(edges, argument), argument)
+    return _Axis(x, one_off_binning(edges, x, strategy, "left", True), edges, unit_source)
+
+
+def _even(
+    x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None
+) -> tuple[Column, Data]:
+    if x.columns[0].metadata.result == "computed" and (span is None or isinstance(bins, str)):
+        x = Data([computed(x.columns[0], "a")])  # Its range and its counts would each compute it.
+    for column in x.columns:
+        if column.dtype.kind not in ORDERED_KINDS:
+            raise UnreadableError(f"a drop-in cannot order values of {column.dtype.name}")
+    return host_column(even_edges(x.columns, bins, span, is_weighted, dtype)), x
+
+
+def _traced_slots(edges: Column, x: Data) -> Data:
+    """Traced edges make no table, so the values become their slots, which are then counted."""
+    values, library = beside_traced(edges, x, "a").values, edges.placement.library
+    with edges.placement.context():
+        inner = search_traced(edges.values[:-1], values, "right", library)
+        last = search_traced(edges.values[-1:], values, "left", library)
+        return Data([array_column(inner + last)])
 
 
 def _finished(totals: Any, axes: list[_Axis], density: bool | None, weights: Column | None) -> Any:
@@ -325,7 +258,7 @@ def _finished(totals: Any, axes: list[_Axis], density: bool | None, weights: Col
             totals = totals / axis.widths(placement)[:, *[None] * (len(axes) - 1 - position)]
         totals = totals / whole
     for axis in axes:
-        if axis.unit_source.metadata and axis.unit_source.metadata.unit:
+        if axis.unit_source.metadata.unit:
             totals = totals * with_unit(1.0, axis.unit_source, -1)
     return totals
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._arrays.placement import untraced
+from .._arrays.tracing import untraced
 from .._calls import operations
-from .._calls.columns import check_joint_size, joint_job
+from .._calls.columns import check_joint_size, read_points
 from .._calls.values import Values, numeric
 from .._prepare import storage
 from .._prepare.binning import Binning
@@ -75,24 +75,24 @@ class JointBins(Immutable):
 
         With no `nan`, a missing coordinate takes its axis's last slot.
         """
-        return operations.index(joint_job(self._binnings, x), dtype, nan, out)
+        return operations.index(*read_points(self._binnings, x), dtype, nan, out)
 
     @untraced
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
         """Each point's entry of `values`, which has this `shape`. See `Bins.lookup`."""
-        job, table = joint_job(self._binnings, x), numeric(values)
-        if (shape := tuple(table.values.shape)) != self.shape:
+        binned, table = read_points(self._binnings, x), numeric(values)
+        if (shape := tuple(table.shape)) != self.shape:
             raise ValueError(f"values must have shape {self.shape}, one for each slot, not {shape}")
-        with table.spec.placement.context():
+        with table.placement.context():
             flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
-        return operations.lookup(job, Values(flat, None, table), fill, out)
+        return operations.lookup(*binned, Values(flat, None, table), fill, out)
 
     @untraced
     def count(
         self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
     ) -> Any:
         """How much falls in each slot, on the last D axes. See `Bins.count`."""
-        return operations.count(joint_job(self._binnings, x), weights, axis)
+        return operations.count(*read_points(self._binnings, x), weights, axis)
 
     @untraced
     def summarize(
@@ -107,7 +107,7 @@ class JointBins(Immutable):
     ) -> Summary:
         """As `Bins.summarize`, with the slots on the last D axes."""
         return summary_of(
-            joint_job(self._binnings, x), self._binnings, values, weights, axis, which
+            self._binnings, read_points(self._binnings, x), values, weights, axis, which
         )
 
     def __eq__(self, other: object) -> bool:

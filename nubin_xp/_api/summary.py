@@ -8,8 +8,9 @@ import numpy as np
 from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import HostArray
 from .._calls import operations
-from .._jobs.job import Job
-from .._jobs.reductions import State, Statistics, merge_all, statistics_for
+from .._jobs.data import Data
+from .._jobs.job import Binnings
+from .._jobs.reductions import State, Statistics, merge_all
 from .._prepare import storage
 from .._prepare.binning import Binning
 from . import uhi
@@ -37,7 +38,7 @@ class Summary(Immutable):
     (array([2, 1]), array([5., 9.]), array([1., 0.]))
     """
 
-    _binnings: tuple[Binning, ...]
+    _binnings: Binnings
     _statistics: Statistics
     _state: State
     _which: tuple[str, ...]
@@ -123,7 +124,7 @@ class Summary(Immutable):
         arrays, which = state.get("state"), state.get("which")
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
             raise storage.damaged("the summary has no fields")
-        statistics = statistics_for("weight" in arrays, "sum" in arrays)
+        statistics = Statistics("weight" in arrays, "sum" in arrays)
         shapes = {tuple(getattr(each, "shape", ())) for each in arrays.values()}
         slots = tuple(each.width for each in binnings)
         allowed = set(_allowed(statistics.has_values))
@@ -134,7 +135,7 @@ class Summary(Immutable):
 
 
 def _made(
-    binnings: tuple[Binning, ...], statistics: Statistics, state: State, which: tuple[str, ...]
+    binnings: Binnings, statistics: Statistics, state: State, which: tuple[str, ...]
 ) -> Summary:
     summary = Summary.__new__(Summary)
     vars(summary).update(_binnings=binnings, _statistics=statistics, _state=state, _which=which)
@@ -146,8 +147,8 @@ def _allowed(has_values: bool) -> tuple[str, ...]:
 
 
 def summary_of(
-    job: Job,
-    binnings: tuple[Binning, ...],
+    binnings: Binnings,
+    binned: tuple[Binnings, Data],
     values: Any,
     weights: Any,
     axis: Any,
@@ -162,5 +163,5 @@ def summary_of(
             cause = "needs values" if name in _FIELDS else f"is none of {', '.join(_FIELDS)}"
             raise ValueError(f"which names {name!r}, which {cause}")
     by_feature = binnings[0].per_feature
-    statistics, state = operations.summarize(job, values, weights, axis, by_feature=by_feature)
+    statistics, state = operations.summarize(*binned, values, weights, axis, by_feature=by_feature)
     return _made(binnings, statistics, state, tuple(name for name in allowed if name in wanted))

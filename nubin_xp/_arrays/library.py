@@ -59,7 +59,7 @@ class Library:
     # Memory.
     chunk_size: int | None  # On the CPU, array operations take so many values at a time.
     is_mutable: Callable[[Any], bool]
-    check_writable: Callable[[Any], None]
+    why_read_only: Callable[[Any], str | None]  # For an `out`; None if it can be written.
     takes_raw_writes: Callable[[Any], bool]  # Whether its values are the bits in its memory.
     note_write: Callable[[Any], None] | None
     empty_like: Callable[[Any, LibraryDType], Array]
@@ -70,6 +70,9 @@ class Library:
 
     # For the compiled kernels.
     buffer: Callable[[Any], object] | None  # What the CPU kernels read an array through.
+    cpu: Device
+    plain_types: tuple[type, ...]  # The exact types that the compiled entry takes.
+    plain_buffer: Callable[[Any], object] | None  # `buffer`, or None if the array is unusual.
     fresh_address: Callable[[Any], int] | None  # Unless the library asks for huge pages itself.
     threads: Callable[[], int] | None
     cuda_stream: Callable[[Device], tuple[int, int]] | None  # The device's number, and the stream.

@@ -20,11 +20,6 @@ def _scatter(totals: HostArray, indices: HostArray, values: HostArray, how: Comb
     return totals
 
 
-def _check_writable(out: HostArray) -> None:
-    if not out.flags.writeable:
-        raise ValueError("out is read-only")
-
-
 NUMPY = standard(array_api_compat.numpy).replace(
     where=lambda array: ("cpu", None),
     device_of=lambda array: "cpu",
@@ -41,11 +36,12 @@ NUMPY = standard(array_api_compat.numpy).replace(
     position_dtype=np.dtype(np.intp).name,
     chunk_size=2**14,
     is_mutable=lambda array: True,
-    check_writable=_check_writable,
+    why_read_only=lambda out: None if out.flags.writeable else "out is read-only",
     empty_like=getattr(np.empty_like, "__wrapped__", np.empty_like),  # With no dispatch.
     empty=lambda shape, dtype, device, fortran: np.empty(shape, dtype, "F" if fortran else "C"),
     zeros=lambda shape, dtype, device: np.zeros(shape, dtype),
     span=host_span,
     may_overlap=lambda first, second: not first.flags.forc or np.may_share_memory(first, second),
     buffer=lambda array: array,
+    plain_types=(np.ndarray,),
 )

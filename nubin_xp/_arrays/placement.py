@@ -1,15 +1,15 @@
 """Which library an array belongs to, where it lives, and how it moves.
 
-Sites and kinds are made once and compared by identity, so that a call can look up its route
-quickly. No library is imported here: an array's own library is always loaded already.
+Placements and array specs are made once and compared by identity, so that a call can look up its
+route quickly. No library is imported here: an array's own library is always loaded already.
 """
 
 import contextlib
 import functools
 import importlib
 import sys
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from collections.abc import Hashable
+from typing import Any, cast
 
 import array_api_compat
 import numpy as np
@@ -20,7 +20,6 @@ from .numpy import NUMPY
 from .standard import standard
 from .typing import Array, Device, HostArray, LibraryDType, Place
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 # The module of each library with a file of its own, and the classes of its arrays.
 _KNOWN = {
     "torch": ("torch", "Tensor"),
@@ -40,7 +39,9 @@ class Placement:
     def __init__(self, library: Library, place: Place, device: Device) -> None:
         self.library, self.xp, self.place, self.device = library, library.xp, place, device
         self.is_host = library is NUMPY
-        self.has_memory = place in ("cpu", "cuda")
+        self.has_memory, self.is_on_cpu = place in ("cpu", "cuda"), place in ("cpu", "chunked")
+        self.is_lazy, self.is_traced = place == "lazy", place == "traced"
+        self.is_chunked = place == "chunked"
         self.is_readable = place != "traced" and library.holds_values(device)
         self.specs: dict[LibraryDType, ArraySpec] = {}
         self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
@@ -67,7 +68,7 @@ class Placement:
         return self.library.context(self.device) if self.library.context else _NO_CONTEXT
 
     def put(self, array: HostArray, argument: str = "edges") -> Array:
-        """A NumPy array at this site, narrowed to 32 bits if it has nothing wider."""
+        """A NumPy array, moved here. It is narrowed to 32 bits if there is nothing wider."""
         if self.is_host:
             return array
         kind, name, library = array.dtype.kind, array.dtype.name, self.library
@@ -99,7 +100,7 @@ class Placement:
 
 
 class ArraySpec:
-    """The site and dtype of an array: all that the choice of a route asks about it."""
+    """The placement and dtype of an array, which are all that its route depends on."""
 
     __slots__ = ("dtype", "library_dtype", "placement")
 
@@ -151,21 +152,3 @@ def to_host(array: Array) -> HostArray:
     host = (library_of(array) or NUMPY).to_host(array)
     dtype = describe(host.dtype)
     return host if dtype.kind == "V" else host.astype(dtype.host, copy=False)
-
-
-def untraced(function: Function) -> Function:
-    """Keep torch.compile out: it would redo our NumPy calls in torch, by other rules."""
-    modules = sys.modules
-    hidden: list[Callable[..., Any]] = []
-
-    @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if "torch._dynamo" not in modules:
-            return function(*args, **kwargs)
-        if not hidden:
-            from .torch import dynamo_may_be_watching
-
-            hidden[:] = dynamo_may_be_watching, modules["torch"].compiler.disable(function)
-        return (hidden[1] if hidden[0]() else function)(*args, **kwargs)
-
-    return cast(Function, wrapper)

@@ -23,6 +23,7 @@ SEARCHED = (
     *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
     *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
 )
+_READABLE = {*SEARCHED, *_WITHOUT_OPERATORS, torch.bool}
 # torch 2.6 would record `promote_types` in an exported program, which then cannot be loaded.
 COMMON_DTYPE = {(a, b): torch.promote_types(a, b) for a in SEARCHED for b in SEARCHED}
 _ON_CPU: Where = "cpu", None
@@ -199,11 +200,12 @@ def _searches_exactly(edges: DType, values: DType) -> bool:
     return real.itemsize > whole.itemsize  # torch turns the integers into these floats.
 
 
-def _check_writable(out: Tensor) -> None:
+def _why_read_only(out: Tensor) -> str | None:
     if out.requires_grad and torch.is_grad_enabled():
-        raise ValueError("out must not require grad")
+        return "out must not require grad"
     if out.is_inference() and not torch.is_inference_mode_enabled():
-        raise ValueError("out is an inference tensor, which is read-only here")
+        return "out is an inference tensor, which is read-only here"
+    return None
 
 
 def _note_write(out: Tensor) -> None:
@@ -220,6 +222,15 @@ def _may_overlap(first: Tensor, second: Tensor) -> bool:
 
 def _buffer(tensor: Tensor) -> object:
     return torch.to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)  # type: ignore[attr-defined]
+
+
+def _plain_buffer(tensor: Tensor) -> object:
+    if not tensor.is_cpu or tensor.layout is not torch.strided or tensor.is_nested:
+        return None
+    if tensor.is_neg() or is_wrapped(tensor) or _dispatch_modes() or is_tracing():
+        return None
+    is_readable = tensor.dtype in _READABLE and tensor.data_ptr()
+    return torch.to_dlpack(tensor) if is_readable else None  # type: ignore[attr-defined]
 
 
 def _cuda_stream(device: torch.device) -> tuple[int, int]:
@@ -245,7 +256,7 @@ TORCH = standard(array_api_compat.torch).replace(
     has_bit_view=lambda: not is_tracing(),  # TorchScript has no such operator.
     lacks_operators=lambda dtype: dtype in _WITHOUT_OPERATORS,
     is_mutable=lambda tensor: True,
-    check_writable=_check_writable,
+    why_read_only=_why_read_only,
     takes_raw_writes=lambda tensor: not (tensor.is_neg() or tensor.is_conj()),
     note_write=_note_write,
     # The device is named, since a default device would win over that of the tensor.
@@ -255,6 +266,9 @@ TORCH = standard(array_api_compat.torch).replace(
     span=_span,
     may_overlap=_may_overlap,
     buffer=_buffer,
+    cpu=torch.device("cpu"),
+    plain_types=(Tensor, torch.nn.Parameter),
+    plain_buffer=_plain_buffer,
     fresh_address=Tensor.data_ptr,
     threads=torch.get_num_threads,
     cuda_stream=_cuda_stream,

@@ -8,62 +8,46 @@ import numpy as np
 from .._arrays.placement import Placement, placement_of
 from .._arrays.typing import Array
 from .._config import Settings
-from .._inputs.column import Column
+from .._inputs.column import host_column
 from .._inputs.readers import read_array
-from .._jobs.job import Index, Interpolate, Job, Lookup, Reduce, Route, Sink
+from .._jobs.data import Data
+from .._jobs.job import Index, Job, Reduce, Route, Sink
 from .._jobs.reductions import Count, Reduction, State, merge_all
-from .columns import check_meanings, in_one_shape, on_one_device, placed_operand
+from .columns import check_metadata, in_one_shape, moved, on_one_device, read_operand
 from .results import with_mask, wrap_state
 
 
 class _ChunkTask:
-    """A job without its arrays, under the settings that the graph was built with."""
+    """A job without its lazy arrays, under the settings that the graph was built with."""
 
-    def __init__(self, job: Job, execute: Route) -> None:
-        self.binnings, self.execute, sink = job.binnings, execute, job.sink
+    def __init__(self, job: Job[Sink], execute: Route) -> None:
+        self.binnings, self.execute = job.binnings, execute
         # Dask runs a task on each core already.
         self.settings = Settings(job.settings.engine, job.settings.threads or 1)
-        self.operation = type(sink)
-        if isinstance(sink, Reduce):
-            has = sink.weights is not None, sink.values is not None
-            self.options: Any = sink.reduction, has, sink.kept
-        elif isinstance(sink, Index):
-            self.options = sink.dtype, sink.missing, sink.starts
-        else:
-            ends = (
-                (sink.left, sink.right, sink.fill) if isinstance(sink, Interpolate) else sink.fill
-            )
-            self.options = np.array(sink.values.values), sink.starts, sink.dtype, ends
+        self.operation: Any = type(job.sink)
+        fields = job.sink._asdict()
+        self.operands = [name for name in ("weights", "values") if fields.get(name)]
+        self.fields = {name: field for name, field in fields.items() if name not in self.operands}
+        is_lookup = not isinstance(job.sink, (Index, Reduce))
+        self.table = np.array(fields["values"].values) if is_lookup else None
 
-    def job(self, chunks: tuple[Array, ...]) -> Job:
+    def job(self, chunks: tuple[Array, ...]) -> Job[Any]:
         n_columns = len(self.binnings)
-        columns = on_one_device([read_array(each, "x") for each in chunks[:n_columns]])
-        columns, shape = in_one_shape(columns, broadcast=True)
-        job = Job(self.binnings, tuple(columns), shape)
-        check_meanings(job)
-        job.sink, job.settings = self.sink(job, chunks[n_columns:]), self.settings
-        return job
-
-    def sink(self, job: Job, operands: tuple[Array, ...]) -> Sink:
-        if self.operation is Index:
-            return Index(*self.options)
-        if self.operation is Reduce:
-            reduction, has, kept = self.options
-            placed = iter(
-                [placed_operand(job, read_array(each, "weights"), "weights") for each in operands]
-            )
-            weights, values = (next(placed) if present else None for present in has)
-            return Reduce(reduction, weights, values, kept)
-        table, starts, dtype, ends = self.options
-        values = read_array(job.placement.put(table), "values")
-        if self.operation is Lookup:
-            return Lookup(values, starts, ends)
-        return Interpolate(values, starts, dtype, ends, False)
+        columns = on_one_device([read_array(chunk, "x") for chunk in chunks[:n_columns]])
+        data = Data(*in_one_shape(columns, broadcast=True))
+        check_metadata(self.binnings, data)
+        if self.table is not None:
+            operands = {"values": moved(host_column(self.table), data.placement, "values")}
+        else:
+            named = zip(self.operands, chunks[n_columns:], strict=True)
+            operands = {name: read_operand(data, chunk, name) for name, chunk in named}
+        sink: Any = self.operation(**self.fields, **operands)
+        return Job(self.binnings, data, sink, None, self.settings)
 
 
 def _map_chunk(task: Any, *chunks: Array) -> Array:
     job = task.item().job(chunks)
-    return with_mask(job, task.item().execute(job))
+    return with_mask(job.data, task.item().execute(job))
 
 
 def _reduce_chunk(task: Any, *chunks: Array) -> Array:
@@ -104,11 +88,11 @@ def _unchanged(parts: Array, axis: tuple[int, ...], keepdims: bool) -> Array:
     return parts
 
 
-def _operands(job: Job, task: _ChunkTask) -> list[Any]:
+def _operands(job: Job[Sink], task: _ChunkTask) -> list[Any]:
     """The arguments of `blockwise`: arrays in the same chunks, each followed by its axes."""
     da, sink, ndim = sys.modules["dask.array"], job.sink, len(job.shape)
-    columns: list[Column] = [*job.columns, *(sink.operands() if isinstance(sink, Reduce) else [])]
-    arrays: list[Any] = [each.values for each in columns]
+    columns = [*job.columns, *(sink.operands() if isinstance(sink, Reduce) else [])]
+    arrays: list[Any] = [column.values for column in columns]
     chunks: dict[int, Any] = {ndim - 1: (job.shape[-1],)} if job.has_features else {}
     # As a key of its own, a task reaches each worker once, and builds its tables once there.
     name = f"nubin-{sys.modules['dask.base'].tokenize(task)}"
@@ -116,9 +100,9 @@ def _operands(job: Job, task: _ChunkTask) -> list[Any]:
     for array in arrays:
         axes = tuple(range(ndim - array.ndim, ndim))
         if not np.isnan(sum(array.shape) + sum(job.shape)):
-            own = zip(axes, array.shape, array.chunks, strict=True)
+            lengths = zip(axes, array.shape, array.chunks, strict=True)
             array = array.rechunk(
-                tuple(chunks.setdefault(i, c) if n == job.shape[i] else c for i, n, c in own)
+                tuple(chunks.setdefault(i, c) if n == job.shape[i] else c for i, n, c in lengths)
             )
         elif job.has_features and array.ndim:
             array = array.rechunk({array.ndim - 1: -1})
@@ -126,7 +110,7 @@ def _operands(job: Job, task: _ChunkTask) -> list[Any]:
     return operands
 
 
-def lazily(job: Job, execute: Route) -> Any:
+def lazily(job: Job[Sink], execute: Route) -> Any:
     da, sink, ndim = sys.modules["dask.array"], job.sink, len(job.shape)
     operands, axes = _operands(job, _ChunkTask(job, execute)), tuple(range(ndim))
     if not isinstance(sink, Reduce):
@@ -137,7 +121,7 @@ def lazily(job: Job, execute: Route) -> Any:
     reduction, counted = sink.reduction, tuple(axis for axis in axes if axis not in sink.kept)
     dtypes, fields = reduction.dtypes(job.placement), _fields(reduction)
     dtype = np.result_type(*dtypes.values())
-    lengths = [*(each.width for each in job.binnings), len(fields)]
+    lengths = [*(binning.width for binning in job.binnings), len(fields)]
     new_axes = dict(enumerate(lengths, ndim))
     meta = np.empty((0,) * (ndim + len(new_axes)), dtype)
     packed = da.blockwise(

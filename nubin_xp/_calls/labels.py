@@ -9,32 +9,34 @@ import numpy as np
 from .._arrays.typing import HostArray
 from .._inputs.column import Column, host_column
 from .._inputs.readers import on_host, read, read_array, reader_module
-from .._jobs.job import Job
 from .._prepare.binning import Binning
-from .columns import check_meanings
+from .columns import read_data
 from .operations import lookup
 from .values import Values
 
 
 def label(binning: Binning, column: Any, labels: Any) -> Any:
     if labels is None:
-        categories, codes = binning.prepared("labels", lambda: _coded(default_labels(binning)))
+        categories, codes = binning.cached(_default_codes)
     else:
         categories, codes = _coded(_checked_labels(labels, binning.width))
-    data = read(column, "column")
-    maker = reader_module(column) if type(data) is Column else None
-    if not (hasattr(maker, "categorical") and data.values.ndim == 1):  # type: ignore[union-attr]
-        data, maker = on_host(read_array(column, "column"), "column"), None
-    assert isinstance(data, Column)
-    job = Job((binning,), (data.described(result="array"),), data.values.shape)
-    check_meanings(job)
+    source = read(column, "column")
+    maker = reader_module(column)
+    if not (
+        isinstance(source, Column) and len(source.shape) == 1 and hasattr(maker, "categorical")
+    ):
+        source, maker = on_host(read_array(source, "column"), "column"), None
     dtype = np.dtype(maker.code_dtype(len(categories)) if maker else np.intp)
-    null = np.array(-1).astype(dtype)
-    table = host_column(codes.astype(dtype))
-    found = lookup(job, Values(table, None, table), null)
+    table, null = host_column(codes.astype(dtype)), np.array(-1).astype(dtype)
+    binned = read_data(binning, source.described(result="array"))
+    positions = lookup(*binned, Values(table, None, table), null)
     if maker:
-        return maker.categorical(found, categories, column)
-    return np.fromiter([*categories, None], object, len(categories) + 1)[found]
+        return maker.categorical(positions, categories, column)
+    return np.fromiter([*categories, None], object, len(categories) + 1)[positions]
+
+
+def _default_codes(binning: Binning) -> tuple[list[Any], HostArray]:
+    return _coded(default_labels(binning))
 
 
 def _checked_labels(labels: Any, n_slots: int) -> list[Any]:
@@ -62,7 +64,7 @@ def _coded(labels: list[Any]) -> tuple[list[Any], HostArray]:
 
 
 def default_labels(binning: Binning) -> list[str]:
-    ends = ["-inf", *_texts(binning.edges[0], binning.meaning(0).zone), "inf"]
+    ends = ["-inf", *_texts(binning.edges[0], binning.metadata_of(0).zone), "inf"]
     opening, closing = "[)" if binning.closed == "left" else "(]"
     return [f"{opening}{low}, {high}{closing}" for low, high in itertools.pairwise(ends)]
 
@@ -70,11 +72,11 @@ def default_labels(binning: Binning) -> list[str]:
 def _texts(edges: HostArray, zone: str | None) -> list[str]:
     """The shortest that still tell all edges apart."""
     if edges.dtype.kind != "M":
-        return [str(each).removesuffix(".0") for each in edges]
+        return [str(edge).removesuffix(".0") for edge in edges]
     if zone is None:
         return np.datetime_as_string(edges, "auto").tolist()
     try:
-        own: Any = "UTC" if zone == "UTC" else zoneinfo.ZoneInfo(zone)
+        timezone: Any = "UTC" if zone == "UTC" else zoneinfo.ZoneInfo(zone)
     except (KeyError, ValueError):  # A fixed offset, or a zone that this machine lacks.
-        own = "UTC"
-    return np.datetime_as_string(edges, "auto", own, "unsafe").tolist()
+        timezone = "UTC"
+    return np.datetime_as_string(edges, "auto", timezone, "unsafe").tolist()

@@ -1,6 +1,5 @@
-"""Each operation checks its arguments, gives the job its sink, and has it executed."""
+"""Each operation checks its arguments, makes a job, and has it executed."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,41 +9,54 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
 from .._arrays.placement import Placement
 from .._arrays.typing import HostArray, LibraryDType
-from .._config import settings
-from .._inputs.column import Column, host_column
-from .._jobs.job import SLOT_RANGE, Index, Interpolate, Job, Lookup, Missing, Reduce
-from .._jobs.reductions import State, Statistics, count_for, statistics_for
+from .._inputs.column import host_column
+from .._jobs.data import Data
+from .._jobs.job import (
+    SLOT_RANGE,
+    Binnings,
+    Index,
+    Interpolate,
+    Job,
+    Lookup,
+    MapSink,
+    Missing,
+    Reduce,
+    width_of,
+)
+from .._jobs.reductions import State, Statistics, count_for
 from .._prepare.binning import Binning
 from .columns import read_operand
-from .results import check_apart_from_values, take_out, wrap_result, wrap_state
+from .results import check_apart_from_values, checked_out, wrap_result, wrap_state
 from .routes import check_dtypes, execute
 from .values import Values, checked_fill, values_at
 
 
 def index(
-    job: Job, dtype: Any = None, nan: Any = None, out: Any = None, offsets: Binning | None = None
+    binnings: Binnings,
+    data: Data,
+    dtype: Any = None,
+    nan: Any = None,
+    out: Any = None,
+    offsets: Binning | None = None,
 ) -> Any:
     """`offsets` is the binning whose features' codes are to follow one another."""
-    if nan is not None and type(nan) is not int:
-        nan = checked_nan(nan)
-    if out is not None:
-        take_out(job, out)
-        if dtype is not None and describe(any_dtype(dtype)).name != describe(out.dtype).name:
-            raise ValueError(f"dtype is {dtype}, but out has dtype {out.dtype}")
-    named = out.dtype if out is not None else dtype if dtype is None else any_dtype(dtype)
-    sink, most = _index_sink(job.specs[0].placement, named, nan, "dtype" if out is None else "out")
-    last_code = job.width - (nan != "own")
+    nan, target, width = checked_nan(nan), checked_out(data, out), width_of(binnings, data)
+    dtype = _index_dtype(data.placement, dtype, out)
+    starts, last_code = None, width - (nan != "own")
     if offsets is not None:
         starts = code_starts(offsets, nan)
-        sink, last_code = Index(sink.dtype, nan, starts[:-1]), int(starts[-1]) - 1
-    if last_code > most:
-        check_holds_codes(describe(sink.dtype), last_code, nan, "dtype" if out is None else "out")
-    job.sink, job.settings = sink, settings()
+        starts, last_code = starts[:-1], int(starts[-1]) - 1
+    check_holds_codes(describe(dtype), last_code, nan, "dtype" if out is None else "out")
+    sink: MapSink = Index(dtype, nan, starts)
     if type(nan) is int and nan not in SLOT_RANGE:  # So wide a code is looked up.
-        host = describe(sink.dtype).host
-        slots = values_at(job.placement, host_column(np.arange(job.width, dtype=host)), sink.dtype)
-        job.sink = Lookup(slots, None, np.array(nan, host))
-    return wrap_result(job, execute(job), out)
+        host = describe(dtype).host
+        slots = values_at(data.placement, host_column(np.arange(width, dtype=host)), dtype)
+        sink = Lookup(slots, None, np.array(nan, host))
+    return _mapped(Job(binnings, data, sink, target), out)
+
+
+def _mapped(job: Job[MapSink], out: Any) -> Any:
+    return wrap_result(job.data, execute(job), out, is_written=job.out is not None)
 
 
 def checked_nan(nan: Any) -> Missing:
@@ -62,18 +74,21 @@ def code_starts(binning: Binning, nan: Missing) -> HostArray:
     return binning.starts(1 if nan is None else 2)
 
 
-@functools.lru_cache(maxsize=512)
-def _index_sink(
-    placement: Placement, dtype: LibraryDType, nan: Missing, argument: str
-) -> tuple[Index, int]:
-    """The sink, and the greatest code that it can write."""
-    described = describe(placement.index_dtype if dtype is None else dtype)
-    check_holds_codes(described, 0, nan, argument)
-    if argument == "dtype" and not (placement.is_host and isinstance(dtype, np.dtype)):
-        dtype = placement.dtype(described.name)
-        if dtype is None:
-            raise ValueError(f"dtype {described.name} is not available in {placement.library.name}")
-    return Index(dtype, nan), min(integer_range(described.host)[1], SLOT_RANGE[-1])
+def _index_dtype(placement: Placement, dtype: Any, out: Any) -> LibraryDType:
+    if dtype is None:
+        return placement.index_dtype if out is None else out.dtype
+    given = any_dtype(dtype)
+    name = describe(given).name
+    if out is not None:
+        if name != describe(out.dtype).name:
+            raise ValueError(f"dtype is {dtype}, but out has dtype {out.dtype}")
+        return out.dtype
+    check_holds_codes(describe(given), 0, None, "dtype")
+    if placement.is_host and isinstance(given, np.dtype):
+        return given
+    if (available := placement.dtype(name)) is None:
+        raise ValueError(f"dtype {name} is not available in {placement.library.name}")
+    return available
 
 
 def check_holds_codes(dtype: DType, last_code: int, nan: Missing, argument: str) -> None:
@@ -92,80 +107,91 @@ def check_holds_codes(dtype: DType, last_code: int, nan: Missing, argument: str)
         raise ValueError(f"{subject} {dtype.name} cannot hold nan={nan}")
 
 
-def lookup(job: Job, values: Values, fill: Any = None, out: Any = None) -> Any:
-    if out is not None:
-        take_out(job, out)
-        check_apart_from_values(out, values.given)
-    table = values_at(job.specs[0].placement, values.flat, None if out is None else out.dtype)
-    fill = None if fill is None else checked_fill(fill, table.spec.dtype)
-    job.sink, job.settings = Lookup(table, values.starts, fill), settings()
-    return wrap_result(job, execute(job), out)
+def lookup(
+    binnings: Binnings, data: Data, values: Values, fill: Any = None, out: Any = None
+) -> Any:
+    target = checked_out(data, out)
+    check_apart_from_values(out, values.given)
+    table = values_at(data.placement, values.flat, None if out is None else out.dtype)
+    fill = None if fill is None else checked_fill(fill, table.dtype)
+    return _mapped(Job(binnings, data, Lookup(table, values.starts, fill), target), out)
 
 
 def interpolate(
-    job: Job, values: Values, left: Any, right: Any, fill: Any, out: Any, dtype: LibraryDType = None
+    binnings: Binnings,
+    data: Data,
+    values: Values,
+    left: Any = None,
+    right: Any = None,
+    fill: Any = None,
+    out: Any = None,
+    dtype: LibraryDType = None,
 ) -> Any:
-    """The job's binnings are closed on the left. `dtype` overrides that of the values."""
-    placement, table = job.specs[0].placement, values.flat
-    if table.spec.dtype.kind == "c":
-        raise TypeError(f"values must be real numbers, not {table.spec.dtype.name}")
-    if out is not None:
-        take_out(job, out)
-        check_apart_from_values(out, values.given)
-        if describe(dtype := out.dtype).kind != "f":
-            raise TypeError(f"out must be of a float dtype, not {describe(dtype).name}")
-    table = values_at(placement, table, None)
+    """The binnings are closed on the left. `dtype` overrides that of the values."""
+    if values.flat.dtype.kind == "c":
+        raise TypeError(f"values must be real numbers, not {values.flat.dtype.name}")
+    target = checked_out(data, out)
+    check_apart_from_values(out, values.given)
+    if out is not None and describe(dtype := out.dtype).kind != "f":
+        raise TypeError(f"out must be of a float dtype, not {describe(dtype).name}")
+    table = values_at(data.placement, values.flat, None)
     if dtype is None:
-        dtype = (
-            table.spec.library_dtype if table.spec.dtype.kind == "f" else placement.widest("float")
-        )
-    missing = _real(fill, dtype, "fill")
-    missing = math.nan if missing is None else missing
-    ends = _real(left, dtype, "left"), _real(right, dtype, "right"), missing
-    has_gradient = False
-    if not placement.is_host:
-        has_gradient = any(
-            placement.library.carries_gradient(c.values) for c in (table, *job.columns)
-        )
-    job.sink = Interpolate(table, values.starts, dtype, ends, has_gradient)
-    job.settings = settings()
-    return wrap_result(job, execute(job), out)
+        is_float = table.dtype.kind == "f"
+        dtype = table.spec.library_dtype if is_float else data.placement.widest("float")
+    sink = Interpolate(table, values.starts, dtype, *checked_ends(left, right, fill, dtype))
+    return _mapped(Job(binnings, data, sink, target), out)
 
 
-def _real(number: Any, dtype: LibraryDType, argument: str) -> float | None:
-    return None if number is None else checked_fill(number, describe(dtype), argument).item()
+def checked_ends(
+    left: Any, right: Any, fill: Any, dtype: LibraryDType
+) -> tuple[float | None, float | None, float]:
+    def real(number: Any, argument: str) -> float | None:
+        return None if number is None else checked_fill(number, describe(dtype), argument).item()
+
+    missing = real(fill, "fill")
+    return real(left, "left"), real(right, "right"), math.nan if missing is None else missing
 
 
-def count(job: Job, weights: Any = None, axis: Any = None, *, by_feature: bool = False) -> Any:
-    operand = None if weights is None else read_operand(job, weights, "weights")
-    return count_with(job, operand, _kept_axes(job, axis, by_feature))
-
-
-def count_with(job: Job, weights: Column | None, kept: tuple[int, ...] = ()) -> Any:
-    placement = job.specs[0].placement
-    job.sink = Reduce(count_for(weights and weights.spec.dtype, placement), weights, None, kept)
-    job.settings = settings()
-    return wrap_state(job, execute(job))["total"]
+def count(
+    binnings: Binnings,
+    data: Data,
+    weights: Any = None,
+    axis: Any = None,
+    *,
+    by_feature: bool = False,
+) -> Any:
+    weights = None if weights is None else read_operand(data, weights, "weights")
+    reduction = count_for(weights and weights.dtype, data.placement)
+    sink = Reduce(reduction, weights, None, _kept_axes(binnings, data, axis, by_feature))
+    return _reduced(Job(binnings, data, sink))["total"]
 
 
 def summarize(
-    job: Job, values: Any, weights: Any, axis: Any, *, by_feature: bool = False
+    binnings: Binnings,
+    data: Data,
+    values: Any,
+    weights: Any,
+    axis: Any,
+    *,
+    by_feature: bool = False,
 ) -> tuple[Statistics, State]:
-    operands: list[Column | None] = [
-        None if each is None else read_operand(job, each, argument)
-        for each, argument in ((weights, "weights"), (values, "values"))
-    ]
-    reduction = statistics_for(weights is not None, values is not None)
-    job.sink = Reduce(reduction, operands[0], operands[1], _kept_axes(job, axis, by_feature))
-    job.settings = settings()
-    return reduction, wrap_state(job, execute(job))
+    weights = None if weights is None else read_operand(data, weights, "weights")
+    values = None if values is None else read_operand(data, values, "values")
+    reduction = Statistics(weights is not None, values is not None)
+    sink = Reduce(reduction, weights, values, _kept_axes(binnings, data, axis, by_feature))
+    return reduction, _reduced(Job(binnings, data, sink))
 
 
-def _kept_axes(job: Job, axis: Any, by_feature: bool) -> tuple[int, ...]:
+def _reduced(job: Job[Reduce]) -> State:
+    return wrap_state(job, execute(job))
+
+
+def _kept_axes(binnings: Binnings, data: Data, axis: Any, by_feature: bool) -> tuple[int, ...]:
     """The axes that are not counted over."""
+    ndim = len(data.shape)
     if axis is None:
-        return (len(job.shape) - 1,) if by_feature else ()
-    check_dtypes(job)
-    named = [as_integer(each, "axis") for each in (axis if isinstance(axis, tuple) else [axis])]
-    counted = normalize_axis_tuple(named, len(job.shape), "axis")
-    return tuple(each for each in range(len(job.shape)) if each not in counted)
+        return (ndim - 1,) if by_feature else ()
+    check_dtypes(binnings, data)
+    named = [as_integer(number, "axis") for number in (axis if isinstance(axis, tuple) else [axis])]
+    counted = normalize_axis_tuple(named, ndim, "axis")
+    return tuple(number for number in range(ndim) if number not in counted)

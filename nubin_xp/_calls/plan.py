@@ -6,11 +6,10 @@ import numpy as np
 
 from .._arrays.dtypes import any_dtype, check_ordered, describe
 from .._arrays.placement import HOST, ArraySpec
-from .._arrays.typing import HostArray
 from .._config import settings
 from .._engines import native, portable
 from .._inputs.column import Column
-from .._jobs.job import Job
+from .._jobs.data import Data
 from .._prepare.binning import Binning
 from .routes import check_dtypes
 
@@ -33,13 +32,13 @@ class Plan(NamedTuple):
 
 
 def describe_plan(binning: Binning, dtype: Any) -> Plan:
-    own = any_dtype(dtype)
-    check_ordered(described := describe(own), "dtype")
-    spec = ArraySpec(HOST, own)
-    nothing: HostArray = np.empty(0)
-    check_dtypes(Job((binning,), (Column(nothing, spec),), (0,)))
-    if settings().engine in ("auto", "native") and native.reads(spec) and not native.why_missing():
-        locator = binning.cache.get(described) or native.make_locator(binning, described)
+    library_dtype = any_dtype(dtype)
+    check_ordered(described := describe(library_dtype), "dtype")
+    spec = ArraySpec(HOST, library_dtype)
+    nothing: Any = np.empty(0)
+    check_dtypes((binning,), Data([Column(nothing, spec)]))
+    if settings().engine in ("auto", "native") and native.serves(spec):
+        locator = native.locator_for(binning, spec)
         logarithmic, n_cells, fullest, n_levels, size = locator.plan()
         engine, then = "native", "searched in registers" if n_levels == 0 else "one load"
         if n_levels and fullest > 1:

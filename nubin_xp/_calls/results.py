@@ -11,122 +11,118 @@ from .._arrays.typing import Array
 from .._engines.composed import assign
 from .._inputs.column import Column
 from .._inputs.readers import check_shows_nothing_more
-from .._jobs.job import Job
+from .._jobs.data import Data
+from .._jobs.job import Job, Reduce
 from .._jobs.reductions import State
 
 
-def take_out(job: Job, out: Any) -> None:
-    """Checks `out`, before anything is written, and lets the job write to it if it can."""
-    placement, library = job.specs[0].placement, job.specs[0].placement.library
+def checked_out(data: Data, out: Any) -> Array | None:
+    """Checks `out`, before anything is written. Gives the view of it that an engine may write."""
+    if out is None:
+        return None
+    placement, library = data.placement, data.placement.library
     is_masked = type(out) is not np.ndarray and isinstance(out, np.ndarray) and hasattr(out, "mask")
-    for column in job.columns:
-        is_masked |= column.metadata is not None and column.metadata.result == "masked"
-    if is_masked:
+    if is_masked or any(column.metadata.result == "masked" for column in data.columns):
         raise ValueError("out cannot be used with masked arrays")
-    if _is_computed(job):
-        return _check_shape(job, out)
-    if not library.is_mutable(job.columns[0].values):
+    if _is_computed(data):
+        _check_shape(data, out)
+        return None
+    if not library.is_mutable(data.columns[0].values):
         raise ValueError(f"out cannot be used with {library.name} arrays, which are immutable")
     if library_of(out) is not library:
         raise TypeError(f"out must be a {library.name} array, like x, not {type(out).__name__}")
     if type(out) is not np.ndarray and placement.is_host:
         check_shows_nothing_more(out, "out")
-    own = placement if placement.is_host else placement_in(library, out)
-    if own is not placement and own.device != placement.device:
-        raise ValueError(f"out is on {own.device}, but x is on {placement.device}")
-    _check_shape(job, out)
-    library.check_writable(out)
-    target = out if job.feature_axis == -1 else library.xp.moveaxis(out, job.feature_axis, -1)
-    if own.has_memory or placement.is_host:
-        for position, column in enumerate(job.columns):
-            if column.spec.placement.has_memory and library.may_overlap(target, column.values):
-                _check_apart(job, target, column, position)
-    if own is placement and library.takes_raw_writes(out):
-        job.out = target
+    destination = placement if placement.is_host else placement_in(library, out)
+    if destination is not placement and destination.device != placement.device:
+        raise ValueError(f"out is on {destination.device}, but x is on {placement.device}")
+    _check_shape(data, out)
+    if reason := library.why_read_only(out):
+        raise ValueError(reason)
+    target = out if data.feature_axis == -1 else library.xp.moveaxis(out, data.feature_axis, -1)
+    if destination.has_memory or placement.is_host:
+        for position, column in enumerate(data.columns):
+            if column.placement.has_memory and library.may_overlap(target, column.values):
+                _check_apart(data, target, column, position)
+    return target if destination is placement and library.takes_raw_writes(out) else None
 
 
-def _check_shape(job: Job, out: Any) -> None:
-    shape = job.shape if job.feature_axis == -1 else job.callers_shape()
+def _check_shape(data: Data, out: Any) -> None:
+    shape = data.callers_shape()
     if out.shape != shape:
         raise ValueError(f"out must have x's shape {tuple(shape)}, not {tuple(out.shape)}")
 
 
-def _check_apart(job: Job, out: Array, column: Column, position: int) -> None:
-    span = job.placement.library.span
+def _check_apart(data: Data, out: Array, column: Column, position: int) -> None:
+    span = data.placement.library.span
     assert span
     written, read = span(out), span(column.values)
     if position == 0 and overlaps_itself(written):
         raise ValueError("out overlaps itself, so it cannot hold a result for each value")
     if overlap(written, read):
-        own = span(out[..., position]) if job.side_by_side else written
-        if out.dtype != column.values.dtype or not coincide(own, read):
+        part = span(out[..., position]) if data.side_by_side else written
+        if out.dtype != column.values.dtype or not coincide(part, read):
             raise ValueError(
                 "out overlaps x; it may be x itself, but share no other memory with it"
             )
 
 
 def check_apart_from_values(out: Any, values: Column) -> None:
-    placement = values.spec.placement
+    placement = values.placement
     library = placement.library
-    if placement.has_memory and library.span and library_of(out) is library:
+    if out is not None and placement.has_memory and library.span and library_of(out) is library:
         is_beside = placement.is_host or placement_in(library, out) is placement
         if is_beside and library.may_overlap(out, values.values):
             if overlap(library.span(out), library.span(values.values)):
                 raise ValueError("out overlaps values")
 
 
-def wrap_result(job: Job, result: Any, out: Any) -> Any:
-    """A result for each value, as the caller expects it."""
-    if out is not None and job.out is not None:
-        placement = job.specs[0].placement
-        if placement.library.note_write and placement.place != "traced":
+def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = False) -> Any:
+    """A result for each value, as the caller expects it. `is_written` if it is in `out` already."""
+    placement = data.placement
+    if is_written:
+        if placement.library.note_write and not placement.is_traced:
             placement.library.note_write(out)
         return out
-    is_bare = len(job.columns) == 1 and job.columns[0].metadata is None
-    if is_bare and job.feature_axis == -1 and out is None:
-        return result
-    placement, results = (
-        job.placement,
-        {c.metadata.result if c.metadata else "array" for c in job.columns},
-    )
-    result = placement.library.compute(result) if _is_computed(job) else with_mask(job, result)
-    if job.feature_axis != -1:
+    result = placement.library.compute(result) if _is_computed(data) else with_mask(data, result)
+    if data.feature_axis != -1:
         xp = np if isinstance(result, np.ndarray) else placement.xp
-        result = xp.moveaxis(result, -1, job.feature_axis)
+        result = xp.moveaxis(result, -1, data.feature_axis)
     if out is not None:
         assign(out, (), result, placement)
         return out
-    return result[()] if results == {"scalar"} and not job.shape else result
+    is_scalar = not data.shape and all(c.metadata.result == "scalar" for c in data.columns)
+    return result[()] if is_scalar else result
 
 
-def with_mask(job: Job, result: Any) -> Any:
-    masked = [c.metadata is not None and c.metadata.result == "masked" for c in job.columns]
-    if not any(masked) or not job.placement.is_host:
+def with_mask(data: Data, result: Any) -> Any:
+    masked = [c.metadata.result == "masked" for c in data.columns]
+    if not any(masked) or not data.placement.is_host:
         return result
     masks = [
-        c.mask if is_masked else None for c, is_masked in zip(job.columns, masked, strict=True)
+        c.mask if is_masked else None for c, is_masked in zip(data.columns, masked, strict=True)
     ]
     if all(mask is None for mask in masks):
         return np.ma.MaskedArray(result)
-    if job.side_by_side:
-        full = [np.zeros(job.shape[:-1], bool) if mask is None else mask for mask in masks]
+    if data.side_by_side:
+        full = [np.zeros(data.shape[:-1], bool) if mask is None else mask for mask in masks]
         return np.ma.MaskedArray(result, np.stack(full, axis=-1))
     union = functools.reduce(np.logical_or, [mask for mask in masks if mask is not None])
     return np.ma.MaskedArray(result, np.array(union))
 
 
-def _is_computed(job: Job) -> bool:
+def _is_computed(data: Data) -> bool:
     """xarray's lazy data gives NumPy arrays."""
-    if job.specs[0].placement.place != "lazy":
+    if not data.placement.is_lazy:
         return False
-    return any(c.metadata is not None and c.metadata.result == "computed" for c in job.columns)
+    return any(c.metadata.result == "computed" for c in data.columns)
 
 
-def wrap_state(job: Job, state: State) -> State:
+def wrap_state(job: Job[Reduce], state: State) -> State:
     """With the slots of joint columns on an axis each."""
-    placement = job.specs[0].placement
-    if len(job.columns) > 1 and not job.side_by_side and placement.place != "lazy":
-        slots = [each.width for each in job.binnings]
+    placement = job.placement
+    if len(job.columns) > 1 and not job.data.side_by_side and not placement.is_lazy:
+        slots = [binning.width for binning in job.binnings]
         with placement.context():
             state = {k: placement.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
-    return placement.library.compute(state) if _is_computed(job) else state
+    return placement.library.compute(state) if _is_computed(job.data) else state

@@ -1,10 +1,9 @@
 """The route for each signature: checked and chosen once, then cached.
 
-This is the only place that picks an engine. `one_off.py` adds what only the drop-ins can choose.
+This is the only place that picks an engine. `strategy.py` adds what only the drop-ins can choose.
 """
 
 import functools
-from collections.abc import Hashable
 from typing import Any
 
 from .._arrays.dtypes import check_ordered
@@ -14,49 +13,43 @@ from .._engines.cuda import CUDA
 from .._engines.engine import Engine
 from .._engines.portable import PORTABLE
 from .._engines.search import SEARCH, searches_all_features
-from .._jobs.job import Job, Need, Route, Signature
+from .._jobs.data import Data
+from .._jobs.job import Binnings, Job, Route, Signature, Sink
 from .._prepare.times import are_comparable
 from . import dask, splitting
 
 ENGINES = {"portable": PORTABLE, "native": native.NATIVE, "cuda": CUDA, "search": SEARCH}
 _MOST_ROUTES = 2048
-_routes: dict[Hashable, Route] = {}
+_routes: dict[Signature, Route] = {}
 
 
-def execute(job: Job) -> Any:
-    return route_for(job)(job)
-
-
-def route_for(job: Job) -> Route:
-    key = job.forms, job.specs, job.side_by_side, job.sink.need, job.settings.engine
-    return _routes.get(key) or _new_route(job, key)
-
-
-def _new_route(job: Job, key: Hashable) -> Route:
-    check_dtypes(job)
-    need, engine = Need(*job.sink.need), job.settings.engine
-    route, is_lasting = _choose(Signature(job.forms, job.specs, job.side_by_side, need, engine))
-    if is_lasting:
+def execute(job: Job[Sink]) -> Any:
+    signature = job.signature()
+    route = _routes.get(signature)
+    if route is None:
+        check_dtypes(job.binnings, job.data)
+        route, is_lasting = _choose(signature)
         if len(_routes) >= _MOST_ROUTES:
             _routes.clear()
-        _routes[key] = route
-    return route
+        if is_lasting:
+            _routes[signature] = route
+    return route(job)
 
 
-def check_dtypes(job: Job) -> None:
-    for position, (form, spec) in enumerate(zip(job.forms, job.specs, strict=True)):
-        argument = job.argument(position)
-        check_ordered(spec.dtype, argument)
-        for edges in form.dtypes:
-            if not are_comparable(edges.host, spec.dtype.host):
+def check_dtypes(binnings: Binnings, data: Data) -> None:
+    for position, (binning, column) in enumerate(zip(binnings, data.columns, strict=True)):
+        argument, dtype = data.argument(position), column.dtype
+        check_ordered(dtype, argument)
+        for edges in binning.dtypes:
+            if not are_comparable(edges.host, dtype.host):
                 raise TypeError(
-                    f"{argument} of {spec.dtype.host} cannot be compared with edges of {edges.host}"
+                    f"{argument} of {dtype.host} cannot be compared with edges of {edges.host}"
                 )
 
 
 def _choose(signature: Signature) -> tuple[Route, bool]:
     """The route, and whether it may be kept."""
-    placement, specs = signature.placement, (*signature.specs, *signature.need.operands)
+    placement, specs = signature.placement, (*signature.specs, *signature.operands)
     places = {spec.placement.place for spec in specs}
     by_column = functools.partial(splitting.by_column, execute=execute)
     if "lazy" in places:
@@ -71,7 +64,7 @@ def _choose(signature: Signature) -> tuple[Route, bool]:
     if placement.library.context is None:
         return route, is_lasting
 
-    def in_context(job: Job) -> Any:
+    def in_context(job: Job[Sink]) -> Any:
         with placement.context():
             return route(job)
 
@@ -85,7 +78,7 @@ def choose_engine(signature: Signature) -> tuple[Engine, bool]:
             raise RuntimeError(f"engine {name!r} cannot serve this call: {refusal.reason}")
         return ENGINES[name], True
     places = {spec.placement.place for spec in signature.specs}
-    wants_table = any(form.wants_table for form in signature.forms)
+    wants_table = signature.wants_table
     if "traced" in places:
         return ENGINES["portable"], True
     if places <= {"cpu", "chunked"}:

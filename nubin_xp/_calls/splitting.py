@@ -1,39 +1,43 @@
 """Routes that serve a job in parts: column by column, or a range of rows at a time."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from .._arrays.placement import HOST, Placement
 from .._arrays.typing import Array
 from .._engines.composed import assign
 from .._inputs.column import Column, row_ranges
-from .._jobs.job import Index, Interpolate, Job, Lookup, Reduce, Route, Sink
+from .._jobs.job import Job, MapSink, Reduce, Route, Sink
 from .._jobs.reductions import State, merge_all
 
 
-def by_rows(job: Job, execute: Route) -> Any:
+def by_rows(job: Job[Sink], execute: Route) -> Any:
     """For chunked columns, so that only a piece is ever decoded."""
     sink = job.sink
-    if isinstance(sink, Reduce) and sink.kept:
-        whole = tuple(each.whole() for each in job.columns)
+
+    def run(start: int, stop: int, out: Array | None = None) -> Any:
+        def cut(column: Column) -> Column:
+            return column.cut(start, stop)
+
+        part = sink.with_operands(cut, ()) if isinstance(sink, Reduce) else sink
+        return execute(job.part(job.binnings, tuple(map(cut, job.columns)), part, out))
+
+    if not isinstance(sink, Reduce):
+        out: Any = np.empty(job.shape, sink.dtype) if job.out is None else job.out
+        for start, stop in row_ranges(job.columns):
+            run(start, stop, out[start:stop])
+        return out
+    if sink.kept:
+        whole = tuple(column.whole() for column in job.columns)
         return execute(job.part(job.binnings, whole, sink.with_operands(Column.whole, sink.kept)))
-
-    def run(start: int, stop: int, out: Array | None) -> Any:
-        own = sink.with_operands(lambda each: each.cut(start, stop), ()) if out is None else sink
-        return execute(
-            job.part(job.binnings, tuple(c.cut(start, stop) for c in job.columns), own, out)
-        )
-
-    if isinstance(sink, Reduce):
-        ranges = row_ranges([*job.columns, *sink.operands()])
-        return merge_all(sink.reduction, (run(start, stop, None) for start, stop in ranges), HOST)
-    out = HOST.library.empty(job.shape, sink.dtype, "cpu", False) if job.out is None else job.out
-    for start, stop in row_ranges(job.columns):
-        run(start, stop, out[start:stop])
-    return out
+    ranges = row_ranges([*job.columns, *sink.operands()])
+    return merge_all(sink.reduction, (run(start, stop) for start, stop in ranges), HOST)
 
 
-def by_column(job: Job, execute: Route) -> Any:
+def by_column(job: Job[Any], execute: Route) -> Any:
     """For columns that stand side by side."""
     placement, sink = job.placement, job.sink
     if isinstance(sink, Reduce):
@@ -54,38 +58,31 @@ def by_column(job: Job, execute: Route) -> Any:
     return stacked if out is None else out
 
 
-def _sink_of(sink: Index | Lookup | Interpolate, feature: int) -> Sink:
-    starts = None if sink.starts is None else sink.starts[feature : feature + 1]
-    if isinstance(sink, Index):
-        return Index(sink.dtype, sink.missing, starts)
-    if isinstance(sink, Lookup):
-        return Lookup(sink.values, starts, sink.fill)
-    return Interpolate(
-        sink.values, starts, sink.dtype, (sink.left, sink.right, sink.fill), sink.need[3]
-    )
+def _sink_of(sink: MapSink, feature: int) -> MapSink:
+    return sink if sink.starts is None else sink._replace(starts=sink.starts[feature : feature + 1])
 
 
-def _reduce_by_column(job: Job, execute: Route) -> State:
+def _reduce_by_column(job: Job[Reduce], execute: Route) -> State:
     sink, placement, last = job.sink, job.placement, len(job.shape) - 1
     kept = tuple(axis for axis in sink.kept if axis != last)
 
     def states() -> Iterator[State]:
         for i, (binning, column) in enumerate(zip(job.binnings, job.columns, strict=True)):
-            own = sink.with_operands(lambda each, i=i: _at_column(each, i), kept)
-            yield execute(job.part((binning,), (column,), own))
+            part = sink.with_operands(functools.partial(_at_column, i), kept)
+            yield execute(job.part((binning,), (column,), part))
 
     if last not in sink.kept:
         return merge_all(sink.reduction, states(), placement)
-    found = list(states())
+    by_feature = list(states())
     return {
         name: placement.xp.stack(
-            [_padded(each[name], job.width, placement) for each in found], axis=-2
+            [_padded(state[name], job.width, placement) for state in by_feature], axis=-2
         )
-        for name in found[0]
+        for name in by_feature[0]
     }
 
 
-def _at_column(operand: Column, i: int) -> Column:
+def _at_column(i: int, operand: Column) -> Column:
     """A lazy operand has not been broadcast."""
     if operand.values.ndim == 0:
         return operand

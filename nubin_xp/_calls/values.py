@@ -25,13 +25,13 @@ class Values(NamedTuple):
 
 def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
     """A feature has so many more entries than edges: 1 for its slots, or 0 for its edges."""
-    each = "slot" if beyond_edges else "edge"
-    if not binning.form.per_feature:
+    per = "slot" if beyond_edges else "edge"
+    if not binning.per_feature:
         table = numeric(values)
-        if table.values.shape != (binning.width - 1 + beyond_edges,):
+        if table.shape != (binning.width - 1 + beyond_edges,):
             raise ValueError(
                 f"values must be 1-D with {binning.width - 1 + beyond_edges} entries, one for "
-                f"each {each}, but has shape {tuple(table.values.shape)}"
+                f"each {per}, but has shape {tuple(table.shape)}"
             )
         return Values(table, None, table)
     if hasattr(values, "keys") and binning.names and not hasattr(values, "columns"):
@@ -39,16 +39,16 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
             raise ValueError(f"values must have a table for each feature, but lacks {absent[0]!r}")
         values = [values[name] for name in binning.names]
     if is_ragged(values):
-        return _joined(binning, [numeric(row) for row in values], beyond_edges, each)
+        return _joined(binning, [numeric(row) for row in values], beyond_edges, per)
     table, n_features, least = numeric(values), len(binning.edges), binning.width - 1 + beyond_edges
-    shape = tuple(table.values.shape)
+    shape = tuple(table.shape)
     if len(shape) != 2 or shape[0] != n_features or shape[1] < least:
         raise ValueError(
             f"values must have a row for each of {n_features} features and at least "
             f"{least} columns, but has shape {shape}"
         )
-    with table.spec.placement.context():
-        flat = Column(table.spec.placement.xp.reshape(table.values, (-1,)), table.spec)
+    with table.placement.context():
+        flat = Column(table.placement.xp.reshape(table.values, (-1,)), table.spec)
     return Values(flat, _even_starts(int(shape[0]), int(shape[1])), table)
 
 
@@ -59,29 +59,28 @@ def is_ragged(values: Any) -> bool:
     return hasattr(values, "__len__") and hasattr(values, "append") and not hasattr(values, "shape")
 
 
-@functools.lru_cache(maxsize=64)
 def _even_starts(n_features: int, width: int) -> HostArray:
     return np.arange(n_features, dtype=np.int64) * width
 
 
 def numeric(values: Any) -> Column:
     column = read_array(values, "values")
-    if column.spec.placement.place == "lazy":
+    if column.placement.is_lazy:
         column = on_host(column, "values")
-    if column.spec.dtype.kind not in "biufc":
-        raise TypeError(f"values must be numeric or bool, not {column.spec.dtype.name}")
+    if column.dtype.kind not in "biufc":
+        raise TypeError(f"values must be numeric or bool, not {column.dtype.name}")
     if column.mask is not None and column.mask.any():
         raise ValueError("values must not be masked or null")
     return column
 
 
-def _joined(binning: Binning, rows: list[Column], beyond_edges: int, each: str) -> Values:
+def _joined(binning: Binning, rows: list[Column], beyond_edges: int, per: str) -> Values:
     if len(rows) != len(binning.edges):
         raise ValueError(f"values has {len(rows)} tables, for {len(binning.edges)} features")
     if not rows:
         nothing = host_column(np.empty(0))
         return Values(nothing, np.empty(0, np.int64), nothing)
-    shapes = [tuple(row.values.shape) for row in rows]
+    shapes = [tuple(row.shape) for row in rows]
     is_padded = (
         len(set(shapes)) == len(shapes[0]) == 1 and shapes[0][0] >= binning.width - 1 + beyond_edges
     )
@@ -89,9 +88,9 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, each: str) 
         if shape != (edges.size + beyond_edges,) and not is_padded:
             raise ValueError(
                 f"values[{feature}] must be 1-D with {edges.size + beyond_edges} entries, one for "
-                f"each {each}, but has shape {shape}"
+                f"each {per}, but has shape {shape}"
             )
-    placement = rows[0].spec.placement
+    placement = rows[0].placement
     with placement.context():
         flat = array_column(
             placement.xp.concat([moved(row, placement, "values").values for row in rows])
@@ -103,17 +102,19 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, each: str) 
 
 
 def values_at(placement: Placement, table: Column, dtype: LibraryDType | None) -> Column:
-    """The table at the site of x, in the CPU's byte order or else in the dtype of `out`."""
-    own = table.spec
-    if own.placement is placement and (
-        own.library_dtype == dtype if dtype is not None else not own.dtype.swapped
+    """The table on the device of x, in the CPU's byte order or else in the dtype of `out`."""
+    spec = table.spec
+    if spec.placement is placement and (
+        spec.library_dtype == dtype if dtype is not None else not spec.dtype.swapped
     ):
         return table
     placement = HOST if placement.place in ("lazy", "chunked") else placement
-    if dtype is not None and describe(dtype) is not own.dtype:
+    if dtype is not None and describe(dtype) is not spec.dtype:
         _check_fit(table, describe(dtype))
     with placement.context():
-        table = moved(on_host(table, "values") if own.dtype.swapped else table, placement, "values")
+        table = moved(
+            on_host(table, "values") if spec.dtype.swapped else table, placement, "values"
+        )
         if dtype is None:
             return table
         return array_column(placement.xp.astype(table.values, dtype, copy=False))
@@ -125,7 +126,7 @@ def checked_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
         return _plain_fill(repr(fill), fill if fill == fill else math.nan, dtype, argument)
     if not isinstance(fill, numbers.Number):
         column = read_array(fill, argument)
-        if column.values.ndim != 0 or column.spec.dtype.kind not in "biufc":
+        if column.values.ndim != 0 or column.dtype.kind not in "biufc":
             raise TypeError(f"{argument} must be a number, not {fill!r}")
         fill = to_host(column.values)[()]
     return _converted(fill, dtype, argument)
@@ -152,9 +153,9 @@ def _check_fit(table: Column, dtype: DType) -> None:
     """Floats may round on their way into `out`, but no value may wrap or be cut off."""
     if dtype.kind not in "biufc":
         raise TypeError(f"out must be numeric or bool, not {dtype.name}")
-    own = table.spec.dtype
-    if not np.can_cast(own.host, dtype.host) and not _holds(dtype, to_host(table.values)):
-        raise ValueError(f"out of dtype {dtype.name} cannot hold values of dtype {own.name}")
+    given = table.dtype
+    if not np.can_cast(given.host, dtype.host) and not _holds(dtype, to_host(table.values)):
+        raise ValueError(f"out of dtype {dtype.name} cannot hold values of dtype {given.name}")
 
 
 def _holds(dtype: DType, values: HostArray) -> bool:

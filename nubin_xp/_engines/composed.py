@@ -14,8 +14,21 @@ import numpy as np
 from .._arrays.placement import Placement
 from .._arrays.typing import Array, HostArray
 from .._inputs.column import Column
-from .._jobs.job import Index, Interpolate, Job, Lookup, Missing, Reduce, Route, Signature
+from .._jobs.job import (
+    Index,
+    Interpolate,
+    Job,
+    Lookup,
+    MapSink,
+    Missing,
+    Reduce,
+    Route,
+    Signature,
+    Sink,
+)
 from .._jobs.reductions import Entries, State, Statistics
+from .._prepare.binning import Binning
+from .compare import per_feature
 from .engine import Finder
 from .interpolation import interpolator
 
@@ -26,15 +39,13 @@ ByChunk: TypeAlias = Callable[[Chunk], Array]
 def composed(signature: Signature, finder: Finder) -> Route:
     placement = signature.placement
     maps: dict[type, Any] = {Index: _index, Lookup: _lookup, Interpolate: _interpolate}
-    mapper = maps.get(signature.need.operation)
-    in_chunks = placement.place == "cpu" and not signature.need.has_gradient
+    mapper = maps.get(signature.operation)
+    in_chunks = placement.place == "cpu" and not signature.has_gradient
     limit = placement.library.chunk_size if in_chunks else None
-    if any(
-        each.placement.place == "traced" for each in (*signature.specs, *signature.need.operands)
-    ):
+    if any(spec.placement.is_traced for spec in (*signature.specs, *signature.operands)):
         limit = None
 
-    def run(job: Job) -> Any:
+    def run(job: Job[Any]) -> Any:
         with np.errstate(all="ignore"):
             return _map(job, mapper(job, finder), limit) if mapper else _reduce(job, finder, limit)
 
@@ -43,18 +54,18 @@ def composed(signature: Signature, finder: Finder) -> Route:
     return lambda job: _distributed(run, job)
 
 
-def _distributed(run: Route, job: Job) -> Any:
+def _distributed(run: Route, job: Job[Any]) -> Any:
     """Hands the library every array of the job, as the arguments of a function."""
     is_reduction = isinstance(job.sink, Reduce)
     columns = [*job.columns, *(job.sink.operands() if is_reduction else [])]
 
     def with_arrays(*arrays: Array) -> Any:
         new = iter([Column(a, c.spec, c.mask) for a, c in zip(arrays, columns, strict=True)])
-        own = tuple(next(new) for _ in job.columns)
+        replaced = tuple(next(new) for _ in job.columns)
         sink = (
             job.sink.with_operands(lambda _: next(new), job.sink.kept) if is_reduction else job.sink
         )
-        return run(job.part(job.binnings, own, sink))
+        return run(job.part(job.binnings, replaced, sink))
 
     assert job.placement.library.distribute
     return job.placement.library.distribute(
@@ -69,13 +80,13 @@ def _part(array: Any, chunk: Chunk) -> Any:
     return array[None] if array.ndim == 0 else array
 
 
-def _slots(job: Job, finder: Finder, missing: Missing) -> ByChunk:
+def _slots(job: Job[Sink], finder: Finder, missing: Missing) -> ByChunk:
     placement, xp = job.placement, job.placement.xp
     is_joint = len(job.columns) > 1
-    own = -1 if is_joint and missing is not None else missing
+    code = -1 if is_joint and missing is not None else missing
     axes = [
         (
-            finder(binning, column.spec, own, job.settings),
+            finder(binning, column.spec, code, job.settings),
             placement.library.detach(column.values),
             column,
         )
@@ -96,18 +107,18 @@ def _slots(job: Job, finder: Finder, missing: Missing) -> ByChunk:
     return find
 
 
-def _starts(job: Job, starts: HostArray | None) -> Array | None:
-    """One for each feature, at the job's site."""
+def _starts(job: Job[Sink], starts: HostArray | None) -> Array | None:
+    """One for each feature, on the job's device."""
     if starts is None:
         return None
-    placement, binning = job.placement, job.binnings[0]
-    own = starts if binning.per_feature else starts.reshape(())
-    return binning.placed(
-        placement, ("starts", starts.tobytes()), lambda: placement.put(own.astype(np.intp))
-    )
+    return job.binnings[0].cached_at(job.placement, _placed_starts, job.placement, starts.tobytes())
 
 
-def _index(job: Job, finder: Finder) -> ByChunk:
+def _placed_starts(binning: Binning, placement: Placement, starts: bytes) -> Array:
+    return per_feature(binning, placement, np.frombuffer(starts, np.int64))
+
+
+def _index(job: Job[Index], finder: Finder) -> ByChunk:
     sink, xp = job.sink, job.placement.xp
     slots, starts = _slots(job, finder, sink.missing), _starts(job, sink.starts)
     if starts is None and job.out is not None and job.placement.is_host:
@@ -117,7 +128,7 @@ def _index(job: Job, finder: Finder) -> ByChunk:
     )
 
 
-def _lookup(job: Job, finder: Finder) -> ByChunk:
+def _lookup(job: Job[Lookup], finder: Finder) -> ByChunk:
     sink, placement, xp = job.sink, job.placement, job.placement.xp
     table, starts, fill_at = sink.values.values, _starts(job, sink.starts), None
     if sink.fill is not None:
@@ -140,13 +151,13 @@ def _lookup(job: Job, finder: Finder) -> ByChunk:
     return look_up
 
 
-def _interpolate(job: Job, finder: Finder) -> ByChunk:
+def _interpolate(job: Job[Interpolate], finder: Finder) -> ByChunk:
     slots, x = _slots(job, finder, -1), job.columns[0].values
     between = interpolator(job, _starts(job, job.sink.starts))
     return lambda chunk: between(_part(x, chunk), slots(chunk))
 
 
-def _map(job: Job, function: ByChunk, limit: int | None) -> Array:
+def _map(job: Job[MapSink], function: ByChunk, limit: int | None) -> Array:
     library, dtype, out = job.placement.library, job.sink.dtype, job.out
     for chunk in _chunks(job, limit):
         result = function(chunk)
@@ -167,13 +178,13 @@ def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placeme
     out[where or ...] = result
 
 
-def _reduce(job: Job, finder: Finder, limit: int | None) -> State:
+def _reduce(job: Job[Reduce], finder: Finder, limit: int | None) -> State:
     sink, placement, xp = job.sink, job.placement, job.placement.xp
     shape, slots = job.totals_shape(), _slots(job, finder, -1)
     state = sink.reduction.start((math.prod(shape),), placement)
     if limit and isinstance(sink.reduction, Statistics):
         limit = max(limit, 4 * math.prod(shape))  # Each chunk costs it a pass over all slots.
-    is_empty = 0 in job.shape and placement.place != "traced"
+    is_empty = 0 in job.shape and not placement.is_traced
     for chunk in [] if is_empty or 0 in shape else _chunks(job, limit):
         found = slots(chunk)
         present = found >= 0
@@ -190,13 +201,15 @@ def _reduce(job: Job, finder: Finder, limit: int | None) -> State:
                 found + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
             )
             row_length *= length
-        operands = (each and _part(each.values, chunk) for each in (sink.weights, sink.values))
+        operands = (
+            column and _part(column.values, chunk) for column in (sink.weights, sink.values)
+        )
         flat = [None if a is None else xp.reshape(a, (-1,)) for a in (found, present, *operands)]
         state = sink.reduction.add(state, Entries(*flat), placement)  # type: ignore[arg-type]
     return {name: xp.reshape(array, shape) for name, array in state.items()}
 
 
-def _chunks(job: Job, limit: int | None) -> Iterator[Chunk]:
+def _chunks(job: Job[Sink], limit: int | None) -> Iterator[Chunk]:
     """Slices that follow the memory order and keep features together; () is all of the job."""
     shape, span = job.shape, job.placement.library.span
     if limit is None or math.prod(shape) <= limit:

@@ -9,7 +9,7 @@ from .._config import Settings
 from .._jobs.job import Missing, Route, Signature
 from .._prepare.binning import Binning
 
-# From a part of a column, at least 1-D, and its mask, to slots in the site's index dtype.
+# From a part of a column, at least 1-D, and its mask, to slots in the placement's index dtype.
 Locate: TypeAlias = Callable[[Array, HostArray | None], Array]
 Finder: TypeAlias = Callable[[Binning, ArraySpec, Missing, Settings], Locate]
 
@@ -21,7 +21,7 @@ class Refusal(NamedTuple):
 
 class Engine(NamedTuple):
     refusal: Callable[[Signature], Refusal | None]
-    # Its one duty. `composed.py` makes every operation out of that.
+    # Computes slots; required of every engine. `composed.py` makes each operation out of it.
     finder: Finder
-    # Given that composed route, one through its own kernels wherever it has any.
+    # Gives a route through the engine's kernels if it has one, and otherwise the composed route.
     fused: Callable[[Signature, Route], Route] = lambda signature, composed: composed

@@ -1,4 +1,4 @@
-"""The piecewise-linear function through a curve's knots, for values whose slots are known.
+"""The piecewise-linear function through the knots, for values whose slots are known.
 
 _native/interpolate.hpp is its twin. Every step is monotone, and none can overflow.
 """
@@ -12,7 +12,9 @@ from .._arrays.dtypes import describe
 from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostDType
 from .._jobs.job import Interpolate, Job
+from .._prepare.binning import Binning
 from .._prepare.knots import make_segments
+from .compare import per_feature
 
 
 class Position(NamedTuple):
@@ -25,51 +27,73 @@ class Position(NamedTuple):
     is_on_edge: Array
 
 
-def interpolator(job: Job, value_starts: Array | None) -> Callable[[Array, Array], Array]:
+def interpolator(
+    job: Job[Interpolate], value_starts: Array | None
+) -> Callable[[Array, Array], Array]:
     """From a part of x, and its left-closed slots with -1 for a missing value, to the results."""
-    (binning,), (spec,), placement, xp = job.binnings, job.specs, job.placement, job.placement.xp
+    (binning,), (spec,), placement, xp = (
+        job.binnings,
+        job.data.specs,
+        job.placement,
+        job.placement.xp,
+    )
     real = working_dtype(spec, job.sink.values.spec)
-    own_real = placement.dtype(real.name)
+    library_real = placement.dtype(real.name)
     is_float = spec.dtype.kind == "f"
     stored = spec.dtype.compared if spec.dtype.kind in "mM" else _subtracted(spec, real)
 
-    def place() -> tuple[Any, ...]:
-        whole = make_segments(binning.edges, stored, real)
-        signed = whole.start.dtype if is_float else f"i{whole.start.itemsize}"
-        # The usual tables need no gaps and no scale, which saves a gather for each.
-        segments = whole._replace(start=whole.start.view(signed), end=whole.end.view(signed))
-        plain = {"starts_on_edge": True, "start_gap": 0, "end_gap": 0, "scale": 1}
-        tables = {
-            name: None if name in plain and np.all(table == plain[name]) else placement.put(table)
-            for name, table in segments._asdict().items()
-        }
-        shape = (-1,) if binning.per_feature else ()
-        numbers = binning.starts(1)[:-1], binning.n_edges()
-        return tables, *(placement.put(each.astype(np.intp).reshape(shape)) for each in numbers)
-
-    tables, slot_starts, n_edges = binning.placed(placement, ("segments", stored, real), place)
+    tables, slot_starts, n_edges = binning.cached_at(placement, _place, placement, stored, real)
+    has_gradient = job.has_gradient()
 
     def between(x: Array, slots: Array) -> Array:
         rows = xp.maximum(slots, xp.zeros_like(n_edges)) + slot_starts
-        own = {k: None if t is None else placement.library.take(t, rows) for k, t in tables.items()}
+        segment = {
+            k: None if t is None else placement.library.take(t, rows) for k, t in tables.items()
+        }
         plain: Any = placement.library.detach(x)
         if spec.dtype.kind in "mM":
             plain = plain.astype(stored, copy=False).view(np.int64)
         plain = xp.astype(plain, tables["start"].dtype, copy=False)
-        position = position_in(plain, own["start"], own["end"], own["scale"], own_real, placement)
+        position = position_in(
+            plain, segment["start"], segment["end"], segment["scale"], library_real, placement
+        )
         after, before, _, _, is_on_edge = position
-        if own["start_gap"] is not None:
-            after = after + own["start_gap"]
-        if own["end_gap"] is not None:
-            before = before + own["end_gap"]
-        if own["starts_on_edge"] is not None:
-            is_on_edge = is_on_edge & own["starts_on_edge"]
-        position = Position(after, before, own["width"], own["scale"], is_on_edge)  # type: ignore[arg-type]
+        if segment["start_gap"] is not None:
+            after = after + segment["start_gap"]
+        if segment["end_gap"] is not None:
+            before = before + segment["end_gap"]
+        if segment["starts_on_edge"] is not None:
+            is_on_edge = is_on_edge & segment["starts_on_edge"]
+        position = Position(after, before, segment["width"], segment["scale"], is_on_edge)  # type: ignore[arg-type]
         return interp_at(
-            x if is_float else None, position, slots, n_edges, job.sink, value_starts, placement
+            x if is_float else None,
+            position,
+            slots,
+            n_edges,
+            job.sink,
+            value_starts,
+            placement,
+            has_gradient,
         )
 
     return between
+
+
+def _place(
+    binning: Binning, placement: Placement, stored: HostDType, real: HostDType
+) -> tuple[dict[str, Any], Array, Array]:
+    """The tables of the segments, where each feature's slots start, and its number of edges."""
+    whole = make_segments(binning.edges, stored, real)
+    signed = whole.start.dtype if stored.kind == "f" else f"i{whole.start.itemsize}"
+    segments = whole._replace(start=whole.start.view(signed), end=whole.end.view(signed))
+    # The usual tables need no gaps and no scale, which saves a gather for each.
+    usual = {"starts_on_edge": True, "start_gap": 0, "end_gap": 0, "scale": 1}
+    tables = {
+        name: None if name in usual and np.all(table == usual[name]) else placement.put(table)
+        for name, table in segments._asdict().items()
+    }
+    slot_starts = per_feature(binning, placement, binning.starts(1)[:-1])
+    return tables, slot_starts, per_feature(binning, placement, binning.n_edges())
 
 
 def working_dtype(x: ArraySpec, values: ArraySpec) -> HostDType:
@@ -111,6 +135,7 @@ def interp_at(
     sink: Interpolate,
     value_starts: Array | None,
     placement: Placement,
+    has_gradient: bool,
 ) -> Array:
     """`x` is given only so that a gradient can flow to it."""
     xp, library = placement.xp, placement.library
@@ -132,7 +157,7 @@ def interp_at(
     y = xp.where(is_on_edge | (v0 == v1), v0, y)
     is_inside = (slots > 0) & (slots < n_edges)
     y = xp.where(is_inside, y, v0)
-    if sink.need[3]:
+    if has_gradient:
         y = y + _zero_with_gradient(x, position, is_inside, live, half_rise, placement)
     outside = (slots == 0, sink.left), ((slots == n_edges) & ~is_on_edge, sink.right)
     for is_there, constant in (*outside, (slots < 0, sink.fill)):

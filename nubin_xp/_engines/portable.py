@@ -20,7 +20,7 @@ MOST_COMPARED_IN_TURN = 24
 
 
 class _Placed(NamedTuple):
-    """A `Table` at a site. The numbers have one entry for each feature."""
+    """A `Table` on a device. The numbers have one entry for each feature."""
 
     thresholds: Array
     each_threshold: list[Array] | None  # If they are few enough to be compared in turn.
@@ -37,7 +37,7 @@ class _Placed(NamedTuple):
 
 def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
     placement, compared = spec.placement, spec.dtype.compared
-    placed = binning.placed(placement, ("portable", compared), lambda: _place(binning, spec))
+    placed = binning.cached_at(placement, _place, spec)
     library, xp, position = placement.library, placement.xp, placed.starts.dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:

@@ -33,8 +33,7 @@ class _Boundaries(NamedTuple):
 
 def searches_all_features(signature: Signature) -> bool:
     """Whether one search covers a column."""
-    has_features = any(form.per_feature for form in signature.forms)
-    return signature.placement.library.search_rows is not None or not has_features
+    return signature.placement.library.search_rows is not None or not signature.per_feature
 
 
 def _finder(
@@ -45,27 +44,27 @@ def _finder(
     dtype: LibraryDType = None,
 ) -> Locate:
     placement, xp, library = spec.placement, spec.placement.xp, spec.placement.library
-    found = binning.placed(placement, ("search", spec.dtype), lambda: _place(binning, spec))
+    placed = binning.cached_at(placement, _place, spec)
     dtype = placement.index_dtype if dtype is None else dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:
-        wide = x if found.dtype is None else widened(x, spec, found.dtype)
-        own = comparable(wide, spec)
+        wide = x if placed.dtype is None else widened(x, spec, placed.dtype)
+        values = comparable(wide, spec)
         if 0 in x.shape:
             return xp.zeros_like(x, dtype=dtype)
-        if found.rows is not None and library.search_rows:
-            slots = library.search_rows(found.rows, own, found.side, dtype)
-            slots = slots if found.lengths is None else xp.minimum(slots, found.lengths)
+        if placed.rows is not None and library.search_rows:
+            slots = library.search_rows(placed.rows, values, placed.side, dtype)
+            slots = slots if placed.lengths is None else xp.minimum(slots, placed.lengths)
         elif binning.per_feature:
             columns = [
-                _search(f, own[..., i], found.side, dtype, spec)
-                for i, f in enumerate(found.features)
+                _search(f, values[..., i], placed.side, dtype, spec)
+                for i, f in enumerate(placed.features)
             ]
             slots = xp.stack(columns, axis=-1)
         else:
-            slots = _search(found.features[0], own, found.side, dtype, spec)
+            slots = _search(placed.features[0], values, placed.side, dtype, spec)
         return fixed_up(
-            slots, wide, mask, spec, found.fixes, missing, nan_is_last=found.nan_is_last
+            slots, wide, mask, spec, placed.fixes, missing, nan_is_last=placed.nan_is_last
         )
 
     return locate
@@ -80,16 +79,12 @@ def _search(boundaries: Array, x: Array, side: Side, dtype: LibraryDType, spec: 
 def _fused(signature: Signature, composed: Route) -> Route:
     """On a device, the search writes int32 itself, where a cast would be a second pass."""
     placement = signature.placement
-    if (
-        signature.need.operation is not Index
-        or len(signature.specs) > 1
-        or placement.place == "cpu"
-    ):
+    if signature.operation is not Index or len(signature.specs) > 1 or placement.place == "cpu":
         return composed
-    if signature.need.dtype != placement.dtype("int32") or placement.library.distribute:
+    if signature.result_dtype != placement.dtype("int32") or placement.library.distribute:
         return composed
 
-    def index(job: Job) -> Array:
+    def index(job: Job[Index]) -> Array:
         (column,), sink = job.columns, job.sink
         if job.out is not None or sink.starts is not None or not job.shape:
             return composed(job)
@@ -126,14 +121,14 @@ def _to_bfloat16(boundaries: HostArray, side: Side) -> HostArray:
 
 
 def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
-    placement, own, library = spec.placement, spec.dtype, spec.placement.library
-    is_as_stored = own.kind in "iuf" and not (
-        own.swapped or library.lacks_operators(spec.library_dtype)
+    placement, stored, library = spec.placement, spec.dtype, spec.placement.library
+    is_as_stored = stored.kind in "iuf" and not (
+        stored.swapped or library.lacks_operators(spec.library_dtype)
     )
-    dtype = own.host if is_as_stored else own.compared
+    dtype = stored.host if is_as_stored else stored.compared
     thresholds = binning.thresholds(dtype)
     features, side = boundaries_of(thresholds, binning.closed == "left")
-    if own.name == "bfloat16":
+    if stored.name == "bfloat16":
         features = [_to_bfloat16(each, side) for each in features]
 
     def put(boundaries: HostArray) -> Any:

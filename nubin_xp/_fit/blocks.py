@@ -30,11 +30,11 @@ class Sample:
     """
 
     def __init__(self, values: Column, weights: Column | None) -> None:
-        self.is_lazy = values.spec.placement.place == "lazy"
-        if not (self.is_lazy or values.spec.placement.is_host):
+        self.is_lazy = values.placement.is_lazy
+        if not (self.is_lazy or values.placement.is_host):
             values, weights = on_host(values, "sample"), weights and on_host(weights, "weights")
-        self.values, self.weights, self.dtype = values, weights, values.spec.dtype.host
-        shape = values.values.shape
+        self.values, self.weights, self.dtype = values, weights, values.dtype.host
+        shape = values.shape
         self.n_features = shape[-1] if len(shape) > 1 else 1
         self.n_rows = math.prod(shape[:-1] or shape)  # NaN if Dask does not know yet.
 
@@ -70,7 +70,7 @@ def _fold(
 
 def _blocks(values: Column, weights: Column | None) -> Iterator[Block]:
     most = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE
-    shape = values.values.shape
+    shape = values.shape
     if len(shape) == 1:
         for start, stop in row_ranges([values, *([weights] if weights else [])], most):
             rows = values.cut(start, stop).viewed(lambda xp, array: array[:, None])
@@ -93,10 +93,10 @@ def _cut(where: tuple[slice, ...], xp: Any, array: HostArray) -> HostArray:
 
 
 def _block(values: Column, weights: Column | None) -> Block:
-    array, shape = np.asarray(values.values), values.values.shape
+    array, shape = np.asarray(values.values), values.shape
     order: Any = "F" if array.flags.f_contiguous else "C"
     flat = math.prod(shape[:-1]), shape[-1]
-    array = array.reshape(flat, order=order).astype(values.spec.dtype.host, copy=False)
+    array = array.reshape(flat, order=order).astype(values.dtype.host, copy=False)
     mask = None if values.mask is None else values.mask.reshape(flat, order=order)
     if weights is None:
         return Block(array, mask, None)

@@ -14,8 +14,9 @@ import numpy as np
 from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range, is_wide_integer
 from .._arrays.placement import HOST, to_host
 from .._arrays.typing import HostArray, HostDType
+from .._inputs.alignment import in_unit_of
 from .._inputs.column import Column, row_ranges
-from .._inputs.metadata import check_meaning, in_unit_of, meaning_of
+from .._inputs.metadata import check_comparable
 from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import stacked
 from .._prepare.edges import MAX_EDGES
@@ -31,7 +32,7 @@ def even_edges(
     dtype: HostDType | None = None,
 ) -> HostArray:
     """For the values of all the columns. With a `dtype`, the rules are those of `histogramdd`."""
-    own = columns[0].spec.dtype.host if len(columns) == 1 else _common_dtype(columns)
+    own = columns[0].dtype.host if len(columns) == 1 else _common_dtype(columns)
     if own.kind == "b" and dtype is None:
         warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning)
     n_bins = bins if isinstance(bins, str) else _checked_count(bins, "bins")
@@ -53,19 +54,6 @@ def even_edges(
     return _number_edges(lo, hi, n_bins, own, span is None, is_strict=dtype is None)
 
 
-def usual_even_edges(x: HostArray, n_bins: int, span: Any) -> HostArray | None:
-    """Those of `even_edges`, in fewer steps; or None unless they are plain float64 ones."""
-    if x.dtype.char not in "dlqiLQI" or not 0 < n_bins < MAX_EDGES:
-        return None
-    if span is None:
-        # These take a third of the time of `min` and `max`, and also stop at NaN.
-        ends = (x.item(x.argmin()), x.item(x.argmax())) if x.size else None
-    else:
-        is_pair = type(span) is tuple and len(span) == 2
-        ends = span if is_pair and all(type(each) in (int, float) for each in span) else None
-    return None if ends is None else _in_wide_steps(float(ends[0]), float(ends[1]), n_bins)
-
-
 def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
     """The usual case needs no check: its steps are far wider than any rounding."""
     size, step = max(-start, end), (end - start) / n_bins
@@ -79,7 +67,7 @@ def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
 
 
 def _common_dtype(columns: Sequence[Column]) -> HostDType:
-    return np.result_type(*(each.spec.dtype.host for each in columns))
+    return np.result_type(*(each.dtype.host for each in columns))
 
 
 def _checked_count(bins: Any, argument: str) -> int:
@@ -98,8 +86,8 @@ def _checked_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
     if not (type(lo) in (int, float) and type(hi) in (int, float)):
         lo, hi = (_range_end(each, x) for each in (lo, hi))
-    if (x.spec.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
-        raise TypeError(f"range cannot be compared with values of {x.spec.dtype.name}")
+    if (x.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
+        raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
     if lo > hi:
         raise ValueError("max must be larger than min in range parameter.")
     if not (_is_finite(lo) and _is_finite(hi)):
@@ -111,8 +99,8 @@ def _range_end(end: Any, x: Column) -> Any:
     if type(end) in (int, float):
         return end
     column = on_host(in_unit_of(read_array(end, "range"), x), "range")
-    check_ordered(column.spec.dtype, "range")
-    check_meaning(meaning_of(column), x, "a")
+    check_ordered(column.dtype, "range")
+    check_comparable(column.metadata, x.metadata, x.dtype.kind == "M", "a")
     return column.values[()]
 
 
@@ -123,7 +111,7 @@ def _is_finite(number: Any) -> bool:
 def _present(columns: Sequence[Column]) -> Iterator[HostArray]:
     """The values that are not masked, null or NaT, a piece at a time."""
     for column in columns:
-        is_chunked = column.spec.placement.place == "chunked"
+        is_chunked = column.placement.is_chunked
         for piece in (
             [column.cut(*rows) for rows in row_ranges([column])] if is_chunked else [column]
         ):
@@ -135,12 +123,7 @@ def _present(columns: Sequence[Column]) -> Iterator[HostArray]:
 
 def _outer_edges(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
     first: Any = columns[0]
-    if (
-        len(columns) == 1
-        and first.spec.placement is HOST
-        and first.mask is None
-        and dtype.kind in "iuf"
-    ):
+    if len(columns) == 1 and first.placement is HOST and first.mask is None and dtype.kind in "iuf":
         pairs = (
             [(np.minimum.reduce(first.values, None), np.maximum.reduce(first.values, None))]
             if first.values.size
@@ -160,10 +143,10 @@ def _outer_edges(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]
 
 
 def _extremes(column: Column) -> list[tuple[Any, Any]]:
-    placement = column.spec.placement
-    if 0 in column.values.shape:
+    placement = column.placement
+    if 0 in column.shape:
         return []
-    if placement.place in ("cpu", "chunked"):
+    if placement.is_on_cpu:
         return [(each.min(), each.max()) for each in _present([column]) if each.size]
     if placement.place in ("traced", "lazy"):
         raise TypeError("a is lazy or traced, so a number of bins needs a range")
@@ -186,7 +169,7 @@ def _estimators() -> dict[str, Any] | None:
 
 def _check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
     np.histogram_bin_edges([], name, weights=[] if is_weighted else None)  # For NumPy's errors.
-    if any(each.spec.placement.place not in ("cpu", "chunked") for each in columns):
+    if any(each.placement.place not in ("cpu", "chunked") for each in columns):
         raise TypeError(f"bins={name!r} needs all values in host memory; pass a number or edges")
 
 

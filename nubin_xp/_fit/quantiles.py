@@ -11,10 +11,9 @@ from .._arrays.dtypes import as_integer, check_ordered
 from .._arrays.typing import HostArray
 from .._calls.columns import feature_names, in_one_shape, read_operand
 from .._inputs.column import Column, Frame
-from .._inputs.metadata import meaning_of
-from .._inputs.readers import read, read_array
-from .._jobs.job import Job
-from .._prepare.binning import NO_EDGES, Binning, kept_binning
+from .._inputs.readers import read, read_column
+from .._jobs.data import Data
+from .._prepare.binning import Binning
 from .._prepare.edges import MAX_EDGES, Closed
 from . import ties
 from .blocks import Sample
@@ -38,8 +37,7 @@ def _checked_rule(rule: Any) -> Any:
 
 def fit_bins(sample: Any, n_bins: Any, closed: Closed, weights: Any, rule: Any) -> Binning:
     n_bins, rule = checked_n_bins(n_bins), _checked_rule(rule)
-    data = read(sample, "sample")
-    column = data if isinstance(data, Column) else read_array(sample, "sample")
+    column = read_column(sample, "sample")
 
     def query(feature: Feature) -> Query[HostArray]:
         if feature.total == 0:
@@ -47,30 +45,31 @@ def fit_bins(sample: Any, n_bins: Any, closed: Closed, weights: Any, rule: Any) 
         return (yield from rule(n_bins, closed, feature))
 
     (edges,) = Selector(_one_feature(column, weights), n_bins).run([query])
-    return kept_binning([_kept(edges)], [meaning_of(column)], closed)
+    return Binning([_kept(edges)], closed, metadata=[column.metadata.stored()])
 
 
 def fit_features(
     sample: Any, n_bins: Any, closed: Closed, weights: Any, rule: Any, axis: int
 ) -> Binning:
     rule, data = _checked_rule(rule), read(sample, "sample")
+    weights = None if weights is None else read_column(weights, "weights")
     if isinstance(data, Frame):
         columns = list(data.readable())
         if columns and weights is not None:
             columns, _ = in_one_shape(columns, broadcast=False)
         samples = [_one_feature(each, weights) for each in columns]
         names = feature_names(data.names)
-        meanings = list(map(meaning_of, columns))
+        metadata = [column.metadata.stored() for column in columns]
     else:
         samples, names = _feature_batches(data, weights, axis), None
-        meanings = [meaning_of(data)] * sum(each.n_features for each in samples)
-    counts = _counts_for(n_bins, len(meanings))
+        metadata = [data.metadata.stored()] * sum(each.n_features for each in samples)
+    counts = _counts_for(n_bins, len(metadata))
     edges: list[HostArray] = []
     for each in samples:
         own = counts[len(edges) : len(edges) + each.n_features]
         edges += Selector(each, max(own)).run([functools.partial(rule, n, closed) for n in own])
-    return kept_binning(
-        list(map(_kept, edges)), meanings, closed, per_feature=True, names=names, axis=axis
+    return Binning(
+        list(map(_kept, edges)), closed, metadata=metadata, per_feature=True, names=names, axis=axis
     )
 
 
@@ -86,13 +85,13 @@ def _counts_for(n_bins: Any, n_features: int) -> list[int]:
 def _weights_for(rows: Column, weights: Any) -> Column | None:
     if weights is None:
         return None
-    return read_operand(Job((NO_EDGES,), (rows,), tuple(rows.values.shape)), weights, "weights")
+    return read_operand(Data([rows]), weights, "weights")
 
 
 def _one_feature(column: Column, weights: Any) -> Sample:
-    check_ordered(column.spec.dtype, "sample")
+    check_ordered(column.dtype, "sample")
     own = _weights_for(column, weights)
-    if column.spec.placement.place == "chunked":
+    if column.placement.is_chunked:
         return Sample(column, own)
     if column.values.ndim == 0:
         column = column.viewed(lambda xp, array: array[None])
@@ -101,8 +100,8 @@ def _one_feature(column: Column, weights: Any) -> Sample:
 
 
 def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
-    check_ordered(column.spec.dtype, "sample")
-    shape = tuple(column.values.shape)
+    check_ordered(column.dtype, "sample")
+    shape = tuple(column.shape)
     if len(shape) < 2:
         raise ValueError(f"sample must have rows and features, but has shape {shape}")
     axis = normalize_axis_index(axis, len(shape), "axis")
@@ -110,7 +109,7 @@ def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
     if shape[axis] == 0:
         return []
     rows = column.viewed(lambda xp, array: array[..., 0])
-    if dims := column.metadata and column.metadata.dims:
+    if dims := column.metadata.dims:
         rows = rows.described(dims=(*dims[:axis], *dims[axis + 1 :]))
     own = _weights_for(rows, weights)
     parts = [

@@ -17,10 +17,10 @@ from .._arrays.typing import HostArray
 from .._calls.routes import execute
 from .._config import Settings, settings
 from .._inputs.column import host_column
-from .._inputs.metadata import BARE
+from .._jobs.data import Data
 from .._jobs.job import Job, Lookup, Reduce, Sink
 from .._jobs.reductions import count_for
-from .._prepare.binning import Binning, kept_binning
+from .._prepare.binning import Binning
 from .._prepare.rounding import next_above
 from .blocks import Block, Sample
 from .weights import Bits, as_integers, bits_of, limbs, merged_bits
@@ -214,7 +214,7 @@ class Selector:
         return edges[np.append(True, edges[1:] != edges[:-1])[: edges.size]]
 
     def _binning(self, edges: list[HostArray]) -> Binning:
-        return kept_binning(edges, [BARE] * len(edges), "left", per_feature=True)
+        return Binning(edges, per_feature=True)
 
     def _count(self, edges: list[HostArray]) -> list[Cells]:
         visit = functools.partial(_tally, self._binning(edges), self.settings, self.bits)
@@ -273,9 +273,7 @@ def _merge_draws(first: Any, second: Any) -> tuple[list[Pieces], Bits | None]:
 
 
 def _run(binning: Binning, own: Settings, block: Block, sink: Sink, out: Any = None) -> Any:
-    job = Job((binning,), (host_column(block.values, block.mask),), block.values.shape)
-    job.sink, job.settings, job.out = sink, own, out
-    return execute(job)
+    return execute(Job((binning,), Data([host_column(block.values, block.mask)]), sink, out, own))
 
 
 def _tally(

@@ -1,1 +1,1 @@
-"""The one door for all input: what users hold becomes columns, or is refused. See `readers.py`."""
+"""From what users hold to columns. `readers.py` picks the reader for each type."""

@@ -16,7 +16,6 @@ from .column import (
     Chunk,
     Column,
     Frame,
-    Metadata,
     Piece,
     chunked_column,
     decoded,
@@ -24,6 +23,7 @@ from .column import (
     read_columns,
     unreadable,
 )
+from .metadata import PLAIN, Metadata
 from .sequences import zone_name
 
 _NUMBERS = dict(zip("cCsSiIlLefg", "i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 f8".split(), strict=True))
@@ -179,7 +179,7 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
     if dtype is None:
         found = (reason for starts, reason in _REFUSED.items() if code.startswith(starts))
         raise unreadable(argument, *next(found, (f"of Arrow type {code!r}", "cast it to numbers")))
-    metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else None
+    metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else PLAIN
     pieces = [Chunk(rows.length, _decoder(rows, code, dtype)) for rows in chunks]
     is_in_place = len(chunks) == 1 and chunks[0].array.null_count == 0 and code not in ("b", "tdD")
     if is_in_place and chunks[0].length:
@@ -229,7 +229,7 @@ def _read_fixed_lists(schema: Any, chunks: Sequence[_Rows], width: int, argument
         return _Rows(array, rows.owner, array.offset + rows.offset * width, rows.length * width)
 
     flat = _read_one(schema.children[0].contents, list(map(items, chunks)), argument)
-    shape = sum(rows.length for rows in chunks), width, *flat.values.shape[1:]
+    shape = sum(rows.length for rows in chunks), width, *flat.shape[1:]
     column, start = flat.viewed(lambda xp, array: array.reshape(shape)), 0
     for rows in chunks:
         if rows.length and (nulls := rows.nulls(0, rows.length)) is not None:

@@ -1,14 +1,18 @@
-"""Values in their own dtype, with what is missing, and with what they mean."""
+"""Columns and frames: values in their own dtype, with a mask and metadata."""
 
 import bisect
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._arrays.placement import CHUNKED, HOST, ArraySpec, placement_of
 from .._arrays.typing import Array, HostArray, HostDType
+from .metadata import PLAIN, Metadata
+
+if TYPE_CHECKING:
+    from .units import Unit
 
 Piece: TypeAlias = tuple[HostArray, HostArray | None]  # Values, and which of them are missing.
 PIECE_LENGTH = 2**19  # The most rows that are decoded at a time.
@@ -16,51 +20,46 @@ SHORT = 2**15  # A column up to this length is simply copied, if it is not in on
 
 
 class UnreadableError(TypeError):
-    """An object means more than its numbers. A drop-in hands it to its namesake."""
+    """Input that cannot be binned. A drop-in hands it to the NumPy function."""
 
 
 def unreadable(argument: str, what: str, advice: str) -> UnreadableError:
     return UnreadableError(f"{argument} is {what}, which cannot be binned; {advice}")
 
 
-class Metadata(NamedTuple):
-    """What a container says beyond its numbers."""
-
-    # What the result must be: a NumPy scalar, a masked array, or computed though x is lazy.
-    result: Literal["array", "scalar", "masked", "computed"] = "array"
-    unit: Any = None  # A `units.Unit`.
-    zone: str | None = None
-    dims: tuple[Hashable, ...] | None = None
-    indexes: Any = None  # The labels along those dimensions.
-
-
-SCALAR, MASKED = Metadata("scalar"), Metadata("masked")
-
-
 class Column:
     """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked."""
 
-    __slots__ = ("mask", "metadata", "spec", "values")
+    __slots__ = ("dtype", "mask", "metadata", "placement", "spec", "values")
 
     def __init__(
         self,
         values: Array,
         spec: ArraySpec,
         mask: HostArray | None = None,
-        metadata: Metadata | None = None,
+        metadata: Metadata = PLAIN,
     ) -> None:
-        self.values, self.spec, self.mask, self.metadata = values, spec, mask, metadata
+        self.values, self.mask, self.metadata = values, mask, metadata
+        self.spec, self.placement, self.dtype = spec, spec.placement, spec.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
 
     def described(self, **facts: Any) -> "Column":
-        return Column(
-            self.values, self.spec, self.mask, (self.metadata or Metadata())._replace(**facts)
-        )
+        return Column(self.values, self.spec, self.mask, self.metadata._replace(**facts))
+
+    def in_unit(self, unit: "Unit") -> "Column":
+        return self.described(unit=unit.name, converter=unit)
+
+    def carries_gradient(self) -> bool:
+        return self.placement.library.carries_gradient(self.values)
 
     def viewed(self, view: Callable[[Any, Any], Any]) -> "Column":
         """After ``view(xp, array)`` of both the values and the mask."""
         whole = self.whole()
         mask = None if whole.mask is None else view(HOST.xp, whole.mask)
-        return Column(view(whole.spec.placement.xp, whole.values), whole.spec, mask, self.metadata)
+        return Column(view(whole.placement.xp, whole.values), whole.spec, mask, self.metadata)
 
     def cut(self, start: int, stop: int) -> "Column":
         """Some rows. In a chunked column, they must lie between two of its borders."""
@@ -77,13 +76,15 @@ class Column:
 
 
 def host_column(
-    values: HostArray, mask: HostArray | None = None, metadata: Metadata | None = None
+    values: HostArray, mask: HostArray | None = None, metadata: Metadata = PLAIN
 ) -> Column:
     return Column(values, HOST.spec(values.dtype), mask, metadata)
 
 
-def array_column(values: Array, mask: HostArray | None = None) -> Column:
-    return Column(values, placement_of(values).spec(values.dtype), mask)
+def array_column(
+    values: Array, mask: HostArray | None = None, metadata: Metadata = PLAIN
+) -> Column:
+    return Column(values, placement_of(values).spec(values.dtype), mask, metadata)
 
 
 class Chunk(NamedTuple):
@@ -97,7 +98,7 @@ class Pieces:
     ndim = 1
 
     def __init__(self, chunks: Sequence[Chunk], dtype: HostDType) -> None:
-        self.chunks, self.dtype = [each for each in chunks if each.length], dtype
+        self.chunks, self.dtype = [chunk for chunk in chunks if chunk.length], dtype
         self.borders = [0]
         for chunk in self.chunks:
             self.borders.append(self.borders[-1] + chunk.length)
@@ -115,11 +116,11 @@ class Pieces:
         values = np.concatenate([np.empty(0, self.dtype), *(values for values, _ in pieces)])
         if all(mask is None for _, mask in pieces):
             return values, None
-        masks = [np.zeros(len(each), bool) if mask is None else mask for each, mask in pieces]
+        masks = [np.zeros(len(part), bool) if mask is None else mask for part, mask in pieces]
         return values, np.concatenate(masks)
 
 
-def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata | None) -> Column:
+def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata) -> Column:
     pieces: Any = Pieces(chunks, dtype)
     if pieces.shape[0] <= SHORT:
         values, mask = pieces.joined()
@@ -130,7 +131,7 @@ def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata
 def row_ranges(columns: Sequence[Column], most: int | None = None) -> Iterator[tuple[int, int]]:
     """Ranges that cover the rows, and cross no border of any of the columns."""
     most = min(most or PIECE_LENGTH, PIECE_LENGTH)
-    borders = {0, columns[0].values.shape[0]}
+    borders = {0, columns[0].shape[0]}
     for column in columns:
         if isinstance(column.values, Pieces):
             borders.update(column.values.borders)
@@ -160,9 +161,9 @@ class Frame(NamedTuple):
     is_mapping: bool = False
 
     def readable(self) -> tuple[Column, ...]:
-        for each in self.columns:
-            if isinstance(each, UnreadableError):
-                raise each
+        for column in self.columns:
+            if isinstance(column, UnreadableError):
+                raise column
         return self.columns  # type: ignore[return-value]
 
 
@@ -180,8 +181,8 @@ def read_columns(
             column = read(item, label)
             if type(column) is Frame:
                 raise unreadable(label, "a table of its own", "pass its columns")
-            if column.spec.dtype.kind not in "biufcmM":
-                raise unreadable(label, f"of dtype {column.spec.dtype.name}", "select the others")
+            if column.dtype.kind not in "biufcmM":
+                raise unreadable(label, f"of dtype {column.dtype.name}", "select the others")
         except UnreadableError as error:
             column = error.with_traceback(None)
         columns.append(column)

@@ -1,81 +1,46 @@
-"""The unit and zone that bins remember, and the rules for data that has its own."""
+"""What a container says beyond its numbers, and the rules for units and time zones."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from .column import Column
+if TYPE_CHECKING:
+    from .units import Unit
 
 
-class Meaning(NamedTuple):
+class Metadata(NamedTuple):
     unit: str | None = None
     zone: str | None = None
+    # Bins keep only the two above, so that they load without the libraries of the rest.
+    converter: "Unit | None" = None
+    # What the result must be: a NumPy scalar, a masked array, or computed though x is lazy.
+    result: Literal["array", "scalar", "masked", "computed"] = "array"
+    dims: tuple[Hashable, ...] | None = None
+    labels: Any = None  # An object whose `indexes` label those dimensions.
+
+    def stored(self) -> "Metadata":
+        return Metadata(self.unit, self.zone) if self.unit or self.zone else PLAIN
 
     def identity(self) -> Hashable:
         """Zoned times are instants, whatever the zone; but only UTC also meets naive ones."""
         return self.unit, self.zone and self.zone == "UTC"
 
 
-BARE = Meaning()
+PLAIN, SCALAR, MASKED = Metadata(), Metadata(result="scalar"), Metadata(result="masked")
 
 
-def meaning_of(column: Column) -> Meaning:
-    metadata = column.metadata
-    if metadata is None:
-        return BARE
-    return Meaning(None if metadata.unit is None else metadata.unit.name, metadata.zone)
-
-
-def check_meaning(edges: Meaning, x: Column, argument: str) -> None:
-    unit, zone = (x.metadata.unit, x.metadata.zone) if x.metadata else (None, None)
-    if unit is not None and edges.unit is not None and not unit.is_named(edges.unit):
+def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str) -> None:
+    if x.converter and edges.unit and not x.converter.is_named(edges.unit):
         raise TypeError(
-            f"{argument} is in {unit.name}, but the edges are in {edges.unit}; "
+            f"{argument} is in {x.unit}, but the edges are in {edges.unit}; "
             f"convert it with .to({edges.unit!r})"
         )
-    if x.spec.dtype.kind == "M" and (zone is None) != (edges.zone is None):
-        if zone not in (None, "UTC"):
+    if is_time and (x.zone is None) != (edges.zone is None):
+        if x.zone not in (None, "UTC"):
             raise TypeError(
-                f"{argument} has the time zone {zone}, but the edges have none; "
+                f"{argument} has the time zone {x.zone}, but the edges have none; "
                 "give the edges a zone"
             )
         if edges.zone not in (None, "UTC"):
             raise TypeError(
                 f"{argument} has no time zone, but the edges have {edges.zone}; give it a zone"
             )
-
-
-def in_unit_of(column: Column, other: Column) -> Column:
-    """Converted by its own library, as a namesake would, if both have units."""
-    own, wanted = column.metadata and column.metadata.unit, other.metadata and other.metadata.unit
-    if not own or not wanted or own.is_named(wanted.name):
-        return column
-    is_same_library = own.package == wanted.package
-    values = own.convert(column.values, wanted.own if is_same_library else wanted.name)
-    converted = Column(
-        values, column.spec.placement.spec(values.dtype), column.mask, column.metadata
-    )
-    return converted.described(unit=wanted)
-
-
-def aligned(
-    column: Column, dims: tuple[Hashable, ...], others: list[Column], argument: str
-) -> Column:
-    """With its named dimensions in the order of `dims`, and length 1 for the ones that it lacks."""
-    own = column.metadata and column.metadata.dims
-    if own is None:
-        return column
-    if unknown := [each for each in own if each not in dims]:
-        raise ValueError(f"{argument} has the dimension {unknown[0]!r}, which x lacks")
-    labels = _labels(column)
-    for other in others:
-        for name, index in _labels(other).items():
-            if name in own and name in labels and not index.equals(labels[name]):
-                raise ValueError(f"{argument} has other coordinates along {name!r}; align it first")
-    order = tuple(own.index(each) for each in dims if each in own)
-    spread = tuple(slice(None) if each in own else None for each in dims)
-    turned = column.viewed(lambda xp, array: xp.permute_dims(array, order)[*spread, ...])
-    return turned.described(dims=dims)
-
-
-def _labels(column: Column) -> Any:
-    return getattr(column.metadata and column.metadata.indexes, "indexes", {})

@@ -12,13 +12,13 @@ from .column import (
     Chunk,
     Column,
     Frame,
-    Metadata,
     chunked_column,
     decoded,
     host_column,
     read_columns,
     unreadable,
 )
+from .metadata import Metadata
 from .readers import read
 
 _NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray
@@ -72,7 +72,7 @@ def _read_objects(values: HostArray, argument: str) -> Column:
     types = set(map(type, items))
     if all(map(sequences.is_scalar_type, types)) and types:
         column = sequences.read_scalars(items, types, argument)
-        if column.spec.dtype.kind in "mM":
+        if column.dtype.kind in "mM":
             return column
     names = sorted(each.__name__ for each in types)
     what = "Decimal" if "Decimal" in names else f"of dtype object ({', '.join(names)})"

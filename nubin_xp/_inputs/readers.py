@@ -1,5 +1,7 @@
-"""Every argument that holds data comes through `read`: it is understood or refused, never stripped.
+"""Turns every argument that holds data into a column or a frame.
 
+Masks, units and time zones are respected; unsupported input raises `TypeError`. An argument must be
+read only once, since that empties a stream; `read` returns a column or a frame as it is.
 A reader is chosen once for each type. No library is imported: an object's own is loaded already.
 """
 
@@ -15,14 +17,13 @@ from .._arrays.library import Library
 from .._arrays.placement import HOST, library_of, placement_in, to_host
 from . import sequences
 from .column import (
-    MASKED,
-    SCALAR,
     Column,
     Frame,
     host_column,
     read_columns,
     unreadable,
 )
+from .metadata import MASKED, PLAIN, SCALAR
 
 Reader: TypeAlias = Callable[[Any, str], Column | Frame]
 # The module here that reads each package's containers.
@@ -56,36 +57,32 @@ def read(value: Any, argument: str) -> Column | Frame:
     return reader(value, argument)
 
 
-def unwrapped(value: Any, argument: str) -> Any:
-    """A NumPy array, if the value means no more than that; or else what `read` made of it."""
-    if type(value) is np.ndarray:
-        return value
-    column = read(value, argument)
-    if type(column) is not Column or column.spec.placement is not HOST or column.mask is not None:
-        return column
-    return column.values if column.metadata is None or column.metadata == SCALAR else column
-
-
 def read_array(value: Any, argument: str) -> Column:
     """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
     column = read(value, argument)
     if type(column) is Column:
-        return column if column.spec.placement.place != "chunked" else column.whole()
+        return column if not column.placement.is_chunked else column.whole()
     assert isinstance(column, Frame)
     if column.is_mapping:
         raise unreadable(argument, "a mapping", "pass an array")
     if not column.columns:
         return host_column(np.empty((column.n_rows, 0)))
-    rows = sequences.stacked([each.whole() for each in column.readable()], argument)
+    rows = sequences.stacked([part.whole() for part in column.readable()], argument)
     return rows.viewed(lambda xp, array: array.T)
+
+
+def read_column(value: Any, argument: str) -> Column:
+    """One array, or a column that stays in its chunks."""
+    data = read(value, argument)
+    return data if type(data) is Column else read_array(data, argument)
 
 
 def on_host(column: Column, argument: str) -> Column:
     """In one NumPy array, in the CPU's byte order."""
     column = column.whole()
-    if column.spec.placement is HOST and not column.spec.dtype.swapped:
+    if column.placement is HOST and not column.dtype.swapped:
         return column
-    if column.spec.placement.place == "lazy":
+    if column.placement.is_lazy:
         return computed(column, argument)
     return host_column(to_host(column.values), column.mask, column.metadata)
 
@@ -93,11 +90,7 @@ def on_host(column: Column, argument: str) -> Column:
 def computed(column: Column, argument: str) -> Column:
     """A lazy column's chunks may have masks or units of their own."""
     inner = on_host(read_array(column.values.compute(), argument), argument)  # type: ignore[attr-defined]
-    facts = {
-        name: fact
-        for name, fact in (column.metadata or SCALAR)._asdict().items()
-        if fact is not None
-    }
+    facts = {name: fact for name, fact in column.metadata._asdict().items() if fact is not None}
     return inner.described(**facts | {"result": "array"})
 
 
@@ -117,8 +110,8 @@ def _choose_reader(value: Any, argument: str) -> Reader:
         return read_masked if is_masked else _read_unknown
     if library := library_of(value):
         check_shows_nothing_more(value, argument)
-        is_own = type(value).__module__.startswith(library.name)
-        return functools.partial(_read_library_array if is_own else _read_checked, library)
+        is_plain = type(value).__module__.startswith(library.name)
+        return functools.partial(_read_library_array if is_plain else _read_checked, library)
     if isinstance(value, (np.generic, float)):
         return lambda value, argument: host_column(np.asarray(value), None, SCALAR)
     if sequences.is_scalar_type(type(value)):
@@ -186,17 +179,17 @@ def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Colum
     if mask is not np.ma.nomask and mask.dtype == bool:
         column.mask = np.asarray(mask)
     column.metadata = (
-        MASKED if column.metadata is None else column.metadata._replace(result="masked")
+        MASKED if column.metadata is PLAIN else column.metadata._replace(result="masked")
     )
     return column
 
 
 def check_shows_nothing_more(value: Any, argument: str, known: tuple[str, ...] = ()) -> None:
-    for meaning, names in _SIGNS.items():
+    for what_more, names in _SIGNS.items():
         for name in names:
             sign = None if name in known else getattr(value, name, None)
             if sign is not None and sign is not False:
-                what = f"a {type(value).__name__} with {meaning} (its attribute {name!r})"
+                what = f"a {type(value).__name__} with {what_more} (its attribute {name!r})"
                 raise unreadable(argument, what, "pass plain or masked NumPy arrays")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
 from .._arrays.typing import HostArray
-from .column import Column, Metadata, host_column, unreadable
+from .column import Column, host_column, unreadable
+from .metadata import PLAIN, Metadata
 
 ReadItem: TypeAlias = Callable[[Any, str], Column]
 _NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
@@ -38,7 +39,7 @@ def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> C
         return host_column(np.asarray(items))
     if types <= {list, tuple} and len(lengths := set(map(len, items))) == 1:
         flat = read_sequence([item for row in items for item in row], argument, read_item)
-        shape = len(items), lengths.pop(), *flat.values.shape[1:]
+        shape = len(items), lengths.pop(), *flat.shape[1:]
         return flat.viewed(lambda xp, array: array.reshape(shape))
     return stacked([read_item(item, argument) for item in items], argument)
 
@@ -121,7 +122,7 @@ def _read_times(items: Sequence[Any], argument: str) -> Column:
     if len({each.dtype.kind for each in times}) > 1:
         raise TypeError(f"{argument} mixes points in time with durations")
     zone = next((name for name in names if name != "UTC"), "UTC") if names else None
-    return host_column(_joined(times, argument), None, Metadata(zone=zone) if zone else None)
+    return host_column(_joined(times, argument), None, Metadata(zone=zone) if zone else PLAIN)
 
 
 def _as_numpy_time(item: Any) -> Any:
@@ -148,10 +149,10 @@ def zone_name(zone: Any) -> str:
 
 def stacked(rows: Sequence[Column], argument: str) -> Column:
     """Host columns of one shape, on a new first axis."""
-    if len({row.values.shape for row in rows}) > 1:
+    if len({row.shape for row in rows}) > 1:
         raise ValueError(f"{argument} cannot be read as an array: its rows differ in length")
-    metadatas = [row.metadata or Metadata() for row in rows]
-    units = [metadata.unit for metadata in metadatas if metadata.unit]
+    metadatas = [row.metadata for row in rows]
+    units = [metadata.converter for metadata in metadatas if metadata.converter]
     zones = {metadata.zone for metadata in metadatas}
     if any(not units[0].is_named(each.name) for each in units):
         raise unreadable(argument, "in more than one unit", "convert it to one")
@@ -159,16 +160,13 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
         raise TypeError(f"{argument} mixes times that have a zone with times that have none")
     mask = None
     if any(row.mask is not None for row in rows):
-        mask = np.stack(
-            [np.zeros(r.values.shape, bool) if r.mask is None else r.mask for r in rows]
-        )
+        mask = np.stack([np.zeros(r.shape, bool) if r.mask is None else r.mask for r in rows])
     is_masked = any(metadata.result == "masked" for metadata in metadatas)
     zone = max(zones, key=lambda each: (each is not None, each != "UTC"))
-    metadata = Metadata("masked" if is_masked else "array", units[0] if units else None, zone)
     arrays: list[Any] = [row.values for row in rows]
-    return host_column(
-        _joined(arrays, argument), mask, None if metadata == Metadata() else metadata
-    )
+    metadata = Metadata(zone=zone, result="masked" if is_masked else "array")
+    column = host_column(_joined(arrays, argument), mask, PLAIN if metadata == PLAIN else metadata)
+    return column.in_unit(units[0]) if units else column
 
 
 def _joined(arrays: list[HostArray], argument: str) -> HostArray:

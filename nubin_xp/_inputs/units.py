@@ -10,15 +10,13 @@ from .readers import read, read_array, read_masked
 
 
 class Unit:
-    """A library's unit. Bins store only its name, so that they load without the library."""
+    """A library's unit. ``attach(array, library_unit)`` makes a quantity."""
 
-    def __init__(self, own: Any, attach: Callable[[Any, Any], Any]) -> None:
-        self.own, self.attach = own, attach  # ``attach(array, unit)`` makes a quantity.
-        self.package = type(own).__module__.partition(".")[0]
-
-    @property
-    def name(self) -> str:
-        return (f"{self.own:~D}" if self.package == "pint" else str(self.own)) or "dimensionless"
+    def __init__(self, library_unit: Any, attach: Callable[[Any, Any], Any]) -> None:
+        self.library_unit, self.attach = library_unit, attach
+        self.package = type(library_unit).__module__.partition(".")[0]
+        name = f"{library_unit:~D}" if self.package == "pint" else str(library_unit)
+        self.name = name or "dimensionless"
 
     def is_named(self, name: str) -> bool:
         """Whether that is this unit, however it is spelt."""
@@ -30,7 +28,7 @@ class Unit:
             return False
 
     def convert(self, values: Any, unit: Any) -> Any:
-        return read_array(self.attach(values, self.own).to(unit), "a quantity").values
+        return read_array(self.attach(values, self.library_unit).to(unit), "a quantity").values
 
 
 def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
@@ -48,9 +46,7 @@ def _read_table(table: Any, argument: str) -> Frame:
 
 
 def _read_pint(quantity: Any, argument: str) -> Column:
-    return read_array(quantity.magnitude, argument).described(
-        unit=Unit(quantity.units, type(quantity))
-    )
+    return read_array(quantity.magnitude, argument).in_unit(Unit(quantity.units, type(quantity)))
 
 
 def _read_subclass(array: Any, argument: str) -> Column:
@@ -64,7 +60,7 @@ def _read_subclass(array: Any, argument: str) -> Column:
         column = host_column(array.view(np.ndarray))
     unit = getattr(array, "unit", None)
     unit = getattr(array, "units", None) if unit is None else unit
-    return column if unit is None else column.described(unit=Unit(unit, _times))
+    return column if unit is None else column.in_unit(Unit(unit, _times))
 
 
 def _times(values: Any, unit: Any) -> Any:

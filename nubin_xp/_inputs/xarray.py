@@ -16,8 +16,8 @@ def reader_for(value: Any) -> Callable[[Any, str], Column] | None:
 def _read(array: Any, argument: str) -> Column:
     is_zoned = getattr(array.dtype, "tz", None) is not None  # `data` would drop the zone.
     column = read_array(array.to_index() if is_zoned else array.data, argument)
-    place = column.spec.placement.place
+    place = column.placement.place
     if place != "lazy":
-        column = on_host(column, argument) if not column.spec.placement.is_host else column
+        column = on_host(column, argument) if not column.placement.is_host else column
     result = "computed" if place == "lazy" else "scalar" if array.ndim == 0 else "array"
-    return column.described(result=result, dims=array.dims, indexes=array)
+    return column.described(result=result, dims=array.dims, labels=array)

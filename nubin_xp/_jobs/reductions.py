@@ -54,7 +54,6 @@ class Count:
         return {"total": _viewed_as(totals, first["total"].dtype)}
 
 
-@functools.cache
 def count_for(weights: DType | None, placement: Placement) -> Count:
     """Weights add in the widest dtype of their kind, which is signed unless they fill it."""
     if weights is not None and weights.kind == "f":
@@ -182,7 +181,6 @@ class Statistics:
         return xp.where(is_undefined, xp.full_like(result, math.nan), result)
 
 
-statistics_for = functools.cache(Statistics)
 Reduction: TypeAlias = Count | Statistics
 
 

@@ -27,6 +27,8 @@ struct Stored {
   explicit Stored(int code) : type(Type(code >> 1)), swapped(code & 1) {
     require(0 <= code && code < 2 * kTypes, "unknown type");
   }
+
+  int code() const { return 2 * int(type) + swapped; }
 };
 
 class Buffer : public Py_buffer {

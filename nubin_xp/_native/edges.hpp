@@ -13,14 +13,22 @@ struct Ratio {
   int64_t multiplier = 1, divisor = 1;
 };
 
+constexpr int64_t kMaxEdges = 1 << 27;
+
 struct Edges {
   const char* data;
   ptrdiff_t stride;
   size_t size;  // Of those at `data`.
   Type type;
-  Ratio to_values;
-  bool closed_left, last_closed_left;  // Whether a value on an edge passes it.
-  int32_t n_passed;                    // Further edges, which every value passes.
+  bool closed_left;    // Whether a value on an edge passes it.
+  bool include_outer;  // The outermost bin is closed on both sides, so one edge differs.
+  int32_t n_edges;  // With those that are not at `data`, since all values pass them or none does.
+  int32_t n_passed = 0;
+  Ratio to_values{};
+  bool are_thresholds = false;  // Python has rounded them for x already.
+
+  // The position of the edge that is closed on the other side, or `size` if there is none.
+  size_t odd_one() const { return !include_outer || !size ? size : closed_left ? size - 1 : 0; }
 };
 
 // search.cpp: no table. It reads only the edges that a binary search meets, in any order of them.
@@ -29,6 +37,7 @@ void search(const Edges&, Type x_type, const void* x, size_t n, int32_t missing,
 size_t count_before_missing(const Edges&);  // NaN and NaT sort last.
 // 1 if the edges never fall, else -1 if they never rise, and otherwise or with any NaN, 0.
 int order_of(const Kernels&, const Edges&);
+bool are_below_2_to_53(const Edges&);  // In size, for sorted edges, and apart from infinities.
 
 struct FreeAligned {
   void operator()(void* memory) const { ::operator delete (memory, std::align_val_t{kNodeBytes}); }

@@ -11,14 +11,6 @@
 namespace nubin {
 namespace {
 
-constexpr int bit_length(uint64_t n) {
-  int length = 0;
-  for (int step = 32; step; step /= 2) {
-    if (n >> step) n >>= step, length += step;
-  }
-  return length + int(n);
-}
-
 template <class Real>
 class GridChoice {
  public:
@@ -44,8 +36,9 @@ class GridChoice {
     if (least_cost <= double(n_) / double(n_cells)) return best;
 
     const auto consider = [&](const Grid& grid) {
-      const double own = cost(grid) + 0.01 * grid.logarithmic;  // The uniform grid is cheaper.
-      if (own < least_cost) least_cost = own, best = grid;
+      const double grid_cost =
+          cost(grid) + 0.01 * grid.logarithmic;  // The uniform grid is cheaper.
+      if (grid_cost < least_cost) least_cost = grid_cost, best = grid;
     };
     const size_t zero = size_t(std::lower_bound(points_, points_ + n_, Real(0)) - points_);
     const size_t centres[] = {std::min(zero, n_ - 1), 0, n_ / 2, n_ - 1, densest_};

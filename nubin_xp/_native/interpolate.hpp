@@ -1,4 +1,4 @@
-// The piecewise-linear function through a curve's knots, for values whose slots are known.
+// The piecewise-linear function through the knots, for values whose slots are known.
 // It is the twin of _engines/interpolation.py, which gives the reasons for each step.
 #pragma once
 
@@ -32,7 +32,7 @@ void interpolate(const Knots& knots, const void* all_x, const int32_t* slots, si
   const Doubles zero{}, left = knots.left - zero, right = knots.right - zero;
   const Doubles fill = knots.fill - zero;
   for (size_t i = 0; i < n; i += sizeof(Doubles) / 8) {
-    NUBIN_PREFETCH(std::uintptr_t(results) + 8 * i + 4096);
+    NUBIN_PREFETCH(std::uintptr_t(results) + 8 * i + kPrefetchBytes);
     const Values x = read<Values>(static_cast<const char*>(all_x) + 8 * i);
     Values e0, e1;
     Doubles v0, v1;

@@ -12,7 +12,8 @@ using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, st
 constexpr size_t kBlock = 256;     // Values handled at a time, so that every buffer stays in L1.
 constexpr size_t kGroup = 32;      // Kernels take a multiple of this many values.
 constexpr size_t kNodeBytes = 64;  // A node of the search tree is one cache line.
-constexpr int kMaxLevels = 9;      // Of that tree, for 2^27 thresholds.
+constexpr size_t kPrefetchBytes = 4096;  // How far ahead of a stream memory is fetched.
+constexpr int kMaxLevels = 9;            // Of the search tree, for 2^27 thresholds.
 
 // How values are stored, in the order of STORED_TYPES in _arrays/dtypes.py.
 enum class Type { boolean, i8, u8, i16, u16, f16, bf16, i32, u32, f32, i64, u64, f64, time };

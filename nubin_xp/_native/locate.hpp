@@ -11,8 +11,6 @@
 namespace nubin {
 namespace {
 
-constexpr std::uintptr_t kPrefetchBytes = 4096;
-
 NUBIN_INLINE uint32_t count_bits(uint32_t bits) {
 #ifdef __GNUC__
   return uint32_t(__builtin_popcount(bits));

@@ -10,29 +10,36 @@
 
 namespace nubin {
 
+inline Edges edges_in(const Buffer& array, int type, bool closed_left, bool include_outer) {
+  const Stored stored(type);
+  require(array.ndim == 1 && array.itemsize == size_of(stored.type) && !stored.swapped,
+          "wrong layout of edges");
+  return {array.bytes(), array.strides[0], array.size(),         stored.type,
+          closed_left,   include_outer,    int32_t(array.size())};
+}
+
+// The type in which an interpolation can subtract edges from values without rounding either.
+enum class Subtraction { none, floats, integers };
+
 class Locator {
  public:
-  // Each feature is (edges, their type, multiplier, divisor, edges passed, edges in all); the last
-  // four may be left out. With no `n_values`, no table is built, and the edges must not change.
-  Locator(const Kernels& kernels, nb::handle all_features, int x_code, bool is_per_feature,
-          bool closed_left, bool last_closed_left, size_t cells, size_t n_values)
-      : x(x_code),
-        per_feature(is_per_feature),
-        owner_(nb::cast<nb::tuple>(all_features)),
-        features_(owner_.size()) {
-    require(per_feature || owner_.size() == 1, "wrong number of features");
-    require(cells <= size_t(1) << 28, "too many cells");
-    size_t i = 0, n_edges = 0;
-    for (const nb::handle each : owner_) {
-      Feature& feature = features_[i++];
-      read_edges(nb::cast<nb::tuple>(each), closed_left, last_closed_left, feature);
-      width = std::max(width, size_t(feature.n_edges) + 1), n_edges += feature.edges.size;
+  // The edges must outlive it. With no `n_values` it builds no table, and searches them instead.
+  Locator(const Kernels& kernels, const Edges* edges, size_t n_features, int x_type,
+          bool is_per_feature, size_t cells, size_t n_values)
+      : x(x_type), per_feature(is_per_feature), features_(n_features) {
+    size_t n_in_all = 0;
+    for (Feature& feature : features_) {
+      feature.edges = *edges++, feature.n_edges = feature.edges.n_edges;
+      const size_t n_numbers = count_before_missing(feature.edges);
+      feature.n_missing = int32_t(feature.edges.size - n_numbers), feature.edges.size = n_numbers;
+      feature.last_slot = feature.n_edges - (feature.edges.closed_left ? 0 : feature.n_missing);
+      width = std::max(width, size_t(feature.n_edges) + 1), n_in_all += n_numbers;
     }
     if (n_values == 0) return;
     std::optional<WithoutGil> released;
-    if (n_edges >= kWorthReleasingGil) released.emplace();
+    if (n_in_all >= kWorthReleasingGil) released.emplace();
     for (Feature& feature : features_) {
-      feature.owned = prepare(kernels, feature.edges, x.type, {cells, n_values, features_.size()});
+      feature.owned = prepare(kernels, feature.edges, x.type, {cells, n_values, n_features});
     }
   }
 
@@ -40,12 +47,13 @@ class Locator {
 
   struct Feature {
     Edges edges;
-    int32_t n_edges;
+    int32_t n_edges, n_missing;  // NaN edges, at the end, are not among `edges`.
     int32_t last_slot;  // Where NaN goes by default: before any NaN edges, unless it passes them.
     OwnedTable owned;
     mutable std::atomic<void*> records{nullptr};  // Made by the first call that they would repay.
+    mutable std::atomic<void*> wide_edges{nullptr};  // Made by the first interpolation.
 
-    ~Feature() { FreeAligned()(records); }
+    ~Feature() { FreeAligned()(records), FreeAligned()(wide_edges); }
   };
 
   const Feature& operator[](size_t i) const { return features_[i]; }
@@ -57,11 +65,10 @@ class Locator {
     void* known = feature.records.load();
     if (known || owned.is_mostly_crowded || owned.n_cells > std::min(n_values / 4, kMostRecords))
       return known;
-    Memory made = make_records(owned, x.type);
-    return feature.records.compare_exchange_strong(known, made.get()) ? made.release() : known;
+    return publish(feature.records, make_records(owned, x.type));
   }
 
-  // Returns whether records would have been quicker.
+  // Finds the slots of a run. Returns whether records would have been quicker.
   bool locate(const Kernels& kernels, const Feature& feature, const void* records,
               const char* values, ptrdiff_t stride, size_t n, int32_t missing,
               int32_t* slots) const {
@@ -82,38 +89,53 @@ class Locator {
                                        slots);
   }
 
-  static Edges edges_of(const Buffer& array, int code) {
-    const Stored stored(code);
-    require(array.ndim == 1 && array.itemsize == size_of(stored.type) && !stored.swapped,
-            "wrong layout of edges");
-    return {array.bytes(), array.strides[0], array.size(), stored.type, {}, true, true, 0};
+  Subtraction subtraction() const {
+    bool has_floats = is_float(x.type), has_signed = false;
+    bool has_wide_integers = size_of(x.type) == 8 && !has_floats;
+    for (const Feature& feature : features_) {
+      const Edges& edges = feature.edges;
+      if (edges.are_thresholds || edges.to_values.multiplier != edges.to_values.divisor)
+        return Subtraction::none;
+      has_floats |= is_float(edges.type), has_signed |= is_signed_integer(edges.type);
+      has_wide_integers |= size_of(edges.type) == 8 && !is_float(edges.type);
+    }
+    // The distance between a uint64 and a negative edge may need 65 bits.
+    if (!has_floats && !(has_signed && x.type == Type::u64)) return Subtraction::integers;
+    for (const Feature& feature : features_) {
+      if (has_wide_integers && !are_below_2_to_53(feature.edges)) return Subtraction::none;
+    }
+    return Subtraction::floats;
+  }
+
+  // All of a feature's edges, as doubles or as 64-bit integers.
+  const void* wide_edges(const Kernels& kernels, const Feature& feature, Subtraction in) const {
+    const Edges& edges = feature.edges;
+    const bool as_floats = in == Subtraction::floats;
+    if (edges.stride == 8 && size_of(edges.type) == 8 && is_float(edges.type) == as_floats)
+      return edges.data;
+    if (const void* const known = feature.wide_edges.load()) return known;
+    const size_t n = size_t(feature.n_edges);
+    Memory copy(::operator new (8 * n, std::align_val_t{kNodeBytes}));
+    const Load load = (as_floats ? kernels.load_double : kernels.load_wide)[int(edges.type)];
+    const ExactFloats exact;
+    load(edges.data, edges.stride, n, false, copy.get());
+    return publish(feature.wide_edges, std::move(copy));
   }
 
   const Stored x;
   const bool per_feature;
   size_t width = 1;  // The most slots of any feature.
+  nb::object owner;  // Of the edges, if Python holds this.
 
  private:
   static constexpr size_t kMostRecords = 1 << 18;
 
-  static void read_edges(const nb::tuple& fields, bool closed_left, bool last_closed_left,
-                         Feature& feature) {
-    const auto number = [&](size_t i, int64_t otherwise) {
-      return i < fields.size() ? nb::cast<int64_t>(fields[i]) : otherwise;
-    };
-    require(fields.size() >= 2, "edges need a type");
-    Edges& edges = feature.edges = edges_of(Buffer(fields[0]), int(number(1, 0)));
-    edges.closed_left = closed_left, edges.last_closed_left = last_closed_left;
-    edges.to_values = {number(2, 1), number(3, 1)};
-    const int64_t size = int64_t(edges.size), n_passed = number(4, 0), n_edges = number(5, size);
-    require(edges.to_values.multiplier > 0 && edges.to_values.divisor > 0, "wrong ratio of units");
-    require(0 <= n_passed && n_passed + size <= n_edges && n_edges <= 1 << 27, "too many edges");
-    edges.n_passed = int32_t(n_passed), feature.n_edges = int32_t(n_edges);
-    edges.size = count_before_missing(edges);
-    feature.last_slot = int32_t(closed_left ? n_edges : n_edges - size + int64_t(edges.size));
+  // Racing threads make equal things and keep one. A lock could be held across a fork.
+  static const void* publish(std::atomic<void*>& place, Memory made) {
+    void* known = nullptr;
+    return place.compare_exchange_strong(known, made.get()) ? made.release() : known;
   }
 
-  const nb::tuple owner_;  // Keeps the edges alive.
   std::vector<Feature> features_;
 };
 

@@ -7,11 +7,10 @@ namespace nubin {
 
 constexpr size_t kValuesPerThread = 1 << 17;  // Fewer would not repay starting one.
 
-// A pass with its output. Columns that stand side by side each have their own.
+// A traversal with its output. Columns that stand side by side each have their own.
 struct Mapping {
-  Mapping(const Kernels& kernels, PyObject* const* columns, size_t n_columns, Missing missing,
-          const Buffer& result, std::optional<size_t> side)
-      : traversal(kernels, columns, n_columns, missing),
+  Mapping(Columns columns, Missing missing, const Buffer& result, std::optional<size_t> side)
+      : traversal(columns, missing),
         out(traversal.add(result, 0, side)),
         item_size(result.itemsize),
         first_feature(side.value_or(0)) {
@@ -51,15 +50,15 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
   ParallelFor parallel;
   parallel.run(size, n_parts, n_threads, [&](size_t part) {
     for (size_t i = 0; i < n_mappings; ++i) {
-      const Mapping& own = *mappings[i];
-      Traversal::Reader reader(own.traversal);
-      const Staging results(own.traversal.walk, own.out.track, own.item_size);
-      parallel.visit(own.traversal.walk, part, n_parts, [&](const Tile& tile) {
-        char* const corner = own.out.data + tile.at[own.out.track];
+      const Mapping& mapping = *mappings[i];
+      Traversal::Reader reader(mapping.traversal);
+      const Staging results(mapping.traversal.walk, mapping.out.track, mapping.item_size);
+      parallel.visit(mapping.traversal.walk, part, n_parts, [&](const Tile& tile) {
+        char* const corner = mapping.out.data + tile.at[mapping.out.track];
         ptrdiff_t offset = 0;
         reader.for_each_run(tile, [&](const ptrdiff_t* at, const char* x, const int32_t* slots) {
-          const size_t feature = own.first_feature + size_t(at[kFeature]);
-          sink(Run{own.traversal, x, reader.stride(), feature, tile.length, slots,
+          const size_t feature = mapping.first_feature + size_t(at[kFeature]);
+          sink(Run{mapping.traversal, x, reader.stride(), feature, tile.length, slots,
                    results.target(corner) + offset, results.along});
           offset += results.across;
         });

@@ -70,9 +70,10 @@ class Builder {
           if (NUBIN_RARELY(!threshold.exists)) return void(++n_passed);
           thresholds_[start + i - n_passed] = threshold.value;
         };
-        const bool has_last = start + n == edges_.size;
-        for (size_t i = 0; i < n - has_last; ++i) add(i, closed_left);
-        if (has_last) add(n - 1, edges_.last_closed_left);
+        const size_t odd = std::min(edges_.odd_one() - start, n);  // It wraps in later blocks.
+        for (size_t i = 0; i < odd; ++i) add(i, closed_left);
+        if (odd < n) add(odd, !closed_left);
+        for (size_t i = odd + 1; i < n; ++i) add(i, closed_left);
       }
     });
     n_ = edges_.size - n_passed;
@@ -118,8 +119,8 @@ class Builder {
   }
 
   void fill_words(size_t n_cells) {
-    Memory own_points, own_keys;
-    const Real* const points = make_points(own_points);
+    Memory point_memory, key_memory;
+    const Real* const points = make_points(point_memory);
     const int most_fine_bits = 31 - bit_length(size_t(table_.n_passed) + n_ + 1);
     GridChoice<Real> choice(kernels_, points, n_, most_fine_bits);
     Grid& grid = table_.grid;
@@ -127,7 +128,7 @@ class Builder {
                                  : choice.best(n_cells, options_.n_values >= kValuesToRepayChoice);
 
     // The point after the last is infinite, and so has the greatest key.
-    uint32_t* const keys = allocate<uint32_t>(own_keys, round_up(n_ + 1, kGroup));
+    uint32_t* const keys = allocate<uint32_t>(key_memory, round_up(n_ + 1, kGroup));
     kernels_.find_keys[sizeof(T) == 8](grid, points, round_up(n_ + 1, kGroup), keys);
     if (!options_.forced_cells && n_ > 1) {
       // Evenly spaced thresholds need fewer, wider cells.

@@ -138,7 +138,7 @@ class Summarizer {
     const size_t step = size_t(traversal_.walk.run.step[kRow]) * width;
     ParallelFor parallel;
     parallel.run(traversal_.walk.size, n_parts, n_threads, [&](size_t part) {
-      Record* const own = sets + part * n_copies * n_records;
+      Record* const records = sets + part * n_copies * n_records;
       visit_part(parallel, traversal_, part, n_parts,
                  [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
                    alignas(64) double buffers[2][kBlock];
@@ -146,7 +146,7 @@ class Summarizer {
                        kWeighted ? traversal_.run_of(weights_, at, n, buffers[0]) : nullptr;
                    const char* const values =
                        kHasValues ? traversal_.run_of(values_, at, n, buffers[1]) : nullptr;
-                   Record* const even = own + size_t(at[kRow]) * width;
+                   Record* const even = records + size_t(at[kRow]) * width;
                    Record* const odd = even + (n_copies - 1) * n_records;
                    const auto add_one = [&](Record* row, size_t i) {
                      const double value = kHasValues ? read<double>(values + 8 * i) : 0;

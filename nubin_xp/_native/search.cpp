@@ -1,7 +1,9 @@
 // Slots with no table, for calls with few values. Each value is rounded into the type of the edges,
 // so the work does not grow with their number.
 #include <algorithm>
+#include <cmath>
 
+#include "platform.hpp"
 #include "rounding.hpp"
 
 namespace nubin {
@@ -52,15 +54,15 @@ void add_passed(const Edges& edges, size_t begin, size_t end, bool closed_left, 
   const char* const first = edges.data + ptrdiff_t(begin) * edges.stride;
   with_stored(edges.type, [&](auto zero) {
     using Stored = decltype(zero);
-    Wide<Stored> own[kTogether];
+    Wide<Stored> group[kTogether];
     size_t i = 0;
     for (; i + kTogether <= n; i += kTogether) {
-      std::memcpy(own, limits + 8 * i, sizeof own);
-      count_up_to<Stored, kTogether>(first, edges.stride, end - begin, own, counts + i);
+      std::memcpy(group, limits + 8 * i, sizeof group);
+      count_up_to<Stored, kTogether>(first, edges.stride, end - begin, group, counts + i);
     }
     for (; i < n; ++i) {
-      std::memcpy(own, limits + 8 * i, 8);
-      count_up_to<Stored, 1>(first, edges.stride, end - begin, own, counts + i);
+      std::memcpy(group, limits + 8 * i, 8);
+      count_up_to<Stored, 1>(first, edges.stride, end - begin, group, counts + i);
     }
   });
   for (size_t i = 0; i < n; ++i) slots[i] += int32_t(counts[i]) & -int32_t(exists[i]);
@@ -76,9 +78,10 @@ NUBIN_INLINE bool is_missing(T value, Type type) {
 void search(const Edges& edges, Type x_type, const void* x, size_t n, int32_t missing,
             int32_t* slots) {
   std::fill_n(slots, n, edges.n_passed);
-  const size_t alike = edges.size - (edges.size && edges.closed_left != edges.last_closed_left);
-  add_passed(edges, 0, alike, edges.closed_left, x_type, x, n, slots);
-  add_passed(edges, alike, edges.size, edges.last_closed_left, x_type, x, n, slots);
+  const size_t odd = edges.odd_one(), after = std::min(odd + 1, edges.size);
+  add_passed(edges, 0, odd, edges.closed_left, x_type, x, n, slots);
+  add_passed(edges, odd, after, !edges.closed_left, x_type, x, n, slots);
+  add_passed(edges, after, edges.size, edges.closed_left, x_type, x, n, slots);
   with_wide(x_type, [&](auto value) {
     for (size_t i = 0; i < n; ++i) {
       value = read<decltype(value)>(static_cast<const char*>(x) + 8 * i);
@@ -98,8 +101,21 @@ size_t count_before_missing(const Edges& edges) {
   });
 }
 
+bool are_below_2_to_53(const Edges& edges) {
+  return with_stored(edges.type, [&](auto zero) {
+    const auto size_at = [&](size_t i) {
+      return std::abs(double(edge_at<decltype(zero)>(edges.data + ptrdiff_t(i) * edges.stride)));
+    };
+    size_t first = 0, end = edges.size;
+    while (first < end && std::isinf(size_at(first))) ++first;
+    while (first < end && std::isinf(size_at(end - 1))) --end;
+    return first == end || (size_at(first) < 0x1p53 && size_at(end - 1) < 0x1p53);
+  });
+}
+
 int order_of(const Kernels& kernels, const Edges& edges) {
   if (edges.size == 0) return 1;
+  const ExactFloats exact;
   return with_stored(edges.type, [&](auto zero) {
     using Stored = decltype(zero);
     const auto first = edge_at<Stored>(edges.data);

@@ -62,8 +62,8 @@ class Staging {
           NUBIN_PREFETCH(std::uintptr_t(row) + size_t(row_step) * kRowsAhead + end - 1);
         }
         for (size_t j = 0; j < kWidth; ++j) {
-          char *own = row + j * kSize, *staged = buffers + j * kPitch + i * kSize;
-          std::memcpy(kGather ? staged : own, kGather ? own : staged, kSize);
+          char *item = row + j * kSize, *staged = buffers + j * kPitch + i * kSize;
+          std::memcpy(kGather ? staged : item, kGather ? item : staged, kSize);
         }
       }
     }

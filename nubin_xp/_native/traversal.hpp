@@ -1,16 +1,10 @@
 // One pass over the columns of a job: it finds the slots of each run, for a sink to use in L1.
 #pragma once
 
-#include "locator.hpp"
+#include "operations.hpp"
 #include "staging.hpp"
 
 namespace nubin {
-
-// The slot of a missing value. The first two follow the feature, or the whole of a joint call.
-struct Missing {
-  enum Rule { last, own, fixed } rule;
-  int32_t code;
-};
 
 // An array of the walk's shape.
 struct Operand {
@@ -21,12 +15,29 @@ struct Operand {
   explicit operator bool() const { return track >= 0; }
 };
 
-// Callers keep the arrays alive, as their own arguments.
+// The arrays must outlive it.
 class Traversal {
  public:
-  // Each column is (locator, values, mask or None). Several make one flat slot.
-  Traversal(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing)
-      : Traversal(all_kernels, columns, n_columns, missing, Buffer(field(columns[0], 1))) {}
+  // Several columns make one flat slot.
+  Traversal(Columns columns, Missing missing)
+      : kernels(nubin::kernels()),
+        walk(columns.first->values->shape, columns.first->values->ndim),
+        ndim_(columns.first->values->ndim),
+        missing_(missing) {
+    require(columns.size <= kMaxCoordinates, "too many columns");
+    std::copy_n(columns.first->values->shape, ndim_, shape_);
+    for (; n_coordinates_ < columns.size; ++n_coordinates_) {
+      const auto [locator, values, mask] = columns.first[n_coordinates_];
+      require(columns.size == 1 || !locator->per_feature, "wrong locator");
+      const Operand x = add_numbers(*values, locator->x.code());
+      coordinates_[n_coordinates_] = {locator, x, mask ? add_numbers(*mask, 0) : Operand{}};
+      width *= locator->width;
+      require(width <= INT32_MAX, "too many slots");
+    }
+    if (!locator().per_feature) return;
+    require(ndim_ > 0 && size_t(shape_[ndim_ - 1]) == locator().size(), "wrong number of features");
+    walk.set_step(kFeature, ndim_ - 1, 1);
+  }
 
   // With `side`, the array has one more axis at its end, and this takes that position on it.
   Operand add(const Buffer& array, int code = 0, std::optional<size_t> side = {}) {
@@ -46,9 +57,9 @@ class Traversal {
   }
 
   // A mask that makes whole entries missing.
-  void add_mask(nb::handle mask) {
+  void add_mask(const Buffer& mask) {
     require(n_masks_ < 2 && missing_.rule == Missing::fixed, "a further mask has no slot to give");
-    masks_[n_masks_++] = add_numbers(Buffer(mask), 0);
+    masks_[n_masks_++] = add_numbers(mask, 0);
   }
 
   // Bit i is set if axis i has its own rows of totals. Returns the number of rows.
@@ -77,7 +88,7 @@ class Traversal {
   // For each feature or coordinate, its records once many of its values have been on an edge.
   using Records = std::vector<const void*>;
 
-  // A thread's own view of the pass.
+  // A thread's own view of the traversal.
   class Reader {
    public:
     explicit Reader(const Traversal& traversal)
@@ -96,9 +107,9 @@ class Traversal {
       const ptrdiff_t* at = tile.at;
       for (size_t run = 0;;) {
         alignas(64) int32_t slots[kBlock];
-        const char* const own = values + ptrdiff_t(run) * staging_.across;
-        traversal_.locate(own, stride(), at, tile.length, records_, slots);
-        use(at, own, slots);
+        const char* const x = values + ptrdiff_t(run) * staging_.across;
+        traversal_.locate(x, stride(), at, tile.length, records_, slots);
+        use(at, x, slots);
         if (++run == tile.width) return;
         for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
         at = moved;
@@ -120,7 +131,7 @@ class Traversal {
     if (stride == 8 && size_of(type) == 8 && !swapped &&
         is_float(type) == std::is_floating_point_v<T>) {
       for (size_t byte = 0; byte < 8 * n; byte += 64)
-        NUBIN_PREFETCH(std::uintptr_t(from) + byte + 4096);
+        NUBIN_PREFETCH(std::uintptr_t(from) + byte + kPrefetchBytes);
       return from;
     }
     const Load* const loads = std::is_floating_point_v<T> ? kernels.load_double : kernels.load_wide;
@@ -138,33 +149,6 @@ class Traversal {
     Operand x, mask;
   };
 
-  static nb::handle field(PyObject* column, Py_ssize_t i) {
-    require(PyTuple_Check(column) && PyTuple_GET_SIZE(column) == 3, "a column has three fields");
-    return PyTuple_GET_ITEM(column, i);
-  }
-
-  Traversal(const Kernels& all_kernels, PyObject* const* columns, size_t n_columns, Missing missing,
-            const Buffer& first)
-      : kernels(all_kernels), walk(first.shape, first.ndim), ndim_(first.ndim), missing_(missing) {
-    require(n_columns <= kMaxCoordinates, "too many columns");
-    std::copy_n(first.shape, ndim_, shape_);
-    for (; n_coordinates_ < n_columns; ++n_coordinates_) {
-      PyObject* const column = columns[n_coordinates_];
-      Coordinate& own = coordinates_[n_coordinates_];
-      own.locator = nb::cast<const Locator*>(field(column, 0));
-      require(own.locator && (n_columns == 1 || !own.locator->per_feature), "wrong locator");
-      const int code = 2 * int(own.locator->x.type) + own.locator->x.swapped;
-      own.x =
-          n_coordinates_ ? add_numbers(Buffer(field(column, 1)), code) : add_numbers(first, code);
-      if (!field(column, 2).is_none()) own.mask = add_numbers(Buffer(field(column, 2)), 0);
-      width *= own.locator->width;
-      require(width <= INT32_MAX, "too many slots");
-    }
-    if (!locator().per_feature) return;
-    require(ndim_ > 0 && size_t(shape_[ndim_ - 1]) == locator().size(), "wrong number of features");
-    walk.set_step(kFeature, ndim_ - 1, 1);
-  }
-
   int32_t code_for(const Locator::Feature& feature) const {
     if (missing_.rule == Missing::last) return feature.last_slot;
     if (n_coordinates_ > 1) return -1;
@@ -178,34 +162,35 @@ class Traversal {
 
   void locate_one(size_t coordinate, const char* values, ptrdiff_t stride, const ptrdiff_t* at,
                   size_t n, Records& records, int32_t* slots) const {
-    const Coordinate& own = coordinates_[coordinate];
-    const Locator::Feature& feature = (*own.locator)[size_t(at[kFeature])];
+    const Coordinate& axis = coordinates_[coordinate];
+    const Locator::Feature& feature = (*axis.locator)[size_t(at[kFeature])];
     const int32_t code = code_for(feature);
     if (slot_of_bits_.empty()) {
       const size_t which = coordinate + size_t(at[kFeature]);
       const void* const in_use = records.empty() ? nullptr : records[which];
-      if (own.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) &&
+      if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) &&
           !in_use && n == kBlock) {
         records.resize(std::max(n_coordinates_, locator().size()));
-        records[which] = own.locator->records_for(feature, walk.size / locator().size());
+        records[which] = axis.locator->records_for(feature, walk.size / locator().size());
       }
     } else if (slot_of_bits_.size() == 256) {
       by_bits<std::uint8_t>(values, stride, n, slots);
     } else {
       by_bits<std::uint16_t>(values, stride, n, slots);
     }
-    if (own.mask) mask(own.mask, at, n, code, slots);
+    if (axis.mask) mask(axis.mask, at, n, code, slots);
   }
 
   void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
               Records& records, int32_t* slots) const {
     locate_one(0, first_values, stride, at, n, records, slots);
     for (size_t i = 1; i < n_coordinates_; ++i) {
-      const Coordinate& own = coordinates_[i];
+      const Coordinate& axis = coordinates_[i];
       alignas(64) int32_t next[kBlock];
-      locate_one(i, own.x.data + at[own.x.track], walk.run.step[own.x.track], at, n, records, next);
+      locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, records,
+                 next);
       const int32_t code = missing_.rule == Missing::own ? int32_t(width) : missing_.code;
-      kernels.join_slots(next, n, int32_t(own.locator->width), i + 1 < n_coordinates_ ? -1 : code,
+      kernels.join_slots(next, n, int32_t(axis.locator->width), i + 1 < n_coordinates_ ? -1 : code,
                          slots);
     }
     for (size_t i = 0; i < n_masks_; ++i) mask(masks_[i], at, n, missing_.code, slots);

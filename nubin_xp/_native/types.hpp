@@ -59,12 +59,28 @@ template <class T>
 constexpr T kGreatest = std::is_floating_point_v<T> ? std::numeric_limits<T>::infinity()
                                                     : std::numeric_limits<T>::max();
 
+constexpr int bit_length(uint64_t n) {
+  int length = 0;
+  for (int step = 32; step; step /= 2) {
+    if (n >> step) n >>= step, length += step;
+  }
+  return length + int(n);
+}
+
 constexpr ptrdiff_t size_of(Type type) {
   return type <= Type::u8 ? 1 : type <= Type::bf16 ? 2 : type <= Type::f32 ? 4 : 8;
 }
 
 constexpr bool is_float(Type type) {
   return type == Type::f16 || type == Type::bf16 || type == Type::f32 || type == Type::f64;
+}
+
+constexpr bool is_signed_integer(Type type) {
+  return type == Type::i8 || type == Type::i16 || type == Type::i32 || type == Type::i64;
+}
+
+constexpr bool is_integer(Type type) {
+  return type != Type::boolean && type != Type::time && !is_float(type);
 }
 
 // Calls visit(a zero of the stored type).

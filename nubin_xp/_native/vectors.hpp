@@ -11,8 +11,8 @@ struct VectorOf {
   typedef T type __attribute__((vector_size(kBytes)));
 };
 
-// `Own::join(part)` makes a vector of the 16-byte pieces part(0), part(1) and so on.
-template <class Own, size_t kBytes>
+// `Derived::join(part)` makes a vector of the 16-byte pieces part(0), part(1) and so on.
+template <class Derived, size_t kBytes>
 struct Vectors {
   template <class T>
   using Vector = typename VectorOf<T, kBytes>::type;
@@ -52,7 +52,7 @@ struct Vectors {
   template <class Bits>
   static NUBIN_INLINE Vector<Bits> gather(const Bits* table, const uint32_t* indices) {
     const auto entry = [&](int i) { return read<Bits>(table + index_at(indices, i)); };
-    return Vector<Bits>(Own::join([&](int part) {
+    return Vector<Bits>(Derived::join([&](int part) {
       using Piece = typename VectorOf<Bits, 16>::type;
       if constexpr (sizeof(Bits) == 8) {
         return Piece{entry(2 * part), entry(2 * part + 1)};
@@ -68,13 +68,13 @@ struct Vectors {
   static NUBIN_INLINE void gather_pairs(const Entry* table, const uint32_t* indices, First& first,
                                         Second& second) {
     const auto every_second = [&](int start) {
-      return I64(Own::join([&](int part) {
+      return I64(Derived::join([&](int part) {
         const size_t index = index_at(indices, 2 * part + start);
         return read<typename VectorOf<uint64_t, 16>::type>(table + index);
       }));
     };
     const I64 even = every_second(0), odd = every_second(1);
-    first = First(Own::unpack_low(even, odd)), second = Second(Own::unpack_high(even, odd));
+    first = First(Derived::unpack_low(even, odd)), second = Second(Derived::unpack_high(even, odd));
   }
 
   template <class T>
@@ -83,14 +83,14 @@ struct Vectors {
     if constexpr (sizeof(T) == 4) {
       const auto* const whole = reinterpret_cast<const uint64_t*>(records);
       const U64 first = gather(whole, cells), second = gather(whole, cells + kLanes / 2);
-      thresholds[0] = Vector<T>(Own::narrow(I64(first), I64(second)));
-      words = Own::narrow(I64(first >> 32), I64(second >> 32));
+      thresholds[0] = Vector<T>(Derived::narrow(I64(first), I64(second)));
+      words = Derived::narrow(I64(first >> 32), I64(second >> 32));
     } else {
       I64 halves[2];
       for (int half = 0; half < 2; ++half) {
         gather_pairs(records, cells + half * kLanes / 2, thresholds[half], halves[half]);
       }
-      words = Own::narrow(halves[0], halves[1]);
+      words = Derived::narrow(halves[0], halves[1]);
     }
   }
 

@@ -1,164 +1,169 @@
-"""Checked edges and options, with everything that has been prepared from them."""
+"""Checked edges and options, with a cache of everything that is prepared from them."""
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from .._arrays.dtypes import DType, describe
+from .._arrays.dtypes import describe
 from .._arrays.placement import Placement
-from .._arrays.typing import HostArray, HostDType
-from .._inputs.metadata import BARE, Meaning
+from .._arrays.typing import HostArray, HostDType, LibraryDType
+from .._inputs.metadata import PLAIN, Metadata
 from .edges import Closed, are_equal, edges_hash
 from .table import Grids, Table, build_table
 from .thresholds import Thresholds, make_thresholds
 
+if TYPE_CHECKING:
+    from .._kernels import Locator
+
 Prepared = TypeVar("Prepared")
+Key = ParamSpec("Key")
+Locators = dict[LibraryDType, "Locator"]
 _MANY_FEATURES = 8
-
-
-class Form:
-    """All that the choice of a route asks about edges. Equal forms are one object."""
-
-    def __init__(self, dtypes: frozenset[DType], per_feature: bool, wants_table: bool) -> None:
-        self.dtypes, self.per_feature, self.wants_table = dtypes, per_feature, wants_table
-
-
-form_of = functools.cache(Form)
 
 
 class Binning:
     """One array of edges for all values, or one for each feature."""
 
-    cells: int | None = None
-    names: tuple[str | int, ...] | None = None
-    axis = -1
-    meanings: tuple[Meaning, ...] | None = None  # None if all features are bare.
-
     def __init__(
         self,
-        edges: tuple[HostArray, ...],
-        form: Form,
-        width: int,
-        closed: Closed,
-        last_closed: Closed,
+        edges: Sequence[HostArray],
+        closed: Closed = "left",
+        *,
+        include_outer: bool = False,
+        metadata: Sequence[Metadata] = (),
+        per_feature: bool = False,
+        names: tuple[str | int, ...] | None = None,
+        axis: int = -1,
+        cells: int | None = None,
         n_values: int | None = None,
     ) -> None:
-        self.edges, self.form = edges, form
-        self.width = width  # The most slots of any feature.
-        self.closed, self.last_closed = closed, last_closed  # A histogram closes its last bin.
-        self.n_values = n_values  # So many are to repay the table. None asks for the quickest one.
-        self.cache: dict[Hashable, Any] = {}
-        self.shortcuts: dict[Hashable, Any] = {}
+        self.edges, self.closed, self.include_outer = tuple(edges), closed, include_outer
+        # For each feature; or empty, if none has a unit or a zone.
+        self.metadata = tuple(metadata) if any(m.unit or m.zone for m in metadata) else ()
+        self.per_feature, self.names, self.axis, self.cells = per_feature, names, axis, cells
+        # The expected input size, which limits the table's size. Zero asks for no table.
+        self.n_values = n_values
+        self.width = 1 + max(map(len, edges), default=0)  # The most slots of any feature.
+        self.dtypes = frozenset([describe(array.dtype) for array in edges if array.size])
+        self._cache: dict[Hashable, Any] = {}
+        # What the compiled entry reads: the native tables by x's dtype, and those of each name.
+        self.locators: Locators = {}
+        self.named_locators: tuple[tuple[str | int, Locators], ...] = ()
+
+    def _options(self) -> dict[str, Any]:
+        names = "closed include_outer metadata per_feature names axis cells n_values".split()
+        return {name: getattr(self, name) for name in names}
+
+    def replace(self, **options: Any) -> "Binning":
+        return Binning(self.edges, **self._options() | options)
 
     def __getstate__(self) -> dict[str, Any]:
         """For Dask's workers. What users store is in `storage.py`."""
-        form = self.form.per_feature, self.form.wants_table
-        return vars(self) | {"cache": {}, "shortcuts": {}, "form": form}
+        return self._options() | {"edges": self.edges}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, form=form_for(state["edges"], *state["form"]))
+        Binning.__init__(self, **state)
 
-    @property
-    def per_feature(self) -> bool:
-        return self.form.per_feature
-
-    def prepared(self, key: Hashable, build: Callable[[], Prepared]) -> Prepared:
-        """Racing threads build equal things and keep one. A lock could be held across a fork."""
-        try:
-            return self.cache[key]
-        except KeyError:
-            return self.cache.setdefault(key, build())
-
-    def placed(
-        self, placement: Placement, key: Hashable, build: Callable[[], Prepared]
+    def cached(
+        self,
+        build: Callable[Concatenate["Binning", Key], Prepared],
+        *key: Key.args,
+        **_: Key.kwargs,
     ) -> Prepared:
-        """The same, for arrays at a site."""
+        """``build(self, *key)``, made once.
+
+        Racing threads build equal things and keep one. A lock could be held across a fork.
+        """
+        try:
+            return self._cache[build, key]
+        except KeyError:
+            return self._cache.setdefault((build, key), build(self, *key, **_))
+
+    def cached_at(
+        self,
+        placement: Placement,
+        build: Callable[Concatenate["Binning", Key], Prepared],
+        *key: Key.args,
+        **_: Key.kwargs,
+    ) -> Prepared:
+        """The same, for what holds arrays of a library. The key must determine the placement."""
         context = placement.library.constants()
         if context is None:
-            return build()
+            return build(self, *key, **_)
         with context:
-            return self.prepared((placement, key), build)
+            return self.cached(build, *key, **_)
 
-    def meaning(self, feature: int) -> Meaning:
-        return BARE if self.meanings is None else self.meanings[feature]
+    def metadata_of(self, feature: int) -> Metadata:
+        return self.metadata[feature] if self.metadata else PLAIN
 
     def n_edges(self) -> HostArray:
-        return self.prepared("n_edges", lambda: np.array([e.size for e in self.edges], np.int64))
+        return self.cached(_n_edges)
 
     def starts(self, beyond_edges: int) -> HostArray:
         """Where each feature begins, and the total, if each has so many more entries than edges."""
-        return self.prepared(
-            ("starts", beyond_edges), lambda: np.cumsum([0, *(self.n_edges() + beyond_edges)])
-        )
+        return self.cached(_starts, beyond_edges)
 
     def features(self) -> tuple["Binning", ...]:
         """Each feature on its own."""
-
-        def split() -> tuple[Binning, ...]:
-            pairs = enumerate(self.edges)
-            features = tuple(kept_binning([e], [self.meaning(i)], self.closed) for i, e in pairs)
-            for each in features if len(features) >= _MANY_FEATURES else ():
-                each.n_values = max(2 * each.width, 4096)  # Their tables share the cache.
-            return features
-
-        return self.prepared("features", split)
+        features = self.cached(_features)
+        if self.names and not self.named_locators:
+            locators = (feature.locators for feature in features)
+            self.named_locators = tuple(zip(self.names, locators, strict=True))
+        return features
 
     def closed_left(self) -> "Binning":
-        if self.closed == "left":
-            return self
-
-        def twin() -> Binning:
-            binning = Binning(self.edges, self.form, self.width, "left", "left")
-            binning.cells, binning.meanings = self.cells, self.meanings
-            binning.names, binning.axis = self.names, self.axis
-            return binning
-
-        return self.prepared("closed_left", twin)
+        """The same edges, with every bin ``[a, b)``."""
+        is_already = self.closed == "left" and not self.include_outer
+        return self if is_already else self.cached(_closed_left)
 
     def thresholds(self, dtype: HostDType) -> Thresholds:
-        return make_thresholds(self.edges, dtype, self.closed, self.last_closed)
+        return make_thresholds(self.edges, dtype, self.closed, self.include_outer)
 
     def table(self, dtype: HostDType, grids: Grids = "any") -> Table:
         return build_table(self.thresholds(dtype), self.cells, grids)
 
-    def _options(self) -> Hashable:
-        meanings = tuple(each.identity() for each in self.meanings or ())
-        return self.per_feature, self.closed, self.names, self.axis, meanings, len(self.edges)
+    def _identity(self) -> Hashable:
+        metadata = tuple(feature.identity() for feature in self.metadata)
+        sides = self.closed, self.include_outer
+        return self.per_feature, sides, self.names, self.axis, metadata, len(self.edges)
 
     def bins_alike(self, other: "Binning") -> bool:
         """Whether both give every input the same slots."""
         return self is other or (
-            self._options() == other._options() and all(map(are_equal, self.edges, other.edges))
+            self._identity() == other._identity() and all(map(are_equal, self.edges, other.edges))
         )
 
     def hash_of_bins(self) -> int:
-        return self.prepared("hash", lambda: hash((self._options(), *map(edges_hash, self.edges))))
+        return self.cached(_hash)
 
 
-def form_for(edges: Sequence[HostArray], per_feature: bool, wants_table: bool = True) -> Form:
-    dtypes = frozenset([describe(each.dtype) for each in edges if each.size])
-    return form_of(dtypes, per_feature, wants_table)
+def _n_edges(binning: Binning) -> HostArray:
+    return np.array([edges.size for edges in binning.edges], np.int64)
 
 
-def kept_binning(
-    edges: Sequence[HostArray],
-    meanings: Sequence[Meaning],
-    closed: Closed,
-    *,
-    per_feature: bool = False,
-    cells: int | None = None,
-    names: tuple[str | int, ...] | None = None,
-    axis: int = -1,
-) -> Binning:
-    width = 1 + max([each.size for each in edges], default=0)
-    binning = Binning(tuple(edges), form_for(edges, per_feature), width, closed, closed)
-    binning.cells, binning.names, binning.axis = cells, names, axis
-    if any(each != BARE for each in meanings):
-        binning.meanings = tuple(meanings)
-    return binning
+def _starts(binning: Binning, beyond_edges: int) -> HostArray:
+    return np.cumsum([0, *(binning.n_edges() + beyond_edges)])
 
 
-# For a job that is never run, and only stands for its columns.
-NO_EDGES = kept_binning([np.empty(0)], [], "left")
+def _features(binning: Binning) -> tuple[Binning, ...]:
+    share_the_cache = len(binning.edges) >= _MANY_FEATURES
+    features = tuple(
+        Binning(
+            [edges],
+            binning.closed,
+            include_outer=binning.include_outer,
+            metadata=[binning.metadata_of(i)],
+            n_values=max(2 * edges.size + 2, 4096) if share_the_cache else None,
+        )
+        for i, edges in enumerate(binning.edges)
+    )
+    return features
+
+
+def _closed_left(binning: Binning) -> Binning:
+    return binning.replace(closed="left", include_outer=False)
+
+
+def _hash(binning: Binning) -> int:
+    return hash((binning._identity(), *map(edges_hash, binning.edges)))

@@ -10,7 +10,7 @@ from .._arrays.dtypes import as_integer, check_ordered
 from .._arrays.placement import library_of, to_host
 from .._arrays.typing import HostArray
 from .._inputs.column import Column, host_column
-from .._inputs.metadata import Meaning, meaning_of
+from .._inputs.metadata import PLAIN, Metadata
 from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import exact_array
 from .times import as_ticks
@@ -36,11 +36,11 @@ def checked_cells(cells: Any) -> int | None:
     return int(cells)
 
 
-def checked_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Meaning]:
-    """A copy of the edges that nothing can change, and what they mean."""
+def checked_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metadata]:
+    """A copy of the edges that nothing can change, and their unit or zone."""
     is_list = isinstance(edges, (list, tuple, range))
     column = _from_list(edges, argument) if is_list else read_array(edges, argument)
-    return frozen_edges(column, argument), meaning_of(column)
+    return frozen_edges(column, argument), column.metadata.stored()
 
 
 def frozen_edges(column: Column, argument: str) -> HostArray:
@@ -51,10 +51,10 @@ def frozen_edges(column: Column, argument: str) -> HostArray:
 
 def host_edges(column: Column, argument: str) -> HostArray:
     """The edges as a 1-D NumPy array, in whatever order they came."""
-    check_ordered(column.spec.dtype, argument)
-    check_shape(tuple(column.values.shape), argument)
-    placement = column.spec.placement
-    if placement.place == "traced" and not placement.library.is_mutable(column.values):
+    check_ordered(column.dtype, argument)
+    check_shape(tuple(column.shape), argument)
+    placement = column.placement
+    if placement.is_traced and not placement.library.is_mutable(column.values):
         raise TypeError(f"{argument} must be concrete: prepare the bins outside the traced code")
     column = on_host(column, argument)
     check_unmasked(column, argument)
@@ -91,7 +91,7 @@ def _from_list(items: Sequence[Any], argument: str) -> Column:
         raise ValueError(f"{argument} must be 1-D, but holds sequences")
     if any(hasattr(each, "ndim") and not issubclass(each, np.generic) for each in types):
         column = read_array(items, argument)
-        if column.metadata or column.values.ndim != 1:
+        if column.metadata is not PLAIN or column.values.ndim != 1:
             return column
         items = [to_host(item)[()] if library_of(item) else item for item in items]
         types = set(map(type, items))

@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._inputs.metadata import BARE, Meaning
-from .binning import Binning, kept_binning
+from .._inputs.metadata import Metadata
+from .binning import Binning
 from .edges import checked_cells, checked_closed, checked_edges
 
 FORMAT = 2
@@ -36,7 +36,7 @@ class _Header(NamedTuple):
     # Format 2 adds the rest, and leaves out any that has its default.
     names: list[str | int] | None = None
     axis: int = -1
-    meanings: list[Meaning] | None = None
+    meanings: list[tuple[str | None, str | None]] | None = None  # Each feature's unit and zone.
     module: ModuleOptions | None = None
 
 
@@ -84,7 +84,7 @@ def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
         np.finfo(np.longdouble).nmant if has_long_double else None,
         None if binning.names is None else list(binning.names),
         binning.axis,
-        None if binning.meanings is None else list(binning.meanings),
+        [(feature.unit, feature.zone) for feature in binning.metadata] or None,
         module,
     )
     defaults = _Header._field_defaults
@@ -121,7 +121,7 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
         offset += edges[-1].nbytes
     per_feature = _field(header.per_feature, "per_feature", bool)
     names = _field(header.names, "names", list, None)
-    meanings = _field(header.meanings, "meanings", list, None) or [BARE] * len(edges)
+    meanings = _field(header.meanings, "meanings", list, None) or [[None, None]] * len(edges)
     is_whole = offset == len(data) and len(meanings) == len(edges)
     if names is not None:
         is_whole &= (
@@ -129,10 +129,13 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
         )
     if not is_whole or not (per_feature or (len(edges), names, header.axis) == (1, None, -1)):
         raise ValueError("the edges do not match their description")
-    binning = kept_binning(
+    binning = Binning(
         edges,
-        [Meaning(*(_field(part, "meaning", str, None) for part in each)) for each in meanings],
         checked_closed(header.closed),
+        metadata=[
+            Metadata(_field(unit, "unit", str, None), _field(zone, "zone", str, None))
+            for unit, zone in meanings
+        ],
         per_feature=per_feature,
         cells=checked_cells(header.cells),
         names=None if names is None else tuple(names),

@@ -17,7 +17,7 @@ from .rounding import ordered_bits, round_down
 
 
 class Thresholds(NamedTuple):
-    """Those of all features, end to end. A slot is ``n_passed + count(x > own values)``."""
+    """Those of all features, end to end. A slot is ``n_passed + count(x > values)``."""
 
     # Each feature's are sorted, and end with one that nothing exceeds. Times are int64.
     values: HostArray
@@ -29,19 +29,19 @@ class Thresholds(NamedTuple):
         return self.values[self.starts[feature] : self.starts[feature + 1] - 1]
 
     def zero_slots(self) -> HostArray:
-        """The slot of a float zero in each feature, found by keys, which nothing flushes."""
+        """The slot of a float zero in each feature, found from bits, which nothing flushes."""
         is_negative = ordered_bits(self.values) < 0
         return self.n_passed + np.add.reduceat(is_negative, self.starts[:-1], dtype=np.int64)
 
 
 def make_thresholds(
-    features: Sequence[HostArray], dtype: HostDType, closed: Closed, last_closed: Closed
+    features: Sequence[HostArray], dtype: HostDType, closed: Closed, include_outer: bool
 ) -> Thresholds:
     stored = np.dtype(np.int64) if dtype.kind in "mM" else dtype
     end, parts, n_passed = np.array([greatest(stored)], stored), [], []
     for edges in features:
         passes_on = np.full(edges.size, closed == "left")
-        passes_on[-1:] = last_closed == "left"
+        passes_on[slice(-1, None) if closed == "left" else slice(1)] ^= include_outer
         values, exists = round_down(edges, dtype, passes_on)
         parts += [values[exists & (values < end)], end]
         n_passed.append(edges.size - np.count_nonzero(exists))

@@ -8,22 +8,20 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
-from .._arrays.placement import placement_in
-from .._arrays.torch import COMMON_DTYPE, SEARCHED, TORCH, is_plain, is_tracing, is_wrapped
-from .._calls.one_off import chosen_once, pairing_for
-from .._calls.results import wrap_result
+from .._arrays.torch import COMMON_DTYPE, SEARCHED, TORCH, is_plain
+from .._calls.results import checked_out, wrap_result
 from .._calls.routes import execute
-from .._config import settings
+from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._engines import native
+from .._engines.native.entry import ALWAYS_CHECKED, AS_FOR_TORCH, compiled_entry
 from .._engines.traced import search_traced
-from .._inputs.column import Column, host_column
+from .._inputs.column import array_column, host_column
+from .._jobs.data import Data
 from .._jobs.job import Index, Job
-from .._prepare.edges import MAX_EDGES, host_edges
+from .._prepare.edges import host_edges
 from .exported import is_exporting, recorded
 from .operators import OPERATOR_OPTIONS
 
-# With fewer values, torch's own search is done before ours has started.
-LEAST_VALUES = 250
 _REAL = *SEARCHED, torch.bool, torch.uint16, torch.uint32, torch.uint64
 # For each pair of dtypes that we take, whether torch searches it, and promotes without rounding.
 _IS_EXACT_IN_TORCH = {
@@ -49,19 +47,10 @@ def bucketize(
     tensor([1, 2, 3])
     """
     out_int32, right = bool(out_int32), bool(right)
-    if not is_compiling() and type(input) is Tensor and type(boundaries) is Tensor:
-        dtypes, n_values, engine = (input.dtype, boundaries.dtype), input.numel(), settings().engine
-        is_exact = _IS_EXACT_IN_TORCH.get(dtypes)
-        if n_values < LEAST_VALUES and is_exact and engine == "auto" and not is_tracing():
-            # Keywords take torch a microsecond.
-            if out is None and not (out_int32 or right) and dtypes[0] is dtypes[1]:
-                return torch.bucketize(input.contiguous(), boundaries.contiguous())
-            return _by_torch(input, boundaries, out_int32, right, out)
-        is_usual = is_exact is not None and out is None and input.is_cpu and boundaries.is_cpu
-        if is_usual and boundaries.ndim == 1 and is_plain(input) and not is_wrapped(boundaries):
-            shortcut = _shortcut_for(dtypes, engine) if n_values < native.SMALL else None
-            slots = shortcut(input, boundaries, n_values, out_int32, right) if shortcut else None
-            return _run(input, boundaries, out_int32, right, None) if slots is None else slots
+    if not is_compiling() and out is None and type(input) is Tensor:
+        slots = compiled_entry().search(boundaries, input, right, AS_FOR_TORCH, out_int32)
+        if slots is not None:
+            return slots
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
         input = _scalar_tensor(input, boundaries.device)
     if not _is_valid(input, boundaries, out_int32, out):  # The error is torch's own.
@@ -74,41 +63,6 @@ def bucketize(
     else:
         result = _operator(input.detach(), boundaries.detach(), out_int32, right)
     return _deliver(result, out)
-
-
-@chosen_once
-def _shortcut_for(dtypes: tuple[torch.dtype, torch.dtype], engine: str) -> Any:
-    """For small, plain CPU tensors: the way straight to a kernel, which gives None to decline."""
-    placement, is_exact = (
-        placement_in(TORCH, torch.empty(0, device="cpu")),
-        _IS_EXACT_IN_TORCH[dtypes],
-    )
-    pairing = pairing_for(placement.spec(dtypes[1]), (placement.spec(dtypes[0]),), engine)
-    if not pairing.borrows:
-        return None
-    (borrower,), kernel, device = (
-        pairing.borrowers.values(),
-        native.kernels().index,
-        placement.device,
-    )
-    to_dlpack = torch.to_dlpack  # type: ignore[attr-defined]
-
-    def shortcut(x: Tensor, boundaries: Tensor, n_values: int, out_int32: bool, right: bool) -> Any:
-        n_edges = boundaries.numel()
-        repays_table = pairing.repays_table(n_values, n_edges)
-        if is_exact and not repays_table:
-            return _by_torch(x, boundaries, out_int32, right, None)
-        if n_edges > MAX_EDGES or x.is_neg() or boundaries.is_neg() or not x.is_contiguous():
-            return None
-        edges = to_dlpack(boundaries)
-        if repays_table and borrower.order(edges) != 1:
-            return None
-        locator = borrower.locator(edges, (n_values or 1) * repays_table, right, right)
-        slots = torch.empty_like(x, dtype=torch.int32 if out_int32 else torch.int64, device=device)
-        kernel(((locator, to_dlpack(x), None),), False, to_dlpack(slots), n_edges, None, 1)
-        return slots
-
-    return shortcut
 
 
 def _scalar_tensor(number: Any, device: torch.device) -> Any:
@@ -145,32 +99,27 @@ def _run(
     input: Tensor, boundaries: Tensor, out_int32: bool, right: bool, out: Tensor | None
 ) -> Tensor:
     """For tensors with memory, on one device."""
-    placement, own, shape = placement_in(TORCH, input), settings(), input.shape
-    x = Column(input, placement.spec(input.dtype))
-    edges = Column(boundaries, placement.spec(boundaries.dtype))
-    pairing = pairing_for(edges.spec, (x.spec,), own.engine)
-    n_values, n_edges = input.numel(), len(boundaries)
-    is_exact = _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]
-    repays_table = pairing.repays_table(n_values, n_edges)
-    if not repays_table and is_exact:
+    edges, x = array_column(boundaries), Data([array_column(input)])
+    strategy = choose_strategy(edges, x)
+    if strategy is Strategy.LIBRARY_SEARCH:
         return _by_torch(input, boundaries, out_int32, right, out)
-    if (repays_table or not pairing.borrows) and pairing.order(edges, "boundaries") != 1:
-        if is_exact:  # Its answer for such boundaries is its own.
+    is_few = len(boundaries) <= ALWAYS_CHECKED + input.numel()
+    needs_order = is_few or strategy is Strategy.TABLE or not takes_any_order(edges, x)
+    if (needs_order or boundaries[-1].isnan()) and order_of(edges, "boundaries") != 1:
+        if _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:  # Its answer is its own.
             return _by_torch(input, boundaries, out_int32, right, out)
         array = host_edges(edges, "boundaries")
         edges = host_column(np.sort(array[array == array]))
-        pairing = pairing_for(edges.spec, (x.spec,), own.engine)
-    closed: Any = "left" if right else "right"
-    job = Job((pairing.binning(edges, n_values, closed, closed),), (x,), shape)
-    job.sink, job.settings = Index(torch.int32 if out_int32 else torch.int64, n_edges), own
+    binning = one_off_binning(edges, x, strategy, "left" if right else "right")
+    sink = Index(_index_dtype(out_int32), len(boundaries))
     if out is not None and _can_fill(out, input):
-        TORCH.check_writable(out)
-        job.out = out
-        return wrap_result(job, execute(job), out)
+        target = checked_out(x, out)
+        return wrap_result(x, execute(Job((binning,), x, sink, target)), out, is_written=True)
+    target = None
     if not input.is_contiguous():  # torch's result always is.
-        job.out = TORCH.empty(shape, job.sink.dtype, placement.device, False)
-        native.advise_fresh(job.out, placement)
-    return _deliver(execute(job), out)
+        target = TORCH.empty(x.shape, sink.dtype, input.device, False)
+        native.advise_fresh(target, x.placement)
+    return _deliver(execute(Job((binning,), x, sink, target)), out)
 
 
 def _can_fill(out: Tensor, input: Tensor) -> bool:

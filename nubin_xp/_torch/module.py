@@ -15,7 +15,7 @@ from .._arrays.dtypes import any_dtype, describe
 from .._arrays.placement import placement_of
 from .._arrays.torch import is_plain
 from .._arrays.typing import HostArray
-from .._calls import operations, shortcuts
+from .._calls import operations, prepared
 from .._calls.columns import check_features
 from .._calls.values import checked_fill, is_ragged, read_values
 from .._jobs.job import Missing
@@ -148,7 +148,7 @@ class Bucketize(nn.Module):
         stored = from_tensor(bins)
         if self._expected.n_values == 0:
             return codes(stored, x, self._dtype, self._nan, self._offsets)
-        return shortcuts.lookup(stored.binning, x, self.values, self._fill, None)
+        return prepared.lookup(stored.binning, x, self.values, self._fill, None)
 
     def _columns(self, x: Any) -> list[Tensor]:
         if not isinstance(x, Mapping):

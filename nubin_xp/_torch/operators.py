@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._calls import shortcuts
+from .._calls import prepared
 from .._jobs.job import Missing
 from .stored import Stored, from_tensor
 
@@ -31,7 +31,7 @@ class Expected(NamedTuple):
 
 def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing, offsets: bool) -> Any:
     nan, offsets = stored.options or (nan, offsets)
-    return shortcuts.index(stored.binning, x, dtype, nan, None, offsets)
+    return prepared.index(stored.binning, x, dtype, nan, None, offsets)
 
 
 # torch 2.6 cannot infer this from `list[Tensor]`.
@@ -52,7 +52,7 @@ def index_operator(
         raise ValueError(f"the stored bins have the names {binning.names}, not {tuple(names)}")
     x = tensors[0] if names is None else dict(zip(names, tensors, strict=True))
     if n_values:
-        return _like(shortcuts.index(binning, x, dtype, nan, None), tensors, names)
+        return _like(prepared.index(binning, x, dtype, nan, None), tensors, names)
     return _like(codes(own, x, dtype, nan, offsets), tensors, names)
 
 

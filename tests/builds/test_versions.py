@@ -70,10 +70,7 @@ def test_a_free_threaded_python_keeps_its_gil_off(python_with):
             print(nb.Bins([1]).index(2), sys._is_gil_enabled())
     """
     assert run_python(code, python=python) == "1 False"
-    assert (
-        n_passed(python, "tests/runtime/test_concurrency.py", "tests/runtime/test_shortcuts.py")
-        > 50
-    )
+    assert n_passed(python, "tests/runtime/test_concurrency.py", "tests/runtime/test_entry.py") > 50
 
 
 def test_the_check_of_a_gpu_machine_with_no_network(python_with, tmp_path, monkeypatch):

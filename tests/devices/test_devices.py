@@ -12,9 +12,12 @@ import nubin_xp as nb
 from nubin_xp._arrays import overlap
 from nubin_xp._arrays.library import Span
 from nubin_xp._arrays.placement import Placement
-from nubin_xp._calls import one_off, routes
+from nubin_xp._calls import routes
+from nubin_xp._calls.strategy import Strategy, choose_strategy
 from nubin_xp._engines.cuda import driver
-from nubin_xp._jobs.job import Index, Need, Signature
+from nubin_xp._inputs.column import Column
+from nubin_xp._jobs.data import Data
+from nubin_xp._jobs.job import Index, Job
 
 from ..support.processes import run_python
 
@@ -58,14 +61,17 @@ def operations_of(call):
     return mode.names
 
 
+def column_at(place, size):
+    spec = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
+    return Column(torch.empty(size), spec)
+
+
 @pytest.mark.parametrize("place", ["cuda", "device"])
 def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
-    kind = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
     monkeypatch.setattr(driver, "why_missing", lambda: "CuPy is not installed")
     for bins in BINS, nb.FeatureBins([[0], [1]]):
-        signature = Signature(
-            (bins._binning.form,), (kind,), False, Need(Index, None, (), False), "auto"
-        )
+        x = Data([column_at(place, 2)])
+        signature = Job((bins._binning,), x, Index(torch.int64, None)).signature()
         assert routes.choose_engine(signature)[0] is routes.ENGINES["search"]
 
 
@@ -102,11 +108,10 @@ def test_further_operations_run_only_where_they_are_needed():
 @pytest.mark.parametrize("has_kernel", [False, True])
 def test_a_drop_in_on_a_device_keeps_to_the_librarys_search(place, has_kernel, monkeypatch):
     monkeypatch.setattr(driver, "why_missing", lambda: None if has_kernel else "there is no CuPy")
-    kind = Placement(torch_library.TORCH, place, torch.device("cpu")).spec(torch.float32)
-    pairing = one_off.Pairing(kind, (kind,), "auto")
-    assert pairing.is_exact
-    assert not pairing.repays_table(10**7, 256)
-    assert pairing.repays_table(10**9, 256) == (has_kernel and place == "cuda")
+    edges = column_at(place, 256)
+    few, many = (Data([Column(torch.empty(n, device="meta"), edges.spec)]) for n in (10**7, 10**9))
+    assert choose_strategy(edges, few) is Strategy.LIBRARY_SEARCH
+    assert (choose_strategy(edges, many) is Strategy.TABLE) == (has_kernel and place == "cuda")
 
 
 def test_bucketize_on_a_device_reads_no_boundaries(monkeypatch):

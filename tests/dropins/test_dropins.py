@@ -10,6 +10,7 @@ import nubin_xp as nb
 from nubin_xp._engines import native
 
 from ..support import hostile, oracle
+from ..support.spies import without_entry
 
 NUMERIC = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "longdouble"]
 SIDES = {"left": "right", "right": "left"}  # The `side` that goes with each `closed`.
@@ -99,7 +100,8 @@ def test_a_table_is_built_only_when_it_repays(monkeypatch, rng):
     monkeypatch.setattr(native.kernels(), "Locator", spy)
     edges, x = np.sort(rng.random(100)), rng.random(10**6)
     for function in nb.digitize, nb.histogram, lambda x, edges: nb.searchsorted(edges, x):
-        function(x[:30], edges)
+        with without_entry():
+            function(x[:30], edges)
         assert not built
         function(x, edges)
         assert built.pop()

@@ -15,6 +15,7 @@ from nubin_xp._calls import routes
 from nubin_xp._engines import native
 
 from ..support.backends import where
+from ..support.spies import watching_entry
 
 NAMES = {
     test_function_base: ["digitize", "interp"],
@@ -69,18 +70,14 @@ def our_drop_ins(request, monkeypatch):
         engines.append(choose(signature)[0])
         return choose(signature)
 
-    def borrowed(*arguments, locator=native.BorrowedEdges.locator):
-        engines.append(native.NATIVE)  # A small call needs no route.
-        return locator(*arguments)
-
     monkeypatch.setattr(routes, "choose_engine", chosen)
-    monkeypatch.setattr(native.BorrowedEdges, "locator", borrowed)
     ours = {name: counted(getattr(nb, name)) for names in NAMES.values() for name in names}
     for module, names in NAMES.items():
         monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))
         for name in names:
             monkeypatch.setattr(module, name, ours[name])
-    yield
+    with watching_entry(lambda: engines.append(native.NATIVE)):
+        yield
     assert calls
 
 

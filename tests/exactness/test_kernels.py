@@ -58,7 +58,7 @@ def test_values_within_a_few_ulp_of_each_cells_border(native_backend, dtype, fam
 def cell_borders(bins, dtype):
     """The least value of each cell of the table that runs, by bisection of the values' bits."""
     bins.index(np.zeros(1, dtype))
-    (locator,) = bins._binning.cache.values()
+    (locator,) = bins._binning.locators.values()
 
     def values_of(keys):
         return (keys ^ (keys >> 63 & 2**63 - 1)).view(dtype) if dtype == "float64" else keys

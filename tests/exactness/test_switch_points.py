@@ -1,5 +1,6 @@
 """The default route: both sides of every switch point, and what a call may cost."""
 
+import bisect
 import tracemalloc
 
 import numpy as np
@@ -7,10 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._api import search
-from nubin_xp._arrays.placement import HOST
-from nubin_xp._calls import one_off, routes
+from nubin_xp._calls import routes
+from nubin_xp._calls.strategy import Strategy, choose_strategy
 from nubin_xp._engines import native, portable
+from nubin_xp._inputs.column import host_column
+from nubin_xp._jobs.data import Data
 
 from ..support import hostile, oracle
 from ..support.backends import Backend
@@ -25,15 +27,12 @@ def default_route(request, monkeypatch):
         yield
 
 
-def least_for_a_table(edges, dtype):
-    pairing = one_off.Pairing(HOST.spec(edges.dtype), (HOST.spec(np.dtype(dtype)),), "auto")
-    low, high = 1, 10**7
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (
-            (low, middle) if pairing.repays_table(middle, edges.size) else (middle + 1, high)
-        )
-    return low
+def least_for_a_table(edges, dtype, has_sorter=False):
+    def has_table(n_values):
+        x = Data([host_column(np.broadcast_to(dtype.type(0), n_values))])
+        return choose_strategy(host_column(edges), x, has_sorter=has_sorter) is Strategy.TABLE
+
+    return bisect.bisect_left(range(10**7), True, key=has_table)
 
 
 @pytest.mark.parametrize("n_edges", [17, 64, 300])
@@ -43,14 +42,14 @@ def test_the_drop_ins_agree_on_both_sides_of_each_size(default_route, n_edges, d
     edges = hostile.edges(rng, "past 2**53", edge_dtype, n_edges)
     probes = hostile.probes(rng, edges, dtype)
     slots, order = oracle.index(probes, edges), rng.permutation(n_edges)
-    by_sorter = search.SORTER_COSTS[0] + n_edges // search.SORTER_COSTS[1]
+    by_sorter = least_for_a_table(edges, dtype, has_sorter=True)
     # Beside the table's own: grids are compared, the GIL is released, and threads start.
     for switch in (
         least_for_a_table(edges, dtype),
         by_sorter,
         3000,
         8192,
-        2 * native.VALUES_PER_THREAD,
+        2 * native.routes.VALUES_PER_THREAD,
     ):
         for size in switch - 1, switch:
             x, expected = np.resize(probes, size), np.resize(slots, size)

@@ -5,9 +5,9 @@ import pytest
 
 import nubin_xp as nb
 from nubin_xp._calls import routes
-from nubin_xp._engines import native
 
 from ..support.processes import run_python
+from ..support.spies import watching_entry
 
 MAIN = "import runpy; runpy.run_module('nubin_xp', run_name='__main__')"
 
@@ -51,10 +51,6 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
 
     for name, each in routes.ENGINES.items():
         monkeypatch.setitem(routes.ENGINES, name, Spy(name, each))
-    borrow = native.BorrowedEdges.locator  # A small drop-in goes to the kernel with no route.
-    monkeypatch.setattr(
-        native.BorrowedEdges, "locator", lambda *given: used.append("native") or borrow(*given)
-    )
     calls = [
         lambda: nb.Bins([1]).index(x),
         lambda: bins.count(x),
@@ -68,7 +64,7 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
     for call in calls:
         used.clear()
         monkeypatch.setattr(routes, "_routes", {})
-        with nb.config(engine=engine):
+        with nb.config(engine=engine), watching_entry(lambda: used.append("native")):
             call()
         assert set(used) == {engine}
 

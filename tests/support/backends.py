@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._calls import one_off, routes
+from nubin_xp._calls import routes, strategy
 from nubin_xp._engines import native
 from nubin_xp._engines.cuda import driver
-from nubin_xp._engines.native import loading
+from nubin_xp._engines.native import entry, loading
 
 from . import cuda_host
 
@@ -140,21 +140,25 @@ class Backend:
 @contextlib.contextmanager
 def switched(variant, monkeypatch):
     """Puts every call on one side of the switch points, or takes the compiled kernels away."""
+
+    def forget_choices():
+        entry.compiled_entry.cache_clear()
+        strategy._abilities.cache_clear()
+
     if "tables" in variant or "searches" in variant:
         costs = (1, 0) if "tables" in variant else (2**62, 0)
-        for name in "NATIVE_COSTS", "PORTABLE_COSTS":
-            monkeypatch.setattr(one_off, name, costs)
-        if "nubin_xp._torch.bucketize" in sys.modules and "tables" in variant:
-            monkeypatch.setattr("nubin_xp._torch.bucketize.LEAST_VALUES", 0)
+        for module in entry, native:
+            monkeypatch.setattr(module, "TABLE_COSTS", costs)
+        monkeypatch.setattr(strategy, "PORTABLE_COSTS", costs)
     if "uncompiled" in variant:
         monkeypatch.setattr(loading, "_load", lambda: "the test has taken them away")
         monkeypatch.setattr(native, "warn_if_missing", lambda: None)
     monkeypatch.setattr(routes, "_routes", {})
-    one_off.forget_choices()
+    forget_choices()
     try:
         yield
     finally:
-        one_off.forget_choices()
+        forget_choices()
 
 
 def where(condition):

@@ -56,7 +56,7 @@ def kernel(name: str, x_type: int) -> Any:
 
 
 def stream_of(placement: Placement) -> tuple[int, int]:
-    """The number of a site's device, and the caller's current stream on it."""
+    """The number of a placement's device, and the caller's current stream on it."""
     assert placement.library.cuda_stream
     return placement.library.cuda_stream(placement.device)
 

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays.dtypes import DType
 from ..._arrays.library import Span
-from ..._arrays.typing import Array, HostArray
-from ..._jobs.job import Job, Missing
+from ..._arrays.typing import Array, HostArray, HostDType
+from ..._jobs.job import Job, Missing, Sink
 from ..._prepare.binning import Binning
 from ..._prepare.rounding import ordered_bits
 from ..._prepare.table import CACHED_CELLS, build_table
@@ -61,7 +60,7 @@ class _Layout(NamedTuple):
 
 
 def launch(
-    job: Job,
+    job: Job[Sink],
     other: Array | None,
     missing: Missing,
     starts: HostArray | None,
@@ -70,7 +69,7 @@ def launch(
 ) -> bool:
     """Runs a kernel over the job's one column. Returns False if it has too many axes."""
     (binning,), (column,), placement = job.binnings, job.columns, job.placement
-    span, dtype, size = placement.library.span, column.spec.dtype, math.prod(job.shape)
+    span, dtype, size = placement.library.span, column.dtype, math.prod(job.shape)
     assert span
     if size == 0:
         return True
@@ -82,7 +81,7 @@ def launch(
     if layout is None:
         return False
     device, stream = driver.stream_of(placement)
-    table = binning.cache.get((dtype.compared, device)) or _upload_table(binning, dtype, device)
+    table = binning.cached(_upload_table, dtype.compared, device)
     n_shared = fields.n_totals if fields.n_totals <= MOST_SHARED_TOTALS else 0
     n_copies = (
         min(MOST_SHARED_TOTALS // n_shared, driver.THREADS // 32)
@@ -111,7 +110,7 @@ def launch(
     )
     packed = _BEFORE_LAYOUT.pack(
         *(*table.addresses, x.address, beside.address, fields.values),
-        0 if starts is None else _uploaded_starts(binning, starts, device),
+        0 if starts is None else binning.cached(_upload_starts, starts.tobytes(), device).ptr,
         *(fields.totals, fields.fill, fields.values_step, beside.itemsize, fields.weights_type),
         *(_NAN_RULES.get(missing, 0), missing if type(missing) is int else 0),
         *(binning.width, n_shared, n_copies),
@@ -154,9 +153,9 @@ def _layout(
     )
 
 
-def _upload_table(binning: Binning, dtype: DType, device: int) -> _DeviceTable:
+def _upload_table(binning: Binning, dtype: HostDType, device: int) -> _DeviceTable:
     """Once for each device, so that a later call can be captured into a CUDA graph."""
-    thresholds, record_size = binning.thresholds(dtype.compared), 2 * dtype.compared.itemsize
+    thresholds, record_size = binning.thresholds(dtype), 2 * dtype.itemsize
     # One small table is sized for shared memory, with room left for the totals of a count.
     room = (SHARED_BYTES - 4 * binning.width) // record_size - 16
     is_small = not binning.per_feature and 3 * binning.width <= room
@@ -171,10 +170,8 @@ def _upload_table(binning: Binning, dtype: DType, device: int) -> _DeviceTable:
     memory = driver.upload(np.concatenate([each.view(np.uint8) for each in parts]), device)
     keys = memory.ptr + features.nbytes
     addresses = memory.ptr, keys + parts[1].nbytes, keys
-    uploaded = _DeviceTable(memory, addresses, record_size * (table.grids[0].last_cell + 1))
-    return binning.cache.setdefault((dtype.compared, device), uploaded)
+    return _DeviceTable(memory, addresses, record_size * (table.grids[0].last_cell + 1))
 
 
-def _uploaded_starts(binning: Binning, starts: HostArray, device: int) -> int:
-    key = "starts", starts.tobytes(), device
-    return binning.prepared(key, lambda: driver.upload(np.ascontiguousarray(starts), device)).ptr
+def _upload_starts(binning: Binning, starts: bytes, device: int) -> Any:
+    return driver.upload(np.frombuffer(starts, np.int64), device)

@@ -8,6 +8,7 @@ from ..._arrays.placement import ArraySpec, Placement
 from ..._arrays.typing import Array, HostArray
 from ..._config import Settings
 from ..._inputs.column import Column
+from ..._jobs.data import Data
 from ..._jobs.job import Index, Job, Lookup, Missing, Route, Signature
 from ..._jobs.reductions import Count, State
 from ..._prepare.binning import Binning
@@ -23,7 +24,7 @@ def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settin
 
     def slots_of(x: Array) -> Array | None:
         out = placement.library.empty_like(x, placement.index_dtype)
-        job = Job((binning,), (Column(x, spec),), x.shape)
+        job = Job((binning,), Data([Column(x, spec)]), Index(out.dtype, missing), out, settings)
         return out if launch(job, out, missing, None, (), _NO_FIELDS) else None
 
     def locate(x: Array, mask: HostArray | None) -> Array:
@@ -43,20 +44,20 @@ def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settin
 
 
 def fused(signature: Signature, composed: Route) -> Route:
-    placement, operation = signature.placement, signature.need.operation
+    placement, operation = signature.placement, signature.operation
     is_one_column = len(signature.specs) == 1 and not signature.side_by_side
     has_odd_operand = any(
         spec.placement is not placement
         or spec.dtype.swapped
         or spec.dtype.itemsize > 8
         or spec.dtype.kind == "c"
-        for spec in signature.need.operands
+        for spec in signature.operands
     )
-    if not is_one_column or signature.need.has_gradient or has_odd_operand:
+    if not is_one_column or signature.has_gradient or has_odd_operand:
         return composed
     if operation is Count:
         return lambda job: _count(job, placement, composed)
-    if operation in (Index, Lookup) and not describe(signature.need.dtype).swapped:
+    if operation in (Index, Lookup) and not describe(signature.result_dtype).swapped:
         return lambda job: _map(job, placement, composed)
     return composed
 
@@ -67,7 +68,7 @@ def _is_raw(column: Column | None, placement: Placement) -> bool:
     )
 
 
-def _map(job: Job, placement: Placement, composed: Route) -> Array:
+def _map(job: Job[Any], placement: Placement, composed: Route) -> Array:
     sink, (column,), fields = job.sink, job.columns, _NO_FIELDS
     is_lookup = type(sink) is Lookup
     if not _is_raw(column, placement) or (is_lookup and not _is_raw(sink.values, placement)):
@@ -90,7 +91,7 @@ def _bits(fill: Any, size: int) -> int:
     return 0 if fill is None else int(fill.view(f"u{fill.itemsize}")) >> 8 * (fill.itemsize - size)
 
 
-def _count(job: Job, placement: Placement, composed: Route) -> State:
+def _count(job: Job[Any], placement: Placement, composed: Route) -> State:
     sink, library, shape = job.sink, placement.library, job.totals_shape()
     weights, family = sink.weights, sink.reduction.family
     # Float atomics add in any order. The library's own scatter can be asked not to.
@@ -99,7 +100,7 @@ def _count(job: Job, placement: Placement, composed: Route) -> State:
         return composed(job)
     assert library.span
     totals = library.zeros(shape, placement.widest(family), placement.device)
-    weights_type = weights.spec.dtype.stored_code // 2 if weights else 0
+    weights_type = weights.dtype.stored_code // 2 if weights else 0
     fields = Fields(0, 0, 0, library.span(totals).address, math.prod(shape), weights_type)
     is_done = launch(job, weights and weights.values, -1, None, sink.kept, fields)
     return {"total": totals} if is_done else composed(job)

@@ -10,10 +10,10 @@ from ..._arrays.placement import HOST, ArraySpec, Placement, to_host
 from ..._arrays.typing import HostArray
 from ..._config import Settings
 from ..._inputs.column import Column, array_column
-from ..._inputs.metadata import BARE
-from ..._jobs.job import Index, Job, Lookup, Need, Reduce, Signature, Sink
+from ..._jobs.data import Data
+from ..._jobs.job import Index, Job, Lookup, Reduce, Sink
 from ..._jobs.reductions import count_for
-from ..._prepare.binning import Binning, kept_binning
+from ..._prepare.binning import Binning
 from ..composed import composed
 from ..search import SEARCH
 from . import routes
@@ -25,9 +25,9 @@ def agrees_with_host(spec: ArraySpec) -> bool:
     placement, powers = spec.placement, 1.5 ** np.arange(-20, 25)
     spread = np.concatenate([-powers[::-1], [0], powers])
     binnings = [
-        kept_binning([spread], [BARE], "left"),
-        kept_binning([spread], [BARE], "right", cells=999),
-        kept_binning([spread[::2], spread[1::4]], [BARE] * 2, "left", per_feature=True),
+        Binning([spread], "left"),
+        Binning([spread], "right", cells=999),
+        Binning([spread[::2], spread[1::4]], "left", per_feature=True),
     ]
     for binning in binnings:
         probes = _probes(binning, spec)
@@ -57,13 +57,12 @@ def _sinks(binning: Binning, shape: tuple[int, ...], placement: Placement) -> It
     yield Reduce(count_for(None, placement), kept=kept)
     for dtype in "int64", "float32":
         weights = column(np.resize(np.arange(99, dtype=dtype), shape))
-        yield Reduce(count_for(weights.spec.dtype, placement), weights, kept=kept)
+        yield Reduce(count_for(weights.dtype, placement), weights, kept=kept)
 
 
 def _run(binning: Binning, x: Column, sink: Sink, *, on_device: bool) -> HostArray:
-    job = Job((binning,), (x,), tuple(x.values.shape))
-    job.sink, job.settings = sink, Settings("cuda", 1)
-    signature = Signature(job.forms, job.specs, False, Need(*job.sink.need), "cuda")
+    job = Job((binning,), Data([x]), sink, None, Settings("cuda", 1))
+    signature = job.signature()
     route = composed(signature, routes.finder if on_device else SEARCH.finder)
     result: Any = (routes.fused(signature, route) if on_device else route)(job)
     return to_host(result["total"] if isinstance(result, dict) else result)

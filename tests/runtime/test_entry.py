@@ -1,11 +1,12 @@
-"""A small call that repeats goes straight to its kernel. Nothing may tell it from the first one."""
+"""Small, plain calls go through the compiled entry. Nothing may tell that from the long way."""
 
 import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._calls import operations, routes
-from nubin_xp._engines import native
+from nubin_xp._calls import operations
+
+from ..support.spies import watching_entry, without_entry
 
 X = np.array([0.5, 4, np.nan, 12])
 
@@ -26,6 +27,8 @@ def calls(put):
         (lambda b: b.lookup(x, levels, fill=0.0), [10, 30, 0.0, 40]),
         (lambda b: b.lookup(x, levels, fill=-0.0), [10, 30, -0.0, 40]),
         (lambda b: b.lookup(x, -levels, out=put(X)), [-10, -30, -40, -40]),
+        (lambda b: b.interp(x, levels[1:]), [20, 30, np.nan, 40]),
+        (lambda b: b.interp(x, levels[1:], left=0.1, right=-1.0, fill=0.0), [0.1, 30, 0, -1]),
         (lambda b: b.count(x), [1, 0, 1, 1]),
         (lambda b: b.count(x, weights=levels), [10, 0, 20, 40]),
     ]
@@ -94,15 +97,81 @@ def test_a_repeated_call_still_follows_torch():
         bins.lookup(x, levels, out=torch.zeros(4, requires_grad=True))
 
 
-def test_many_options_leave_few_shortcuts():
-    bins = nb.Bins([1])
-    assert [bins.index(X, nan=code)[2] for code in range(500)] == list(range(500))
-    assert len(bins._binning.shortcuts) <= 64
+def test_a_refused_call_does_not_mark_out_as_written():
+    torch = pytest.importorskip("torch")
+    bins, x, out = nb.Bins([1, 4, 10]), torch.tensor(X), torch.zeros(5, dtype=torch.int64)
+    bins.index(x, out=out[:4].clone())
+    with pytest.raises(ValueError, match="out must have x's shape"):
+        bins.index(x, out=out)
+    assert out._version == 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda b: b.index(X, dtype=np.int8, nan=200),
+        lambda b: b.index(X, dtype=np.uint8, nan=-1),
+        lambda b: b.index(X, dtype=bool),
+        lambda b: b.index(X, dtype=[1]),
+        lambda b: b.index(X, nan=True),
+        lambda b: b.index(X, nan="other"),
+        lambda b: b.index(X, nan=2**40),
+        lambda b: b.index(X, dtype="int8", out=np.zeros(4, np.int16)),
+        lambda b: b.index(X, out=np.broadcast_to(0, 4)),
+        lambda b: b.index(2.0),
+        lambda b: b.index(np.float64(2)),
+        lambda b: b.index(np.array(2.0)),
+        lambda b: b.index(2**70),
+        lambda b: b.index(None),
+        lambda b: b.lookup(X, np.arange(4, dtype="f4"), fill=1e300),
+        lambda b: b.lookup(X, np.arange(4, dtype="f4"), fill=0.1),
+        lambda b: b.lookup(X, np.arange(4), fill=0.5),
+        lambda b: b.lookup(X, np.arange(4).view("M8[s]")),
+        lambda b: b.lookup(X, np.arange(4.0), out=np.zeros(4, "f4")),
+        lambda b: b.interp(X, np.arange(3, dtype="f2")),
+        lambda b: b.interp(X, np.arange(3, dtype="f4"), left=0.1),
+        lambda b: b.interp(X, np.arange(6)[::2]),
+        lambda b: b.interp(X, np.arange(3.0), out=np.zeros(4, int)),
+        lambda b: b.count(X, weights=np.arange(4, dtype="u8")),
+        lambda b: b.count(X, weights=X > 1),
+        lambda b: nb.digitize(X, np.array([4.0, 1])),
+        lambda b: nb.digitize(3, b.edges),
+        lambda b: nb.digitize(X, np.array([1, np.nan])),
+        lambda b: nb.searchsorted(np.array([1, np.nan]), X),
+        lambda b: nb.searchsorted(b.edges.view("M8[s]"), np.array([3], "M8[D]")),
+        lambda b: nb.searchsorted(b.edges.view("M8[s]"), np.array([3], "M8[s]")),
+        lambda b: nb.searchsorted(b.edges.view("M8[s]"), X),
+        lambda b: nb.histogram(X, b.edges[:1])[0],
+        lambda b: nb.interp(2, b.edges, np.float32([1, 2, 3])),
+        lambda b: nb.interp(X, b.edges[::-1], b.edges),
+    ],
+)
+def test_unusual_calls_end_as_they_do_by_the_long_way(call):
+    def outcome():
+        bins = nb.Bins([1, 4, 10])
+        bins.index(X), bins.index(1)
+        try:
+            return repr(result := call(bins)), type(result)
+        except (TypeError, ValueError) as error:
+            return str(error), type(error)
+
+    with without_entry():
+        expected = outcome()
+    assert outcome() == expected
+
+
+def test_zoned_bins_refuse_naive_times_after_zoned_ones():
+    pd = pytest.importorskip("pandas")
+    times = pd.date_range("2024", periods=3, tz="Asia/Tokyo")
+    bins = nb.Bins(times)
+    assert bins.index(times).tolist() == [1, 2, 3]
+    with pytest.raises(TypeError, match="has no time zone"):
+        bins.index(np.array(["2024-01-02"], f"M8[{times.unit}]"))
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "float32", ">f8", "float64"])
 @pytest.mark.parametrize("n", [0, 1, 30, 3000])
-def test_the_drop_ins_give_the_same_bits_with_and_without(dtype, n, rng, monkeypatch):
+def test_the_drop_ins_give_the_same_bits_with_and_without(dtype, n, rng):
     x, edges = (rng.random((n, 2)) * 200).astype(dtype), np.sort(rng.random(40)) * 200
     weights = rng.random((n, 2))
 
@@ -116,11 +185,10 @@ def test_the_drop_ins_give_the_same_bits_with_and_without(dtype, n, rng, monkeyp
             nb.interp(x, edges, np.arange(40), right=-1.0),
         ]
 
-    direct = results()
-    monkeypatch.setattr(routes, "_routes", {})
-    nb.searchsorted(edges, x)
-    assert not routes._routes
-    monkeypatch.setattr(native, "SMALL", 0)
-    for first, second in zip(direct, results(), strict=True):
-        np.testing.assert_array_equal(first, second, strict=True)
-    assert routes._routes
+    served = []
+    with watching_entry(lambda: served.append(1)):
+        direct = results()
+    assert bool(served) == (dtype != ">f8")
+    with without_entry():
+        for first, second in zip(direct, results(), strict=True):
+            np.testing.assert_array_equal(first, second, strict=True)

@@ -1,0 +1,41 @@
+"""The values that a call is to bin."""
+
+from collections.abc import Hashable, Sequence
+
+from .._inputs.column import Column, column_label
+
+
+class Data:
+    """Columns of one shape and one library.
+
+    Several columns are the coordinates of one flat slot. Or they stand `side_by_side`, each with
+    its own slots, as if they were the last axis of one array.
+    """
+
+    __slots__ = ("columns", "feature_axis", "names", "placement", "shape", "side_by_side", "specs")
+
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        shape: tuple[int, ...] | None = None,
+        *,
+        side_by_side: bool = False,
+        names: tuple[Hashable, ...] | None = None,
+        feature_axis: int = -1,
+    ) -> None:
+        self.columns, self.side_by_side, self.names = tuple(columns), side_by_side, names
+        self.specs = tuple([column.spec for column in columns])
+        self.placement = columns[0].placement
+        shape = columns[0].shape if shape is None else shape
+        self.shape = (*shape, len(columns)) if side_by_side else shape  # Of all the values.
+        self.feature_axis = feature_axis  # Where the caller has the features, which are last here.
+
+    def argument(self, position: int) -> str:
+        """What an error calls a column."""
+        if self.names is not None:
+            return column_label(self.names[position], "x")
+        return "x" if len(self.columns) == 1 else f"x[{position}]"
+
+    def callers_shape(self) -> tuple[int, ...]:
+        shape, axis = self.shape, self.feature_axis
+        return shape if axis == -1 else (*shape[:axis], shape[-1], *shape[axis:-1])

@@ -1,0 +1,11 @@
+// The parts of the Python module that have their own files.
+#pragma once
+
+#include "operations.hpp"
+
+namespace nubin {
+
+void bind_entry(nb::module_&);
+void bind_instruction_sets(nb::module_&);
+
+}  // namespace nubin
