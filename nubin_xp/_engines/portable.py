@@ -1,9 +1,10 @@
-"""The table method in the array API standard: the definition that the other engines match."""
+"""`_method.py` for any dtype, grid and number of features: the definition that the other engines match."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _method
 from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
@@ -22,42 +23,34 @@ MOST_COMPARED_IN_TURN = 24
 class _Placed(NamedTuple):
     """A `Table` on a device. The numbers have one entry for each feature."""
 
-    thresholds: Array
+    table: _method.Table
     each_threshold: list[Array] | None  # If they are few enough to be compared in turn.
     grid: Grid | None  # None if each feature has one cell.
     real: LibraryDType
-    first: Array
     cell_starts: Array
-    starts: Array
-    ends: Array
     to_slot: Array | None  # Added to a position among the thresholds; None if all are zero.
-    fullest: int
     fixes: Fixes
 
 
 def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
     placement, compared = spec.placement, spec.dtype.compared
     placed = binning.cached_at(placement, _place, spec)
-    library, xp, position = placement.library, placement.xp, placed.starts.dtype
+    library, xp, position = placement.library, placement.xp, placed.cell_starts.dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:
         wide = widened(x, spec, compared)
+        values = comparable(wide, spec)
         if placed.each_threshold:
-            found = _compare_in_turn(placed.each_threshold, comparable(wide, spec), placement)
+            positions = _compare_in_turn(placed.each_threshold, values, placement)
         else:
             if placed.grid is None:
-                found = xp.zeros_like(wide, dtype=position) + placed.starts
+                cells = xp.zeros_like(wide, dtype=position)
             else:
-                cells = cell_of(
-                    placed.grid, xp.astype(wide, placed.real, copy=False), position, library
-                )
-                found = library.take(
-                    placed.first, cells + placed.cell_starts if binning.per_feature else cells
-                )
-            found = _search_cell(
-                placed, found, comparable(wide, spec), placement, binning.per_feature
-            )
-        slots = xp.astype(found, placement.index_dtype, copy=False)
+                reals = xp.astype(wide, placed.real, copy=False)
+                cells = cell_of(placed.grid, reals, position, library)
+            cells = cells + placed.cell_starts if binning.per_feature else cells
+            positions = _method.find_slots(values, cells, placed.table, xp, library.take)
+        slots = xp.astype(positions, placement.index_dtype, copy=False)
         slots = slots if placed.to_slot is None else slots + placed.to_slot
         return fixed_up(slots, wide, mask, spec, placed.fixes, missing)
 
@@ -76,28 +69,6 @@ def _as_bytes(flags: Any, placement: Placement) -> Array:
     return flags.view(int8) if placement.is_host else placement.xp.astype(flags, int8)
 
 
-def _search_cell(
-    placed: _Placed, found: Array, x: Array, placement: Placement, is_ragged: bool
-) -> Array:
-    """The paper's four cases, chosen by the fullest cell: 0, 1 or 2 compares, or a search.
-
-    None needs to know where a cell ends: a feature's later thresholds are never exceeded.
-    """
-    xp, take = placement.xp, placement.library.take
-
-    def passes(ahead: int) -> Array:
-        if is_ragged and ahead:
-            return x > take(placed.thresholds, xp.minimum(found + ahead, placed.ends))
-        return x > take(placed.thresholds[ahead:], found)
-
-    if placed.fullest == 2:
-        return found + xp.astype(
-            _as_bytes(passes(0), placement) + _as_bytes(passes(1), placement), found.dtype
-        )
-    for level in reversed(range(placed.fullest.bit_length())):
-        passed = xp.astype(passes((1 << level) - 1), found.dtype)
-        found = found + (passed << level if level else passed)
-    return found
 
 
 def compares_in_turn(binning: Binning, placement: Placement) -> bool:
@@ -122,25 +93,23 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
     position = (
         placement.library.position_dtype if max(values.size, table.first.size) < 2**31 else "int64"
     )
-    has_grid = any(each.last_cell for each in table.grids)
+    has_grid = any(grid.last_cell for grid in table.grids)
     to_slot = thresholds.n_passed - starts[:-1]
     placed = placed_thresholds(values, spec)
     zero_slot = (
         per_feature(binning, placement, thresholds.zero_slots()) if may_be_flushed(values) else None
     )
+    first = placement.put(table.first.astype(position, copy=False))
+    last = per_feature(binning, placement, starts[1:] - 1, position) if binning.per_feature else None
     return _Placed(
-        placed,
+        _method.Table(placed, first, table.fullest, last),
         [placed[i, ...] for i in range(starts[1] - 1)]
         if compares_in_turn(binning, placement)
         else None,
         _place_grid(binning, placement, table.grids, real) if has_grid else None,
         placement.dtype(real.name),
-        placement.put(table.first.astype(position, copy=False)),
         per_feature(binning, placement, table.cell_starts, position),
-        per_feature(binning, placement, starts[:-1], position),
-        per_feature(binning, placement, starts[1:] - 1, position),
         per_feature(binning, placement, to_slot) if to_slot.any() else None,
-        table.fullest,
         Fixes(per_feature(binning, placement, thresholds.n_edges), zero_slot),
     )
 
@@ -150,7 +119,7 @@ def _place_grid(binning: Binning, placement: Placement, grids: list[Grid], real:
     dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
     columns = zip(zip(*grids, strict=True), dtypes, strict=True)
     grid = Grid(*(per_feature(binning, placement, column, dtype) for column, dtype in columns))
-    kinds = {each.logarithmic for each in grids}
+    kinds = {feature.logarithmic for feature in grids}
     return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid
 
 

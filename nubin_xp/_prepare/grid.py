@@ -1,8 +1,7 @@
-"""Cell functions: non-decreasing maps from values to cells.
+"""Cell functions: the paper's uniform one, and a logarithmic one for skewed edges.
 
-Thresholds go through the very same function as the data, so however it rounds, thresholds in
-earlier cells are below x and those in later cells are not. A grid only narrows the search.
-`cell_of` in _engines/cuda/kernel.cu gives the same cells. The CPU kernels make their own grids.
+Each is non-decreasing, which is all that `_method.py` asks. `cell_of` in _engines/cuda/kernel.cu
+gives the same cells. The CPU kernels make their own grids.
 """
 
 import functools
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _method
 from .._arrays.library import Library
 from .._arrays.numpy import NUMPY
 from .._arrays.typing import Array, HostDType, LibraryDType
@@ -40,7 +40,7 @@ def real_dtype(compared: HostDType) -> HostDType:
 
 
 def uniform_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
-    return library.xp.astype((x - grid.lo) * grid.scale, dtype)
+    return _method.cell_of(x, grid.lo, grid.scale, dtype, library.xp)
 
 
 def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
@@ -65,13 +65,11 @@ def cell_of(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Arra
     )
 
 
-@functools.cache
 def smallest_safe(real: HostDType) -> float:
     """Adding a subnormal to a number this large changes nothing, flushed or not."""
     return math.ldexp(1.0, np.finfo(real).minexp + np.finfo(real).nmant + 8)
 
 
-@functools.cache
 def largest_safe(real: HostDType) -> float:
     """Sums of a few numbers this large are finite, and their inverses are normal."""
     return math.ldexp(1.0, np.finfo(real).maxexp - 8)

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.library import Library
+from .. import _method
 from .._arrays.numpy import NUMPY
 from .._arrays.typing import Array, HostArray
 from .grid import ONE_CELL, Grid, cell_of, real_dtype
@@ -48,12 +49,13 @@ def build_table(
             else:
                 grid = choose_grid(reals, share, allow_logarithmic=grids == "any")
             grid = grid if _is_sound(grid, reals, cells) else ONE_CELL
-            counts = occupancy(cell_of(grid, reals, np.intp, NUMPY), grid.last_cell + 1, NUMPY)
+            homes = cell_of(grid, reals, np.int32, NUMPY)
+            table = _method.build_table(reals, homes, grid.last_cell + 1, np.inf, NUMPY.xp)
             chosen.append(grid)
-            firsts.append(first_slots(counts, NUMPY) + position(thresholds.starts[feature]))
-            fullest = max(fullest, int(np.asarray(counts).max()))
-    cell_starts = np.cumsum([0, *(each.shape[0] for each in firsts)])[:-1]
-    first = np.concatenate([np.empty(0, position), *map(np.asarray, firsts)])
+            firsts.append(table.first + position(thresholds.starts[feature]))
+            fullest = max(fullest, table.fullest)
+    cell_starts = np.cumsum([0, *(len(first) for first in firsts)])[:-1]
+    first = np.concatenate([np.empty(0, position), *firsts])
     return Table(thresholds, chosen, first, cell_starts, fullest)
 
 
@@ -64,13 +66,5 @@ def _is_sound(grid: Grid, reals: HostArray, cells: int | None) -> bool:
     return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most)
 
 
-def occupancy(threshold_cells: Array, n_cells: int, library: Library) -> Array:
-    """Number of thresholds in each cell: the paper's H."""
-    xp = library.xp
-    ones = xp.ones_like(threshold_cells, dtype=xp.int32)
-    return library.scatter(xp.zeros(n_cells, dtype=xp.int32), threshold_cells, ones, "add")
 
 
-def first_slots(counts: Array, library: Library) -> Array:
-    """Number of thresholds that lie in earlier cells, for each cell: the paper's S."""
-    return library.xp.cumulative_sum(counts, dtype=library.xp.int32, include_initial=True)

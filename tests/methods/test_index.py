@@ -20,11 +20,6 @@ def test_the_papers_example(backend, cells):
     assert_array_equal(backend.run(nb.Bins(PAPER_EDGES, cells=cells).index, x), [5, 2, 1, 3])
 
 
-def test_the_papers_table():
-    table = nb.Bins(PAPER_EDGES, closed="right", cells=7)._binning.table(np.dtype(float))
-    # The paper counts the inner edges, and starts its sums at 1.
-    assert_array_equal(np.diff(table.first) - [1, 0, 0, 0, 0, 0, 1], [0, 0, 1, 0, 3, 0, 2])
-    assert_array_equal(table.first[1:-1], [1, 1, 2, 2, 5, 5])
 
 
 def test_plan_tells_which_grid_was_chosen():

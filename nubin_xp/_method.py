@@ -1,0 +1,78 @@
+"""The method of Cadenas and Megson (2021, arXiv 2108.08228), on the array API standard alone.
+
+Lay a grid of equal cells over the edges, and note how many edges lie in each cell (H) and before it
+(S). A value's cell then takes a little arithmetic, and only the edges in that cell are compared.
+
+Here an edge is a threshold in x's dtype, and a slot is the number of thresholds that x exceeds.
+The thresholds go through the same cell function as the values. So however it rounds, those in
+earlier cells are below x and those in later cells are not, and any non-decreasing function will do.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
+
+Array: TypeAlias = Any
+
+
+def cell_of(x: Array, lo: Any, scale: Any, dtype: Any, xp: ModuleType) -> Array:
+    """Step 1, the paper's U(x). x has been clamped to the grid, which starts at `lo`."""
+    return xp.astype((x - lo) * scale, dtype)
+
+
+def occupancy(threshold_cells: Array, n_cells: int, xp: ModuleType) -> Array:
+    """Step 2, the paper's H: the number of thresholds in each cell. Their cells never fall."""
+    borders = xp.arange(n_cells + 1, dtype=threshold_cells.dtype, device=threshold_cells.device)
+    positions = xp.astype(xp.searchsorted(threshold_cells, borders), threshold_cells.dtype)
+    return positions[1:] - positions[:-1]
+
+
+def first_slots(counts: Array, xp: ModuleType) -> Array:
+    """Step 3, the paper's S: the number of thresholds before each cell, and then their total."""
+    return xp.cumulative_sum(counts, dtype=counts.dtype, include_initial=True)
+
+
+class Table(NamedTuple):
+    # They end with one that no value exceeds, so a compare needs no check for a cell's end.
+    thresholds: Array
+    first: Array  # S.
+    fullest: int  # The greatest entry of H.
+    # The position of that last threshold. None if there are `fullest` copies of it instead.
+    last: Array | None = None
+
+
+def build_table(
+    thresholds: Array, threshold_cells: Array, n_cells: int, greatest: float, xp: ModuleType
+) -> Table:
+    counts = occupancy(threshold_cells, n_cells, xp)
+    fullest = int(xp.max(counts))
+    padding = xp.full(fullest + 1, greatest, dtype=thresholds.dtype, device=thresholds.device)
+    return Table(xp.concat([thresholds, padding]), first_slots(counts, xp), fullest)
+
+
+def find_slots(
+    x: Array, cells: Array, table: Table, xp: ModuleType, take: Callable[..., Array] | None = None
+) -> Array:
+    """Step 4, the four cases. x is 1-D, unless `take` is a gather for any shape.
+
+    The paper chooses a case for each value. Array operations cannot branch, so all values take
+    the case of the fullest cell; the further compares of the others come out false.
+    """
+    gather = take or xp.take
+    slots = gather(table.first, cells)
+
+    def exceeds(ahead: int) -> Array:
+        if table.last is None or ahead == 0:
+            return x > gather(table.thresholds[ahead:], slots)
+        return x > gather(table.thresholds, xp.minimum(slots + ahead, table.last))
+
+    if table.fullest == 0:  # No compare.
+        return slots
+    if table.fullest == 1:  # One compare.
+        return slots + xp.astype(exceeds(0), slots.dtype)
+    if table.fullest == 2:  # Two compares.
+        passed = xp.astype(exceeds(0), xp.int8) + xp.astype(exceeds(1), xp.int8)
+        return slots + xp.astype(passed, slots.dtype)
+    for level in reversed(range(table.fullest.bit_length())):  # A binary search within the cell.
+        slots = slots + (xp.astype(exceeds((1 << level) - 1), slots.dtype) << level)
+    return slots
