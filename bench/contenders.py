@@ -34,7 +34,7 @@ def ours(
 ) -> Makers:
     """`operation` takes the bins, then the arrays in each library."""
 
-    def make(library: str, engine: str) -> Contender:
+    def make(library: str, engine: Any) -> Contender:
         where, bins = place(library), make_bins()
         try:
             with nb.config(engine=engine):

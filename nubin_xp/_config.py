@@ -5,11 +5,12 @@ import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from ._arrays.dtypes import as_integer
 
-ENGINES = ("auto", "portable", "native", "cuda", "search")
+EngineName = Literal["auto", "portable", "native", "cuda", "search"]
+ENGINES = get_args(EngineName)
 
 
 class Settings(NamedTuple):
@@ -25,7 +26,7 @@ def settings() -> Settings:
 
 
 def config(
-    *, engine: str | None = None, threads: int | None = None
+    *, engine: EngineName | None = None, threads: int | None = None
 ) -> AbstractContextManager[None]:
     """Choose the engine and the number of threads, for the current thread or task.
 

@@ -36,7 +36,10 @@ def cases() -> Iterator[Case]:
 
 def _prepared(n: int) -> Setup:
     edges, batches = data.edges("random", 256), data.batches("random", n)
-    runs = {"prepared": nb.Bins(edges).index, NUMPY: lambda x: np.searchsorted(edges, x, "right")}
+    runs: dict[str, Any] = {
+        "prepared": nb.Bins(edges).index,
+        NUMPY: lambda x: np.searchsorted(edges, x, "right"),
+    }
     slots = np.searchsorted(edges, batches[0], "right")
     before = earlier("b = nb.Bins(edges)", "b.index(x)", slots, edges=edges, x=batches[0])
     return Setup(n, setup_of(n, slots, runs, [(x,) for x in batches]).contenders | before)

@@ -1,6 +1,5 @@
 """Bins."""
 
-from collections.abc import Iterable
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,7 +12,8 @@ from .._calls.plan import describe_plan
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges
 from .common import BinsBase
-from .summary import Summary, summary_of
+from .summary import Summary, Which, summary_of
+from .typed import for_each_slot, for_each_value, summarizes
 
 
 class Bins(BinsBase):
@@ -86,7 +86,7 @@ class Bins(BinsBase):
         """One more than the number of edges."""
         return self._binning.width
 
-    @untraced
+    @for_each_value
     def index(
         self,
         x: Any,
@@ -116,7 +116,7 @@ class Bins(BinsBase):
         """
         return prepared.index(self._binning, x, dtype, nan, out)
 
-    @untraced
+    @for_each_slot
     def count(
         self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
     ) -> Any:
@@ -139,7 +139,7 @@ class Bins(BinsBase):
         """
         return prepared.count(self._binning, x, weights, axis)
 
-    @untraced
+    @summarizes
     def summarize(
         self,
         x: Any,
@@ -148,8 +148,8 @@ class Bins(BinsBase):
         *,
         weights: Any = None,
         axis: int | tuple[int, ...] | None = None,
-        which: str | Iterable[str] | None = None,
-    ) -> Summary:
+        which: Which = None,
+    ) -> Summary[Any]:
         """The statistics of `values` in each slot of x, in one pass.
 
         Parameters

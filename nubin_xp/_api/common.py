@@ -2,12 +2,12 @@
 
 from typing import Any, Self
 
-from .._arrays.tracing import untraced
 from .._calls import prepared
 from .._prepare import storage
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed
 from .immutable import Immutable
+from .typed import for_each_value
 
 
 class BinsBase(Immutable):
@@ -25,7 +25,7 @@ class BinsBase(Immutable):
         """The side on which each bin includes its edge."""
         return self._binning.closed
 
-    @untraced
+    @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
         """``values[self.index(x)]``, in one pass.
 
@@ -48,7 +48,7 @@ class BinsBase(Immutable):
         """
         return prepared.lookup(self._binning, x, values, fill, out)
 
-    @untraced
+    @for_each_value
     def interp(
         self,
         x: Any,

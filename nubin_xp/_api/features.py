@@ -1,6 +1,6 @@
 """FeatureBins."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,7 +15,8 @@ from .._inputs.readers import on_host, read_array
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed, check_shape, checked_closed, checked_edges, frozen_edges
 from .common import BinsBase
-from .summary import Summary, summary_of
+from .summary import Summary, Which, summary_of
+from .typed import for_each_slot, for_each_value, summarizes
 
 
 class FeatureBins(BinsBase):
@@ -87,7 +88,7 @@ class FeatureBins(BinsBase):
         """One more than each feature's number of edges."""
         return tuple(each.size + 1 for each in self._binning.edges)
 
-    @untraced
+    @for_each_value
     def index(
         self,
         x: Any,
@@ -112,12 +113,12 @@ class FeatureBins(BinsBase):
         """
         return prepared.index(self._binning, x, dtype, nan, out, offsets)
 
-    @untraced
+    @for_each_slot
     def count(self, x: Any, /, *, weights: Any = None) -> Any:
         """Totals of shape (features, most slots), zero beyond a feature's own slots."""
         return prepared.count(self._binning, x, weights, None)
 
-    @untraced
+    @summarizes
     def summarize(
         self,
         x: Any,
@@ -125,8 +126,8 @@ class FeatureBins(BinsBase):
         /,
         *,
         weights: Any = None,
-        which: str | Iterable[str] | None = None,
-    ) -> Summary:
+        which: Which = None,
+    ) -> Summary[Any]:
         """As `Bins.summarize`, with fields in the shape that `count` gives."""
         return summary_of(
             (self._binning,), read_data(self._binning, x), values, weights, None, which

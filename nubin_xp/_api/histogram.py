@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
@@ -21,13 +21,26 @@ from .._jobs.data import Data
 from .._prepare.binning import Binning
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled, with_unit
+from .typed import ArrayT, Coordinates, NumPyArray
 
 
+@overload
+def histogram(
+    a: NumPyArray, bins: Any = ..., range: Any = ..., density: bool | None = ..., weights: Any = ...
+) -> tuple[NumPyArray, Any]: ...
+@overload
+def histogram(
+    a: ArrayT, bins: Any = ..., range: Any = ..., density: bool | None = ..., weights: Any = ...
+) -> tuple[ArrayT, Any]: ...
+@overload
+def histogram(
+    a: object, bins: Any = ..., range: Any = ..., density: bool | None = ..., weights: Any = ...
+) -> tuple[NumPyArray, Any]: ...
 @drop_in
 def histogram(
     a: Any,
     bins: Any = 10,
-    range: tuple[Any, Any] | None = None,
+    range: Any = None,
     density: bool | None = None,
     weights: Any = None,
 ) -> tuple[Any, Any]:
@@ -48,6 +61,33 @@ def histogram(
     return _finished(totals, [axis], density, weights), axis.returned_edges(placement_of(totals))
 
 
+@overload
+def histogram2d(
+    x: NumPyArray,
+    y: Any,
+    bins: Any = ...,
+    range: Any = ...,
+    density: bool | None = ...,
+    weights: Any = ...,
+) -> tuple[NumPyArray, Any, Any]: ...
+@overload
+def histogram2d(
+    x: ArrayT,
+    y: Any,
+    bins: Any = ...,
+    range: Any = ...,
+    density: bool | None = ...,
+    weights: Any = ...,
+) -> tuple[ArrayT, Any, Any]: ...
+@overload
+def histogram2d(
+    x: object,
+    y: Any,
+    bins: Any = ...,
+    range: Any = ...,
+    density: bool | None = ...,
+    weights: Any = ...,
+) -> tuple[NumPyArray, Any, Any]: ...
 @drop_in
 def histogram2d(
     x: Any,
@@ -76,6 +116,30 @@ def histogram2d(
     return totals, x_edges, y_edges
 
 
+@overload
+def histogramdd(
+    sample: Coordinates[NumPyArray],
+    bins: Any = ...,
+    range: Any = ...,
+    density: bool | None = ...,
+    weights: Any = ...,
+) -> tuple[NumPyArray, list[Any]]: ...
+@overload
+def histogramdd(
+    sample: Coordinates[ArrayT],
+    bins: Any = ...,
+    range: Any = ...,
+    density: bool | None = ...,
+    weights: Any = ...,
+) -> tuple[ArrayT, list[Any]]: ...
+@overload
+def histogramdd(
+    sample: object,
+    bins: Any = ...,
+    range: Any = ...,
+    density: bool | None = ...,
+    weights: Any = ...,
+) -> tuple[NumPyArray, list[Any]]: ...
 @drop_in
 def histogramdd(
     sample: Any, bins: Any = 10, range: Any = None, density: bool | None = None, weights: Any = None

@@ -1,7 +1,7 @@
 """interp."""
 
 import math
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -23,8 +23,25 @@ from .._jobs.data import Data
 from .._jobs.job import Interpolate
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled, with_unit
+from .typed import ArrayT, NumPyArray, Scalar
 
 
+@overload
+def interp(
+    x: NumPyArray, xp: Any, fp: Any, left: Any = ..., right: Any = ..., period: Any = ...
+) -> NumPyArray: ...
+@overload
+def interp(
+    x: Scalar, xp: Any, fp: Any, left: Any = ..., right: Any = ..., period: Any = ...
+) -> Any: ...
+@overload
+def interp(
+    x: ArrayT, xp: Any, fp: Any, left: Any = ..., right: Any = ..., period: Any = ...
+) -> ArrayT: ...
+@overload
+def interp(
+    x: object, xp: Any, fp: Any, left: Any = ..., right: Any = ..., period: Any = ...
+) -> NumPyArray: ...
 @drop_in
 def interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None

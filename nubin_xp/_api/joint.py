@@ -15,7 +15,8 @@ from .._prepare.binning import Binning
 from .bins import Bins
 from .common import BinsBase
 from .immutable import Immutable
-from .summary import Summary, summary_of
+from .summary import Summary, Which, summary_of
+from .typed import for_each_slot, for_each_value, summarizes
 
 
 class JointBins(Immutable):
@@ -61,7 +62,7 @@ class JointBins(Immutable):
         """The number of slots along each axis."""
         return tuple(each.width for each in self._binnings)
 
-    @untraced
+    @for_each_value
     def index(
         self,
         x: Any,
@@ -77,7 +78,7 @@ class JointBins(Immutable):
         """
         return operations.index(*read_points(self._binnings, x), dtype, nan, out)
 
-    @untraced
+    @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
         """Each point's entry of `values`, which has this `shape`. See `Bins.lookup`."""
         binned, table = read_points(self._binnings, x), numeric(values)
@@ -87,14 +88,14 @@ class JointBins(Immutable):
             flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
         return operations.lookup(*binned, Values(flat, None, table), fill, out)
 
-    @untraced
+    @for_each_slot
     def count(
         self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
     ) -> Any:
         """How much falls in each slot, on the last D axes. See `Bins.count`."""
         return operations.count(*read_points(self._binnings, x), weights, axis)
 
-    @untraced
+    @summarizes
     def summarize(
         self,
         x: Any,
@@ -103,8 +104,8 @@ class JointBins(Immutable):
         *,
         weights: Any = None,
         axis: int | tuple[int, ...] | None = None,
-        which: str | Iterable[str] | None = None,
-    ) -> Summary:
+        which: Which = None,
+    ) -> Summary[Any]:
         """As `Bins.summarize`, with the slots on the last D axes."""
         return summary_of(
             self._binnings, read_points(self._binnings, x), values, weights, axis, which

@@ -1,6 +1,6 @@
 """searchsorted and digitize."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -18,8 +18,17 @@ from .._inputs.readers import on_host, read_array
 from .._jobs.data import Data
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled
+from .typed import ArrayT, NumPyArray, Scalar
 
 
+@overload
+def searchsorted(a: Any, v: NumPyArray, side: Side = ..., sorter: Any = ...) -> NumPyArray: ...
+@overload
+def searchsorted(a: Any, v: Scalar, side: Side = ..., sorter: Any = ...) -> Any: ...
+@overload
+def searchsorted(a: Any, v: ArrayT, side: Side = ..., sorter: Any = ...) -> ArrayT: ...
+@overload
+def searchsorted(a: Any, v: object, side: Side = ..., sorter: Any = ...) -> NumPyArray: ...
 @drop_in
 def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any:
     """`numpy.searchsorted`, exact for every pair of dtypes, in the library of `v`.
@@ -50,6 +59,14 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
     return _wrapped(x, ranks(edges, x, side, strategy, is_checked=False))
 
 
+@overload
+def digitize(x: NumPyArray, bins: Any, right: bool = ...) -> NumPyArray: ...
+@overload
+def digitize(x: Scalar, bins: Any, right: bool = ...) -> Any: ...
+@overload
+def digitize(x: ArrayT, bins: Any, right: bool = ...) -> ArrayT: ...
+@overload
+def digitize(x: object, bins: Any, right: bool = ...) -> NumPyArray: ...
 @drop_in
 def digitize(x: Any, bins: Any, right: bool = False) -> Any:
     """`numpy.digitize`, exact for every pair of dtypes, in the library of `x`.

@@ -1,7 +1,8 @@
 """Summary."""
 
+import typing
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -16,15 +17,20 @@ from .._prepare.binning import Binning
 from . import uhi
 from .immutable import Immutable
 
-_OF_ENTRIES = "count", "weight", "weight2"
-_FIELDS = *_OF_ENTRIES, "sum", "mean", "var", "std", "min", "max"
+FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
+Which: TypeAlias = FieldName | Iterable[FieldName] | None
+_FIELDS = get_args(FieldName)
+_OF_ENTRIES = _FIELDS[:3]
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    ArrayT = TypeVar("ArrayT", covariant=True, default=Any)
+else:
+    ArrayT = typing.TypeVar("ArrayT", covariant=True)
 
 
-def _field(name: str, doc: str) -> Any:
-    return property(lambda summary: summary._field(name), doc=doc)
-
-
-class Summary(Immutable):
+class Summary(Immutable, Generic[ArrayT]):
     """The statistics of each slot, which `summarize` gives. Immutable and picklable.
 
     Each field has the shape that `count` gives, in the library of x. ``s + t`` is the summary of
@@ -43,15 +49,50 @@ class Summary(Immutable):
     _state: State
     _which: tuple[str, ...]
 
-    count = _field("count", "The number of entries.")
-    weight = _field("weight", "The sum of their weights.")
-    weight2 = _field("weight2", "The sum of the squares of their weights.")
-    sum = _field("sum", "The weighted sum of the values.")
-    mean = _field("mean", "The weighted mean of the values; NaN in an empty slot.")
-    var = _field("var", "Their weighted variance, divided by `weight`; NaN in an empty slot.")
-    std = _field("std", "The square root of `var`.")
-    min = _field("min", "The least value; NaN in an empty slot.")
-    max = _field("max", "The greatest value; NaN in an empty slot.")
+    @property
+    def count(self) -> ArrayT:
+        """The number of entries."""
+        return self._field("count")
+
+    @property
+    def weight(self) -> ArrayT:
+        """The sum of their weights."""
+        return self._field("weight")
+
+    @property
+    def weight2(self) -> ArrayT:
+        """The sum of the squares of their weights."""
+        return self._field("weight2")
+
+    @property
+    def sum(self) -> ArrayT:
+        """The weighted sum of the values."""
+        return self._field("sum")
+
+    @property
+    def mean(self) -> ArrayT:
+        """The weighted mean of the values; NaN in an empty slot."""
+        return self._field("mean")
+
+    @property
+    def var(self) -> ArrayT:
+        """Their weighted variance, divided by `weight`; NaN in an empty slot."""
+        return self._field("var")
+
+    @property
+    def std(self) -> ArrayT:
+        """The square root of `var`."""
+        return self._field("std")
+
+    @property
+    def min(self) -> ArrayT:
+        """The least value; NaN in an empty slot."""
+        return self._field("min")
+
+    @property
+    def max(self) -> ArrayT:
+        """The greatest value; NaN in an empty slot."""
+        return self._field("max")
 
     def __init__(self) -> None:
         raise TypeError("a Summary is made by the method summarize")
@@ -82,7 +123,7 @@ class Summary(Immutable):
             for name in statistics.fields
         }
 
-    def __add__(self, other: object) -> "Summary":
+    def __add__(self, other: "Summary[Any]") -> "Summary[ArrayT]":
         if not isinstance(other, Summary):
             return NotImplemented
         ours, theirs = self._binnings, other._binnings
@@ -101,7 +142,7 @@ class Summary(Immutable):
             merged = merge_all(statistics, states, placement)
         return _made(ours, statistics, merged, tuple(n for n in self._which if n in other._which))
 
-    def __radd__(self, other: object) -> "Summary":
+    def __radd__(self, other: int) -> "Summary[ArrayT]":
         """So that the built-in `sum`, which starts from 0, adds up a stream."""
         return self if type(other) is int and other == 0 else NotImplemented
 
@@ -152,7 +193,7 @@ def summary_of(
     values: Any,
     weights: Any,
     axis: Any,
-    which: str | Iterable[str] | None,
+    which: Which,
 ) -> Summary:
     allowed = _allowed(values is not None)
     if which is not None and not np.iterable(which):

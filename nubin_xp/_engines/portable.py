@@ -1,4 +1,4 @@
-"""`_method.py` for any dtype, grid and number of features: the definition that the other engines match."""
+"""`_method.py` for any dtype, grid and number of features. The other engines match this one."""
 
 from typing import Any, NamedTuple
 
@@ -69,8 +69,6 @@ def _as_bytes(flags: Any, placement: Placement) -> Array:
     return flags.view(int8) if placement.is_host else placement.xp.astype(flags, int8)
 
 
-
-
 def compares_in_turn(binning: Binning, placement: Placement) -> bool:
     is_few = binning.width - 1 <= MOST_COMPARED_IN_TURN and binning.cells is None
     return is_few and placement.is_host and not binning.per_feature
@@ -100,7 +98,9 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
         per_feature(binning, placement, thresholds.zero_slots()) if may_be_flushed(values) else None
     )
     first = placement.put(table.first.astype(position, copy=False))
-    last = per_feature(binning, placement, starts[1:] - 1, position) if binning.per_feature else None
+    last = (
+        per_feature(binning, placement, starts[1:] - 1, position) if binning.per_feature else None
+    )
     return _Placed(
         _method.Table(placed, first, table.fullest, last),
         [placed[i, ...] for i in range(starts[1] - 1)]

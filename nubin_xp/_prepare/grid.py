@@ -4,7 +4,6 @@ Each is non-decreasing, which is all that `_method.py` asks. `cell_of` in _engin
 gives the same cells. The CPU kernels make their own grids.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 

@@ -4,10 +4,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays.library import Library
 from .. import _method
 from .._arrays.numpy import NUMPY
-from .._arrays.typing import Array, HostArray
+from .._arrays.typing import HostArray
 from .grid import ONE_CELL, Grid, cell_of, real_dtype
 from .grid_choice import choose_grid, paper_grid
 from .thresholds import Thresholds
@@ -64,7 +63,3 @@ def _is_sound(grid: Grid, reals: HostArray, cells: int | None) -> bool:
     ends = np.asarray(cell_of(grid, np.array([-np.inf, np.inf], reals.dtype), np.int64, NUMPY))
     most = cells or 64 * reals.size + 2**13
     return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most)
-
-
-
-

@@ -20,8 +20,6 @@ def test_the_papers_example(backend, cells):
     assert_array_equal(backend.run(nb.Bins(PAPER_EDGES, cells=cells).index, x), [5, 2, 1, 3])
 
 
-
-
 def test_plan_tells_which_grid_was_chosen():
     edges = np.geomspace(1e-9, 1e9, 257)
     chosen, forced = nb.Bins(edges).plan(np.float64), nb.Bins(edges, cells=4096).plan("float64")
