@@ -2,6 +2,7 @@
 
 import timeit
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def main() -> None:
     if not np.array_equal(bins.index(delays), np.searchsorted(bins.edges, delays, "right")):
         raise SystemExit("The slots differ from NumPy's.")
     print("Every slot equals NumPy's.")
-    engine = "portable" if native.why_missing() else "native"
+    engine: Any = "portable" if native.why_missing() else "native"
     kernel = native.why_missing() or native.kernels().current_isa()
     print(f"Engine: {engine} ({kernel}), one thread")
     with nb.config(engine=engine, threads=1):

@@ -21,12 +21,12 @@ def main() -> None:
         print(f"instruction set: {native.kernels().current_isa()} (this CPU runs {usable})")
     print(f"threads: {settings().threads or default_threads()}")
     distributions = importlib.metadata.packages_distributions()
-    found = [
+    versions = [
         f"{name} {importlib.metadata.version(distributions[name][0])}"
         for name in _LIBRARIES
         if name in distributions
     ]
-    print(f"array libraries: {', '.join(found)}")
+    print(f"array libraries: {', '.join(versions)}")
 
 
 if __name__ == "__main__":

@@ -81,17 +81,17 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             reader_module(X) or library_of(X) or hasattr(X, "__arrow_c_stream__")
         )
         if is_plain:
-            own = X if not isinstance(X, (list, tuple)) else _exact(X)
-            if not np.ma.isMaskedArray(own):
-                is_times = getattr(getattr(own, "dtype", None), "kind", "") in ("m", "M")
+            table = X if not isinstance(X, (list, tuple)) else _exact(X)
+            if not np.ma.isMaskedArray(table):
+                is_times = getattr(getattr(table, "dtype", None), "kind", "") in ("m", "M")
                 return validate_data(
                     self,
-                    own,
+                    table,
                     reset=reset,
                     ensure_all_finite=False,
                     dtype=None if is_times else "numeric",
                 )
-            X = own
+            X = table
         if len(X.shape) != 2 or 0 in X.shape:
             raise ValueError(f"X must have rows and features, but has shape {tuple(X.shape)}")
         return validate_data(self, X, reset=reset, skip_check_array=True)

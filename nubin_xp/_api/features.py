@@ -76,7 +76,7 @@ class FeatureBins(BinsBase):
     @property
     def edges(self) -> tuple[HostArray, ...]:
         """The edges of each feature, as read-only NumPy arrays."""
-        return tuple(each.view() for each in self._binning.edges)
+        return tuple(edges.view() for edges in self._binning.edges)
 
     @property
     def names(self) -> tuple[str | int, ...] | None:
@@ -86,7 +86,7 @@ class FeatureBins(BinsBase):
     @property
     def n_slots(self) -> tuple[int, ...]:
         """One more than each feature's number of edges."""
-        return tuple(each.size + 1 for each in self._binning.edges)
+        return tuple(edges.size + 1 for edges in self._binning.edges)
 
     @for_each_value
     def index(
@@ -143,7 +143,7 @@ class FeatureBins(BinsBase):
 
 def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
     if isinstance(edges, Mapping):
-        return [checked_edges(each, f"edges[{name!r}]") for name, each in edges.items()]
+        return [checked_edges(row, f"edges[{name!r}]") for name, row in edges.items()]
     if len(getattr(edges, "shape", ())) == 2:
         check_shape(tuple(edges.shape[1:]), "each row of edges")
         table = on_host(read_array(edges, "edges"), "edges")
@@ -154,4 +154,4 @@ def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
         ]
     if isinstance(edges, (str, bytes)) or not np.iterable(edges):
         raise ValueError("edges must be a 2-D array, or a sequence or mapping of 1-D arrays")
-    return [checked_edges(each, f"edges[{i}]") for i, each in enumerate(edges)]
+    return [checked_edges(row, f"edges[{i}]") for i, row in enumerate(edges)]

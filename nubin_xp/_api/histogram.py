@@ -106,7 +106,7 @@ def histogram2d(
            [0., 1.]])
     """
     columns = [read_column(x, "x"), read_column(y, "y")]
-    if not all(each.values.ndim for each in columns):
+    if not all(column.values.ndim for column in columns):
         raise TypeError("x and y must be arrays, not scalars")
     if not _are_alike(columns[0].shape[:1], columns[1].shape[:1]):
         raise ValueError("x and y must have the same length.")
@@ -158,7 +158,7 @@ def histogramdd(
 def _coordinates(sample: Any) -> list[Column]:
     """An array has a point in each row, but a list has a coordinate in each."""
     if isinstance(sample, (list, tuple)) and sample and _length(sample[0]) is not None:
-        return [read_column(each, f"sample[{i}]") for i, each in enumerate(sample)]
+        return [read_column(coordinate, f"sample[{i}]") for i, coordinate in enumerate(sample)]
     data = read(sample, "sample")
     if isinstance(data, Frame):
         return list(data.readable())
@@ -185,9 +185,9 @@ def _are_alike(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 def _histogram_of(
     columns: list[Column], bins: Any, spans: Any, density: bool | None, weights: Any
 ) -> tuple[Any, list[Any]]:
-    shapes, n_axes = [each.shape for each in columns], len(columns)
+    shapes, n_axes = [column.shape for column in columns], len(columns)
     if not columns or len(shapes[0]) != 1 or not all(_are_alike(s, shapes[0]) for s in shapes):
-        listed = ", ".join(str(tuple(each)) for each in shapes)
+        listed = ", ".join(str(tuple(shape)) for shape in shapes)
         raise ValueError(f"the coordinates must be 1-D and of one length, but have shapes {listed}")
     if _length(bins) not in (None, n_axes):
         raise ValueError("The dimension of bins must be equal to the dimension of the sample x.")
@@ -195,10 +195,10 @@ def _histogram_of(
         raise ValueError("range argument must have one entry per dimension")
     bins = [bins] * n_axes if _length(bins) is None else list(bins)
     spans = [None] * n_axes if spans is None else list(spans)
-    if any(isinstance(each, str) for each in bins):
+    if any(isinstance(entry, str) for entry in bins):
         raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
-    if all(type(each) is int for each in bins):
-        check_joint_size([each + 2 for each in bins])
+    if all(type(entry) is int for entry in bins):
+        check_joint_size([n_bins + 2 for n_bins in bins])
     weights, dtype = (
         _read_weights(weights, columns, shapes[0], "the sample's rows"),
         _promoted(columns),
@@ -220,7 +220,7 @@ def _histogram_of(
 
 def _promoted(columns: Sequence[Column]) -> HostDType:
     """NumPy stacks the coordinates, so their common dtype is that of its even edges."""
-    numbers = {each.dtype.host for each in columns if each.dtype.kind in "biuf"}
+    numbers = {column.dtype.host for column in columns if column.dtype.kind in "biuf"}
     return np.result_type(np.bool_, *numbers)
 
 

@@ -59,14 +59,14 @@ def interp(
     data, knots, values = read_values(x, "x"), read_edges(xp, "xp"), read_edges(fp, "fp")
     shape = knots.shape
     if shape == values.shape == (0,) and 0 in data.shape:  # No value needs a knot.
-        knots, values = (host_column(np.zeros(1, each.dtype.host)) for each in (knots, values))
+        knots, values = (host_column(np.zeros(1, column.dtype.host)) for column in (knots, values))
     elif len(shape) != 1 or shape != values.shape or not shape[0]:
         _refuse_shapes(knots, values)
     if values.dtype.kind not in "biufc":
         raise UnreadableError(f"fp must hold numbers, not {values.dtype.name}")
     knots, data = reconciled(knots, data, "x")
     if values.metadata is not PLAIN:
-        left, right = (_in_unit(each, values) for each in (left, right))
+        left, right = (_in_unit(end, values) for end in (left, right))
     table = values
     if period is not None:
         data, knots, table = _periodic(data, knots, values, _in_unit(period, data.columns[0]))
@@ -120,7 +120,7 @@ def _complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> A
         )
     table, parts = np.asarray(on_host(values, "fp").values), []
     for part in np.real, np.imag:
-        ends = (None if each is None else part(each) for each in (left, right))
+        ends = (None if end is None else part(end) for end in (left, right))
         parts.append(_real(x, knots, host_column(part(table)), *ends))
     result = np.asanyarray(parts[0]).astype(np.complex128)
     np.asarray(result).imag = parts[1]  # A product with 1j would turn infinities into NaN.
@@ -172,11 +172,11 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
         slots = xp.astype(slots, placement.index_dtype)
         is_whole = "f" not in (knots.dtype.kind, column.dtype.kind)
         points, at = (
-            xp.astype(each, placement.index_dtype if is_whole else real) for each in (points, at)
+            xp.astype(array, placement.index_dtype if is_whole else real) for array in (points, at)
         )
         ends = xp.maximum(slots - 1, xp.zeros_like(n_edges)), xp.minimum(slots, n_edges - 1)
-        start, end = (library.take(points, each) for each in ends)
-        fixed = [library.detach(each) for each in (at, start, end)]
+        start, end = (library.take(points, end) for end in ends)
+        fixed = [library.detach(array) for array in (at, start, end)]
         scale = None
         if not is_whole:
             scale = xp.where(xp.isinf(fixed[2] - fixed[1]), xp.full_like(at, 0.5), xp.ones_like(at))

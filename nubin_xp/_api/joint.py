@@ -44,13 +44,13 @@ class JointBins(Immutable):
     def __init__(self, axes: Iterable[Any]) -> None:
         if isinstance(axes, (str, bytes, Mapping)) or not np.iterable(axes):
             raise TypeError(f"axes must be a sequence of Bins or edges, not {type(axes).__name__}")
-        self._adopt([_as_bins(each, f"axes[{i}]") for i, each in enumerate(axes)])
+        self._adopt([_as_bins(axis, f"axes[{i}]") for i, axis in enumerate(axes)])
 
     def _adopt(self, axes: list[Bins]) -> None:
         if not axes:
             raise ValueError("axes must have at least one entry")
-        check_joint_size([each.n_slots for each in axes])
-        vars(self).update(_axes=tuple(axes), _binnings=tuple(each._binning for each in axes))
+        check_joint_size([bins.n_slots for bins in axes])
+        vars(self).update(_axes=tuple(axes), _binnings=tuple(bins._binning for bins in axes))
 
     @property
     def axes(self) -> tuple[Bins, ...]:
@@ -60,7 +60,7 @@ class JointBins(Immutable):
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of slots along each axis."""
-        return tuple(each.width for each in self._binnings)
+        return tuple(binning.width for binning in self._binnings)
 
     @for_each_value
     def index(
@@ -125,9 +125,9 @@ class JointBins(Immutable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         binnings = storage.axes_from_state(state)
-        if any(each.per_feature for each in binnings):
+        if any(binning.per_feature for binning in binnings):
             raise storage.damaged("Bins and FeatureBins are mixed up")
-        self._adopt([Bins._over(each) for each in binnings])
+        self._adopt([Bins._over(binning) for binning in binnings])
 
 
 def _as_bins(axis: Any, argument: str) -> Bins:

@@ -108,8 +108,8 @@ class Summary(Immutable, Generic[ArrayT]):
         placement = placement_of(self._state["count"])
         with placement.context(), np.errstate(all="ignore"):
             field = self._statistics.finish(self._state, name, placement)
-            # The state stays this summary's own.
-            is_shared = any(field is each for each in self._state.values())
+            # A copy, so that the caller cannot change the summary.
+            is_shared = any(field is array for array in self._state.values())
             if is_shared and placement.library.is_mutable(field):
                 return placement.xp.asarray(field, copy=True)
             return field
@@ -129,16 +129,18 @@ class Summary(Immutable, Generic[ArrayT]):
         ours, theirs = self._binnings, other._binnings
         if len(ours) != len(theirs) or not all(map(Binning.bins_alike, ours, theirs)):
             raise ValueError("summaries of different bins cannot be added")
-        shapes = [tuple(each._state["count"].shape) for each in (self, other)]
+        shapes = [tuple(summary._state["count"].shape) for summary in (self, other)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"summaries of shapes {shapes[0]} and {shapes[1]} cannot be added")
         if self._statistics.has_values != other._statistics.has_values:
             raise ValueError("a summary of values cannot be added to one without any")
-        statistics = max(self._statistics, other._statistics, key=lambda each: each.is_weighted)
-        placements = [placement_of(each._state["count"]) for each in (self, other)]
+        statistics = max(
+            self._statistics, other._statistics, key=lambda reduction: reduction.is_weighted
+        )
+        placements = [placement_of(summary._state["count"]) for summary in (self, other)]
         placement = placements[placements[0].is_host]
         with placement.context():
-            states = [each._state_for(statistics, placement) for each in (self, other)]
+            states = [summary._state_for(statistics, placement) for summary in (self, other)]
             merged = merge_all(statistics, states, placement)
         return _made(ours, statistics, merged, tuple(n for n in self._which if n in other._which))
 
@@ -166,8 +168,8 @@ class Summary(Immutable, Generic[ArrayT]):
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
             raise storage.damaged("the summary has no fields")
         statistics = Statistics("weight" in arrays, "sum" in arrays)
-        shapes = {tuple(getattr(each, "shape", ())) for each in arrays.values()}
-        slots = tuple(each.width for each in binnings)
+        shapes = {tuple(getattr(array, "shape", ())) for array in arrays.values()}
+        slots = tuple(binning.width for binning in binnings)
         allowed = set(_allowed(statistics.has_values))
         is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
         if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:

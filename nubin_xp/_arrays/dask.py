@@ -27,11 +27,11 @@ def _namespace() -> ModuleType:
     xp = array_api_compat.dask.array
     if not getattr(dask.array, "array_expr_enabled", bool)():
         return xp
-    own = ModuleType(xp.__name__)
-    vars(own).update(vars(xp), moveaxis=_moveaxis, where=_where, concat=dask.array.concatenate)
-    vars(own).update(permute_dims=lambda array, axes: array.transpose(axes))
-    vars(own).update(astype=lambda array, dtype, copy=True: array.astype(dtype))
-    return own
+    patched = ModuleType(xp.__name__)
+    vars(patched).update(vars(xp), moveaxis=_moveaxis, where=_where, concat=dask.array.concatenate)
+    vars(patched).update(permute_dims=lambda array, axes: array.transpose(axes))
+    vars(patched).update(astype=lambda array, dtype, copy=True: array.astype(dtype))
+    return patched
 
 
 DASK = standard(_namespace()).replace(

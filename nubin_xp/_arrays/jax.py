@@ -22,7 +22,7 @@ def _where(array: Any) -> Where:
     key = _device_of(array), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if isinstance(array, jax.core.Tracer):
         return "traced", key
-    return "cpu" if all(each.platform == "cpu" for each in array.devices()) else "device", key
+    return "cpu" if all(device.platform == "cpu" for device in array.devices()) else "device", key
 
 
 def _dtype_named(name: str, device: Device) -> LibraryDType | None:
@@ -32,23 +32,23 @@ def _dtype_named(name: str, device: Device) -> LibraryDType | None:
 
 @contextlib.contextmanager
 def _lenient_promotion(device: Device) -> Iterator[None]:
-    """The caller's strictness is meant for the caller's own code."""
+    """Strict promotion, if the caller has set it, must not apply to our operations."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bool) -> Any:
     """Explicit sharding would need a rule for each gather and scatter, so XLA is left to choose."""
-    shardings = [jax.typeof(each).sharding for each in arrays] if hasattr(jax, "typeof") else []
-    explicit = [each for each in shardings if getattr(each.mesh, "explicit_axes", ())]
+    shardings = [jax.typeof(array).sharding for array in arrays] if hasattr(jax, "typeof") else []
+    explicit = [sharding for sharding in shardings if getattr(sharding.mesh, "explicit_axes", ())]
     if not explicit:
         return function(*arrays)
     whole = jax.sharding.PartitionSpec()
     spec = shardings[0].spec if keeps_shape else whole
     automatic = jax.sharding.auto_axes(function, out_sharding=spec)
-    if any(isinstance(each, jax.core.Tracer) for each in arrays):
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
         return automatic(*arrays)
-    mesh = next(each.sharding.mesh for each in arrays if hasattr(each.sharding, "mesh"))
+    mesh = next(array.sharding.mesh for array in arrays if hasattr(array.sharding, "mesh"))
     with jax.set_mesh(mesh):
         return jax.jit(automatic)(*arrays)
 

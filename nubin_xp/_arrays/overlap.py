@@ -40,7 +40,7 @@ def overlap(first: Span, second: Span) -> bool:
 
 def _bounds(span: Span) -> tuple[int, int]:
     reaches = [step * (n - 1) for n, step in zip(span.shape, span.strides, strict=True)]
-    start = span.address + sum(each for each in reaches if each < 0)
+    start = span.address + sum(reach for reach in reaches if reach < 0)
     return start, start + sum(map(abs, reaches)) + span.itemsize
 
 

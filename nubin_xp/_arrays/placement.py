@@ -50,7 +50,9 @@ class Placement:
         spec = self.specs.get(dtype)
         if spec is None:
             spec = ArraySpec(self, dtype)
-            if spec.dtype.kind in ORDERED_KINDS + "c":  # There is no end of other dtypes.
+            if (
+                spec.dtype.kind in ORDERED_KINDS + "c"
+            ):  # Others, like strings, are too many to cache.
                 spec = self.specs.setdefault(dtype, spec)
         return spec
 
@@ -125,8 +127,10 @@ def _identify(value: Any) -> Library | None:
         return NUMPY
     for name, (module, *classes) in _KNOWN.items():
         if module in sys.modules:
-            found = [functools.reduce(getattr, c.split("."), sys.modules[module]) for c in classes]
-            if isinstance(value, cast(Any, tuple(found))):
+            array_types = [
+                functools.reduce(getattr, c.split("."), sys.modules[module]) for c in classes
+            ]
+            if isinstance(value, cast(Any, tuple(array_types))):
                 return getattr(importlib.import_module(f".{name}", __package__), name.upper())
     if isinstance(value, np.generic) or not array_api_compat.is_array_api_obj(value):
         return None

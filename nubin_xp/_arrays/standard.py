@@ -84,8 +84,8 @@ def _scatter(xp: Namespace, totals: Array, indices: Array, values: Array, how: C
     piece = int(xp.iinfo(indices.dtype).max) // totals.shape[0]
     for start in range(0, indices.shape[0], piece):
         part = slice(start, min(start + piece, indices.shape[0]))
-        found, is_found = _combine_by_index(xp, indices[part], values[part], totals, combine)
-        totals = xp.where(is_found, combine(totals, found), totals)
+        combined, is_found = _combine_by_index(xp, indices[part], values[part], totals, combine)
+        totals = xp.where(is_found, combine(totals, combined), totals)
     return totals
 
 

@@ -191,8 +191,8 @@ def _search_rows(rows: Tensor, x: Tensor, side: Side, dtype: torch.dtype) -> Ten
 
 
 def _searches_exactly(edges: DType, values: DType) -> bool:
-    for each in edges, values:
-        if each.kind not in "iuf" or (each.kind == "u" and each.itemsize > 1):
+    for dtype in edges, values:
+        if dtype.kind not in "iuf" or (dtype.kind == "u" and dtype.itemsize > 1):
             return False
     if (edges.kind == "f") == (values.kind == "f"):
         return True

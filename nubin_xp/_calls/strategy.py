@@ -16,7 +16,7 @@ from .._prepare.binning import Binning
 from .._prepare.edges import MAX_EDGES, Closed, host_edges, is_sorted
 from .._prepare.times import are_comparable, tick_ratio
 
-# A table repays when the steps of all searches reach a fixed cost, plus so much for each edge.
+# A table is built once the steps of all searches reach a fixed cost, plus a cost for each edge.
 PORTABLE_COSTS = 600_000, 20
 SORTER_COSTS = 4000, 3  # Of putting the edges in order, which NumPy's search does not need.
 # Estimated, never measured: reading the edges makes a device wait, and its search is quick.
@@ -26,7 +26,7 @@ _LEAST_PORTABLE_EDGES = 16  # A search among fewer is too quick for the portable
 
 class Strategy(enum.Enum):
     TABLE = enum.auto()
-    OUR_SEARCH = enum.auto()  # That of the native kernels, or else of the search engine.
+    OUR_SEARCH = enum.auto()  # In the native kernels, or else in the search engine.
     LIBRARY_SEARCH = enum.auto()
     TRACED_SEARCH = enum.auto()  # For edges that the host cannot read.
 

@@ -94,9 +94,9 @@ def _slots(job: Job[Sink], finder: Finder, missing: Missing) -> ByChunk:
     ]
 
     def find(chunk: Chunk) -> Array:
-        found = [locate(_part(x, chunk), _part(column.mask, chunk)) for locate, x, column in axes]
-        flat = signs = found[0]
-        for binning, slots in zip(job.binnings[1:], found[1:], strict=True):
+        by_axis = [locate(_part(x, chunk), _part(column.mask, chunk)) for locate, x, column in axes]
+        flat = signs = by_axis[0]
+        for binning, slots in zip(job.binnings[1:], by_axis[1:], strict=True):
             flat, signs = flat * binning.width + slots, signs | slots
         if not is_joint or missing is None:
             return flat
@@ -141,11 +141,11 @@ def _lookup(job: Job[Lookup], finder: Finder) -> ByChunk:
     slots = _slots(job, finder, fill_at if starts is None or fill_at is None else -1)
 
     def look_up(chunk: Chunk) -> Array:
-        found = positions = slots(chunk)
+        unshifted = positions = slots(chunk)
         if starts is not None:
-            positions = found + starts
+            positions = unshifted + starts
             if fill_at is not None:
-                positions = xp.where(found < 0, xp.full_like(positions, fill_at), positions)
+                positions = xp.where(unshifted < 0, xp.full_like(positions, fill_at), positions)
         return placement.library.take(table, positions)
 
     return look_up
@@ -186,25 +186,30 @@ def _reduce(job: Job[Reduce], finder: Finder, limit: int | None) -> State:
         limit = max(limit, 4 * math.prod(shape))  # Each chunk costs it a pass over all slots.
     is_empty = 0 in job.shape and not placement.is_traced
     for chunk in [] if is_empty or 0 in shape else _chunks(job, limit):
-        found = slots(chunk)
-        present = found >= 0
+        positions = slots(chunk)
+        present = positions >= 0
         for operand in sink.operands():
             if operand.mask is not None:
                 present = present & placement.put(~_part(operand.mask, chunk))
-        found = xp.maximum(found, xp.zeros((), dtype=found.dtype, device=placement.device))
+        positions = xp.maximum(
+            positions, xp.zeros((), dtype=positions.dtype, device=placement.device)
+        )
         row_length = job.width
         for axis in reversed(sink.kept):
             length = job.shape[axis]
             span = chunk[axis].indices(length)[:2] if chunk else (0, length)
             rows = xp.arange(*span, dtype=placement.index_dtype, device=placement.device)
-            found = (
-                found + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
+            positions = (
+                positions
+                + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
             )
             row_length *= length
         operands = (
             column and _part(column.values, chunk) for column in (sink.weights, sink.values)
         )
-        flat = [None if a is None else xp.reshape(a, (-1,)) for a in (found, present, *operands)]
+        flat = [
+            None if a is None else xp.reshape(a, (-1,)) for a in (positions, present, *operands)
+        ]
         state = sink.reduction.add(state, Entries(*flat), placement)  # type: ignore[arg-type]
     return {name: xp.reshape(array, shape) for name, array in state.items()}
 

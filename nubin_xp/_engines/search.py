@@ -1,6 +1,6 @@
 """No table: the library's own binary search, over boundaries that make its answer exact.
 
-Nobody on a device may be slower than with that search alone. So the boundaries have the dtype of
+On a device, this must be as quick as that search alone. So the boundaries have the dtype of
 x and one entry for each edge, and further operations run only where exactness needs them.
 """
 
@@ -129,7 +129,7 @@ def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
     thresholds = binning.thresholds(dtype)
     features, side = boundaries_of(thresholds, binning.closed == "left")
     if stored.name == "bfloat16":
-        features = [_to_bfloat16(each, side) for each in features]
+        features = [_to_bfloat16(boundaries, side) for boundaries in features]
 
     def put(boundaries: HostArray) -> Any:
         placed = placed_thresholds(boundaries, spec)
@@ -137,7 +137,7 @@ def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
             placement.xp.astype(placed, spec.library_dtype, copy=False) if is_as_stored else placed
         )
 
-    sizes = np.array([each.size for each in features], np.int64)
+    sizes = np.array([boundaries.size for boundaries in features], np.int64)
     longest, rows = sizes.max(initial=0), None
     # Padding must not make very ragged features much larger than their edges.
     if (
@@ -148,8 +148,8 @@ def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
         rows = np.full(
             (sizes.size, longest), greatest(thresholds.values.dtype), thresholds.values.dtype
         )
-        for row, each in zip(rows, features, strict=True):
-            row[: each.size] = each
+        for row, boundaries in zip(rows, features, strict=True):
+            row[: boundaries.size] = boundaries
     is_flushed = any(map(may_be_flushed, features))
     zero_slot = per_feature(binning, placement, thresholds.zero_slots()) if is_flushed else None
     return _Boundaries(

@@ -21,13 +21,13 @@ def search_traced(edges: ArrayT, x: ArrayT, side: Side, library: Library) -> Arr
         edges = xp.ceil(edges) if side == "right" else xp.floor(edges)
         below, above = edges < float(least), ~(edges < float(most + 1))
     else:
-        own = xp.iinfo(edges.dtype)
-        below = edges < xp.full_like(edges, max(least, int(own.min)))
-        above = edges > xp.full_like(edges, min(most, int(own.max)))
+        limits = xp.iinfo(edges.dtype)
+        below = edges < xp.full_like(edges, max(least, int(limits.min)))
+        above = edges > xp.full_like(edges, min(most, int(limits.max)))
     inside = xp.astype(xp.where(below | above, xp.zeros_like(edges), edges), x.dtype)
     inside = xp.where(below, xp.full_like(inside, least), inside)
     ranks = xp.searchsorted(xp.where(above, xp.full_like(inside, most), inside), x, side=side)
-    n_below, n_reachable = (xp.sum(xp.astype(each, ranks.dtype)) for each in (below, ~above))
+    n_below, n_reachable = (xp.sum(xp.astype(flags, ranks.dtype)) for flags in (below, ~above))
     return xp.minimum(xp.maximum(ranks, n_below), n_reachable)
 
 

@@ -55,8 +55,8 @@ def _fold_chunk(
     values: Any,
     weights: Any,
 ) -> Found:
-    own = None if weights is None else on_host(read_array(weights, "weights"), "weights")
-    return _fold(on_host(read_array(values, "sample"), "sample"), own, visit, merge)
+    on_cpu = None if weights is None else on_host(read_array(weights, "weights"), "weights")
+    return _fold(on_host(read_array(values, "sample"), "sample"), on_cpu, visit, merge)
 
 
 def _fold(
@@ -100,10 +100,12 @@ def _block(values: Column, weights: Column | None) -> Block:
     mask = None if values.mask is None else values.mask.reshape(flat, order=order)
     if weights is None:
         return Block(array, mask, None)
-    own = np.asarray(weights.values).reshape(-1, order=order)
+    row_weights = np.asarray(weights.values).reshape(-1, order=order)
     if weights.mask is not None:
-        own = np.where(weights.mask.reshape(-1, order=order), own.dtype.type(0), own)
-    if not own.all():  # A row of no weight is not in the sample.
-        unweighted = np.broadcast_to((own == 0)[:, None], flat)
+        row_weights = np.where(
+            weights.mask.reshape(-1, order=order), row_weights.dtype.type(0), row_weights
+        )
+    if not row_weights.all():  # A row of no weight is not in the sample.
+        unweighted = np.broadcast_to((row_weights == 0)[:, None], flat)
         mask = unweighted if mask is None else mask | unweighted
-    return Block(array, mask, own)
+    return Block(array, mask, row_weights)

@@ -26,8 +26,8 @@ def fold_chunks(
     """`visit` takes a chunk of whole rows, and their weights or None. Results merge as a tree."""
     delayed, values = sys.modules["dask"].delayed, values.rechunk({values.ndim - 1: -1})
     chunks, visitor = values.to_delayed().ravel(), delayed(_Visitor(visit), traverse=False)
-    own = [None] * len(chunks) if weights is None else _in_chunks(weights, values)
-    parts = [delayed(_visit)(visitor, *pair) for pair in zip(chunks, own, strict=True)]
+    weight_chunks = [None] * len(chunks) if weights is None else _in_chunks(weights, values)
+    parts = [delayed(_visit)(visitor, *pair) for pair in zip(chunks, weight_chunks, strict=True)]
     while len(parts) > 1:
         groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
         parts = [delayed(functools.reduce)(merge, group) for group in groups]

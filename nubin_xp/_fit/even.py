@@ -32,26 +32,26 @@ def even_edges(
     dtype: HostDType | None = None,
 ) -> HostArray:
     """For the values of all the columns. With a `dtype`, the rules are those of `histogramdd`."""
-    own = columns[0].dtype.host if len(columns) == 1 else _common_dtype(columns)
-    if own.kind == "b" and dtype is None:
+    data = columns[0].dtype.host if len(columns) == 1 else _common_dtype(columns)
+    if data.kind == "b" and dtype is None:
         warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning)
     n_bins = bins if isinstance(bins, str) else _checked_count(bins, "bins")
     if isinstance(bins, str):
         _check_estimator(bins, columns, is_weighted)
-    lo, hi = _outer_edges(columns, own) if span is None else _checked_range(span, columns[0])
+    lo, hi = _outer_edges(columns, data) if span is None else _checked_range(span, columns[0])
     if isinstance(n_bins, str):
         n_bins = _checked_count(
             _estimate(n_bins, columns, lo, hi), f"the estimate of bins={bins!r}"
         )
-    if own.kind in "mM":
-        return _time_edges(lo, hi, n_bins, own, span is None)
-    is_own_range = span is None and own.kind != "b"
-    if is_own_range and dtype is not None and dtype != own and dtype.kind == "f":
+    if data.kind in "mM":
+        return _time_edges(lo, hi, n_bins, data, span is None)
+    is_own_range = span is None and data.kind != "b"
+    if is_own_range and dtype is not None and dtype != data and dtype.kind == "f":
         lo, hi = (
             dtype.type(e) if dtype.type(e).item() == e.item() else e
             for e in map(np.array, (lo, hi))
         )
-    return _number_edges(lo, hi, n_bins, own, span is None, is_strict=dtype is None)
+    return _number_edges(lo, hi, n_bins, data, span is None, is_strict=dtype is None)
 
 
 def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
@@ -67,7 +67,7 @@ def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
 
 
 def _common_dtype(columns: Sequence[Column]) -> HostDType:
-    return np.result_type(*(each.dtype.host for each in columns))
+    return np.result_type(*(column.dtype.host for column in columns))
 
 
 def _checked_count(bins: Any, argument: str) -> int:
@@ -85,7 +85,7 @@ def _checked_count(bins: Any, argument: str) -> int:
 def _checked_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
     if not (type(lo) in (int, float) and type(hi) in (int, float)):
-        lo, hi = (_range_end(each, x) for each in (lo, hi))
+        lo, hi = (_range_end(end, x) for end in (lo, hi))
     if (x.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
         raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
     if lo > hi:
@@ -147,7 +147,7 @@ def _extremes(column: Column) -> list[tuple[Any, Any]]:
     if 0 in column.shape:
         return []
     if placement.is_on_cpu:
-        return [(each.min(), each.max()) for each in _present([column]) if each.size]
+        return [(piece.min(), piece.max()) for piece in _present([column]) if piece.size]
     if placement.place in ("traced", "lazy"):
         raise TypeError("a is lazy or traced, so a number of bins needs a range")
     with placement.context():
@@ -169,12 +169,12 @@ def _estimators() -> dict[str, Any] | None:
 
 def _check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
     np.histogram_bin_edges([], name, weights=[] if is_weighted else None)  # For NumPy's errors.
-    if any(each.placement.place not in ("cpu", "chunked") for each in columns):
+    if any(column.placement.place not in ("cpu", "chunked") for column in columns):
         raise TypeError(f"bins={name!r} needs all values in host memory; pass a number or edges")
 
 
 def _estimate(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
-    pieces = [each.ravel() for each in _present(columns)]
+    pieces = [piece.ravel() for piece in _present(columns)]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     values = values.view(np.uint8) if values.dtype.kind == "b" else values
     if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
@@ -261,13 +261,13 @@ def _exact(number: Any) -> Any:
 
 def _rescued_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray:
     """For a constant too large to be widened by a half, or a range that the dtype cannot cut."""
-    for own in dtype, np.promote_types(dtype, np.float64):
-        first, last, most = own.type(lo), own.type(hi), np.finfo(own).max
+    for real in dtype, np.promote_types(dtype, np.float64):
+        first, last, most = real.type(lo), real.type(hi), np.finfo(real).max
         if first == last:
-            reach = max(abs(first) * np.finfo(own).eps * 4 * n_bins, own.type(0.5))
-            first, last = np.clip(np.array([first - reach, last + reach], own), -most, most)
-        wide = np.promote_types(own, np.float64).type
-        edges = (np.linspace(wide(first) / 2, wide(last) / 2, n_bins + 1) * 2).astype(own)
+            reach = max(abs(first) * np.finfo(real).eps * 4 * n_bins, real.type(0.5))
+            first, last = np.clip(np.array([first - reach, last + reach], real), -most, most)
+        wide = np.promote_types(real, np.float64).type
+        edges = (np.linspace(wide(first) / 2, wide(last) / 2, n_bins + 1) * 2).astype(real)
         edges[[0, -1]] = first, last
         if np.all(edges[:-1] < edges[1:]) and _is_finite(first) and _is_finite(last):
             return edges

@@ -57,17 +57,19 @@ def fit_features(
         columns = list(data.readable())
         if columns and weights is not None:
             columns, _ = in_one_shape(columns, broadcast=False)
-        samples = [_one_feature(each, weights) for each in columns]
+        samples = [_one_feature(column, weights) for column in columns]
         names = feature_names(data.names)
         metadata = [column.metadata.stored() for column in columns]
     else:
         samples, names = _feature_batches(data, weights, axis), None
-        metadata = [data.metadata.stored()] * sum(each.n_features for each in samples)
+        metadata = [data.metadata.stored()] * sum(batch.n_features for batch in samples)
     counts = _counts_for(n_bins, len(metadata))
     edges: list[HostArray] = []
-    for each in samples:
-        own = counts[len(edges) : len(edges) + each.n_features]
-        edges += Selector(each, max(own)).run([functools.partial(rule, n, closed) for n in own])
+    for batch in samples:
+        wanted = counts[len(edges) : len(edges) + batch.n_features]
+        edges += Selector(batch, max(wanted)).run(
+            [functools.partial(rule, n, closed) for n in wanted]
+        )
     return Binning(
         list(map(_kept, edges)), closed, metadata=metadata, per_feature=True, names=names, axis=axis
     )
@@ -90,13 +92,13 @@ def _weights_for(rows: Column, weights: Any) -> Column | None:
 
 def _one_feature(column: Column, weights: Any) -> Sample:
     check_ordered(column.dtype, "sample")
-    own = _weights_for(column, weights)
+    row_weights = _weights_for(column, weights)
     if column.placement.is_chunked:
-        return Sample(column, own)
+        return Sample(column, row_weights)
     if column.values.ndim == 0:
         column = column.viewed(lambda xp, array: array[None])
-        own = own and own.viewed(lambda xp, array: array[None])
-    return Sample(column.viewed(lambda xp, array: array[..., None]), own)
+        row_weights = row_weights and row_weights.viewed(lambda xp, array: array[None])
+    return Sample(column.viewed(lambda xp, array: array[..., None]), row_weights)
 
 
 def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
@@ -111,12 +113,16 @@ def _feature_batches(column: Column, weights: Any, axis: int) -> list[Sample]:
     rows = column.viewed(lambda xp, array: array[..., 0])
     if dims := column.metadata.dims:
         rows = rows.described(dims=(*dims[:axis], *dims[axis + 1 :]))
-    own = _weights_for(rows, weights)
+    row_weights = _weights_for(rows, weights)
     parts = [
         slice(at, min(at + _FEATURES_AT_ONCE, shape[axis]))
         for at in range(0, shape[axis], _FEATURES_AT_ONCE)
     ]
-    return [Sample(column.viewed(lambda xp, array, p=part: array[..., p]), own) for part in parts]  # type: ignore[misc]
+    return [Sample(column.viewed(_taker(part)), row_weights) for part in parts]
+
+
+def _taker(features: slice) -> Any:
+    return lambda xp, array: array[..., features]
 
 
 def _kept(edges: HostArray) -> HostArray:

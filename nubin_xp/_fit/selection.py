@@ -73,10 +73,12 @@ class Feature:
             lambda c: c.ends.searchsorted(positions, "right")
         )
         cells = self.cells
-        own = cells.ends.searchsorted(positions, "right")
-        values = cells.edges[own - 1] if cells.edges.size else np.empty(own.size, cells.edges.dtype)
-        starts, ends, inside = (cells.ends - cells.weights)[own], cells.ends[own], wanted[own]
-        skipped = np.cumsum(np.where(wanted, 0, cells.weights))[own[inside]]
+        homes = cells.ends.searchsorted(positions, "right")
+        values = (
+            cells.edges[homes - 1] if cells.edges.size else np.empty(homes.size, cells.edges.dtype)
+        )
+        starts, ends, inside = (cells.ends - cells.weights)[homes], cells.ends[homes], wanted[homes]
+        skipped = np.cumsum(np.where(wanted, 0, cells.weights))[homes[inside]]
         local = positions[inside] - skipped
         at = local if collected.ends is None else collected.ends.searchsorted(local, "right")
         values[inside] = collected.values[at.astype(np.intp)]
@@ -97,8 +99,8 @@ class Feature:
             borders = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
             positions = _position(collected, borders)
             runs = np.flatnonzero(np.diff(positions) > limit)
-            own = cells.edges.searchsorted(values[borders[runs]], "right")
-            skipped = np.cumsum(np.where(wanted, 0, cells.weights))[own]
+            homes = cells.edges.searchsorted(values[borders[runs]], "right")
+            skipped = np.cumsum(np.where(wanted, 0, cells.weights))[homes]
             spans.append((positions[runs] + skipped, positions[runs + 1] + skipped))
         return sorted(pair for s, e in spans for pair in zip(s.tolist(), e.tolist(), strict=True))
 
@@ -163,41 +165,51 @@ class Selector:
                     answers[i] = done.value
             if not requests:
                 return [answers[i] for i in range(len(features))]
-            replies = self._serve([each.cells for each in features], requests)
+            replies = self._serve([feature.cells for feature in features], requests)
 
     def _first_cells(self) -> list[Cells]:
         step = 1 if self.is_small else max(self.n_rows // (_DRAWS_PER_PIVOT * self.n_pivots), 1)
         drawn, self.bits = self.sample.fold(functools.partial(_draw, step), _merge_draws)
         if not self.is_small:
             nothing = np.empty(0, self.sample.dtype)
-            return self._count([self._edges(nothing, np.concatenate(own[0])) for own in drawn])
-        found = []
-        for own in drawn:
-            whole = self._sorted(own)
+            return self._count(
+                [self._edges(nothing, np.concatenate(pieces[0])) for pieces in drawn]
+            )
+        all_cells = []
+        for pieces in drawn:
+            whole = self._sorted(pieces)
             size = np.array([whole.values.size])
-            found.append(Cells(whole.values[:0], size, _position(whole, size)))
-            found[-1].all = whole
-        return found
+            all_cells.append(Cells(whole.values[:0], size, _position(whole, size)))
+            all_cells[-1].all = whole
+        return all_cells
 
     def _serve(self, cells: list[Cells], requests: dict[int, HostArray]) -> dict[int, Any]:
         """Collects the wanted cells. Where they hold too much, a draw from them cuts them finer."""
-        flags = [requests.get(i, np.zeros(each.entries.size, bool)) for i, each in enumerate(cells)]
-        sizes = [int(each.entries[wanted].sum()) for each, wanted in zip(cells, flags, strict=True)]
+        flags = [
+            requests.get(i, np.zeros(feature.entries.size, bool)) for i, feature in enumerate(cells)
+        ]
+        sizes = [
+            int(feature.entries[wanted].sum()) for feature, wanted in zip(cells, flags, strict=True)
+        ]
         draws = _DRAWS_PER_PIVOT * self.n_pivots
         steps = [1 if size <= self.most_collected else max(size // draws, 2) for size in sizes]
         # Only the edges around wanted cells matter now, and their table is far smaller.
-        turns = [np.flatnonzero(each[1:] != each[:-1]) for each in flags]
-        binning = self._binning([each.edges[at] for each, at in zip(cells, turns, strict=True)])
-        kept = [each[np.append(0, at + 1)] for each, at in zip(flags, turns, strict=True)]
+        turns = [np.flatnonzero(wanted[1:] != wanted[:-1]) for wanted in flags]
+        binning = self._binning(
+            [feature.edges[at] for feature, at in zip(cells, turns, strict=True)]
+        )
+        kept = [wanted[np.append(0, at + 1)] for wanted, at in zip(flags, turns, strict=True)]
         visit = functools.partial(_collect, binning, self.settings, np.concatenate(kept), steps)
-        found = self.sample.fold(visit, _merge_lists)
-        replies: dict[int, Any] = {i: self._sorted(found[i]) for i in requests if steps[i] == 1}
+        gathered = self.sample.fold(visit, _merge_lists)
+        replies: dict[int, Any] = {i: self._sorted(gathered[i]) for i in requests if steps[i] == 1}
         if max(steps) > 1:
             edges = [
-                self._edges(each.edges, np.concatenate(own[0])) if step > 1 else each.edges[:0]
-                for each, own, step in zip(cells, found, steps, strict=True)
+                self._edges(feature.edges, np.concatenate(pieces[0]))
+                if step > 1
+                else feature.edges[:0]
+                for feature, pieces, step in zip(cells, gathered, steps, strict=True)
             ]
-            replies |= {i: each for i, each in enumerate(self._count(edges)) if steps[i] > 1}
+            replies |= {i: finer for i, finer in enumerate(self._count(edges)) if steps[i] > 1}
         return replies
 
     def _edges(self, known: HostArray, drawn: HostArray) -> HostArray:
@@ -222,22 +234,23 @@ class Selector:
         entries = weights = totals.pop(None)
         if self.sample.weights is not None:
             weights = sum(
-                (own.astype(object) << shift for shift, own in totals.items()), entries * 0
+                (limb_sums.astype(object) << shift for shift, limb_sums in totals.items()),
+                entries * 0,
             )
         return [
             Cells(e, entries[i, : e.size + 1], weights[i, : e.size + 1])
             for i, e in enumerate(edges)
         ]
 
-    def _sorted(self, own: "Pieces") -> Collected:
-        values = np.concatenate(own[0])
-        own[0].clear()
+    def _sorted(self, pieces: "Pieces") -> Collected:
+        values = np.concatenate(pieces[0])
+        pieces[0].clear()
         if self.bits is None:
             values.sort()
             return Collected(values, None)
         order = values.argsort()
         return Collected(
-            values[order], np.cumsum(as_integers(np.concatenate(own[1])[order], self.bits))
+            values[order], np.cumsum(as_integers(np.concatenate(pieces[1])[order], self.bits))
         )
 
 
@@ -258,8 +271,8 @@ def _draw(step: int, block: Block) -> tuple[list[Pieces], Bits | None]:
     present = values == values if block.mask is None else (values == values) & ~block.mask[rows]
     weights = None if block.weights is None else block.weights[rows]
     drawn = [
-        ([own[kept]], [] if weights is None else [weights[kept]])
-        for own, kept in zip(values.T, present.T, strict=True)
+        ([column[kept]], [] if weights is None else [weights[kept]])
+        for column, kept in zip(values.T, present.T, strict=True)
     ]
     return drawn, None if block.weights is None else bits_of(block.weights)
 
@@ -272,37 +285,41 @@ def _merge_draws(first: Any, second: Any) -> tuple[list[Pieces], Bits | None]:
     return _merge_lists(first[0], second[0]), merged_bits(first[1], second[1])
 
 
-def _run(binning: Binning, own: Settings, block: Block, sink: Sink, out: Any = None) -> Any:
-    return execute(Job((binning,), Data([host_column(block.values, block.mask)]), sink, out, own))
+def _run(binning: Binning, settings: Settings, block: Block, sink: Sink, out: Any = None) -> Any:
+    return execute(
+        Job((binning,), Data([host_column(block.values, block.mask)]), sink, out, settings)
+    )
 
 
 def _tally(
-    binning: Binning, own: Settings, bits: Bits | None, block: Block
+    binning: Binning, settings: Settings, bits: Bits | None, block: Block
 ) -> dict[Any, HostArray]:
     """Each cell's entries under None, and the sum of each limb of the weights under its shift."""
     count = count_for(None, HOST)
-    totals = {None: _run(binning, own, block, Reduce(count, kept=(1,)))["total"]}
+    totals = {None: _run(binning, settings, block, Reduce(count, kept=(1,)))["total"]}
     for shift, limb in limbs(block.weights, bits) if bits and block.weights is not None else ():
         weights = host_column(np.broadcast_to(limb[:, None], block.values.shape))
-        totals[shift] = _run(binning, own, block, Reduce(count, weights, kept=(1,)))["total"]  # type: ignore[index]
+        totals[shift] = _run(binning, settings, block, Reduce(count, weights, kept=(1,)))["total"]  # type: ignore[index]
     return totals
 
 
 def _merge_tallies(
     first: dict[Any, HostArray], second: dict[Any, HostArray]
 ) -> dict[Any, HostArray]:
-    return first | {key: own + first[key] if key in first else own for key, own in second.items()}
+    return first | {
+        key: sums + first[key] if key in first else sums for key, sums in second.items()
+    }
 
 
 def _collect(
-    binning: Binning, own: Settings, flags: HostArray, steps: list[int], block: Block
+    binning: Binning, settings: Settings, flags: HostArray, steps: list[int], block: Block
 ) -> list[Pieces]:
     sink = Lookup(host_column(flags), binning.starts(1)[:-1], np.array(False))
-    is_wanted = _run(binning, own, block, sink, np.empty(block.values.shape, bool, "F"))
-    found = []
+    is_wanted = _run(binning, settings, block, sink, np.empty(block.values.shape, bool, "F"))
+    collected = []
     for feature, step in enumerate(steps):
         rows = np.flatnonzero(is_wanted[:, feature])
         rows = rows[_spaced(rows.size, step)]
         weights = [] if block.weights is None else [block.weights[rows]]
-        found.append(([block.values[:, feature][rows]], weights))
-    return found
+        collected.append(([block.values[:, feature][rows]], weights))
+    return collected

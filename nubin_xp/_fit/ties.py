@@ -77,13 +77,13 @@ def spread(n_bins: int, closed: Closed, feature: Feature) -> Query[HostArray]:
             [a + j * s.numerator // s.denominator for j in range(n)]
             for (a, _), n, s in zip(runs, slots, steps, strict=True)
         ]
-        found = yield from reading.at([*itertools.chain(*cuts), *(start for start, _ in heavy)])
+        at_cuts = yield from reading.at([*itertools.chain(*cuts), *(start for start, _ in heavy)])
         ends = itertools.accumulate(slots)
         distinct = [
-            len(set(found.starts[end - n : end])) for end, n in zip(ends, slots, strict=True)
+            len(set(at_cuts.starts[end - n : end])) for end, n in zip(ends, slots, strict=True)
         ]
         if distinct == slots:
-            return np.unique(found.values[found.starts > 0])
+            return np.unique(at_cuts.values[at_cuts.starts > 0])
         # No value of a run outweighs the share, so cuts that far apart fall on different ones.
         steps = [s if d == n else share for s, d, n in zip(steps, distinct, slots, strict=True)]
 
@@ -109,7 +109,7 @@ def _fewer(borders: list[int], n_slots: int) -> list[int]:
         {b: a for a, b in itertools.pairwise(borders)},
         dict(itertools.pairwise(borders)),
     )
-    heap = [(after[each] - before[each], each) for each in borders[1:-1]]
+    heap = [(after[border] - before[border], border) for border in borders[1:-1]]
     heapq.heapify(heap)
     while len(after) > n_slots:
         weight, border = heapq.heappop(heap)

@@ -27,7 +27,7 @@ def bits_of(weights: HostArray) -> Bits | None:
         return None
     if weights.dtype.kind != "f":
         return Bits(0, int(positive.max()).bit_length())
-    least, most = (int(np.frexp(each)[1]) for each in (positive.min(), positive.max()))
+    least, most = (int(np.frexp(weight)[1]) for weight in (positive.min(), positive.max()))
     low = least - np.finfo(weights.dtype).nmant - 1
     return Bits(max(low, 0) if np.all(positive == np.floor(positive)) else low, most)
 

@@ -121,8 +121,8 @@ class _Rows(NamedTuple):
         inherited = self.parent and self.parent.nulls(start, stop)
         if self.array.null_count == 0 or not self.array.buffers[0]:
             return inherited
-        own = self.bits(0, start, stop, inverted=True)
-        return own if inherited is None else own | inherited
+        is_null = self.bits(0, start, stop, inverted=True)
+        return is_null if inherited is None else is_null | inherited
 
 
 class _Memory:
@@ -167,8 +167,8 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
         raise unreadable(argument, f"of the extension type {extension}", "cast it to numbers")
     if code == "+s":
         fields = [schema.children[i].contents for i in range(schema.n_children)]
-        names = tuple((each.name or b"").decode() for each in fields)
-        typed = [(each, [rows.child(i) for rows in chunks]) for i, each in enumerate(fields)]
+        names = tuple((field.name or b"").decode() for field in fields)
+        typed = [(field, [rows.child(i) for rows in chunks]) for i, field in enumerate(fields)]
         n_rows = sum(rows.length for rows in chunks)
         return Frame(read_columns(_read, typed, names, argument), names, n_rows)
     if code.startswith("+w:"):
@@ -177,8 +177,10 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
         return _read_dictionary(schema, chunks, argument)
     dtype = _DTYPES.get(code[:3])
     if dtype is None:
-        found = (reason for starts, reason in _REFUSED.items() if code.startswith(starts))
-        raise unreadable(argument, *next(found, (f"of Arrow type {code!r}", "cast it to numbers")))
+        reasons = (reason for starts, reason in _REFUSED.items() if code.startswith(starts))
+        raise unreadable(
+            argument, *next(reasons, (f"of Arrow type {code!r}", "cast it to numbers"))
+        )
     metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else PLAIN
     pieces = [Chunk(rows.length, _decoder(rows, code, dtype)) for rows in chunks]
     is_in_place = len(chunks) == 1 and chunks[0].array.null_count == 0 and code not in ("b", "tdD")

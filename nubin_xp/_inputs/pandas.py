@@ -74,7 +74,7 @@ def _read_objects(values: HostArray, argument: str) -> Column:
         column = sequences.read_scalars(items, types, argument)
         if column.dtype.kind in "mM":
             return column
-    names = sorted(each.__name__ for each in types)
+    names = sorted(cls.__name__ for cls in types)
     what = "Decimal" if "Decimal" in names else f"of dtype object ({', '.join(names)})"
     raise unreadable(argument, what, "cast it to Float64 or Int64")
 

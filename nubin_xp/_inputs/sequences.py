@@ -35,7 +35,7 @@ def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> C
             pass
     if all(map(is_scalar_type, types)):
         return read_scalars(items, types, argument)
-    if all(issubclass(each, (str, bytes)) or is_scalar_type(each) for each in types):
+    if all(issubclass(cls, (str, bytes)) or is_scalar_type(cls) for cls in types):
         return host_column(np.asarray(items))
     if types <= {list, tuple} and len(lengths := set(map(len, items))) == 1:
         flat = read_sequence([item for row in items for item in row], argument, read_item)
@@ -52,13 +52,13 @@ def _types_of(items: Sequence[Any]) -> set[type]:
 
 
 def read_scalars(items: Sequence[Any], types: set[type], argument: str) -> Column:
-    nulls = {each for each in types if each.__name__ in _NULL_TYPES}
+    nulls = {cls for cls in types if cls.__name__ in _NULL_TYPES}
     if nulls:
         return _with_nulls(items, types - nulls, nulls, argument)
-    if all(issubclass(each, _TIMES) for each in types):
+    if all(issubclass(cls, _TIMES) for cls in types):
         return _read_times(items, argument)
     array = np.asarray(items)
-    if any(issubclass(each, _TIMES) for each in types):
+    if any(issubclass(cls, _TIMES) for cls in types):
         return host_column(np.array(items, object))
     may_be_rounded = array.dtype == np.float64 and all(issubclass(t, _NUMBERS) for t in types)
     if may_be_rounded and np.count_nonzero(np.abs(array) >= EXACT_IN_FLOAT64):
@@ -68,7 +68,7 @@ def read_scalars(items: Sequence[Any], types: set[type], argument: str) -> Colum
 
 def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argument: str) -> Column:
     mask = np.array([type(item) in nulls for item in items])
-    names = {each.__name__ for each in nulls}
+    names = {cls.__name__ for cls in nulls}
     if types:
         present = read_scalars([item for item in items if type(item) not in nulls], types, argument)
     else:
@@ -115,11 +115,11 @@ def _is_float64(number: Any) -> bool:
 
 def _read_times(items: Sequence[Any], argument: str) -> Column:
     zones = {getattr(item, "tzinfo", None) for item in items}
-    names = sorted(zone_name(each) for each in zones if each is not None)
+    names = sorted(zone_name(zone) for zone in zones if zone is not None)
     if None in zones and set(names) - {"UTC"}:
         raise TypeError(f"{argument} mixes times that have a zone with times that have none")
     times = [np.asarray(_as_numpy_time(item)) for item in items]
-    if len({each.dtype.kind for each in times}) > 1:
+    if len({time.dtype.kind for time in times}) > 1:
         raise TypeError(f"{argument} mixes points in time with durations")
     zone = next((name for name in names if name != "UTC"), "UTC") if names else None
     return host_column(_joined(times, argument), None, Metadata(zone=zone) if zone else PLAIN)
@@ -154,7 +154,7 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
     metadatas = [row.metadata for row in rows]
     units = [metadata.converter for metadata in metadatas if metadata.converter]
     zones = {metadata.zone for metadata in metadatas}
-    if any(not units[0].is_named(each.name) for each in units):
+    if any(not units[0].is_named(unit.name) for unit in units):
         raise unreadable(argument, "in more than one unit", "convert it to one")
     if None in zones and zones - {None, "UTC"}:
         raise TypeError(f"{argument} mixes times that have a zone with times that have none")
@@ -162,7 +162,7 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
     if any(row.mask is not None for row in rows):
         mask = np.stack([np.zeros(r.shape, bool) if r.mask is None else r.mask for r in rows])
     is_masked = any(metadata.result == "masked" for metadata in metadatas)
-    zone = max(zones, key=lambda each: (each is not None, each != "UTC"))
+    zone = max(zones, key=lambda name: (name is not None, name != "UTC"))
     arrays: list[Any] = [row.values for row in rows]
     metadata = Metadata(zone=zone, result="masked" if is_masked else "array")
     column = host_column(_joined(arrays, argument), mask, PLAIN if metadata == PLAIN else metadata)
@@ -171,8 +171,8 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
 
 def _joined(arrays: list[HostArray], argument: str) -> HostArray:
     """`np.stack`, unless its common dtype would change a value."""
-    dtypes = {describe(each.dtype) for each in arrays}
-    kinds = {each.kind for each in dtypes}
+    dtypes = {describe(array.dtype) for array in arrays}
+    kinds = {dtype.kind for dtype in dtypes}
     if len(dtypes) == 1:
         return np.array(arrays)
     if kinds in ({"m"}, {"M"}):
@@ -185,12 +185,12 @@ def _joined(arrays: list[HostArray], argument: str) -> HostArray:
             pass
         raise ValueError(f"no time unit holds all of {argument} exactly")
     if not kinds <= set("biufc"):
-        return np.array([each.astype(object) for each in arrays])
+        return np.array([array.astype(object) for array in arrays])
     joined = np.array(arrays)
     common = describe(joined.dtype)
-    if common.kind == "f" and not all(promotes_exactly(each, common) for each in dtypes):
+    if common.kind == "f" and not all(promotes_exactly(dtype, common) for dtype in dtypes):
         if np.count_nonzero(np.abs(joined) >= EXACT_IN_FLOAT64):
-            items = [item for each in arrays for item in each.ravel().tolist()]
+            items = [item for array in arrays for item in array.ravel().tolist()]
             exact = exact_array(items, argument, or_longdouble=True, as_floats=True)
             return exact.reshape(joined.shape)
     return joined

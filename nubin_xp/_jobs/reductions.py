@@ -124,7 +124,7 @@ class Statistics:
     def merge(self, first: State, second: State, placement: Placement) -> State:
         xp, summed = (
             placement.xp,
-            [each for each in self.fields if each not in (*_MOMENTS, "min", "max")],
+            [field for field in self.fields if field not in (*_MOMENTS, "min", "max")],
         )
         merged = {field: first[field] + second[field] for field in summed}
         if not self.has_values:
@@ -134,18 +134,18 @@ class Statistics:
             both = xp.where(is_second_empty, first[field], extreme(first[field], second[field]))
             merged[field] = xp.where(is_first_empty, second[field], both)
         # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
-        weights = [self.weight(each, placement) for each in (first, second)]
+        weights = [self.weight(state, placement) for state in (first, second)]
         means = [
-            _finite_or(each["pivot"] + each["first"] / weight, each["pivot"], placement)
-            for each, weight in zip((first, second), weights, strict=True)
+            _finite_or(state["pivot"] + state["first"] / weight, state["pivot"], placement)
+            for state, weight in zip((first, second), weights, strict=True)
         ]
         takes_second = is_first_empty | (xp.abs(weights[1]) > xp.abs(weights[0]))
         pivot = placement.library.detach(xp.where(takes_second, means[1], means[0]))
         sums = []
-        for each, weight in zip((first, second), weights, strict=True):
-            shift = xp.where(each["count"] == 0, xp.zeros_like(pivot), pivot - each["pivot"])
-            square = each["second"] + shift * (weight * shift - each["first"] * 2)
-            sums.append((each["first"] - weight * shift, square))
+        for state, weight in zip((first, second), weights, strict=True):
+            shift = xp.where(state["count"] == 0, xp.zeros_like(pivot), pivot - state["pivot"])
+            square = state["second"] + shift * (weight * shift - state["first"] * 2)
+            sums.append((state["first"] - weight * shift, square))
         moments = pivot, sums[0][0] + sums[1][0], sums[0][1] + sums[1][1]
         return merged | dict(zip(_MOMENTS, moments, strict=True))
 

@@ -50,7 +50,7 @@ class Locator {
     int32_t n_edges, n_missing;  // NaN edges, at the end, are not among `edges`.
     int32_t last_slot;  // Where NaN goes by default: before any NaN edges, unless it passes them.
     OwnedTable owned;
-    mutable std::atomic<void*> records{nullptr};  // Made by the first call that they would repay.
+    mutable std::atomic<void*> records{nullptr};  // Made by the first long call with many ties.
     mutable std::atomic<void*> wide_edges{nullptr};  // Made by the first interpolation.
 
     ~Feature() { FreeAligned()(records), FreeAligned()(wide_edges); }
@@ -59,7 +59,7 @@ class Locator {
   const Feature& operator[](size_t i) const { return features_[i]; }
   size_t size() const { return features_.size(); }
 
-  // The records of a feature, or null if `n_values` would not repay them.
+  // The records of a feature, or null if `n_values` are too few to be worth building them.
   const void* records_for(const Feature& feature, size_t n_values) const {
     const OwnedTable& owned = feature.owned;
     void* known = feature.records.load();

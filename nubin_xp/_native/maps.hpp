@@ -5,7 +5,7 @@
 
 namespace nubin {
 
-constexpr size_t kValuesPerThread = 1 << 17;  // Fewer would not repay starting one.
+constexpr size_t kValuesPerThread = 1 << 17;  // With fewer, a thread costs more than it saves.
 
 // A traversal with its output. Columns that stand side by side each have their own.
 struct Mapping {

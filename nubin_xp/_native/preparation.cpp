@@ -9,7 +9,7 @@ namespace {
 constexpr size_t kCellsPerEdge = 16, kLeastCellsPerEdge = 2, kLeastCells = 1024;
 constexpr size_t kCachedCells = 3 << 16;       // More would push the data out of the L2 cache.
 constexpr size_t kPrefetchedCells = 1 << 20;   // From here on, words are prefetched.
-constexpr size_t kWordsAtOnce = 32;            // Words are filled in strokes of this many.
+constexpr size_t kWordsAtOnce = 32;            // Words written by one unrolled fill.
 constexpr size_t kValuesToRepayChoice = 3000;  // For fewer, the first grid will do.
 
 template <class T>
@@ -145,7 +145,7 @@ class Builder {
     size_t next_cell = 0, in_cell = 0, fullest = 0, n_sharing = 0, n_repeats = 0;
     const auto fill_up_to = [&](size_t end, uint32_t word) {
       size_t cell = next_cell;
-      do {  // Most gaps take one stroke, so the branch is predictable. Later strokes overwrite.
+      do {  // Most gaps take one fill, so the branch is predictable. Later fills overwrite.
         for (size_t i = 0; i < kWordsAtOnce; ++i) words[cell + i] = word;
       } while ((cell += kWordsAtOnce) < end);
     };

@@ -10,7 +10,7 @@
 
 namespace nubin {
 
-// A missing entry has slot `pass.width`. Calls add(offsets, slots, length) for each run of a part.
+// A missing entry has slot `traversal.width`. Calls add(offsets, slots, length) for each run of a part.
 template <class Add>
 void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, size_t n_parts,
                 Add&& add) {

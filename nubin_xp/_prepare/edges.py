@@ -89,14 +89,14 @@ def _from_list(items: Sequence[Any], argument: str) -> Column:
     types = set(map(type, items))
     if types & {list, tuple}:
         raise ValueError(f"{argument} must be 1-D, but holds sequences")
-    if any(hasattr(each, "ndim") and not issubclass(each, np.generic) for each in types):
+    if any(hasattr(cls, "ndim") and not issubclass(cls, np.generic) for cls in types):
         column = read_array(items, argument)
         if column.metadata is not PLAIN or column.values.ndim != 1:
             return column
         items = [to_host(item)[()] if library_of(item) else item for item in items]
         types = set(map(type, items))
     are_alike = len(types) == 1 and issubclass(next(iter(types)), np.generic)
-    are_reals = np.timedelta64 not in types and all(issubclass(each, _REALS) for each in types)
+    are_reals = np.timedelta64 not in types and all(issubclass(cls, _REALS) for cls in types)
     if are_alike or not are_reals:
         return read_array(items, argument)
     if types in ({int}, {float}):

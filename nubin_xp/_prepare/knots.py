@@ -87,7 +87,7 @@ def _exact(edges: HostArray, dtype: HostDType, stored: HostDType) -> HostArray:
 
 def _fractions(numbers: HostArray) -> HostArray:
     exact = [
-        float(each) if each in (np.inf, -np.inf) else Fraction(*each.as_integer_ratio())
-        for each in numbers.tolist()
+        float(number) if number in (np.inf, -np.inf) else Fraction(*number.as_integer_ratio())
+        for number in numbers.tolist()
     ]
     return np.array(exact, object)

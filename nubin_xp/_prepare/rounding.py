@@ -46,16 +46,16 @@ def next_above(values: HostArray) -> HostArray:
     if values.itemsize > 8:
         with np.errstate(all="ignore"):
             return np.nextafter(values, values.dtype.type(np.inf))
-    keys = ordered_bits(values)
+    ranks = ordered_bits(values)
     most = ordered_bits(np.array([greatest(values.dtype)], values.dtype))[0]
-    raised = keys + (keys < most)
+    raised = ranks + (ranks < most)
     if values.dtype.kind == "f":
-        raised[keys == -1] = 1  # The zeros are equal.
+        raised[ranks == -1] = 1  # The zeros are equal.
     return from_ordered_bits(raised, values.dtype)
 
 
-def from_ordered_bits(keys: HostArray, dtype: HostDType) -> HostArray:
-    return ordered_bits(keys.view(dtype)).view(dtype)
+def from_ordered_bits(ranks: HostArray, dtype: HostDType) -> HostArray:
+    return ordered_bits(ranks.view(dtype)).view(dtype)
 
 
 def ordered_bits(values: HostArray) -> HostArray:
@@ -68,15 +68,15 @@ def ordered_bits(values: HostArray) -> HostArray:
 
 
 def _for_same_dtype(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
-    """What `_for_numbers` gives, far sooner: the value itself, or the one a key below."""
-    keys = ordered_bits(numbers)
-    lowered, least = keys - strictly, integer_range(keys.dtype)[0]
+    """What `_for_numbers` gives, far sooner: the value itself, or the next one below."""
+    ranks = ordered_bits(numbers)
+    lowered, least = ranks - strictly, integer_range(ranks.dtype)[0]
     if dtype.kind == "f":
         least = ordered_bits(np.array([-np.inf], dtype))[0]
         # The zeros are equal: a step down starts from -0.0, and staying must include 0.0.
-        lowered[(keys == 0) & strictly] = -2
-        lowered[(keys == -1) & ~strictly] = 0
-    return Rounded(from_ordered_bits(lowered, dtype), ~(strictly & (keys == least)))
+        lowered[(ranks == 0) & strictly] = -2
+        lowered[(ranks == -1) & ~strictly] = 0
+    return Rounded(from_ordered_bits(lowered, dtype), ~(strictly & (ranks == least)))
 
 
 def _for_numbers(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:

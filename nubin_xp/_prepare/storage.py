@@ -53,14 +53,14 @@ def from_state(state: Any, *, per_feature: bool) -> Binning:
 
 
 def axes_to_state(binnings: tuple[Binning, ...]) -> dict[str, Any]:
-    return {"format": FORMAT, "axes": [to_bytes(each) for each in binnings]}
+    return {"format": FORMAT, "axes": [to_bytes(binning) for binning in binnings]}
 
 
 def axes_from_state(state: Any) -> tuple[Binning, ...]:
     _check_state(state)
     if not isinstance(axes := state.get("axes"), list) or not axes:
         raise damaged("they have no axes")
-    return tuple(from_bytes(each)[0] for each in axes)
+    return tuple(from_bytes(axis)[0] for axis in axes)
 
 
 def _check_state(state: Any) -> None:
@@ -74,13 +74,13 @@ def damaged(cause: object) -> ValueError:
 
 
 def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
-    arrays = [each.astype(each.dtype.newbyteorder("<"), copy=False) for each in binning.edges]
-    has_long_double = any(each.itemsize > 8 for each in arrays)
+    arrays = [edges.astype(edges.dtype.newbyteorder("<"), copy=False) for edges in binning.edges]
+    has_long_double = any(array.itemsize > 8 for array in arrays)
     header = _Header(
         binning.closed,
         binning.cells,
         binning.per_feature,
-        [(each.dtype.str, each.size) for each in arrays],
+        [(array.dtype.str, array.size) for array in arrays],
         np.finfo(np.longdouble).nmant if has_long_double else None,
         None if binning.names is None else list(binning.names),
         binning.axis,
@@ -89,7 +89,7 @@ def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
     )
     defaults = _Header._field_defaults
     fields = {k: v for k, v in header._asdict().items() if k not in defaults or v != defaults[k]}
-    body = b"".join([json.dumps(fields).encode(), b"\n", *(each.tobytes() for each in arrays)])
+    body = b"".join([json.dumps(fields).encode(), b"\n", *(array.tobytes() for array in arrays)])
     return PREFIX.pack(FORMAT, zlib.crc32(body)) + body
 
 

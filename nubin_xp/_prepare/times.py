@@ -61,7 +61,7 @@ def tick_ratio(first: HostDType, second: HostDType) -> tuple[int, int] | None:
 
 
 def are_comparable(first: HostDType, second: HostDType) -> bool:
-    """Times meet only times of their kind, and a month is no number of days."""
+    """Dates compare only with dates, and durations with durations; but not months with days."""
     if first.kind not in "mM" and second.kind not in "mM":
         return True
     if first.kind != second.kind:

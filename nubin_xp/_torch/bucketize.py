@@ -106,7 +106,7 @@ def _run(
     is_few = len(boundaries) <= ALWAYS_CHECKED + input.numel()
     needs_order = is_few or strategy is Strategy.TABLE or not takes_any_order(edges, x)
     if (needs_order or boundaries[-1].isnan()) and order_of(edges, "boundaries") != 1:
-        if _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:  # Its answer is its own.
+        if _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:  # Give whatever torch gives.
             return _by_torch(input, boundaries, out_int32, right, out)
         array = host_edges(edges, "boundaries")
         edges = host_column(np.sort(array[array == array]))

@@ -94,20 +94,20 @@ def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None)
     positions = ranks + (offsets[0] if len(starts) > 1 else offsets[0, 0])
     if table is not None:
         return constant(table).index_select(0, positions.reshape(-1)).reshape(x.shape)
-    found = _count_below(constant(keys), positions) + constant(to_code)
-    return torch.where(ranks == len(union), constant(nan_codes), found)
+    codes = _count_below(constant(keys), positions) + constant(to_code)
+    return torch.where(ranks == len(union), constant(nan_codes), codes)
 
 
 def _count_below(boundaries: Tensor, x: Tensor) -> Tensor:
     """The last boundary is one that nothing exceeds. NaN goes past it, unless this is for ONNX."""
     if not _is_for_onnx():
         return torch.bucketize(x.contiguous(), boundaries)
-    last, found = int(boundaries.shape[0]) - 1, torch.zeros_like(x, dtype=torch.int64)
+    last, ranks = int(boundaries.shape[0]) - 1, torch.zeros_like(x, dtype=torch.int64)
     for level in reversed(range(last.bit_length())):
-        probes = (found + ((1 << level) - 1)).clamp(max=last).reshape(-1)
+        probes = (ranks + ((1 << level) - 1)).clamp(max=last).reshape(-1)
         passed = x > boundaries.index_select(0, probes).reshape(x.shape)
-        found = found + passed.to(torch.int64) * (1 << level)
-    return found
+        ranks = ranks + passed.to(torch.int64) * (1 << level)
+    return ranks
 
 
 def _unseen(function: Callable[[], Made]) -> Made:

@@ -130,7 +130,7 @@ class Bucketize(nn.Module):
     def edges(self) -> HostArray | tuple[HostArray, ...]:
         """Those of the bins now in the buffer, as `Bins` or `FeatureBins` gives them."""
         binning = self._stored().binning
-        edges = tuple(each.view() for each in binning.edges)
+        edges = tuple(feature.view() for feature in binning.edges)
         return edges if binning.per_feature else edges[0]
 
     @property
@@ -156,11 +156,11 @@ class Bucketize(nn.Module):
         if not self._names:
             raise ValueError("x is a mapping, but the bins have no names to match it by")
         tensors = [x.get(name) for name in self._names]
-        for name, each in zip(self._names, tensors, strict=True):
-            if not isinstance(each, Tensor):
+        for name, tensor in zip(self._names, tensors, strict=True):
+            if not isinstance(tensor, Tensor):
                 if name not in x:
                     raise ValueError(f"x must have a column for each feature, but lacks {name!r}")
-                raise TypeError(f"x[{name!r}] must be a tensor, not {type(each).__name__}")
+                raise TypeError(f"x[{name!r}] must be a tensor, not {type(tensor).__name__}")
         return tensors  # type: ignore[return-value]
 
     def _in_graph(self, tensors: list[Tensor], bins: Tensor, is_dict: bool) -> Tensor:
@@ -170,7 +170,7 @@ class Bucketize(nn.Module):
         dtype = self._dtype if values is None else torch.int64
         if not is_exporting():
             expected = self._for_dict if is_dict else self._for_tensor
-            slots = index_operator([each.detach() for each in tensors], bins, dtype, expected)
+            slots = index_operator([tensor.detach() for tensor in tensors], bins, dtype, expected)
         elif is_dict:
             columns = [exported_codes(self._source_id, x, bins, i) for i, x in enumerate(tensors)]
             slots = torch.stack(columns, -1).to(dtype)
@@ -263,7 +263,7 @@ class Bucketize(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {
-            name: each for name, each in super().__getstate__().items() if name not in _DERIVED
+            name: value for name, value in super().__getstate__().items() if name not in _DERIVED
         }
         return state | {"_stored": self._stored().data}
 
@@ -291,7 +291,7 @@ def _n_codes(binning: Binning, nan: Missing, offsets: bool) -> int:
 
 def _padded_values(binning: Binning, values: Any) -> Tensor:
     """One tensor, in which each feature's row is padded with its own last entry."""
-    if is_ragged(values) and any(getattr(each, "requires_grad", False) for each in values):
+    if is_ragged(values) and any(getattr(row, "requires_grad", False) for row in values):
         raise TypeError(
             "values is a list of parameters, which would not be trained; "
             "pass one nn.Parameter, with a padded row for each feature"

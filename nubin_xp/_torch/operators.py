@@ -42,8 +42,8 @@ _SCHEMA = "(Tensor[] tensors, Tensor stored, ScalarType dtype, str expected) -> 
 def index_operator(
     tensors: list[Tensor], stored: Tensor, dtype: torch.dtype, expected: str
 ) -> Tensor:
-    own, (nan, offsets, n_values, axis, names) = from_tensor(stored), _parsed(expected)
-    binning = own.binning
+    parsed, (nan, offsets, n_values, axis, names) = from_tensor(stored), _parsed(expected)
+    binning = parsed.binning
     if binning.axis != axis or binning.width > n_values > 0:
         raise ValueError(
             "the stored bins have another axis than the module's, or more slots than values"
@@ -53,7 +53,7 @@ def index_operator(
     x = tensors[0] if names is None else dict(zip(names, tensors, strict=True))
     if n_values:
         return _like(prepared.index(binning, x, dtype, nan, None), tensors, names)
-    return _like(codes(own, x, dtype, nan, offsets), tensors, names)
+    return _like(codes(parsed, x, dtype, nan, offsets), tensors, names)
 
 
 def _like(result: Tensor, tensors: list[Tensor], names: Any) -> Tensor:
@@ -91,19 +91,21 @@ def _batched(
     dtype: torch.dtype,
     expected: str,
 ) -> tuple[Tensor, int]:
-    own = _parsed(expected)
-    batch = -1 if own.axis >= 0 and own.names is None else 0  # Where it leaves the features' axis.
+    options = _parsed(expected)
+    batch = (
+        -1 if options.axis >= 0 and options.names is None else 0
+    )  # Where it leaves the features' axis.
     moved = [
-        each.expand(info.batch_size, *each.shape).movedim(0, batch)
+        tensor.expand(info.batch_size, *tensor.shape).movedim(0, batch)
         if dim is None
-        else each.movedim(dim, batch)
-        for each, dim in zip(tensors, in_dims[0], strict=True)
+        else tensor.movedim(dim, batch)
+        for tensor, dim in zip(tensors, in_dims[0], strict=True)
     ]
     if in_dims[1] is None:
         result = index_operator(moved, stored, dtype, expected)
         return result, batch % result.ndim
     results = [
-        index_operator([each.select(batch, i) for each in moved], bins, dtype, expected)
+        index_operator([tensor.select(batch, i) for tensor in moved], bins, dtype, expected)
         for i, bins in enumerate(stored.unbind(in_dims[1]))
     ]
     return torch.stack(results), 0

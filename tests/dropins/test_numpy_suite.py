@@ -1,4 +1,4 @@
-"""NumPy's own tests of our drop-ins' namesakes, from the installed package, run on ours.
+"""NumPy's own tests of the functions that we replace, from the installed package, run on ours.
 
 None is expected to fail: they meet none of the differences that docs/migration.md lists.
 """

@@ -1,4 +1,4 @@
-"""Input is understood or refused, never stripped of its meaning."""
+"""Masks, units and time zones are respected, or the input is refused."""
 
 import array
 import collections
@@ -59,7 +59,7 @@ def test_units_that_do_not_convert_are_an_error(quantity):
         nb.Bins([1]).index([quantity([1], "m"), quantity([1], "km")])
 
 
-def test_a_drop_in_gives_the_units_that_its_namesake_gives(u):
+def test_a_drop_in_gives_the_units_that_numpy_gives(u):
     x, edges, weights = [300, 1500, 1600] * u.m, [0, 1, 2] * u.km, [1, 2, 3] * u.kg
     calls = [
         lambda xp: xp.histogram(x, edges, weights=weights),

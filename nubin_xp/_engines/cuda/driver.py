@@ -79,10 +79,10 @@ def resident_blocks(function: Any, device: int, shared_bytes: int) -> int:
     """How many blocks the whole device runs at once."""
     cuda = _cupy().cuda
     with cuda.Device(device) as current:
-        each = cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(
+        per_processor = cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(
             function.kernel.ptr, THREADS, shared_bytes
         )
-        return max(each, 1) * current.attributes["MultiProcessorCount"]
+        return max(per_processor, 1) * current.attributes["MultiProcessorCount"]
 
 
 class _ForeignStream:

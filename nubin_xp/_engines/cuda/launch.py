@@ -167,7 +167,7 @@ def _upload_table(binning: Binning, dtype: HostDType, device: int) -> _DeviceTab
     features["to_slot"] = thresholds.n_passed - thresholds.starts[:-1]
     # The keys come before `first`, so that all are aligned.
     parts = features, ordered_bits(thresholds.values), table.first.astype(np.int32, casting="safe")
-    memory = driver.upload(np.concatenate([each.view(np.uint8) for each in parts]), device)
+    memory = driver.upload(np.concatenate([part.view(np.uint8) for part in parts]), device)
     keys = memory.ptr + features.nbytes
     addresses = memory.ptr, keys + parts[1].nbytes, keys
     return _DeviceTable(memory, addresses, record_size * (table.grids[0].last_cell + 1))

@@ -37,9 +37,9 @@ def agrees_with_host(spec: ArraySpec) -> bool:
             sinks = zip(
                 _sinks(binning, shape, placement), _sinks(binning, shape, HOST), strict=True
             )
-            for own, plain in sinks:
-                found = _run(binning, Column(x, spec), own, on_device=True)
-                if not np.array_equal(found, _run(binning, on_host, plain, on_device=False)):
+            for on_device, plain in sinks:
+                result = _run(binning, Column(x, spec), on_device, on_device=True)
+                if not np.array_equal(result, _run(binning, on_host, plain, on_device=False)):
                     return False
     return True
 

@@ -19,7 +19,7 @@ from ..engine import Locate
 from .loading import kernels, why_missing
 from .locators import locator_for
 
-VALUES_PER_THREAD = 2**17  # Fewer would not repay starting one.
+VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it saves.
 # A reduction is cut into parts by its size alone, so its bits do not depend on the threads.
 _MOST_PARTS, _MOST_PRIVATE_TOTALS = 64, 2**19
 _MOST_SUMMARY_PARTS, _MOST_PRIVATE_RECORDS = 8, 2**16
