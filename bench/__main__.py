@@ -7,11 +7,12 @@ import shutil
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from . import machine, other_python, plots, report
+from . import machine, other_python, plots, report, verdicts
 from .cases import all_cases
 from .data import Missing
 from .model import Case, Setup
 from .own_data import OPERATIONS, own_cases
+from .targets import TARGETS
 from .timing import measure
 
 
@@ -19,7 +20,7 @@ def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"python -m {__package__}", description=__doc__)
     add = parser.add_argument
     add("patterns", nargs="*", help="run the cases that match, like 'family/*' or 'bins/256'")
-    add("--targets", action="store_true", help="run every case that has a target")
+    add("--targets", action="store_true", help="run the cases that have a target, and judge it")
     add("--full", action="store_true", help="run every case")
     add("--list", action="store_true", help="only print the names of all cases")
     add("--values", type=Path, help="a .npy file of your own values; needs --edges")
@@ -43,9 +44,9 @@ def chosen_cases(options: argparse.Namespace, cases: list[Case]) -> list[Case]:
             raise ValueError(f"no case matches {pattern!r}; --list shows them")
     if options.patterns:
         return [each for each in cases if any(fnmatchcase(each.name, p) for p in options.patterns)]
-    return [
-        each for each in cases if options.full or (each.targets if options.targets else each.quick)
-    ]
+    if options.targets and not options.full:
+        return [case for case in cases if verdicts.has_target(case.name, TARGETS)]
+    return [case for case in cases if options.full or case.quick]
 
 
 def restricted(cases: list[Case], names: list[str]) -> list[Case]:
@@ -94,11 +95,11 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"\n[{number}/{len(chosen)}] {case.name}, {case.threads} thread(s)", flush=True)
         results.append(measure(case, options.seconds))
         print(report.table(results[-1]), flush=True)
-    verdicts = [] if options.values else list(report.verdicts(cases, results))
+    judged = list(verdicts.verdicts(TARGETS, results)) if options.targets or options.full else []
     record = {
         "machine": hardware,
         "results": [dataclasses.asdict(result) for result in results],
-        "targets": [verdict._asdict() for verdict in verdicts],
+        "targets": [verdict._asdict() for verdict in judged],
     }
     written = [options.out / "results.json"]
     written[0].write_text(json.dumps(record, indent=1))
@@ -107,8 +108,8 @@ def main(arguments: list[str] | None = None) -> None:
     except Missing as reason:
         print(f"\nNo plots: {reason}")
     print(f"\nWrote {', '.join(map(str, written))}")
-    if verdicts:
-        print(f"\n{report.summary(verdicts)}")
+    if judged:
+        print(f"\n{verdicts.summary(judged)}")
 
 
 if __name__ == "__main__":

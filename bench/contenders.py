@@ -82,9 +82,10 @@ def elsewhere(
 
 
 def earlier(setup: str, expression: str, expected: Array, **arrays: Array) -> Makers:
-    hint = "pass --earlier-python, a Python that has an earlier release of nubin_xp"
+    """No contender at all, unless --earlier-python names one."""
     python, setup = other_python.with_earlier_release, f"import nubin_xp as nb\n{setup}"
-    return {EARLIER: partial(elsewhere, python, hint, setup, expression, expected, **arrays)}
+    make = partial(elsewhere, python, "", setup, expression, expected, **arrays)
+    return {EARLIER: make} if python else {}
 
 
 def floor(x: Array, dtype: Any) -> Callable[[], Contender]:
@@ -276,7 +277,7 @@ def for_joint(edges: Sequence[Array], columns: Sequence[Array], weights: Array =
 
 
 def only(makers: Makers, *names: str) -> Makers:
-    return {name: makers[name] for name in names}
+    return {name: makers[name] for name in names if name != EARLIER or name in makers}
 
 
 def setup_of(

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+import nubin_xp as nb
+
 from .contenders import OURS
 from .libraries import need
 from .model import Result
@@ -23,6 +25,7 @@ COLOURS = {
     "jax.searchsorted": "#8c564b",
     "cupy.searchsorted": "#aa0000",
 }
+_MOST_PANELS = 12
 
 
 def figure(columns: int = 1, width: float = 8.5, rows: int = 1) -> tuple[Any, Any]:
@@ -53,6 +56,8 @@ def draw_all(results: list[Result], folder: Path) -> list[Path]:
         drawn.append(save(_gains(results), folder / "dropins.png"))
     if chosen := _under("own/", results):
         drawn.append(save(_rankings(chosen), folder / "own.png"))
+    if not drawn and (chosen := dict(list(_under("", results).items())[:_MOST_PANELS])):
+        drawn.append(save(_rankings(chosen), folder / "overview.png"))
     return drawn
 
 
@@ -63,6 +68,10 @@ def _under(prefix: str, results: list[Result]) -> dict[str, Result]:
 
 def _nanoseconds(result: Result, name: str) -> float:
     return result.seconds(name) / result.n_values * 1e9 if name in result.timings else np.nan
+
+
+def _is_ours(name: str) -> bool:
+    return name in OURS or name in ("prepared", "module") or name in nb.__all__
 
 
 def _label(name: str) -> str:
@@ -98,7 +107,7 @@ def _bars(results: dict[str, Result]) -> Any:
 
 
 def _gains(results: list[Result]) -> Any:
-    """Each drop-in's speed as a multiple of its namesake's. A loss is red."""
+    """Each drop-in's speed as a multiple of the function that it replaces. A loss is red."""
     dropins = [("dropin/", name, f"np.{name}") for name in ("searchsorted", "histogram", "interp")]
     dropins.insert(1, ("torch/dropin/", "bucketize", "torch.bucketize"))
     picture, grid = figure(2, width=11, rows=2)
@@ -133,10 +142,14 @@ def _short(number: int) -> str:
 
 
 def _rankings(results: dict[str, Result]) -> Any:
-    picture, panels = figure(len(results), width=5.5 * len(results))
-    for axes, (operation, result) in zip(np.atleast_1d(panels), results.items(), strict=True):
+    columns = min(len(results), 3)
+    picture, grid = figure(columns, 5.5 * columns, -(-len(results) // columns))
+    panels = np.ravel(grid)
+    for axes in panels[len(results) :]:
+        axes.set_visible(False)
+    for axes, (operation, result) in zip(panels, results.items(), strict=False):
         names = sorted(result.timings, key=result.seconds, reverse=True)
-        colours = [COLOURS["native" if name in OURS else "floor"] for name in names]
+        colours = [COLOURS["native" if _is_ours(name) else "floor"] for name in names]
         times = [_nanoseconds(result, name) for name in names]
         axes.bar_label(axes.barh(list(map(_label, names)), times, color=colours), fmt=" {:.3g}")
         axes.margins(x=0.15)

@@ -1,4 +1,4 @@
-"""Every case, with its targets. A name is a path, and flags select cases by their names."""
+"""Every case. A name is a path, and flags select cases by their names."""
 
 from ..model import Case
 from . import (

@@ -12,7 +12,7 @@ from .. import data
 from ..contenders import floor
 from ..data import Array, Missing, N
 from ..libraries import need
-from ..model import Case, Contender, Makers, Setup, faster, memory, within
+from ..model import Case, Contender, Makers, Setup
 
 LIBRARIES = "pandas", "polars", "pyarrow"
 ARRAY, FORTRAN = "plain array", "Fortran-ordered array"
@@ -20,13 +20,9 @@ ARRAY, FORTRAN = "plain array", "Fortran-ordered array"
 
 def cases() -> Iterator[Case]:
     for operation in "index", "count":
-        targets = [within(1.4, ARRAY, each) for each in LIBRARIES]
-        targets += [memory(16, each) for each in LIBRARIES]
-        yield Case(f"nulls/{operation}", partial(_nulls, operation), targets)
-    targets = [faster(20, "pd.cut", "label, pandas"), faster(20, "polars cut", "label, polars")]
-    yield Case("label", _label, [*targets, faster(6, "polars bin_intervals", "label, polars")])
-    targets = [within(1.3, FORTRAN, each) for each in LIBRARIES]
-    yield Case("frame", _frame, targets + [memory(16, each) for each in LIBRARIES])
+        yield Case(f"nulls/{operation}", partial(_nulls, operation))
+    yield Case("label", _label)
+    yield Case("frame", _frame)
 
 
 def _nulls(operation: str) -> Setup:

@@ -1,4 +1,4 @@
-"""The drop-ins beside their namesakes: across sizes, and on input that is awkward for them."""
+"""The drop-ins beside NumPy's functions: across sizes, and on input that is awkward for them."""
 
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -13,43 +13,30 @@ import nubin_xp as nb
 from .. import data
 from ..data import Array
 from ..libraries import need
-from ..model import Case, Contender, Makers, Setup, Target, faster, within
+from ..model import Case, Contender, Makers, Setup
 
 SIZES = 1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000
 EDGE_COUNTS = 2, 10, 256, 100_000, 10_000_000
-# The least gain over the namesake, for each number of values and of edges.
-GAINS = {(1000, 256): 5, (10_000, 256): 15, (100_000, 256): 25}
-GAINS |= {(1000, 10): 3, (10_000, 10): 8, (100_000, 10): 12}
 NAMES = "searchsorted", "digitize", "histogram", "interp"
-
-
-def never_slower(name: str) -> Target:
-    return within(1.2, f"np.{name}", name, plus_us=5)
 
 
 def cases() -> Iterator[Case]:
     for n, k in product(SIZES, EDGE_COUNTS):
-        targets = list(map(never_slower, NAMES))
-        if gain := GAINS.get((n, k)):
-            targets += [faster(gain, f"np.{name}", name) for name in NAMES[:2]]
-        yield Case(f"dropin/{n}x{k}", partial(_plain, n, k), targets, (n, k) == (1000, 256))
+        yield Case(f"dropin/{n}x{k}", partial(_plain, n, k), quick=(n, k) == (1000, 256))
     for n, bins, weights in product(SIZES[3:], ("edges", "even"), ("plain", "weighted")):
         setup = partial(_histogram, n, bins == "even", weights == "weighted")
-        yield Case(
-            f"histogram/{bins}/{weights}/{n}", setup, [faster(3, "np.histogram", "histogram")]
-        )
+        yield Case(f"histogram/{bins}/{weights}/{n}", setup)
     for n, n_bins in (1, 10), (100, 10), (100, 10**6), (50_000, 1000), (10**6, 10**7):
         for weights in "plain", "weighted":
             setup = partial(_histogram, n, True, weights == "weighted", n_bins)
-            yield Case(f"even/{weights}/{n}x{n_bins}", setup, [never_slower("histogram")])
+            yield Case(f"even/{weights}/{n}x{n_bins}", setup)
     for kind, n, k in product(AWKWARD, (1, 100, 100_000), (2, 256, 1_000_000)):
-        names = ONLY_FOR.get(kind, NAMES[:3])
-        setup = partial(_awkward, kind, n, k, names)
-        yield Case(f"awkward/{kind}/{n}x{k}", setup, list(map(never_slower, names)))
+        setup = partial(_awkward, kind, n, k, ONLY_FOR.get(kind, NAMES[:3]))
+        yield Case(f"awkward/{kind}/{n}x{k}", setup)
 
 
 def pair(name: str, call: Callable[[Any], Any], inputs: Sequence[tuple[Any, ...]]) -> Makers:
-    """`call` gives a function of the inputs, from the drop-in or from its namesake."""
+    """`call` gives a function of the inputs, from the drop-in or from NumPy's function."""
 
     def totals(result: Any) -> Array:
         return np.asarray(result[0] if isinstance(result, tuple) else result)

@@ -13,19 +13,17 @@ from .. import data
 from ..contenders import floor, only, ours, reading_floor
 from ..data import Array, N
 from ..libraries import need
-from ..model import Case, Contender, Makers, Setup, at_most, faster
+from ..model import Case, Contender, Makers, Setup
 
 FIT, ALLOCATED = "from_quantiles", "MB allocated"
 
 
 def cases() -> Iterator[Case]:
-    yield Case(
-        "quantiles", _quantiles, [faster(2.5, "np.sort", FIT), faster(10, "np.quantile", FIT)]
-    )
-    yield Case("quantiles/memmap", _from_a_memmap, [at_most(64, ALLOCATED)])
-    yield Case("discretizer", _discretizer, [faster(10, "KBinsDiscretizer", "Discretizer")])
-    yield Case("interp", _interp, [faster(15, "np.interp"), faster(15, "np.interp", "drop-in")])
-    yield Case("quantile transform", _transform, [faster(30, "QuantileTransformer", "interp")])
+    yield Case("quantiles", _quantiles)
+    yield Case("quantiles/memmap", _from_a_memmap)
+    yield Case("discretizer", _discretizer)
+    yield Case("interp", _interp)
+    yield Case("quantile transform", _transform)
 
 
 def _edges_of(bins: nb.Bins) -> Array:

@@ -18,7 +18,7 @@ from .. import data
 from ..contenders import elsewhere, for_count, for_index, on, only
 from ..data import Missing, N
 from ..libraries import need, place
-from ..model import Case, Judgement, Makers, Result, Setup, Target, at_most, faster, within
+from ..model import Case, Makers, Setup
 
 CUPY, TORCH = "cupy.searchsorted", "torch.bucketize/cuda"
 INSTRUCTIONS, SPILLS, NARROW = "instructions a value", "spills", "loads of x below 16 bytes"
@@ -49,13 +49,10 @@ bins = nb.Bins(edges)
 
 
 def cases() -> Iterator[Case]:
-    targets = [faster(4, CUPY, "cuda/cupy"), faster(4, TORCH, "cuda/torch")]
-    targets += [within(1.3, "floor", "cuda/cupy")]
-    yield Case("gpu/index", _index, targets)
-    yield Case("gpu/count", _count, [faster(2, "cupy.histogram", "cuda/cupy")])
-    yield Case("gpu/python", _python_time, [Target("a stubbed call takes <= 15 us", _is_brief)])
-    targets = [at_most(25, INSTRUCTIONS), at_most(0, SPILLS), at_most(0, NARROW)]
-    yield Case("gpu/machine code", _machine_code, targets)
+    yield Case("gpu/index", _index)
+    yield Case("gpu/count", _count)
+    yield Case("gpu/python", _python_time)
+    yield Case("gpu/machine code", _machine_code)
 
 
 def _index() -> Setup:
@@ -82,11 +79,6 @@ def _python_time() -> Setup:
         "stubbed": lambda: elsewhere(sys.executable, "", _STUBBED, call, np.ones(1), **arrays)
     }
     return Setup(1, makers)
-
-
-def _is_brief(result: Result) -> Judgement:
-    seconds = result.seconds("stubbed")
-    return Judgement(f"{seconds * 1e6:.1f} us", 15e-6 / seconds)
 
 
 def _machine_code() -> Setup:

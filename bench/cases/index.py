@@ -13,37 +13,29 @@ from .. import data
 from ..contenders import CPU_PEERS, EARLIER, NUMPY, earlier, for_index, only
 from ..data import Array, N
 from ..libraries import need
-from ..model import Case, Contender, Judgement, Result, Setup, Target, faster, within
+from ..model import Case, Contender, Setup
 
 BASICS = "native", "portable", "floor", NUMPY, "polars", EARLIER
 RANDOM = "native, random edges"
-NO_SLOWER = within(1, EARLIER)
 
 
 def cases() -> Iterator[Case]:
     for n_bins in 4, 16, 64, 256, 512, 4096, 65_536, 10**6:
-        targets = [within(1.2, "floor"), faster(5, CPU_PEERS)] * (16 <= n_bins <= 4096)
-        targets += [faster(1.7, EARLIER) if n_bins > 4096 else NO_SLOWER]
-        yield Case(f"bins/{n_bins}", partial(_random, n_bins, N), targets, quick=n_bins == 256)
-    for dtype, few, many in ("float64", 1.45, 2.2), ("float32", 1.75, 2.8):
-        for k in 16, 64, 256, 4096:
-            targets = [within(many if k > 256 else few, "floor"), NO_SLOWER]
-            yield Case(f"reused/{dtype}/{k}", partial(_reused, dtype, k), targets, k == 256)
+        yield Case(f"bins/{n_bins}", partial(_random, n_bins, N), quick=n_bins == 256)
+    for dtype, k in product(("float64", "float32"), (16, 64, 256, 4096)):
+        yield Case(f"reused/{dtype}/{k}", partial(_reused, dtype, k), quick=k == 256)
     for k in 15, 255:
-        yield Case(f"narrow/{k}", partial(_narrow, k), [within(2.5, "floor"), NO_SLOWER])
+        yield Case(f"narrow/{k}", partial(_narrow, k))
     for k in 2, 16, 64, 256, 4096:
-        yield Case(f"portable/{k}", partial(_portable, k), [faster(1, "polars", "portable")])
+        yield Case(f"portable/{k}", partial(_portable, k))
     for family in [*data.DRAWS, "on edges"]:
-        targets = [within(1.25, RANDOM)] * (family in data.SKEWED_FAMILIES)
-        targets += [faster(20, NUMPY)] * (family in data.HARD_FAMILIES)
-        yield Case(f"family/{family}", partial(_family, family), [*targets, NO_SLOWER])
+        yield Case(f"family/{family}", partial(_family, family))
     for order in "sorted", "constant":
-        yield Case(f"order/{order}", partial(_order, order), [faster(1, CPU_PEERS)])
-    scales = Target("2 threads >= 1.7x, or as the floor", _scales)
-    yield Case("threads", _threads, [scales], threads=2)
+        yield Case(f"order/{order}", partial(_order, order))
+    yield Case("threads", _threads, threads=2)
     for dtype in "uint8", "int16", "float16", "int32", "int64", "datetime64[ns]":
-        yield Case(f"dtype/{dtype}", partial(_dtype, dtype), [NO_SLOWER])
-    yield Case("strided", _strided, [NO_SLOWER])
+        yield Case(f"dtype/{dtype}", partial(_dtype, dtype))
+    yield Case("strided", _strided)
     for power in range(8):
         yield Case(f"size/{10**power}", partial(_size, 10**power))
 
@@ -142,13 +134,6 @@ def _threads() -> Setup:
         for (name, run, expected), threads in product(kinds, (1, 2))
     }
     return Setup(N, dict(contenders))
-
-
-def _scales(result: Result) -> Judgement:
-    ours, floor = (
-        result.seconds(f"{n}, 1") / result.seconds(f"{n}, 2") for n in ("native", "floor")
-    )
-    return Judgement(f"{ours:.2f}x (floor {floor:.2f}x)", ours / min(1.7, floor))
 
 
 def _dtype(dtype: str) -> Setup:

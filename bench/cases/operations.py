@@ -21,30 +21,25 @@ from ..contenders import (
 )
 from ..data import Array, N
 from ..libraries import need
-from ..model import Case, Contender, Makers, Setup, faster, memory, within
-from .index import NO_SLOWER
+from ..model import Case, Contender, Makers, Setup
 
 ENGINES = "native", "portable"
 SPREAD, TWENTY = "native, spread", "native, 20 features"
 
 
 def cases() -> Iterator[Case]:
-    targets = [faster(9, "np.histogram"), faster(15, "boost-histogram"), NO_SLOWER]
-    yield Case("count/plain", _count, targets, quick=True)
-    targets = [faster(10, "np.histogram"), NO_SLOWER]
-    yield Case("count/weighted", partial(_count, weighted=True), targets)
-    yield Case("count/skewed", _skewed, [within(1.3, SPREAD), NO_SLOWER])
-    yield Case("count/masked", _masked, [within(1.5, "native", "masked")])
-    yield Case("lookup", _lookup, [faster(30, "values[np.searchsorted]"), NO_SLOWER])
+    yield Case("count/plain", _count, quick=True)
+    yield Case("count/weighted", partial(_count, weighted=True))
+    yield Case("count/skewed", _skewed)
+    yield Case("count/masked", _masked)
+    yield Case("lookup", _lookup)
     for order in "CF":
-        targets = [faster(15, "KBinsDiscretizer"), faster(5, "sklearn bin mapper"), NO_SLOWER]
-        yield Case(f"features/{order}", partial(_features, order), targets)
-    yield Case("features/1000", _many_features, [within(2, TWENTY)])
+        yield Case(f"features/{order}", partial(_features, order))
+    yield Case("features/1000", _many_features)
     for n in N, 10 * N:
         for operation in "index", "strided", "lookup", "count":
-            targets = [memory(16, engine) for engine in ENGINES]
-            yield Case(f"memory/{operation}/{n}", partial(_memory, operation, n), targets)
-    yield Case("memory/table", _table, [memory(64, "a table of 1M edges")])
+            yield Case(f"memory/{operation}/{n}", partial(_memory, operation, n))
+    yield Case("memory/table", _table)
 
 
 def _count(weighted: bool = False) -> Setup:

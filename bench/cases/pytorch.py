@@ -13,31 +13,26 @@ from .. import data
 from ..contenders import for_index, only, setup_of
 from ..data import N
 from ..libraries import need
-from ..model import Case, Setup, faster, within
-from .dropins import EDGE_COUNTS, GAINS, SIZES
+from ..model import Case, Setup
+from .dropins import EDGE_COUNTS, SIZES
 
 TORCH, LOOP, BATCHED = "torch.bucketize", "a loop of torch.bucketize", "torch.searchsorted"
 
 
 def cases() -> Iterator[Case]:
-    targets = [faster(20, TORCH, "bucketize"), faster(20, TORCH, "module")]
-    targets += [within(1.2, who, f"{who}, compiled") for who in ("bucketize", "module")]
-    targets += [faster(2.5, TORCH, "portable/torch")]
-    yield Case("torch/large", _large, targets)
+    yield Case("torch/large", _large)
     yield Case("torch/large, 2 threads", _large, threads=2)
-    for k, factor in (15, 25), (255, 60):
-        yield Case(f"torch/weights/{k}", partial(_weights, k), [faster(factor, TORCH, "module")])
-    yield Case("torch/batch", _batch, [faster(8, BATCHED, "module")], quick=True)
-    yield Case("torch/small", _small, [within(1, "torch's module", "module", plus_us=4)])
-    for n_rows, factor in (64, 2), (8192, 15):
-        yield Case(f"torch/dict/{n_rows}", partial(_dict, n_rows), [faster(factor, LOOP, "module")])
-    yield Case("torch/exported", _exported, [within(3, BATCHED, "exported")])
-    never_slower = within(1.2, TORCH, "bucketize", plus_us=5)
+    for k in 15, 255:
+        yield Case(f"torch/weights/{k}", partial(_weights, k))
+    yield Case("torch/batch", _batch, quick=True)
+    yield Case("torch/small", _small)
+    for n_rows in 64, 8192:
+        yield Case(f"torch/dict/{n_rows}", partial(_dict, n_rows))
+    yield Case("torch/exported", _exported)
     for n, k in product(SIZES, EDGE_COUNTS):
-        gains = [faster(GAINS[n, k], TORCH, "bucketize")] if (n, k) in GAINS else []
-        yield Case(f"torch/dropin/{n}x{k}", partial(_dropin, n, k), [never_slower, *gains])
+        yield Case(f"torch/dropin/{n}x{k}", partial(_dropin, n, k))
     for n, k in product((1, 64, 10_000), (2, 1024, 1_000_000)):
-        yield Case(f"torch/mixed/{n}x{k}", partial(_dropin, n, k, True), [never_slower])
+        yield Case(f"torch/mixed/{n}x{k}", partial(_dropin, n, k, True))
 
 
 def _dropin(n: int, k: int, is_mixed: bool = False) -> Setup:

@@ -12,9 +12,9 @@ import nubin_xp as nb
 
 from .. import data, other_python
 from ..contenders import EARLIER, NUMPY, earlier, setup_of
-from ..data import Array, Missing
+from ..data import Array
 from ..libraries import need
-from ..model import Case, Contender, Judgement, Makers, Result, Setup, Target, faster, within
+from ..model import Case, Contender, Makers, Setup
 
 BUILD, ON_700 = "build and first call", "np.searchsorted on 700 values"
 CALLS = "lookup", "count", "out=", "tensor", "tensor, out=", "tensor, lookup", "tensor, count"
@@ -22,16 +22,32 @@ CALLS = "lookup", "count", "out=", "tensor", "tensor, out=", "tensor, lookup", "
 
 def cases() -> Iterator[Case]:
     for n in 1, 10, 100, 1000:
-        targets = [within(1, EARLIER, "prepared")]
-        targets += [within(1, NUMPY, "prepared", 1) if n < 100 else faster(1, NUMPY, "prepared")]
-        yield Case(f"small/{n}", partial(_prepared, n), targets, quick=n == 100)
-    yield Case("small/calls", _other_calls, [within(1, "index", each, 4) for each in CALLS])
+        yield Case(f"small/{n}", partial(_prepared, n), quick=n == 100)
+    yield Case("small/calls", _other_calls)
+    yield Case("small/ten values", _ten_values)
     for family in data.DRAWS:
-        targets = [within(1, ON_700, BUILD)]
-        yield Case(f"build/{family}", partial(_build, family), targets, quick=family == "random")
-    yield Case("build/features", _build_features, [within(1, ON_700, BUILD)])
-    yield Case("build/growth", _growth, [Target("build time about linear", _is_linear)])
-    yield Case("import", _import, [within(1, EARLIER, "import")])
+        yield Case(f"build/{family}", partial(_build, family))
+    yield Case("build/features", _build_features)
+    yield Case("build/growth", _growth)
+    yield Case("import", _import)
+
+
+def _ten_values() -> Setup:
+    edges, batches = data.edges("random", 100), data.batches("random", 10)
+    bins, heights, inputs = nb.Bins(edges), np.cos(np.arange(100)), [(x,) for x in batches]
+    searches = {
+        "digitize": lambda x: nb.digitize(x, edges),
+        "np.digitize": lambda x: np.digitize(x, edges),
+        "index": lambda x: bins.index(x),
+        NUMPY: lambda x: np.searchsorted(edges, x, "right"),
+    }
+    curves = {
+        "interp": lambda x: bins.interp(x, heights),
+        "np.interp": lambda x: np.interp(x, edges, heights),
+    }
+    slots = setup_of(10, np.digitize(batches[0], edges), dict(searches), inputs)
+    points = setup_of(10, np.interp(batches[0], edges, heights), dict(curves), inputs)
+    return Setup(10, slots.contenders | points.contenders)
 
 
 def _prepared(n: int) -> Setup:
@@ -102,24 +118,16 @@ def _growth() -> Setup:
     return setup_of(1, np.zeros(1, int), dict(runs))
 
 
-def _is_linear(result: Result) -> Judgement:
-    each = [result.seconds(f"{k} edges") / k * 1e9 for k in (10**4, 10**5, 10**6)]
-    return Judgement(", ".join(f"{ns:.0f}" for ns in each) + " ns an edge", 2 * each[0] / each[-1])
-
-
 def _import() -> Setup:
     """In a fresh interpreter that has imported NumPy already."""
     code = "import numpy, time; t = time.perf_counter(); import nubin_xp"
     code += "; print(time.perf_counter() - t)"
 
     def make(python: Any) -> Contender:
-        if python is None:
-            raise Missing("pass --earlier-python, a Python that has an earlier release of nubin_xp")
-
         def clock(loops: int) -> float:
             return sum(float(subprocess.check_output([python, "-Ic", code])) for _ in range(loops))
 
         return Contender(lambda: 0, own_clock=clock)
 
     pythons = {"import": sys.executable, EARLIER: other_python.with_earlier_release}
-    return Setup(1, {name: partial(make, python) for name, python in pythons.items()})
+    return Setup(1, {name: partial(make, python) for name, python in pythons.items() if python})

@@ -13,8 +13,8 @@ from .. import data
 from ..contenders import for_joint, only, reading_floor
 from ..data import Array, N
 from ..libraries import need
-from ..model import Case, Contender, Makers, Setup, faster, memory, within
-from .dropins import never_slower, pair
+from ..model import Case, Contender, Makers, Setup
+from .dropins import pair
 from .operations import SPREAD, skewed_values
 
 NUMPY, EVEN = "np.histogramdd", "boost-histogram, even bins"
@@ -22,20 +22,15 @@ PEERS = NUMPY, "boost-histogram", "pygram11", "torch.histogramdd"
 
 
 def cases() -> Iterator[Case]:
-    targets = [faster(30, "np.histogram2d"), faster(18, "pygram11"), faster(18, "boost-histogram")]
-    yield Case("joint/64x64", partial(_joint, 64, 2), [*targets, faster(1, EVEN)])
-    yield Case("joint/32x32x32", partial(_joint, 32, 3, True), [faster(20, NUMPY)])
-    yield Case("joint/1000x1000", partial(_joint, 1000, 2), [faster(10, "np.histogram2d")])
-    targets = [faster(15, "scipy mean"), faster(10, "boost-histogram Mean")]
-    yield Case("summary/spread", _summary, targets)
-    yield Case("summary/skewed", _skewed_summary, [within(1.5, SPREAD)])
-    for n, k in product((1, 100, 10_000, 1_000_000), (2, 64, 1000)):
-        for bins in "edges", "even":
-            targets = [never_slower("histogram2d"), never_slower("histogramdd")]
-            yield Case(f"dropin2d/{bins}/{n}x{k}", partial(_dropins, n, k, bins), targets)
+    yield Case("joint/64x64", partial(_joint, 64, 2))
+    yield Case("joint/32x32x32", partial(_joint, 32, 3, True))
+    yield Case("joint/1000x1000", partial(_joint, 1000, 2))
+    yield Case("summary/spread", _summary)
+    yield Case("summary/skewed", _skewed_summary)
+    for n, k, bins in product((1, 100, 10_000, 1_000_000), (2, 64, 1000), ("edges", "even")):
+        yield Case(f"dropin2d/{bins}/{n}x{k}", partial(_dropins, n, k, bins))
     for n, operation in product((N, 10 * N), ("count", "summarize")):
-        setup = partial(_memory, operation, n)
-        yield Case(f"memory/joint {operation}/{n}", setup, [memory(16, "65,536 slots")])
+        yield Case(f"memory/joint {operation}/{n}", partial(_memory, operation, n))
 
 
 def _coordinates(n: int, n_axes: int) -> list[Array]:

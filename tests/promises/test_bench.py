@@ -1,5 +1,6 @@
 """The benchmark's own logic. Nothing here depends on how long anything takes."""
 
+import fnmatch
 import json
 import re
 from fractions import Fraction
@@ -12,8 +13,10 @@ from bench import demo, occupancy, paper, report
 from bench.cases import all_cases
 from bench.contenders import CPU_PEERS
 from bench.data import Missing
-from bench.model import Case, Contender, Result, Setup, Timing, faster, memory, within
+from bench.model import Case, Contender, Result, Setup, Timing
+from bench.targets import TARGETS
 from bench.timing import measure
+from bench.verdicts import faster, memory, verdicts, within
 
 from ..support.processes import run_python
 
@@ -44,9 +47,10 @@ def test_verdicts():
         memory(2, "native"),
         memory(1, "native"),
     ]
-    cases = [Case("ran", None, targets), Case("other", None, targets[:1])]
-    found = [each.status for each in report.verdicts(cases, [Result("ran", 1, 1, timings)])]
-    assert found == ["met", "MISSED", "skipped", "met", "MISSED", "met", "MISSED", "not run"]
+    titled = {str(i): [("ran", check)] for i, check in enumerate(targets)}
+    titled["not run"] = [("other", targets[0])]
+    found = [verdict.status for verdict in verdicts(titled, [Result("ran", 1, 1, timings)])]
+    assert found == ["met", "MISSED", "skipped", "met", "MISSED", "met", "MISSED"]
 
 
 def test_a_sweep_is_one_target_judged_by_its_worst_case():
@@ -56,12 +60,11 @@ def test_a_sweep_is_one_target_judged_by_its_worst_case():
             name, 1, 1, {k: Timing(t, 0, 3, "int64", None, 0) for k, t in seconds.items()}
         )
 
-    names = "sweep/1", "sweep/2", "sweep/3", "sweep/not run", "other/1"
-    cases = [Case(name, None, [faster(3, "peer")]) for name in names]
+    targets = {name: [(f"{name}/*", faster(3, "peer"))] for name in ("sweep", "other")}
     results = map(result, ("sweep/1", "sweep/2", "sweep/3", "other/1"), (1, 6, 2, 3))
-    assert list(report.verdicts(cases, list(results))) == [
-        ("MISSED", "sweep/2", "native >= 3x peer", "2.00x", 2, 3),
-        ("met", "other/1", "native >= 3x peer", "4.0x", 1, 1),
+    assert list(verdicts(targets, list(results))) == [
+        ("MISSED", "sweep", ["sweep/2: native >= 3x peer: 2.00x (missed)"]),
+        ("met", "other", ["other/1: native >= 3x peer: 4.0x"]),
     ]
 
 
@@ -79,7 +82,21 @@ def test_it_writes_json_and_plots(tmp_path):
     assert {"native", "portable", "floor"} <= record["results"][0]["timings"].keys()
     for name in "size.png", "dropins.png":
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
-    assert "small/1" in printed.partition("Targets")[2]
+    assert "Targets" not in printed
+    assert "earlier" not in printed
+
+
+def test_any_case_gets_a_plot_and_verdicts_are_given_when_asked_for(tmp_path):
+    pytest.importorskip("matplotlib")
+    printed = run_bench("small/ten values", "--targets", "--out", tmp_path)
+    assert "small/ten values" in printed.partition("Targets")[2]
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_target_names_a_case():
+    names = [case.name for case in all_cases()]
+    for checks in TARGETS.values():
+        assert all(fnmatch.filter(names, pattern) for pattern, _ in checks)
 
 
 @pytest.mark.parametrize("dtype", ["int64", ">f4", "longdouble"])
@@ -128,11 +145,12 @@ def test_an_unknown_name_is_an_error(capsys, arguments, cause):
 
 def test_the_cuda_kernels_machine_code_is_as_short_as_intended():
     """A count of instructions, which takes no clock."""
-    (case,) = [each for each in all_cases() if each.name == "gpu/machine code"]
+    (case,) = (case for case in all_cases() if case.name == "gpu/machine code")
     result = measure(case, 0)
     if result.skipped:
         pytest.skip(result.skipped["all"])
-    assert [each.status for each in report.verdicts([case], [result])] == ["met"] * 3
+    assert result.facts["instructions a value"] <= 25
+    assert result.facts["spills"] == result.facts["loads of x below 16 bytes"] == 0
 
 
 @pytest.mark.parametrize("content", [b"", b"1,2,3", "objects", "cut short", "unsorted", "absent"])
