@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
-from .._calls import prepared
+from .._calls import prepared, totals
 from .._calls.columns import read_data
 from .._calls.plan import describe_plan
 from .._prepare.binning import Binning
@@ -137,7 +137,7 @@ class Bins(BinsBase):
         array([[1, 2, 0],
                [0, 0, 2]])
         """
-        return prepared.count(self._binning, x, weights, axis)
+        return totals.count_prepared(self._binning, x, weights, axis)
 
     @summarizes
     def summarize(

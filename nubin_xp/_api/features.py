@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays.dtypes import as_integer
 from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
-from .._calls import prepared
+from .._calls import prepared, totals
 from .._calls.columns import feature_names, read_data
 from .._inputs.metadata import Metadata
 from .._inputs.readers import on_host, read_array
@@ -116,7 +116,7 @@ class FeatureBins(BinsBase):
     @for_each_slot
     def count(self, x: Any, /, *, weights: Any = None) -> Any:
         """Totals of shape (features, most slots), zero beyond a feature's own slots."""
-        return prepared.count(self._binning, x, weights, None)
+        return totals.count_prepared(self._binning, x, weights, None)
 
     @summarizes
     def summarize(

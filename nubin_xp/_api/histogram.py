@@ -9,9 +9,9 @@ import numpy as np
 from .._arrays.dtypes import ORDERED_KINDS, describe
 from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import Array, HostArray, HostDType
-from .._calls import operations
 from .._calls.columns import check_joint_size, columns_of, in_one_shape, on_one_device
 from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of
+from .._calls.totals import count
 from .._engines.native.entry import compiled_entry
 from .._engines.traced import search_traced
 from .._fit.even import even_edges
@@ -57,7 +57,7 @@ def histogram(
     weights = _read_weights(weights, x.columns, x.shape, "a")
     axis = _read_axis(x, bins, range, weights is not None, "bins")
     binnings = (axis.binning,) * len(axis.x.columns)
-    totals = operations.count(binnings, axis.x, weights)[axis.inner_slots()]
+    totals = count(binnings, axis.x, weights)[axis.inner_slots()]
     return _finished(totals, [axis], density, weights), axis.returned_edges(placement_of(totals))
 
 
@@ -209,7 +209,7 @@ def _histogram_of(
     ]
     check_joint_size([axis.binning.width for axis in axes])
     points = in_one_shape(on_one_device([axis.x.columns[0] for axis in axes]), broadcast=True)
-    totals = operations.count(tuple(axis.binning for axis in axes), Data(*points), weights)
+    totals = count(tuple(axis.binning for axis in axes), Data(*points), weights)
     placement = placement_of(totals)
     with placement.context():
         inner = totals[tuple(axis.inner_slots() for axis in axes)]

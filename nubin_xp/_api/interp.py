@@ -20,7 +20,7 @@ from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.metadata import PLAIN
 from .._inputs.readers import on_host, read_array
 from .._jobs.data import Data
-from .._jobs.job import Interpolate
+from .._jobs.maps import Interpolate
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled, with_unit
 from .typed import ArrayT, NumPyArray, Scalar

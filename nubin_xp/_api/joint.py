@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._arrays.tracing import untraced
-from .._calls import operations
+from .._calls import operations, totals
 from .._calls.columns import check_joint_size, read_points
 from .._calls.values import Values, numeric
 from .._prepare import storage
@@ -93,7 +93,7 @@ class JointBins(Immutable):
         self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
     ) -> Any:
         """How much falls in each slot, on the last D axes. See `Bins.count`."""
-        return operations.count(*read_points(self._binnings, x), weights, axis)
+        return totals.count(*read_points(self._binnings, x), weights, axis)
 
     @summarizes
     def summarize(

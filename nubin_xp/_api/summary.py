@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import HostArray
-from .._calls import operations
+from .._calls import totals
 from .._jobs.data import Data
 from .._jobs.job import Binnings
 from .._jobs.reductions import State, Statistics, merge_all
@@ -206,5 +206,5 @@ def summary_of(
             cause = "needs values" if name in _FIELDS else f"is none of {', '.join(_FIELDS)}"
             raise ValueError(f"which names {name!r}, which {cause}")
     by_feature = binnings[0].per_feature
-    statistics, state = operations.summarize(*binned, values, weights, axis, by_feature=by_feature)
+    statistics, state = totals.summarize(*binned, values, weights, axis, by_feature=by_feature)
     return _made(binnings, statistics, state, tuple(name for name in allowed if name in wanted))

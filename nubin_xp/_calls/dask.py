@@ -11,7 +11,8 @@ from .._config import Settings
 from .._inputs.column import host_column
 from .._inputs.readers import read_array
 from .._jobs.data import Data
-from .._jobs.job import Index, Job, Reduce, Route, Sink
+from .._jobs.job import Job, Reduce, Route, Sink
+from .._jobs.maps import Index
 from .._jobs.reductions import Count, Reduction, State, merge_all
 from .columns import check_metadata, in_one_shape, moved, on_one_device, read_operand
 from .results import with_mask, wrap_state

@@ -8,7 +8,8 @@ from .._arrays.library import Side
 from .._arrays.typing import Array, HostArray
 from .._inputs.column import Column, host_column
 from .._jobs.data import Data
-from .._jobs.job import Index, Job, Missing
+from .._jobs.job import Job
+from .._jobs.maps import Index, Missing
 from .._prepare.edges import Closed, host_edges, is_sorted
 from .._prepare.rounding import round_down
 from .routes import execute

@@ -1,33 +1,20 @@
-"""Each operation checks its arguments, makes a job, and has it executed."""
+"""Results for each value: each operation checks its arguments, makes a job, and has it executed."""
 
 import math
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
 from .._arrays.placement import Placement
 from .._arrays.typing import HostArray, LibraryDType
 from .._inputs.column import host_column
 from .._jobs.data import Data
-from .._jobs.job import (
-    SLOT_RANGE,
-    Binnings,
-    Index,
-    Interpolate,
-    Job,
-    Lookup,
-    MapSink,
-    Missing,
-    Reduce,
-    width_of,
-)
-from .._jobs.reductions import State, Statistics, count_for
+from .._jobs.job import SLOT_RANGE, Binnings, Job, width_of
+from .._jobs.maps import Index, Interpolate, Lookup, MapSink, Missing
 from .._prepare.binning import Binning
-from .columns import read_operand
-from .results import check_apart_from_values, checked_out, wrap_result, wrap_state
-from .routes import check_dtypes, execute
+from .results import check_apart_from_values, checked_out, wrap_result
+from .routes import execute
 from .values import Values, checked_fill, values_at
 
 
@@ -150,48 +137,3 @@ def checked_ends(
 
     missing = real(fill, "fill")
     return real(left, "left"), real(right, "right"), math.nan if missing is None else missing
-
-
-def count(
-    binnings: Binnings,
-    data: Data,
-    weights: Any = None,
-    axis: Any = None,
-    *,
-    by_feature: bool = False,
-) -> Any:
-    weights = None if weights is None else read_operand(data, weights, "weights")
-    reduction = count_for(weights and weights.dtype, data.placement)
-    sink = Reduce(reduction, weights, None, _kept_axes(binnings, data, axis, by_feature))
-    return _reduced(Job(binnings, data, sink))["total"]
-
-
-def summarize(
-    binnings: Binnings,
-    data: Data,
-    values: Any,
-    weights: Any,
-    axis: Any,
-    *,
-    by_feature: bool = False,
-) -> tuple[Statistics, State]:
-    weights = None if weights is None else read_operand(data, weights, "weights")
-    values = None if values is None else read_operand(data, values, "values")
-    reduction = Statistics(weights is not None, values is not None)
-    sink = Reduce(reduction, weights, values, _kept_axes(binnings, data, axis, by_feature))
-    return reduction, _reduced(Job(binnings, data, sink))
-
-
-def _reduced(job: Job[Reduce]) -> State:
-    return wrap_state(job, execute(job))
-
-
-def _kept_axes(binnings: Binnings, data: Data, axis: Any, by_feature: bool) -> tuple[int, ...]:
-    """The axes that are not counted over."""
-    ndim = len(data.shape)
-    if axis is None:
-        return (ndim - 1,) if by_feature else ()
-    check_dtypes(binnings, data)
-    named = [as_integer(number, "axis") for number in (axis if isinstance(axis, tuple) else [axis])]
-    counted = normalize_axis_tuple(named, ndim, "axis")
-    return tuple(number for number in range(ndim) if number not in counted)

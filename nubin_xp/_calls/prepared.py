@@ -33,9 +33,3 @@ def interp(
         raise ValueError(f"interp needs at least one edge, but {which} none")
     binned, table = read_data(binning, x), read_values(binning, values, 0)
     return operations.interpolate(*binned, table, left, right, fill, out)
-
-
-def count(binning: Binning, x: Any, weights: Any, axis: Any) -> Any:
-    if axis is None and (totals := compiled_entry().count(binning, x, weights)) is not None:
-        return totals
-    return operations.count(*read_data(binning, x), weights, axis, by_feature=binning.per_feature)

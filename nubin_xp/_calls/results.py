@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays.overlap import coincide, overlap, overlaps_itself
 from .._arrays.placement import library_of, placement_in
 from .._arrays.typing import Array
-from .._engines.composed import assign
+from .._engines.composed.maps import assign
 from .._inputs.column import Column
 from .._inputs.readers import check_shows_nothing_more
 from .._jobs.data import Data

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._arrays.placement import HOST, Placement
 from .._arrays.typing import Array
-from .._engines.composed import assign
+from .._engines.composed.maps import assign
 from .._inputs.column import Column, row_ranges
-from .._jobs.job import Job, MapSink, Reduce, Route, Sink
+from .._jobs.job import Job, Reduce, Route, Sink
+from .._jobs.maps import MapSink
 from .._jobs.reductions import State, merge_all
 
 

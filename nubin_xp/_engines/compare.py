@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays.dtypes import integer_range
 from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostArray, HostDType
-from .._jobs.job import Missing
+from .._jobs.maps import Missing
 from .._prepare.binning import Binning
 from .._prepare.rounding import ordered_bits
 

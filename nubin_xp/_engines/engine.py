@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeAlias
 from .._arrays.placement import ArraySpec
 from .._arrays.typing import Array, HostArray
 from .._config import Settings
-from .._jobs.job import Missing, Route, Signature
+from .._jobs.job import Route, Signature
+from .._jobs.maps import Missing
 from .._prepare.binning import Binning
 
 # From a part of a column, at least 1-D, and its mask, to slots in the placement's index dtype.

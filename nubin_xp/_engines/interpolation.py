@@ -11,7 +11,8 @@ import numpy as np
 from .._arrays.dtypes import describe
 from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostDType
-from .._jobs.job import Interpolate, Job
+from .._jobs.job import Job
+from .._jobs.maps import Interpolate
 from .._prepare.binning import Binning
 from .._prepare.knots import make_segments
 from .compare import per_feature

@@ -8,7 +8,7 @@ from .. import _method
 from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
-from .._jobs.job import Missing
+from .._jobs.maps import Missing
 from .._prepare.binning import Binning
 from .._prepare.grid import Grid, cell_of, real_dtype
 from .._prepare.table import Grids, Table

@@ -13,7 +13,8 @@ from .._arrays.library import Side
 from .._arrays.placement import ArraySpec
 from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
-from .._jobs.job import Index, Job, Missing, Route, Signature
+from .._jobs.job import Job, Route, Signature
+from .._jobs.maps import Index, Missing
 from .._prepare.binning import Binning
 from .._prepare.rounding import next_above
 from .._prepare.thresholds import Thresholds, may_be_flushed

@@ -18,7 +18,8 @@ from .._calls.routes import execute
 from .._config import Settings, settings
 from .._inputs.column import host_column
 from .._jobs.data import Data
-from .._jobs.job import Job, Lookup, Reduce, Sink
+from .._jobs.job import Job, Reduce, Sink
+from .._jobs.maps import Lookup
 from .._jobs.reductions import count_for
 from .._prepare.binning import Binning
 from .._prepare.rounding import next_above

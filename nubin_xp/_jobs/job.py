@@ -2,62 +2,21 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from .._arrays.dtypes import DType
 from .._arrays.placement import ArraySpec, Placement
-from .._arrays.typing import Array, HostArray, LibraryDType
+from .._arrays.typing import Array
 from .._config import Settings
 from .._config import settings as current_settings
 from .._inputs.column import Column
 from .._prepare.binning import Binning
 from .data import Data
+from .maps import MapSink
 from .reductions import Reduction
 
-# The slot of a missing value: a code, a slot of its own after the last, or by default the last.
-Missing: TypeAlias = int | Literal["own"] | None
 Binnings: TypeAlias = tuple[Binning, ...]  # One for each column.
 SLOT_RANGE = range(-(2**31), 2**31)  # Engines keep slots in 32 bits.
-
-
-class Index(NamedTuple):
-    """Writes each slot, plus the start of its feature's codes."""
-
-    dtype: LibraryDType
-    missing: Missing
-    starts: HostArray | None = None
-
-    def operands(self) -> list[Column]:
-        return []
-
-
-class Lookup(NamedTuple):
-    """Writes each slot's entry of `values`, which is 1-D and has a start for each feature."""
-
-    values: Column
-    starts: HostArray | None
-    fill: HostArray | None
-
-    @property
-    def dtype(self) -> LibraryDType:
-        return self.values.spec.library_dtype
-
-    def operands(self) -> list[Column]:
-        return [self.values]
-
-
-class Interpolate(NamedTuple):
-    """Writes the function through each edge and its entry of `values`, laid out as for `Lookup`."""
-
-    values: Column
-    starts: HostArray | None
-    dtype: LibraryDType
-    left: float | None = None
-    right: float | None = None
-    fill: float = math.nan
-
-    def operands(self) -> list[Column]:
-        return [self.values]
 
 
 class Reduce(NamedTuple):
@@ -68,6 +27,10 @@ class Reduce(NamedTuple):
     values: Column | None = None
     kept: tuple[int, ...] = ()
 
+    @property
+    def is_differentiable_in_x(self) -> bool:
+        return False
+
     def operands(self) -> list[Column]:
         return [operand for operand in (self.weights, self.values) if operand]
 
@@ -76,7 +39,6 @@ class Reduce(NamedTuple):
         return Reduce(self.reduction, weights, values, kept)
 
 
-MapSink: TypeAlias = Index | Lookup | Interpolate
 Sink: TypeAlias = MapSink | Reduce
 SinkT = TypeVar("SinkT", bound=Sink, covariant=True)
 OtherSink = TypeVar("OtherSink", bound=Sink)
@@ -127,7 +89,7 @@ class Job(Generic[SinkT]):
         return width_of(self.binnings, self.data)
 
     def has_gradient(self) -> bool:
-        columns = self.columns if type(self.sink) is Interpolate else ()
+        columns = self.columns if self.sink.is_differentiable_in_x else ()
         return any(map(Column.carries_gradient, (*self.sink.operands(), *columns)))
 
     def totals_shape(self: "Job[Reduce]") -> tuple[int, ...]:

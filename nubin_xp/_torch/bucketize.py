@@ -17,7 +17,8 @@ from .._engines.native.entry import ALWAYS_CHECKED, AS_FOR_TORCH, compiled_entry
 from .._engines.traced import search_traced
 from .._inputs.column import array_column, host_column
 from .._jobs.data import Data
-from .._jobs.job import Index, Job
+from .._jobs.job import Job
+from .._jobs.maps import Index
 from .._prepare.edges import host_edges
 from .exported import is_exporting, recorded
 from .operators import OPERATOR_OPTIONS

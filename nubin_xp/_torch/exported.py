@@ -18,7 +18,7 @@ from .._arrays.dtypes import check_ordered, describe
 from .._arrays.torch import TORCH, of_fixed_dtype
 from .._calls.operations import code_starts
 from .._engines.traced import widened
-from .._jobs.job import Missing
+from .._jobs.maps import Missing
 from .._prepare.binning import Binning
 from .._prepare.rounding import from_ordered_bits, ordered_bits
 from .._prepare.thresholds import may_be_flushed

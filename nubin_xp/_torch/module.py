@@ -18,7 +18,7 @@ from .._arrays.typing import HostArray
 from .._calls import operations, prepared
 from .._calls.columns import check_features
 from .._calls.values import checked_fill, is_ragged, read_values
-from .._jobs.job import Missing
+from .._jobs.maps import Missing
 from .._prepare.binning import Binning
 from .._prepare.storage import ModuleOptions
 from .exported import Source, exported_codes, is_exporting

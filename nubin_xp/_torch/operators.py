@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._calls import prepared
-from .._jobs.job import Missing
+from .._jobs.maps import Missing
 from .stored import Stored, from_tensor
 
 # Both operators read edges on the host, which a replayed CUDA graph would skip. Older versions

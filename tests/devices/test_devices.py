@@ -17,7 +17,8 @@ from nubin_xp._calls.strategy import Strategy, choose_strategy
 from nubin_xp._engines.cuda import driver
 from nubin_xp._inputs.column import Column
 from nubin_xp._jobs.data import Data
-from nubin_xp._jobs.job import Index, Job
+from nubin_xp._jobs.job import Job
+from nubin_xp._jobs.maps import Index
 
 from ..support.processes import run_python
 

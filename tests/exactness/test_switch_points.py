@@ -49,7 +49,7 @@ def test_the_drop_ins_agree_on_both_sides_of_each_size(default_route, n_edges, d
         by_sorter,
         3000,
         8192,
-        2 * native.routes.VALUES_PER_THREAD,
+        2 * native.arguments.VALUES_PER_THREAD,
     ):
         for size in switch - 1, switch:
             x, expected = np.resize(probes, size), np.resize(slots, size)

@@ -119,8 +119,8 @@ def test_counts_are_reduced_as_a_tree(da):
 
 def record_threads():
     """In a worker: note the thread count of each call of the native kernels."""
-    native.recorded, threads = [], native.routes._threads
-    native.routes._threads = lambda *args: (
+    native.recorded, threads = [], native.routes.threads_for
+    native.routes.threads_for = native.totals.threads_for = lambda *args: (
         native.recorded.append(threads(*args)) or native.recorded[-1]
     )
 

@@ -31,12 +31,12 @@ def test_it_indexes_or_looks_up(torch_backend):
 @pytest.fixture
 def kernel_calls(monkeypatch):
     """The address of each tensor that reaches the native kernels, and the threads asked for."""
-    calls, to_dlpack, threads = [], torch.to_dlpack, native.routes._threads
+    calls, to_dlpack, threads = [], torch.to_dlpack, native.routes.threads_for
     monkeypatch.setattr(
         torch, "to_dlpack", lambda t: (t.ndim > 1 and calls.append(t.data_ptr())) or to_dlpack(t)
     )
     monkeypatch.setattr(
-        native.routes, "_threads", lambda *args: calls.append(threads(*args)) or calls[-1]
+        native.routes, "threads_for", lambda *args: calls.append(threads(*args)) or calls[-1]
     )
     return calls
 

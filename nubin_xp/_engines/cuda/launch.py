@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._arrays.library import Span
 from ..._arrays.typing import Array, HostArray, HostDType
-from ..._jobs.job import Job, Missing, Sink
+from ..._jobs.job import Job, Sink
+from ..._jobs.maps import Missing
 from ..._prepare.binning import Binning
 from ..._prepare.rounding import ordered_bits
 from ..._prepare.table import CACHED_CELLS, build_table

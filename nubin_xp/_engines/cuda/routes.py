@@ -9,7 +9,8 @@ from ..._arrays.typing import Array, HostArray
 from ..._config import Settings
 from ..._inputs.column import Column
 from ..._jobs.data import Data
-from ..._jobs.job import Index, Job, Lookup, Missing, Route, Signature
+from ..._jobs.job import Job, Route, Signature
+from ..._jobs.maps import Index, Lookup, Missing
 from ..._jobs.reductions import Count, State
 from ..._prepare.binning import Binning
 from ..compare import per_feature

@@ -11,7 +11,8 @@ from ..._arrays.typing import HostArray
 from ..._config import Settings
 from ..._inputs.column import Column, array_column
 from ..._jobs.data import Data
-from ..._jobs.job import Index, Job, Lookup, Reduce, Sink
+from ..._jobs.job import Job, Reduce, Sink
+from ..._jobs.maps import Index, Lookup
 from ..._jobs.reductions import count_for
 from ..._prepare.binning import Binning
 from ..composed import composed

@@ -1,0 +1,89 @@
+"""Results for each value."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.placement import Placement
+from ..._arrays.typing import Array, HostArray
+from ..._jobs.job import Job, Sink
+from ..._jobs.maps import Index, Interpolate, Lookup, MapSink
+from ..._prepare.binning import Binning
+from ..compare import per_feature
+from ..engine import Finder
+from ..interpolation import interpolator
+from .chunks import ByChunk, Chunk, chunks_of, part_of, slot_finder
+
+
+def _starts(job: Job[Sink], starts: HostArray | None) -> Array | None:
+    """One for each feature, on the job's device."""
+    if starts is None:
+        return None
+    return job.binnings[0].cached_at(job.placement, _placed_starts, job.placement, starts.tobytes())
+
+
+def _placed_starts(binning: Binning, placement: Placement, starts: bytes) -> Array:
+    return per_feature(binning, placement, np.frombuffer(starts, np.int64))
+
+
+def _index(job: Job[Index], finder: Finder) -> ByChunk:
+    sink, xp = job.sink, job.placement.xp
+    slots, starts = slot_finder(job, finder, sink.missing), _starts(job, sink.starts)
+    if starts is None and job.out is not None and job.placement.is_host:
+        return slots  # Writing them casts them.
+    return lambda chunk: xp.astype(
+        slots(chunk) if starts is None else slots(chunk) + starts, sink.dtype, copy=False
+    )
+
+
+def _lookup(job: Job[Lookup], finder: Finder) -> ByChunk:
+    sink, placement, xp = job.sink, job.placement, job.placement.xp
+    table, starts, fill_at = sink.values.values, _starts(job, sink.starts), None
+    if sink.fill is not None:
+        # Unlike a copy from the host, `full` makes no device wait.
+        last = xp.full((1,), sink.fill.item(), dtype=table.dtype, device=placement.device)
+        table, fill_at = (
+            xp.astype(xp.concat([table, last]), table.dtype, copy=False),
+            table.shape[0],
+        )
+    slots = slot_finder(job, finder, fill_at if starts is None or fill_at is None else -1)
+
+    def look_up(chunk: Chunk) -> Array:
+        unshifted = positions = slots(chunk)
+        if starts is not None:
+            positions = unshifted + starts
+            if fill_at is not None:
+                positions = xp.where(unshifted < 0, xp.full_like(positions, fill_at), positions)
+        return placement.library.take(table, positions)
+
+    return look_up
+
+
+def _interpolate(job: Job[Interpolate], finder: Finder) -> ByChunk:
+    slots, x = slot_finder(job, finder, -1), job.columns[0].values
+    between = interpolator(job, _starts(job, job.sink.starts))
+    return lambda chunk: between(part_of(x, chunk), slots(chunk))
+
+
+MAPPERS: dict[type, Any] = {Index: _index, Lookup: _lookup, Interpolate: _interpolate}
+
+
+def map_chunks(job: Job[MapSink], function: ByChunk, limit: int | None) -> Array:
+    library, dtype, out = job.placement.library, job.sink.dtype, job.out
+    for chunk in chunks_of(job, limit):
+        result = function(chunk)
+        if not chunk:
+            result = result if job.shape else library.xp.reshape(result, ())
+            if out is None:
+                return result
+        elif out is None:
+            out = library.empty_like(job.columns[0].values, dtype)
+        assign(out, chunk, result, job.placement)
+    assert out is not None
+    return out
+
+
+def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placement) -> None:
+    if placement.library.lacks_operators(out.dtype):
+        out, result = placement.library.signed_bits(out), placement.library.signed_bits(result)
+    out[where or ...] = result
