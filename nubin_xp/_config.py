@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 from ._arrays.dtypes import as_integer
 
@@ -76,6 +76,9 @@ def _from_environment() -> Settings:
     if not threads.isdecimal():
         raise ValueError(f"NUBIN_XP_THREADS must be a positive integer, not {threads!r}")
     return Settings(engine, _checked_threads(int(threads), "NUBIN_XP_THREADS"))
+
+
+SETTINGS_SOURCES: Any = _current, _from_environment  # The compiled entry reads these itself.
 
 
 def _checked_engine(engine: str, argument: str) -> str:

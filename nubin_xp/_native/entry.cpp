@@ -56,10 +56,11 @@ object shape_of(const Buffer& array, std::optional<size_t> last = {}) {
 
 class Entry {
  public:
-  Entry(object plain_type_of, object settings, size_t fixed_cost, size_t edge_cost,
+  Entry(object plain_type_of, nb::tuple settings, size_t fixed_cost, size_t edge_cost,
         size_t always_checked)
       : plain_type_of_(std::move(plain_type_of)),
-        settings_(std::move(settings)),
+        configured_(settings[0]),
+        from_environment_(settings[1]),
         fixed_cost_(fixed_cost),
         edge_cost_(edge_cost),
         always_checked_(always_checked) {}
@@ -82,7 +83,7 @@ class Entry {
       dtype = out.dtype;
     }
     if (!read_codes(nan, starts, locator->width, dtype.type, missing)) return none();
-    if (!out.array && !open(x.field(kEmptyLike)(x.array, dtype.object), out)) return none();
+    if (!out.array) allocate_like(x, dtype, out);
     const Column column{locator, &x.buffer, nullptr};
     nubin::index({&column, 1, false}, out.buffer, missing, starts, 1);
     return finished(out, out_object, x.is_scalar);
@@ -142,8 +143,9 @@ class Entry {
     const Locator locator = call.locator();
     if (order == 2 && locator[0].n_missing) return none();
     PlainArray out;
-    if (!allocate(call.x, shape_of(call.x.buffer), as_int32 ? handle(int32_) : handle(none()), out))
-      return none();
+    DType dtype;
+    if (!call.x.find_dtype(as_int32 ? handle(int32_) : handle(none()), dtype)) return none();
+    allocate_in_c_order(call.x, dtype, out);
     const Column column{&locator, &call.x.buffer, nullptr};
     nubin::index({&column, 1, false}, out.buffer, {Missing::last, 0}, none(), 1);
     return finished(out, none(), call.is_numpy() && out.buffer.ndim == 0);
@@ -170,9 +172,9 @@ class Entry {
     DType dtype;
     Ends ends;
     if (!open_knots(locator, values_object, call.x, call.is_numpy(), values, dtype) ||
-        !read_ends(left, right, none(), dtype.type, ends) ||
-        !allocate(call.x, shape_of(call.x.buffer), dtype.object, out))
+        !read_ends(left, right, none(), dtype.type, ends))
       return none();
+    allocate_in_c_order(call.x, dtype, out);
     interpolate({&locator, &call.x.buffer, nullptr}, out.buffer, numbers(values), none(), ends, 1);
     return finished(out, none(), call.is_numpy() && out.buffer.ndim == 0);
   }
@@ -194,7 +196,10 @@ class Entry {
   };
 
   Engine engine() const {
-    const object settings = settings_();
+    PyObject* configured;
+    if (PyContextVar_Get(configured_.ptr(), Py_None, &configured)) throw nb::python_error();
+    object settings = nb::steal(configured);
+    if (settings.is_none()) settings = from_environment_();
     const handle name = item_of(settings, 0);
     return is_text(name, auto_)     ? Engine::automatic
            : is_text(name, native_) ? Engine::native
@@ -245,16 +250,25 @@ class Entry {
   // The caller's `out` if it has this dtype, or a new array like x.
   bool open_result(handle out_object, const PlainArray& x, const PlainArray& values, DType dtype,
                    PlainArray& out) const {
-    if (out_object.is_none()) return open(x.field(kEmptyLike)(x.array, dtype.object), out);
+    if (out_object.is_none()) return allocate_like(x, dtype, out), true;
     return open_out(out_object, x, out) && out.dtype.type == dtype.type && !out.may_overlap(values);
   }
 
-  bool allocate(const PlainArray& like, handle shape, handle dtype_name, PlainArray& out,
-                bool in_fortran_order = false) const {
-    DType dtype;
-    return like.find_dtype(dtype_name, dtype) &&
-           open(like.field(kEmpty)(shape, dtype.object, like.field(kDevice), in_fortran_order),
-                out);
+  static void allocate(const PlainArray& like, handle shape, DType dtype, bool in_fortran_order,
+                       PlainArray& out) {
+    const handle device = like.field(kDevice);
+    out.adopt(like.field(kEmpty)(shape, dtype.object, device, in_fortran_order), like, dtype);
+  }
+
+  static void allocate_in_c_order(const PlainArray& x, DType dtype, PlainArray& out) {
+    if (x.buffer.ndim != 1 || x.field(kEmptyVector).is_none())
+      return allocate(x, shape_of(x.buffer), dtype, false, out);
+    out.adopt(x.field(kEmptyVector)(x.buffer.size(), dtype.object), x, dtype);
+  }
+
+  static void allocate_like(const PlainArray& x, DType dtype, PlainArray& out) {
+    if (x.buffer.ndim <= 1) return allocate_in_c_order(x, dtype, out);
+    out.adopt(x.field(kEmptyLike)(x.array, dtype.object), x, dtype);
   }
 
   static object finished(const PlainArray& out, handle given, bool as_scalar) {
@@ -327,10 +341,9 @@ class Entry {
     Missing missing;
     if (first.buffer.size() * columns.size() >= kMostValues || first.buffer.ndim >= kMaxAxes ||
         !first.find_dtype(dtype_name, dtype) ||
-        !read_codes(nan, starts, width, dtype.type, missing) ||
-        !allocate(first, shape_of(first.buffer, columns.size()), dtype.object, out,
-                  first.buffer.ndim == 1))
+        !read_codes(nan, starts, width, dtype.type, missing))
       return none();
+    allocate(first, shape_of(first.buffer, columns.size()), dtype, first.buffer.ndim == 1, out);
     nubin::index({columns.data(), columns.size(), true}, out.buffer, missing, starts, 1);
     return out.array;
   }
@@ -344,9 +357,9 @@ class Entry {
       name = is_float(type) ? float64_ : type == Type::u64 ? uint64_ : int64_;
     }
     DType dtype;
-    if (!x.find_dtype(name, dtype) ||
-        !open(x.field(kZeros)(nb::make_tuple(locator.width), dtype.object, x.field(kDevice)), out))
-      return none();
+    if (!x.find_dtype(name, dtype)) return none();
+    const object shape = nb::make_tuple(locator.width);
+    out.adopt(x.field(kZeros)(shape, dtype.object, x.field(kDevice)), x, dtype);
     const Column column{&locator, &x.buffer, nullptr};
     nubin::count({&column, 1, false}, weights.array ? numbers(weights) : Numbers{}, 0, out.buffer,
                  1);
@@ -375,7 +388,7 @@ class Entry {
     return call.wants_table || call.edges.size <= always_checked_ + call.x.buffer.size();
   }
 
-  const object plain_type_of_, settings_;
+  const object plain_type_of_, configured_, from_environment_;
   const size_t fixed_cost_, edge_cost_, always_checked_;
   const nb::dict plain_types_;
   const nb::str auto_ = interned("auto"), native_ = interned("native"), own_ = interned("own"),
@@ -391,7 +404,7 @@ void bind_entry(nb::module_& module) {
   const auto any = nb::arg().none();
   const auto given = nb::arg();
   nb::class_<Entry>(module, "Entry")
-      .def(nb::init<object, object, size_t, size_t, size_t>())
+      .def(nb::init<object, nb::tuple, size_t, size_t, size_t>())
       .def("index", &Entry::index, given, any, any, any, any, any)
       .def("lookup", &Entry::lookup, given, any, any, any, any)
       .def("interp", &Entry::interp, given, any, any, any, any, any, any)

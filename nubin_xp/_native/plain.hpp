@@ -11,9 +11,11 @@ enum Field {
   kDevice,
   kAsArray,
   kMemory,
+  kFreshMemory,
   kCarriesGradient,
   kIsWritable,
   kNoteWrite,
+  kEmptyVector,
   kEmptyLike,
   kEmpty,
   kZeros,
@@ -51,6 +53,13 @@ class PlainArray {
     if (memory_.is_none() || !find_dtype(nb::getattr(array, dtype_attribute), dtype)) return false;
     buffer.open(memory_);
     return true;
+  }
+
+  // A result that the library of `like` has just made, and that so needs no checks.
+  void adopt(nb::object fresh, const PlainArray& like, DType fresh_dtype) {
+    fields_ = like.fields_, array = std::move(fresh), dtype = fresh_dtype;
+    memory_ = field(kFreshMemory).is_none() ? array : field(kFreshMemory)(array);
+    buffer.open(memory_);
   }
 
   nb::handle field(Field which) const { return item_of(fields_, which); }

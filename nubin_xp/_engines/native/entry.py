@@ -14,7 +14,7 @@ from ..._arrays.library import Library
 from ..._arrays.numpy import NUMPY
 from ..._arrays.placement import library_of
 from ..._arrays.typing import Device, LibraryDType
-from ..._config import settings
+from ..._config import SETTINGS_SOURCES
 from .loading import kernels, why_missing
 
 if TYPE_CHECKING:
@@ -37,9 +37,11 @@ class PlainType(NamedTuple):
     device: Device
     as_array: Callable[[Any], Any] | None  # For scalars.
     memory: Callable[[Any], object] | None
+    fresh_memory: Callable[[Any], object] | None
     carries_gradient: Callable[[Any], bool] | None
     is_writable: Callable[[Any], bool] | None
     note_write: Callable[[Any], None] | None
+    empty_vector: Callable[..., Any] | None  # From a length and a dtype, if that is quicker.
     empty_like: Callable[..., Any]
     empty: Callable[..., Any]
     zeros: Callable[..., Any]
@@ -54,7 +56,7 @@ class _NoEntry:
 def compiled_entry() -> "Entry":
     if why_missing():
         return cast("Entry", _NoEntry())
-    return kernels().Entry(_plain_type_of, settings, *TABLE_COSTS, ALWAYS_CHECKED)
+    return kernels().Entry(_plain_type_of, SETTINGS_SOURCES, *TABLE_COSTS, ALWAYS_CHECKED)
 
 
 def _plain_type_of(value: Any) -> PlainType | None:
@@ -86,9 +88,11 @@ def _plain_type(library: Library) -> PlainType:
         device,
         None,
         library.plain_buffer,
+        None if is_numpy else library.buffer,
         None if is_numpy else library.carries_gradient,
         None if is_numpy else lambda out: library.why_read_only(out) is None,
         library.note_write,
+        np.empty if is_numpy else None,
         library.empty_like,
         library.empty,
         library.zeros,
