@@ -10,7 +10,7 @@ from .._calls import prepared, totals
 from .._calls.columns import read_data
 from .._calls.plan import describe_plan
 from .._prepare.binning import Binning
-from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges
+from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges, checked_flag
 from .common import BinsBase
 from .summary import Summary, Which, summary_of
 from .typed import for_each_slot, for_each_value, summarizes
@@ -29,6 +29,9 @@ class Bins(BinsBase):
         Whether bins are ``[a, b)`` or ``(a, b]``.
     cells : int, optional
         Forces a uniform grid of this many cells. By default the grid is chosen from the edges.
+    include_outer : bool
+        Closes the outermost bin on both sides, as `numpy.histogram` does. A value on the last
+        edge (or on the first, if bins are closed on the right) is then inside.
 
     Examples
     --------
@@ -37,10 +40,20 @@ class Bins(BinsBase):
     """
 
     @untraced
-    def __init__(self, edges: Any, *, closed: Closed = "left", cells: int | None = None) -> None:
+    def __init__(
+        self,
+        edges: Any,
+        *,
+        closed: Closed = "left",
+        cells: int | None = None,
+        include_outer: bool = False,
+    ) -> None:
         closed, cells = checked_closed(closed), checked_cells(cells)
+        include_outer = checked_flag(include_outer, "include_outer")
         array, metadata = checked_edges(edges)
-        vars(self)["_binning"] = Binning([array], closed, metadata=[metadata], cells=cells)
+        vars(self)["_binning"] = Binning(
+            [array], closed, include_outer=include_outer, metadata=[metadata], cells=cells
+        )
 
     @classmethod
     @untraced
@@ -80,6 +93,11 @@ class Bins(BinsBase):
     def edges(self) -> HostArray:
         """The edges, as a read-only NumPy array."""
         return self._binning.edges[0].view()
+
+    @property
+    def include_outer(self) -> bool:
+        """Whether the outermost bin is closed on both sides."""
+        return self._binning.include_outer
 
     @property
     def n_slots(self) -> int:
@@ -198,4 +216,5 @@ class Bins(BinsBase):
         binning, edges = self._binning, np.array2string(self.edges, separator=", ", threshold=16)
         unit = "".join(f" {name}" for name in binning.metadata_of(0)[:2] if name)
         cells = "" if binning.cells is None else f", cells={binning.cells}"
-        return f"Bins({edges}{unit}, closed={self.closed!r}{cells})"
+        outer = ", include_outer=True" if binning.include_outer else ""
+        return f"Bins({edges}{unit}, closed={self.closed!r}{cells}{outer})"

@@ -13,7 +13,14 @@ from .._calls.columns import feature_names, read_data
 from .._inputs.metadata import Metadata
 from .._inputs.readers import on_host, read_array
 from .._prepare.binning import Binning
-from .._prepare.edges import Closed, check_shape, checked_closed, checked_edges, frozen_edges
+from .._prepare.edges import (
+    Closed,
+    check_shape,
+    checked_closed,
+    checked_edges,
+    checked_flag,
+    frozen_edges,
+)
 from .common import BinsBase
 from .summary import Summary, Which, summary_of
 from .typed import for_each_slot, for_each_value, summarizes
@@ -31,6 +38,8 @@ class FeatureBins(BinsBase):
         Whether bins are ``[a, b)`` or ``(a, b]``.
     axis : int
         The axis of an array x that holds the features.
+    include_outer : bool
+        Closes each feature's outermost bin on both sides, as for Bins.
 
     Examples
     --------
@@ -42,13 +51,22 @@ class FeatureBins(BinsBase):
     _per_feature = True
 
     @untraced
-    def __init__(self, edges: Any, *, closed: Closed = "left", axis: int = -1) -> None:
+    def __init__(
+        self, edges: Any, *, closed: Closed = "left", axis: int = -1, include_outer: bool = False
+    ) -> None:
         closed, axis = checked_closed(closed), as_integer(axis, "axis")
+        include_outer = checked_flag(include_outer, "include_outer")
         names = feature_names(list(edges)) if isinstance(edges, Mapping) else None
         features = _read_features(edges)
         arrays, metadata = [array for array, _ in features], [facts for _, facts in features]
         binning = Binning(
-            arrays, closed, metadata=metadata, per_feature=True, names=names, axis=axis
+            arrays,
+            closed,
+            include_outer=include_outer,
+            metadata=metadata,
+            per_feature=True,
+            names=names,
+            axis=axis,
         )
         vars(self)["_binning"] = binning
 
@@ -77,6 +95,11 @@ class FeatureBins(BinsBase):
     def edges(self) -> tuple[HostArray, ...]:
         """The edges of each feature, as read-only NumPy arrays."""
         return tuple(edges.view() for edges in self._binning.edges)
+
+    @property
+    def include_outer(self) -> bool:
+        """Whether each feature's outermost bin is closed on both sides."""
+        return self._binning.include_outer
 
     @property
     def names(self) -> tuple[str | int, ...] | None:
@@ -136,9 +159,9 @@ class FeatureBins(BinsBase):
     def __repr__(self) -> str:
         features, slots = len(self._binning.edges), self._binning.width
         axis = "" if self._binning.axis == -1 else f", axis={self._binning.axis}"
-        return (
-            f"<FeatureBins: {features} features, up to {slots} slots, closed={self.closed!r}{axis}>"
-        )
+        outer = ", include_outer=True" if self.include_outer else ""
+        options = f"closed={self.closed!r}{axis}{outer}"
+        return f"<FeatureBins: {features} features, up to {slots} slots, {options}>"
 
 
 def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:

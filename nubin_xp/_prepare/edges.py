@@ -28,6 +28,12 @@ def checked_closed(closed: Any) -> Closed:
     return "left" if closed == "left" else "right"
 
 
+def checked_flag(flag: Any, argument: str) -> bool:
+    if not isinstance(flag, (bool, np.bool_)):
+        raise TypeError(f"{argument} must be True or False, not {flag!r}")
+    return bool(flag)
+
+
 def checked_cells(cells: Any) -> int | None:
     if cells is None:
         return None

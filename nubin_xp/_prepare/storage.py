@@ -1,6 +1,6 @@
 """What is stored of bins: edges and options under a format number, never tables.
 
-docs/development.md gives both layouts. Every release must read every earlier format.
+docs/development.md gives the layouts. Every release must read every earlier format.
 """
 
 import json
@@ -15,7 +15,7 @@ from .._inputs.metadata import Metadata
 from .binning import Binning
 from .edges import checked_cells, checked_closed, checked_edges
 
-FORMAT = 2
+FORMAT = 3
 PREFIX = struct.Struct("<II")  # The format, and the CRC-32 of all that follows.
 _DTYPE = re.compile(r"[<|][biuf]\d{1,2}|<[mM]8(\[\d{0,10}[a-zA-Z]{1,2}])?")
 
@@ -38,6 +38,7 @@ class _Header(NamedTuple):
     axis: int = -1
     meanings: list[tuple[str | None, str | None]] | None = None  # Each feature's unit and zone.
     module: ModuleOptions | None = None
+    include_outer: bool = False  # From format 3.
 
 
 def to_state(binning: Binning) -> dict[str, Any]:
@@ -86,6 +87,7 @@ def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
         binning.axis,
         [(feature.unit, feature.zone) for feature in binning.metadata] or None,
         module,
+        binning.include_outer,
     )
     defaults = _Header._field_defaults
     fields = {k: v for k, v in header._asdict().items() if k not in defaults or v != defaults[k]}
@@ -132,6 +134,7 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
     binning = Binning(
         edges,
         checked_closed(header.closed),
+        include_outer=_field(header.include_outer, "include_outer", bool),
         metadata=[
             Metadata(_field(unit, "unit", str, None), _field(zone, "zone", str, None))
             for unit, zone in meanings

@@ -44,8 +44,8 @@ def test_a_state_dict_and_a_module_of_format_1():
         ]
 
 
-def loaded(name):
-    return pickle.loads((STORED / f"format2-{name}.pickle").read_bytes())
+def loaded(name, version=2):
+    return pickle.loads((STORED / f"format{version}-{name}.pickle").read_bytes())
 
 
 def test_pickles_of_format_2():
@@ -69,6 +69,13 @@ def test_a_state_dict_and_a_module_of_format_2():
     for each in module, torch.load(STORED / "format2-module.pt", weights_only=False):
         found = each({7: torch.tensor([-1]), "price": torch.tensor([torch.nan])})
         assert (found.tolist(), found.dtype) == ([[2, 4]], torch.int16)
+
+
+def test_pickles_of_format_3():
+    bins, features = loaded("bins", 3), loaded("features", 3)
+    assert repr(bins) == "Bins([1, 4], closed='right', include_outer=True)"
+    assert features == nb.FeatureBins({"age": [18, 65], 7: [0.5]}, include_outer=True)
+    assert loaded("joint", 3) == nb.JointBins([bins, TIMES])
 
 
 def test_a_state_dict_of_format_1_leaves_the_module_its_own_nan():
@@ -147,6 +154,7 @@ def test_any_changed_or_missing_byte_is_noticed():
         ([1.0, 2], {"meanings": [[1, None]]}),
         ([1.0, 2], {"meanings": [[None, None]] * 2}),
         ([1.0, 2], {"module": [1.5, False]}),
+        ([1.0, 2], {"include_outer": 1}),
         ([1.0, 2], {"unknown": 1}),
         ([1.0, 2], {"long_double_digits": 7}),
     ],
@@ -164,14 +172,14 @@ def test_a_header_that_is_nested_too_deeply_is_refused():
 
 
 def test_a_newer_format_is_refused_by_name():
-    with pytest.raises(ValueError, match="format 3"):
-        load(None, version=3)
+    with pytest.raises(ValueError, match="format 4"):
+        load(None, version=4)
     torch = pytest.importorskip("torch")
     from nubin_xp.torch import Bucketize
 
-    stored = torch.tensor(list(forged(np.array([1.0, 2]), version=3)), dtype=torch.uint8)
+    stored = torch.tensor(list(forged(np.array([1.0, 2]), version=4)), dtype=torch.uint8)
     for tensor, message in (
-        (stored, "format 3"),
+        (stored, "format 4"),
         (stored.half(), "uint8"),
         (stored[:5], "cut short"),
     ):
