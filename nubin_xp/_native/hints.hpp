@@ -3,7 +3,7 @@
 
 #include <cstring>
 
-#ifdef __GNUC__
+#if defined(__GNUC__) || defined(__clang__)  // clang-cl defines only the second.
 #define NUBIN_INLINE inline __attribute__((always_inline))
 #define NUBIN_APART __attribute__((noinline))
 #define NUBIN_PREFETCH(address) __builtin_prefetch(reinterpret_cast<const void*>(address))

@@ -12,7 +12,7 @@ namespace nubin {
 namespace {
 
 NUBIN_INLINE uint32_t count_bits(uint32_t bits) {
-#ifdef __GNUC__
+#if defined(__GNUC__) || defined(__clang__)
   return uint32_t(__builtin_popcount(bits));
 #else
   uint32_t count = 0;
