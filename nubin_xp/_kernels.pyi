@@ -124,6 +124,8 @@ class Kernels(Protocol):
         sets: HostArray,  # Zeroed records for each copy of each part.
         n_copies: int,
         n_threads: int,
+        with_moments: bool = True,  # first, second and pivot.
+        with_extremes: bool = True,  # min and max.
         /,
     ) -> None: ...
     def order_of(self, edges: object, type: int, /) -> int:

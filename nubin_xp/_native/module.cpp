@@ -132,10 +132,11 @@ void count_job(const nb::tuple& columns, nb::handle weights, uint64_t kept_axes,
 }
 
 void summarize_job(const nb::tuple& columns, nb::handle weights, nb::handle values,
-                   uint64_t kept_axes, nb::handle parts, size_t n_copies, size_t n_threads) {
+                   uint64_t kept_axes, nb::handle parts, size_t n_copies, size_t n_threads,
+                   bool with_moments, bool with_extremes) {
   Arguments arguments;
   summarize(arguments.columns(columns), arguments.numbers(weights), arguments.numbers(values),
-            kept_axes, arguments.output(parts), n_copies, n_threads);
+            kept_axes, arguments.output(parts), n_copies, n_threads, with_moments, with_extremes);
 }
 
 }  // namespace
@@ -145,7 +146,7 @@ NB_MODULE(_kernels, module) {
   using namespace nubin;
   // Tables that a daemon thread or a cache still holds at exit are no leak.
   nb::set_leak_warnings(false);
-  module.attr("INTERFACE") = 3;
+  module.attr("INTERFACE") = 4;
   module.attr("MAX_COORDINATES") = kMaxCoordinates;
   nb::class_<Locator>(module, "Locator")
       .def("__init__", &construct)
@@ -159,7 +160,8 @@ NB_MODULE(_kernels, module) {
   module.def("lookup", &lookup_job, given, given, given, given, any, any, given);
   module.def("interpolate", &interpolate_job, given, given, given, any, any, any, given, given);
   module.def("count", &count_job, given, any, given, given, given);
-  module.def("summarize", &summarize_job, given, any, any, given, given, given, given);
+  module.def("summarize", &summarize_job, given, any, any, given, given, given, given,
+             nb::arg() = true, nb::arg() = true);
   module.def("order_of", [](nb::handle edges, int type) {
     return order_of(kernels(), edges_in(Buffer(edges), type, true, false));
   });

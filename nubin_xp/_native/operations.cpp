@@ -73,10 +73,10 @@ struct Reducing {
   const Buffer& parts;
 };
 
-template <bool kWeighted, bool kHasValues>
+template <bool... kGroups>
 void summarize_with(const Reducing& job, size_t n_copies, size_t n_threads) {
-  using Record = typename Summarizer<kWeighted, kHasValues>::Record;
-  Summarizer<kWeighted, kHasValues>(job.traversal, job.weights, job.values, job.n_rows)
+  using Record = typename Summarizer<kGroups...>::Record;
+  Summarizer<kGroups...>(job.traversal, job.weights, job.values, job.n_rows)
       .run(reinterpret_cast<Record*>(job.parts.items<double>()), job.n_parts<Record>(), n_copies,
            n_threads);
 }
@@ -178,13 +178,20 @@ void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& p
 }
 
 void summarize(Columns columns, Numbers weights, Numbers values, uint64_t kept_axes,
-               const Buffer& parts, size_t n_copies, size_t n_threads) {
+               const Buffer& parts, size_t n_copies, size_t n_threads, bool with_moments,
+               bool with_extremes) {
   const Reducing job(columns, weights, values, kept_axes, parts);
   require(job.weights || job.values, "there is nothing to summarize");
   if (job.traversal.walk.size == 0) return;
-  if (!job.values) return summarize_with<true, false>(job, n_copies, n_threads);
-  job.weights ? summarize_with<true, true>(job, n_copies, n_threads)
-              : summarize_with<false, true>(job, n_copies, n_threads);
+  if (!job.values) return summarize_with<true, false, false, false>(job, n_copies, n_threads);
+  with_constant(bool(job.weights), [&](auto weighted) {
+    with_constant(with_moments, [&](auto moments) {
+      with_constant(with_extremes, [&](auto extremes) {
+        summarize_with<decltype(weighted)::value, true, decltype(moments)::value,
+                       decltype(extremes)::value>(job, n_copies, n_threads);
+      });
+    });
+  });
 }
 
 }  // namespace nubin

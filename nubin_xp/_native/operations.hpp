@@ -51,6 +51,6 @@ void interpolate(const Column&, const Buffer& out, Numbers values, nb::handle st
 // `kept_axes` has a bit for each axis with its own rows of totals. `parts` must be zeroed.
 void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, size_t n_threads);
 void summarize(Columns, Numbers weights, Numbers values, uint64_t kept_axes, const Buffer& parts,
-               size_t n_copies, size_t n_threads);
+               size_t n_copies, size_t n_threads, bool with_moments, bool with_extremes);
 
 }  // namespace nubin

@@ -10,7 +10,8 @@
 
 namespace nubin {
 
-// A missing entry has slot `traversal.width`. Calls add(offsets, slots, length) for each run of a part.
+// A missing entry has slot `traversal.width`. Calls add(offsets, slots, length) for each run of a
+// part.
 template <class Add>
 void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, size_t n_parts,
                 Add&& add) {
@@ -114,18 +115,29 @@ struct Counts {
 struct Weights {
   double count, weight, weight2;
 };
+struct Sum {
+  double sum;
+};
 // `first` and `second` are the weighted sums of the values' distances from `pivot`, and of their
 // squares. The pivot stays near the mean, so that the variance does not cancel.
 struct Moments {
-  double sum, first, second, pivot, min, max;
+  double first, second, pivot;
+};
+struct Extremes {
+  double min, max;
 };
 
-template <bool kWeighted, bool kHasValues>
+template <class Fields, class More>
+struct Joined : Fields, More {};
+template <class Fields, bool kIsWanted, class More>
+using With = std::conditional_t<kIsWanted, Joined<Fields, More>, Fields>;
+
+template <bool kWeighted, bool kHasValues, bool kHasMoments, bool kHasExtremes>
 class Summarizer {
  public:
   using Entries = std::conditional_t<kWeighted, Weights, Counts>;
-  struct WithMoments : Entries, Moments {};
-  using Record = std::conditional_t<kHasValues, WithMoments, Entries>;
+  using Record =
+      With<With<With<Entries, kHasValues, Sum>, kHasMoments, Moments>, kHasExtremes, Extremes>;
 
   Summarizer(const Traversal& traversal, Operand weights, Operand values, size_t n_rows)
       : traversal_(traversal), weights_(weights), values_(values), n_rows_(n_rows) {}
@@ -165,31 +177,37 @@ class Summarizer {
     double* total = &record.count;
     if constexpr (kWeighted) total = &record.weight;
     const double before = *total, after = before + weight;
-    if constexpr (kHasValues) {
+    if constexpr (kHasMoments) {
       // This holds whenever the total passes a power of 16, and so for a slot's first entry.
       const bool has_grown = (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54;
       if (NUBIN_RARELY(has_grown || (kWeighted && before == 0)))
-        recentre(record, before, value, weight);
+        recentre(record, record.count, before, value, weight);
       const double distance = value - record.pivot, weighted = weight * distance;
-      record.sum += weight * value, record.first += weighted, record.second += weighted * distance;
+      record.first += weighted, record.second += weighted * distance;
+    }
+    if constexpr (kHasExtremes) {
+      if (NUBIN_RARELY(record.count == 0)) record.min = record.max = value;
       record.min = record.min < value ? record.min : value;
       record.max = record.max > value ? record.max : value;
     }
+    if constexpr (kHasValues) record.sum += weight * value;
     if constexpr (kWeighted) record.count += 1, record.weight2 += weight * weight;
     *total = after;
   }
 
-  static NUBIN_APART void recentre(Record& record, double total, double value, double weight) {
-    if constexpr (kHasValues) {
-      if (record.count == 0) record.pivot = record.min = record.max = value;
-      const bool is_outweighed = !(std::abs(total) > std::abs(weight));
-      const double mean = std::clamp(record.pivot + record.first / total, record.min, record.max);
-      const double pivot = is_outweighed ? value : mean, shift = pivot - record.pivot;
-      if (record.count == 0 || !std::isfinite(shift)) return;
-      record.second += shift * (total * shift - 2 * record.first);
-      record.first -= total * shift;
-      record.pivot = pivot;
-    }
+  static NUBIN_APART void recentre(Moments& moments, double count, double total, double value,
+                                   double weight) {
+    if (count == 0) return void(moments.pivot = value);
+    // Weights of both signs can put the mean far from every value, where it is no good as a pivot.
+    const double to_mean = moments.first / total;
+    const bool is_mean_near = std::abs(to_mean * moments.first) <= 2 * std::abs(moments.second);
+    const bool is_outweighed = !(std::abs(total) > std::abs(weight));
+    const double pivot = is_outweighed ? value : moments.pivot + (is_mean_near ? to_mean : 0);
+    const double shift = pivot - moments.pivot;
+    if (!std::isfinite(shift)) return;
+    moments.second += shift * (total * shift - 2 * moments.first);
+    moments.first -= total * shift;
+    moments.pivot = pivot;
   }
 
   const Traversal& traversal_;

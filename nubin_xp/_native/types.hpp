@@ -105,6 +105,12 @@ auto with_stored(Type type, Visit&& visit) {
   // clang-format on
 }
 
+// Calls visit(the flag as a type).
+template <class Visit>
+auto with_constant(bool flag, Visit&& visit) {
+  return flag ? visit(std::true_type{}) : visit(std::false_type{});
+}
+
 template <class Visit>
 auto with_wide(Type type, Visit&& visit) {
   if (is_float(type)) return visit(double{});
