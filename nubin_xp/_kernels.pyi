@@ -111,8 +111,9 @@ class Kernels(Protocol):
         columns: tuple[Column, ...],
         weights: Operand | None,
         kept_axes: int,  # A bit for each.
-        parts: object,  # Zeroed totals for each part.
+        parts: object,  # Totals for each part, which are added to.
         n_threads: int,
+        counts_missing: bool = False,  # Missing x goes to slot k + 1, and totals are one wider.
         /,
     ) -> None: ...
     def summarize(
@@ -126,6 +127,7 @@ class Kernels(Protocol):
         n_threads: int,
         with_moments: bool = True,  # first, second and pivot.
         with_extremes: bool = True,  # min and max.
+        counts_missing: bool = False,
         /,
     ) -> None: ...
     def order_of(self, edges: object, type: int, /) -> int:

@@ -44,13 +44,13 @@ class Mappings {
 // The traversal of a reduction, with its operands.
 struct Reducing {
   Reducing(Columns columns, Numbers all_weights, Numbers all_values, uint64_t kept_axes,
-           const Buffer& all_parts)
+           const Buffer& all_parts, bool counts_missing)
       : traversal(columns, {Missing::fixed, 0}),
         weights(add(all_weights)),
         values(add(all_values)),
         n_rows(traversal.keep_axes(kept_axes)),
         parts(all_parts) {
-    traversal.send_missing_past_the_slots();
+    traversal.send_missing_past_the_slots(counts_missing);
     traversal.plan();
   }
 
@@ -162,8 +162,8 @@ void interpolate(const Column& column, const Buffer& out, Numbers values, nb::ha
 }
 
 void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& parts,
-           size_t n_threads) {
-  const Reducing job(columns, weights, {}, kept_axes, parts);
+           size_t n_threads, bool counts_missing) {
+  const Reducing job(columns, weights, {}, kept_axes, parts, counts_missing);
   if (job.traversal.walk.size == 0) return;
   const auto run = [&](auto counter, auto zero) {
     counter.run(parts.items<decltype(zero)>(), job.n_parts<decltype(zero)>(), n_threads);
@@ -179,8 +179,8 @@ void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& p
 
 void summarize(Columns columns, Numbers weights, Numbers values, uint64_t kept_axes,
                const Buffer& parts, size_t n_copies, size_t n_threads, bool with_moments,
-               bool with_extremes) {
-  const Reducing job(columns, weights, values, kept_axes, parts);
+               bool with_extremes, bool counts_missing) {
+  const Reducing job(columns, weights, values, kept_axes, parts, counts_missing);
   require(job.weights || job.values, "there is nothing to summarize");
   if (job.traversal.walk.size == 0) return;
   if (!job.values) return summarize_with<true, false, false, false>(job, n_copies, n_threads);

@@ -48,9 +48,12 @@ void lookup(Columns, const Buffer& out, const Buffer& values, nb::handle starts,
             size_t n_threads);
 void interpolate(const Column&, const Buffer& out, Numbers values, nb::handle starts, const Ends&,
                  size_t n_threads);
-// `kept_axes` has a bit for each axis with its own rows of totals. `parts` must be zeroed.
-void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, size_t n_threads);
+// `kept_axes` has a bit for each axis with its own rows of totals. A count adds to what `parts`
+// holds, and a summary needs zeros. With `counts_missing`, missing x has a slot after the last.
+void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, size_t n_threads,
+           bool counts_missing = false);
 void summarize(Columns, Numbers weights, Numbers values, uint64_t kept_axes, const Buffer& parts,
-               size_t n_copies, size_t n_threads, bool with_moments, bool with_extremes);
+               size_t n_copies, size_t n_threads, bool with_moments, bool with_extremes,
+               bool counts_missing);
 
 }  // namespace nubin

@@ -1,6 +1,6 @@
 // The sinks that add entries into slots: the `add` step of _jobs/reductions.py.
 //
-// The caller gives zeroed memory for each part of the walk, and merges the parts. Their number does
+// The caller gives totals for each part of the walk, and merges the parts. Their number does
 // not depend on the threads, so neither do the bits of a sum.
 #pragma once
 
@@ -10,7 +10,8 @@
 
 namespace nubin {
 
-// A missing entry has slot `traversal.width`. Calls add(offsets, slots, length) for each run of a
+// An entry that is left out has slot `traversal.width`.
+// Calls add(offsets, slots, length) for each run of a
 // part.
 template <class Add>
 void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, size_t n_parts,

@@ -58,7 +58,7 @@ class Traversal {
 
   // A mask that makes whole entries missing.
   void add_mask(const Buffer& mask) {
-    require(n_masks_ < 2 && missing_.rule == Missing::fixed, "a further mask has no slot to give");
+    require(n_masks_ < 2 && missing_.rule != Missing::last, "a further mask has no slot to give");
     masks_[n_masks_++] = add_numbers(mask, 0);
   }
 
@@ -71,7 +71,12 @@ class Traversal {
     return n_rows;
   }
 
-  void send_missing_past_the_slots() { missing_ = {Missing::fixed, int32_t(width)}; }
+  // For a reduction: entries that are left out get slot `width`. Missing x may have its own slot.
+  void send_missing_past_the_slots(bool counts_missing) {
+    require(!counts_missing || n_coordinates_ == 1, "joint bins have no slot for missing values");
+    width += counts_missing;
+    missing_ = {counts_missing ? Missing::own : Missing::fixed, int32_t(width)};
+  }
 
   // Call once, after the last array is added.
   void plan() {
