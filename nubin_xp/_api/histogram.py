@@ -280,7 +280,7 @@ def _read_axis(
         edges, x = reconciled(edges, x, "a")
     unit_source, strategy = (
         edges if edges.metadata.unit else x.columns[0],
-        choose_strategy(edges, x),
+        choose_strategy(edges, x, counts=True),
     )
     if strategy is Strategy.TRACED_SEARCH:
         whole_numbers = Binning([np.arange(1, edges.shape[0] + 1)])

@@ -76,6 +76,7 @@ class Library:
     fresh_address: Callable[[Any], int] | None  # Unless the library asks for huge pages itself.
     threads: Callable[[], int] | None
     cuda_stream: Callable[[Device], tuple[int, int]] | None  # The device's number, and the stream.
+    is_capturing: Callable[[Device], bool]  # Whether its work is being recorded into a CUDA graph.
     wants_determinism: Callable[[], bool]
 
     def __init__(self, **fields: Any) -> None:

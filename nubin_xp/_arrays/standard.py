@@ -70,6 +70,7 @@ def standard(xp: Namespace) -> Library:
         fresh_address=None,
         threads=None,
         cuda_stream=None,
+        is_capturing=lambda device: False,
         wants_determinism=lambda: False,
     )
 

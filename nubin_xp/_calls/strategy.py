@@ -31,7 +31,9 @@ class Strategy(enum.Enum):
     TRACED_SEARCH = enum.auto()  # For edges that the host cannot read.
 
 
-def choose_strategy(edges: Column, x: Data, *, has_sorter: bool = False) -> Strategy:
+def choose_strategy(
+    edges: Column, x: Data, *, has_sorter: bool = False, counts: bool = False
+) -> Strategy:
     engine, placement = settings().engine, x.placement
     abilities = _abilities(edges.spec, x.specs, engine)
     if not edges.placement.is_readable:
@@ -42,6 +44,8 @@ def choose_strategy(edges: Column, x: Data, *, has_sorter: bool = False) -> Stra
         return Strategy.TABLE
 
     n_edges = edges.shape[0]
+    if counts and abilities.has_device_kernel and n_edges <= MAX_EDGES:
+        return Strategy.TABLE  # The host reads its edges anyway, and a search would need atomics.
     is_beside = len(x.columns) == 1 and not x.side_by_side and edges.placement is placement
     with_sorter = has_sorter and is_beside and placement.is_host
     fixed, per_edge = SORTER_COSTS if with_sorter else abilities.table_costs
@@ -60,6 +64,7 @@ def choose_strategy(edges: Column, x: Data, *, has_sorter: bool = False) -> Stra
 
 class _Abilities(NamedTuple):
     is_native: bool
+    has_device_kernel: bool
     reads_edges: bool  # The native kernels can search them where they lie, in any order.
     library_is_exact: bool
     table_costs: tuple[float, int]
@@ -80,10 +85,10 @@ def _abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _
     reads_edges = reads_edges and all(native.edge_fields(edges.dtype, x.dtype) for x in specs)
     costs: tuple[float, int] = native.TABLE_COSTS if reads_edges else PORTABLE_COSTS
     placement = specs[0].placement
+    has_kernel = placement.place == "cuda" and not driver.why_missing()
     if not placement.is_on_cpu:
-        has_kernel = placement.place == "cuda" and not driver.why_missing()
         costs = DEVICE_COSTS if has_kernel else (math.inf, 0)
-    return _Abilities(is_native, reads_edges, _searches_exactly(edges, specs[0]), costs)
+    return _Abilities(is_native, has_kernel, reads_edges, _searches_exactly(edges, specs[0]), costs)
 
 
 def _searches_exactly(edges: ArraySpec, x: ArraySpec) -> bool:
