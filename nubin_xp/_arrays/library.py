@@ -33,18 +33,21 @@ class Library:
     holds_values: Callable[[Device], bool]  # Some devices have only shapes and dtypes.
     dtype_named: Callable[[str, Device], LibraryDType | None]
     to_host: Callable[[Any], HostArray]  # The result may share memory.
+    is_viewable: Callable[[Device], bool]  # Immutable, but `to_host` is a view that costs nothing.
     compute: Callable[[Any], Any]  # Lazy arrays in a container, with their shared work done once.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
     context: Callable[[Device], Context] | None  # All operations run inside it.
     constants: Callable[[], Context | None]  # Makes arrays that may be cached; None if none may.
     distribute: Callable[[Callable[..., Any], list[Array], bool], Any] | None
+    jit: Callable[[Callable[..., Any]], Callable[..., Any]] | None  # Compiles a function of arrays.
 
     # Gradients.
     detach: Callable[[Any], Any]
     carries_gradient: Callable[[Any], bool]
+    with_backward: Callable[..., Any] | None  # Gives a result a backward pass of ours.
 
     # Operations that the standard lacks.
-    take: Callable[[Any, Any], Array]  # From a 1-D table, at valid indices of any shape.
+    take: Callable[[Any, Any], Array]  # Along a table's first axis, at valid indices of any shape.
     clamp: Callable[[Any, Any, Any], Array]  # NaN must become something that `take` forgives.
     scatter: Callable[[Any, Any, Any, Combine], Array]  # May or may not work in place.
     search: Callable[[Any, Any, Side, LibraryDType], Array]  # In a 1-D array, giving that dtype.

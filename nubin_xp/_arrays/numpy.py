@@ -26,7 +26,7 @@ NUMPY = standard(array_api_compat.numpy).replace(
     dtype_named=dtype_named,
     to_host=np.asarray,
     from_host=lambda array, device: array,
-    take=lambda table, indices: table.take(indices, mode="clip"),
+    take=lambda table, indices: table.take(indices, axis=0, mode="clip"),
     clamp=lambda x, lo, hi: x.clip(lo, hi),
     scatter=_scatter,
     searches_nan_last=True,

@@ -22,7 +22,8 @@ def standard(xp: Namespace) -> Library:
             return np.from_dlpack(array_api_compat.to_device(array, default))
 
     def take(table: Array, indices: Array) -> Array:
-        return xp.reshape(xp.take(table, xp.reshape(indices, (-1,))), indices.shape)
+        rows = xp.take(table, xp.reshape(indices, (-1,)), axis=0)
+        return xp.reshape(rows, (*indices.shape, *table.shape[1:]))
 
     def search(edges: Array, x: Array, side: Side, dtype: LibraryDType) -> Array:
         return xp.astype(xp.searchsorted(edges, x, side=side), dtype, copy=False)
@@ -35,13 +36,16 @@ def standard(xp: Namespace) -> Library:
         holds_values=lambda device: True,
         dtype_named=lambda name, on: xp.__array_namespace_info__().dtypes(device=on).get(name),
         to_host=to_host,
+        is_viewable=lambda device: False,
         compute=lambda arrays: arrays,
         from_host=lambda array, device: xp.asarray(np.array(array, order="C"), device=device),
         context=None,
         constants=contextlib.nullcontext,
         distribute=None,
+        jit=None,
         detach=lambda array: array,
         carries_gradient=lambda array: False,
+        with_backward=None,
         take=take,
         clamp=lambda x, lo, hi: xp.minimum(xp.where(x > lo, x, lo), hi),
         scatter=lambda *arguments: _scatter(xp, *arguments),

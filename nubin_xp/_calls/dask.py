@@ -12,7 +12,7 @@ from .._inputs.column import host_column
 from .._inputs.readers import read_array
 from .._jobs.data import Data
 from .._jobs.job import Job, Reduce, Route, Sink
-from .._jobs.maps import Index
+from .._jobs.maps import Interpolate, Lookup
 from .._jobs.reductions import Count, Reduction, State, merge_all
 from .columns import check_metadata, in_one_shape, moved, on_one_device, read_operand
 from .results import with_mask, wrap_state
@@ -29,7 +29,7 @@ class _ChunkTask:
         fields = job.sink._asdict()
         self.operands = [name for name in ("weights", "values") if fields.get(name)]
         self.fields = {name: field for name, field in fields.items() if name not in self.operands}
-        is_lookup = not isinstance(job.sink, (Index, Reduce))
+        is_lookup = isinstance(job.sink, (Lookup, Interpolate))
         self.table = np.array(fields["values"].values) if is_lookup else None
 
     def job(self, chunks: tuple[Array, ...]) -> Job[Any]:
