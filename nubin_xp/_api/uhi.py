@@ -41,6 +41,8 @@ def _axis(binning: Binning) -> dict[str, Any]:
     (edges,) = binning.edges
     if binning.closed != "left" or edges.dtype.kind in "mM":
         raise ValueError("to_uhi needs numeric edges and closed='left', as the schema's bins are")
+    if binning.include_outer:
+        raise ValueError("to_uhi cannot keep include_outer, since the schema's bins are half open")
     with np.errstate(over="ignore"):
         floats = edges.astype(np.float64)
     if edges.size < 2 or not np.all(floats[:-1] < floats[1:]) or not are_equal(edges, floats):

@@ -1,6 +1,5 @@
 """`Bins.label`: each slot's label, as an ordered categorical of the column's own library."""
 
-import itertools
 import zoneinfo
 from typing import Any
 
@@ -65,8 +64,13 @@ def _coded(labels: list[Any]) -> tuple[list[Any], HostArray]:
 
 def default_labels(binning: Binning) -> list[str]:
     ends = ["-inf", *_texts(binning.edges[0], binning.metadata_of(0).zone), "inf"]
-    opening, closing = "[)" if binning.closed == "left" else "(]"
-    return [f"{opening}{low}, {high}{closing}" for low, high in itertools.pairwise(ends)]
+    n_slots, is_left = len(ends) - 1, binning.closed == "left"
+    openings, closings = ["[" if is_left else "("] * n_slots, [")" if is_left else "]"] * n_slots
+    if binning.include_outer and n_slots > 1:
+        below = n_slots - 2 if is_left else 0  # The slot below the edge that changes sides.
+        closings[below], openings[below + 1] = "](" if is_left else ")["
+    parts = zip(openings, ends, ends[1:], closings, strict=False)
+    return [f"{opening}{low}, {high}{closing}" for opening, low, high, closing in parts]
 
 
 def _texts(edges: HostArray, zone: str | None) -> list[str]:
