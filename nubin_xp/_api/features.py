@@ -20,6 +20,7 @@ from .._prepare.edges import (
     checked_edges,
     checked_flag,
     frozen_edges,
+    warn_of_lost_gradient,
 )
 from .common import BinsBase
 from .summary import Summary, Which, summary_of
@@ -170,6 +171,7 @@ def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
     if len(getattr(edges, "shape", ())) == 2:
         check_shape(tuple(edges.shape[1:]), "each row of edges")
         table = on_host(read_array(edges, "edges"), "edges")
+        warn_of_lost_gradient([edges])
         rows = (table.viewed(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
         return [
             (frozen_edges(row, f"edges[{i}]"), table.metadata.stored())

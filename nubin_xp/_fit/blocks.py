@@ -30,6 +30,7 @@ class Sample:
     """
 
     def __init__(self, values: Column, weights: Column | None) -> None:
+        check_concrete(values, "sample")
         self.is_lazy = values.placement.is_lazy
         if not (self.is_lazy or values.placement.is_host):
             values, weights = on_host(values, "sample"), weights and on_host(weights, "weights")
@@ -47,6 +48,16 @@ class Sample:
         weights = self.weights and self.weights.values
         of_chunk = functools.partial(_fold_chunk, visit, merge)
         return fold_chunks(self.values.values, weights, of_chunk, merge)
+
+
+def check_concrete(column: Column, argument: str) -> None:
+    placement = column.placement
+    is_tracer = placement.is_traced and not placement.library.is_mutable(column.values)
+    if is_tracer or not placement.library.holds_values(placement.device):
+        raise TypeError(
+            f"{argument} has no values yet, and the number of edges depends on them: "
+            "fit the bins on a concrete array, outside jit and other traced code"
+        )
 
 
 def _fold_chunk(

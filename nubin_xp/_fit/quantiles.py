@@ -16,7 +16,7 @@ from .._jobs.data import Data
 from .._prepare.binning import Binning
 from .._prepare.edges import MAX_EDGES, Closed
 from . import ties
-from .blocks import Sample
+from .blocks import Sample, check_concrete
 from .selection import Feature, Query, Selector
 
 _RULES = {"merge": ties.merged, "spread": ties.spread}
@@ -87,7 +87,9 @@ def _counts_for(n_bins: Any, n_features: int) -> list[int]:
 def _weights_for(rows: Column, weights: Any) -> Column | None:
     if weights is None:
         return None
-    return read_operand(Data([rows]), weights, "weights")
+    column = read_column(weights, "weights")
+    check_concrete(column, "weights")
+    return read_operand(Data([rows]), column, "weights")
 
 
 def _one_feature(column: Column, weights: Any) -> Sample:

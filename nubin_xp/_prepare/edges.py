@@ -13,6 +13,7 @@ from .._inputs.column import Column, host_column
 from .._inputs.metadata import PLAIN, Metadata
 from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import exact_array
+from .._warn import warn
 from .times import as_ticks
 
 Closed: TypeAlias = Literal["left", "right"]
@@ -52,7 +53,17 @@ def checked_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metad
 def frozen_edges(column: Column, argument: str) -> HostArray:
     array = host_edges(column, argument)
     check_sorted(array, argument)
+    warn_of_lost_gradient([column.values])
     return np.frombuffer(array.tobytes(), array.dtype)
+
+
+def warn_of_lost_gradient(edges: Sequence[Any]) -> None:
+    if any((library := library_of(part)) and library.carries_gradient(part) for part in edges):
+        warn(
+            "edges require a gradient, but bins copy them, so they get none; to train them use "
+            "nb.interp(x, edges, values), or else pass edges.detach()",
+            UserWarning,
+        )
 
 
 def host_edges(column: Column, argument: str) -> HostArray:
@@ -97,6 +108,7 @@ def _from_list(items: Sequence[Any], argument: str) -> Column:
         raise ValueError(f"{argument} must be 1-D, but holds sequences")
     if any(hasattr(cls, "ndim") and not issubclass(cls, np.generic) for cls in types):
         column = read_array(items, argument)
+        warn_of_lost_gradient(items)
         if column.metadata is not PLAIN or column.values.ndim != 1:
             return column
         items = [to_host(item)[()] if library_of(item) else item for item in items]

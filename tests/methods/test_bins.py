@@ -114,3 +114,30 @@ def test_from_quantiles_skips_masked_values_and_nat():
     assert nb.Bins.from_quantiles(np.ma.masked_greater([1, 2, 8, 9, 9], 5), 2).edges.tolist() == [2]
     times = np.array([1, "NaT", 2, "NaT", "NaT"], "m8[s]")
     assert nb.Bins.from_quantiles(times, 2) == nb.Bins(times[2:3])
+
+
+def test_edges_that_need_a_gradient_warn_that_they_get_none():
+    torch = pytest.importorskip("torch")
+    knots = torch.nn.Parameter(torch.tensor([0.0, 1]))
+    for make in (
+        lambda: nb.Bins(knots),
+        lambda: nb.Bins(list(knots)),
+        lambda: nb.FeatureBins(knots[None]),
+        lambda: nb.FeatureBins({"a": knots}),
+        lambda: nb.JointBins([knots]),
+    ):
+        with pytest.warns(UserWarning, match="use nb.interp") as caught:
+            make()
+        assert caught[0].filename == __file__
+    with torch.no_grad():
+        assert nb.Bins(knots) == nb.Bins(knots.detach())
+    assert nb.Bins.from_quantiles(knots, 2) == nb.Bins([1])
+
+
+@pytest.mark.parametrize("fit", [nb.Bins.from_quantiles, nb.FeatureBins.from_quantiles])
+def test_a_fit_in_traced_code_is_refused(fit):
+    jax, table = pytest.importorskip("jax"), np.ones((1, 2), np.float32)
+    with pytest.raises(TypeError, match=r"sample has no values yet.*outside jit"):
+        jax.jit(lambda x: fit(x, 4))(table)
+    with pytest.raises(TypeError, match=r"weights .*outside jit"):
+        jax.jit(lambda weights: fit(table, 4, weights=weights))(table[0, :1])
