@@ -59,15 +59,18 @@ def spread(n_bins: int, closed: Closed, feature: Feature) -> Query[HostArray]:
     if n_bins <= 1:
         return feature.cells.edges[:0]
     heavy: list[Span] = []
+    alone: set[int] = set()  # The borders of the heaviest, as long as there are slots for all.
     while True:  # Each heavy value makes the share of the others smaller.
         rest = total - sum(end - start for start, end in heavy)
         share = Fraction(rest, max(n_bins - len(heavy), 1))
         known, heavy = heavy, (yield from reading.heavier_than(int(share))) if rest else heavy
         if len(heavy) == len(known):
             break
+        if len(around := set(itertools.chain(*heavy)) - {0, total}) < n_bins:
+            alone = around
     borders = sorted({0, total, *itertools.chain(*heavy)})
     if len(borders) - 1 >= n_bins or rest == 0:
-        return np.unique((yield from reading.at(_fewer(borders, n_bins)[1:-1])).values)
+        return np.unique((yield from reading.at(_fewer(borders, alone, n_bins)[1:-1])).values)
 
     runs = sorted(set(itertools.pairwise(borders)) - set(heavy))
     slots = _apportioned([end - start for start, end in runs], n_bins - len(heavy))
@@ -103,13 +106,15 @@ def _apportioned(weights: Sequence[int], n_slots: int) -> list[int]:
     return slots
 
 
-def _fewer(borders: list[int], n_slots: int) -> list[int]:
+def _fewer(borders: list[int], kept: set[int], n_slots: int) -> list[int]:
     """With too few slots for all heavy values and the runs between, the lightest pairs join."""
     before, after = (
         {b: a for a, b in itertools.pairwise(borders)},
         dict(itertools.pairwise(borders)),
     )
-    heap = [(after[border] - before[border], border) for border in borders[1:-1]]
+    heap = [
+        (after[border] - before[border], border) for border in borders[1:-1] if border not in kept
+    ]
     heapq.heapify(heap)
     while len(after) > n_slots:
         weight, border = heapq.heappop(heap)

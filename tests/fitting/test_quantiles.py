@@ -94,20 +94,28 @@ def test_spread_fills_every_slot_and_gives_heavy_values_their_own(way, rng, clos
         counts = bins.count(sample)
         assert counts.size == min(n_bins, len(weights))
         assert counts.all()
-        heavy = heavy_values(weights, n_bins)
-        if (
-            2 * len(heavy) < n_bins or len(weights) <= n_bins
-        ):  # There are slots for the runs between.
-            assert all(counts[bins.index(value)] == weights[value] for value in heavy)
+        for heavy in heavy_values(weights, n_bins):
+            neighbours = itertools.pairwise(sorted(weights))
+            if sum(a in heavy or b in heavy for a, b in neighbours) < n_bins:  # There is room.
+                assert all(counts[bins.index(value)] == weights[value] for value in heavy)
 
 
 def heavy_values(weights, n_bins):
-    heavy, rest = [], sum(weights.values())
-    for value, weight in weights.most_common():
-        if weight * (n_bins - len(heavy)) <= rest:
-            break
-        heavy, rest = [*heavy, value], rest - weight
-    return heavy
+    """Those above a slot's share; then with them those above the share of the rest, and so on."""
+    heavy = set()
+    while True:
+        rest = sum(weight for value, weight in weights.items() if value not in heavy)
+        more = {v for v, weight in weights.items() if weight * (n_bins - len(heavy)) > rest}
+        if more <= heavy:
+            return
+        heavy |= more
+        yield heavy
+
+
+def test_with_too_few_slots_the_heaviest_values_stay_alone(closed):
+    sample = np.arange(9).repeat([1, 20, 1, 8, 1, 5, 5, 8, 2])
+    bins = nb.Bins.from_quantiles(sample, 7, closed=closed, ties="spread")
+    assert bins.count(sample).tolist() == [1, 20, 1, 8, 11, 8, 2]
 
 
 @pytest.mark.parametrize("ties", ["merge", "spread"])
