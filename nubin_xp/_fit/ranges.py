@@ -1,0 +1,103 @@
+"""The range of a histogram: the one that was given, or that of the values."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays.dtypes import check_ordered
+from .._arrays.placement import HOST, to_host
+from .._arrays.typing import HostArray, HostDType
+from .._inputs.alignment import in_unit_of
+from .._inputs.column import Column, row_ranges
+from .._inputs.metadata import check_comparable
+from .._inputs.readers import on_host, read_array
+from .._inputs.sequences import stacked
+from .._prepare.times import floor_times
+
+
+def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
+    lo, hi = span
+    if not (type(lo) in (int, float) and type(hi) in (int, float)):
+        lo, hi = (_range_end(end, x) for end in (lo, hi))
+    if (x.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
+        raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
+    if lo > hi:
+        raise ValueError("max must be larger than min in range parameter.")
+    if not (is_finite(lo) and is_finite(hi)):
+        raise ValueError(f"supplied range of [{lo}, {hi}] is not finite")
+    return lo, hi
+
+
+def _range_end(end: Any, x: Column) -> Any:
+    if type(end) in (int, float):
+        return end
+    column = on_host(in_unit_of(read_array(end, "range"), x), "range")
+    check_ordered(column.dtype, "range")
+    check_comparable(column.metadata, x.metadata, x.dtype.kind == "M", "a")
+    return column.values[()]
+
+
+def is_finite(number: Any) -> bool:
+    return math.isfinite(number) if isinstance(number, (int, float)) else bool(np.isfinite(number))
+
+
+def present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
+    """The values that are not masked, null or NaT, a piece at a time."""
+    for column in columns:
+        is_chunked = column.placement.is_chunked
+        for piece in (
+            [column.cut(*rows) for rows in row_ranges([column])] if is_chunked else [column]
+        ):
+            piece = on_host(piece, "a")
+            values = np.asarray(piece.values)
+            values = values if piece.mask is None else values[~piece.mask]
+            yield values[~np.isnat(values)] if values.dtype.kind in "mM" else values
+
+
+def range_of(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
+    first: Any = columns[0]
+    if len(columns) == 1 and first.placement is HOST and first.mask is None and dtype.kind in "iuf":
+        pairs = (
+            [(np.minimum.reduce(first.values, None), np.maximum.reduce(first.values, None))]
+            if first.values.size
+            else []
+        )
+    else:
+        pairs = [pair for column in columns for pair in _extremes(column)]
+    if not pairs:
+        return (np.zeros((), dtype)[()],) * 2 if dtype.kind in "mM" else (0, 1)
+    lo, hi = pairs[0]
+    if len(pairs) > 1:
+        ends = np.asarray(stacked([read_array(np.array(pair), "a") for pair in pairs], "a").values)
+        lo, hi = ends.min(), ends.max()
+    if not (is_finite(lo) and is_finite(hi)):
+        raise ValueError(f"autodetected range of [{lo}, {hi}] is not finite")
+    return (np.uint8(lo), np.uint8(hi)) if dtype.kind == "b" else (lo, hi)
+
+
+def _extremes(column: Column) -> list[tuple[Any, Any]]:
+    placement = column.placement
+    if 0 in column.shape:
+        return []
+    if placement.is_on_cpu:
+        return [(piece.min(), piece.max()) for piece in present_values([column]) if piece.size]
+    if placement.place in ("traced", "lazy"):
+        raise TypeError("a is lazy or traced, so a number of bins needs a range")
+    with placement.context():
+        return [
+            tuple(
+                to_host(
+                    placement.xp.stack(
+                        [placement.xp.min(column.values), placement.xp.max(column.values)]
+                    )
+                )
+            )
+        ]
+
+
+def ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
+    """The first and the last step of `dtype` in a range of times. int64 may not hold them."""
+    before = floor_times(np.array([lo]), dtype, np.array([True]))
+    return int(before[0]) + 1, int(floor_times(np.array([hi]), dtype, np.array([False]))[0])
