@@ -100,7 +100,8 @@ def boundaries_of(thresholds: Thresholds, closed_left: bool) -> tuple[list[HostA
     """For each feature, an array in which `searchsorted` on that side gives the slot."""
     dtype = thresholds.values.dtype
     # An edge at zero then stays zero, where the other side would need a subnormal.
-    inclusive = closed_left or dtype.kind != "f"
+    # Only this side has a boundary for an edge that every value passes.
+    inclusive = closed_left or dtype.kind != "f" or bool(thresholds.n_passed.any())
     least = -np.inf if dtype.kind == "f" else np.iinfo(dtype).min
     features = []
     for i, (n_passed, n_edges) in enumerate(
