@@ -34,7 +34,7 @@ CUPY = standard(array_api_compat.cupy).replace(
     dtype_named=NUMPY.dtype_named,
     to_host=lambda array: array.get(),
     from_host=_from_host,
-    take=lambda table, indices: table.take(indices),
+    take=lambda table, indices: table.take(indices, axis=0),
     scatter=_scatter,
     searches_nan_last=True,
     searches_nan_edges=True,
