@@ -12,9 +12,8 @@ from .._calls import operations
 from .._calls.columns import moved
 from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._calls.values import Values
-from .._engines.interpolation import interp_at, position_in
+from .._engines.composed import rows
 from .._engines.native.entry import ALWAYS_CHECKED, compiled_entry
-from .._engines.traced import search_traced, widened
 from .._inputs.alignment import in_unit_of
 from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.metadata import PLAIN
@@ -160,40 +159,12 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Data
 
 def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Array:
     """For knots that are traced, or that need a gradient of their own."""
-    placement, xp, library = knots.placement, knots.placement.xp, knots.placement.library
+    placement, xp = knots.placement, knots.placement.xp
     column = beside_traced(knots, x, "x")
     with placement.context():
         values, real = moved(values, placement, "fp"), placement.widest("float")
         dtype = values.spec.library_dtype if values.dtype.kind == "f" else real
-        points = widened(knots.values, library)
-        at = widened(xp.reshape(column.values, (-1,)), library)
-        n_edges = xp.full((), points.shape[0], dtype=placement.index_dtype, device=placement.device)
-        slots = search_traced(library.detach(points), library.detach(at), "right", library)
-        slots = xp.astype(slots, placement.index_dtype)
-        is_whole = "f" not in (knots.dtype.kind, column.dtype.kind)
-        points, at = (
-            xp.astype(array, placement.index_dtype if is_whole else real) for array in (points, at)
-        )
-        ends = xp.maximum(slots - 1, xp.zeros_like(n_edges)), xp.minimum(slots, n_edges - 1)
-        start, end = (library.take(points, end) for end in ends)
-        fixed = [library.detach(array) for array in (at, start, end)]
-        scale = None
-        if not is_whole:
-            scale = xp.where(xp.isinf(fixed[2] - fixed[1]), xp.full_like(at, 0.5), xp.ones_like(at))
-            slots = xp.where(xp.isnan(at), xp.full_like(slots, -1), slots)
-        position = position_in(fixed[0], fixed[1], fixed[2], scale, real, placement)
-        if not is_whole:
-            # Moving a knot moves the curve as moving x the other way would, by that knot's share.
-            share = position.after / position.width
-            share = xp.where(xp.isfinite(share), share, xp.zeros_like(share))
-            at = at - (1 - share) * _change(start, placement) - share * _change(end, placement)
         sink = Interpolate(values, None, dtype, *operations.checked_ends(left, right, None, dtype))
-        live = None if is_whole else at
-        result = interp_at(live, position, slots, n_edges, sink, None, placement, True)
-        return xp.reshape(result, column.shape)
-
-
-def _change(array: Array, placement: Any) -> Array:
-    """Zeros with the array's gradient."""
-    finite = placement.xp.where(placement.xp.isfinite(array), array, placement.xp.zeros_like(array))
-    return finite - placement.library.detach(finite)
+        points, at = (xp.reshape(c.values, (1, -1)) for c in (knots, column))
+        slots = rows.search(points, at, "right", placement)
+        return xp.reshape(rows.interpolate(points, at, slots, sink, placement, True), column.shape)

@@ -166,7 +166,7 @@ def _take(table: Tensor, indices: Tensor) -> Tensor:
         return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
     if is_wrapped(table) or is_wrapped(indices):  # Under vmap, torch 2.6 takes no int32.
         indices = indices.long()
-    return table.index_select(0, indices.reshape(-1)).reshape(indices.shape)
+    return table.index_select(0, indices.reshape(-1)).reshape(indices.shape + table.shape[1:])
 
 
 def _scatter(totals: Tensor, indices: Tensor, values: Tensor, how: Combine) -> Tensor:
@@ -272,5 +272,6 @@ TORCH = standard(array_api_compat.torch).replace(
     fresh_address=Tensor.data_ptr,
     threads=torch.get_num_threads,
     cuda_stream=_cuda_stream,
+    is_capturing=lambda device: device.type == "cuda" and torch.cuda.is_current_stream_capturing(),
     wants_determinism=torch.are_deterministic_algorithms_enabled,
 )

@@ -1,8 +1,10 @@
 """The piecewise-linear function through the knots, for values whose slots are known.
 
-_native/interpolate.hpp is its twin. Every step is monotone, and none can overflow.
+_native/interpolate.hpp is its twin. Every step is monotone, and none can overflow. Special cases
+are settled in small tables, so that the values themselves take few passes.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,96 +14,115 @@ from .._arrays.dtypes import describe
 from .._arrays.placement import ArraySpec, Placement
 from .._arrays.typing import Array, HostDType
 from .._jobs.job import Job
-from .._jobs.maps import Interpolate
+from .._jobs.maps import Fraction, Interpolate
 from .._prepare.binning import Binning
 from .._prepare.knots import make_segments
 from .compare import per_feature
 
 
-class Position(NamedTuple):
-    """Where values lie in their segments. The distances share one unit, `scale` times that of x."""
+class Spans(NamedTuple):
+    """A row for each slot of each feature, whose last slot is that of missing values.
 
-    after: Array
-    before: Array
-    width: Array
-    scale: Array | None
-    is_on_edge: Array
+    The distances are `scale` times those of x. A field is None if no row needs it.
+    """
+
+    bounds: Array  # The start and the end. Floats have `half_width` too, which saves a gather.
+    half_width: Array
+    lower: Array  # Where the values at both ends lie.
+    upper: Array
+    is_below: Array
+    is_above: Array
+    is_missing: Array
+    is_boundless: Array  # From one infinity to the other.
+    scale: Array | None = None
+    start_gap: Array | None = None
+    end_gap: Array | None = None
+    starts_on_edge: Array | None = None
 
 
-def interpolator(
-    job: Job[Interpolate], value_starts: Array | None
-) -> Callable[[Array, Array], Array]:
-    """From a part of x, and its left-closed slots with -1 for a missing value, to the results."""
-    (binning,), (spec,), placement, xp = (
-        job.binnings,
-        job.data.specs,
-        job.placement,
-        job.placement.xp,
-    )
-    real = working_dtype(spec, job.sink.values.spec)
-    library_real = placement.dtype(real.name)
-    is_float = spec.dtype.kind == "f"
+def interpolator(job: Job[Interpolate] | Job[Fraction]) -> Callable[[Array, Array], Array]:
+    """From a part of x, and its left-closed slots under ``nan="own"``, to the results."""
+    (binning,), (spec,), placement, sink = job.binnings, job.data.specs, job.placement, job.sink
+    real = working_dtype(spec, *(operand.spec for operand in sink.operands()))
     stored = spec.dtype.compared if spec.dtype.kind in "mM" else _subtracted(spec, real)
+    starts = None if sink.starts is None else sink.starts.tobytes()
+    spans, first_rows = binning.cached_at(placement, _place, placement, stored, real, starts)
+    curve = curve_over(spans, sink, placement, job.has_gradient())
 
-    tables, slot_starts, n_edges = binning.cached_at(placement, _place, placement, stored, real)
-    has_gradient = job.has_gradient()
-
-    def between(x: Array, slots: Array) -> Array:
-        rows = xp.maximum(slots, xp.zeros_like(n_edges)) + slot_starts
-        segment = {
-            k: None if t is None else placement.library.take(t, rows) for k, t in tables.items()
-        }
-        plain: Any = placement.library.detach(x)
+    def between(x: Any, slots: Array) -> Array:
         if spec.dtype.kind in "mM":
-            plain = plain.astype(stored, copy=False).view(np.int64)
-        plain = xp.astype(plain, tables["start"].dtype, copy=False)
-        position = position_in(
-            plain, segment["start"], segment["end"], segment["scale"], library_real, placement
-        )
-        after, before, _, _, is_on_edge = position
-        if segment["start_gap"] is not None:
-            after = after + segment["start_gap"]
-        if segment["end_gap"] is not None:
-            before = before + segment["end_gap"]
-        if segment["starts_on_edge"] is not None:
-            is_on_edge = is_on_edge & segment["starts_on_edge"]
-        position = Position(after, before, segment["width"], segment["scale"], is_on_edge)  # type: ignore[arg-type]
-        return interp_at(
-            x if is_float else None,
-            position,
-            slots,
-            n_edges,
-            job.sink,
-            value_starts,
-            placement,
-            has_gradient,
-        )
+            x = x.astype(stored, copy=False).view(np.int64)
+        return curve(x, slots if first_rows is None else slots + first_rows)
 
     return between
 
 
 def _place(
-    binning: Binning, placement: Placement, stored: HostDType, real: HostDType
-) -> tuple[dict[str, Any], Array, Array]:
-    """The tables of the segments, where each feature's slots start, and its number of edges."""
-    whole = make_segments(binning.edges, stored, real)
-    signed = whole.start.dtype if stored.kind == "f" else f"i{whole.start.itemsize}"
-    segments = whole._replace(start=whole.start.view(signed), end=whole.end.view(signed))
-    # The usual tables need no gaps and no scale, which saves a gather for each.
-    usual = {"starts_on_edge": True, "start_gap": 0, "end_gap": 0, "scale": 1}
-    tables = {
-        name: None if name in usual and np.all(table == usual[name]) else placement.put(table)
-        for name, table in segments._asdict().items()
-    }
-    slot_starts = per_feature(binning, placement, binning.starts(1)[:-1])
-    return tables, slot_starts, per_feature(binning, placement, binning.n_edges())
+    binning: Binning, placement: Placement, stored: HostDType, real: HostDType, starts: bytes | None
+) -> tuple[Spans, Array | None]:
+    """With the first row of each feature."""
+    first_rows, sizes = binning.starts(2)[:-1], binning.n_edges() + 2
+    slot = np.arange(sizes.sum()) - first_rows.repeat(sizes)
+    n_edges = binning.n_edges().repeat(sizes)
+    picks = np.minimum(slot, n_edges) + binning.starts(1)[:-1].repeat(sizes)
+    start, end, on_edge, start_gap, end_gap, width, scale = (
+        table[picks] for table in make_segments(binning.edges, stored, real)
+    )
+    if stored.kind == "f":
+        bounds = np.stack([start, end, width / 2], axis=-1)
+        is_boundless = (start == -np.inf) & (end == np.inf)
+    else:
+        bounds = np.stack([start, end], axis=-1).view(f"i{start.itemsize}")
+        is_boundless = np.isinf(start_gap) & np.isinf(end_gap)
+    first_value = 0 if starts is None else np.frombuffer(starts, np.int64).repeat(sizes)
+    ends = (np.clip(at, 0, n_edges - 1) + first_value for at in (slot - 1, slot))
+    kinds = slot == 0, slot == n_edges, slot > n_edges, is_boundless
+    optional = (scale, 1), (start_gap, 0), (end_gap, 0), (on_edge, True)
+    spans = Spans._make(
+        [
+            *map(placement.put, (bounds, width / 2, *ends, *kinds)),
+            *(None if np.all(t == usual) else placement.put(t) for t, usual in optional),
+        ]
+    )
+    return spans, per_feature(binning, placement, first_rows) if binning.per_feature else None
 
 
-def working_dtype(x: ArraySpec, values: ArraySpec) -> HostDType:
+def spans_between(knots: Array, n_edges: Array, placement: Placement) -> Spans:
+    """For rows of k knots, of which only the first `n_edges` count. Each has k + 2 slots.
+
+    They are in the widest floats or integers, and may be traced or need a gradient.
+    """
+    xp, (n_rows, k) = placement.xp, knots.shape
+
+    def count_to(n: int) -> Array:
+        return xp.arange(n, dtype=placement.index_dtype, device=placement.device)
+
+    def flat(table: Array) -> Array:
+        return xp.reshape(xp.broadcast_to(table, (n_rows, k + 2)), (-1,))
+
+    slot, first, zero = count_to(k + 2)[None, :], count_to(n_rows)[:, None] * k, n_edges * 0
+    lower, upper = (
+        flat(xp.maximum(xp.minimum(at, n_edges - 1), zero) + first) for at in (slot - 1, slot)
+    )
+    start, end = (placement.library.take(xp.reshape(knots, (-1,)), at) for at in (lower, upper))
+    is_missing = flat((slot > k) | (n_edges == 0))
+    kinds = flat(slot == 0), flat(slot == n_edges), is_missing
+    if describe(knots.dtype).kind != "f":
+        half_width = _distance(start, end, None, placement.widest("float"), xp) * 0.5
+        bounds = xp.stack([start, end], axis=-1)
+        return Spans(bounds, half_width, lower, upper, *kinds, xp.zeros_like(is_missing))
+    scale = xp.where(xp.isinf(end - start), xp.full_like(end, 0.5), xp.ones_like(end))
+    half_width = (end * scale - start * scale) * 0.5
+    bounds, is_boundless = xp.stack([start, end, half_width], axis=-1), xp.isinf(start - end)
+    is_boundless = is_boundless & xp.isinf(start) & xp.isinf(end)
+    return Spans(bounds, half_width, lower, upper, *kinds, is_boundless, scale)
+
+
+def working_dtype(x: ArraySpec, *others: ArraySpec) -> HostDType:
     widest = describe(x.placement.widest("float")).host
     return max(
-        [widest, *(k.dtype.host for k in (x, values) if k.dtype.kind == "f")],
-        key=lambda d: d.itemsize,
+        [widest, *(spec.dtype.host for spec in (x, *others) if spec.dtype.kind == "f")],
+        key=lambda dtype: dtype.itemsize,
     )
 
 
@@ -112,85 +133,108 @@ def _subtracted(x: ArraySpec, real: HostDType) -> HostDType:
     return x.dtype.host if x.dtype.itemsize == widest.itemsize else widest
 
 
-def position_in(
-    x: Array, start: Any, end: Any, scale: Any, real: Any, placement: Placement
-) -> Position:
-    """For x and its segments' ends in one dtype: floats, or the bits of integers as signed ones."""
-    xp = placement.xp
-
-    def distance(low: Array, high: Array) -> Array:
-        if describe(x.dtype).kind == "f":
-            return high - low if scale is None else high * scale - low * scale
-        wrapped = xp.astype(high - low, real)
-        whole = xp.where(wrapped < 0, wrapped + 2.0 ** (8 * describe(x.dtype).itemsize), wrapped)
-        return whole if scale is None else whole * scale
-
-    return Position(distance(start, x), distance(x, end), distance(start, end), scale, x == start)
+def _distance(low: Any, high: Any, scale: Any, real: Any, xp: Any) -> Array:
+    """Between floats, or between the bits of integers as signed ones."""
+    if describe(low.dtype).kind == "f":
+        return high - low if scale is None else high * scale - low * scale
+    wrapped = xp.astype(high - low, real)
+    whole = xp.where(wrapped < 0, wrapped + 2.0 ** (8 * describe(low.dtype).itemsize), wrapped)
+    return whole if scale is None else whole * scale
 
 
-def interp_at(
-    x: Array | None,
-    position: Position,
-    slots: Array,
-    n_edges: Array,
-    sink: Interpolate,
-    value_starts: Array | None,
-    placement: Placement,
-    has_gradient: bool,
-) -> Array:
-    """`x` is given only so that a gradient can flow to it."""
-    xp, library = placement.xp, placement.library
-    after, before, width, _, is_on_edge = position
-    values, zero = xp.astype(sink.values.values, after.dtype), xp.zeros_like(n_edges)
-    ends = xp.maximum(slots - 1, zero), xp.minimum(xp.maximum(slots, zero), n_edges - 1)
-    live = [library.take(values, at if value_starts is None else at + value_starts) for at in ends]
+def _pieces(spans: Spans, sink: Interpolate | Fraction, placement: Placement) -> Array:
+    """The lower half of every span, then every upper half, then every start.
+
+    A piece is a line from its nearer end, where the rounding errors are half as large, and the two
+    limits of its results. Both halves stop at the middle, and a constant has itself as both limits.
+    """
+    xp, library, zeros = placement.xp, placement.library, placement.xp.zeros_like(spans.half_width)
+    is_inside = ~(spans.is_below | spans.is_above | spans.is_missing)
+    if isinstance(sink, Fraction):
+        live = [xp.astype(flags, zeros.dtype) for flags in (spans.is_above, ~spans.is_below)]
+    else:
+        values = xp.astype(sink.values.values, zeros.dtype, copy=False)
+        live = [library.take(values, at) for at in (spans.lower, spans.upper)]
     v0, v1 = map(library.detach, live)
-
-    # From the nearer end, the rounding errors are half as large. Both halves stop at the middle.
-    half_rise = v1 * 0.5 - v0 * 0.5
-    middle, is_past_middle = v0 + half_rise, before < after
-    near = xp.where(is_past_middle, v1, v0)
-    share = xp.where(is_past_middle, -before, after) / width
-    y = near + share * 2.0 * half_rise
-    y = xp.minimum(xp.maximum(y, xp.minimum(near, middle)), xp.maximum(near, middle))
+    half_rise = live[1] * 0.5 - live[0] * 0.5
+    is_line = is_inside & xp.isfinite(half_rise) & (~spans.is_boundless | (v0 == v1))
+    half_rise = xp.where(is_line, half_rise, zeros)
+    middle, half_width = v0 + library.detach(half_rise), library.detach(spans.half_width)
     # An infinite value fills its whole segment, unless that is infinitely wide.
-    y = xp.where(xp.isfinite(half_rise), y, v0 + v1 + (width - width))
-    y = xp.where(is_on_edge | (v0 == v1), v0, y)
-    is_inside = (slots > 0) & (slots < n_edges)
-    y = xp.where(is_inside, y, v0)
-    if has_gradient:
-        y = y + _zero_with_gradient(x, position, is_inside, live, half_rise, placement)
-    outside = (slots == 0, sink.left), ((slots == n_edges) & ~is_on_edge, sink.right)
-    for is_there, constant in (*outside, (slots < 0, sink.fill)):
-        if constant is not None:
-            y = xp.where(is_there, xp.full((), constant, dtype=y.dtype, device=placement.device), y)
-    return xp.astype(y, sink.dtype, copy=False)
+    level = xp.where(is_inside & (v0 != v1), v0 + v1 + (half_width - half_width), v0)
+
+    def piece(near: Array, rise: Array, is_start: bool = False) -> Array:
+        end = library.detach(near)
+        limits = [
+            end if is_start else xp.where(is_line, choose(end, middle), level)
+            for choose in (xp.minimum, xp.maximum)
+        ]
+        near = xp.where(xp.isfinite(near), near, zeros)
+        constants = [(spans.is_below, sink.left), (spans.is_missing, sink.fill)]
+        for is_there, constant in [(spans.is_above, sink.right)] * (not is_start) + constants:
+            if constant is not None:
+                near = xp.where(is_there, zeros, near)
+                limits = [xp.where(is_there, xp.full_like(zeros, constant), at) for at in limits]
+        return xp.stack([near, rise, *limits], axis=-1)
+
+    halves = piece(live[0], half_rise), piece(live[1], -half_rise)
+    return xp.concat([*halves, piece(live[0], half_rise, is_start=True)])
 
 
-def _zero_with_gradient(
-    x: Array | None,
-    position: Position,
-    is_inside: Array,
-    values: list[Array],
-    half_rise: Array,
-    placement: Placement,
+def curve_over(
+    spans: Spans, sink: Interpolate | Fraction, placement: Placement, has_gradient: bool
+) -> Callable[[Array, Array], Array]:
+    """From x and its rows of the spans to the results."""
+    xp, library, real = placement.xp, placement.library, spans.half_width.dtype
+    take, pieces, n_rows = library.take, _pieces(spans, sink, placement), spans.lower.shape[0]
+    is_float = describe(spans.bounds.dtype).kind == "f"
+    lower_half, upper_half, on_edge = (
+        xp.full((), i * n_rows, dtype=placement.index_dtype, device=placement.device)
+        for i in range(3)
+    )
+
+    def curve(live_x: Array, rows: Array) -> Array:
+        live_x = xp.astype(live_x, spans.bounds.dtype, copy=False)
+        live_bounds = take(spans.bounds, rows)
+        x, bounds = library.detach(live_x), library.detach(live_bounds)
+        start, end = bounds[..., 0], bounds[..., 1]
+        half_width = bounds[..., 2] if is_float else take(spans.half_width, rows)
+        scale = None if spans.scale is None else take(spans.scale, rows)
+        after, before = _distance(start, x, scale, real, xp), _distance(x, end, scale, real, xp)
+        is_on_edge = x == start
+        if spans.start_gap is not None:
+            after = after + take(spans.start_gap, rows)
+        if spans.end_gap is not None:
+            before = before + take(spans.end_gap, rows)
+        if spans.starts_on_edge is not None:
+            is_on_edge = is_on_edge & take(spans.starts_on_edge, rows)
+        is_past_middle, share = before < after, xp.minimum(after, before) / half_width
+        which = xp.where(is_on_edge, on_edge, xp.where(is_past_middle, upper_half, lower_half))
+        live_piece = take(pieces, rows + which)
+        piece = library.detach(live_piece)
+        y, least = piece[..., 0] + share * piece[..., 1], piece[..., 2]
+        y = xp.minimum(xp.where(y > least, y, least), piece[..., 3])  # NaN becomes a limit too.
+        if has_gradient:  # The limits would cut it off, so it is added apart.
+            is_usable = (share >= 0) & (share < 2)
+            share = xp.where(is_usable, share, xp.zeros_like(share))
+            if is_float:
+                moved = _change_of_share(live_x, live_bounds, scale, is_usable, placement)
+                share = share + xp.where(is_past_middle, -moved, moved)
+            line = live_piece[..., 0] + share * live_piece[..., 1]
+            y = y + (line - library.detach(line))
+        return xp.astype(y, sink.dtype, copy=False)
+
+    return curve
+
+
+def _change_of_share(
+    x: Array, bounds: Array, scale: Array | None, is_usable: Array, placement: Placement
 ) -> Array:
-    """The selects above would give knots and flat segments no gradient, so it is added apart."""
-    xp, (after, before, width, scale, _) = placement.xp, position
-    zeros = xp.zeros_like(after)
-
-    def finite(array: Array) -> Array:
-        return xp.where(xp.isfinite(array), array, zeros)
-
-    def change(array: Array) -> Array:
-        return (kept := finite(array)) - placement.library.detach(kept)
-
-    share = xp.where(before < after, 1 - finite(before / width), finite(after / width))
-    share, result = xp.where(is_inside, share, zeros), zeros
-    if x is not None:
-        per_unit = xp.ones_like(width) if scale is None else scale
-        moved = change(xp.astype(x, after.dtype)) * xp.where(
-            is_inside, finite(per_unit / width), zeros
-        )
-        share, result = share + moved, moved * 2.0 * finite(half_rise)
-    return result + (1 - share) * change(values[0]) + share * change(values[1])
+    """Zeros with the gradient of the distance from the start, in half widths."""
+    xp, half_width = placement.xp, bounds[..., 2]
+    rate = (1 if scale is None else scale) / placement.library.detach(half_width)
+    is_usable = is_usable & (rate > 0) & (rate < math.inf)
+    x, start = (xp.where(is_usable, at, xp.zeros_like(at)) for at in (x, bounds[..., 0]))
+    half_width = xp.where(is_usable, half_width, xp.ones_like(half_width))
+    share = _distance(start, x, scale, half_width.dtype, xp) / half_width
+    return share - placement.library.detach(share)

@@ -62,4 +62,25 @@ class Interpolate(NamedTuple):
         return [self.values]
 
 
-MapSink: TypeAlias = Index | Lookup | Interpolate
+class Fraction(NamedTuple):
+    """Writes the place of each value within its segment, from 0 to 1.
+
+    It is `Interpolate` with 0 at the start of every segment and 1 at its end. So it is 0 on any
+    edge but the last, where it is 1.
+    """
+
+    dtype: LibraryDType
+    left: float = 0.0
+    right: float = 1.0
+    fill: float = math.nan
+    starts: HostArray | None = None  # Never given: it has no table.
+
+    @property
+    def is_differentiable_in_x(self) -> bool:
+        return True
+
+    def operands(self) -> list[Column]:
+        return []
+
+
+MapSink: TypeAlias = Index | Lookup | Interpolate | Fraction

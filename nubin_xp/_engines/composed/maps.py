@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays.placement import Placement
 from ..._arrays.typing import Array, HostArray
 from ..._jobs.job import Job, Sink
-from ..._jobs.maps import Index, Interpolate, Lookup, MapSink
+from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink
 from ..._prepare.binning import Binning
 from ..compare import per_feature
 from ..engine import Finder
@@ -59,13 +59,17 @@ def _lookup(job: Job[Lookup], finder: Finder) -> ByChunk:
     return look_up
 
 
-def _interpolate(job: Job[Interpolate], finder: Finder) -> ByChunk:
-    slots, x = slot_finder(job, finder, -1), job.columns[0].values
-    between = interpolator(job, _starts(job, job.sink.starts))
+def _interpolate(job: Job[Interpolate] | Job[Fraction], finder: Finder) -> ByChunk:
+    slots, x, between = slot_finder(job, finder, "own"), job.columns[0].values, interpolator(job)
     return lambda chunk: between(part_of(x, chunk), slots(chunk))
 
 
-MAPPERS: dict[type, Any] = {Index: _index, Lookup: _lookup, Interpolate: _interpolate}
+MAPPERS: dict[type, Any] = {
+    Index: _index,
+    Lookup: _lookup,
+    Interpolate: _interpolate,
+    Fraction: _interpolate,
+}
 
 
 def map_chunks(job: Job[MapSink], function: ByChunk, limit: int | None) -> Array:
