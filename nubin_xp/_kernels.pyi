@@ -98,7 +98,7 @@ class Kernels(Protocol):
         self,
         columns: tuple[Column, ...],
         out: object,
-        values: Operand,
+        values: Operand | None,  # With none, it writes the fractions of `locate`.
         starts: HostArray | None,
         left: float | None,
         right: float | None,

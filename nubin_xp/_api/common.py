@@ -7,7 +7,7 @@ from .._prepare import storage
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed
 from .immutable import Immutable
-from .typed import for_each_value
+from .typed import for_each_value, two_for_each_value
 
 
 class BinsBase(Immutable):
@@ -82,6 +82,27 @@ class BinsBase(Immutable):
         array([0. , 0.5, 1.5])
         """
         return prepared.interp(self._binning, x, values, left, right, fill, out)
+
+    @two_for_each_value
+    def locate(self, x: Any, /) -> tuple[Any, Any]:
+        """The segment between two edges that each value lies in, and its place there.
+
+        For k edges the index runs from 0 to k - 2, and the fraction from 0 to 1. Both are clamped
+        outside the edges. A missing value gives 0 and NaN. As in `interp`, a value on an edge
+        starts the last segment that it can, whichever side is closed.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times. The fraction is float32 for floats of up to 32 bits, and
+            otherwise float64. It passes gradients to x.
+
+        Examples
+        --------
+        >>> nb.Bins([0, 10, 30]).locate([-5, 5, 25, 99])
+        (array([0, 0, 1, 1]), array([0.  , 0.5 , 0.75, 1.  ]))
+        """
+        return prepared.locate(self._binning, x)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, BinsBase):

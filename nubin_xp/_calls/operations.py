@@ -11,7 +11,7 @@ from .._arrays.typing import HostArray, LibraryDType
 from .._inputs.column import host_column
 from .._jobs.data import Data
 from .._jobs.job import SLOT_RANGE, Binnings, Job, width_of
-from .._jobs.maps import Index, Interpolate, Lookup, MapSink, Missing
+from .._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
 from .._prepare.binning import Binning
 from .results import check_apart_from_values, checked_out, wrap_result
 from .routes import execute
@@ -127,6 +127,24 @@ def interpolate(
         dtype = table.spec.library_dtype if is_float else data.placement.widest("float")
     sink = Interpolate(table, values.starts, dtype, *checked_ends(left, right, fill, dtype))
     return _mapped(Job(binnings, data, sink, target), out)
+
+
+def locate(binnings: Binnings, data: Data) -> tuple[Any, Any]:
+    """The binnings are closed on the left, and have two edges or more."""
+    inner = tuple([binning.cached(_inner) for binning in binnings])
+    fractions = _mapped(Job(binnings, data, Fraction(_fraction_dtype(data))), None)
+    return _mapped(Job(inner, data, Index(data.placement.index_dtype, 0)), None), fractions
+
+
+def _inner(binning: Binning) -> Binning:
+    """Without the two outermost edges, so that its slots are the segments."""
+    edges = [feature[1:-1] for feature in binning.edges]
+    return Binning(edges, per_feature=binning.per_feature, n_values=binning.n_values)
+
+
+def _fraction_dtype(data: Data) -> LibraryDType:
+    is_narrow = all(spec.dtype.kind == "f" and spec.dtype.itemsize <= 4 for spec in data.specs)
+    return data.placement.dtype("float32") if is_narrow else data.placement.widest("float")
 
 
 def checked_ends(

@@ -28,8 +28,25 @@ def interp(
     binning = binning.closed_left()
     if (result := compiled_entry().interp(binning, x, values, left, right, fill, out)) is not None:
         return result
-    if not binning.n_edges().all():
-        which = f"feature {binning.n_edges().argmin()} has" if binning.per_feature else "there are"
-        raise ValueError(f"interp needs at least one edge, but {which} none")
+    check_enough_edges(binning, 1)
     binned, table = read_data(binning, x), read_values(binning, values, 0)
     return operations.interpolate(*binned, table, left, right, fill, out)
+
+
+def locate(binning: Binning, x: Any) -> tuple[Any, Any]:
+    check_enough_edges(binning, 2)
+    return operations.locate(*read_data(binning.closed_left(), x))
+
+
+def check_enough_edges(binning: Binning, least: int) -> None:
+    """`interp` needs one, and `locate` two."""
+    if (fewest := binning.cached(_fewest_edges)) < least:
+        need = "interp needs at least one edge" if least == 1 else "locate needs at least two edges"
+        which = "there is" if fewest else "there are"
+        if binning.per_feature:
+            which = f"feature {binning.n_edges().argmin()} has"
+        raise ValueError(f"{need}, but {which} {'one' if fewest else 'none'}")
+
+
+def _fewest_edges(binning: Binning) -> int:
+    return int(binning.n_edges().min(initial=2))

@@ -9,6 +9,7 @@ namespace nubin {
 namespace {
 
 // T is double, or uint64 for any integers. A missing value has slot -1.
+// With no values, every segment rises from 0 to 1, which gives the fractions of `locate`.
 template <class Simd, class T>
 void interpolate(const Knots& knots, const void* all_x, const int32_t* slots, size_t n,
                  char* results) {
@@ -27,17 +28,17 @@ void interpolate(const Knots& knots, const void* all_x, const int32_t* slots, si
   const auto* edges = static_cast<const uint64_t*>(knots.edges);
   const double* values = knots.values;
   const uint64_t only_edge[] = {read<uint64_t>(edges), read<uint64_t>(edges)};
-  const double only_value[] = {values[0], values[0]};
-  if (n_edges == 1) edges = only_edge, values = only_value;
+  const double first_value = values ? values[0] : 0, only_value[] = {first_value, first_value};
+  if (n_edges == 1) edges = only_edge, values = values ? only_value : nullptr;
   const Doubles zero{}, left = knots.left - zero, right = knots.right - zero;
   const Doubles fill = knots.fill - zero;
   for (size_t i = 0; i < n; i += sizeof(Doubles) / 8) {
     NUBIN_PREFETCH(std::uintptr_t(results) + 8 * i + kPrefetchBytes);
     const Values x = read<Values>(static_cast<const char*>(all_x) + 8 * i);
     Values e0, e1;
-    Doubles v0, v1;
+    Doubles v0 = zero, v1 = zero + 1;
     Simd::gather_pairs(edges, segments + i, e0, e1);
-    Simd::gather_pairs(values, segments + i, v0, v1);
+    if (values) Simd::gather_pairs(values, segments + i, v0, v1);
     Doubles after, before, width;
     if constexpr (std::is_floating_point_v<T>) {
       const Doubles scale = e1 - e0 < kInfinity ? zero + 1 : zero + 0.5;

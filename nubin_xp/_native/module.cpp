@@ -115,9 +115,9 @@ void lookup_job(const nb::tuple& columns, bool side_by_side, nb::handle out_arra
          fill ? fill->bytes() : nullptr, n_threads);
 }
 
-void interpolate_job(const nb::tuple& columns, nb::handle out, const nb::tuple& values,
-                     nb::handle starts, std::optional<double> left, std::optional<double> right,
-                     double fill, size_t n_threads) {
+void interpolate_job(const nb::tuple& columns, nb::handle out, nb::handle values, nb::handle starts,
+                     std::optional<double> left, std::optional<double> right, double fill,
+                     size_t n_threads) {
   require(columns.size() == 1, "only one column can be interpolated");
   Arguments arguments;
   interpolate(*arguments.columns(columns).first, arguments.output(out), arguments.numbers(values),
@@ -159,7 +159,7 @@ NB_MODULE(_kernels, module) {
   const auto given = nb::arg();
   module.def("index", &index_job, given, given, given, any, any, given);
   module.def("lookup", &lookup_job, given, given, given, given, any, any, given);
-  module.def("interpolate", &interpolate_job, given, given, given, any, any, any, given, given);
+  module.def("interpolate", &interpolate_job, given, given, any, any, any, any, given, given);
   module.def("count", &count_job, given, any, given, given, given, nb::arg() = false);
   module.def("summarize", &summarize_job, given, any, any, given, given, given, given,
              nb::arg() = true, nb::arg() = true, nb::arg() = false);

@@ -143,18 +143,19 @@ void interpolate(const Column& column, const Buffer& out, Numbers values, nb::ha
   const Mappings mappings({&column, 1, false}, {Missing::fixed, -1}, out);
   const Starts starts(starts_array, locator.size());
   std::vector<double> copy;
-  const double* const table = as_doubles(values, copy);
+  const double* const table = values.array ? as_doubles(values, copy) : nullptr;
   std::vector<Knots> knots(locator.size());
   for (size_t i = 0; i < knots.size(); ++i) {
     const size_t n = size_t(locator[i].n_edges);
-    require(n > 0 && starts[i] >= 0 && size_t(starts[i]) + n <= values.array->size(),
-            "too few knots");
-    const double* const heights = table + starts[i];
+    require(
+        n > 0 && starts[i] >= 0 && (!values.array || size_t(starts[i]) + n <= values.array->size()),
+        "too few knots");
+    const double* const heights = table ? table + starts[i] : nullptr;
     knots[i] = {locator.wide_edges(kernels(), locator[i], subtraction),
                 heights,
                 int32_t(n),
-                ends.left.value_or(heights[0]),
-                ends.right.value_or(heights[n - 1]),
+                ends.left.value_or(heights ? heights[0] : 0),
+                ends.right.value_or(heights ? heights[n - 1] : 1),
                 ends.fill};
   }
   mappings.run(n_threads, InterpolateSink{knots.data(), subtraction == Subtraction::integers,

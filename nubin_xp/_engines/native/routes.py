@@ -12,7 +12,7 @@ from ..._config import Settings
 from ..._inputs.column import Column
 from ..._jobs.data import Data
 from ..._jobs.job import Job, Route, Signature, Sink
-from ..._jobs.maps import Index, Interpolate, Lookup, Missing
+from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, Missing
 from ..._jobs.reductions import Count
 from ..._prepare.binning import Binning
 from ..engine import Locate
@@ -40,7 +40,7 @@ def fused(signature: Signature, composed: Route) -> Route:
     if not _has_kernel(signature):
         return composed
     routes: dict[type, Route] = {Index: _index, Lookup: _lookup, Count: count}
-    routes[Interpolate] = functools.partial(_interpolate, composed)
+    routes[Interpolate] = routes[Fraction] = functools.partial(_interpolate, composed)
     return routes.get(signature.operation, summarize)
 
 
@@ -50,14 +50,14 @@ def _has_kernel(signature: Signature) -> bool:
         return False
     if not signature.side_by_side and len(signature.specs) > kernels().MAX_COORDINATES:
         return False
-    if signature.operation in (Index, Lookup, Interpolate):
+    if signature.operation in (Index, Lookup, Interpolate, Fraction):
         result = describe(signature.result_dtype)
         is_conjugable = (
             result.kind == "c" and not signature.placement.is_host
         )  # Its bits may differ.
         if result.swapped or result.itemsize > 8 or is_conjugable:
             return False
-        if signature.operation is not Interpolate:
+        if signature.operation in (Index, Lookup):
             return True
         if result.itemsize < 4:
             return False
@@ -104,11 +104,12 @@ def _lookup(job: Job[Lookup]) -> Array:
     return out
 
 
-def _interpolate(composed: Route, job: Job[Interpolate]) -> Array:
+def _interpolate(composed: Route, job: Job[Interpolate] | Job[Fraction]) -> Array:
     sink, columns = job.sink, columns_of(job)
     if not columns[0][0].can_interpolate():
         return composed(job)
     out, ends = _output(job, sink.dtype), (sink.left, sink.right, sink.fill)
-    target, values = buffer_of(out, job.placement), operand_of(sink.values)
+    target = buffer_of(out, job.placement)
+    values = operand_of(sink.values) if isinstance(sink, Interpolate) else None
     kernels().interpolate(columns, target, values, sink.starts, *ends, threads_for(job))
     return out
