@@ -11,7 +11,7 @@ from ._api.features import FeatureBins
 from ._arrays.placement import library_of, to_host
 from ._calls import operations
 from ._calls.columns import read_data
-from ._inputs.column import Frame
+from ._inputs.frame import Frame
 from ._inputs.readers import read, reader_module
 from ._prepare.edges import Closed
 

@@ -65,18 +65,25 @@ class Bins(BinsBase):
         closed: Closed = "left",
         weights: Any = None,
         ties: Literal["merge", "spread"] = "merge",
+        outer: bool = False,
     ) -> Self:
         """At most `n_bins` slots, which the sample fills as evenly as its ties allow.
 
         Parameters
         ----------
-        sample : array_like
-            All of it is used, apart from missing values. It may be larger than memory.
+        sample : array_like, or a source of batches
+            All of it is used, apart from missing values. It may be larger than memory. A source
+            is read a few times: a function that returns an iterator, a DataLoader or the like, a
+            polars LazyFrame, an Arrow dataset, or a Dask frame.
         weights : array_like, optional
-            Broadcast to the sample. A whole number counts as that many repeats.
+            Broadcast to the sample. A whole number counts as that many repeats. For a source of
+            batches, they are a source too, with a batch for each of the sample's.
         ties : {"merge", "spread"}
             With "merge", edges that fall on one value become one. With "spread", a heavy value
             gets a slot to itself, and the other values share all the other slots.
+        outer : bool
+            Adds the least and the greatest value as edges, and sets `include_outer`. The sample
+            then lies in the same groups, between two further slots that it leaves empty.
 
         Examples
         --------
@@ -85,9 +92,10 @@ class Bins(BinsBase):
         >>> nb.Bins.from_quantiles([0, 0, 0, 0, 0, 3, 7, np.nan], 4, ties="spread").edges
         array([3., 7.])
         """
-        from .._fit.quantiles import fit_bins
+        from .._fit.quantiles import fit_quantiles
 
-        return cls._over(fit_bins(sample, n_bins, checked_closed(closed), weights, ties))
+        closed = checked_closed(closed)
+        return cls._over(fit_quantiles(sample, n_bins, closed, weights, ties, outer, None))
 
     @property
     def edges(self) -> HostArray:

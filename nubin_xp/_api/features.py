@@ -82,15 +82,16 @@ class FeatureBins(BinsBase):
         weights: Any = None,
         ties: Literal["merge", "spread"] = "merge",
         axis: int = -1,
+        outer: bool = False,
     ) -> Self:
         """`Bins.from_quantiles` for each feature of an array, a data frame or a mapping.
 
         There is one weight for each row. A feature with no values gets no edges.
         """
-        from .._fit.quantiles import fit_features
+        from .._fit.quantiles import fit_quantiles
 
         closed, axis = checked_closed(closed), as_integer(axis, "axis")
-        return cls._over(fit_features(sample, n_bins, closed, weights, ties, axis))
+        return cls._over(fit_quantiles(sample, n_bins, closed, weights, ties, outer, axis))
 
     @property
     def edges(self) -> tuple[HostArray, ...]:

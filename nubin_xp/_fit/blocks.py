@@ -1,122 +1,179 @@
-"""A sample as blocks of rows, so that a pass over it takes little memory wherever it lies."""
+"""Part of a sample as blocks of rows, so that a pass over it takes little memory."""
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays.typing import HostArray
+from .._arrays.typing import HostArray, HostDType
 from .._inputs.column import Column, row_ranges
 from .._inputs.readers import on_host, read_array
 from .dask import fold_chunks
+from .weights import RowWeights, check_weights
 
 Found = TypeVar("Found")
-BLOCK_SIZE = 2**22
+BLOCK_SIZE = 2**21
 _WEIGHTED_BLOCK_SIZE = 2**19  # Weights are split into several temporaries.
+_TILE_BYTES = 2**17
+
+
+class Piece(NamedTuple):
+    """Some rows of one feature. A row of no weight is masked."""
+
+    values: HostArray
+    mask: HostArray | None
+    weights: RowWeights | None
 
 
 class Block(NamedTuple):
-    values: HostArray  # Rows by features.
+    features: Sequence[int]
+    values: HostArray  # Features by rows.
     mask: HostArray | None
-    weights: HostArray | None  # One for each row.
+    weights: RowWeights | None
+
+    def piece(self, row: int) -> Piece:
+        return Piece(self.values[row], None if self.mask is None else self.mask[row], self.weights)
 
 
-class Sample:
-    """`values` has its features on the last axis, and `weights` the shape of the other axes.
+class Part(NamedTuple):
+    """Features of one dtype, on the last axis of `values`. `weights` has the other axes' shape.
 
-    A 1-D column in chunks is one feature, with no such axis.
+    A 1-D column is one feature, with no such axis.
     """
 
-    def __init__(self, values: Column, weights: Column | None) -> None:
-        check_concrete(values, "sample")
-        self.is_lazy = values.placement.is_lazy
-        if not (self.is_lazy or values.placement.is_host):
-            values, weights = on_host(values, "sample"), weights and on_host(weights, "weights")
-        self.values, self.weights, self.dtype = values, weights, values.dtype.host
-        shape = values.shape
-        self.n_features = shape[-1] if len(shape) > 1 else 1
-        self.n_rows = math.prod(shape[:-1] or shape)  # NaN if Dask does not know yet.
+    features: Sequence[int]
+    values: Column
+    weights: Column | None
+
+    @property
+    def n_rows(self) -> float:
+        shape = self.values.shape
+        return math.prod(shape[:-1] or shape)
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.values.placement.is_lazy
+
+    def split(self, n_features: int) -> Iterator["Part"]:
+        if len(self.features) <= n_features:
+            yield self
+            return
+        for at in range(0, len(self.features), n_features):
+            some = slice(at, min(at + n_features, len(self.features)))
+            values = self.values.viewed(functools.partial(_cut, (..., some)))
+            yield Part(self.features[some], values, self.weights)
+
+    def on_host(self) -> "Part":
+        if self.values.placement.is_host:
+            return self
+        weights = self.weights and on_host(self.weights, "weights")
+        return Part(self.features, on_host(self.values, "sample"), weights)
 
     def fold(
         self, visit: Callable[[Block], Found], merge: Callable[[Found, Found], Found]
     ) -> Found:
         """One pass. `merge` may change its first argument."""
         if not self.is_lazy:
-            return _fold(self.values, self.weights, visit, merge)
+            return functools.reduce(merge, map(visit, self.blocks()))
+        of_chunk = functools.partial(_fold_chunk, self.features, visit, merge)
         weights = self.weights and self.weights.values
-        of_chunk = functools.partial(_fold_chunk, visit, merge)
         return fold_chunks(self.values.values, weights, of_chunk, merge)
 
+    def blocks(self) -> Iterator[Block]:
+        """At least one, of a part in host memory."""
+        features, values, weights = self
+        most, shape = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE, values.shape
+        if len(shape) == 1:
+            for start, stop in row_ranges([values, *([weights] if weights else [])], most):
+                rows = values.cut(start, stop).viewed(lambda xp, array: array[:, None])
+                yield Part(features, rows, weights and weights.cut(start, stop)).as_block()
+        elif math.prod(shape) <= most or self.n_rows == 1:
+            yield self.as_block()
+        else:
+            # Halves along the axis with the widest steps, so that each block is compact in memory.
+            strides = np.abs(np.asarray(values.values).strides[:-1]) + 1
+            axis = int(np.argmax(strides * (np.array(shape[:-1]) > 1)))
+            weights = weights and weights.whole()
+            for half in slice(shape[axis] // 2), slice(shape[axis] // 2, None):
+                cut = functools.partial(_cut, (slice(None),) * axis + (half,))
+                yield from Part(
+                    features, values.viewed(cut), weights and weights.viewed(cut)
+                ).blocks()
 
-def check_concrete(column: Column, argument: str) -> None:
-    placement = column.placement
-    is_tracer = placement.is_traced and not placement.library.is_mutable(column.values)
-    if is_tracer or not placement.library.holds_values(placement.device):
-        raise TypeError(
-            f"{argument} has no values yet, and the number of edges depends on them: "
-            "fit the bins on a concrete array, outside jit and other traced code"
-        )
+    def as_block(self, *, copy: bool = False) -> Block:
+        column = self.values.whole()
+        array, flat = np.asarray(column.values), (int(self.n_rows), len(self.features))
+        order: Any = "F" if array.flags.f_contiguous else "C"
+        values = _transposed(array.reshape(flat, order=order), column.dtype.host, copy)
+        mask = None if column.mask is None else column.mask.reshape(flat, order=order).T
+        if self.weights is None:
+            return Block(self.features, values, mask, None)
+        given = self.weights.whole()
+        weights = np.asarray(given.values).reshape(-1, order=order)
+        weights = weights.astype(given.dtype.host, copy=False)
+        if given.mask is not None:
+            weights = np.where(given.mask.reshape(-1, order=order), weights.dtype.type(0), weights)
+        least = weights.min(initial=1)
+        check_weights(least, weights.max(initial=0))
+        if least == 0:
+            weightless = np.broadcast_to(weights == 0, values.shape)
+            mask = weightless if mask is None else mask | weightless
+        return Block(self.features, values, mask, RowWeights(weights))
+
+
+def _cut(where: tuple[Any, ...], xp: Any, array: HostArray) -> HostArray:
+    return array[where]
 
 
 def _fold_chunk(
+    features: Sequence[int],
     visit: Callable[[Block], Found],
     merge: Callable[[Found, Found], Found],
     values: Any,
     weights: Any,
 ) -> Found:
     on_cpu = None if weights is None else on_host(read_array(weights, "weights"), "weights")
-    return _fold(on_host(read_array(values, "sample"), "sample"), on_cpu, visit, merge)
+    return Part(features, on_host(read_array(values, "sample"), "sample"), on_cpu).fold(
+        visit, merge
+    )
 
 
-def _fold(
-    values: Column,
-    weights: Column | None,
-    visit: Callable[[Block], Found],
-    merge: Callable[[Found, Found], Found],
-) -> Found:
-    return functools.reduce(merge, map(visit, _blocks(values, weights)))
+def _transposed(table: HostArray, dtype: HostDType, copy: bool) -> HostArray:
+    """With each feature's values side by side. It goes by tiles that stay in the cache."""
+    n_rows, n_features = table.shape
+    if n_features == 1 or abs(table.strides[0]) <= table.itemsize:
+        return table.T.astype(dtype, order="C" if copy else "K", copy=copy)
+    result = np.empty((n_features, n_rows), dtype)
+    step = max(_TILE_BYTES // max(n_features * table.itemsize, 64), 256)
+    for at in range(0, n_rows, step):
+        result[:, at : at + step] = table[at : at + step].T
+    return result
 
 
-def _blocks(values: Column, weights: Column | None) -> Iterator[Block]:
-    most = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE
-    shape = values.shape
-    if len(shape) == 1:
-        for start, stop in row_ranges([values, *([weights] if weights else [])], most):
-            rows = values.cut(start, stop).viewed(lambda xp, array: array[:, None])
-            yield _block(rows, weights and weights.cut(start, stop))
-        return
-    if math.prod(shape) <= most or math.prod(shape[:-1]) == 1:
-        yield _block(values, weights and weights.whole())
-        return
-    # Halves along the axis with the widest steps, so that each block is compact in memory.
-    strides = np.abs(np.asarray(values.values).strides[:-1]) + 1
-    axis = int(np.argmax(strides * (np.array(shape[:-1]) > 1)))
-    weights = weights and weights.whole()
-    for half in slice(shape[axis] // 2), slice(shape[axis] // 2, None):
-        cut = functools.partial(_cut, (slice(None),) * axis + (half,))
-        yield from _blocks(values.viewed(cut), weights and weights.viewed(cut))
+def common_dtype(first: HostDType, second: HostDType) -> HostDType:
+    if first.kind != second.kind and {first.kind, second.kind} & {"m", "M"}:
+        raise TypeError(f"the batches cannot be joined: one holds {first}, and another {second}")
+    return np.promote_types(first, second)
 
 
-def _cut(where: tuple[slice, ...], xp: Any, array: HostArray) -> HostArray:
-    return array[where]
+def cast_exactly(values: HostArray, dtype: HostDType) -> HostArray:
+    if values.dtype == dtype:
+        return values
+    with np.errstate(invalid="ignore"):
+        cast = values.astype(dtype)
+        if np.array_equal(cast.astype(values.dtype), values, equal_nan=True):
+            return cast
+    raise ValueError(
+        f"the batches cannot be joined: {dtype} would change values of {values.dtype}; "
+        "give them all one dtype"
+    )
 
 
-def _block(values: Column, weights: Column | None) -> Block:
-    array, shape = np.asarray(values.values), values.shape
-    order: Any = "F" if array.flags.f_contiguous else "C"
-    flat = math.prod(shape[:-1]), shape[-1]
-    array = array.reshape(flat, order=order).astype(values.dtype.host, copy=False)
-    mask = None if values.mask is None else values.mask.reshape(flat, order=order)
-    if weights is None:
-        return Block(array, mask, None)
-    row_weights = np.asarray(weights.values).reshape(-1, order=order)
-    if weights.mask is not None:
-        row_weights = np.where(
-            weights.mask.reshape(-1, order=order), row_weights.dtype.type(0), row_weights
-        )
-    if not row_weights.all():  # A row of no weight is not in the sample.
-        unweighted = np.broadcast_to((row_weights == 0)[:, None], flat)
-        mask = unweighted if mask is None else mask | unweighted
-    return Block(array, mask, row_weights)
+def concatenated(arrays: Sequence[HostArray]) -> HostArray:
+    """Along the last axis. Batches may differ in dtype."""
+    if len(arrays) == 1:
+        return arrays[0]
+    dtype = functools.reduce(common_dtype, {array.dtype for array in arrays})
+    return np.concatenate([cast_exactly(array, dtype) for array in arrays], axis=-1)

@@ -7,102 +7,115 @@ right, the sample is read from its other end.
 import heapq
 import itertools
 from collections.abc import Sequence
-from fractions import Fraction
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._arrays.typing import HostArray
 from .._prepare.edges import Closed
-from .selection import Feature, Found, Query
+from .ordered import Found, Ordered, Query, distinct
 
 Span = tuple[int, int]
 
 
+class Rule(NamedTuple):
+    closed: Closed
+    ties: Literal["merge", "spread"]
+
+
+def edges_of(feature: Ordered, n_bins: int, rule: Rule) -> Query[HostArray]:
+    """The least value, the edges, and the greatest value. The feature is not empty."""
+    reading = _Reading(feature, rule.closed)
+    edges = yield from (_merged if rule.ties == "merge" else _spread)(n_bins, reading)
+    ends = (yield from feature.at(reading.positions([0, feature.total - 1]))).values
+    return np.concatenate([ends[:1], distinct(np.sort(edges)), ends[1:]])
+
+
 class _Reading:
-    def __init__(self, feature: Feature, closed: Closed) -> None:
+    def __init__(self, feature: Ordered, closed: Closed) -> None:
         self.feature, self.total, self.is_mirrored = feature, feature.total, closed == "right"
 
-    def at(self, positions: Any) -> Query[Found]:
-        positions = np.array(positions, self.feature.cells.ends.dtype)
-        if not self.is_mirrored:
-            return (yield from self.feature.at(positions))
-        values, starts, ends = yield from self.feature.at(self.total - 1 - positions)
-        return Found(values, self.total - ends, self.total - starts)
+    def positions(self, numbers: Any) -> HostArray:
+        return np.array(numbers, self.feature.position_dtype)
 
-    def heavier_than(self, limit: int) -> Query[list[Span]]:
-        spans = yield from self.feature.heavier_than(limit)
-        return (
-            [(self.total - b, self.total - a) for a, b in spans[::-1]]
-            if self.is_mirrored
-            else spans
+    def at(self, positions: Any, heavier_than: int | None = None) -> Query[Found]:
+        feature, positions = self.feature, self.positions(positions)
+        positions = self.total - 1 - positions if self.is_mirrored else positions
+        values, starts, ends = yield from (
+            feature.at(positions)
+            if heavier_than is None
+            else feature.heavy_at(positions, heavier_than)
         )
+        if self.is_mirrored:
+            starts, ends = self.total - ends, self.total - starts
+        return Found(values, starts, ends)
+
+    def heavier_than(self, limit: int, runs: Sequence[Span]) -> Query[set[Span]]:
+        """The spans of such values within the runs. None fits between two of the probes."""
+        probes = [at for start, end in runs for at in range(start + limit, end, limit + 1)]
+        _, starts, ends = yield from self.at(probes, limit)
+        is_heavy = ends - starts > limit
+        return set(zip(starts[is_heavy].tolist(), ends[is_heavy].tolist(), strict=True))
 
 
-def merged(n_bins: int, closed: Closed, feature: Feature) -> Query[HostArray]:
+def _merged(n_bins: int, reading: _Reading) -> Query[HostArray]:
     """Even ranks. An edge on the least value moves to the next one, and repeats are dropped."""
-    reading, total = _Reading(feature, closed), feature.total
-    if total == 0:
-        return feature.cells.edges[:0]
+    total = reading.total
     n_bins = min(n_bins, total + 1)  # Every value is an edge by then.
     steps = np.arange(1, n_bins, dtype=np.int64 if total * n_bins < 2**63 else object)
     values, starts, ends = yield from reading.at(steps * total // n_bins)
     if values.size and starts[0] == 0 and ends[0] < total:
         values[starts == 0] = (yield from reading.at(ends[:1])).values
-    return np.unique(values)
+    return values
 
 
-def spread(n_bins: int, closed: Closed, feature: Feature) -> Query[HostArray]:
+def _spread(n_bins: int, reading: _Reading) -> Query[HostArray]:
     """A value that outweighs a slot's share has a slot to itself, and the rest share the others."""
-    reading, total = _Reading(feature, closed), feature.total
-    n_bins = min(n_bins, feature.n_entries)
-    if n_bins <= 1:
-        return feature.cells.edges[:0]
-    heavy: list[Span] = []
+    total, n_bins = reading.total, min(n_bins, reading.feature.n_entries)
+    heavy: set[Span] = set()
     alone: set[int] = set()  # The borders of the heaviest, as long as there are slots for all.
+    borders, runs = [0, total], [(0, total)]
     while True:  # Each heavy value makes the share of the others smaller.
-        rest = total - sum(end - start for start, end in heavy)
-        share = Fraction(rest, max(n_bins - len(heavy), 1))
-        known, heavy = heavy, (yield from reading.heavier_than(int(share))) if rest else heavy
-        if len(heavy) == len(known):
+        rest, n_shared = sum(end - start for start, end in runs), max(n_bins - len(heavy), 1)
+        if not (more := (yield from reading.heavier_than(rest // n_shared, runs))):
             break
-        if len(around := set(itertools.chain(*heavy)) - {0, total}) < n_bins:
-            alone = around
-    borders = sorted({0, total, *itertools.chain(*heavy)})
+        heavy |= more
+        borders = sorted({0, total, *itertools.chain(*heavy)})
+        runs = [span for span in itertools.pairwise(borders) if span not in heavy]
+        alone = set(borders) if len(borders) - 1 <= n_bins else alone
     if len(borders) - 1 >= n_bins or rest == 0:
-        return np.unique((yield from reading.at(_fewer(borders, alone, n_bins)[1:-1])).values)
+        return (yield from reading.at(_fewer(borders, alone, n_bins)[1:-1])).values
 
-    runs = sorted(set(itertools.pairwise(borders)) - set(heavy))
-    slots = _apportioned([end - start for start, end in runs], n_bins - len(heavy))
-    steps = [Fraction(end - start, n) for (start, end), n in zip(runs, slots, strict=True)]
+    slots = _apportioned([end - start for start, end in runs], n_shared)
+    steps = [(end - start, n) for (start, end), n in zip(runs, slots, strict=True)]  # Fractions.
     while True:
         cuts = [
-            [a + j * s.numerator // s.denominator for j in range(n)]
-            for (a, _), n, s in zip(runs, slots, steps, strict=True)
+            start + j * weight // parts
+            for (start, _), n, (weight, parts) in zip(runs, slots, steps, strict=True)
+            for j in range(n)
         ]
-        at_cuts = yield from reading.at([*itertools.chain(*cuts), *(start for start, _ in heavy)])
-        ends = itertools.accumulate(slots)
-        distinct = [
-            len(set(at_cuts.starts[end - n : end])) for end, n in zip(ends, slots, strict=True)
-        ]
-        if distinct == slots:
-            return np.unique(at_cuts.values[at_cuts.starts > 0])
+        values, starts, _ = yield from reading.at([*cuts, *(start for start, _ in heavy)])
+        hit, ends = starts.tolist(), itertools.accumulate(slots)
+        are_apart = [len(set(hit[end - n : end])) == n for end, n in zip(ends, slots, strict=True)]
+        if all(are_apart):
+            return values[starts > 0]
         # No value of a run outweighs the share, so cuts that far apart fall on different ones.
-        steps = [s if d == n else share for s, d, n in zip(steps, distinct, slots, strict=True)]
+        steps = [
+            s if apart else (rest, n_shared) for s, apart in zip(steps, are_apart, strict=True)
+        ]
 
 
 def _apportioned(weights: Sequence[int], n_slots: int) -> list[int]:
     """Each run has a slot, and each further one goes to the run whose slots are the heaviest."""
     total, spare = sum(weights), n_slots - len(weights)
     slots = [max(weight * spare // total, 1) for weight in weights]  # It gives each at least these.
-    heap = [
-        (-Fraction(weight, n), i) for i, (weight, n) in enumerate(zip(weights, slots, strict=True))
-    ]
+    scale = n_slots**2  # Quotients that differ still do when they are rounded at this scale.
+    heap = [(-(weight * scale // slots[i]), i) for i, weight in enumerate(weights)]
     heapq.heapify(heap)
     for _ in range(n_slots - sum(slots)):
         i = heap[0][1]
         slots[i] += 1
-        heapq.heapreplace(heap, (-Fraction(weights[i], slots[i]), i))
+        heapq.heapreplace(heap, (-(weights[i] * scale // slots[i]), i))
     return slots
 
 

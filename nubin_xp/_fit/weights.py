@@ -1,13 +1,27 @@
-"""Weights as whole numbers, so that their sums are exact, whatever the order of the additions."""
+"""Weights as whole numbers, so that their sums are exact, whatever the order of the additions.
 
-from collections.abc import Iterator
-from typing import NamedTuple
+A weight is cut into limbs: int64 numbers, each of which counts some power of two.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.typing import HostArray
+from .._arrays.placement import HOST, Placement, to_host
+from .._arrays.typing import Array, HostArray
+from .access import found_in, taken
 
 _LIMB_BITS = 30  # int64 holds the sum of 2**33 limbs.
+_SAFE_POWER = 1000  # float64 holds two to this power, and its inverse.
+
+
+def check_weights(least: Any, most: Any) -> None:
+    if not (least >= 0 and most < np.inf):
+        bad = most if least >= 0 else least
+        raise ValueError(f"weights must be finite and not negative, but hold {bad}")
 
 
 class Bits(NamedTuple):
@@ -17,45 +31,95 @@ class Bits(NamedTuple):
     high: int
 
 
-def bits_of(weights: HostArray) -> Bits | None:
-    """None if all are zero."""
-    if not np.all((weights >= 0) & (weights < np.inf)):
-        bad = weights[~((weights >= 0) & (weights < np.inf))][0]
-        raise ValueError(f"weights must be finite and not negative, but hold {bad}")
-    positive = weights[weights > 0]
-    if positive.size == 0:
-        return None
-    if weights.dtype.kind != "f":
-        return Bits(0, int(positive.max()).bit_length())
-    least, most = (int(np.frexp(weight)[1]) for weight in (positive.min(), positive.max()))
-    low = least - np.finfo(weights.dtype).nmant - 1
-    return Bits(max(low, 0) if np.all(positive == np.floor(positive)) else low, most)
+def bits_of(positive: Array, placement: Placement) -> Bits:
+    xp = placement.xp
+    least, most = to_host(xp.stack([xp.min(positive), xp.max(positive)]))
+    if most.dtype.kind != "f":
+        return Bits(0, int(most).bit_length())
+    low = int(np.frexp(least)[1]) - np.finfo(most.dtype).nmant - 1
+    is_whole = least >= 1 and xp.all(positive == xp.floor(positive))
+    return Bits(max(low, 0) if is_whole else low, int(np.frexp(most)[1]))
 
 
-def merged_bits(first: Bits | None, second: Bits | None) -> Bits | None:
-    if first is None or second is None:
-        return first or second
-    return Bits(min(first.low, second.low), max(first.high, second.high))
+def _limbs(
+    weights: Any, powers: Sequence[int], placement: Placement
+) -> Iterator[tuple[int, Any]]:
+    """A weight is the sum of ``limb * 2**power``. The powers descend; empty limbs are left out."""
+    xp, dtype = placement.xp, placement.spec(weights.dtype).dtype
+    if dtype.itemsize < 8:
+        weights = xp.astype(weights, xp.float64 if dtype.kind == "f" else xp.int64)
+    for power in powers:
+        with np.errstate(under="ignore"):
+            limb = xp.floor(_scaled(weights, -power)) if dtype.kind == "f" else weights >> power
+        if xp.max(limb) > 0:
+            yield power, xp.astype(limb, xp.int64)
+            if power != powers[-1]:
+                weights = weights - (_scaled(limb, power) if dtype.kind == "f" else limb << power)
 
 
-def limbs(weights: HostArray, bits: Bits) -> Iterator[tuple[int, HostArray]]:
-    """Shifts and int64 arrays. In units of ``2**low``, a weight is the sum of ``limb << shift``."""
-    is_float = weights.dtype.kind == "f"
-    rest = weights.astype(np.promote_types(weights.dtype, np.float64) if is_float else np.uint64)
-    for shift in reversed(range(0, bits.high - bits.low, _LIMB_BITS)):
-        if is_float:
-            with np.errstate(under="ignore"):
-                limb = np.floor(np.ldexp(rest, -(shift + bits.low)))
-                rest -= np.ldexp(limb, shift + bits.low)
-        else:
-            limb = (rest >> np.uint64(shift)) & np.uint64(2**_LIMB_BITS - 1)
-        if limb.any():
-            yield shift, limb.astype(np.int64)
+def _scaled(floats: Any, power: int) -> Any:
+    """``ldexp``, which the array API lacks."""
+    while power:
+        step = max(min(power, _SAFE_POWER), -_SAFE_POWER)
+        floats, power = floats * 2.0**step, power - step
+    return floats
 
 
-def as_integers(weights: HostArray, bits: Bits) -> HostArray:
-    """Python integers, in units of ``2**low``."""
-    total = np.zeros(weights.shape, object)
-    for shift, limb in limbs(weights, bits):
-        total += limb.astype(object) << shift
-    return total
+class RowWeights:
+    """The weights of a block's rows, which all its features share."""
+
+    def __init__(self, values: HostArray) -> None:
+        self.values = values
+
+    @functools.cached_property
+    def limbs(self) -> dict[int, HostArray]:
+        """By their power, which is a multiple of one step, so that those of all blocks add up."""
+        positive = self.values[self.values > 0]
+        if positive.size == 0:
+            return {}
+        low, high = bits_of(positive, HOST)
+        return dict(
+            _limbs(self.values, range(low - low % _LIMB_BITS, high, _LIMB_BITS)[::-1], HOST)
+        )
+
+
+class RunningSums:
+    """The exact sums of the first 0, 1, ... n positive weights, in units of ``2**unit``.
+
+    They stay in limbs where the weights are. Only those asked for become Python integers.
+    """
+
+    def __init__(self, weights: Array, placement: Placement, unit: int | None = None) -> None:
+        xp, (low, high) = placement.xp, bits_of(weights, placement)
+        low = low if unit is None else max(low, unit)
+        self.placement, unit = placement, low if unit is None else unit
+        width = 62 - weights.shape[0].bit_length()
+        self.sums: dict[int, Any] = {
+            power - unit: xp.cumulative_sum(limb, include_initial=True)
+            for power, limb in _limbs(weights, [*range(high - width, low, -width), low], placement)
+        }
+        # The sums rounded down to the top limb, by carrying from each limb to the next.
+        self.top, self.rounded = max(self.sums), self.sums[min(self.sums)]
+        for below, above in itertools.pairwise(sorted(self.sums)):
+            self.rounded = self.sums[above] + (self.rounded >> min(above - below, 63))
+
+    def before(self, ranks: HostArray) -> HostArray:
+        parts = (
+            taken(sums, ranks, self.placement).astype(object) << shift
+            for shift, sums in self.sums.items()
+        )
+        return functools.reduce(np.add, parts)
+
+    def ranks(self, positions: HostArray) -> HostArray:
+        """Which entry's weight covers each position."""
+        rounded = (positions >> self.top).astype(np.int64)
+        # The first sum beyond the position is among those that round alike, or the one after.
+        first, last = (
+            found_in(self.rounded, rounded, s, self.placement) for s in ("left", "right")
+        )
+        while (unsure := np.flatnonzero(first < last)).size:
+            middle = (first[unsure] + last[unsure]) // 2
+            is_beyond = self.before(middle) > positions[unsure]
+            last[unsure[is_beyond]] = middle[is_beyond]
+            first[unsure[~is_beyond]] = middle[~is_beyond] + 1
+        return first - 1

@@ -10,31 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._fit import blocks, selection
 
 from ..support import hostile, oracle
-
-
-@pytest.fixture(params=["sorted", "selected", "refined"])
-def way(request, monkeypatch):
-    """Makes small samples take the way of large ones."""
-    if request.param != "sorted":
-        initialise = selection.Selector.__init__
-
-        def as_if_large(selector, *arguments):
-            initialise(selector, *arguments)
-            selector.is_small, selector.n_pivots = False, 5
-            selector.most_collected = 10**9 if request.param == "selected" else 12
-
-        monkeypatch.setattr(selection.Selector, "__init__", as_if_large)
-        monkeypatch.setattr(blocks, "BLOCK_SIZE", 150)
-        monkeypatch.setattr(blocks, "_WEIGHTED_BLOCK_SIZE", 150)
-
-
-def tied_sample(rng):
-    pool = rng.normal(size=rng.integers(1, 120)).round(2)
-    shares = rng.lognormal(0, rng.uniform(0, 3), pool.size)
-    return rng.choice(pool, rng.integers(1, 300), p=shares / shares.sum())
+from .ways import WAYS, take_way, tied_sample
 
 
 @pytest.mark.parametrize(
@@ -119,20 +97,16 @@ def test_with_too_few_slots_the_heaviest_values_stay_alone(closed):
 
 
 @pytest.mark.parametrize("ties", ["merge", "spread"])
-def test_the_way_changes_no_edge(ties, rng, closed, request):
+def test_the_way_changes_no_edge(ties, rng, closed, monkeypatch):
     samples = [(tied_sample(rng), int(rng.integers(1, 25))) for _ in range(40)]
 
     def fit_all():
         return [nb.Bins.from_quantiles(s, n, closed=closed, ties=ties) for s, n in samples]
 
-    expected, initialise = fit_all(), selection.Selector.__init__
-
-    def as_if_large(selector, *arguments):
-        initialise(selector, *arguments)
-        selector.is_small, selector.n_pivots, selector.most_collected = False, 4, 30
-
-    request.getfixturevalue("monkeypatch").setattr(selection.Selector, "__init__", as_if_large)
-    assert fit_all() == expected
+    expected = fit_all()
+    for way in WAYS[1:]:
+        take_way(way, monkeypatch)
+        assert fit_all() == expected
 
 
 def test_spread_is_merge_where_nothing_is_tied(rng, closed):

@@ -1,0 +1,27 @@
+"""Makes small samples take the ways of large ones."""
+
+from nubin_xp._fit import batches, blocks, selection, tables
+
+WAYS = ["table", "sorted", "selected", "refined"]
+
+
+def take_way(way, monkeypatch):
+    if way != "table":
+        monkeypatch.setattr(tables, "MOST_ROWS", -1)
+    if way in ("selected", "refined"):
+        most_collected = 10**9 if way == "selected" else 24
+
+        def sizes_for(n_bins, n_rows):
+            return selection.Sizes(2 if n_rows < 100 else 8, 5, most_collected)
+
+        monkeypatch.setattr(selection, "sizes_for", sizes_for)
+        monkeypatch.setattr(blocks, "BLOCK_SIZE", 150)
+        monkeypatch.setattr(blocks, "_WEIGHTED_BLOCK_SIZE", 150)
+        monkeypatch.setattr(batches, "JOINED_VALUES", 60)
+        monkeypatch.setattr(batches, "_JOINED_ROWS", 20)
+
+
+def tied_sample(rng):
+    pool = rng.normal(size=rng.integers(1, 120)).round(2)
+    shares = rng.lognormal(0, rng.uniform(0, 3), pool.size)
+    return rng.choice(pool, rng.integers(1, 300), p=shares / shares.sum())
