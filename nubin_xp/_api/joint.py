@@ -12,6 +12,7 @@ from .._calls.columns import check_joint_size, read_points
 from .._calls.values import Values, numeric
 from .._prepare import storage
 from .._prepare.binning import Binning
+from .._prepare.edges import MAX_EDGES
 from .bins import Bins
 from .common import BinsBase
 from .immutable import Immutable
@@ -44,6 +45,8 @@ class JointBins(Immutable):
     def __init__(self, axes: Iterable[Any]) -> None:
         if isinstance(axes, (str, bytes, Mapping)) or not np.iterable(axes):
             raise TypeError(f"axes must be a sequence of Bins or edges, not {type(axes).__name__}")
+        axes = list(axes)
+        check_joint_size([_n_slots(axis) for axis in axes])  # Before any edges are copied.
         self._adopt([_as_bins(axis, f"axes[{i}]") for i, axis in enumerate(axes)])
 
     def _adopt(self, axes: list[Bins]) -> None:
@@ -128,6 +131,16 @@ class JointBins(Immutable):
         if any(binning.per_feature for binning in binnings):
             raise storage.damaged("Bins and FeatureBins are mixed up")
         self._adopt([Bins._over(binning) for binning in binnings])
+
+
+def _n_slots(axis: Any) -> int:
+    """Or 1, if that cannot be told without reading the edges."""
+    if isinstance(axis, Bins):
+        return axis.n_slots
+    try:
+        return len(axis) + 1 if len(axis) <= MAX_EDGES else 1  # Longer ones are refused by name.
+    except (TypeError, ValueError, OverflowError):
+        return 1
 
 
 def _as_bins(axis: Any, argument: str) -> Bins:

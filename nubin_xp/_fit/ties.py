@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays.typing import HostArray
 from .._prepare.edges import Closed
-from .ordered import Found, Ordered, Query, distinct
+from .ordered import Found, Ordered, Query, Sorted, distinct
 
 Span = tuple[int, int]
 
@@ -60,9 +60,15 @@ class _Reading:
 
 def _merged(n_bins: int, reading: _Reading) -> Query[HostArray]:
     """Even ranks. An edge on the least value moves to the next one, and repeats are dropped."""
-    total = reading.total
+    feature, total = reading.feature, reading.total
     n_bins = min(n_bins, total + 1)  # Every value is an edge by then.
-    steps = np.arange(1, n_bins, dtype=np.int64 if total * n_bins < 2**63 else object)
+    if n_bins > feature.n_entries and isinstance(feature, Sorted):
+        # Of the steps that fall on one entry, the first is enough.
+        borders = feature.before(np.arange(feature.n_entries + 1)).astype(object)
+        firsts = (total - borders[::-1] if reading.is_mirrored else borders)[:-1]
+        steps = np.clip(-(-firsts * n_bins // total), 1, n_bins - 1)
+    else:
+        steps = np.arange(1, n_bins, dtype=np.int64 if total * n_bins < 2**63 else object)
     values, starts, ends = yield from reading.at(steps * total // n_bins)
     if values.size and starts[0] == 0 and ends[0] < total:
         values[starts == 0] = (yield from reading.at(ends[:1])).values

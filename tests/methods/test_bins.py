@@ -141,3 +141,8 @@ def test_a_fit_in_traced_code_is_refused(fit):
         jax.jit(lambda x: fit(x, 4))(table)
     with pytest.raises(TypeError, match=r"weights .*outside jit"):
         jax.jit(lambda weights: fit(table, 4, weights=weights))(table[0, :1])
+
+
+def test_a_grid_past_the_limit_is_refused_before_its_edges_are_copied():
+    with pytest.raises(ValueError, match="the limit is 2\\*\\*31"):
+        nb.JointBins([np.broadcast_to(np.nan, 2**27), range(2**27)])
