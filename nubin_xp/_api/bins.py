@@ -6,17 +6,16 @@ import numpy as np
 
 from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
-from .._calls import prepared, totals
-from .._calls.columns import read_data
+from .._calls import prepared
 from .._calls.plan import describe_plan
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges, checked_flag
 from .common import BinsBase
-from .summary import Summary, Which, summary_of
-from .typed import for_each_slot, for_each_value, summarizes
+from .statistics import BinsStatistics
+from .typed import for_each_value
 
 
-class Bins(BinsBase):
+class Bins(BinsBase, BinsStatistics):
     """Edges, prepared once to bin many arrays. Immutable, thread-safe and picklable.
 
     k edges make k + 1 slots: 0 lies below the first edge, and k above the last.
@@ -141,60 +140,6 @@ class Bins(BinsBase):
         array([ 0,  2, -1], dtype=int8)
         """
         return prepared.index(self._binning, x, dtype, nan, out)
-
-    @for_each_slot
-    def count(
-        self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
-    ) -> Any:
-        """How much falls in each slot, on the last axis. Missing values are left out.
-
-        Parameters
-        ----------
-        x : array_like
-            Real numbers or times.
-        weights : array_like, optional
-            Broadcast to x. Integers add in 64 bits, and floats in float64.
-        axis : int or tuple of int, optional
-            The axes counted over. The default is all.
-
-        Examples
-        --------
-        >>> nb.Bins([1, 4]).count([[0, 2, 3], [5, 5, np.nan]], axis=1)
-        array([[1, 2, 0],
-               [0, 0, 2]])
-        """
-        return totals.count_prepared(self._binning, x, weights, axis)
-
-    @summarizes
-    def summarize(
-        self,
-        x: Any,
-        values: Any = None,
-        /,
-        *,
-        weights: Any = None,
-        axis: int | tuple[int, ...] | None = None,
-        which: Which = None,
-    ) -> Summary[Any]:
-        """The statistics of `values` in each slot of x, in one pass.
-
-        Parameters
-        ----------
-        x, weights, axis
-            As for `count`.
-        values : array_like, optional
-            Broadcast to x. An entry whose value is missing is left out.
-        which : str or iterable of str, optional
-            The fields of `Summary` that are wanted. The default is all that the arguments allow.
-
-        Examples
-        --------
-        >>> nb.Bins([10]).summarize([1, 2, 15], [4.0, 6.0, 9.0]).mean
-        array([5., 9.])
-        """
-        return summary_of(
-            (self._binning,), read_data(self._binning, x), values, weights, axis, which
-        )
 
     @untraced
     def label(self, column: Any, labels: Any = None) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 from .._arrays.dtypes import as_integer
 from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
-from .._calls import prepared, totals
-from .._calls.columns import feature_names, read_data
+from .._calls import prepared
+from .._calls.columns import feature_names
 from .._inputs.metadata import Metadata
 from .._inputs.readers import on_host, read_array
 from .._prepare.binning import Binning
@@ -23,11 +23,11 @@ from .._prepare.edges import (
     warn_of_lost_gradient,
 )
 from .common import BinsBase
-from .summary import Summary, Which, summary_of
-from .typed import for_each_slot, for_each_value, summarizes
+from .statistics import FeatureStatistics
+from .typed import for_each_value
 
 
-class FeatureBins(BinsBase):
+class FeatureBins(BinsBase, FeatureStatistics):
     """One array of edges for each feature: each column of a table, or position along an axis.
 
     Parameters
@@ -137,26 +137,6 @@ class FeatureBins(BinsBase):
                [1, 6]])
         """
         return prepared.index(self._binning, x, dtype, nan, out, offsets)
-
-    @for_each_slot
-    def count(self, x: Any, /, *, weights: Any = None) -> Any:
-        """Totals of shape (features, most slots), zero beyond a feature's own slots."""
-        return totals.count_prepared(self._binning, x, weights, None)
-
-    @summarizes
-    def summarize(
-        self,
-        x: Any,
-        values: Any = None,
-        /,
-        *,
-        weights: Any = None,
-        which: Which = None,
-    ) -> Summary[Any]:
-        """As `Bins.summarize`, with fields in the shape that `count` gives."""
-        return summary_of(
-            (self._binning,), read_data(self._binning, x), values, weights, None, which
-        )
 
     def __repr__(self) -> str:
         features, slots = len(self._binning.edges), self._binning.width

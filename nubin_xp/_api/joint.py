@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._arrays.tracing import untraced
-from .._calls import operations, totals
+from .._calls import operations
 from .._calls.columns import check_joint_size, read_points
 from .._calls.values import Values, numeric
 from .._prepare import storage
@@ -16,11 +16,11 @@ from .._prepare.edges import MAX_EDGES
 from .bins import Bins
 from .common import BinsBase
 from .immutable import Immutable
-from .summary import Summary, Which, summary_of
-from .typed import for_each_slot, for_each_value, summarizes
+from .statistics import JointStatistics
+from .typed import for_each_value
 
 
-class JointBins(Immutable):
+class JointBins(Immutable, JointStatistics):
     """Bins along each of D axes, whose slots combine into a grid. Immutable and picklable.
 
     The data is a tuple of D arrays, which broadcast and may differ in dtype; an array with D on
@@ -90,29 +90,6 @@ class JointBins(Immutable):
         with table.placement.context():
             flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
         return operations.lookup(*binned, Values(flat, None, table), fill, out)
-
-    @for_each_slot
-    def count(
-        self, x: Any, /, *, weights: Any = None, axis: int | tuple[int, ...] | None = None
-    ) -> Any:
-        """How much falls in each slot, on the last D axes. See `Bins.count`."""
-        return totals.count(*read_points(self._binnings, x), weights, axis)
-
-    @summarizes
-    def summarize(
-        self,
-        x: Any,
-        values: Any = None,
-        /,
-        *,
-        weights: Any = None,
-        axis: int | tuple[int, ...] | None = None,
-        which: Which = None,
-    ) -> Summary[Any]:
-        """As `Bins.summarize`, with the slots on the last D axes."""
-        return summary_of(
-            self._binnings, read_points(self._binnings, x), values, weights, axis, which
-        )
 
     def __eq__(self, other: object) -> bool:
         return self._axes == other._axes if isinstance(other, JointBins) else NotImplemented

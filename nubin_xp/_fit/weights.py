@@ -41,9 +41,7 @@ def bits_of(positive: Array, placement: Placement) -> Bits:
     return Bits(max(low, 0) if is_whole else low, int(np.frexp(most)[1]))
 
 
-def _limbs(
-    weights: Any, powers: Sequence[int], placement: Placement
-) -> Iterator[tuple[int, Any]]:
+def _limbs(weights: Any, powers: Sequence[int], placement: Placement) -> Iterator[tuple[int, Any]]:
     """A weight is the sum of ``limb * 2**power``. The powers descend; empty limbs are left out."""
     xp, dtype = placement.xp, placement.spec(weights.dtype).dtype
     if dtype.itemsize < 8:

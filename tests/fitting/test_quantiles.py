@@ -181,7 +181,9 @@ def test_work_follows_the_sample_and_not_n_bins(ties, closed):
     tracemalloc.start()
     try:
         for weights in None, [0.1, 0.2, 0.3], [10**9] * 3:
-            bins = nb.Bins.from_quantiles([1, 2, 3], 2**27, closed=closed, weights=weights, ties=ties)
+            bins = nb.Bins.from_quantiles(
+                [1, 2, 3], 2**27, closed=closed, weights=weights, ties=ties
+            )
             assert bins.count([1, 2, 3]).tolist() == [1, 1, 1]
         assert tracemalloc.get_traced_memory()[1] < 1e6
     finally:
