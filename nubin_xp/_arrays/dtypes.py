@@ -53,6 +53,8 @@ def describe(dtype: LibraryDType) -> DType:
         stored = dtype if isinstance(dtype, np.dtype) else np.dtype(np.sctypeDict.get(name, "V"))
     if stored.isbuiltin == 2:  # Registered by another package, like the 8-bit floats.
         stored = np.dtype("V")
+    if stored.metadata and stored.kind == "M":  # Equal dtypes share a description.
+        stored = np.dtype(stored.str)
     described = DType(name, stored)
     if stored.kind not in ORDERED_KINDS + "c":
         return described
@@ -61,6 +63,11 @@ def describe(dtype: LibraryDType) -> DType:
 
 def check_ordered(dtype: DType, argument: str) -> None:
     """Data and edges must be real numbers or times."""
+    if dtype.kind in "UST":
+        raise TypeError(
+            f"{argument} must hold real numbers or times, not text; parse it first, "
+            "as with astype(float) or astype('datetime64')"
+        )
     if dtype.kind not in ORDERED_KINDS:
         raise TypeError(f"{argument} must hold real numbers or times, not {dtype.name}")
 

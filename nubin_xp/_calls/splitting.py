@@ -14,6 +14,8 @@ from .._jobs.job import Job, Reduce, Route, Sink
 from .._jobs.maps import MapSink
 from .._jobs.reductions import State, merge_all
 
+ROWS_PER_SLOT = 2  # With fewer in a part of a reduction, its state costs more than its rows.
+
 
 def by_rows(job: Job[Sink], execute: Route) -> Any:
     """For chunked columns, so that only a piece is ever decoded."""
@@ -34,7 +36,7 @@ def by_rows(job: Job[Sink], execute: Route) -> Any:
     if sink.kept:
         whole = tuple(column.whole() for column in job.columns)
         return execute(job.part(job.binnings, whole, sink.with_operands(Column.whole, sink.kept)))
-    ranges = row_ranges([*job.columns, *sink.operands()])
+    ranges = row_ranges([*job.columns, *sink.operands()], least=ROWS_PER_SLOT * job.width)
     return merge_all(sink.reduction, (run(start, stop) for start, stop in ranges), HOST)
 
 

@@ -5,7 +5,7 @@ The interface is three C structs, so it needs no package: a user of polars need 
 
 import ctypes
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_int64, c_void_p
 from typing import Any, NamedTuple
 
@@ -15,14 +15,17 @@ from .._arrays.typing import HostArray, HostDType
 from .column import (
     Chunk,
     Column,
-    Frame,
     Piece,
+    Source,
+    block_rows,
     chunked_column,
+    concatenated,
     decoded,
     host_column,
-    read_columns,
+    in_groups,
     unreadable,
 )
+from .frame import Frame, read_columns
 from .metadata import PLAIN, Metadata
 from .sequences import zone_name
 
@@ -37,11 +40,12 @@ _DTYPES: dict[str, HostDType] = {
         *((f"tD{code}", f"m8[{unit}]") for code, unit in _UNITS.items()),
     )
 }
+_TEXT = "u", "U", "v", "z", "Z"
 # By the start of a format: what it is called, and what to do about it.
 _REFUSED = {
     ("d",): ("Decimal", "cast it to Float64 or Int64"),
     ("+l", "+L", "+v"): ("a column of lists", "flatten it"),
-    ("u", "U", "v", "z", "Z"): ("text", "parse it into numbers or times"),
+    _TEXT: ("text", "parse it into numbers or times"),
     ("tt",): ("a time of day", "cast it to a duration"),
 }
 _IS_ORDERED = 1
@@ -145,19 +149,36 @@ def read_arrow(value: Any, argument: str) -> Column | Frame:
         schema = _Schema.from_address(_capsule_pointer(capsules[0], b"arrow_schema"))
         array = _Array.from_address(_capsule_pointer(capsules[1], b"arrow_array"))
         return _read((schema, [_all_rows(array, capsules)]), argument)
-    capsule = value.__arrow_c_stream__()
-    address = _capsule_pointer(capsule, b"arrow_array_stream")
-    stream = _Stream.from_address(address)
+    schema_owner, chunks = _open_stream(value, argument)
+    return _read((schema_owner.struct, list(chunks)), argument)
 
-    def fetched(method: Any, struct: Any) -> _Owner:
-        if method(address, struct):
-            raise ValueError(f"{argument} cannot be read: {stream.get_last_error(address)!r}")
+
+def read_batches(value: Any, argument: str, least: int) -> Iterator[Column | Frame]:
+    schema, chunks = _open_stream(value, argument)
+    least = block_rows(schema.struct.n_children, least)
+    blocks = in_groups(chunks, lambda rows: rows.length, least)
+    return map(lambda block: _read((schema.struct, block), argument), blocks)  # noqa: C417
+
+
+def _open_stream(value: Any, argument: str) -> tuple[_Owner, Iterator[_Rows]]:
+    """Its schema, and its chunks."""
+    capsule = value.__arrow_c_stream__()
+
+    def fetched(method: str, struct: Any) -> _Owner:
+        address = _capsule_pointer(capsule, b"arrow_array_stream")
+        stream = _Stream.from_address(address)
+        if getattr(stream, method)(address, struct):
+            message = (stream.get_last_error(address) or b"").decode(errors="replace")
+            if message.rstrip().endswith("KeyboardInterrupt"):  # C has only text for it.
+                raise KeyboardInterrupt
+            raise ValueError(f"{argument} cannot be read: {message}")
         return _Owner(struct)
 
-    schema_owner, chunks = fetched(stream.get_schema, _Schema()), []
-    while (owner := fetched(stream.get_next, _Array())).struct.release:
-        chunks.append(_all_rows(owner.struct, owner))
-    return _read((schema_owner.struct, chunks), argument)
+    def next_chunk() -> _Rows | None:
+        owner = fetched("get_next", _Array())
+        return _all_rows(owner.struct, owner) if owner.struct.release else None
+
+    return fetched("get_schema", _Schema()), iter(next_chunk, None)
 
 
 def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | Frame:
@@ -170,7 +191,8 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
         names = tuple((field.name or b"").decode() for field in fields)
         typed = [(field, [rows.child(i) for rows in chunks]) for i, field in enumerate(fields)]
         n_rows = sum(rows.length for rows in chunks)
-        return Frame(read_columns(_read, typed, names, argument), names, n_rows)
+        columns = read_columns(lambda i, label: _read(typed[i], label), names, argument)
+        return Frame(tuple(columns), names, n_rows)  # They are read while the schema lives.
     if code.startswith("+w:"):
         return _read_fixed_lists(schema, chunks, int(code[3:]), argument)
     if schema.dictionary:
@@ -182,25 +204,34 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
             argument, *next(reasons, (f"of Arrow type {code!r}", "cast it to numbers"))
         )
     metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else PLAIN
-    pieces = [Chunk(rows.length, _decoder(rows, code, dtype)) for rows in chunks]
+    pieces = [_chunk(rows, code, dtype) for rows in chunks]
     is_in_place = len(chunks) == 1 and chunks[0].array.null_count == 0 and code not in ("b", "tdD")
     if is_in_place and chunks[0].length:
         return host_column(*pieces[0].decode(0, chunks[0].length), metadata)
     return chunked_column(pieces, dtype, metadata)
 
 
-def _decoder(rows: _Rows, code: str, dtype: HostDType) -> Callable[[int, int], Piece]:
+def _chunk(rows: _Rows, code: str, dtype: HostDType) -> Chunk:
+    stored = _DTYPES["i"] if code == "tdD" else dtype
+
     def decode(start: int, stop: int) -> Piece:
         if code == "n":
             return np.zeros(stop - start, dtype), np.ones(stop - start, bool)
         if code == "b":
             values = rows.bits(1, start, stop, inverted=False)
         else:
-            stored = _DTYPES["i"] if code == "tdD" else dtype
             values = rows.view(1, stored, rows.offset + start, rows.offset + stop)
         return values.astype(dtype, copy=False), rows.nulls(start, stop)
 
-    return decode
+    def sources() -> Iterator[Source]:
+        start, stop = rows.offset, rows.offset + rows.length
+        for buffer in range(rows.array.n_buffers):
+            if buffer == 1 and code != "b":
+                yield rows.view(1, stored, start, stop), 0
+            elif rows.array.buffers[buffer]:
+                yield rows.view(buffer, _DTYPES["C"], start // 8, (stop + 7) // 8), None
+
+    return Chunk(rows.length, decode, sources)
 
 
 def _read_one(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
@@ -214,15 +245,20 @@ def _read_dictionary(schema: Any, chunks: Sequence[_Rows], argument: str) -> Col
     if schema.flags & _IS_ORDERED:
         raise unreadable(argument, "an ordered category", "cast it to its values or its codes")
     code, entry_schema = schema.format.decode(), schema.dictionary.contents
+    if entry_schema.format.decode().startswith(_TEXT):
+        raise unreadable(argument, "a category of text", "pass its codes, or map it to numbers")
     empty = _read_one(entry_schema, [], argument)
 
     def chunk(rows: _Rows) -> Chunk:
         entries = _all_rows(rows.array.dictionary.contents, rows.owner)
         dictionary = _read_one(entry_schema, [entries], argument)
-        codes = _decoder(rows, code, _DTYPES[code])
-        return Chunk(rows.length, lambda start, stop: decoded(*codes(start, stop), dictionary))
+        return decoded(_chunk(rows, code, _DTYPES[code]), dictionary)
 
-    return chunked_column(list(map(chunk, chunks)), empty.values.dtype, empty.metadata)
+    pieces = list(map(chunk, chunks))
+    if empty.values.ndim == 1:
+        return chunked_column(pieces, empty.values.dtype, empty.metadata)
+    parts = [piece.decode(0, piece.length) for piece in pieces]  # Its entries are lists.
+    return host_column(*concatenated(parts, np.asarray(empty.values)), empty.metadata)
 
 
 def _read_fixed_lists(schema: Any, chunks: Sequence[_Rows], width: int, argument: str) -> Column:

@@ -1,9 +1,8 @@
-"""Columns and frames: values in their own dtype, with a mask and metadata."""
+"""Columns: values in their own dtype, with a mask and metadata."""
 
 import bisect
-import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,9 +13,13 @@ from .metadata import PLAIN, Metadata
 if TYPE_CHECKING:
     from .units import Unit
 
+T = TypeVar("T")
 Piece: TypeAlias = tuple[HostArray, HostArray | None]  # Values, and which of them are missing.
 PIECE_LENGTH = 2**19  # The most rows that are decoded at a time.
 SHORT = 2**15  # A column up to this length is simply copied, if it is not in one piece.
+_SMALL_CHUNK = 2**13  # Reading a shorter one takes longer than its library takes to copy it.
+# Memory that a chunk reads, and the row of its first item if it has one item for each row.
+Source: TypeAlias = tuple[HostArray, int | None]
 
 
 class UnreadableError(TypeError):
@@ -28,9 +31,12 @@ def unreadable(argument: str, what: str, advice: str) -> UnreadableError:
 
 
 class Column:
-    """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked."""
+    """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked.
 
-    __slots__ = ("dtype", "mask", "metadata", "placement", "spec", "values")
+    `row_labels` is the index of a pandas object. It is only for a warning, so views drop it.
+    """
+
+    __slots__ = ("dtype", "mask", "metadata", "placement", "row_labels", "spec", "values")
 
     def __init__(
         self,
@@ -41,6 +47,7 @@ class Column:
     ) -> None:
         self.values, self.mask, self.metadata = values, mask, metadata
         self.spec, self.placement, self.dtype = spec, spec.placement, spec.dtype
+        self.row_labels: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,17 +69,14 @@ class Column:
         return Column(view(whole.placement.xp, whole.values), whole.spec, mask, self.metadata)
 
     def cut(self, start: int, stop: int) -> "Column":
-        """Some rows. In a chunked column, they must lie between two of its borders."""
+        """Some rows, in one array."""
         if isinstance(self.values, Pieces):
-            return host_column(*self.values.cut(start, stop))
+            return host_column(*self.values.cut(start, stop), self.metadata)
         return self.viewed(lambda xp, array: array[start:stop])
 
     def whole(self) -> "Column":
         """As one array, which copies a chunked column."""
-        if not isinstance(self.values, Pieces):
-            return self
-        values, mask = self.values.joined()
-        return host_column(values, mask, self.metadata)
+        return self.cut(0, self.shape[0]) if isinstance(self.values, Pieces) else self
 
 
 def host_column(
@@ -90,6 +94,7 @@ def array_column(
 class Chunk(NamedTuple):
     length: int
     decode: Callable[[int, int], Piece]  # The rows from a start up to a stop.
+    sources: Callable[[], Iterable[Source]]
 
 
 class Pieces:
@@ -105,85 +110,115 @@ class Pieces:
         self.shape = (self.borders[-1],)
 
     def cut(self, start: int, stop: int) -> Piece:
-        which = bisect.bisect_right(self.borders, start) - 1
-        offset = self.borders[which]
-        return self.chunks[which].decode(start - offset, stop - offset)
+        borders, pieces = self.borders, []
+        for i in range(bisect.bisect_right(borders, start) - 1, bisect.bisect_left(borders, stop)):
+            first, last = max(start, borders[i]), min(stop, borders[i + 1])
+            pieces.append(self.chunks[i].decode(first - borders[i], last - borders[i]))
+        return concatenated(pieces, np.empty(0, self.dtype))
 
-    def joined(self) -> Piece:
-        pieces = [chunk.decode(0, chunk.length) for chunk in self.chunks]
-        if len(pieces) == 1:
-            return pieces[0]
-        values = np.concatenate([np.empty(0, self.dtype), *(values for values, _ in pieces)])
-        if all(mask is None for _, mask in pieces):
-            return values, None
-        masks = [np.zeros(len(part), bool) if mask is None else mask for part, mask in pieces]
-        return values, np.concatenate(masks)
+    def sources(self) -> Iterator[Source]:
+        for chunk, border in zip(self.chunks, self.borders, strict=False):
+            for array, row in chunk.sources():
+                yield array, None if row is None else border + row
+
+
+def concatenated(pieces: Sequence[Piece], empty: HostArray) -> Piece:
+    if len(pieces) == 1:
+        return pieces[0]
+    values = np.concatenate([empty, *(values for values, _ in pieces)])
+    if all(mask is None for _, mask in pieces):
+        return values, None
+    masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask in pieces]
+    return values, np.concatenate(masks)
 
 
 def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata) -> Column:
     pieces: Any = Pieces(chunks, dtype)
-    if pieces.shape[0] <= SHORT:
-        values, mask = pieces.joined()
-        return host_column(values, mask, metadata)
-    return Column(pieces, CHUNKED.spec(dtype), None, metadata)
+    column = Column(pieces, CHUNKED.spec(dtype), None, metadata)
+    return column.whole() if pieces.shape[0] <= SHORT else column
 
 
-def row_ranges(columns: Sequence[Column], most: int | None = None) -> Iterator[tuple[int, int]]:
-    """Ranges that cover the rows, and cross no border of any of the columns."""
-    most = min(most or PIECE_LENGTH, PIECE_LENGTH)
-    borders = {0, columns[0].shape[0]}
-    for column in columns:
-        if isinstance(column.values, Pieces):
-            borders.update(column.values.borders)
-    ordered = sorted(borders)
-    for start, stop in itertools.pairwise(ordered):
-        for first in range(start, stop, most):
-            yield first, min(first + most, stop)
+def has_small_chunks(length: int, n_chunks: int) -> bool:
+    return n_chunks > 4 and length < n_chunks * _SMALL_CHUNK
 
 
-def decoded(codes: HostArray, mask: HostArray | None, dictionary: Column) -> Piece:
-    """The entries of a dictionary-encoded column. A code under the mask may be anything."""
+def in_blocks(
+    length: int, read_rows: Callable[[int, int], Any], in_place: Callable[[], Any]
+) -> Any:
+    """A column of small chunks, which its own library joins a block at a time in `read_rows`."""
+    empty = read_rows(0, 0)  # A dtype is refused before anything is copied.
+    if type(empty) is not Column or empty.values.ndim != 1 or length <= 4 * PIECE_LENGTH:
+        return read_rows(0, length)
+
+    def decode(start: int, stop: int) -> Piece:
+        block = read_rows(start, stop).whole()
+        return block.values, block.mask
+
+    def sources() -> Iterable[Source]:
+        return in_place().values.sources() if length > SHORT else ()
+
+    return chunked_column([Chunk(length, decode, sources)], empty.values.dtype, empty.metadata)
+
+
+def block_rows(n_columns: int, least: int) -> int:
+    """The rows that the small batches of a stream are joined into."""
+    return max(least, PIECE_LENGTH // max(n_columns, 1), 1)
+
+
+def in_groups(items: Iterable[T], rows_of: Callable[[T], int], least: int) -> Iterator[list[T]]:
+    """Runs of items that have at least so many rows together, and then the rest, even if empty."""
+    items, is_full = iter(items), True
+
+    def next_group() -> list[T]:
+        nonlocal is_full
+        group, n_rows, is_full = [], 0, False
+        for item in items:
+            group.append(item)
+            if is_full := (n_rows := n_rows + rows_of(item)) >= least:
+                break
+        return group
+
+    while is_full:
+        yield next_group()  # No name holds it, so it is freed before the next one is read.
+
+
+def row_ranges(
+    columns: Sequence[Column], most: int | None = None, least: int = 0
+) -> Iterator[tuple[int, int]]:
+    """Ranges that cover the rows. They end on the chunks' borders, unless that leaves few rows."""
+    most, least = max(min(most or PIECE_LENGTH, PIECE_LENGTH), least), max(least, SHORT, 1)
+    n_rows, start = columns[0].shape[0], 0
+    chunked = [column.values for column in columns if isinstance(column.values, Pieces)]
+    borders = sorted({n_rows}.union(*(pieces.borders for pieces in chunked)))
+    while start < n_rows:
+        border = borders[bisect.bisect_left(borders, min(start + least, n_rows))]
+        yield start, (stop := min(border, start + most))
+        start = stop
+
+
+def decoded(codes: Chunk, dictionary: Column) -> Chunk:
+    """The entries of a dictionary-encoded column."""
+    return Chunk(
+        codes.length,
+        lambda start, stop: _entries_at(*codes.decode(start, stop), dictionary),
+        lambda: [*codes.sources(), (np.asarray(dictionary.values), None)],
+    )
+
+
+def _entries_at(codes: HostArray, mask: HostArray | None, dictionary: Column) -> Piece:
+    """A code under the mask may be anything."""
     entries: Any = dictionary.values
     if len(entries) == 0:
-        return np.zeros(len(codes), entries.dtype), np.ones(len(codes), bool)
+        shape = len(codes), *entries.shape[1:]
+        return np.zeros(shape, entries.dtype), np.ones(shape, bool)
+    if mask is not None and entries.ndim > 1:
+        mask = mask.repeat(entries[0].size).reshape(len(codes), *entries.shape[1:])
     if dictionary.mask is not None:
-        null_entries = dictionary.mask.take(codes, mode="clip")
+        null_entries = dictionary.mask.take(codes, axis=0, mode="clip")
         mask = null_entries if mask is None else mask | null_entries
-    return entries.take(codes, mode="clip"), mask
+    return entries.take(codes, axis=0, mode="clip"), mask
 
 
-class Frame(NamedTuple):
-    """Columns of one shape, each in its own dtype. They stand side by side, on a last axis."""
-
-    columns: tuple[Column | UnreadableError, ...]  # A column is refused only if it is used.
-    names: tuple[Hashable, ...] | None
-    n_rows: int = 0
-    is_mapping: bool = False
-
-    def readable(self) -> tuple[Column, ...]:
-        for column in self.columns:
-            if isinstance(column, UnreadableError):
-                raise column
-        return self.columns  # type: ignore[return-value]
-
-
-def column_label(name: Hashable, argument: str) -> str:
-    return f'column "{name}" of {argument}'
-
-
-def read_columns(
-    read: Callable[[Any, str], Any], items: Sequence[Any], names: Sequence[Hashable], argument: str
-) -> tuple[Column | UnreadableError, ...]:
-    columns: list[Column | UnreadableError] = []
-    for item, name in zip(items, names, strict=True):
-        label = column_label(name, argument)
-        try:
-            column = read(item, label)
-            if type(column) is Frame:
-                raise unreadable(label, "a table of its own", "pass its columns")
-            if column.dtype.kind not in "biufcmM":
-                raise unreadable(label, f"of dtype {column.dtype.name}", "select the others")
-        except UnreadableError as error:
-            column = error.with_traceback(None)
-        columns.append(column)
-    return tuple(columns)
+def bare_array(column: Column) -> Array:
+    """Its values, as a masked array if it has a mask."""
+    return column.values if column.mask is None else np.ma.MaskedArray(column.values, column.mask)

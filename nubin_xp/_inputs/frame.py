@@ -1,3 +1,122 @@
 """Frames: named columns, each in its own dtype."""
 
-from .column import Frame as Frame
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays.dtypes import EXACT_IN_FLOAT64, is_wide_integer
+from .._arrays.placement import HOST
+from .._arrays.typing import HostArray
+from .column import Column, UnreadableError, host_column, unreadable
+
+Entry: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.
+# With so many columns of so few rows, a copy takes less time than a call for each column.
+_MANY_COLUMNS, _FEW_ROWS, _MOST_JOINED = 16, 2**13, 2**24
+
+
+class Frame(NamedTuple):
+    """Columns of one shape. They stand side by side, on a last axis."""
+
+    columns: Sequence[Entry]
+    names: tuple[Hashable, ...] | None
+    n_rows: int = 0
+    is_mapping: bool = False
+    # Its own library's quick way to one array; it gives None unless all are plain and alike.
+    as_array: Callable[[], HostArray | None] | None = None
+    row_labels: Any = None
+
+    def readable(self) -> tuple[Column, ...]:
+        columns = tuple(self.columns)
+        for column in columns:
+            if isinstance(column, UnreadableError):
+                raise column
+        return columns  # type: ignore[return-value]
+
+    def select(self, positions: Sequence[int], names: tuple[Hashable, ...]) -> "Frame":
+        columns = [self.columns[i] for i in positions]
+        return self._replace(columns=columns, names=names, as_array=None)
+
+    def cut(self, start: int, stop: int) -> "Frame":
+        def cut_column(position: int) -> Entry:
+            column = self.columns[position]
+            return column.cut(start, stop) if isinstance(column, Column) else column
+
+        return Frame(LazyColumns(len(self.columns), cut_column), self.names, stop - start)
+
+    @property
+    def table(self) -> Column | None:
+        """Many short columns of one dtype as one array, rows by columns; otherwise None."""
+        return self.joined(promote=False)
+
+    def joined(self, *, promote: bool) -> Column | None:
+        """The same. With `promote`, the dtypes may differ if a common one holds every value."""
+        n_columns = len(self.columns)
+        is_narrow = self.n_rows <= _FEW_ROWS and self.n_rows * n_columns <= _MOST_JOINED
+        if self.is_mapping or n_columns < _MANY_COLUMNS or not is_narrow:
+            return None
+        array = self.as_array() if self.as_array else None
+        table = _stacked(self.readable(), promote) if array is None else host_column(array)
+        if table:
+            table.row_labels = self.row_labels
+        return table
+
+
+def _stacked(columns: Sequence[Column], promote: bool) -> Column | None:
+    dtypes, arrays = {column.dtype for column in columns}, [column.values for column in columns]
+    if any(c.placement is not HOST or c.values.ndim != 1 or any(c.metadata[:3]) for c in columns):
+        return None
+    if any(column.metadata.result != "array" for column in columns):
+        return None
+    if len(dtypes) > 1 and not (promote and all(dtype.kind in "biuf" for dtype in dtypes)):
+        return None
+    rows, mask = np.array(arrays), None
+    if rows.dtype.kind == "f" and any(map(is_wide_integer, dtypes)):
+        wide = rows[[is_wide_integer(column.dtype) for column in columns]]
+        if np.abs(wide).max(initial=0) >= EXACT_IN_FLOAT64:
+            return None
+    if any(column.mask is not None for column in columns):
+        nothing = np.zeros(rows.shape[1], bool)
+        mask = np.array([nothing if c.mask is None else c.mask for c in columns]).T
+    return host_column(rows.T, mask)
+
+
+class LazyColumns(Sequence[Entry]):
+    """Each is read when it is first used."""
+
+    def __init__(self, n_columns: int, read_at: Callable[[int], Entry]) -> None:
+        self._read_at = read_at
+        self._columns: list[Entry | None] = [None] * n_columns
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __getitem__(self, position: Any) -> Any:
+        if self._columns[position] is None:
+            self._columns[position] = self._read_at(position)
+        return self._columns[position]
+
+
+def column_label(name: Hashable, argument: str) -> str:
+    return f'column "{name}" of {argument}'
+
+
+def read_columns(
+    read_at: Callable[[int, str], Any], names: Sequence[Hashable], argument: str
+) -> LazyColumns:
+    """`read_at` takes a column's position, and what an error is to call it."""
+
+    def entry(position: int) -> Entry:
+        label = column_label(names[position], argument)
+        try:
+            column = read_at(position, label)
+            if type(column) is Frame:
+                raise unreadable(label, "a table of its own", "pass its columns")
+            if column.dtype.kind not in "biufcmM":
+                what = "text" if column.dtype.kind in "UST" else f"of dtype {column.dtype.name}"
+                raise unreadable(label, what, "select the others")
+        except UnreadableError as error:
+            return error.with_traceback(None)
+        return column
+
+    return LazyColumns(len(names), entry)

@@ -3,6 +3,10 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
+
+from .._arrays.typing import HostArray
+
 if TYPE_CHECKING:
     from .units import Unit
 
@@ -26,6 +30,17 @@ class Metadata(NamedTuple):
 
 
 PLAIN, SCALAR, MASKED = Metadata(), Metadata(result="scalar"), Metadata(result="masked")
+UTC = Metadata(zone="UTC")
+
+
+def as_instants(edges: HostArray, zone: str | None) -> HostArray:
+    """A view of edges for the user. If they had a zone, their dtype remembers that they are in UTC.
+
+    So they can be passed back with the times that they came from, which naive edges could not.
+    """
+    if zone is None or edges.dtype.kind != "M":
+        return edges.view()
+    return edges.view(np.dtype(edges.dtype.str, metadata={"zone": "UTC"}))
 
 
 def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str) -> None:

@@ -1,5 +1,6 @@
 """pandas, whose own Arrow export would need pyarrow and a copy. It is imported already."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,13 +12,12 @@ from . import sequences
 from .column import (
     Chunk,
     Column,
-    Frame,
     chunked_column,
     decoded,
     host_column,
-    read_columns,
     unreadable,
 )
+from .frame import Frame, read_columns
 from .metadata import Metadata
 from .readers import read
 
@@ -27,16 +27,34 @@ _NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanAr
 def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
     if isinstance(value, pd.DataFrame):
         return _read_frame
-    is_column = isinstance(value, (pd.Series, pd.Index, pd.api.extensions.ExtensionArray))
+    if isinstance(value, pd.Series):
+        return lambda series, argument: _labelled(_read_column(series, argument), series.index)
+    is_column = isinstance(value, (pd.Index, pd.api.extensions.ExtensionArray))
     return _read_column if is_column else None
 
 
 def _read_frame(frame: pd.DataFrame, argument: str) -> Frame:
-    names = tuple(frame.columns.tolist())
+    names, index = tuple(frame.columns.tolist()), frame.index
     # The private way makes no Series, which takes ten times as long.
-    quick = getattr(frame, "_iter_column_arrays", None)
-    arrays = list(quick()) if quick else [column for _, column in frame.items()]
-    return Frame(read_columns(_read_column, arrays, names, argument), names, len(frame))
+    array_at = getattr(frame, "_get_column_array", lambda i: frame.iloc[:, i])
+
+    def read_at(position: int, label: str) -> Column | Frame:
+        return _labelled(_read_column(array_at(position), label), index)
+
+    columns, as_array = read_columns(read_at, names, argument), functools.partial(_as_array, frame)
+    return Frame(columns, names, len(index), False, as_array, index)
+
+
+def _as_array(frame: pd.DataFrame) -> HostArray | None:
+    dtypes = frame.dtypes.tolist()
+    is_plain = isinstance(dtypes[0], np.dtype) and dtypes[0].kind in "biufmM"
+    return frame.to_numpy() if is_plain and dtypes.count(dtypes[0]) == len(dtypes) else None
+
+
+def _labelled(column: Column | Frame, index: pd.Index) -> Column | Frame:
+    if isinstance(column, Column):
+        column.row_labels = index
+    return column
 
 
 def _read_column(column: Any, argument: str) -> Column | Frame:
@@ -57,9 +75,11 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_categorical(array, argument)
     if isinstance(dtype, pd.SparseDtype):
-        is_null = array.isna().to_dense() if dtype.fill_value != dtype.fill_value else None
-        if dtype.subtype.kind in "iub" and is_null is not None:
-            return host_column(array.fillna(0).to_dense().astype(dtype.subtype), is_null)
+        is_null = np.asarray(array.isna()) if pd.isna(dtype.fill_value) else None
+        if is_null is not None and (dtype.subtype.kind in "iub" or dtype.fill_value is pd.NA):
+            values = np.zeros(len(array), dtype.subtype)
+            values[array.sp_index.to_int_index().indices] = array.sp_values
+            return host_column(values, is_null)
         return host_column(array.to_dense())
     if isinstance(array, pd.arrays.NumpyExtensionArray):
         return _read_column(np.asarray(array), argument)
@@ -82,14 +102,17 @@ def _read_objects(values: HostArray, argument: str) -> Column:
 def _read_categorical(array: pd.Categorical, argument: str) -> Column:
     if array.ordered:
         raise unreadable(argument, "an ordered category", "cast it to its values or its codes")
+    if array.categories.inferred_type == "string":
+        raise unreadable(argument, "a category of text", "pass its codes, or map it to numbers")
     categories, codes = _read_column(array.categories, argument), array.codes
     assert isinstance(categories, Column)
     dictionary = categories.whole()
 
     def decode(start: int, stop: int) -> Any:
-        return decoded(codes[start:stop], codes[start:stop] < 0, dictionary)
+        return codes[start:stop], codes[start:stop] < 0
 
-    return chunked_column([Chunk(len(codes), decode)], dictionary.values.dtype, dictionary.metadata)
+    chunk = decoded(Chunk(len(codes), decode, lambda: [(codes, 0)]), dictionary)
+    return chunked_column([chunk], dictionary.values.dtype, dictionary.metadata)
 
 
 def code_dtype(n_categories: int) -> str:

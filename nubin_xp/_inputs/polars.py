@@ -1,5 +1,6 @@
 """polars, through the Arrow interface. It is imported already."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import polars as pl
 
 from .._arrays.typing import HostArray
 from .arrow import read_arrow
-from .column import SHORT, Column, Frame, host_column, read_columns, unreadable
+from .column import SHORT, Column, has_small_chunks, host_column, in_blocks, unreadable
+from .frame import Frame, read_columns
 
 _PLAIN = {
     *(pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64),
@@ -19,6 +21,8 @@ _PLAIN = {
 def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
     if isinstance(value, pl.LazyFrame):
         return _refuse_lazy
+    if isinstance(value, pl.Expr):
+        return _refuse_expression
     if isinstance(value, pl.DataFrame):
         return _read_frame
     return _read_series if isinstance(value, pl.Series) else None
@@ -28,11 +32,28 @@ def _refuse_lazy(frame: pl.LazyFrame, argument: str) -> Column:
     raise unreadable(argument, "a LazyFrame", "collect it")
 
 
+def _refuse_expression(expression: pl.Expr, argument: str) -> Column:
+    raise TypeError(
+        f"{argument} is a polars expression, which holds no data; call this on each batch, as in "
+        "expression.map_batches(..., is_elementwise=True)"
+    )
+
+
 def _read_frame(frame: pl.DataFrame, argument: str) -> Frame:
     names = tuple(frame.columns)
-    return Frame(
-        read_columns(_read_series, frame.get_columns(), names, argument), names, len(frame)
+    columns = read_columns(
+        lambda i, label: _read_series(frame.to_series(i), label), names, argument
     )
+    return Frame(columns, names, len(frame), False, functools.partial(_as_array, frame))
+
+
+def _as_array(frame: pl.DataFrame) -> HostArray | None:
+    dtypes = set(map(type, frame.dtypes))
+    if len(dtypes) > 1 or not dtypes <= _PLAIN:
+        return None
+    array = frame.to_numpy()
+    may_have_nulls = array.dtype.kind == "f" and np.isnan(array).any()  # They have become NaN.
+    return None if may_have_nulls and any(frame.null_count().row(0)) else array
 
 
 def _read_series(series: pl.Series, argument: str) -> Column | Frame:
@@ -42,7 +63,13 @@ def _read_series(series: pl.Series, argument: str) -> Column | Frame:
             return host_column(series.to_numpy())
     elif dtype is pl.Object:  # Its export would be addresses.
         raise unreadable(argument, "of dtype Object", "cast it to Float64 or Int64")
-    return read_arrow(series, argument)
+    if not has_small_chunks(len(series), series.n_chunks()):
+        return read_arrow(series, argument)
+    return in_blocks(
+        len(series),
+        lambda start, stop: read_arrow(series.slice(start, stop - start).rechunk(), argument),
+        lambda: read_arrow(series, argument),
+    )
 
 
 def code_dtype(n_categories: int) -> str:

@@ -5,10 +5,11 @@ read only once, since that empties a stream; `read` returns a column or a frame 
 A reader is chosen once for each type. No library is imported: an object's own is loaded already.
 """
 
+import datetime
 import functools
 import importlib
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,16 +19,17 @@ from .._arrays.placement import HOST, library_of, placement_in, to_host
 from . import sequences
 from .column import (
     Column,
-    Frame,
     host_column,
-    read_columns,
     unreadable,
 )
-from .metadata import MASKED, PLAIN, SCALAR
+from .frame import Frame, read_columns
+from .metadata import MASKED, PLAIN, SCALAR, UTC
 
 Reader: TypeAlias = Callable[[Any, str], Column | Frame]
 # The module here that reads each package's containers.
 _READER_MODULES = {
+    "awkward": "awkward",
+    "dask": "dask",
     "pandas": "pandas",
     "polars": "polars",
     "pyarrow": "pyarrow",
@@ -36,7 +38,7 @@ _READER_MODULES = {
     "pint": "units",
     "unyt": "units",
 }
-# An attribute that is there and not None shows that an unknown object means more than its numbers.
+# An unknown object means more than its numbers if such an attribute is not None, False or 0.
 _SIGNS = {
     "a mask or nulls": ("mask", "_mask", "get_mask", "null_count", "validity", "isna", "is_null"),
     "a unit": ("unit", "units"),
@@ -47,14 +49,34 @@ _HOST_SPECS = HOST.specs
 _readers: dict[type, Reader] = dict.fromkeys([Column, Frame], lambda value, argument: value)
 
 
+class StreamReader:
+    """For sources that may be larger than memory.
+
+    `batches` gives at least one batch. It also takes the `least` of `block_rows`.
+    """
+
+    def __init__(
+        self, whole: Reader, batches: Callable[[Any, str, int], Iterator[Column | Frame]]
+    ) -> None:
+        self.whole, self.batches = whole, batches
+
+    def __call__(self, value: Any, argument: str) -> Column | Frame:
+        return self.whole(value, argument)
+
+
 def read(value: Any, argument: str) -> Column | Frame:
     """The result may have any dtype, and shares the caller's memory wherever it can."""
     if type(value) is np.ndarray:
-        return Column(value, _HOST_SPECS.get(value.dtype) or HOST.spec(value.dtype))
+        dtype = value.dtype
+        if dtype.metadata and dtype.metadata.get("zone") == "UTC":  # See `as_instants`.
+            return host_column(value.view(dtype.str), None, UTC)
+        return Column(value, _HOST_SPECS.get(dtype) or HOST.spec(dtype))
+    return reader_of(value, argument)(value, argument)
+
+
+def reader_of(value: Any, argument: str) -> Reader:
     reader = _readers.get(type(value))
-    if reader is None:
-        reader = _readers.setdefault(type(value), _choose_reader(value, argument))
-    return reader(value, argument)
+    return reader or _readers.setdefault(type(value), _choose_reader(value, argument))
 
 
 def read_array(value: Any, argument: str) -> Column:
@@ -111,15 +133,20 @@ def _choose_reader(value: Any, argument: str) -> Reader:
     if library := library_of(value):
         check_shows_nothing_more(value, argument)
         is_plain = type(value).__module__.startswith(library.name)
-        return functools.partial(_read_library_array if is_plain else _read_checked, library)
+        return functools.partial(read_library_array if is_plain else _read_checked, library)
     if isinstance(value, (np.generic, float)):
         return lambda value, argument: host_column(np.asarray(value), None, SCALAR)
     if sequences.is_scalar_type(type(value)):
         return _read_scalar
+    if isinstance(value, datetime.time):
+        return _refuse_time_of_day
     if isinstance(value, Mapping):
         return _read_mapping
     if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
-        return importlib.import_module(".arrow", __package__).read_arrow
+        arrow = importlib.import_module(".arrow", __package__)
+        if hasattr(value, "__arrow_c_array__"):
+            return arrow.read_arrow
+        return StreamReader(arrow.read_arrow, arrow.read_batches)
     if hasattr(value, "__dask_graph__"):
         return lambda value, argument: read(value.compute(), argument)
     if isinstance(value, Sequence) and not _is_array_like(value):
@@ -137,7 +164,7 @@ def _is_array_like(value: Any) -> bool:
     return True
 
 
-def _read_library_array(library: Library, array: Any, argument: str) -> Column:
+def read_library_array(library: Library, array: Any, argument: str) -> Column:
     try:
         placement = placement_in(library, array)
     except TypeError as error:
@@ -147,7 +174,7 @@ def _read_library_array(library: Library, array: Any, argument: str) -> Column:
 
 def _read_checked(library: Library, array: Any, argument: str) -> Column:
     check_shows_nothing_more(array, argument)
-    return _read_library_array(library, array, argument)
+    return read_library_array(library, array, argument)
 
 
 def _read_sequence(items: Sequence[Any], argument: str) -> Column:
@@ -165,9 +192,14 @@ def _read_scalar(value: Any, argument: str) -> Column:
     return column.viewed(lambda xp, array: array.reshape(())).described(result="scalar")
 
 
+def _refuse_time_of_day(value: Any, argument: str) -> Column:
+    raise unreadable(argument, "a time of day", "pass the timedelta since midnight")
+
+
 def _read_mapping(mapping: Mapping[Any, Any], argument: str) -> Frame:
     names = tuple(mapping)
-    return Frame(read_columns(read, [mapping[n] for n in names], names, argument), names, 0, True)
+    columns = read_columns(lambda i, label: read(mapping[names[i]], label), names, argument)
+    return Frame(columns, names, 0, True)
 
 
 def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Column:
@@ -188,8 +220,9 @@ def check_shows_nothing_more(value: Any, argument: str, known: tuple[str, ...] =
     for what_more, names in _SIGNS.items():
         for name in names:
             sign = None if name in known else getattr(value, name, None)
-            if sign is not None and sign is not False:
-                what = f"a {type(value).__name__} with {what_more} (its attribute {name!r})"
+            if sign is not None and not (isinstance(sign, (int, np.bool_)) and not sign):
+                has = "that may have" if callable(sign) else "with"
+                what = f"a {type(value).__name__} {has} {what_more} (its attribute {name!r})"
                 raise unreadable(argument, what, "pass plain or masked NumPy arrays")
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable, Sequence
 
-from .._inputs.column import Column, column_label
+from .._inputs.column import Column
+from .._inputs.frame import column_label
 
 
 class Data:
@@ -29,6 +30,18 @@ class Data:
         shape = columns[0].shape if shape is None else shape
         self.shape = (*shape, len(columns)) if side_by_side else shape  # Of all the values.
         self.feature_axis = feature_axis  # Where the caller has the features, which are last here.
+
+    def with_columns(
+        self, columns: Sequence[Column], shape: tuple[int, ...] | None = None
+    ) -> "Data":
+        shape = self.shape if shape is None else shape
+        return Data(
+            columns,
+            shape[:-1] if self.side_by_side else shape,
+            side_by_side=self.side_by_side,
+            names=self.names,
+            feature_axis=self.feature_axis,
+        )
 
     def argument(self, position: int) -> str:
         """What an error calls a column."""
