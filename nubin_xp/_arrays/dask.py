@@ -1,5 +1,6 @@
 """Dask arrays, whose chunks are served by their own library. Dask is imported already."""
 
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -25,10 +26,12 @@ def _where(condition: Any, chosen: Any, other: Any) -> Any:
 def _namespace() -> ModuleType:
     """With `array.query-planning`, Dask lacks some functions that it can easily do without."""
     xp = array_api_compat.dask.array
-    if not getattr(dask.array, "array_expr_enabled", bool)():
-        return xp
     patched = ModuleType(xp.__name__)
-    vars(patched).update(vars(xp), moveaxis=_moveaxis, where=_where, concat=dask.array.concatenate)
+    stack = functools.partial(dask.array.stack, allow_unknown_chunksizes=True)
+    vars(patched).update(vars(xp), stack=stack)
+    if not getattr(dask.array, "array_expr_enabled", bool)():
+        return patched
+    vars(patched).update(moveaxis=_moveaxis, where=_where, concat=dask.array.concatenate)
     vars(patched).update(permute_dims=lambda array, axes: array.transpose(axes))
     vars(patched).update(astype=lambda array, dtype, copy=True: array.astype(dtype))
     return patched

@@ -1,5 +1,7 @@
 """From what users pass as data to columns that are on one device, of one shape, and matched."""
 
+import collections
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,8 +10,9 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._arrays.placement import Placement, to_host
-from .._inputs.alignment import aligned
-from .._inputs.column import Column, Frame, array_column, host_column
+from .._inputs.alignment import aligned, warn_if_reordered
+from .._inputs.column import Column, array_column, host_column
+from .._inputs.frame import Frame
 from .._inputs.metadata import PLAIN, check_comparable
 from .._inputs.readers import computed, read, read_column
 from .._jobs.data import Data
@@ -68,17 +71,21 @@ def _frame_data(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
 def side_by_side(frame: Frame) -> Data:
     if not frame.columns:
         return Data([host_column(np.empty((frame.n_rows, 0)))])
+    if table := frame.joined(promote=True):
+        return Data([table])
     columns, shape = in_one_shape(on_one_device(frame.readable()), broadcast=False)
     return Data(columns, shape, side_by_side=True, names=frame.names)
 
 
+def stored_name(name: Hashable) -> str | int:
+    name = name.item() if isinstance(name, np.generic) else name
+    return name if type(name) is str or type(name) is int else str(name)
+
+
 def feature_names(names: Sequence[Hashable] | None) -> tuple[str | int, ...] | None:
     """As they can be stored. Names that repeat identify nothing."""
-    if names is None:
-        return None
-    plain = [name.item() if isinstance(name, np.generic) else name for name in names]
-    stored = tuple(name if type(name) in (str, int) else str(name) for name in plain)
-    return stored if len(set(stored)) == len(stored) else None  # type: ignore[return-value]
+    stored = None if names is None else tuple(map(stored_name, names))
+    return stored if stored is not None and len(set(stored)) == len(stored) else None
 
 
 def _matched(binning: Binning, frame: Frame) -> Frame:
@@ -87,12 +94,23 @@ def _matched(binning: Binning, frame: Frame) -> Frame:
     if wanted is not None and wanted == frame.names:
         return frame
     if wanted is not None:
-        by_name = dict(zip(feature_names(frame.names) or (), frame.columns, strict=False))
-        absent = [name for name in wanted if name not in by_name]
+        given = list(map(stored_name, frame.names or ()))
+        counts = collections.Counter(given)
+        if repeated := [name for name in wanted if counts[name] > 1]:
+            raise ValueError(f"x has {counts[repeated[0]]} columns that are named {repeated[0]!r}")
+        absent = [name for name in wanted if not counts[name]]
         if not absent:
-            return frame._replace(columns=tuple(by_name[name] for name in wanted), names=wanted)
+            positions = {name: position for position, name in enumerate(given)}
+            return frame.select([positions[name] for name in wanted], wanted)
         if frame.is_mapping or len(frame.columns) != n_features:
             raise ValueError(f"x must have a column for each feature, but lacks {absent[0]!r}")
+        known = set(wanted)
+        for name, feature in zip(given, wanted, strict=False):
+            if name != feature and name in known:
+                raise ValueError(
+                    f"x lacks the column {absent[0]!r}, and by position its column {name!r} "
+                    f"would get the edges of {feature!r}; rename or reorder the columns"
+                )
         message = f"x has no column {absent[0]!r}, so its columns are matched by position"
         warn(message, UserWarning)
     elif frame.is_mapping:
@@ -157,7 +175,8 @@ def moved(column: Column, placement: Placement, argument: str, *, exactly: bool 
         return moved(computed(column, argument), placement, argument, exactly=exactly)
     column, dtype = column.whole(), column.dtype
     if placement.is_lazy and column.mask is not None:
-        return array_column(placement.put(np.ma.MaskedArray(to_host(column.values), column.mask)))
+        masked = np.ma.MaskedArray(to_host(column.values), column.mask)
+        return array_column(placement.put(masked), None, column.metadata._replace(result="array"))
     if exactly and dtype.kind == "f" and dtype.itemsize > 4 and placement.dtype(dtype.name) is None:
         host = to_host(column.values)
         with np.errstate(over="ignore"):
@@ -170,11 +189,16 @@ def moved(column: Column, placement: Placement, argument: str, *, exactly: bool 
 
 def in_one_shape(columns: list[Column], *, broadcast: bool) -> tuple[list[Column], tuple[int, ...]]:
     """Named dimensions are aligned first. Lazy columns are left for their chunks to broadcast."""
+    for i, column in enumerate(columns[1:], 1):
+        warn_if_reordered(column, columns[0], f"x[{i}]", "x[0]")
     if named := [column.metadata.dims for column in columns if column.metadata.dims]:
         longest_first = sorted(named, key=len, reverse=True)
         dims = tuple(dict.fromkeys(name for names in longest_first for name in names))
         columns = [aligned(c, dims, columns[:i], f"x[{i}]") for i, c in enumerate(columns)]
     shapes = [column.shape for column in columns]
+    if columns[0].placement.is_lazy and math.isnan(sum(map(sum, shapes))):
+        for (_, earlier), (i, column) in itertools.combinations(enumerate(columns), 2):
+            check_blocks_pair_up(earlier, column, f"x[{i}]", False)
     if shapes.count(shapes[0]) == len(shapes):
         return columns, shapes[0]
     shape = _broadcast_shape(shapes)
@@ -198,7 +222,7 @@ def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | Non
 
 
 def _broadcast(column: Column, shape: tuple[int, ...]) -> Column:
-    if column.shape == shape or column.placement.is_lazy:
+    if column.placement.is_lazy or column.shape == shape:
         return column
     return column.viewed(lambda xp, array: xp.broadcast_to(array, shape))
 
@@ -208,9 +232,7 @@ def read_operand(data: Data, value: Any, argument: str) -> Column:
     column = read_column(value, argument)
     if column.dtype.kind not in "biuf":
         raise TypeError(f"{argument} must hold real numbers, not {column.dtype.name}")
-    if column.placement.is_lazy and not data.placement.is_lazy:
-        if column.metadata.result != "computed":
-            raise TypeError(f"{argument} is a Dask array, so x must be one too")
+    warn_if_reordered(column, data.columns[0], argument, "x")
     dims = next((x.metadata.dims for x in data.columns if x.metadata.dims), None)
     if dims is not None and column.metadata.dims is not None:
         column = aligned(column, dims, data.columns, argument)
@@ -224,4 +246,19 @@ def read_operand(data: Data, value: Any, argument: str) -> Column:
         spread = (None,) * (len(shape) - len(given))
         column = column.viewed(lambda xp, array: xp.moveaxis(array[*spread, ...], axis, -1))
     with data.placement.context():
-        return _broadcast(moved(column, data.placement, argument), data.shape)
+        column = _broadcast(moved(column, data.placement, argument), data.shape)
+    if data.placement.is_lazy:
+        check_blocks_pair_up(data.columns[0], column, argument, data.side_by_side)
+    return column
+
+
+def check_blocks_pair_up(x: Column, other: Column, argument: str, side_by_side: bool) -> None:
+    """Along an axis of unknown length, Dask arrays can only be paired chunk by chunk."""
+    ours, theirs = (column.values.chunks for column in (x, other))  # type: ignore[attr-defined]
+    for first, second in zip(ours[::-1], theirs[::-1][side_by_side:], strict=False):
+        is_unknown = math.isnan(sum(first) + sum(second))
+        if is_unknown and len(first) != len(second) and (1,) not in (first, second):
+            raise ValueError(
+                f"{argument} has {len(second)} chunk(s) where x has {len(first)}, along an axis "
+                "of unknown length; filter both alike, or call compute_chunk_sizes()"
+            )

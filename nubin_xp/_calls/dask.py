@@ -30,13 +30,23 @@ class _ChunkTask:
         self.operands = [name for name in ("weights", "values") if fields.get(name)]
         self.fields = {name: field for name, field in fields.items() if name not in self.operands}
         is_lookup = isinstance(job.sink, (Lookup, Interpolate))
+        self.has_own_metadata = [bool(c.metadata.unit or c.metadata.zone) for c in job.columns]
+        # For each axis of unknown length, the arrays whose chunks must agree along it.
+        self.paired = _paired_axes(_lazy_arrays(job))
         self.table = np.array(fields["values"].values) if is_lookup else None
 
     def job(self, chunks: tuple[Array, ...]) -> Job[Any]:
         n_columns = len(self.binnings)
+        for axis, arrays in self.paired.items():
+            if len(lengths := {chunks[i].shape[axis] for i in arrays}) > 1:
+                raise ValueError(
+                    f"chunks of unknown length turned out to have {min(lengths)} and "
+                    f"{max(lengths)} entries; filter all arguments alike"
+                )
         columns = on_one_device([read_array(chunk, "x") for chunk in chunks[:n_columns]])
         data = Data(*in_one_shape(columns, broadcast=True))
-        check_metadata(self.binnings, data)
+        if not any(self.has_own_metadata):  # The lazy array may not have known that of its chunks.
+            check_metadata(self.binnings, data)
         if self.table is not None:
             operands = {"values": moved(host_column(self.table), data.placement, "values")}
         else:
@@ -44,6 +54,20 @@ class _ChunkTask:
             operands = {name: read_operand(data, chunk, name) for name, chunk in named}
         sink: Any = self.operation(**self.fields, **operands)
         return Job(self.binnings, data, sink, None, self.settings)
+
+
+def _lazy_arrays(job: Job[Sink]) -> list[Any]:
+    operands = job.sink.operands() if isinstance(job.sink, Reduce) else []
+    return [column.values for column in (*job.columns, *operands)]
+
+
+def _paired_axes(arrays: list[Any]) -> dict[int, list[int]]:
+    paired = {}
+    for axis in range(-max(array.ndim for array in arrays), 0):
+        lengths = {i: a.shape[axis] for i, a in enumerate(arrays) if a.ndim >= -axis}
+        if np.isnan(sum(lengths.values())):
+            paired[axis] = [i for i, length in lengths.items() if length != 1]
+    return paired
 
 
 def _map_chunk(task: Any, *chunks: Array) -> Array:
@@ -91,23 +115,19 @@ def _unchanged(parts: Array, axis: tuple[int, ...], keepdims: bool) -> Array:
 
 def _operands(job: Job[Sink], task: _ChunkTask) -> list[Any]:
     """The arguments of `blockwise`: arrays in the same chunks, each followed by its axes."""
-    da, sink, ndim = sys.modules["dask.array"], job.sink, len(job.shape)
-    columns = [*job.columns, *(sink.operands() if isinstance(sink, Reduce) else [])]
-    arrays: list[Any] = [column.values for column in columns]
+    da, ndim, arrays = sys.modules["dask.array"], len(job.shape), _lazy_arrays(job)
     chunks: dict[int, Any] = {ndim - 1: (job.shape[-1],)} if job.has_features else {}
     # As a key of its own, a task reaches each worker once, and builds its tables once there.
     name = f"nubin-{sys.modules['dask.base'].tokenize(task)}"
     operands = [da.from_array(np.array(task, object), chunks=(), name=name), ()]
     for array in arrays:
         axes = tuple(range(ndim - array.ndim, ndim))
-        if not np.isnan(sum(array.shape) + sum(job.shape)):
-            lengths = zip(axes, array.shape, array.chunks, strict=True)
-            array = array.rechunk(
-                tuple(chunks.setdefault(i, c) if n == job.shape[i] else c for i, n, c in lengths)
-            )
-        elif job.has_features and array.ndim:
-            array = array.rechunk({array.ndim - 1: -1})
-        operands += [array, axes]
+        wanted = tuple(
+            chunks.setdefault(i, own) if n == job.shape[i] and i - ndim not in task.paired else own
+            for i, n, own in zip(axes, array.shape, array.chunks, strict=True)
+        )
+        changed = {i: new for i, new in enumerate(wanted) if new is not array.chunks[i]}
+        operands += [array.rechunk(changed) if changed else array, axes]
     return operands
 
 
@@ -135,6 +155,8 @@ def lazily(job: Job[Sink], execute: Route) -> Any:
     )
     if counted:  # Dask reduces as a tree.
         merge = _Merge(reduction)
-        packed = da.reduction(packed, _unchanged, merge, counted, True, dtype, meta=meta)
+        packed = da.reduction(
+            packed, _unchanged, merge, counted, True, dtype, name="merge", meta=meta
+        )
     rows = tuple(0 if axis in counted else slice(None) for axis in axes)
     return {name: packed[*rows, ..., i].astype(dtypes[name]) for i, name in enumerate(fields)}

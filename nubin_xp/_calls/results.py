@@ -9,11 +9,13 @@ from .._arrays.overlap import coincide, overlap, overlaps_itself
 from .._arrays.placement import library_of, placement_in
 from .._arrays.typing import Array
 from .._engines.composed.maps import assign
-from .._inputs.column import Column
+from .._inputs.column import Column, Pieces
 from .._inputs.readers import check_shows_nothing_more
 from .._jobs.data import Data
 from .._jobs.job import Job, Reduce
 from .._jobs.reductions import State
+
+_NOTHING: Any = np.empty(0)
 
 
 def checked_out(data: Data, out: Any) -> Array | None:
@@ -42,8 +44,10 @@ def checked_out(data: Data, out: Any) -> Array | None:
     target = out if data.feature_axis == -1 else library.xp.moveaxis(out, data.feature_axis, -1)
     if destination.has_memory or placement.is_host:
         for position, column in enumerate(data.columns):
-            if column.placement.has_memory and library.may_overlap(target, column.values):
-                _check_apart(data, target, column, position)
+            if isinstance(column.values, Pieces):
+                _check_apart_from_chunks(data, target, column.values, position)
+            elif column.placement.has_memory and library.may_overlap(target, column.values):
+                _check_apart(data, target, column.values, position)
     return target if destination is placement and library.takes_raw_writes(out) else None
 
 
@@ -53,18 +57,28 @@ def _check_shape(data: Data, out: Any) -> None:
         raise ValueError(f"out must have x's shape {tuple(shape)}, not {tuple(out.shape)}")
 
 
-def _check_apart(data: Data, out: Array, column: Column, position: int) -> None:
+def _check_apart(data: Data, out: Array, x: Array, position: int, rows: Any = ...) -> None:
+    """`rows` are those of `out` that x has the values for, or None if it has no such values."""
     span = data.placement.library.span
     assert span
-    written, read = span(out), span(column.values)
+    written, read = span(out), span(x)
     if position == 0 and overlaps_itself(written):
         raise ValueError("out overlaps itself, so it cannot hold a result for each value")
     if overlap(written, read):
-        part = span(out[..., position]) if data.side_by_side else written
-        if out.dtype != column.values.dtype or not coincide(part, read):
+        part = out[..., position] if data.side_by_side else out
+        if rows is None or out.dtype != x.dtype or not coincide(span(part[rows]), read):
             raise ValueError(
                 "out overlaps x; it may be x itself, but share no other memory with it"
             )
+
+
+def _check_apart_from_chunks(data: Data, out: Any, x: Pieces, position: int) -> None:
+    if data.placement.library.may_overlap(out, _NOTHING):
+        _check_apart(data, out, _NOTHING, position)
+    for source, row in x.sources():
+        if np.may_share_memory(out, source):
+            rows = None if row is None else slice(row, row + len(source))
+            _check_apart(data, out, source, position, rows)
 
 
 def check_apart_from_values(out: Any, values: Column) -> None:

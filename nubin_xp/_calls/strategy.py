@@ -114,9 +114,10 @@ def one_off_binning(
     array = host_edges(edges, "edges")
     if not x.placement.is_on_cpu:  # A lazy or queued result must not see later changes.
         array = array.copy()
-    n_values = max(math.prod(x.shape), 1) if strategy is Strategy.TABLE else 0
     if x.placement.is_lazy:  # Its size may be unknown.
-        return Binning([array], closed, include_outer=include_outer)
+        metadata = [edges.metadata.stored()]  # Its chunks may turn out to have another unit.
+        return Binning([array], closed, include_outer=include_outer, metadata=metadata)
+    n_values = max(math.prod(x.shape), 1) if strategy is Strategy.TABLE else 0
     return Binning([array], closed, include_outer=include_outer, n_values=n_values)
 
 

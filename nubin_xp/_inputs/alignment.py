@@ -1,19 +1,58 @@
-"""Brings one column into the unit, or the named dimensions, of others."""
+"""Brings one column into the unit, the named dimensions or the order of others."""
 
+import functools
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from .._warn import warn
 from .column import Column, array_column
+
+if TYPE_CHECKING:
+    from .units import Unit
 
 
 def in_unit_of(column: Column, other: Column) -> Column:
-    """Converted by its own library, as the NumPy function would, if both have units."""
+    """Converted by its own library, as the NumPy function would, if both have units.
+
+    Against a scaled unit such as percent, bare numbers are dimensionless.
+    """
     unit, wanted = column.metadata.converter, other.metadata.converter
+    if (only := unit or wanted) and not (unit and wanted) and column.dtype.kind in "biuf":
+        unscaled = only.unscaled()
+        unit, wanted = unit or unscaled, wanted or unscaled
     if not unit or not wanted or unit.is_named(wanted.name):
         return column
-    is_same_library = unit.package == wanted.package
-    values = unit.convert(column.values, wanted.library_unit if is_same_library else wanted.name)
+    column = column.whole()
+    target = wanted.library_unit if unit.package == wanted.package else wanted.name
+    convert, values = functools.partial(_converted, unit, target), column.values
+    if column.placement.is_lazy:
+        empty = convert(np.empty((0,) * values.ndim, values.dtype))
+        values = values.map_blocks(convert, meta=empty)  # type: ignore[attr-defined]
+    else:
+        values = convert(values)
     return array_column(values, column.mask, column.metadata).in_unit(wanted)
+
+
+def _converted(unit: "Unit", target: Any, values: Any) -> Any:
+    if np.ma.isMaskedArray(values):
+        return np.ma.MaskedArray(unit.convert(values.data, target), values.mask)
+    return unit.convert(values, target)
+
+
+def warn_if_reordered(column: Column, other: Column, argument: str, other_argument: str) -> None:
+    """pandas would pair rows by their labels, and we pair them by position."""
+    ours, theirs = column.row_labels, other.row_labels
+    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
+        return
+    # Looking for a few labels first is far quicker than hashing all.
+    if ours.nlevels == theirs.nlevels and theirs.isin(ours[-1:]).any() and ours.isin(theirs).all():
+        warn(
+            f"{argument} has the index of {other_argument} in another order, and is paired with it "
+            "by position; reindex it, or pass its to_numpy() if that is meant",
+            UserWarning,
+        )
 
 
 def aligned(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .column import Column, Frame, host_column
+from .column import Column, host_column
+from .frame import Frame
 from .readers import read, read_array, read_masked
 
 
@@ -26,6 +27,14 @@ class Unit:
             return bool(np.all(self.convert(np.array([1.0, 2.0]), name) == [1, 2]))
         except Exception:  # The three libraries' errors share no other base.
             return False
+
+    def unscaled(self) -> "Unit | None":
+        """The dimensionless unit, if this is another multiple of it."""
+        try:
+            one = read_array(self.attach(np.ones(1), self.library_unit).to(""), "a quantity")
+        except Exception:  # As above.
+            return None
+        return None if one.values[0] == 1 else one.metadata.converter
 
     def convert(self, values: Any, unit: Any) -> Any:
         return read_array(self.attach(values, self.library_unit).to(unit), "a quantity").values
