@@ -15,8 +15,11 @@ from .._calls.totals import count
 from .._engines.native.entry import compiled_entry
 from .._engines.traced import search_traced
 from .._fit.even import even_edges
-from .._inputs.column import Column, Frame, UnreadableError, array_column, host_column
+from .._inputs.column import Column, UnreadableError, array_column, host_column
+from .._inputs.frame import Frame
+from .._inputs.metadata import as_instants
 from .._inputs.readers import computed, read, read_column
+from .._inputs.sequences import is_scalar_type
 from .._jobs.data import Data
 from .._prepare.binning import Binning
 from .._prepare.edges import check_shape, check_sorted, host_edges
@@ -55,7 +58,7 @@ def histogram(
         return totals[1:-1], bins
     x = read_values(a, "a")
     weights = _read_weights(weights, x.columns, x.shape, "a")
-    axis = _read_axis(x, bins, range, weights is not None, "bins")
+    axis = _read_axis(x, _read_bins(bins, "bins"), range, weights is not None, "bins")
     binnings = (axis.binning,) * len(axis.x.columns)
     totals = count(binnings, axis.x, weights)[axis.inner_slots()]
     return _finished(totals, [axis], density, weights), axis.returned_edges(placement_of(totals))
@@ -157,7 +160,7 @@ def histogramdd(
 
 def _coordinates(sample: Any) -> list[Column]:
     """An array has a point in each row, but a list has a coordinate in each."""
-    if isinstance(sample, (list, tuple)) and sample and _length(sample[0]) is not None:
+    if isinstance(sample, (list, tuple)) and sample and not _is_scalar(sample[0]):
         return [read_column(coordinate, f"sample[{i}]") for i, coordinate in enumerate(sample)]
     data = read(sample, "sample")
     if isinstance(data, Frame):
@@ -168,10 +171,14 @@ def _coordinates(sample: Any) -> list[Column]:
     return [data if shape else data.viewed(lambda xp, array: array[None])]
 
 
+def _is_scalar(value: Any) -> bool:
+    return is_scalar_type(type(value)) or getattr(value, "ndim", None) == 0
+
+
 def _length(value: Any) -> int | None:
     try:
         return len(value)
-    except TypeError:
+    except (TypeError, ValueError):  # Dask may not know it.
         return None
 
 
@@ -193,12 +200,12 @@ def _histogram_of(
         raise ValueError("The dimension of bins must be equal to the dimension of the sample x.")
     if spans is not None and len(spans) != n_axes:
         raise ValueError("range argument must have one entry per dimension")
-    bins = [bins] * n_axes if _length(bins) is None else list(bins)
+    bins = [_read_bins(bins, "bins")] * n_axes if _length(bins) is None else list(bins)
     spans = [None] * n_axes if spans is None else list(spans)
     if any(isinstance(entry, str) for entry in bins):
         raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
-    if all(type(entry) is int for entry in bins):
-        check_joint_size([n_bins + 2 for n_bins in bins])
+    bins = [_read_bins(entry, f"bins[{i}]") for i, entry in enumerate(bins)]
+    check_joint_size(list(map(_n_slots, bins)))  # Before any edges are made.
     weights, dtype = (
         _read_weights(weights, columns, shapes[0], "the sample's rows"),
         _promoted(columns),
@@ -207,7 +214,6 @@ def _histogram_of(
         _read_axis(Data([column]), bins[i], spans[i], False, f"bins[{i}]", dtype)
         for i, column in enumerate(on_one_device(columns))
     ]
-    check_joint_size([axis.binning.width for axis in axes])
     points = in_one_shape(on_one_device([axis.x.columns[0] for axis in axes]), broadcast=True)
     totals = count(tuple(axis.binning for axis in axes), Data(*points), weights)
     placement = placement_of(totals)
@@ -246,6 +252,10 @@ class _Axis(NamedTuple):
     edges: Column
     unit_source: Column
 
+    @property
+    def zone(self) -> str | None:
+        return self.edges.metadata.zone or self.x.columns[0].metadata.zone
+
     def inner_slots(self) -> slice:
         return slice(1, max(self.binning.width - 1, 1))
 
@@ -258,7 +268,9 @@ class _Axis(NamedTuple):
     def returned_edges(self, placement: Placement) -> Any:
         edges = self.edges.values
         if placement.is_lazy:
-            return np.array(to_host(edges))
+            return as_instants(np.array(to_host(edges)), self.zone)
+        if placement.is_host and self.zone:
+            return as_instants(to_host(edges), self.zone)
         try:
             edges = placement.move(edges, "bins")
         except (TypeError, ValueError):  # The library has no dtype for them.
@@ -266,18 +278,32 @@ class _Axis(NamedTuple):
         return with_unit(edges, self.unit_source)
 
 
+def _read_bins(bins: Any, argument: str) -> Any:
+    """A column of edges, or else a scalar: their number, or an estimator's name."""
+    if type(bins) in (int, str):
+        return bins
+    edges = read_edges(bins, argument)
+    if edges.values.ndim == 0:
+        return to_host(edges.values)[()]
+    if edges.values.ndim != 1:
+        raise ValueError(f"{argument} must be 1d, but has shape {edges.shape}")
+    check_shape(edges.shape, argument)
+    return edges
+
+
+def _n_slots(bins: Any) -> int:
+    if isinstance(bins, Column):
+        return bins.shape[0] + 1
+    return max(int(bins), 0) + 2 if isinstance(bins, (int, np.integer)) else 1
+
+
 def _read_axis(
     x: Data, bins: Any, span: Any, is_weighted: bool, argument: str, dtype: HostDType | None = None
 ) -> _Axis:
-    edges = None if type(bins) in (int, str) else read_edges(bins, argument)
-    if edges is None or edges.values.ndim == 0:
-        n_bins = bins if edges is None else to_host(edges.values)[()]
-        edges, x = _even(x, n_bins, span, is_weighted, dtype)
-    elif edges.values.ndim != 1:
-        raise ValueError(f"{argument} must be 1d, but has shape {edges.shape}")
+    if isinstance(bins, Column):
+        edges, x = reconciled(bins, x, "a")
     else:
-        check_shape(edges.shape, argument)
-        edges, x = reconciled(edges, x, "a")
+        edges, x = _even(x, bins, span, is_weighted, dtype)
     unit_source, strategy = (
         edges if edges.metadata.unit else x.columns[0],
         choose_strategy(edges, x, counts=True),

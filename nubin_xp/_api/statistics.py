@@ -2,25 +2,32 @@
 
 from typing import Any
 
-from .._calls import totals
-from .._calls.columns import read_data, read_points
+from .._calls.streams import total_of_any
+from .._calls.totals import Request
+from .._engines.native.entry import compiled_entry
 from .._jobs.job import Binnings
 from .._prepare.binning import Binning
-from .summary import Summary, Which, summary_of
+from .summary import Summary, Which, checked_which, summary_of
 from .typed import for_each_slot, summarizes
 
 
 class _Totalling:
-    _binning: Binning
+    _binning: Binning  # JointBins have none, and their own `_request`.
+
+    def _request(self, axis: Any) -> Request:
+        return Request((self._binning,), False, axis)
 
     def _count(self, x: Any, weights: Any, axis: Any) -> Any:
-        return totals.count_prepared(self._binning, x, weights, axis)
+        if axis is None and (binning := getattr(self, "_binning", None)):
+            if (totals := compiled_entry().count(binning, x, weights)) is not None:
+                return totals
+        return total_of_any(self._request(axis), x, weights, None).state["total"]
 
     def _summarize(
         self, x: Any, values: Any, weights: Any, axis: Any, which: Which
     ) -> Summary[Any]:
-        binned = read_data(self._binning, x)
-        return summary_of((self._binning,), binned, values, weights, axis, which)
+        request = self._request(axis)._replace(which=checked_which(which, values is not None))
+        return summary_of(request, total_of_any(request, x, weights, values))
 
 
 class BinsStatistics(_Totalling):
@@ -35,7 +42,7 @@ class BinsStatistics(_Totalling):
         Parameters
         ----------
         x : array_like
-            Real numbers or times.
+            Real numbers or times. An Arrow stream or a Dask frame is read a batch at a time.
         weights : array_like, optional
             Broadcast to x. Integers add in 64 bits, and floats in float64.
         axis : int or tuple of int, optional
@@ -82,14 +89,8 @@ class BinsStatistics(_Totalling):
 class JointStatistics(BinsStatistics):
     _binnings: Binnings
 
-    def _count(self, x: Any, weights: Any, axis: Any) -> Any:
-        return totals.count(*read_points(self._binnings, x), weights, axis)
-
-    def _summarize(
-        self, x: Any, values: Any, weights: Any, axis: Any, which: Which
-    ) -> Summary[Any]:
-        binned = read_points(self._binnings, x)
-        return summary_of(self._binnings, binned, values, weights, axis, which)
+    def _request(self, axis: Any) -> Request:
+        return Request(self._binnings, True, axis)
 
 
 class FeatureStatistics(_Totalling):

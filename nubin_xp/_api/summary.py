@@ -8,8 +8,8 @@ import numpy as np
 
 from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import HostArray
-from .._calls import totals
-from .._jobs.data import Data
+from .._calls.totals import Request, Totals
+from .._inputs.metadata import Metadata
 from .._jobs.job import Binnings
 from .._jobs.reductions import State, Statistics, merge_all
 from .._prepare import storage
@@ -48,6 +48,7 @@ class Summary(Immutable, Generic[ArrayT]):
     _statistics: Statistics
     _state: State
     _which: tuple[str, ...]
+    _units: tuple[Metadata, ...]  # Of the weights and of the values.
 
     @property
     def count(self) -> ArrayT:
@@ -134,6 +135,7 @@ class Summary(Immutable, Generic[ArrayT]):
             raise ValueError(f"summaries of shapes {shapes[0]} and {shapes[1]} cannot be added")
         if self._statistics.has_values != other._statistics.has_values:
             raise ValueError("a summary of values cannot be added to one without any")
+        units = tuple(map(_common_unit, self._units, other._units, ("weights", "values")))
         statistics = max(
             self._statistics, other._statistics, key=lambda reduction: reduction.is_weighted
         )
@@ -142,7 +144,9 @@ class Summary(Immutable, Generic[ArrayT]):
         with placement.context():
             states = [summary._state_for(statistics, placement) for summary in (self, other)]
             merged = merge_all(statistics, states, placement)
-        return _made(ours, statistics, merged, tuple(n for n in self._which if n in other._which))
+        return _made(
+            ours, statistics, merged, tuple(n for n in self._which if n in other._which), units
+        )
 
     def __radd__(self, other: int) -> "Summary[ArrayT]":
         """So that the built-in `sum`, which starts from 0, adds up a stream."""
@@ -160,7 +164,9 @@ class Summary(Immutable, Generic[ArrayT]):
         return f"<Summary of shape {tuple(self._state['count'].shape)}: {', '.join(self._which)}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.axes_to_state(self._binnings) | {"which": self._which, "state": self._state}
+        units = [metadata.unit for metadata in self._units]
+        own = {"which": self._which, "state": self._state, "units": units}
+        return storage.axes_to_state(self._binnings) | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         binnings = storage.axes_from_state(state)
@@ -174,14 +180,24 @@ class Summary(Immutable, Generic[ArrayT]):
         is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
         if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:
             raise storage.damaged("the fields of the summary do not match its bins")
-        vars(self).update(vars(_made(binnings, statistics, arrays, which)))
+        units = state.get("units", [None, None])
+        if not isinstance(units, list) or [isinstance(u, str | None) for u in units] != [True] * 2:
+            raise storage.damaged("the units of the summary are not two names")
+        units = tuple(map(Metadata, units))
+        vars(self).update(vars(_made(binnings, statistics, arrays, which, units)))
 
 
 def _made(
-    binnings: Binnings, statistics: Statistics, state: State, which: tuple[str, ...]
+    binnings: Binnings,
+    statistics: Statistics,
+    state: State,
+    which: tuple[str, ...],
+    units: tuple[Metadata, ...],
 ) -> Summary:
     summary = Summary.__new__(Summary)
-    vars(summary).update(_binnings=binnings, _statistics=statistics, _state=state, _which=which)
+    vars(summary).update(
+        _binnings=binnings, _statistics=statistics, _state=state, _which=which, _units=units
+    )
     return summary
 
 
@@ -189,15 +205,8 @@ def _allowed(has_values: bool) -> tuple[str, ...]:
     return _FIELDS if has_values else _OF_ENTRIES
 
 
-def summary_of(
-    binnings: Binnings,
-    binned: tuple[Binnings, Data],
-    values: Any,
-    weights: Any,
-    axis: Any,
-    which: Which,
-) -> Summary:
-    allowed = _allowed(values is not None)
+def checked_which(which: Which, has_values: bool) -> tuple[str, ...]:
+    allowed = _allowed(has_values)
     if which is not None and not np.iterable(which):
         raise TypeError(f"which must be a name or a sequence of names, not {which!r}")
     wanted = allowed if which is None else [which] if isinstance(which, str) else list(which)
@@ -205,6 +214,23 @@ def summary_of(
         if name not in allowed:
             cause = "needs values" if name in _FIELDS else f"is none of {', '.join(_FIELDS)}"
             raise ValueError(f"which names {name!r}, which {cause}")
-    by_feature = binnings[0].per_feature
-    statistics, state = totals.summarize(*binned, values, weights, axis, by_feature=by_feature)
-    return _made(binnings, statistics, state, tuple(name for name in allowed if name in wanted))
+    return tuple(name for name in allowed if name in wanted)
+
+
+def summary_of(request: Request, totals: Totals) -> Summary:
+    assert isinstance(totals.reduction, Statistics)
+    assert request.which is not None
+    units = tuple(Metadata(m.unit, None, m.converter) for m in totals.units)
+    return _made(request.binnings, totals.reduction, totals.state, request.which, units)
+
+
+def _common_unit(first: Metadata, second: Metadata, argument: str) -> Metadata:
+    """If either has no unit, its numbers are bare."""
+    if first.unit and second.unit and first.unit != second.unit:
+        pairs = (first.converter, second.unit), (second.converter, first.unit)
+        if not any(unit and unit.is_named(name) for unit, name in pairs):
+            raise TypeError(
+                f"summaries of {argument} in {first.unit} and in {second.unit} cannot be added; "
+                "convert them to one unit first"
+            )
+    return first if first.unit else second

@@ -24,7 +24,7 @@ def histogram(
         with np.errstate(all="ignore"):
             freedom = weight - weight2 / weight
             variances = np.where(
-                (field("count") > 1) & (freedom != 0), field("var") * weight / freedom, 0
+                (field("count") > 1) & (freedom != 0), field("signed_var") * weight / freedom, 0
             )
         storage = {"values": np.where(weight == 0, 0, field("mean")), "variances": variances}
         if statistics.is_weighted:

@@ -50,8 +50,10 @@ class Count:
         return {"total": _viewed_as(totals, state["total"].dtype)}
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
+        dtype = first["total"].dtype
         totals = _operable(first["total"], placement) + _operable(second["total"], placement)
-        return {"total": _viewed_as(totals, first["total"].dtype)}
+        is_viewed = placement.library.lacks_operators(dtype)
+        return {"total": _viewed_as(totals, dtype) if is_viewed else totals}
 
 
 def count_for(weights: DType | None, placement: Placement) -> Count:
@@ -176,7 +178,8 @@ class Statistics:
         else:
             shift = state["first"] / divisor
             result = state["second"] / divisor - shift * shift
-            result = xp.where(result < 0, xp.zeros_like(result), result)
+            if field != "signed_var":  # Negative weights can make it so, and UHI's sums need that.
+                result = xp.where(result < 0, xp.zeros_like(result), result)
             result = xp.sqrt(result) if field == "std" else result
         return xp.where(is_undefined, xp.full_like(result, math.nan), result)
 
