@@ -8,6 +8,7 @@ from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
 from .._calls import prepared
 from .._calls.plan import describe_plan
+from .._prepare import json_form
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges, checked_flag
 from .common import BinsBase
@@ -164,6 +165,22 @@ class Bins(BinsBase, BinsStatistics):
     def plan(self, dtype: Any) -> object:
         """A printable account of the table for data of this dtype. Its content may change."""
         return describe_plan(self._binning, dtype)
+
+    def to_json(self) -> str:
+        """The edges and options as strict JSON, which every later release reads.
+
+        Examples
+        --------
+        >>> nb.Bins.from_json(nb.Bins([0.5, np.inf]).to_json())
+        Bins([0.5, inf], closed='left')
+        """
+        return json_form.to_json("Bins", [self._binning])
+
+    @classmethod
+    @untraced
+    def from_json(cls, text: str | bytes) -> Self:
+        """The bins that `to_json` wrote. Any other text raises ValueError."""
+        return cls._over(json_form.from_json("Bins", text)[0])
 
     def __repr__(self) -> str:
         binning, edges = self._binning, np.array2string(self.edges, separator=", ", threshold=16)

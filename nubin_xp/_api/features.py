@@ -12,6 +12,7 @@ from .._calls import prepared
 from .._calls.columns import feature_names
 from .._inputs.metadata import Metadata
 from .._inputs.readers import on_host, read_array
+from .._prepare import json_form
 from .._prepare.binning import Binning
 from .._prepare.edges import (
     Closed,
@@ -22,6 +23,7 @@ from .._prepare.edges import (
     frozen_edges,
     warn_of_lost_gradient,
 )
+from .bins import Bins
 from .common import BinsBase
 from .statistics import FeatureStatistics
 from .typed import for_each_value
@@ -138,12 +140,39 @@ class FeatureBins(BinsBase, FeatureStatistics):
         """
         return prepared.index(self._binning, x, dtype, nan, out, offsets)
 
+    def to_json(self) -> str:
+        """As `Bins.to_json`, with the features' names."""
+        return json_form.to_json("FeatureBins", [self._binning])
+
+    @classmethod
+    @untraced
+    def from_json(cls, text: str | bytes) -> Self:
+        """As `Bins.from_json`."""
+        return cls._over(json_form.from_json("FeatureBins", text)[0])
+
+    def __getitem__(self, feature: str | int) -> Bins:
+        """The Bins of the feature with this name, or else at this position."""
+        binning, n_features = self._binning, len(self._binning.edges)
+        key = feature if isinstance(feature, str) else as_integer(feature, "a feature's position")
+        position = binning.cached(_positions).get(key, key)
+        if isinstance(position, str):
+            raise KeyError(f"no feature is named {position!r}")
+        if not -n_features <= position < n_features:
+            raise IndexError(f"there is no feature {position}, among {n_features}")
+        return Bins._over(binning.feature(position))
+
+    __iter__ = None  # Python would try 0, 1, ..., which may be names.
+
     def __repr__(self) -> str:
         features, slots = len(self._binning.edges), self._binning.width
         axis = "" if self._binning.axis == -1 else f", axis={self._binning.axis}"
         outer = ", include_outer=True" if self.include_outer else ""
         options = f"closed={self.closed!r}{axis}{outer}"
         return f"<FeatureBins: {features} features, up to {slots} slots, {options}>"
+
+
+def _positions(binning: Binning) -> dict[str | int, int]:
+    return {name: position for position, name in enumerate(binning.names or ())}
 
 
 def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._arrays.tracing import untraced
 from .._calls import operations
 from .._calls.columns import check_joint_size, read_points
 from .._calls.values import Values, numeric
-from .._prepare import storage
+from .._prepare import json_form, storage
 from .._prepare.binning import Binning
 from .._prepare.edges import MAX_EDGES
 from .bins import Bins
@@ -90,6 +90,16 @@ class JointBins(Immutable, JointStatistics):
         with table.placement.context():
             flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
         return operations.lookup(*binned, Values(flat, None, table), fill, out)
+
+    def to_json(self) -> str:
+        """As `Bins.to_json`, for each axis."""
+        return json_form.to_json("JointBins", self._binnings)
+
+    @classmethod
+    @untraced
+    def from_json(cls, text: str | bytes) -> Self:
+        """As `Bins.from_json`."""
+        return cls(map(Bins._over, json_form.from_json("JointBins", text)))
 
     def __eq__(self, other: object) -> bool:
         return self._axes == other._axes if isinstance(other, JointBins) else NotImplemented

@@ -104,6 +104,15 @@ class Binning:
         """Where each feature begins, and the total, if each has so many more entries than edges."""
         return self.cached(_starts, beyond_edges)
 
+    def feature(self, position: int, n_values: int | None = None) -> "Binning":
+        return Binning(
+            [self.edges[position]],
+            self.closed,
+            include_outer=self.include_outer,
+            metadata=[self.metadata_of(position)],
+            n_values=n_values,
+        )
+
     def features(self) -> tuple["Binning", ...]:
         """Each feature on its own."""
         features = self.cached(_features)
@@ -148,17 +157,10 @@ def _starts(binning: Binning, beyond_edges: int) -> HostArray:
 
 def _features(binning: Binning) -> tuple[Binning, ...]:
     share_the_cache = len(binning.edges) >= _MANY_FEATURES
-    features = tuple(
-        Binning(
-            [edges],
-            binning.closed,
-            include_outer=binning.include_outer,
-            metadata=[binning.metadata_of(i)],
-            n_values=max(2 * edges.size + 2, 4096) if share_the_cache else None,
-        )
+    return tuple(
+        binning.feature(i, max(2 * edges.size + 2, 4096) if share_the_cache else None)
         for i, edges in enumerate(binning.edges)
     )
-    return features
 
 
 def _closed_left(binning: Binning) -> Binning:

@@ -67,7 +67,7 @@ def axes_from_state(state: Any) -> tuple[Binning, ...]:
 def _check_state(state: Any) -> None:
     if not isinstance(state, dict) or "format" not in state:
         raise damaged("they have no format number")
-    _check_format(state["format"])
+    check_format(state["format"])
 
 
 def damaged(cause: object) -> ValueError:
@@ -99,7 +99,7 @@ def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
     if not isinstance(stored, bytes) or len(stored) < PREFIX.size:
         raise damaged("they are cut short")
     version, checksum = PREFIX.unpack_from(stored)
-    _check_format(version)
+    check_format(version)
     body = stored[PREFIX.size :]
     if zlib.crc32(body) != checksum:
         raise damaged("their checksum does not match")
@@ -116,49 +116,54 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
     if header.long_double_digits not in (None, np.finfo(np.longdouble).nmant):
         raise ValueError("their longdouble edges come from another kind of machine")
     edges, offset = [], 0
-    for dtype, size in _field(header.edges, "edges", list):
-        if not _DTYPE.fullmatch(_field(dtype, "dtype", str)) or _field(size, "size", int) < 0:
+    for dtype, size in checked_field(header.edges, "edges", list):
+        if (
+            not _DTYPE.fullmatch(checked_field(dtype, "dtype", str))
+            or checked_field(size, "size", int) < 0
+        ):
             raise ValueError(f"no edges have dtype {dtype!r} and size {size}")
         edges.append(checked_edges(np.frombuffer(data, dtype, size, offset))[0])
         offset += edges[-1].nbytes
-    per_feature = _field(header.per_feature, "per_feature", bool)
-    names = _field(header.names, "names", list, None)
-    meanings = _field(header.meanings, "meanings", list, None) or [[None, None]] * len(edges)
+    per_feature = checked_field(header.per_feature, "per_feature", bool)
+    names = checked_field(header.names, "names", list, None)
+    meanings = checked_field(header.meanings, "meanings", list, None) or [[None, None]] * len(edges)
     is_whole = offset == len(data) and len(meanings) == len(edges)
     if names is not None:
         is_whole &= (
-            len({_field(name, "name", str, int) for name in names}) == len(names) == len(edges)
+            len({checked_field(name, "name", str, int) for name in names})
+            == len(names)
+            == len(edges)
         )
     if not is_whole or not (per_feature or (len(edges), names, header.axis) == (1, None, -1)):
         raise ValueError("the edges do not match their description")
     binning = Binning(
         edges,
         checked_closed(header.closed),
-        include_outer=_field(header.include_outer, "include_outer", bool),
+        include_outer=checked_field(header.include_outer, "include_outer", bool),
         metadata=[
-            Metadata(_field(unit, "unit", str, None), _field(zone, "zone", str, None))
+            Metadata(checked_field(unit, "unit", str, None), checked_field(zone, "zone", str, None))
             for unit, zone in meanings
         ],
         per_feature=per_feature,
         cells=checked_cells(header.cells),
         names=None if names is None else tuple(names),
-        axis=_field(header.axis, "axis", int),
+        axis=checked_field(header.axis, "axis", int),
     )
     if header.module is None:
         return binning, None
-    nan, offsets = _field(header.module, "module", list)
-    nan = nan if nan == "own" else _field(nan, "nan", int, None)
-    return binning, ModuleOptions(nan, _field(offsets, "offsets", bool))
+    nan, offsets = checked_field(header.module, "module", list)
+    nan = nan if nan == "own" else checked_field(nan, "nan", int, None)
+    return binning, ModuleOptions(nan, checked_field(offsets, "offsets", bool))
 
 
-def _field(value: Any, name: str, *types: type | None) -> Any:
+def checked_field(value: Any, name: str, *types: type | None) -> Any:
     if (None if value is None else type(value)) not in types:
         raise TypeError(f"{name} must not be of type {type(value).__name__}")
     return value
 
 
-def _check_format(version: Any) -> None:
-    if type(version) is not int or version < 1:
+def check_format(version: Any, first: int = 1) -> None:
+    if type(version) is not int or version < first:
         raise damaged(f"{version!r} is no format number")
     if version > FORMAT:
         raise ValueError(

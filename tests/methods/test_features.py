@@ -95,3 +95,19 @@ def test_repeated_small_calls_still_check_the_features():
     for wrong in np.zeros((2, 3)), np.array(1.0):
         with pytest.raises(ValueError, match="x must have 2 features"):
             bins.index(wrong)
+
+
+def test_a_feature_is_taken_by_name_or_else_by_position():
+    options = {"closed": "right", "include_outer": True}
+    features = nb.FeatureBins({"age": [18, 65], 0: [9.5], "none": []}, **options)
+    assert features["age"] == features[-3] == nb.Bins([18, 65], **options)
+    assert features[0] == features[np.int8(1)] == nb.Bins([9.5], **options)
+    assert RAGGED[2].edges.dtype == np.float32
+    for key, error in ("price", KeyError), (3, IndexError), (1.0, TypeError), (slice(1), TypeError):
+        with pytest.raises(error, match="feature"):
+            features[key]
+
+
+def test_a_feature_keeps_its_unit():
+    km = pytest.importorskip("astropy.units").km
+    assert nb.FeatureBins([[1], [2] * km])[1] == nb.Bins([2] * km) != nb.Bins([2])

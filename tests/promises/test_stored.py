@@ -78,6 +78,21 @@ def test_pickles_of_format_3():
     assert loaded("joint", 3) == nb.JointBins([bins, TIMES])
 
 
+def test_json_of_format_3():
+    bins, features, joint = (
+        kind.from_json((STORED / f"format3-{name}.json").read_text())
+        for kind, name in ((nb.Bins, "bins"), (nb.FeatureBins, "features"), (nb.JointBins, "joint"))
+    )
+    assert repr(bins) == repr(BINS)
+    assert features.names == ("price", 7, "far", "when", "wait", "flag")
+    assert features["price"] == nb.Bins(np.float32([0.1, np.inf]), include_outer=True)
+    assert features[7].edges.tolist() == [-(2**63), 3]
+    assert repr(features["far"]).startswith("Bins([1., 2.] km")
+    assert repr(features["when"]).startswith("Bins(['2031-02-28T15:00:00.000000'] Asia/Tokyo")
+    assert repr(features.edges[4:]) == repr((np.array([90], "m8[s]"), np.array([True])))
+    assert joint == nb.JointBins([BINS, TIMES])
+
+
 def test_a_state_dict_of_format_1_leaves_the_module_its_own_nan():
     torch = pytest.importorskip("torch")
     from nubin_xp.torch import Bucketize
