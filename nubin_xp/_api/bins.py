@@ -8,6 +8,7 @@ from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
 from .._calls import prepared
 from .._calls.plan import describe_plan
+from .._inputs.metadata import as_instants
 from .._prepare import json_form
 from .._prepare.binning import Binning
 from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges, checked_flag
@@ -100,7 +101,7 @@ class Bins(BinsBase, BinsStatistics):
     @property
     def edges(self) -> HostArray:
         """The edges, as a read-only NumPy array."""
-        return self._binning.edges[0].view()
+        return as_instants(self._binning.edges[0], self._binning.metadata_of(0).zone)
 
     @property
     def include_outer(self) -> bool:

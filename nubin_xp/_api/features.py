@@ -10,7 +10,7 @@ from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
 from .._calls import prepared
 from .._calls.columns import feature_names
-from .._inputs.metadata import Metadata
+from .._inputs.metadata import Metadata, as_instants
 from .._inputs.readers import on_host, read_array
 from .._prepare import json_form
 from .._prepare.binning import Binning
@@ -98,7 +98,8 @@ class FeatureBins(BinsBase, FeatureStatistics):
     @property
     def edges(self) -> tuple[HostArray, ...]:
         """The edges of each feature, as read-only NumPy arrays."""
-        return tuple(edges.view() for edges in self._binning.edges)
+        features = enumerate(self._binning.edges)
+        return tuple(as_instants(e, self._binning.metadata_of(i).zone) for i, e in features)
 
     @property
     def include_outer(self) -> bool:

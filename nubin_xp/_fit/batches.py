@@ -121,7 +121,7 @@ class Batches:
             raise ValueError("sample and weights must give the same number of batches")
         if 0 in getattr(batch, "shape", ()) or (isinstance(batch, list) and not batch):
             return None
-        return read_sample(batch, weights, self.axis)
+        return read_sample(batch, weights, self.axis, is_batch=True)
 
     def _blocks(self, sample: Sample) -> Iterator[Block]:
         for part in self._matched(sample):

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._arrays.typing import HostArray, HostDType
+from .._calls.columns import read_operand
 from .._inputs.column import Column, row_ranges
 from .._inputs.readers import on_host, read_array
+from .._jobs.data import Data
 from .dask import fold_chunks
 from .weights import RowWeights, check_weights
 
@@ -134,10 +136,11 @@ def _fold_chunk(
     values: Any,
     weights: Any,
 ) -> Found:
-    on_cpu = None if weights is None else on_host(read_array(weights, "weights"), "weights")
-    return Part(features, on_host(read_array(values, "sample"), "sample"), on_cpu).fold(
-        visit, merge
-    )
+    column = on_host(read_array(values, "sample"), "sample")
+    if weights is not None:
+        rows = Data([column.viewed(lambda xp, array: array[..., 0])])
+        weights = read_operand(rows, on_host(read_array(weights, "weights"), "weights"), "weights")
+    return Part(features, column, weights).fold(visit, merge)
 
 
 def _transposed(table: HostArray, dtype: HostDType, copy: bool) -> HostArray:

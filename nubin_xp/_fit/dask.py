@@ -1,10 +1,11 @@
 """One pass over a lazy sample, as a Dask graph. Dask is imported already."""
 
 import functools
-import math
 import sys
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 _FAN_IN = 8
 
@@ -35,8 +36,8 @@ def fold_chunks(
 
 
 def _in_chunks(weights: Any, values: Any) -> Any:
-    """The weights, cut as the rows are. Those that are still to be broadcast have length 1."""
-    if not math.isnan(sum(values.shape)):
-        weights = sys.modules["dask.array"].broadcast_to(weights, values.shape[:-1])
-        weights = weights.rechunk(values.chunks[:-1])
-    return weights.to_delayed().ravel()
+    """The weights of each chunk. Along an axis of unknown length, chunks are paired as they are."""
+    weights = weights[(None,) * (values.ndim - 1 - weights.ndim)]
+    lengths = enumerate(zip(weights.shape, values.shape[:-1], strict=True))
+    weights = weights.rechunk({i: values.chunks[i] for i, (a, b) in lengths if a == b})
+    return np.broadcast_to(weights.to_delayed(), values.numblocks[:-1]).ravel()

@@ -19,8 +19,7 @@ from .._prepare.times import floor_times
 
 def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
-    if not (type(lo) in (int, float) and type(hi) in (int, float)):
-        lo, hi = (_range_end(end, x) for end in (lo, hi))
+    lo, hi = _range_end(lo, x), _range_end(hi, x)
     if (x.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
         raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
     if lo > hi:
@@ -31,7 +30,7 @@ def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
 
 
 def _range_end(end: Any, x: Column) -> Any:
-    if type(end) in (int, float):
+    if type(end) in (int, float) and not x.metadata.converter:
         return end
     column = on_host(in_unit_of(read_array(end, "range"), x), "range")
     check_ordered(column.dtype, "range")

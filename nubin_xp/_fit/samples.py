@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from numpy.lib.array_utils import normalize_axis_index
 
-from .._arrays.dtypes import check_ordered
+from .._arrays.dtypes import DType, check_ordered
 from .._calls.columns import feature_names, in_one_shape, read_operand
 from .._inputs.column import Column
 from .._inputs.frame import Frame
@@ -20,22 +20,41 @@ class Sample(NamedTuple):
     names: tuple[str | int, ...] | None = None
 
 
-def read_sample(sample: Any, weights: Any, axis: int | None) -> Sample:
-    """`axis` holds an array's features. With None, all values are of one feature."""
+def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool = False) -> Sample:
+    """`axis` holds an array's features. With None, all values are of one feature.
+
+    A batch's columns stay apart, so that all batches have the same parts.
+    """
     data = read_column(sample, "sample") if axis is None else read(sample, "sample")
     if weights is not None:
         weights = read_column(weights, "weights")
         _check_concrete(weights, "weights")
     if isinstance(data, Frame):
+        names = feature_names(data.names)
+        if weights is None and not is_batch and (table := data.table):
+            check_ordered(table.dtype, "sample")
+            features = range(len(data.columns))
+            return Sample([Part(features, table, None)], [table.metadata] * len(features), names)
         columns = list(data.readable())
         if columns and weights is not None:
             columns, _ = in_one_shape(columns, broadcast=False)
-        parts = [_one_feature(i, column, weights) for i, column in enumerate(columns)]
-        return Sample(parts, [column.metadata for column in columns], feature_names(data.names))
+        parts = [] if weights or is_batch else _joined_by_dtype(data, columns)
+        joined = {feature for part in parts for feature in part.features}
+        parts += [_one_feature(i, c, weights) for i, c in enumerate(columns) if i not in joined]
+        return Sample(parts, [column.metadata for column in columns], names)
     if axis is None:
         return Sample([_one_feature(0, data, weights)], [data.metadata])
     parts = _features_last(data, weights, axis)
     return Sample(parts, [data.metadata] * sum(len(part.features) for part in parts))
+
+
+def _joined_by_dtype(frame: Frame, columns: list[Column]) -> list[Part]:
+    alike: dict[DType, list[int]] = {}
+    for feature, column in enumerate(columns):
+        check_ordered(column.dtype, "sample")
+        alike.setdefault(column.dtype, []).append(feature)
+    tables = ((features, frame.select(features, ()).table) for features in alike.values())
+    return [Part(features, table, None) for features, table in tables if table]
 
 
 def _check_concrete(column: Column, argument: str) -> None:

@@ -188,3 +188,31 @@ def test_work_follows_the_sample_and_not_n_bins(ties, closed):
         assert tracemalloc.get_traced_memory()[1] < 1e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_wide_frame_gives_each_column_its_own_edges(rng):
+    pd = pytest.importorskip("pandas")
+    table = pd.DataFrame(rng.integers(0, 9, (30, 60)))
+    mixed = table.astype({i: ["Int8", "float32", "uint64"][i % 3] for i in range(55)})
+    mixed.iloc[:9, :2] = None
+    for frame in table, mixed:
+        found = nb.FeatureBins.from_quantiles(frame, range(1, 61))
+        for i in frame:
+            alone = nb.Bins.from_quantiles(frame[i], i + 1)
+            assert_array_equal(found[i].edges, alone.edges, strict=True)
+
+
+def test_lazy_samples_of_unknown_length_or_with_a_unit():
+    da, km = pytest.importorskip("dask.array"), pytest.importorskip("astropy.units").km
+    x = np.arange(12.0).reshape(6, 2)
+    lazy = da.from_array(x, chunks=(2, 1))
+    rows, kept = lazy[lazy[:, 0] > 1], x[1:]
+    for fit, weights, lazy_weights in (
+        (nb.FeatureBins.from_quantiles, kept[:, 0], rows[:, 0]),
+        (nb.Bins.from_quantiles, kept[:, :1], rows[:, :1]),
+    ):
+        assert fit(rows, 3) == fit(rows, 3, weights=2) == fit(kept, 3)
+        assert fit(rows, 3, weights=lazy_weights) == fit(kept, 3, weights=weights)
+        with pytest.raises(ValueError, match="weights"):
+            fit(rows, 3, weights=weights[:2])
+        assert fit(da.from_array(x * km, 2, asarray=False), 3) == fit(x * km, 3) != fit(x, 3)
