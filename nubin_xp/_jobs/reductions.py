@@ -6,7 +6,7 @@ _native/reductions.hpp is a compiled `add`.
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,16 +14,16 @@ import numpy as np
 from .._arrays.dtypes import DType, describe
 from .._arrays.placement import Placement
 from .._arrays.typing import Array, LibraryDType
+from .sums import Adder
 
 State: TypeAlias = dict[str, Array]
 _MOMENTS = "pivot", "first", "second"
 
 
 class Entries(NamedTuple):
-    """1-D arrays. An entry that is not `present` may hold anything but a bad position."""
+    """1-D arrays. An entry that is to be left out has the last position, which is a spare one."""
 
     positions: Array
-    present: Array
     weights: Array | None
     values: Array | None
 
@@ -43,10 +43,10 @@ class Count:
     def add(self, state: State, entries: Entries, placement: Placement) -> State:
         xp, totals = placement.xp, _operable(state["total"], placement)
         if entries.weights is None:
-            added = xp.astype(entries.present, totals.dtype)
+            terms = _ones(entries.positions, totals.dtype, placement)
         else:
-            added = _where_present(entries, xp.astype(entries.weights, totals.dtype), 0, placement)
-        totals = placement.library.scatter(totals, entries.positions, added, "add")
+            terms = xp.astype(entries.weights, totals.dtype, copy=False)
+        totals = Adder(entries.positions, totals.shape[0], placement).add(totals, terms)
         return {"total": _viewed_as(totals, state["total"].dtype)}
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
@@ -69,15 +69,21 @@ class Statistics:
     """Counts, sums of weights, and the sum, extremes and moments of values.
 
     `first` and `second` are the weighted sums of the values' distances from `pivot`, and of their
-    squares. The pivot stays near the mean, so that the variance does not cancel.
+    squares. The pivot stays near the mean, so that the variance does not cancel. They are kept
+    whatever fields are wanted, since `Summary.to_uhi` needs them.
     """
 
-    def __init__(self, is_weighted: bool, has_values: bool) -> None:
+    def __init__(
+        self, is_weighted: bool, has_values: bool, which: Collection[str] = ("min", "var")
+    ) -> None:
         self.is_weighted, self.has_values = is_weighted, has_values
+        self.has_extremes = has_values and ("min" in which or "max" in which)
+        self.wants_variance = "var" in which or "std" in which
         # In the order of a `Record` in _native/reductions.hpp.
         self.fields = (
             *("count", *("weight", "weight2") * is_weighted),
-            *("sum", "first", "second", "pivot", "min", "max") * has_values,
+            *("sum", "first", "second", "pivot") * has_values,
+            *("min", "max") * self.has_extremes,
         )
 
     def dtypes(self, placement: Placement) -> dict[str, LibraryDType]:
@@ -90,33 +96,35 @@ class Statistics:
 
     def add(self, state: State, entries: Entries, placement: Placement) -> State:
         xp, library, real = placement.xp, placement.library, placement.widest("float")
-        new, at = self.start(state["count"].shape, placement), entries.positions
+        (n_slots,), at = state["count"].shape, entries.positions
+        weights, values = (a if a is None else xp.astype(a, real, copy=False) for a in entries[1:])
+        if values is not None:
+            at = xp.where(xp.isnan(values), _scalar(n_slots - 1, at, placement), at)
+        if any(a is not None and library.carries_gradient(a) for a in (weights, values)):
+            is_left_out = at == n_slots - 1  # Its NaN would reach the gradients.
+            weights, values = (
+                a if a is None else xp.where(is_left_out, _scalar(0, a, placement), a)
+                for a in (weights, values)
+            )
+        new, adder = self.start((n_slots,), placement), Adder(at, n_slots, placement)
 
         def add_to(field: str, terms: Array) -> None:
-            terms = _where_present(entries, terms, 0, placement)
-            new[field] = library.scatter(new[field], at, terms, "add")
+            new[field] = adder.add(new[field], terms)
 
-        if entries.values is not None:
-            values = xp.astype(entries.values, real)
-            entries = entries._replace(present=entries.present & ~xp.isnan(values))
-            values = _where_present(entries, values, 0, placement)  # NaN would reach the gradients.
-        add_to("count", xp.astype(entries.present, new["count"].dtype))
-        weights = None
-        if entries.weights is not None:
-            weights = _where_present(entries, xp.astype(entries.weights, real), 0, placement)
+        add_to("count", _ones(at, new["count"].dtype, placement))
+        if weights is not None:
             add_to("weight", weights)
             add_to("weight2", weights * weights)
-        if entries.values is not None:
+        if values is not None:
             add_to("sum", values if weights is None else weights * values)
-            for field, neutral in ("min", math.inf), ("max", -math.inf):
-                terms = _where_present(entries, values, neutral, placement)
-                new[field] = library.scatter(new[field] + neutral, at, terms, field)  # type: ignore[arg-type]
-            mean = xp.minimum(
-                xp.maximum(new["sum"] / self.weight(new, placement), new["min"]), new["max"]
-            )
-            new["pivot"] = library.detach(
-                _finite_or(mean, _finite_or(new["min"], 0, placement), placement)
-            )
+            pivot, otherwise = new["sum"] / self.weight(new, placement), xp.zeros_like(new["sum"])
+            if self.has_extremes or self.wants_variance or self.is_weighted:
+                # Negative weights can put the mean far from all values, and their sum may overflow.
+                new["min"] = library.scatter(otherwise + math.inf, at, values, "min")
+                new["max"] = library.scatter(otherwise - math.inf, at, values, "max")
+                pivot = xp.minimum(xp.maximum(pivot, new["min"]), new["max"])
+                otherwise = _finite_or(new["min"], otherwise, placement)
+            new["pivot"] = library.detach(_finite_or(pivot, otherwise, placement))
             distances = values - library.take(new["pivot"], at)
             weighted = distances if weights is None else weights * distances
             add_to("first", weighted)
@@ -124,15 +132,13 @@ class Statistics:
         return self.merge(state, new, placement)
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
-        xp, summed = (
-            placement.xp,
-            [field for field in self.fields if field not in (*_MOMENTS, "min", "max")],
-        )
+        xp = placement.xp
+        summed = [field for field in self.fields if field not in (*_MOMENTS, "min", "max")]
         merged = {field: first[field] + second[field] for field in summed}
         if not self.has_values:
             return merged
         is_first_empty, is_second_empty = first["count"] == 0, second["count"] == 0
-        for field, extreme in ("min", xp.minimum), ("max", xp.maximum):
+        for field, extreme in (("min", xp.minimum), ("max", xp.maximum)) * self.has_extremes:
             both = xp.where(is_second_empty, first[field], extreme(first[field], second[field]))
             merged[field] = xp.where(is_first_empty, second[field], both)
         # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
@@ -201,14 +207,17 @@ def _zeros(dtypes: dict[str, LibraryDType], shape: tuple[int, ...], placement: P
     }
 
 
-def _where_present(entries: Entries, terms: Array, otherwise: float, placement: Placement) -> Array:
-    other = placement.xp.full((), otherwise, dtype=terms.dtype, device=placement.device)
-    return placement.xp.where(entries.present, terms, other)
+def _scalar(number: float, like: Array, placement: Placement) -> Array:
+    return placement.xp.full((), number, dtype=like.dtype, device=placement.device)
 
 
-def _finite_or(array: Array, otherwise: Array | float, placement: Placement) -> Array:
-    other = placement.xp.full_like(array, otherwise) if isinstance(otherwise, int) else otherwise
-    return placement.xp.where(placement.xp.isfinite(array), array, other)
+def _ones(like: Array, dtype: LibraryDType, placement: Placement) -> Array:
+    one = placement.xp.ones((), dtype=dtype, device=placement.device)
+    return placement.xp.broadcast_to(one, like.shape)
+
+
+def _finite_or(array: Array, otherwise: Array, placement: Placement) -> Array:
+    return placement.xp.where(placement.xp.isfinite(array), array, otherwise)
 
 
 def _operable(totals: Array, placement: Placement) -> Array:
