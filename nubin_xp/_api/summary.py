@@ -136,17 +136,15 @@ class Summary(Immutable, Generic[ArrayT]):
         if self._statistics.has_values != other._statistics.has_values:
             raise ValueError("a summary of values cannot be added to one without any")
         units = tuple(map(_common_unit, self._units, other._units, ("weights", "values")))
-        statistics = max(
-            self._statistics, other._statistics, key=lambda reduction: reduction.is_weighted
-        )
+        which = tuple(name for name in self._which if name in other._which)
+        is_weighted = self._statistics.is_weighted or other._statistics.is_weighted
+        statistics = Statistics(is_weighted, self._statistics.has_values, which)
         placements = [placement_of(summary._state["count"]) for summary in (self, other)]
         placement = placements[placements[0].is_host]
         with placement.context():
             states = [summary._state_for(statistics, placement) for summary in (self, other)]
             merged = merge_all(statistics, states, placement)
-        return _made(
-            ours, statistics, merged, tuple(n for n in self._which if n in other._which), units
-        )
+        return _made(ours, statistics, merged, which, units)
 
     def __radd__(self, other: int) -> "Summary[ArrayT]":
         """So that the built-in `sum`, which starts from 0, adds up a stream."""
@@ -173,7 +171,7 @@ class Summary(Immutable, Generic[ArrayT]):
         arrays, which = state.get("state"), state.get("which")
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
             raise storage.damaged("the summary has no fields")
-        statistics = Statistics("weight" in arrays, "sum" in arrays)
+        statistics = Statistics("weight" in arrays, "sum" in arrays, [*arrays, *which])
         shapes = {tuple(getattr(array, "shape", ())) for array in arrays.values()}
         slots = tuple(binning.width for binning in binnings)
         allowed = set(_allowed(statistics.has_values))

@@ -49,7 +49,7 @@ def _total(request: Request, binnings: Binnings, data: Data, weights: Any, value
     if request.which is None:
         reduction = count_for(weights and weights.dtype, data.placement)
     else:
-        reduction = Statistics(weights is not None, values is not None)
+        reduction = Statistics(weights is not None, values is not None, request.which)
     kept = kept_axes(request, binnings, data)
     job = Job(binnings, data, Reduce(reduction, weights, values, kept))
     units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN

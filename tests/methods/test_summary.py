@@ -295,3 +295,28 @@ def test_boost_histogram_and_hist_load_it_as_they_would_fill_it(n_axes, storage,
         for name in theirs.view().dtype.names:
             found = np.nan_to_num(ours.view(flow=True)[name])
             assert_allclose(found, theirs.view(flow=True)[name], 1e-10, 1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize("which", ["count", "sum", "mean", "max", ["min", "var"]])
+def test_fewer_fields_change_no_field_and_no_export(numpy_backend, which, rng):
+    bins, (x, values) = nb.Bins([0.2, 0.5, 0.9]), rng.random((2, 300))
+    whole, part = bins.summarize(x, values + 1e6), bins.summarize(x, values + 1e6, which=which)
+    part, whole = pickle.loads(pickle.dumps(part)) + whole, whole + whole
+    for name in np.atleast_1d(which):
+        assert_allclose(getattr(part, name), getattr(whole, name), rtol=1e-9)
+    for name in "values", "variances":
+        assert_allclose(*(each.to_uhi()["storage"][name] for each in (part, whole)), rtol=1e-9)
+
+
+def test_32_bit_sums_do_not_drift(rng):
+    jax = pytest.importorskip("jax")
+    values = (1000 + rng.standard_normal(3_000_001)).astype(np.float32)
+    bins, exact = nb.Bins([0]), values.astype(np.float64)
+
+    def totals(v):
+        summary = bins.summarize(v, v)
+        return summary.sum[1], bins.count(v, weights=v)[1], summary.var[1]
+
+    with jax.enable_x64(False):
+        found = np.array(jax.jit(totals)(values))
+    assert_allclose(found, [exact.sum(), exact.sum(), exact.var()], rtol=1e-6)

@@ -45,9 +45,8 @@ def summarize(job: Job[Any]) -> State:
     n_copies = 2 if n_parts and n_records <= _CACHED_RECORDS else 1
     sets = np.zeros((max(n_parts, 1) * n_copies, *shape, len(fields)))
     operands = operand_of(sink.weights), operand_of(sink.values)
-    kernels().summarize(
-        columns_of(job), *operands, _as_bits(sink.kept), sets, n_copies, threads_for(job)
-    )
+    options = threads_for(job), True, bool(sink.reduction.has_extremes)
+    kernels().summarize(columns_of(job), *operands, _as_bits(sink.kept), sets, n_copies, *options)
     states = ({name: records[..., i] for i, name in enumerate(fields)} for records in sets)
     merged: dict[str, Any] = merge_all(sink.reduction, states, HOST)
     merged["count"] = merged["count"].astype(np.int64)
