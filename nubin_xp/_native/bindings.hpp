@@ -7,5 +7,6 @@ namespace nubin {
 
 void bind_entry(nb::module_&);
 void bind_instruction_sets(nb::module_&);
+void bind_slots(nb::module_&);
 
 }  // namespace nubin

@@ -169,4 +169,5 @@ NB_MODULE(_kernels, module) {
   module.def("advise_huge_pages", &advise_huge_pages);
   bind_entry(module);
   bind_instruction_sets(module);
+  bind_slots(module);
 }
