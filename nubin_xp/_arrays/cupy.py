@@ -6,10 +6,12 @@ import array_api_compat.cupy
 import cupy
 import numpy as np
 
-from .library import Combine, Span
+from .library import Combine, Side, Span
 from .numpy import NUMPY
 from .standard import standard
-from .typing import Device, HostArray
+from .typing import Device, HostArray, LibraryDType
+
+_SIGN = np.uint64(2**63)
 
 
 def _from_host(array: HostArray, device: Device) -> Any:
@@ -20,11 +22,31 @@ def _from_host(array: HostArray, device: Device) -> Any:
 
 
 def _scatter(totals: Any, indices: Any, values: Any, how: Combine) -> Any:
-    # CuPy adds uint64 atomically but not int64, and the bits come out the same.
-    bits = np.uint64 if totals.dtype.kind == "i" else totals.dtype
-    ufunc = {"add": cupy.add, "min": cupy.minimum, "max": cupy.maximum}[how]
-    ufunc.at(totals.view(bits), indices, values.view(bits))
-    return totals
+    if how == "add":  # CuPy adds uint64 atomically but not int64, and the bits come out the same.
+        bits = np.uint64 if totals.dtype == np.int64 else totals.dtype
+        cupy.add.at(totals.view(bits), indices, values.view(bits))
+        return totals
+    # Its extremes of float64 are rounded to float32, so they are taken of integer keys.
+    keys = _flipped(totals.view(np.int64)).view(np.uint64) ^ _SIGN
+    extreme = cupy.minimum if how == "min" else cupy.maximum
+    extreme.at(keys, indices, _flipped(values.view(np.int64)).view(np.uint64) ^ _SIGN)
+    return _flipped((keys ^ _SIGN).view(np.int64)).view(np.float64)
+
+
+def _flipped(bits: Any) -> Any:
+    """Between the bits of float64 and integers in the same order, either way."""
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+def _search(edges: Any, x: Any, side: Side, dtype: LibraryDType) -> Any:
+    """CuPy compares two dtypes as C++ does, which would make int32 unsigned beside uint32."""
+    edges = edges.astype(np.promote_types(edges.dtype, x.dtype), copy=False)
+    return cupy.searchsorted(edges, x, side).astype(dtype, copy=False)
+
+
+def _is_capturing(device: Device) -> bool:
+    with cupy.cuda.Device(device.id):
+        return not cupy.cuda.runtime.is_hip and cupy.cuda.get_current_stream().is_capturing()
 
 
 CUPY = standard(array_api_compat.cupy).replace(
@@ -36,6 +58,7 @@ CUPY = standard(array_api_compat.cupy).replace(
     from_host=_from_host,
     take=lambda table, indices: table.take(indices, axis=0),
     scatter=_scatter,
+    search=_search,
     searches_nan_last=True,
     searches_nan_edges=True,
     searches_exactly=NUMPY.searches_exactly,
@@ -47,4 +70,5 @@ CUPY = standard(array_api_compat.cupy).replace(
     span=lambda array: Span(array.data.ptr, array.shape, array.strides, array.itemsize),
     may_overlap=lambda first, second: True,
     cuda_stream=lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
+    is_capturing=_is_capturing,
 )
