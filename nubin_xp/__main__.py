@@ -5,9 +5,25 @@ import importlib.metadata
 from . import __version__
 from ._config import default_threads, settings
 from ._engines import native
-from ._engines.cuda import driver
+from ._engines.cuda import drivers
+from ._engines.cuda.driver import Driver
+from ._engines.cuda.variants import Variant
 
 _LIBRARIES = ["numpy", "array_api_compat", "torch", "cupy", "jax", "dask", "array_api_strict"]
+
+
+def _state_of(driver: Driver) -> str:
+    """It compiles one kernel: for the first GPU, or for sm_90 if there is none."""
+    missing, variant = driver.why_missing(), Variant("Index")
+    try:
+        driver.compile(variant, 90) if missing else driver.load(variant, 0)
+    except Exception as error:  # The compile, driver and loader errors share no other base.
+        return missing or f"a kernel does not compile or load ({type(error).__name__}: {error})"
+    return (
+        f"a kernel compiles, but {missing}"
+        if missing
+        else "available (a kernel compiles and loads)"
+    )
 
 
 def main() -> None:
@@ -15,7 +31,8 @@ def main() -> None:
     print(f"engine: {settings().engine}")
     print("  portable: available\n  search: available")
     print(f"  native: {native.why_missing() or 'available'}")
-    print(f"  cuda: {driver.why_missing() or 'available'}")
+    for driver in drivers.DRIVERS:
+        print(f"  cuda, through {driver.name}: {_state_of(driver)}")
     if not native.why_missing():
         usable = ", ".join(native.kernels().usable_isas())
         print(f"instruction set: {native.kernels().current_isa()} (this CPU runs {usable})")

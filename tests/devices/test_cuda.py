@@ -1,268 +1,187 @@
-"""What can be checked of the GPU path with no GPU. The common tests run its kernel on the host."""
+"""Every operation is one pass of the CUDA kernel, and gives the right answers in each variant."""
 
-import inspect
-import re
-import sys
-from unittest import mock
+from fractions import Fraction
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._arrays.dtypes import STORED_TYPES
-from nubin_xp._calls import routes
-from nubin_xp._engines import cuda
-from nubin_xp._engines.cuda import driver, launch
+from nubin_xp._engines.cuda.launch import PACKED_FROM
 
-from ..support import cuda_host, hostile, oracle
-from ..support.backends import Backend
+from ..support import hostile, oracle
 
-BINS, X = nb.Bins([1, 4, 10]), np.float32([0, 4, 11])
+BINS = nb.Bins([1, 4, 10])
+SIZE = PACKED_FROM + 7
+FIELDS = "count", "weight", "weight2", "sum", "mean", "var", "min", "max"
 
 
-@pytest.fixture
-def cupy():
-    return pytest.importorskip("cupy")
+def on_host(call, *arrays):
+    with nb.config(engine="native"):
+        return call(*arrays)
 
 
-@pytest.fixture
-def gpu(monkeypatch):
-    """CuPy arrays with no driver, under `auto`. No kernel has been checked yet."""
-    with Backend("cupy", "auto", "driverless").activated(monkeypatch) as backend:
-        monkeypatch.setattr(cuda, "_verdicts", {})
-        cuda_host.launches.clear()
-        yield backend
-
-
-@pytest.fixture
-def emulated(gpu):
-    return cuda_host.launches
-
-
-@pytest.mark.parametrize(
-    ("dtype", "arch"),
-    [
-        *((dtype, "90") for dtype in STORED_TYPES[:-1]),
-        ("float32", "75"),
-        ("float64", "80"),
-        ("int64", "120"),
-    ],
-)
-def test_nvrtc_compiles_every_variant(cupy, dtype, arch, monkeypatch, tmp_path):
-    """Through CuPy's own compile step, so with its options. Only loading needs a driver."""
-    compiler, module = cupy.cuda.compiler, mock.Mock()
-    monkeypatch.setattr(compiler.function, "Module", lambda: module)
-    for_any_device = compiler._get_arch_for_options_for_nvrtc.__wrapped__
-    monkeypatch.setattr(compiler, "_get_arch_for_options_for_nvrtc", for_any_device)
-    with mock.patch.object(
-        compiler.nvrtc, "compileProgram", wraps=compiler.nvrtc.compileProgram
-    ) as spy:
-        options = driver.options(STORED_TYPES.index(dtype))
-        compile_step = compiler._compile_with_cache_cuda
-        needs_folder = "cache_dir" in inspect.signature(compile_step).parameters  # CuPy 13.
-        folder = {"cache_dir": str(tmp_path)} if needs_folder else {}
-        compile_step(driver.source(), options, arch, cache_in_memory=True, **folder)
-    assert {"-ftz=true", "--fmad=false", f"-arch=sm_{arch}"} <= set(spy.call_args.args[1])
-    (cubin,) = module.load.call_args.args
-    assert b"map_slots" in cubin
-    assert b"count_slots" in cubin
-    assert b"map_packed_1" in cubin
-
-
-def test_the_kernel_and_the_launch_code_agree_on_fields_and_types():
-    source = re.sub(r"//.*", "", driver.source())
-    for name, dtype in ("Job", launch.JOB), ("Feature", launch.FEATURE):
-        body = re.search(rf"struct {name} {{(.*?)}}", source, re.S)[1]
-        assert tuple(re.findall(r"(\w+)(?:\[kMaxAxes])?[,;]", body)) == dtype.names
-    short = [re.sub(r"([a-z])(?:loat|n?i?nt)", r"\1", name) for name in STORED_TYPES[:-1]]
-    assert re.search(r"enum Type \{ (.*) \}", source)[1].lower().split(", ") == short
-
-
-def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(cupy, monkeypatch):
-    """Arguments are checked first, so reaching the driver shows that they were accepted."""
-    if not driver.why_missing():
-        pytest.skip("there is a driver, which the other tests call")
-    runtime, job = cupy.cuda.runtime, np.zeros(1, launch.JOB)
-    for call in (
-        lambda: runtime.memcpy(1, 1, 8, runtime.memcpyHostToDevice),
-        lambda: cupy.cuda.Memory(8),
-        lambda: driver._stream.__wrapped__(5).__enter__(),
-        lambda: driver.kernel.__wrapped__("map_slots", 0)((1,), (1,), (job,), shared_mem=0),
-        lambda: driver.kernel.__wrapped__("map_slots", 0).kernel,
-        lambda: cupy.cuda.Device(0).attributes,
-        lambda: cupy.cuda.Device(0).synchronize(),
-        lambda: cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(1, driver.THREADS, 0),
-    ):
-        errors = []  # CuPy 13 has functions that cannot raise.
-        monkeypatch.setattr(sys, "unraisablehook", lambda u, to=errors: to.append(u.exc_value))
-        try:
-            call()
-        except RuntimeError as error:
-            errors.append(error)
-        assert re.search(r"(?i)driver|libcuda", str(errors[-1]))
-
-
-def test_a_launch_is_on_the_device_of_x_and_the_callers_stream(gpu):
-    from ..support import driverless
-
-    BINS.index(gpu.array(X))
-    assert driverless.state.launches[-1] == ("map_slots", driverless.DEVICE, 7)
-    assert driverless.state.devices == [0]
-
-
-def test_cupy_13_gets_an_external_stream(monkeypatch):
-    older = mock.Mock()
-    del older.cuda.Stream.from_external
-    monkeypatch.setattr(driver, "_cupy", lambda: older)
-    assert driver._stream.__wrapped__(5) is older.cuda.ExternalStream.return_value
-    older.cuda.ExternalStream.assert_called_once_with(5)
-
-
-def test_tensors_launch_on_their_device_and_on_torchs_stream(monkeypatch):
-    torch = pytest.importorskip("torch")
-    from nubin_xp._arrays.torch import TORCH
-
-    assert hasattr(torch._C._CudaStreamBase, "cuda_stream") or not torch.version.cuda
-    monkeypatch.setattr(
-        torch.cuda, "current_stream", lambda on: mock.Mock(cuda_stream=100 + on.index)
-    )
-    assert TORCH.cuda_stream(torch.device("cuda:3")) == (3, 103)
-
-
-def test_a_kernel_is_checked_once_and_then_each_call_is_one_launch(gpu, emulated):
-    x = gpu.array(X)
-    assert_array_equal(gpu.host(BINS.index(x)), [0, 2, 3])
-    assert {name for name, *_ in emulated} == {
-        *("map_slots", "count_slots", "count_packed"),
-        *(f"map_packed_{size}" for size in (1, 2, 4, 8)),
-    }
-    emulated.clear()
-    BINS.lookup(x, [1, 2, 3, 4])
-    BINS.count(x)
-    nb.Bins(range(5000)).count(x)
-    shared_bytes = [(name, shared) for name, _, _, shared in emulated]
-    assert shared_bytes == [("map_slots", 0), ("count_slots", 32), ("count_slots", 0)]
-
-
-def test_a_prepared_call_neither_uploads_nor_waits_on_any_stream(gpu, emulated, monkeypatch):
-    """So it can be captured into a CUDA graph, which runs on a stream of its own."""
-    from ..support import driverless
-
-    x, values = gpu.array([[0.0, 11]]), gpu.array([[1.0, 2], [3, 4]])
-    bins = nb.FeatureBins([[1], [2]])
-    calls = [lambda: bins.index(x, offsets=True), lambda: bins.lookup(x, values, fill=0)]
-    first = [gpu.host(call()).tolist() for call in calls]
-    monkeypatch.setattr(gpu.xp.cuda, "get_current_stream", lambda: driverless.Stream(8))
-    emulated.clear()
-    syncs, n_operations = driverless.state.syncs, len(driverless.state.operations)
-    again = [call() for call in calls]
-    assert (driverless.state.syncs, len(driverless.state.operations), len(emulated)) == (
-        syncs,
-        n_operations,
-        2,
-    )
-    assert [gpu.host(each).tolist() for each in again] == first == [[[0, 3]], [[1, 4]]]
+def names(passes):
+    return [variant.name.removeprefix("nubin_") for variant in passes]
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "float16", "float32", "uint32", "int64", "float64"])
-@pytest.mark.parametrize("family", ["uniform", "signed geometric", "clusters", "repeats"])
-def test_the_packed_kernels_match_the_oracle(gpu, emulated, dtype, family, rng, closed):
-    edges = hostile.edges(rng, family, "float64", 200)
-    probes = hostile.probes(rng, edges, dtype)
-    probes, size = probes[hostile.is_normal(probes)], launch.PACKED_FROM + int(rng.integers(4))
-    expected = np.resize(oracle.index(probes, edges, closed, -1), size)
-    bins, x = nb.Bins(edges, closed=closed), gpu.array(np.resize(probes, size))
-    assert_array_equal(gpu.host(bins.index(x, dtype="int16", nan=-1)), expected)
-    assert_array_equal(gpu.host(bins.lookup(x, np.arange(201.0), fill=-1)), expected)
-    assert_array_equal(gpu.host(bins.count(x)), np.bincount(expected + 1, minlength=202)[1:])
-    assert [name for name, *_ in emulated[-3:]] == ["map_packed_2", "map_packed_8", "count_packed"]
-    assert_array_equal(gpu.host(bins.index(x[1:], nan=-1)), expected[1:])  # It is not aligned.
-    assert emulated[-1][:2] == ("map_slots", (3,))
+def test_the_packed_kernels_match_the_oracle(device, passes, dtype, rng, closed):
+    for family in "uniform", "signed geometric", "clusters", "repeats":
+        edges = hostile.edges(rng, family, "float64", 200)
+        probes = hostile.probes(rng, edges, dtype)
+        probes, size = probes[hostile.is_normal(probes)], PACKED_FROM + int(rng.integers(16))
+        expected = np.resize(oracle.index(probes, edges, closed, -1), size)
+        bins, x = nb.Bins(edges, closed=closed), device.array(np.resize(probes, size))
+        passes.clear()
+        assert_array_equal(device.host(bins.index(x, dtype="int16", nan=-1)), expected)
+        assert_array_equal(device.host(bins.lookup(x, np.arange(201.0), fill=-1)), expected)
+        assert_array_equal(device.host(bins.count(x)), np.bincount(expected + 1, None, 202)[1:])
+        assert_array_equal(device.host(bins.index(x[1:], nan=-1)), expected[1:])  # Not aligned.
+        packed = [f"index_{dtype}_uint16", f"lookup_{dtype}_uint64", f"totals_{dtype}"]
+        assert names(passes) == [*packed, "index"]
 
 
-def test_more_axes_than_the_kernel_walks(gpu, rng):
+@pytest.mark.parametrize(
+    ("x_dtype", "result", "edges"),
+    [
+        ("float32", "float32", [-np.inf, -3, 0.1, 0.1, 7, 1e30]),
+        ("float16", "float16", [-3, 0.1, 7]),
+        ("float64", "float64", [-1e308, 1e308]),
+        ("int8", "float32", [-3.5, 0.1, 0.2, 7]),
+        ("int64", "float64", np.linspace(-9, 9, 3000)),  # Too many for shared memory.
+    ],
+)
+def test_interp_and_locate(device, passes, x_dtype, result, edges, rng):
+    x = rng.uniform(-12, 12, SIZE).astype(x_dtype)
+    x[:9] = 7
+    x[-3:] = [np.nan, np.inf, -np.inf] if x.dtype.kind == "f" else 0
+    bins, values = nb.Bins(edges), rng.normal(size=len(edges)).astype(result)
+    placed, tolerance = device.array(x), 2 * np.finfo(result).eps
+    for options in {}, {"left": -5, "right": 5, "fill": 9}:
+        found = device.host(bins.interp(placed, values, **options))
+        expected = on_host(lambda options=options: bins.interp(x, values, **options))
+        assert found.dtype == expected.dtype
+        assert_allclose(found, expected, tolerance, 1e-12)
+    assert names(passes) == [f"interpolate_{x_dtype}_{result}"] * 2
+    for found, expected in zip(bins.locate(placed), on_host(bins.locate, x), strict=True):
+        assert_allclose(device.host(found), expected, 1e-6, 1e-12)
+    assert sorted(variant.sink for variant in passes[2:]) == ["Fraction", "Index"]
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_interp_rounds_once_to_narrow_floats(torch_device, dtype):
+    torch = torch_device.xp
+    every = torch.arange(2**15, dtype=torch.int16).view(getattr(torch, dtype))
+    low = every[every.isfinite()].double().numpy()
+    middle, is_even = low[:-1] / 2 + low[1:] / 2, np.arange(low.size - 1) % 2 == 0
+    exact = np.concatenate([middle, middle * (1 + 1e-12), -middle * (1 - 1e-12), [low[-1] * 2]])
+    nearest = np.concatenate([np.where(is_even, low[:-1], low[1:]), low[1:], -low[:-1], [np.inf]])
+    knots = np.arange(exact.size, dtype=np.int32)
+    out = torch_device.array(np.zeros(exact.size), dtype)
+    nb.Bins(knots).interp(torch_device.array(knots), exact, out=out)
+    assert_array_equal(torch_device.host(out), nearest)
+
+
+@pytest.mark.parametrize("n_edges", [3, 2000])  # In shared memory, and beyond it.
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_summaries(device, passes, n_edges, is_weighted, rng):
+    bins, arrays = nb.Bins(np.linspace(0, 9, n_edges)), rng.uniform(-1, 10, (3, SIZE))
+    arrays[1] += 1e9
+    arrays[:2][rng.random((2, SIZE)) < 0.01] = np.nan
+    arrays = arrays[0].astype("f4"), arrays[1], (arrays[2] + 1).astype("u1")
+
+    def summarize(x, values, weights):
+        return bins.summarize(x, values, weights=weights if is_weighted else None)
+
+    found, expected = summarize(*map(device.array, arrays)), on_host(summarize, *arrays)
+    assert names(passes) == [f"totals_float32{'_uint8' * is_weighted}_float64"]
+    assert passes[0].shared_sink == (n_edges == 3)
+    for field in FIELDS:
+        assert_allclose(device.host(getattr(found, field)), getattr(expected, field), 1e-11, 1e-12)
+
+
+@pytest.mark.parametrize("first_weight", [0, 1e-30, 1])
+def test_an_outlier_that_comes_first_spoils_no_variance(device, first_weight, rng):
+    values, weights = np.append(1e9, rng.normal(size=3000)), np.append(first_weight, np.ones(3000))
+    pairs = [(Fraction(v), Fraction(w)) for v, w in zip(values, weights, strict=True)]
+    total = sum(w for _, w in pairs)
+    mean = sum(v * w for v, w in pairs) / total
+    x, *operands = map(device.array, (np.zeros(3001), values, weights))
+    found = device.host(BINS.summarize(x, operands[0], weights=operands[1]).var)[0]
+    assert found == pytest.approx(float(sum(w * (v - mean) ** 2 for v, w in pairs) / total), 1e-12)
+
+
+@pytest.mark.parametrize("n_edges", [5, 300])
+def test_joint_bins(device, passes, n_edges, rng):
+    joint = nb.JointBins([np.linspace(0, 9, n_edges), np.geomspace(1, 99, n_edges)])
+    x, y = rng.uniform(-1, 10, SIZE).astype("f4"), rng.integers(0, 120, SIZE)
+    x[::9] = np.nan
+    for call in (
+        lambda x, y: joint.count((x, y)),
+        lambda x, y: joint.count((x, y), weights=y),
+        lambda x, y: joint.index((x, y), nan="own"),
+        lambda x, y: joint.count((x[::2], y[::2])),
+    ):
+        assert_array_equal(device.host(call(*map(device.array, (x, y)))), on_host(call, x, y))
+    packed = "totals_float32_int64", "totals_float32_int64_int64", "index_float32_int64_uint64"
+    assert names(passes) == [*packed, "totals"]
+
+
+@pytest.mark.parametrize("n_features", [3, 50])
+@pytest.mark.parametrize("dtype", ["float32", "int16", "float64"])
+def test_tables_keep_their_grids_in_shared_memory(device, passes, n_features, dtype, rng):
+    spacings = [np.linspace, np.geomspace] * n_features
+    bins = nb.FeatureBins([spacings[i](1, 900 + i, 5 + 4 * i) for i in range(n_features)])
+    x = np.exp(rng.uniform(-1, 7, (SIZE // n_features + 1, n_features))).astype(dtype)
+    x[::7] = np.nan if x.dtype.kind == "f" else 1
+    values = [np.sqrt(edges) for edges in bins.edges]
+    for call in (
+        lambda x: bins.index(x, nan="own", offsets=True, dtype="int16"),
+        lambda x: bins.count(x),
+        lambda x: bins.interp(x, values),
+    ):
+        assert_allclose(device.host(call(device.array(x))), on_host(call, x), 1e-14)
+    assert [bool(variant.features and variant.types) for variant in passes] == [True] * 3
+
+
+def test_a_histogram_with_a_number_of_bins_reaches_the_kernel(device, passes, rng):
+    x, y = rng.normal(size=(2, 1000)).astype("f4")
+    for call in (
+        lambda library, x, y: library.histogram(x, 100),
+        lambda library, x, y: library.histogram(x, 3, (-1, 1)),
+        lambda library, x, y: library.histogram2d(x, y, 8),
+    ):
+        found = call(nb, device.array(x), device.array(y))
+        assert_array_equal(device.host(found[0]), call(np, x, y)[0])
+    assert [(each.sink, each.columns) for each in passes] == [("Totals", n) for n in (1, 1, 2)]
+
+
+def test_more_axes_than_the_kernel_walks(device, rng):
     host = rng.uniform(0, 12, (3,) * 9).astype(np.float32)
     view = (slice(None, None, 2),) * 9
-    found = gpu.host(BINS.index(gpu.array(host)[view]))
+    found = device.host(BINS.index(device.array(host)[view]))
     assert_array_equal(found, np.searchsorted(BINS.edges, host[view], "right"))
 
 
-@pytest.fixture
-def tensors_as_cuda(monkeypatch):
-    with Backend("torch", "cuda", "host").activated(monkeypatch) as backend:
-        yield backend.xp
+def test_offsets_have_64_bits(torch_device, tmp_path):
+    torch = torch_device.xp
+    if torch_device.is_emulated:
+        sparse = torch.from_numpy(np.memmap(tmp_path / "sparse", np.uint8, "w+", shape=2**32 + 1))
+    else:
+        sparse = torch.empty(2**32 + 1, dtype=torch.uint8, device="cuda")
+    sparse[:: 2**31] = torch_device.array([0, 4, 11], "uint8")
+    assert BINS.index(sparse[:: 2**31]).tolist() == [0, 2, 3]
 
 
-def test_offsets_have_64_bits(tensors_as_cuda, tmp_path):
-    sparse = np.memmap(tmp_path / "sparse", np.float32, "w+", shape=2**31 + 1)
-    x = sparse[:: 2**30]
-    x[:] = X
-    assert_array_equal(BINS.index(tensors_as_cuda.from_numpy(x)), [0, 2, 3])
-
-
-def test_float_weights_follow_torchs_wish_for_determinism(tensors_as_cuda):
-    torch = tensors_as_cuda
-    x = torch.from_numpy(X)
-    for is_deterministic, kernel in (False, "count_slots"), (True, "map_slots"):
+def test_float_sums_follow_torchs_wish_for_determinism(torch_device, passes):
+    torch, x = torch_device.xp, torch_device.array([0, 4, 11], "float32")
+    for is_deterministic in False, True:
         torch.use_deterministic_algorithms(is_deterministic)
         try:
             assert BINS.count(x, weights=x).tolist() == [0, 0, 4, 11]
+            assert BINS.summarize(x, x).sum.tolist() == [0, 0, 4, 11]
+            assert BINS.count(x).tolist() == [1, 0, 1, 1]
         finally:
             torch.use_deterministic_algorithms(False)
-        assert cuda_host.launches[-1][0] == kernel
-
-
-BREAKS = {
-    "wrong compare": ("if (key > keys", "if (key >= keys", "other answers"),
-    "missing barrier": ("  });\n  __syncthreads();", "  });", "other answers"),
-    "compile error": ("struct Job", "struct Jib", "does not compile"),
-}
-
-
-@pytest.mark.parametrize("kind", BREAKS)
-def test_a_broken_kernel_warns_once_and_falls_back_or_raises(gpu, monkeypatch, kind):
-    right, wrong, message = BREAKS[kind]
-    broken, x = driver.source().replace(right, wrong), gpu.array(X)
-    monkeypatch.setattr(driver, "source", lambda: broken)
-    with pytest.warns(RuntimeWarning, match=message):
-        assert_array_equal(gpu.host(BINS.count(x)), [1, 0, 1, 1])
-    assert_array_equal(gpu.host(BINS.index(x)), [0, 2, 3])  # A second warning would be an error.
-    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match=message):
-        BINS.index(x)
-
-
-def test_a_passing_error_is_not_remembered(gpu, emulated):
-    x, error = gpu.array(X), gpu.xp.cuda.memory.OutOfMemoryError(8, 0)
-    with mock.patch.object(driver, "upload", side_effect=error):
-        assert_array_equal(gpu.host(nb.Bins([1, 4, 10]).index(x)), [0, 2, 3])
-    assert not emulated
-    assert_array_equal(gpu.host(nb.Bins([1, 4, 10]).index(x)), [0, 2, 3])
-    assert emulated
-
-
-@pytest.fixture
-def fresh_diagnosis(monkeypatch):
-    monkeypatch.setattr(routes, "_routes", {})
-    driver.why_missing.cache_clear()
-    yield
-    driver.why_missing.cache_clear()
-
-
-def test_without_cupy_the_error_says_what_to_install(monkeypatch, fresh_diagnosis):
-    monkeypatch.setitem(sys.modules, "cupy", None)
-    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match=r"install nubin_xp\[cuda12]"):
-        BINS.index(X)
-
-
-def test_without_a_driver_the_error_says_what_to_install(cupy, monkeypatch, fresh_diagnosis):
-    error = cupy.cuda.runtime.CUDARuntimeError(35)
-    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", mock.Mock(side_effect=error))
-    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match="install an NVIDIA driver"):
-        BINS.index(X)
-
-
-def test_rocm_is_not_told_to_install_nvidias_packages(cupy, monkeypatch, fresh_diagnosis):
-    monkeypatch.setattr(cupy.cuda.runtime, "is_hip", True)
-    assert "ROCm" in driver.why_missing()
-    assert "install" not in driver.why_missing()
+    assert names(passes) == ["totals"] * 3 + ["index", "index", "totals"]

@@ -14,7 +14,7 @@ from nubin_xp._arrays.library import Span
 from nubin_xp._arrays.placement import Placement
 from nubin_xp._calls import routes
 from nubin_xp._calls.strategy import Strategy, choose_strategy
-from nubin_xp._engines.cuda import driver
+from nubin_xp._engines.cuda import drivers
 from nubin_xp._inputs.column import Column
 from nubin_xp._jobs.data import Data
 from nubin_xp._jobs.job import Job
@@ -69,7 +69,7 @@ def column_at(place, size):
 
 @pytest.mark.parametrize("place", ["cuda", "device"])
 def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
-    monkeypatch.setattr(driver, "why_missing", lambda: "CuPy is not installed")
+    monkeypatch.setattr(drivers, "why_missing", lambda *_: "CuPy is not installed")
     for bins in BINS, nb.FeatureBins([[0], [1]]):
         x = Data([column_at(place, 2)])
         signature = Job((bins._binning,), x, Index(torch.int64, None)).signature()
@@ -108,7 +108,9 @@ def test_further_operations_run_only_where_they_are_needed():
 @pytest.mark.parametrize("place", ["cuda", "device"])
 @pytest.mark.parametrize("has_kernel", [False, True])
 def test_a_drop_in_on_a_device_keeps_to_the_librarys_search(place, has_kernel, monkeypatch):
-    monkeypatch.setattr(driver, "why_missing", lambda: None if has_kernel else "there is no CuPy")
+    monkeypatch.setattr(
+        drivers, "why_missing", lambda *_: None if has_kernel else "there is no CuPy"
+    )
     edges = column_at(place, 256)
     few, many = (Data([Column(torch.empty(n, device="meta"), edges.spec)]) for n in (10**7, 10**9))
     assert choose_strategy(edges, few) is Strategy.LIBRARY_SEARCH

@@ -11,7 +11,7 @@ import pytest
 import nubin_xp as nb
 from nubin_xp._calls import routes, strategy
 from nubin_xp._engines import native
-from nubin_xp._engines.cuda import driver
+from nubin_xp._engines.cuda import drivers
 from nubin_xp._engines.native import entry, loading
 
 from . import cuda_host
@@ -119,9 +119,9 @@ class Backend:
             if self.variant == "host":
                 if sys.platform != "linux":
                     pytest.skip("the kernel runs on the host only on Linux")
-                cuda_host.install(monkeypatch)
+                cuda_host.install(monkeypatch, stack)
             if self.variant == "driverless":
-                if sys.platform != "linux" or not driver.why_missing():
+                if sys.platform != "linux" or not drivers.why_missing("cupy"):
                     pytest.skip("CuPy runs with no driver only on Linux, where it finds no GPU")
                 importlib.import_module("tests.support.driverless").install(monkeypatch, stack)
             if self.engine == "native":
@@ -169,8 +169,9 @@ def where(condition):
 def _require_gpu(backend):
     if backend.library == "torch" and not pytest.importorskip("torch").cuda.is_available():
         pytest.skip("torch finds no GPU")
-    if (backend.library == "cupy" or backend.engine == "cuda") and driver.why_missing():
-        pytest.skip(driver.why_missing())
+    needs_driver = backend.library == "cupy" or backend.engine == "cuda"
+    if needs_driver and (reason := drivers.why_missing(backend.library)):
+        pytest.skip(reason)
 
 
 COMPOSED = ["portable", "search"]

@@ -1,4 +1,4 @@
-"""Stands in for the driver, so that the real launch code runs the real kernel on host arrays."""
+"""A driver with no GPU, so that the real launch code runs the real kernel on host arrays."""
 
 import ctypes
 import functools
@@ -6,76 +6,154 @@ import hashlib
 import os
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
-from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
+from nubin_xp._arrays.numpy import NUMPY
 from nubin_xp._calls import routes
-from nubin_xp._engines import cuda
-from nubin_xp._engines.cuda import driver
+from nubin_xp._engines.cuda import drivers, variants, verdicts
+from nubin_xp._engines.cuda.driver import Driver, Upload
 
-SHIM = Path(__file__).with_name("cuda_shim.cpp")
+HERE = Path(__file__).parent
+# Builds are named for their text, so runs and workers can share them.
+BUILDS = HERE.parents[1] / "build" / "cuda-host"
+FLAGS = {"--fmad=false": "-ffp-contract=off", "--std=c++17": "-std=c++17"}
 launches = []
+_one_at_a_time = threading.Lock()
+
+
+class Launched(NamedTuple):
+    name: str
+    blocks: int
+    shared_bytes: int
+
+
+def built(source, flags, mode=ctypes.RTLD_LOCAL):
+    library = BUILDS / f"{hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:24]}.so"
+    if not library.exists():
+        BUILDS.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=BUILDS) as folder:
+            command = [os.environ.get("CXX", "c++"), *flags, "-shared", "-fPIC", "-xc++", "-"]
+            command += ["-o", f"{folder}/built.so"]
+            done = subprocess.run(command, input=source, capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+            os.replace(f"{folder}/built.so", library)
+    return ctypes.CDLL(str(library), mode)
 
 
 @functools.cache
-def _folder():
-    return tempfile.TemporaryDirectory()
+def _scheduler():
+    launch = built((HERE / "cuda_threads.cpp").read_text(), ("-O2",), ctypes.RTLD_GLOBAL).launch
+    launch.restype = ctypes.c_char_p
+    return launch
 
 
 @functools.cache
-def _compile(code, options):
-    folder = Path(_folder().name) / hashlib.sha256(repr((code, options)).encode()).hexdigest()
-    folder.mkdir(exist_ok=True)
-    (folder / "kernel.cu").write_text(code)
-    flags = {"--fmad=false": "-ffp-contract=off", "--std=c++17": "-std=c++17"}
-    command = [os.environ.get("CXX", "c++"), "-O1", "-shared", "-fPIC", f"-I{folder}", SHIM]
-    command += [*(flags.get(each, each) for each in options), "-o", folder / "kernel.so"]
-    subprocess.run(command, check=True, capture_output=True)
-    return ctypes.CDLL(str(folder / "kernel.so"))
+def build(source, options):
+    _scheduler()
+    whole = (HERE / "cuda_shim.cpp").read_text().replace("THE_VARIANT", source)
+    return built(whole, ("-O0", *(FLAGS[option] for option in options)))
 
 
-def run_kernel(code, name, options, grid, block, job, shared_bytes):
-    library = _compile(code, options)
-    launches.append((name, grid, block, shared_bytes))
-    status = library.launch(
-        getattr(library, name),
-        *grid,
-        *block,
-        ctypes.c_size_t(shared_bytes),
-        ctypes.c_void_p(job.ctypes.data),
-        ctypes.c_size_t(job.nbytes),
+def argument_bytes(library):
+    return ctypes.c_ulong.in_dll(library, "argument_bytes").value
+
+
+def run_kernel(library, name, blocks, threads, shared_bytes, argument):
+    assert hasattr(library, name)
+    assert len(argument) == argument_bytes(library)
+    launches.append(Launched(name, blocks, shared_bytes))
+    with _one_at_a_time:
+        fault = _scheduler()(library.thread, blocks, threads, shared_bytes, argument)
+    assert fault is None, fault
+
+
+class _Allocation:
+    """Whatever still reads it after it is freed finds other bytes."""
+
+    def __init__(self, data):
+        self.data = np.array(data)
+
+    def __del__(self):
+        self.data[:] = 0
+
+
+def _upload(data, placement):
+    allocation = _Allocation(data)
+    return Upload(allocation.data.ctypes.data, allocation)
+
+
+class Graph:
+    """As `torch.cuda.CUDAGraph`: it records the bytes of each launch, and runs none until asked."""
+
+    recording = None
+
+    def __init__(self):
+        self.launches, self.memory = [], []
+
+    def __enter__(self):
+        Graph.recording = self
+
+    def __exit__(self, *error):
+        Graph.recording = None
+
+    def replay(self):
+        for arguments in self.launches:
+            run_kernel(*arguments)
+
+
+def _launch(launch):
+    arguments = (
+        *launch.kernel,
+        launch.blocks,
+        variants.THREADS,
+        launch.shared_bytes,
+        launch.argument,
     )
-    assert status == 0
+    if graph := Graph.recording:
+        graph.launches.append(arguments)
+        graph.memory += [upload.owner.data for upload in launch.uploads]
+    else:
+        run_kernel(*arguments)
 
 
-def _launch(function, device, stream, blocks, job, shared_bytes):
-    run_kernel(*function, (blocks,), (driver.THREADS,), job, shared_bytes)
+HOST_DRIVER = Driver(
+    name="the host",
+    why_missing=lambda: None,
+    compile=None,
+    load=lambda variant, device: (build(variant.source(), variants.OPTIONS), variant.name),
+    resident_blocks=lambda kernel, device, shared_bytes: 3,
+    upload=_upload,
+    launch=_launch,
+)
 
 
-def _upload(data, device):
-    copy = np.array(data)
-    return SimpleNamespace(ptr=copy.ctypes.data, owner=copy)
+def forget_drivers():
+    for cached in drivers.driver_for, drivers._kernel, drivers.kernel_for:
+        cached.cache_clear()
 
 
-def install(monkeypatch):
-    def fits_a_gpu(kind):
-        return kind.placement.place == "cpu" and kind.placement.library.buffer is not None
-
-    monkeypatch.setattr(cuda, "on_gpu", fits_a_gpu)
-    monkeypatch.setattr(cuda, "_verdicts", _verdicts)
+def start_afresh(monkeypatch, stack):
+    """No choice of a route or a driver crosses a test's bounds. The verdicts on the host do."""
+    monkeypatch.setattr(verdicts, "_faults", _faults)
     monkeypatch.setattr(routes, "_routes", {})
-    replacements = {
-        "why_missing": lambda: None,
-        "kernel": lambda name, x_type: (driver.source(), name, driver.options(x_type)),
-        "stream_of": lambda site: ("host", 0),
-        "upload": _upload,
-        "resident_blocks": lambda function, device, shared_bytes: 3,
-        "launch": _launch,
-    }
-    for name, replacement in replacements.items():
-        monkeypatch.setattr(driver, name, replacement)
+    forget_drivers()
+    stack.callback(forget_drivers)
 
 
-_verdicts = {}
+def install(monkeypatch, stack, through=(HOST_DRIVER,)):
+    """Tensors and arrays on the CPU count as being on a GPU: on device 1 and stream 7."""
+    from nubin_xp._arrays.torch import TORCH
+
+    start_afresh(monkeypatch, stack)
+    monkeypatch.setattr(drivers, "DRIVERS", through)
+    monkeypatch.setattr(drivers, "on_gpu", lambda at: at.place == "cpu" and bool(at.library.buffer))
+    for library in TORCH, NUMPY:
+        monkeypatch.setattr(library, "cuda_stream", lambda device: (1, 7))
+        monkeypatch.setattr(library, "is_capturing", lambda device: Graph.recording is not None)
+
+
+_faults = {}

@@ -1,59 +1,56 @@
-// Runs kernel.cu on the host. The threads of a block are coroutines that each run as far as the
-// next __syncthreads, so a missing barrier gives a wrong answer every time.
-#include <ucontext.h>
-
-#include <cmath>
-#include <cstdlib>
-#include <cstring>
-#include <vector>
-
+// One variant of the kernel, compiled for the host. It includes no header, to compile quickly.
 #define __device__
 #define __global__
 #define __shared__
+#define __forceinline__ inline
+#define __launch_bounds__(threads)
 #define __align__(bytes) __attribute__((aligned(bytes)))
+#define memcpy __builtin_memcpy
 
-using std::fabs, std::fmax, std::fmin;
+// These belong to cuda_threads.cpp.
+struct Dimension {
+  unsigned x;
+};
+extern Dimension threadIdx, blockIdx, blockDim, gridDim;
+extern bool is_misaligned;
+void __syncthreads();
 
-static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
-static ucontext_t scheduler, *running;
+struct __align__(16) uint4 {
+  unsigned x, y, z, w;
+};
 
-static void __syncthreads() { swapcontext(running, &scheduler); }
+static uint4 __ldcs(const uint4* from) {
+  uint4 four;
+  is_misaligned |= (unsigned long long)from % 16 != 0;
+  memcpy(&four, (const char*)from, 16);
+  return four;
+}
+
+template <class T>
+static T fabs(T a) { return T(__builtin_fabs(a)); }
+template <class T>
+static T fmin(T a, T b) { return a < b || b != b ? a : b; }
+template <class T>
+static T fmax(T a, T b) { return a > b || b != b ? a : b; }
+static double rint(double a) { return __builtin_rint(a); }
 
 template <class T>
 static void atomicAdd(T* total, T value) { *total += value; }
+template <class T>
+static void atomicMax(T* greatest, T value) { *greatest = fmax(*greatest, value); }
+template <class T>
+static T atomicCAS(T* at, T expected, T value) {
+  const T old = *at;
+  if (old == expected) *at = value;
+  return old;
+}
 
-#include "kernel.cu"
+THE_VARIANT  // cuda_host.py puts its source here.
 
-constexpr size_t kMostSharedBytes = 48 << 10, kStack = 16 << 10;
-__align__(16) u64 shared_memory[kMostSharedBytes / 8];
-static void (*kernel)(Job);
-static const Job* job;
-static unsigned finished;
+extern "C" const unsigned long argument_bytes = sizeof(Job);
 
-extern "C" int launch(void (*entry)(Job), unsigned blocks, unsigned threads, size_t shared_bytes,
-                      const Job* argument, size_t argument_bytes) {
-  if (argument_bytes != sizeof(Job) || shared_bytes > kMostSharedBytes) return 1;
-  if (blocks == 0 || threads == 0 || threads > 1024) return 2;
-  kernel = entry, job = argument, gridDim.x = blocks, blockDim.x = threads;
-  static std::vector<char> stacks(1024 * kStack);
-  std::vector<ucontext_t> contexts(threads);
-  for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
-    std::memset(shared_memory, 0x5a, sizeof shared_memory);
-    for (unsigned i = 0; i < threads; ++i) {
-      getcontext(&contexts[i]);
-      contexts[i].uc_stack = {&stacks[i * kStack], 0, kStack};
-      contexts[i].uc_link = &scheduler;
-      makecontext(&contexts[i], [] { kernel(*job), ++finished; }, 0);
-    }
-    for (finished = 0; finished == 0;) {
-      for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) {
-        swapcontext(&scheduler, running = &contexts[threadIdx.x]);
-      }
-    }
-    if (finished != threads) return 3;  // Not every thread reached a barrier.
-    for (size_t i = shared_bytes; i < kMostSharedBytes; ++i) {
-      if (reinterpret_cast<char*>(shared_memory)[i] != 0x5a) return 4;
-    }
-  }
-  return 0;
+extern "C" void thread(const char* argument) {
+  Job job;
+  memcpy(&job, argument, sizeof job);
+  ENTRY(job);
 }

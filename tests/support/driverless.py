@@ -2,7 +2,8 @@
 
 Every call first goes to the installed CuPy, which checks its arguments. Only if that asks for the
 driver is the work done by NumPy instead, under CuPy's rules: no NumPy array may be an operand, and
-every operand must be on the current device. Arrays live on device 1, and device 0 is current.
+every operand must be on the current device. cupy_kernels.py has the answers that differ from
+NumPy's. Arrays live on device 1, and device 0 is current.
 """
 
 import ctypes
@@ -14,11 +15,9 @@ import array_api_compat.cupy as compat
 import cupy
 import numpy as np
 
-from nubin_xp._calls import routes
-from nubin_xp._engines import cuda
-from nubin_xp._engines.cuda import driver
+from nubin_xp._engines.cuda import by_cupy
 
-from . import cuda_host
+from . import cuda_host, cupy_kernels
 
 DEVICE = 1
 RealDevice, RealKernel = cupy.cuda.Device, cupy.RawKernel
@@ -31,9 +30,11 @@ METHODS = [
 ]
 FUNCTIONS = """abs add any arange argsort asarray array concat concatenate diff flip full full_like
 isfinite isinf isnan max maximum min minimum ones ones_like reshape searchsorted sqrt stack sum take
-where zeros zeros_like""".split()
+where zeros zeros_like ceil cumsum cumulative_sum floor nextafter sort""".split()
 
-state = SimpleNamespace(devices=[0], streams=[], operations=[], launches=[], syncs=0)
+state = SimpleNamespace(
+    devices=[0], streams=[], operations=[], launches=[], syncs=0, is_capturing=False, most_copied=0
+)
 
 
 class AnyDevice(type):
@@ -78,15 +79,23 @@ class Stream:
     def __exit__(self, *error):
         state.streams.pop()
 
+    def is_capturing(self):
+        return state.is_capturing
+
     synchronize = Device.synchronize
 
 
 class RawKernel(RealKernel):
     kernel = SimpleNamespace(ptr=1)
 
+    def compile(self):
+        self.built = cuda_host.build(self.code, self.options)
+
     def __call__(self, grid, block, args, *, shared_mem):
+        (job,) = args
+        assert job.size == 1, "CuPy passes only a single item by value"
         state.launches.append((self.name, state.devices[-1], state.streams[-1]))
-        cuda_host.run_kernel(self.code, self.name, self.options, grid, block, *args, shared_mem)
+        cuda_host.run_kernel(self.built, self.name, *grid, *block, shared_mem, job.tobytes())
 
 
 def memory(size):
@@ -131,9 +140,16 @@ def _without_driver(name, real, on_host):
         state.operations.append(name)
         uploads = name in ("asarray", "array")
         own = {k: _operand(v, uploads) for k, v in kwargs.items() if k != "blocking"}
+        operands, is_in_place = _operand(args, uploads), name[3:-2] in OPERATORS and name[2] == "i"
         with np.errstate(all="ignore"):
-            result = on_host(*_operand(args, uploads), **own)
-        if name.startswith("__i") and name != "__invert__":
+            if name in cupy_kernels.COPIES or is_in_place or name.endswith(".at"):
+                result = on_host(*operands, **own)
+            elif name == "astype" and operands[0].dtype == (own.get("dtype") or operands[1]):
+                result = operands[0]
+            else:
+                result = on_host(*map(cupy_kernels.flushed, operands), **own)
+                result = cupy_kernels.flushed(result)
+        if is_in_place:
             return args[0]
         return copy_of(result) if isinstance(result, np.ndarray | np.generic) else result
 
@@ -142,6 +158,7 @@ def _without_driver(name, real, on_host):
 
 def _get(array):
     state.syncs += 1
+    state.most_copied = max(state.most_copied, array.size)
     return view_of(array).copy()
 
 
@@ -162,13 +179,14 @@ def _replacements():
         *((cupy, "RawKernel", RawKernel), (cupy.ndarray, "get", _get)),
     ]
     for name in METHODS:
-        method = _without_driver(name, getattr(cupy.ndarray, name), getattr(np.ndarray, name))
+        on_host = cupy_kernels.OWN.get(name, getattr(np.ndarray, name))
+        method = _without_driver(name, getattr(cupy.ndarray, name), on_host)
         found.append((cupy.ndarray, name, method))
     for name in FUNCTIONS:
         real, on_host = getattr(cupy, name, None) or getattr(compat, name), getattr(np, name)
-        function = _without_driver(name, real, on_host)
+        function = _without_driver(name, real, cupy_kernels.OWN.get(name, on_host))
         if name in ("add", "minimum", "maximum"):
-            function.at = _without_driver(f"{name}.at", real.at, on_host.at)
+            function.at = _without_driver(f"{name}.at", real.at, cupy_kernels.scatter(on_host))
         owners = [each for each in (cupy, compat) if getattr(each, name, None) is real]
         found += [(owner, name, function) for owner in owners]
     return found
@@ -185,9 +203,8 @@ def install(monkeypatch, stack):
     monkeypatch.setattr(sys, "unraisablehook", hook)
     for owner, name, replacement in _replacements():
         monkeypatch.setattr(owner, name, replacement)
-    monkeypatch.setattr(cuda, "_verdicts", _verdicts)
-    monkeypatch.setattr(routes, "_routes", {})
-    for cached in driver.why_missing, driver.kernel, driver.resident_blocks, driver._stream:
+    cuda_host.start_afresh(monkeypatch, stack)
+    for cached in by_cupy._why_missing, by_cupy._stream:
         cached.cache_clear()
         stack.callback(cached.cache_clear)
     stack.callback(cupy.cuda.set_allocator, cupy.cuda.get_allocator())
@@ -197,6 +214,3 @@ def install(monkeypatch, stack):
 def array(host):
     with Device(DEVICE):
         return copy_of(np.asarray(host))
-
-
-_verdicts = {}

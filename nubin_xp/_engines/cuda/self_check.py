@@ -1,84 +1,138 @@
-"""Compares each kernel's answers on a device with the host's, at and around the edges."""
+"""Compares a variant of the kernel with the host, at and around the edges, before it is used."""
 
-from collections.abc import Iterator
+import functools
 from typing import Any
 
 import numpy as np
 
-from ..._arrays.dtypes import integer_range
-from ..._arrays.placement import HOST, ArraySpec, Placement, to_host
+from ..._arrays.dtypes import describe, integer_range
+from ..._arrays.placement import ArraySpec, to_host
 from ..._arrays.typing import HostArray
-from ..._config import Settings
 from ..._inputs.column import Column, array_column
 from ..._jobs.data import Data
 from ..._jobs.job import Job, Reduce, Sink
 from ..._jobs.maps import Index, Lookup
-from ..._jobs.reductions import count_for
+from ..._jobs.reductions import State
 from ..._prepare.binning import Binning
 from ..composed import composed
 from ..search import SEARCH
-from . import routes
-from .launch import PACKED_FROM
+from .launch import make_plan, run
+from .sinks import REQUESTS
+from .variants import THREADS, Variant
+
+_BLOCKS = 2
 
 
-def agrees_with_host(spec: ArraySpec) -> bool:
-    """Both kinds of grid, crowded cells and features are tried, with few values and with many."""
-    placement, powers = spec.placement, 1.5 ** np.arange(-20, 25)
-    spread = np.concatenate([-powers[::-1], [0], powers])
-    binnings = [
-        Binning([spread], "left"),
-        Binning([spread], "right", cells=999),
-        Binning([spread[::2], spread[1::4]], "left", per_feature=True),
-    ]
-    for binning in binnings:
-        probes = _probes(binning, spec)
-        for shape in [(probes.size, 2)] + [(PACKED_FROM + 3,)] * (not binning.per_feature):
-            x = placement.xp.astype(placement.put(np.resize(probes, shape)), spec.library_dtype)
-            on_host = array_column(to_host(x))  # bfloat16 has rounded them.
-            sinks = zip(
-                _sinks(binning, shape, placement), _sinks(binning, shape, HOST), strict=True
-            )
-            for on_device, plain in sinks:
-                result = _run(binning, Column(x, spec), on_device, on_device=True)
-                if not np.array_equal(result, _run(binning, on_host, plain, on_device=False)):
-                    return False
+def agrees_with_host(job: Job[Sink], variant: Variant) -> bool:
+    """The samples have the job's dtypes and options, so that nothing else is compiled."""
+    per_feature, is_curve = job.binnings[0].per_feature, job.sink.is_differentiable_in_x
+    # Each thread goes round its loop more than once, and a few values are left over.
+    size = _BLOCKS * THREADS * (17 if variant.types else 2) + 3
+    shape = (size // 3, 3) if per_feature else (size,)
+    for binning in _binnings(len(job.columns), per_feature, is_curve):
+        sample = _sample(job, binning, shape)
+        request = REQUESTS[sample.signature().operation](sample)
+        plan = make_plan(sample, request, variant)
+        assert plan
+        assert plan.variant == variant
+        on_host = _on_host(sample)
+        expected = composed(on_host.signature(), SEARCH.finder)(on_host)
+        if not _agree(sample.sink, run(sample, request, plan, _BLOCKS), expected):
+            return False
     return True
 
 
-def _sinks(binning: Binning, shape: tuple[int, ...], placement: Placement) -> Iterator[Sink]:
-    def column(array: HostArray) -> Column:
-        return array_column(placement.put(array))
-
-    for name in "int8", "int16", "int32", "int64":
-        yield Index(placement.dtype(name), -1)
-    starts = binning.starts(1)
-    values = column(np.arange(starts[-1], 0, -1, dtype=np.float32))
-    yield Lookup(values, starts[:-1] if binning.per_feature else None, np.array(0.5, np.float32))
-    kept = (1,) if binning.per_feature else ()
-    yield Reduce(count_for(None, placement), kept=kept)
-    for dtype in "int64", "float32":
-        weights = column(np.resize(np.arange(99, dtype=dtype), shape))
-        yield Reduce(count_for(weights.dtype, placement), weights, kept=kept)
+@functools.cache
+def _binnings(n_columns: int, per_feature: bool, is_curve: bool) -> list[Binning]:
+    """One with logarithmic grids, and one with crowded cells in uniform grids."""
+    powers = 1.5 ** np.arange(-20, 25)
+    spread = np.concatenate([-powers[::-1], [0], powers])
+    edges = [spread[:: 1 if n_columns == 1 else 10 if n_columns == 2 else 57]]
+    if per_feature:
+        edges = [spread[::2], spread[1::4], np.arange(9.0)]
+    return [
+        Binning(edges, "left", per_feature=per_feature),
+        Binning(edges, "left" if is_curve else "right", per_feature=per_feature, cells=99),
+    ]
 
 
-def _run(binning: Binning, x: Column, sink: Sink, *, on_device: bool) -> HostArray:
-    job = Job((binning,), Data([x]), sink, None, Settings("cuda", 1))
-    signature = job.signature()
-    route = composed(signature, routes.finder if on_device else SEARCH.finder)
-    result: Any = (routes.fused(signature, route) if on_device else route)(job)
-    return to_host(result["total"] if isinstance(result, dict) else result)
+def _sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job[Any]:
+    sink, placement, random = job.sink, job.placement, np.random.default_rng(0)
+
+    def placed(array: HostArray, spec: ArraySpec) -> Column:
+        uploaded = placement.put(array.astype(spec.dtype.host))
+        return Column(placement.xp.astype(uploaded, spec.library_dtype, copy=False), spec)
+
+    xs = [random.choice(_probes(binning, spec), shape) for spec in job.data.specs]
+    if isinstance(sink, Reduce):
+        for x in xs:  # One slot is contended, and its first value is far from the rest.
+            x[: len(x) // 2] = 1
+        numbers = random.integers(1, 4, (2, *shape))
+        numbers[1, 0] = 127
+        weights, values = (
+            operand and placed(array, operand.spec)
+            for operand, array in zip((sink.weights, sink.values), numbers, strict=True)
+        )
+        sink = sink._replace(weights=weights, values=values, kept=(1,) * binning.per_feature)
+    elif sink.operands():
+        starts = binning.starts(int(isinstance(sink, Lookup)))
+        n_values = binning.width ** len(xs) if len(xs) > 1 else starts[-1]
+        table = placed(random.integers(0, 100, n_values), sink.values.spec)
+        sink = sink._replace(values=table, starts=starts[:-1])
+    elif sink.starts is not None:
+        sink = sink._replace(starts=binning.starts(2)[:-1])
+    columns = list(map(placed, xs, job.data.specs))
+    return Job((binning,) * len(columns), Data(columns), sink, None, job.settings)
 
 
 def _probes(binning: Binning, spec: ArraySpec) -> HostArray:
     dtype = spec.dtype.host
     with np.errstate(all="ignore"):
-        near = binning.thresholds(spec.dtype.compared).of(0).astype(dtype)
+        near = binning.thresholds(spec.dtype.compared).values.astype(dtype)
         if dtype.kind != "f":
             ends = np.array([0, *integer_range(dtype)], dtype)
             steps = [] if dtype.kind == "b" else [near - 1, near + 1]
             return np.concatenate([near, *steps, ends])
         special = np.array([0.0, -0.0, np.inf, -np.inf, np.nan], dtype)
         steps = [np.nextafter(near, infinity) for infinity in special[2:4]]
-        probes = np.concatenate([near, *steps])
+        probes = np.concatenate([near, *steps, near * 1.2])
         # Either side may flush subnormals.
         return np.concatenate([probes[np.abs(probes) >= np.finfo(dtype).tiny], special])
+
+
+def _on_host(job: Job[Any]) -> Job[Sink]:
+    def moved(column: Column) -> Column:
+        return array_column(to_host(column.values))
+
+    sink = job.sink
+    if isinstance(sink, Reduce):
+        sink = sink.with_operands(moved, sink.kept)
+    else:
+        sink = sink._replace(values=moved(sink.values)) if sink.operands() else sink
+        if not isinstance(sink, Lookup):
+            sink = sink._replace(dtype=describe(sink.dtype).host)
+    return job.part(job.binnings, tuple(map(moved, job.columns)), sink)
+
+
+def _agree(sink: Sink, found: Any, expected: Any) -> bool:
+    if isinstance(sink, Reduce):
+        found = _comparable({field: to_host(array) for field, array in found.items()})
+        expected = _comparable(expected)
+        return all(np.allclose(found[field], expected[field], 1e-9, 0) for field in expected)
+    if isinstance(sink, (Index, Lookup)):
+        return np.array_equal(to_host(found), expected, equal_nan=True)
+    tolerance = {2: 1e-2, 4: 1e-6, 8: 1e-14}[describe(sink.dtype).itemsize]
+    return np.allclose(to_host(found), expected, tolerance, tolerance, equal_nan=True)
+
+
+def _comparable(state: State) -> dict[str, Any]:
+    """Engines choose different pivots, and leave different extremes in empty slots."""
+    totals: dict[str, Any] = dict(state)
+    if "pivot" not in totals:
+        return totals
+    pivot, weight = totals.pop("pivot"), totals.get("weight", totals["count"])
+    totals["second"] = totals["second"] + pivot * (2 * totals["first"] + weight * pivot)
+    totals["first"] = totals["first"] + weight * pivot
+    return totals | {
+        field: np.where(totals["count"], totals[field], 0) for field in {"min", "max"} & {*totals}
+    }

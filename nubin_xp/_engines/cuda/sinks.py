@@ -1,0 +1,136 @@
+"""What each sink of a job asks of its twin in sinks.cuh. The results are allocated here."""
+
+import math
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.dtypes import STORED_TYPES, describe
+from ..._arrays.typing import HostArray
+from ..._jobs.job import Job, Reduce
+from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
+from ..._jobs.reductions import Count, State, Statistics
+from .driver import Upload
+from .drivers import driver_for
+from .launch import ADD, REDO, SETTLE, Arguments, Request
+from .tables import upload_segments, upload_starts
+from .variants import Variant
+
+FIELDS = "whole weight weight2 sum first second pivot min max is_redone count".split()
+_FIXED, _LAST, _OWN = range(3)
+# Where only an item's bits matter, one kernel serves all types of its size.
+_BY_SIZE = {size: STORED_TYPES.index(f"uint{8 * size}") for size in (1, 2, 4, 8)}
+_PIECE_BYTES = 32
+
+
+def _missing(job: Job[Any], missing: Missing) -> dict[str, int]:
+    if missing == "own" and len(job.columns) > 1:
+        missing = job.width
+    if isinstance(missing, int):
+        return {"missing_rule": _FIXED, "missing_slot": missing}
+    return {"missing_rule": _LAST if missing is None else _OWN}
+
+
+def _map(
+    job: Job[MapSink],
+    name: str,
+    arguments: dict[str, int],
+    result_type: int | None = None,
+    uploads: tuple[Upload, ...] = (),
+    shared_bytes: int = 0,
+) -> Request:
+    sink, placement, binning, out = job.sink, job.placement, job.binnings[0], job.out
+    if sink.starts is not None and binning.per_feature:
+        starts = sink.starts.astype(np.int64, copy=False).tobytes()
+        upload = binning.cached(upload_starts, starts, driver_for(placement), placement)
+        arguments["starts"], uploads = upload.address, (*uploads, upload)
+    elif sink.starts is not None:
+        arguments["start"] = int(sink.starts[0])
+    for table in sink.operands():
+        assert placement.library.span
+        values = placement.library.span(table.values)
+        arguments["values"], arguments["values_step"] = values.address, values.strides[0]
+        arguments["values_type"] = table.dtype.stored_code // 2
+    if out is None:
+        out = placement.library.empty_like(job.columns[0].values, sink.dtype)
+    types = (_BY_SIZE[describe(sink.dtype).itemsize] if result_type is None else result_type,)
+    return Request(Variant(name), [out], types, Arguments(**arguments), out, uploads, shared_bytes)
+
+
+def _index(job: Job[Index]) -> Request:
+    return _map(job, "Index", _missing(job, job.sink.missing))
+
+
+def _lookup(job: Job[Lookup]) -> Request:
+    fill = job.sink.fill
+    if fill is None:
+        return _map(job, "Lookup", _missing(job, None))
+    bits = _item_bits(fill, job.sink.values.dtype.itemsize)
+    return _map(job, "Lookup", _missing(job, -1) | {"fill": bits})
+
+
+def _item_bits(fill: HostArray, size: int) -> int:
+    """bfloat16 is the high half of its float32."""
+    return int(fill.view(f"u{fill.itemsize}")) >> 8 * (fill.itemsize - size)
+
+
+def _curve(job: Job[Interpolate | Fraction]) -> Request:
+    sink, placement, binning, x = job.sink, job.placement, job.binnings[0], job.columns[0].dtype
+    subtracted = np.dtype("f8" if x.kind == "f" else "u8" if x.name == "uint64" else "i8")
+    segments = binning.cached(upload_segments, subtracted, driver_for(placement), placement)
+    numbers = [0 if number is None else number for number in (sink.fill, sink.left, sink.right)]
+    bits = struct.unpack("=3Q", struct.pack("=3d", *numbers))
+    arguments = _missing(job, -1) | dict(zip(("fill", "left", "right"), bits, strict=True))
+    arguments |= {"has_left": sink.left is not None, "has_right": sink.right is not None}
+    arguments |= {"segments": segments.ends, "gaps": segments.gaps}
+    name, result_type = type(sink).__name__, describe(sink.dtype).stored_code // 2
+    shared_bytes = 0 if binning.per_feature else _PIECE_BYTES * binning.width
+    return _map(job, name, arguments, result_type, (segments.upload,), shared_bytes)
+
+
+def _rows_of(sink: Reduce) -> dict[str, str]:
+    """The row of totals for each field of the state."""
+    reduction = sink.reduction
+    if isinstance(reduction, Count):
+        weighted = "weight" if reduction.family == "float" else "whole"
+        return {"total": weighted if sink.weights else "count"}
+    return {field: field for field in reduction.fields}
+
+
+def _totals(job: Job[Reduce]) -> Request:
+    sink, placement, shape = job.sink, job.placement, job.totals_shape()
+    library, n_totals, row_of = placement.library, math.prod(shape), _rows_of(sink)
+    has_moments = "pivot" in row_of  # Then a further row and one entry say what is redone.
+    rows = sorted([*row_of.values(), *["is_redone"] * has_moments], key=FIELDS.index)
+    n_entries = len(rows) * n_totals + has_moments
+    totals: Any = library.zeros((n_entries,), placement.widest("int"), placement.device)
+    state: State = {}
+    for field, dtype in sink.reduction.dtypes(placement).items():
+        start = rows.index(row_of[field]) * n_totals
+        state[field] = totals[start : start + n_totals].view(dtype).reshape(shape)
+    assert library.span
+    missing = _missing(job, "own" if getattr(sink, "counts_missing", False) else -1)
+    operands = sink.operands()
+    return Request(
+        Variant("Totals", sum(1 << FIELDS.index(row) for row in rows), sink.weights is not None),
+        [operand.values for operand in operands],
+        tuple([operand.dtype.stored_code // 2 for operand in operands]),
+        Arguments(totals=library.span(totals).address, n_totals=n_totals, **missing),
+        state,
+        shared_bytes=n_totals * (8 * len(rows) - 4 * ("count" in rows)),
+        kept=sink.kept,
+        width=shape[-1],
+        phases=(ADD, SETTLE, REDO) if has_moments else (ADD,),
+    )
+
+
+REQUESTS: dict[type, Callable[[Job[Any]], Request]] = {
+    Index: _index,
+    Lookup: _lookup,
+    Interpolate: _curve,
+    Fraction: _curve,
+    Count: _totals,
+    Statistics: _totals,
+}

@@ -1,0 +1,37 @@
+import pytest
+
+from nubin_xp._engines.cuda import routes
+
+from ..support.backends import Backend
+
+_GPUS = [Backend(library, "auto", "gpu") for library in ("cupy", "torch")]
+_DRIVERLESS, _HOST = Backend("cupy", "auto", "driverless"), Backend("torch", "cuda", "host")
+
+
+def _fixture(*backends):
+    @pytest.fixture(params=backends, ids=str)
+    def fixture(request, monkeypatch):
+        with request.param.activated(monkeypatch) as backend:
+            yield backend
+
+    return fixture
+
+
+# Each has an emulation, and the real thing wherever there is a GPU.
+device = _fixture(_DRIVERLESS, *_GPUS)
+cupy_device = _fixture(_DRIVERLESS, _GPUS[0])
+torch_device = _fixture(_HOST, _GPUS[1])
+driverless = _fixture(_DRIVERLESS)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The variant of the kernel for each job, leaving out those of its check."""
+    variants, run = [], routes.run
+
+    def recorded(job, request, plan):
+        variants.append(plan.variant)
+        return run(job, request, plan)
+
+    monkeypatch.setattr(routes, "run", recorded)
+    return variants

@@ -1,0 +1,139 @@
+"""The check of each kernel before its first use, and the errors for what is missing."""
+
+import re
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import nubin_xp as nb
+from nubin_xp._arrays.dtypes import STORED_TYPES
+from nubin_xp._calls import routes
+from nubin_xp._engines.cuda import by_bindings, by_cupy, drivers, launch, sinks, variants, verdicts
+
+from ..support import cuda_host
+
+BINS, X = nb.Bins([1, 4, 10]), np.float32([0, 4, 11])
+
+
+@pytest.fixture
+def unchecked(driverless, monkeypatch):
+    monkeypatch.setattr(verdicts, "_faults", {})
+    cuda_host.launches.clear()
+    return driverless
+
+
+def test_the_kernel_and_the_launch_code_agree_on_fields_and_types():
+    source = re.sub(r"//.*", "", variants.body())
+    job = re.search(r"struct Job {.*?;(.*?)i64 grids_at", source, re.S)[1]
+    assert tuple(re.findall(r"(\w+)[,;]", job)) == launch.Arguments._fields
+    short = [re.sub(r"([a-z])(?:loat|n?i?nt)", r"\1", name) for name in STORED_TYPES[:-1]]
+    for name, members in ("Type", short), ("Field", sinks.FIELDS):
+        assert re.search(rf"enum {name} {{ (.*) }}", source)[1].lower().split(", ") == members
+
+
+def test_a_call_compiles_and_checks_only_its_own_kernel_and_only_once(unchecked):
+    x = unchecked.array(X)
+    with mock.patch.object(cuda_host, "build", wraps=cuda_host.build) as build:
+        assert_array_equal(unchecked.host(BINS.index(x)), [0, 2, 3])
+        assert [each.name for each in cuda_host.launches] == ["nubin_index"] * 3
+        nb.Bins([5]).index(x)
+    assert (build.call_count, len(cuda_host.launches)) == (1, 4)
+
+
+@pytest.mark.parametrize("dtype", STORED_TYPES[:-1])
+def test_the_check_passes_a_sound_kernel_for_every_dtype(torch_device, passes, dtype):
+    x, table = torch_device.array([0, 1], dtype), torch_device.array([[0, 1]], dtype)
+    values = torch_device.array([[0, 1], [1, 0]], dtype)
+    knots = nb.FeatureBins([[0, 1], [0, 2]])
+    with nb.config(engine="cuda"):
+        knots.index(table, dtype="uint8", offsets=True), knots.interp(table, values)
+        FEATURES.lookup(table, [values[0], values.reshape(-1)[:3]], fill=1), knots.locate(table)
+        knots.summarize(table, table, weights=table), JOINT.count((x, x), weights=x)
+        nb.JointBins([[1]] * 4).summarize((x,) * 4, x)
+    assert len(passes) == 8
+
+
+JOINT, FEATURES = nb.JointBins([[1, 4], [2]]), nb.FeatureBins([[1], [2, 3]])
+WRONG = "other answers"
+# The right text, the wrong text, the warning, and a call that needs it.
+BREAKS = {
+    "search": ("if (key > keys", "if (key >= keys", WRONG, BINS.index),
+    "lookup": ("0 ? job.fill", "1 ? job.fill", WRONG, lambda x: BINS.lookup(x, range(4), fill=9)),
+    "barrier": ("if (!Sink::kWrites) __syncthreads();", "", WRONG, BINS.count),
+    "interp": ("-at.before :", "at.before :", WRONG, lambda x: BINS.interp(x, X)),
+    "locate": ("1.0 : 0.0, 1}", "1.0 : 0.0, 2}", WRONG, lambda x: BINS.locate(x)[1]),
+    "redo": ("first = second = 0,", "first = 0,", WRONG, lambda x: BINS.summarize(x, x).var),
+    "minimum": ("~key_of(value)", "key_of(value)", WRONG, lambda x: BINS.summarize(x, x).min),
+    "joint": ("int(table.width) +", "3 +", WRONG, lambda x: JOINT.count((x, x))),
+    "table": ("feature + 1 == n_features ? 0", "feature ? 0", WRONG, FEATURES.index),
+    "syntax": ("struct Job", "struct Jib", "does not compile", BINS.count),
+}
+
+
+@pytest.mark.parametrize("kind", BREAKS)
+def test_a_broken_kernel_warns_once_and_falls_back_or_raises(unchecked, monkeypatch, kind):
+    right, wrong, message, call = BREAKS[kind]
+    assert variants.body().count(right) == 1
+    host = np.resize(X, (launch.PACKED_FROM, 2)) if kind == "table" else X
+    broken, x = variants.body().replace(right, wrong), unchecked.array(host)
+    monkeypatch.setattr(variants, "body", lambda: broken)
+    with pytest.warns(RuntimeWarning, match=message):
+        assert_array_equal(unchecked.host(call(x)), call(host))
+    assert_array_equal(unchecked.host(call(x)), call(host))  # A second warning would be an error.
+    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match=message):
+        call(x)
+
+
+def test_a_passing_error_is_not_remembered(unchecked, passes):
+    x, error = unchecked.array(X), unchecked.xp.cuda.memory.OutOfMemoryError(8, 0)
+    with mock.patch.object(cuda_host, "build", side_effect=error):
+        assert_array_equal(unchecked.host(BINS.index(x)), [0, 2, 3])
+    assert not passes
+    assert_array_equal(unchecked.host(BINS.index(x)), [0, 2, 3])
+    assert passes
+
+
+def test_no_kernel_is_checked_during_a_capture(unchecked, monkeypatch):
+    monkeypatch.setattr(sys.modules["tests.support.driverless"].state, "is_capturing", True)
+    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match="same call once before"):
+        BINS.index(unchecked.array(X))
+    assert not cuda_host.launches
+
+
+@pytest.fixture
+def fresh_diagnosis(monkeypatch):
+    def forget():
+        for cached in by_cupy._why_missing, by_bindings._why_missing, by_bindings._bindings:
+            cached.cache_clear()
+
+    monkeypatch.setattr(routes, "_routes", {})
+    forget()
+    yield
+    forget()
+
+
+def test_with_no_driver_the_error_says_what_to_install(monkeypatch, fresh_diagnosis):
+    for module in "cupy", "cuda.bindings.driver":
+        monkeypatch.setitem(sys.modules, module, None)
+    both = r"cuda-bindings is not installed.*install nubin_xp\[cuda12]"
+    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match=both):
+        BINS.index(X)
+
+
+@pytest.mark.parametrize(
+    ("module", "function", "cure"),
+    [("runtime", "getDeviceCount", "an NVIDIA driver"), ("nvrtc", "getVersion", "nubin_xp")],
+)
+def test_cupy_says_what_it_lacks(monkeypatch, fresh_diagnosis, module, function, cure):
+    owner = getattr(pytest.importorskip("cupy").cuda, module)
+    monkeypatch.setattr(owner, function, mock.Mock(side_effect=RuntimeError("not found")))
+    assert f"(not found); install {cure}" in drivers.why_missing("cupy")
+
+
+def test_rocm_is_not_told_to_install_nvidias_packages(monkeypatch, fresh_diagnosis):
+    monkeypatch.setattr(pytest.importorskip("cupy").cuda.runtime, "is_hip", True)
+    assert "ROCm" in drivers.why_missing("cupy")
+    assert "install" not in drivers.why_missing("cupy")
