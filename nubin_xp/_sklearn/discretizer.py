@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._api.features import FeatureBins
-from ._arrays.placement import library_of, to_host
-from ._calls import operations
-from ._calls.columns import read_data
-from ._inputs.frame import Frame
-from ._inputs.readers import read, reader_module
-from ._prepare.edges import Closed
+from .._api.features import FeatureBins
+from .._arrays.placement import library_of, to_host
+from .._calls import operations
+from .._calls.columns import read_data
+from .._inputs.frame import Frame
+from .._inputs.readers import read, reader_module
+from .._prepare.edges import Closed
 
 
 class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
