@@ -94,7 +94,7 @@ def _spaced(n: int, step: int) -> HostArray | slice:
     return np.minimum(starts + np.random.default_rng(n).integers(step, size=starts.size), n - 1)
 
 
-def _present(piece: Piece, rows: HostArray | slice) -> Entries:
+def present_entries(piece: Piece, rows: HostArray | slice) -> Entries:
     values = piece.values[rows]
     kept = values == values if piece.mask is None else (values == values) & ~piece.mask[rows]
     return Entries([values[kept]], [piece.weights.values[rows][kept]] if piece.weights else [])
@@ -131,7 +131,7 @@ class Draw(NamedTuple):
     def visit(self, piece: Piece) -> Drawn:
         n_rows = piece.values.size
         step = max(self.least_step, self.step_for(n_rows))
-        return Drawn(_present(piece, _spaced(n_rows, step)), n_rows, step)
+        return Drawn(present_entries(piece, _spaced(n_rows, step)), n_rows, step)
 
     def merge(self, first: Drawn, second: Drawn) -> Drawn:
         n_rows = first.n_rows + second.n_rows

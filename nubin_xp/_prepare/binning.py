@@ -56,7 +56,7 @@ class Binning:
         return {name: getattr(self, name) for name in names}
 
     def replace(self, **options: Any) -> "Binning":
-        return Binning(self.edges, **self._options() | options)
+        return Binning(**self.__getstate__() | options)
 
     def __getstate__(self) -> dict[str, Any]:
         """For Dask's workers. What users store is in `storage.py`."""

@@ -5,21 +5,31 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._api.features import FeatureBins
-from .._arrays.placement import library_of, to_host
+from .._arrays.placement import library_of, placement_of, to_host
+from .._arrays.typing import HostArray, HostDType
 from .._calls import operations
 from .._calls.columns import read_data
+from .._inputs.column import Column, bare_array
 from .._inputs.frame import Frame
-from .._inputs.readers import read, reader_module
-from .._prepare.edges import Closed
+from .._inputs.readers import on_host
+from .._prepare.edges import Closed, checked_closed
+from .encoding import codes_of_one_hot, middles_of, one_hot
+from .strategies import fit_strategy
+from .validation import check_finite, columns_of, read_table, read_weights
+
+# The first choice of each is its default.
+_CHOICES = {
+    "strategy": ("quantile", "uniform", "kmeans"),
+    "encode": ("ordinal", "onehot", "onehot-dense"),
+    "missing": ("own", "most_frequent", "error"),
+}
 
 
 class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Puts each feature into exact quantile bins, with missing values in a slot of their own.
-
-    `transform` gives the narrowest unsigned dtype that holds the codes.
+    """Puts each feature into bins, as `KBinsDiscretizer` does, but exactly and from all rows.
 
     Parameters
     ----------
@@ -27,13 +37,25 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         The most bins of each feature.
     closed, ties
         As for `FeatureBins.from_quantiles`.
+    strategy : {"quantile", "uniform", "kmeans"}
+        Bins of equal counts, of equal widths, or around the centres of k-means.
+    encode : {"ordinal", "onehot", "onehot-dense"}
+        Codes in the narrowest unsigned dtype, or a sparse or dense column for each code.
+    missing : {"own", "most_frequent", "error"}
+        Missing values get a code after their feature's last, or that of its fullest bin. "error"
+        refuses them, and infinities too.
 
     Attributes
     ----------
     bins_ : FeatureBins
+        The edges between the bins, which decide the codes.
+    bin_edges_ : ndarray of ndarray
+        The same between each feature's least and greatest value. Numbers are float64.
+    n_bins_ : ndarray of int
 
     Examples
     --------
+    >>> from nubin_xp.sklearn import Discretizer
     >>> Discretizer(2).fit_transform([[1.0], [2.0], [np.nan]])
     array([[0],
            [1],
@@ -46,64 +68,143 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         *,
         closed: Closed = "left",
         ties: Literal["merge", "spread"] = "spread",
+        strategy: Literal["quantile", "uniform", "kmeans"] = "quantile",
+        encode: Literal["ordinal", "onehot", "onehot-dense"] = "ordinal",
+        missing: Literal["own", "most_frequent", "error"] = "own",
     ) -> None:
         self.n_bins, self.closed, self.ties = n_bins, closed, ties
+        self.strategy, self.encode, self.missing = strategy, encode, missing
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Finds the edges from all of X. A whole-number weight counts as that many repeats."""
-        X = self._validated(X, reset=True)
-        if sample_weight is not None:
-            sample_weight = weights = read(sample_weight, "sample_weight")
-            shape = None if isinstance(weights, Frame) else tuple(weights.shape)
-            if shape not in ((), (X.shape[0],)):
-                raise ValueError(f"sample_weight must have shape {(X.shape[0],)}, not {shape}")
-        bins = FeatureBins.from_quantiles(
-            X, self.n_bins, closed=self.closed, weights=sample_weight, ties=self.ties
-        )
-        if sample_weight is not None and max(bins.n_slots) == 1:
-            if not np.any(to_host(weights.values)):  # type: ignore[union-attr]
+        self._check_choices()
+        table = self._read(X, reset=True)
+        weights, closed = read_weights(sample_weight, table), checked_closed(self.closed)
+        binning, edges = fit_strategy(self.strategy, table, weights, self.n_bins, closed, self.ties)
+        if weights is not None and binning.width == 1:
+            given: Any = bare_array(on_host(weights, "sample_weight"))
+            if not given.any():
                 raise ValueError("sample_weight must have at least one weight that is not zero")
-        self.bins_ = bins
+        self.bins_, self._fullest = FeatureBins._over(binning), None
+        self._describe(edges)
+        if self.missing == "most_frequent":
+            by_row = weights and weights.viewed(lambda xp, array: array[..., None])
+            self._fullest = to_host(self.bins_.count(table, weights=by_row)).argmax(axis=1)
         return self
 
     def transform(self, X: Any) -> Any:
-        """Each value's slot. A missing one gets its feature's number of slots."""
+        """Each value's code, or its one-hot columns."""
         check_is_fitted(self)
-        X, binning = self._validated(X, reset=False), self.bins_._binning
-        data = read(X, "X")
-        # scikit-learn has checked any names, and otherwise goes by position.
-        data = data._replace(names=binning.names) if isinstance(data, Frame) else data
-        return operations.index(*read_data(binning, data), np.min_scalar_type(binning.width), "own")
+        self._check_choices()
+        table, binning = self._read(X, reset=False), self.bins_._binning
+        if isinstance(table, Frame):  # scikit-learn has checked any names, and goes by position.
+            table = table._replace(names=binning.names)
+        elif table.metadata.result == "masked" and (self.encode, self.missing) != (
+            "ordinal",
+            "own",
+        ):
+            table = table.described(result="array")
+        if self.encode == "ordinal":
+            return self._codes(table)
+        starts = self._starts()
+        if self.missing == "own":
+            columns = to_host(
+                operations.index(*read_data(binning, table), "int32", "own", None, binning)
+            )
+        else:
+            columns = np.add(to_host(self._codes(table)), starts[:-1], dtype=np.int32, order="C")
+        real = _real_dtype([column.dtype.host for column in columns_of(table)])
+        return one_hot(columns, starts[-1], real, is_sparse=self.encode == "onehot")
 
-    def _validated(self, X: Any, *, reset: bool) -> Any:
-        """Frames, masks and other libraries' arrays stay as they are, so that nothing is lost."""
-        is_plain = type(X) in (np.ndarray, np.memmap, np.matrix) or not (
-            reader_module(X) or library_of(X) or hasattr(X, "__arrow_c_stream__")
+    def inverse_transform(self, X: Any) -> HostArray:
+        """The middle of each value's bin, and NaN for the code of missing values."""
+        check_is_fitted(self)
+        if self.encode == "ordinal":
+            codes = X = check_array(np.asarray(to_host(X)) if library_of(X) else X)
+        else:
+            X = check_array(X, accept_sparse=True)
+            codes = codes_of_one_hot(X, self._starts())
+        return middles_of(codes, list(self.bin_edges_), _real_dtype([X.dtype]))
+
+    def get_feature_names_out(self, input_features: Any = None) -> HostArray:
+        """One-hot columns are named as in `KBinsDiscretizer`, with "nan" for missing values."""
+        names = super().get_feature_names_out(input_features)
+        if self.encode == "ordinal":
+            return names
+        missing = ["nan"] * (self.missing == "own")
+        features = zip(names, self.n_bins_.tolist(), strict=True)
+        return np.array(
+            [
+                f"{name}_{code}"
+                for name, n in features
+                for code in [*map(float, range(n)), *missing]
+            ],
+            object,
         )
-        if is_plain:
-            table = X if not isinstance(X, (list, tuple)) else _exact(X)
-            if not np.ma.isMaskedArray(table):
-                is_times = getattr(getattr(table, "dtype", None), "kind", "") in ("m", "M")
-                return validate_data(
-                    self,
-                    table,
-                    reset=reset,
-                    ensure_all_finite=False,
-                    dtype=None if is_times else "numeric",
-                )
-            X = table
-        if len(X.shape) != 2 or 0 in X.shape:
-            raise ValueError(f"X must have rows and features, but has shape {tuple(X.shape)}")
-        return validate_data(self, X, reset=reset, skip_check_array=True)
+
+    def _check_choices(self) -> None:
+        for name, choices in _CHOICES.items():
+            if not isinstance(choice := getattr(self, name), str) or choice not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {choice!r}")
+
+    def _read(self, X: Any, *, reset: bool) -> Column | Frame:
+        table = read_table(self, X, reset=reset)
+        if self.missing == "error":
+            check_finite(table)
+        return table
+
+    def _describe(self, edges: Sequence[HostArray]) -> None:
+        self.n_bins_ = self.bins_._binning.n_edges().astype(int) + 1
+        self.bin_edges_ = np.fromiter(map(_for_users, edges), object, len(edges))
+
+    def _starts(self) -> HostArray:
+        """Each feature's first one-hot column, and the number of columns."""
+        return self.bins_._binning.starts(2 if self.missing == "own" else 1)
+
+    def _codes(self, table: Column | Frame) -> Any:
+        binning = self.bins_._binning
+        binned, own_dtype = read_data(binning, table), np.min_scalar_type(binning.width)
+        if self.missing == "own":
+            return operations.index(*binned, own_dtype, "own")
+        dtype = np.min_scalar_type(binning.width - 1)
+        if self.missing == "error":
+            return operations.index(*binned, dtype)
+        if self._fullest is None:
+            raise ValueError("missing='most_frequent' was set after the fit; fit again")
+        codes = operations.index(*binned, own_dtype, "own")
+        placement = placement_of(codes)
+        own, fullest = (placement.put(a.astype(own_dtype)) for a in (self.n_bins_, self._fullest))
+        codes = placement.xp.where(codes == own, fullest, codes)
+        return placement.xp.astype(codes, placement.dtype(dtype.name), copy=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Before format 3, it had none of the choices, and did not keep the features' ranges."""
+        super().__setstate__({name: choices[0] for name, choices in _CHOICES.items()} | state)
+        if "bins_" in state and "bin_edges_" not in state:
+            self._fullest = None
+            self._describe(list(map(_with_unknown_ends, self.bins_._binning.edges)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.transformer_tags.preserves_dtype = []
+        tags.input_tags.allow_nan = self.missing != "error"
+        tags.transformer_tags.preserves_dtype = (
+            [] if self.encode == "ordinal" else ["float64", "float32"]
+        )
         return tags
 
 
-def _exact(rows: Sequence[Any]) -> Any:
-    column = read(rows, "X")
-    assert not isinstance(column, Frame)
-    return column.values if column.mask is None else np.ma.MaskedArray(column.values, column.mask)
+def _real_dtype(dtypes: Sequence[HostDType]) -> HostDType:
+    return np.dtype(np.float32 if set(dtypes) == {np.dtype(np.float32)} else np.float64)
+
+
+def _for_users(edges: HostArray) -> HostArray:
+    if edges.size == 0:
+        return _with_unknown_ends(edges)
+    return edges if edges.dtype.kind in "mM" else edges.astype(np.float64, copy=False)
+
+
+def _with_unknown_ends(inner: HostArray) -> HostArray:
+    """Infinite ends. Times have none, so their outer edges repeat."""
+    if inner.dtype.kind not in "mM":
+        return np.concatenate([[-np.inf], inner, [np.inf]])
+    return np.pad(inner, 1, "edge") if inner.size else np.full(2, "NaT", inner.dtype)

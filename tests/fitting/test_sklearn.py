@@ -4,24 +4,32 @@ import pickle
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
 
 pytest.importorskip("sklearn")
+from sklearn import config_context, get_config
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
+from sklearn.naive_bayes import CategoricalNB
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import KBinsDiscretizer, OneHotEncoder
 from sklearn.utils import estimator_checks
 
 from nubin_xp.sklearn import Discretizer
 
+STRATEGIES = "quantile", "uniform", "kmeans"
 N = 1_700_000_000_000_000_000
 
 
 @estimator_checks.parametrize_with_checks(
-    [Discretizer(), Discretizer(3, closed="right", ties="merge")]
+    [
+        Discretizer(),
+        Discretizer(3, closed="right", ties="merge", encode="onehot", missing="most_frequent"),
+        Discretizer(4, strategy="uniform", encode="onehot-dense"),
+        Discretizer(4, strategy="kmeans", missing="error"),
+    ]
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -42,7 +50,8 @@ def test_scikit_learns_own_checks(estimator, check):
 )
 def test_its_checks_of_feature_names_and_set_output(name):
     pytest.importorskip("pandas"), pytest.importorskip("polars")
-    getattr(estimator_checks, name)("Discretizer", Discretizer())
+    for encode in "ordinal", "onehot-dense":
+        getattr(estimator_checks, name)("Discretizer", Discretizer(3, encode=encode))
 
 
 @pytest.mark.parametrize(("n_bins", "dtype"), [(255, "uint8"), (256, "uint16")])
@@ -82,3 +91,138 @@ def test_cross_validation_in_a_pipeline(rng):
     assert_array_equal(
         search.best_estimator_[0].transform(x), search.best_estimator_[0].bins_.index(x)
     )
+
+
+@pytest.mark.parametrize("strategy", ["uniform", "kmeans"])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_its_edges_are_those_of_kbinsdiscretizer(strategy, is_weighted, rng):
+    x = np.stack([rng.normal(size=400), rng.lognormal(size=400), rng.random(400) + 1e4], axis=1)
+    weights = rng.uniform(0.9, 1.1, 400) if is_weighted else None
+    for n_bins in 2, 7, [12, 12, 3]:
+        options = {"n_bins": n_bins, "strategy": strategy, "encode": "onehot"}
+        ours = Discretizer(**options, missing="error").fit(x, sample_weight=weights)
+        theirs = KBinsDiscretizer(**options).fit(x, sample_weight=weights)
+        assert_allclose(np.concatenate(ours.bin_edges_), np.concatenate(theirs.bin_edges_))
+        assert_array_equal(ours.n_bins_, theirs.n_bins_, strict=True)
+        assert_array_equal(ours.get_feature_names_out(), theirs.get_feature_names_out())
+        found, expected = ours.transform(x), theirs.transform(x)
+        assert (type(found), found.dtype, (found != expected).nnz) == (type(expected), "f8", 0)
+        assert_allclose(ours.inverse_transform(found), theirs.inverse_transform(expected))
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_any_strategy_takes_any_kind_of_column(strategy):
+    pd, steps = pytest.importorskip("pandas"), np.array([0, 1, 8, 9])
+    columns = {
+        "large": N + steps,
+        "time": (N + steps).view("M8[ns]"),
+        "flag": steps > 5,
+        "huge": (steps - 4.5) * 3e307,
+        "tiny": steps * 1e-300,
+        "constant": [2, 2, 2, 2],
+        "empty": np.nan,
+    }
+    frame = pd.DataFrame(columns).astype({"large": "Int64", "flag": "boolean"})
+    fitted = Discretizer(2, strategy=strategy).fit(frame.reindex(range(5)))
+    assert fitted.n_bins_.tolist() == [2] * 5 + [1, 1]
+    assert [len(edges) for edges in fitted.bin_edges_] == [3] * 5 + [2, 2]
+    codes = fitted.transform(frame)
+    assert codes.T.tolist() == [[0, 0, 1, 1]] * 5 + [[0] * 4, [1] * 4]
+    middles = fitted.inverse_transform(codes)
+    assert columns["time"][0] <= middles[0, 1] < middles[3, 1] <= columns["time"][3]
+    assert middles[0, 5] == 2
+    assert np.isnan(middles[0, 6])
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES[1:])
+def test_only_quantiles_bin_infinity(strategy):
+    x = [[1.0], [3], [np.inf]]
+    assert Discretizer(2).fit(x).inverse_transform([[0], [1]]).tolist() == [[2], [3]]
+    with pytest.raises(ValueError, match="feature 0 of X holds infinity"):
+        Discretizer(strategy=strategy).fit(x)
+
+
+@pytest.mark.parametrize("encode", ["onehot", "onehot-dense"])
+def test_one_hot_has_a_column_for_missing_values_that_the_fit_never_saw(encode):
+    fitted = Discretizer(2, encode=encode).fit([[1, 7], [3, 7]])
+    assert (
+        fitted.get_feature_names_out(["a", "b"]).tolist() == "a_0.0 a_1.0 a_nan b_0.0 b_nan".split()
+    )
+    for x in np.float32([[np.nan, 7], [3, np.nan]]), np.ma.masked_equal([[0, 7], [3, 0]], 0):
+        found = fitted.transform(x)
+        dense = found.toarray() if encode == "onehot" else found
+        assert (type(dense), dense.tolist()) == (np.ndarray, [[0, 0, 1, 1, 0], [0, 1, 0, 0, 1]])
+        assert_array_equal(fitted.inverse_transform(found), [[np.nan, 7], [3, np.nan]])
+    for wrong in [[1, 1, 0, 0, 0]], [[0, 0, 0, 1, 0]], [[1, 0, 1]]:
+        with pytest.raises(ValueError, match=r"exactly one bin|5 columns"):
+            fitted.inverse_transform(wrong)
+
+
+def test_sparse_output_follows_the_configuration():
+    if "sparse_interface" not in get_config():
+        pytest.skip("this scikit-learn has only sparse matrices")
+    with config_context(sparse_interface="sparray"):
+        assert type(Discretizer(encode="onehot").fit_transform([[1]])).__name__ == "csr_array"
+
+
+def test_most_frequent_shows_a_model_no_new_code(rng):
+    x, y = np.array([[0.0, 1], [5, 2], [5, 3], [9, 3]]), [0, 1, 1, 0]
+    model = make_pipeline(Discretizer(missing="most_frequent"), CategoricalNB()).fit(x, y)
+    for serving in [[np.nan, np.nan]], np.ma.masked_all((1, 2)):
+        assert model[0].transform(serving).tolist() == [[1, 2]]
+        assert model.predict(serving).tolist() == [1]
+    weighted = Discretizer(missing="most_frequent", encode="onehot-dense")
+    weighted.fit(x, sample_weight=[9, 1, 1, 1])
+    assert weighted.transform([[np.nan, np.nan]]).tolist() == [[1, 0, 0, 1, 0, 0]]
+    assert (
+        Discretizer(256, missing="most_frequent").fit_transform(rng.random((300, 1))).dtype == "u1"
+    )
+    with pytest.raises(ValueError, match="fit again"):
+        Discretizer().fit(x).set_params(missing="most_frequent").transform(x)
+
+
+@pytest.mark.parametrize("library", ["torch", "dask.array", "pandas", "polars"])
+def test_the_choices_serve_other_containers(library):
+    module, x = pytest.importorskip(library), np.array([[0.0], [5], [5], [np.nan]])
+    held = module.DataFrame(x) if hasattr(module, "DataFrame") else module.asarray(x)
+    for strategy in STRATEGIES:
+        fitted = Discretizer(2, strategy=strategy, missing="most_frequent")
+        codes = fitted.fit_transform(held, sample_weight=[1, 1, 1, 1])
+        assert np.asarray(codes).ravel().tolist() == [0, 1, 1, 1]
+        assert fitted.inverse_transform(codes).shape == (4, 1)
+    assert Discretizer(encode="onehot").fit_transform(held).indices.tolist() == [0, 1, 1, 2]
+    with pytest.raises(ValueError, match="missing='error' refuses"):
+        Discretizer(missing="error").fit(held)
+
+
+def test_a_dask_frame_is_computed():
+    dd = pytest.importorskip("dask.dataframe")
+    frame = dd.from_dict({"a": [1.0, 2, 3, 4]}, npartitions=2)
+    assert Discretizer(2).fit_transform(frame).ravel().tolist() == [0, 0, 1, 1]
+
+
+def test_an_object_frame_of_numbers_is_read_exactly():
+    pd = pytest.importorskip("pandas")
+    columns = {"id": [N, N + 1, None], "price": [0.5, pd.NA, 2], "flag": [True, False, True]}
+    frame = pd.DataFrame(columns | {"none": [None] * 3}, dtype=object)
+    assert Discretizer().fit_transform(frame).T.tolist() == [
+        [0, 1, 2],
+        [0, 2, 1],
+        [1, 0, 1],
+        [1] * 3,
+    ]
+    assert set(frame.dtypes) == {np.dtype(object)}
+    with pytest.raises(TypeError, match='column "name"'):
+        Discretizer().fit(pd.DataFrame({"name": ["a", 1]}))
+
+
+@pytest.mark.parametrize("option", ["strategy", "encode", "missing", "closed", "ties"])
+def test_an_unknown_choice_is_refused_by_name(option):
+    with pytest.raises(ValueError, match=f"{option} must be"):
+        Discretizer(**{"strategy": "uniform", option: "other"}).fit([[1]])
+
+
+@pytest.mark.parametrize("codes", [[[3]], [[-1]], [[0.5]], [[0, 0]]])
+def test_inverse_transform_refuses_what_transform_never_gives(codes):
+    with pytest.raises(ValueError, match=r"has no code|must have 1 columns"):
+        Discretizer().fit([[1], [2]]).inverse_transform(codes)

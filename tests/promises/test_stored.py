@@ -71,6 +71,24 @@ def test_a_state_dict_and_a_module_of_format_2():
         assert (found.tolist(), found.dtype) == ([[2, 4]], torch.int16)
 
 
+def test_a_discretizer_of_format_2():
+    clone = pytest.importorskip("sklearn").clone
+    fitted = loaded("discretizer")
+    assert fitted.transform([[2, 6], [np.nan, 0], [9, np.nan]]).tolist() == [[0, 1], [3, 0], [2, 2]]
+    assert repr(clone(fitted)) == "Discretizer(closed='right', n_bins=3)"
+    assert fitted.n_bins_.tolist() == [3, 2]
+    assert fitted.bin_edges_[1].tolist() == [-np.inf, 5, np.inf]  # It kept no range.
+    assert fitted.inverse_transform([[0, 0], [1, 1]]).tolist() == [[2, 5], [3, 5]]
+
+
+def test_a_discretizer_of_format_3():
+    pytest.importorskip("sklearn")
+    fitted = loaded("discretizer", 3)
+    found = fitted.transform([[np.nan], [0]])
+    assert found.tolist() == [[0, 1], [1, 0]]
+    assert fitted.inverse_transform(found).tolist() == [[6], [2]]
+
+
 def test_pickles_of_format_3():
     bins, features = loaded("bins", 3), loaded("features", 3)
     assert repr(bins) == "Bins([1, 4], closed='right', include_outer=True)"

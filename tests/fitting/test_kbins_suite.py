@@ -1,0 +1,47 @@
+"""scikit-learn's own tests of KBinsDiscretizer, from the installed package, run on Discretizer.
+
+docs/migration.md lists the differences for which some are left out.
+"""
+
+import contextlib
+from types import SimpleNamespace
+
+import pytest
+
+suite = pytest.importorskip("sklearn.preprocessing.tests.test_discretization")
+from nubin_xp.sklearn import Discretizer  # noqa: E402
+
+LEFT_OUT = {
+    "test_invalid_n_bins_array": "one bin is allowed, and the messages are our own",
+    "test_kbinsdiscretizer_effect_sample_weight": "edges are values of the sample",
+    "test_percentile_numeric_stability": "edges are values of the sample",
+    "test_consistent_dtype": "there is no dtype",
+    "test_kbinsdiscretizer_subsample": "there is no subsample",
+    "test_kbinsdiscretizer_subsample_default": "there is no subsample",
+    "test_invalid_quantile_method_with_sample_weight": "there is no quantile_method",
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_its_place(request, monkeypatch):
+    case = getattr(request.node, "callspec", SimpleNamespace(params={})).params
+    is_interpolated = request.node.originalname == "test_redundant_bins"
+    is_interpolated |= case.get("sample_weight") == [1, 1, 3, 1]
+    if is_interpolated and case["strategy"] == "quantile":
+        request.applymarker(pytest.mark.xfail(reason="edges are values of the sample", strict=True))
+    # "spread" would give a heavy row a bin of its own.
+    ties = "merge" if case.get("sample_weight") else "spread"
+
+    def make(n_bins=5, *, encode="onehot", strategy="quantile", **options_that_we_lack):
+        return Discretizer(n_bins, ties=ties, strategy=strategy, encode=encode, missing="error")
+
+    monkeypatch.setattr(suite, "KBinsDiscretizer", make)
+    # Fewer bins than were asked for are no cause for a warning here.
+    warns = lambda *arguments, **options: contextlib.nullcontext()  # noqa: E731
+    monkeypatch.setattr(suite, "pytest", SimpleNamespace(raises=pytest.raises, warns=warns))
+
+
+for name, test in vars(suite).items():
+    if name.startswith("test_") and name not in LEFT_OUT:
+        globals()[name] = test
+del test
