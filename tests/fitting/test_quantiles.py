@@ -216,3 +216,21 @@ def test_lazy_samples_of_unknown_length_or_with_a_unit():
         with pytest.raises(ValueError, match="weights"):
             fit(rows, 3, weights=weights[:2])
         assert fit(da.from_array(x * km, 2, asarray=False), 3) == fit(x * km, 3) != fit(x, 3)
+
+
+@pytest.mark.parametrize("ties", ["merge", "spread"])
+def test_outer_edges_hold_the_whole_sample_in_the_same_groups(way, ties, rng, closed):
+    samples = [[4], [4, 4], [-np.inf, 0, np.inf], *(tied_sample(rng) for _ in range(15))]
+    for sample, n_bins in zip(samples, itertools.cycle([3, 1, 2, 12])):
+        inner = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties=ties)
+        outer = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties=ties, outer=True)
+        assert outer.include_outer
+        assert outer.edges.tolist() == [min(sample), *inner.edges, max(sample)]
+        assert outer.count(sample).tolist() == [0, *inner.count(sample), 0]
+
+
+def test_outer_edges_leave_out_what_is_missing_or_weighs_nothing(way):
+    x, weights = [[0, np.nan], [1, np.nan], [np.nan, np.nan], [3, np.nan], [9, 1]], [0, 1, 1, 1, 0]
+    for n_bins, edges in (1, [1, 3]), (2, [1, 3, 3]):
+        found = nb.FeatureBins.from_quantiles(x, n_bins, weights=weights, outer=True)
+        assert found == nb.FeatureBins([edges, []], include_outer=True)
