@@ -106,8 +106,9 @@ def test_no_kernel_is_checked_during_a_capture(unchecked, monkeypatch):
 @pytest.fixture
 def fresh_diagnosis(monkeypatch):
     def forget():
-        for cached in by_cupy._why_missing, by_bindings._why_missing, by_bindings._bindings:
-            cached.cache_clear()
+        for module, imports in (by_cupy, by_cupy._cupy), (by_bindings, by_bindings._bindings):
+            module._why_missing.cache_clear()
+            imports.cache_clear()
 
     monkeypatch.setattr(routes, "_routes", {})
     forget()

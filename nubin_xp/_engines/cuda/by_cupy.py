@@ -14,6 +14,7 @@ from .variants import OPTIONS, THREADS, Variant
 _INSTALL = "install nubin_xp[cuda12] or nubin_xp[cuda13], to match the NVIDIA driver"
 
 
+@functools.cache
 def _cupy() -> Any:
     return importlib.import_module("cupy")
 

@@ -1,5 +1,7 @@
 """Chooses the variant of the kernel for a job, shares out its memory, and packs its argument."""
 
+import array
+import functools
 import math
 import struct
 from collections.abc import Sequence
@@ -10,7 +12,7 @@ from ..._jobs.job import Job, Sink
 from .driver import Launch, Upload
 from .drivers import driver_for, kernel_for
 from .layout import layout_of
-from .tables import SHARED_BYTES, aligned, upload_table
+from .tables import SHARED_BYTES, TableShape, aligned, upload_table
 from .variants import THREADS, Variant
 
 MOST_COLUMNS = 4
@@ -39,7 +41,7 @@ class Arguments(NamedTuple):
     n_totals: int = 0
 
 
-_ARGUMENTS, _INTEGER = struct.Struct("=8Q8q3q"), struct.Struct("=q")
+_ARGUMENTS = struct.Struct("=8Q8q")
 
 
 class Request(NamedTuple):
@@ -64,7 +66,7 @@ class Plan(NamedTuple):
     shared_bytes: int
     before_phase: bytes
     after_phase: bytes
-    uploads: list[Upload]
+    uploads: Sequence[Upload]
 
 
 def make_plan(job: Job[Sink], request: Request, like: Variant | None = None) -> Plan | None:
@@ -72,60 +74,74 @@ def make_plan(job: Job[Sink], request: Request, like: Variant | None = None) -> 
     placement, per_feature = job.placement, job.binnings[0].per_feature
     span, driver, size = placement.library.span, driver_for(placement), math.prod(job.shape)
     assert span
-    spans = [span(column.values) for column in job.columns] + list(map(span, request.arrays))
-    addresses, _, strides, itemsizes = zip(*spans, strict=True)
-    layout = layout_of(
-        tuple(job.shape), strides, itemsizes, request.kept, request.width, per_feature
-    )
+    spans, tables, types = [], [], []
+    for binning, column in zip(job.binnings, job.columns, strict=True):
+        spans.append(span(column.values))
+        tables.append(binning.cached(upload_table, column.dtype.compared, driver, placement))
+        types.append(column.dtype.stored_code // 2)
+    addresses, _, strides, itemsizes = zip(*spans, *map(span, request.arrays), strict=True)
+    layout = layout_of(job.shape, strides, itemsizes, request.kept, request.width, per_feature)
     if layout is None:
         return None
-    tables = [
-        binning.cached(upload_table, column.dtype.compared, driver, placement)
-        for binning, column in zip(job.binnings, job.columns, strict=True)
-    ]
-    types = (*[column.dtype.stored_code // 2 for column in job.columns], *request.types)
-
-    # Shared memory goes to the grids, the sink, the records and further copies of totals, in turn.
-    grid_bytes = tables[0].shared_grid_bytes if per_feature else 0
-    is_packed = (
-        layout.is_contiguous
-        and (bool(like.types) if like else size >= PACKED_FROM)
-        and grid_bytes <= SHARED_BYTES
-        and math.gcd(16, *addresses) == 16
+    uploads, shapes = zip(*tables, strict=True)
+    all_types = (*types, *request.types)
+    is_large = bool(like.types) if like else size >= PACKED_FROM
+    may_pack = is_large and layout.is_contiguous and math.gcd(16, *addresses) == 16
+    variant, shared_bytes, table_fields, shared_fields = _share_memory(
+        request.variant, all_types, shapes, request.shared_bytes, may_pack, like
     )
-    grid_bytes *= is_packed
-    room, sink_bytes = SHARED_BYTES - grid_bytes, request.shared_bytes
+    return Plan(
+        variant,
+        all_types,
+        size,
+        shared_bytes,
+        table_fields + _ARGUMENTS.pack(*request.arguments) + shared_fields,
+        _integers(*addresses, *all_types) + layout.fields,
+        (*uploads, *request.uploads),
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _share_memory(
+    variant: Variant,
+    types: tuple[int, ...],
+    tables: tuple[TableShape, ...],
+    sink_bytes: int,
+    may_pack: bool,
+    like: Variant | None,
+) -> tuple[Variant, int, bytes, bytes]:
+    """It goes to the grids, the sink, the records and further copies of totals, in that order.
+
+    Gives the whole variant, its shared bytes, and the fields of `Job` around `Arguments`.
+    """
+    is_packed = may_pack and tables[0].shared_grid_bytes <= SHARED_BYTES
+    grid_bytes = tables[0].shared_grid_bytes * is_packed
+    room, n_operands = SHARED_BYTES - grid_bytes, len(types) - len(tables)
     sink_bytes *= sink_bytes <= room and (like is None or like.shared_sink)
-    record_bytes = sum([table.record_bytes for table in tables])
+    record_bytes = sum(table.record_bytes for table in tables)
     record_bytes *= is_packed and record_bytes <= room - sink_bytes
     record_bytes *= like is None or like.shared_tables
-    n_copies = 1
-    if sink_bytes and request.variant.fields and request.arrays:
+    n_copies, sink_at = 1, record_bytes + grid_bytes
+    if sink_bytes and variant.fields and n_operands:
         n_copies = min((room - record_bytes) // sink_bytes, THREADS // 32)
-
-    fields, shared_at = [], 0
+    table_fields, shared_at = b"", 0
     for table in tables:
-        fields += [table.fields, _INTEGER.pack(shared_at)]
+        table_fields += table.fields + _integers(shared_at)
         shared_at += table.record_bytes
-    sink_at = record_bytes + grid_bytes
-    fields.append(_ARGUMENTS.pack(*request.arguments, record_bytes, sink_at, n_copies))
-    variant = request.variant._replace(
+    whole = variant._replace(
         columns=len(tables),
-        operands=len(request.arrays),
-        features=per_feature,
+        operands=n_operands,
+        features=tables[0].shared_grid_bytes > 0,
         shared_sink=sink_bytes > 0,
         shared_tables=record_bytes > 0,
         types=types if is_packed else (),
     )
-    return Plan(
-        variant,
-        types,
-        size,
-        sink_at + sink_bytes * n_copies,
-        b"".join(fields),
-        struct.pack(f"={2 * len(types)}Q", *addresses, *types) + layout.fields,
-        [*[table.upload for table in tables], *request.uploads],
-    )
+    shared_fields = _integers(record_bytes, sink_at, n_copies)
+    return whole, sink_at + sink_bytes * n_copies, table_fields, shared_fields
+
+
+def _integers(*numbers: int) -> bytes:
+    return array.array("Q", numbers).tobytes()
 
 
 def run(job: Job[Sink], request: Request, plan: Plan, most_blocks: int = 2**31) -> Any:
@@ -135,7 +151,7 @@ def run(job: Job[Sink], request: Request, plan: Plan, most_blocks: int = 2**31) 
     # A block counts in 32 bits, so it gets fewer than 2**32 values.
     blocks = max(min(wanted, resident, most_blocks), -(-plan.size >> 31))
     for phase in request.phases:
-        argument = plan.before_phase + _INTEGER.pack(phase) + plan.after_phase
+        argument = plan.before_phase + _integers(phase) + plan.after_phase
         argument = argument.ljust(aligned(len(argument)), b"\0")
         driver.launch(Launch(kernel, placement, blocks, plan.shared_bytes, argument, plan.uploads))
     return request.result

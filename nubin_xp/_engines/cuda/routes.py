@@ -89,8 +89,7 @@ def _is_plain(job: Job[Any]) -> bool:
         if not is_exact and library.wants_determinism():
             return False
     for column in *walked, *tables:
-        if column.mask is not None or not library.takes_raw_writes(column.values):
+        has_shape = column.values.ndim == 1 if column in tables else column.shape == job.shape
+        if column.mask is not None or not (has_shape and library.takes_raw_writes(column.values)):
             return False
-    return all(column.shape == job.shape for column in walked) and all(
-        table.values.ndim == 1 for table in tables
-    )
+    return True

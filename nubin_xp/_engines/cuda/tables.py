@@ -20,16 +20,15 @@ SHARED_BYTES = 48 << 10  # What any block may have.
 _WIDEST_GRID = 80
 
 
-class DeviceTable(NamedTuple):
-    upload: Upload
+class TableShape(NamedTuple):
     fields: bytes  # A `Table` of slots.cuh, up to `shared_at`.
     record_bytes: int
-    shared_grid_bytes: int
+    shared_grid_bytes: int  # Zero if it has no features.
 
 
 def upload_table(
     binning: Binning, dtype: HostDType, driver: Driver, placement: Placement
-) -> DeviceTable:
+) -> tuple[Upload, TableShape]:
     thresholds = binning.thresholds(dtype)
     # One small table is sized for shared memory, with room left for the totals of a count.
     room = (SHARED_BYTES - 4 * binning.width) // (2 * dtype.itemsize) - 16
@@ -41,7 +40,8 @@ def upload_table(
     record_bytes = aligned(records.nbytes)
     numbers = np.array([*addresses, record_bytes, binning.width], np.uint64)
     fields = grids[:1].tobytes().ljust(_WIDEST_GRID, b"\0") + numbers.tobytes()
-    return DeviceTable(upload, fields, record_bytes, grids.nbytes + 16 * (grids.size // 4))
+    grid_bytes = (grids.nbytes + 16 * (grids.size // 4)) * binning.per_feature
+    return upload, TableShape(fields, record_bytes, grid_bytes)
 
 
 def _grids(table: Table, to_slot: HostArray, binning: Binning) -> HostArray:
