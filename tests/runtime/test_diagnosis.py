@@ -1,14 +1,19 @@
 """Which engine runs, the environment variables, and `python -m nubin_xp`."""
 
+import os
+
 import numpy as np
 import pytest
 
 import nubin_xp as nb
+from nubin_xp.__main__ import main
 from nubin_xp._calls import routes
+from nubin_xp._engines.cuda import drivers, variants
 
-from ..support.processes import run_python
+from ..support.processes import ROOT, run_python
 from ..support.spies import watching_entry
 
+WITHOUT_CUPY = os.pathsep.join([str(ROOT / "tests/support/no_cupy"), os.getenv("PYTHONPATH", "")])
 MAIN = "import runpy; runpy.run_module('nubin_xp', run_name='__main__')"
 
 
@@ -23,11 +28,28 @@ def test_importing_and_using_it_loads_no_optional_library():
 
 def test_the_environment_sets_the_defaults():
     settings = {"NUBIN_XP_ENGINE": "search", "NUBIN_XP_THREADS": "3", "NUBIN_XP_ISA": "baseline"}
-    report = run_python(MAIN, **settings)
+    report = run_python(MAIN, PYTHONPATH=WITHOUT_CUPY, **settings)
     for fact in nb.__version__, "engine: search", "threads: 3", "set: baseline", np.__version__:
         assert fact in report
     assert "native: available" in report
-    assert "threads: 1" in run_python(MAIN, OMP_NUM_THREADS="1")
+    assert "CuPy is not installed; on an NVIDIA GPU, install nubin_xp[cuda12]" in report
+
+
+def test_openmp_limits_the_default_threads(monkeypatch, capsys):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(drivers, "DRIVERS", ())
+    main()
+    assert "threads: 1" in capsys.readouterr().out
+
+
+def test_the_diagnosis_really_compiles_a_kernel(monkeypatch, capsys):
+    pytest.importorskip("cupy")
+    monkeypatch.setattr(drivers, "DRIVERS", (drivers.CUPY,))
+    main()
+    assert "a kernel compiles" in capsys.readouterr().out
+    monkeypatch.setattr(variants, "body", lambda: "no_such_type x;")
+    main()
+    assert "a kernel compiles" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["NUBIN_XP_ENGINE", "NUBIN_XP_THREADS", "NUBIN_XP_ISA"])
