@@ -91,8 +91,8 @@ def _race(
     makers: Makers = {f"cuda/{name}": functools.partial(ours_on, name) for name in PLACES}
     for name, peer in peers.items():
         library = "cupy" if name.startswith("cupy") else "torch"
-        if library in PLACES:
-            makers[name] = on(PLACES[library], peer, *arrays, expected=None)
+
+        makers[name] = on(PLACES[library], peer, *arrays, expected=None)
     return Setup(arrays[0].size, makers)
 
 
@@ -103,7 +103,6 @@ def _is_there(name: str) -> bool:
         return False
 
 
-@functools.cache
 def _usual() -> tuple[nb.Bins, Array, Array, Array]:
     """256 edges, values, and a number for each slot, all float32."""
     edges, x = data.edges("random", 256).astype("f4"), data.values("random", N, "float32")
