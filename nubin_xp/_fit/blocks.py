@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays.typing import HostArray, HostDType
 from .._calls.columns import read_operand
-from .._inputs.column import Column, row_ranges
+from .._inputs.column import Column, host_column, row_ranges
 from .._inputs.readers import on_host, read_array
 from .._jobs.data import Data
 from .dask import fold_chunks
@@ -18,7 +18,7 @@ from .weights import RowWeights, check_weights
 Found = TypeVar("Found")
 BLOCK_SIZE = 2**21
 _WEIGHTED_BLOCK_SIZE = 2**19  # Weights are split into several temporaries.
-_TILE_BYTES = 2**17
+_TILE_ROWS = 512
 
 
 class Piece(NamedTuple):
@@ -37,6 +37,16 @@ class Block(NamedTuple):
 
     def piece(self, row: int) -> Piece:
         return Piece(self.values[row], None if self.mask is None else self.mask[row], self.weights)
+
+    def compact(self, *, copy: bool = False) -> "Block":
+        """With each feature's values side by side. It copies by tiles that stay in the cache."""
+        n_features, n_rows = self.values.shape
+        if n_features == 1 or abs(self.values.strides[1]) <= self.values.itemsize:
+            return self._replace(values=self.values.copy()) if copy else self
+        values = np.empty((n_features, n_rows), self.values.dtype)
+        for at in range(0, n_rows, _TILE_ROWS):
+            values[:, at : at + _TILE_ROWS] = self.values[:, at : at + _TILE_ROWS]
+        return self._replace(values=values)
 
 
 class Part(NamedTuple):
@@ -67,6 +77,14 @@ class Part(NamedTuple):
             values = self.values.viewed(functools.partial(_cut, (..., some)))
             yield Part(self.features[some], values, self.weights)
 
+    def compact(self) -> "Part":
+        """Transposed once for all passes, if that takes little memory."""
+        if self.is_lazy or len(self.features) == 1 or math.prod(self.values.shape) > 2 * BLOCK_SIZE:
+            return self
+        _, values, mask, weights = self.as_block().compact()
+        column = host_column(values.T, None if mask is None else mask.T)
+        return Part(self.features, column, weights and host_column(weights.values))
+
     def on_host(self) -> "Part":
         if self.values.placement.is_host:
             return self
@@ -91,7 +109,7 @@ class Part(NamedTuple):
             for start, stop in row_ranges([values, *([weights] if weights else [])], most):
                 rows = values.cut(start, stop).viewed(lambda xp, array: array[:, None])
                 yield Part(features, rows, weights and weights.cut(start, stop)).as_block()
-        elif math.prod(shape) <= most or self.n_rows == 1:
+        elif self.n_rows * self._copied_width() <= most or self.n_rows == 1:
             yield self.as_block()
         else:
             # Halves along the axis with the widest steps, so that each block is compact in memory.
@@ -104,11 +122,16 @@ class Part(NamedTuple):
                     features, values.viewed(cut), weights and weights.viewed(cut)
                 ).blocks()
 
-    def as_block(self, *, copy: bool = False) -> Block:
+    def _copied_width(self) -> int:
+        """How many features a pass works on at a time: all, unless they need no transposing."""
+        array = np.asarray(self.values.values)
+        return 1 if array.flags.f_contiguous and array.dtype.isnative else len(self.features)
+
+    def as_block(self) -> Block:
         column = self.values.whole()
         array, flat = np.asarray(column.values), (int(self.n_rows), len(self.features))
         order: Any = "F" if array.flags.f_contiguous else "C"
-        values = _transposed(array.reshape(flat, order=order), column.dtype.host, copy)
+        values = array.reshape(flat, order=order).T.astype(column.dtype.host, copy=False)
         mask = None if column.mask is None else column.mask.reshape(flat, order=order).T
         if self.weights is None:
             return Block(self.features, values, mask, None)
@@ -141,18 +164,6 @@ def _fold_chunk(
         rows = Data([column.viewed(lambda xp, array: array[..., 0])])
         weights = read_operand(rows, on_host(read_array(weights, "weights"), "weights"), "weights")
     return Part(features, column, weights).fold(visit, merge)
-
-
-def _transposed(table: HostArray, dtype: HostDType, copy: bool) -> HostArray:
-    """With each feature's values side by side. It goes by tiles that stay in the cache."""
-    n_rows, n_features = table.shape
-    if n_features == 1 or abs(table.strides[0]) <= table.itemsize:
-        return table.T.astype(dtype, order="C" if copy else "K", copy=copy)
-    result = np.empty((n_features, n_rows), dtype)
-    step = max(_TILE_BYTES // max(n_features * table.itemsize, 64), 256)
-    for at in range(0, n_rows, step):
-        result[:, at : at + step] = table[at : at + step].T
-    return result
 
 
 def common_dtype(first: HostDType, second: HostDType) -> HostDType:

@@ -74,7 +74,7 @@ def sort_entries(values: HostArray, weights: HostArray | None, unit: int | None 
         values.sort()
         return Sorted(values)
     order = values.argsort()
-    return Sorted(values[order], RunningSums(weights[order], HOST, unit))
+    return Sorted(values.take(order), RunningSums(weights.take(order), HOST, unit))
 
 
 def answer(query: Query[Answer]) -> Answer:

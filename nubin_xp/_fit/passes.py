@@ -1,6 +1,7 @@
 """What one pass over a sample finds out about a feature: from each piece, and merged."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -55,6 +56,8 @@ def run_together(source: Source, queries: dict[int, Query[Any]]) -> dict[int, An
 
 
 def _visit(passes: dict[int, Pass], block: Block) -> dict[int, Any]:
+    if not all(isinstance(passes[f], Draw) for f in block.features if f in passes):
+        block = block.compact()
     features = enumerate(block.features)
     return {f: passes[f].visit(block.piece(row)) for row, f in features if f in passes}
 
@@ -86,6 +89,7 @@ class Entries(NamedTuple):
         return joined
 
 
+@functools.lru_cache(maxsize=2)
 def _spaced(n: int, step: int) -> HostArray | slice:
     """About one of every `step` positions. They are jittered, so that no period hides a value."""
     if step == 1:
@@ -97,7 +101,8 @@ def _spaced(n: int, step: int) -> HostArray | slice:
 def present_entries(piece: Piece, rows: HostArray | slice) -> Entries:
     values = piece.values[rows]
     kept = values == values if piece.mask is None else (values == values) & ~piece.mask[rows]
-    return Entries([values[kept]], [piece.weights.values[rows][kept]] if piece.weights else [])
+    take = np.copy if kept.all() else operator.itemgetter(kept)
+    return Entries([take(values)], [take(piece.weights.values[rows])] if piece.weights else [])
 
 
 class Extremes:

@@ -84,7 +84,7 @@ def _fit_part(part: Part, n_bins: list[int], rule: Rule) -> Iterator[tuple[int, 
         yield from fit_table(part, n_bins, rule)
         return
     for some in part.split(_FEATURES_AT_ONCE):
-        yield from _by_passes(some, some.features, n_bins, rule).items()
+        yield from _by_passes(some.compact(), some.features, n_bins, rule).items()
 
 
 def _by_passes(

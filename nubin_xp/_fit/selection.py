@@ -132,7 +132,8 @@ class Selection:
     def _check_held(self) -> None:
         """Each collected cell must be as it was counted."""
         values: Any = self.held.values
-        ranks = np.append(values.searchsorted(self.edges), values.size)[self.is_held]
+        ranks = values.searchsorted(self.edges[self.is_held[:-1]])
+        ranks = np.append(ranks, values.size) if self.is_held[-1] else ranks
         if not (
             np.array_equal(ranks, np.cumsum(self.entries[self.is_held]))
             and np.array_equal(self.held.before(ranks), np.cumsum(self.weights[self.is_held]))

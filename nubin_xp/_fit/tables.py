@@ -11,7 +11,7 @@ from .blocks import Block, Part
 from .ordered import Sorted, answer
 from .ties import Rule, edges_of
 
-MOST_ROWS = 2**18  # Beyond this, selection is quicker than a sort.
+MOST_ROWS = 2**16  # Beyond this, selection is quicker than a sort.
 _SORTED_BYTES, _CACHE_LINE = 2**21, 64
 
 
@@ -25,7 +25,7 @@ def fit_table(part: Part, n_bins: Sequence[int], rule: Rule) -> Iterator[tuple[i
         max(_SORTED_BYTES // max(int(part.n_rows), 1), _CACHE_LINE) // part.values.dtype.itemsize
     )
     for some in part.split(width):
-        block = some.as_block(copy=True)
+        block = some.as_block().compact(copy=True)
         alike: dict[tuple[int, int], list[int]] = {}
         for row, n_present in enumerate(_sort(block)):
             alike.setdefault((n_present, n_bins[block.features[row]]), []).append(row)

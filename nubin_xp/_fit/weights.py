@@ -48,11 +48,13 @@ def _limbs(weights: Any, powers: Sequence[int], placement: Placement) -> Iterato
         weights = xp.astype(weights, xp.float64 if dtype.kind == "f" else xp.int64)
     for power in powers:
         with np.errstate(under="ignore"):
-            limb = xp.floor(_scaled(weights, -power)) if dtype.kind == "f" else weights >> power
+            scaled = _scaled(weights, -power) if dtype.kind == "f" else weights >> power
+        limb = xp.astype(scaled, xp.int64)  # It rounds down.
         if xp.max(limb) > 0:
-            yield power, xp.astype(limb, xp.int64)
+            yield power, limb
             if power != powers[-1]:
-                weights = weights - (_scaled(limb, power) if dtype.kind == "f" else limb << power)
+                whole = _scaled(xp.floor(scaled), power) if dtype.kind == "f" else scaled << power
+                weights = weights - whole
 
 
 def _scaled(floats: Any, power: int) -> Any:

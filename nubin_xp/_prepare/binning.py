@@ -45,7 +45,7 @@ class Binning:
         # The expected input size, which limits the table's size. Zero asks for no table.
         self.n_values = n_values
         self.width = 1 + max(map(len, edges), default=0)  # The most slots of any feature.
-        self.dtypes = frozenset([describe(array.dtype) for array in edges if array.size])
+        self.dtypes = frozenset(map(describe, {array.dtype for array in edges if array.size}))
         self._cache: dict[Hashable, Any] = {}
         # What the compiled entry reads: the native tables by x's dtype, and those of each name.
         self.locators: Locators = {}

@@ -50,7 +50,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     bins_ : FeatureBins
         The edges between the bins, which decide the codes.
     bin_edges_ : ndarray of ndarray
-        The same between each feature's least and greatest value. Numbers are float64.
+        The same between each feature's least and greatest value. Integers become float64.
     n_bins_ : ndarray of int
 
     Examples
@@ -200,7 +200,7 @@ def _real_dtype(dtypes: Sequence[HostDType]) -> HostDType:
 def _for_users(edges: HostArray) -> HostArray:
     if edges.size == 0:
         return _with_unknown_ends(edges)
-    return edges if edges.dtype.kind in "mM" else edges.astype(np.float64, copy=False)
+    return edges if edges.dtype.kind in "fmM" else edges.astype(np.float64)
 
 
 def _with_unknown_ends(inner: HostArray) -> HostArray:
