@@ -83,7 +83,7 @@ class Part(NamedTuple):
             return self
         _, values, mask, weights = self.as_block().compact()
         column = host_column(values.T, None if mask is None else mask.T)
-        return Part(self.features, column, weights and host_column(weights.values))
+        return Part(self.features, column, host_column(weights.values) if weights else None)
 
     def on_host(self) -> "Part":
         if self.values.placement.is_host:

@@ -12,6 +12,7 @@ from .._prepare.binning import Binning
 from .._prepare.edges import MAX_EDGES, Closed, checked_flag
 from .batches import Batches, opener_of
 from .blocks import Part
+from .device import fit_on_device, stays_on_device
 from .ordered import Query
 from .passes import Extremes, Source, run_together
 from .samples import Sample, read_sample
@@ -79,6 +80,9 @@ def _read(sample: Any, weights: Any, axis: int | None) -> Sample | Batches:
 
 
 def _fit_part(part: Part, n_bins: list[int], rule: Rule) -> Iterator[tuple[int, HostArray]]:
+    if stays_on_device(part, n_bins):
+        yield from fit_on_device(part, n_bins, rule)
+        return
     part = part if part.is_lazy else part.on_host()
     if is_short(part):
         yield from fit_table(part, n_bins, rule)

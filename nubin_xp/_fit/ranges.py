@@ -15,6 +15,7 @@ from .._inputs.metadata import check_comparable
 from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import stacked
 from .._prepare.times import floor_times
+from .device import sort_keys, values_of
 
 
 def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
@@ -85,15 +86,10 @@ def _extremes(column: Column) -> list[tuple[Any, Any]]:
     if placement.place in ("traced", "lazy"):
         raise TypeError("a is lazy or traced, so a number of bins needs a range")
     with placement.context():
-        return [
-            tuple(
-                to_host(
-                    placement.xp.stack(
-                        [placement.xp.min(column.values), placement.xp.max(column.values)]
-                    )
-                )
-            )
-        ]
+        xp, has_no_min = placement.xp, placement.library.lacks_operators(column.spec.library_dtype)
+        keys = sort_keys(column)[0] if has_no_min else column.values
+        ends = to_host(xp.stack([xp.min(keys), xp.max(keys)]))
+    return [tuple(values_of(ends, column) if has_no_min else ends)]
 
 
 def ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:

@@ -37,7 +37,7 @@ def bits_of(positive: Array, placement: Placement) -> Bits:
     if most.dtype.kind != "f":
         return Bits(0, int(most).bit_length())
     low = int(np.frexp(least)[1]) - np.finfo(most.dtype).nmant - 1
-    is_whole = least >= 1 and xp.all(positive == xp.floor(positive))
+    is_whole = least >= 1 and to_host(xp.all(positive == xp.floor(positive)))
     return Bits(max(low, 0) if is_whole else low, int(np.frexp(most)[1]))
 
 
@@ -50,7 +50,7 @@ def _limbs(weights: Any, powers: Sequence[int], placement: Placement) -> Iterato
         with np.errstate(under="ignore"):
             scaled = _scaled(weights, -power) if dtype.kind == "f" else weights >> power
         limb = xp.astype(scaled, xp.int64)  # It rounds down.
-        if xp.max(limb) > 0:
+        if to_host(xp.max(limb)) > 0:
             yield power, limb
             if power != powers[-1]:
                 whole = _scaled(xp.floor(scaled), power) if dtype.kind == "f" else scaled << power
