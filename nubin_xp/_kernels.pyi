@@ -10,6 +10,8 @@ from ._arrays.typing import HostArray
 
 Column: TypeAlias = tuple[Locator, object, HostArray | None]  # With its values and their mask.
 Operand: TypeAlias = tuple[object, int, HostArray | None]  # Values, their type and their mask.
+Picks: TypeAlias = tuple[object, ...]  # A table, and then the fields of `Picks` in _jobs/picks.py.
+Rows: TypeAlias = tuple[object, int]  # An array, and its type.
 
 class Locator:
     """The tables of all features, for values of one type. With no `n_values`, it only searches."""
@@ -128,6 +130,33 @@ class Kernels(Protocol):
         with_moments: bool = True,  # first, second and pivot.
         with_extremes: bool = True,  # min and max.
         counts_missing: bool = False,
+        /,
+    ) -> None: ...
+    def take_entries(self, picks: Picks, fill: object, out: object, n_threads: int, /) -> None: ...
+    def blend_entries(self, picks: Picks, out: object, n_threads: int, /) -> None: ...
+    def spread_gradients(
+        self,
+        picks: Picks,
+        gradients: object,
+        parts: HostArray | None,  # The table's gradient from each part, which is added to.
+        half_slopes: object,
+        n_threads: int,
+        /,
+    ) -> None: ...
+    def search_rows(
+        self, edges: Rows, x: Rows, closed_left: bool, out: object, n_threads: int, /
+    ) -> bool:
+        """Returns whether any row of edges ended in NaN."""
+
+    def interpolate_rows(
+        self,
+        edges: Rows,
+        x: Rows,
+        values: Rows,
+        left: float | None,
+        right: float | None,
+        out: object,
+        n_threads: int,
         /,
     ) -> None: ...
     def order_of(self, edges: object, type: int, /) -> int:

@@ -19,8 +19,8 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 nanobind_add_module(_kernels NOMINSIZE FREE_THREADED
-                    entry.cpp instruction_sets.cpp module.cpp operations.cpp preparation.cpp search.cpp
-                    slots.cpp)
+                    entries.cpp entry.cpp instruction_sets.cpp module.cpp operations.cpp preparation.cpp
+                    rows.cpp search.cpp slots.cpp)
 target_link_libraries(_kernels PRIVATE Threads::Threads)
 target_include_directories(_kernels PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 

@@ -5,8 +5,10 @@
 
 namespace nubin {
 
+void bind_entries(nb::module_&);
 void bind_entry(nb::module_&);
 void bind_instruction_sets(nb::module_&);
 void bind_slots(nb::module_&);
+void bind_rows(nb::module_&);
 
 }  // namespace nubin

@@ -2,8 +2,10 @@
 // These are plain loops, which the compiler vectorises for each instruction set.
 #pragma once
 
+#include "entries.hpp"
 #include "interpolate.hpp"
 #include "locate.hpp"
+#include "rows.hpp"
 
 namespace nubin {
 namespace {
@@ -112,6 +114,8 @@ Kernels all_kernels() {
       kernels.load_wide[type] = load<Stored, Wide<Stored>>;
       kernels.load_double[type] = load<Stored, double>;
       kernels.none_above[type] = none_above<Stored>;
+      kernels.search_row[type][0] = search_row<Simd, Compared<Stored>, false>;
+      kernels.search_row[type][1] = search_row<Simd, Compared<Stored>, true>;
       kernels.locate[type] = BlockLocator<Simd, Compared<Stored>, false>::template locate<>;
     });
   }
@@ -130,6 +134,8 @@ Kernels all_kernels() {
   kernels.gather[1] = gather<Simd, uint64_t>;
   kernels.interpolate_floats = interpolate<Simd, double>;
   kernels.interpolate_integers = interpolate<Simd, uint64_t>;
+  kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;
+  kernels.spread[0] = spread<float>, kernels.spread[1] = spread<double>;
   return kernels;
 }
 

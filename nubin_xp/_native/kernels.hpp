@@ -71,6 +71,12 @@ using Locate = bool (*)(const Table&, const void* records, const char* x, size_t
 using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
 using Interpolate = void (*)(const Knots&, const void* x, const int32_t* slots, size_t n,
                              char* results);
+using SearchRow = void (*)(const char* edges, size_t n_edges, const char* x, size_t n,
+                           int32_t missing, int32_t* slots);
+struct Picks;  // In entries.hpp.
+using Blend = void (*)(const Picks&, size_t begin, size_t end, void* results);
+using Spread = void (*)(const Picks&, size_t begin, size_t end, const void* gradients,
+                        double* totals, void* slopes);
 
 // Arrays of two are indexed by whether the values have 64 bits.
 struct Kernels {
@@ -86,6 +92,9 @@ struct Kernels {
   Store store[9];  // By the size of the output type.
   void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to);
   Interpolate interpolate_floats, interpolate_integers;
+  SearchRow search_row[kTypes][2];  // The second for bins that are closed on the left.
+  Blend blend[2];
+  Spread spread[2];
 };
 
 }  // namespace nubin

@@ -167,7 +167,9 @@ NB_MODULE(_kernels, module) {
     return order_of(kernels(), edges_in(Buffer(edges), type, true, false));
   });
   module.def("advise_huge_pages", &advise_huge_pages);
+  bind_entries(module);
   bind_entry(module);
+  bind_rows(module);
   bind_instruction_sets(module);
   bind_slots(module);
 }

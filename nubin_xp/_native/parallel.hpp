@@ -98,11 +98,6 @@ class ParallelFor {
     }
   }
 
- private:
-  using Clock = std::chrono::steady_clock;
-  static constexpr size_t kTilesBetweenChecks = 1024;
-  static constexpr std::chrono::milliseconds kSignalPeriod{100};
-
   void check_signals() {
     if (std::this_thread::get_id() != caller_ || interrupted_) return;
     const Clock::time_point now = Clock::now();
@@ -111,6 +106,11 @@ class ParallelFor {
     last_check_ = now;
     interrupted_ = released_->is_interrupted();
   }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  static constexpr size_t kTilesBetweenChecks = 1024;
+  static constexpr std::chrono::milliseconds kSignalPeriod{100};
 
   WithoutGil* released_ = nullptr;
   std::thread::id caller_;  // No thread's, while the GIL is held.
