@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .standard import standard
-from .typing import Device, LibraryDType, Where
+from .typing import Device, HostArray, LibraryDType, Where
 
 
 def _device_of(array: Any) -> Device:
@@ -28,6 +28,19 @@ def _where(array: Any) -> Where:
 def _dtype_named(name: str, device: Device) -> LibraryDType | None:
     dtype = jax.dtypes.canonicalize_dtype(name)
     return dtype if dtype == name and hasattr(jnp, name) else None
+
+
+def _to_host(array: Any) -> HostArray:
+    if isinstance(array, jax.core.Tracer):
+        raise TypeError(
+            "this needs the values of an array that JAX is tracing; "
+            "call it outside jax.jit, jax.vmap and jax.grad, and pass the result in"
+        )
+    return np.asarray(array)
+
+
+def _from_host(array: HostArray, device: Device) -> Any:
+    return jax.device_put(np.array(array, order="C"), device)
 
 
 @contextlib.contextmanager
@@ -57,10 +70,13 @@ JAX = standard(jnp).replace(
     where=_where,
     device_of=_device_of,
     dtype_named=_dtype_named,
-    to_host=np.asarray,
+    to_host=_to_host,
+    is_viewable=lambda device: device is not None,
+    from_host=_from_host,
     context=_lenient_promotion,
     constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
     distribute=_distribute,
+    jit=jax.jit,
     detach=jax.lax.stop_gradient,
     carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
     scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),

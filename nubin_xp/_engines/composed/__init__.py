@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.typing import Array
-from ..._inputs.column import Column
-from ..._jobs.job import Job, Reduce, Route, Signature
+from ..._jobs.job import Job, Route, Signature
 from ..engine import Finder
+from .jitted import as_one_program
 from .maps import MAPPERS, map_chunks
 from .totals import reduce_chunks
 
@@ -34,23 +33,4 @@ def composed(signature: Signature, finder: Finder) -> Route:
 
     if placement.library.distribute is None:
         return run
-    return lambda job: _distributed(run, job)
-
-
-def _distributed(run: Route, job: Job[Any]) -> Any:
-    """Hands the library every array of the job, as the arguments of a function."""
-    is_reduction = isinstance(job.sink, Reduce)
-    columns = [*job.columns, *(job.sink.operands() if is_reduction else [])]
-
-    def with_arrays(*arrays: Array) -> Any:
-        new = iter([Column(a, c.spec, c.mask) for a, c in zip(arrays, columns, strict=True)])
-        replaced = tuple(next(new) for _ in job.columns)
-        sink = (
-            job.sink.with_operands(lambda _: next(new), job.sink.kept) if is_reduction else job.sink
-        )
-        return run(job.part(job.binnings, replaced, sink))
-
-    assert job.placement.library.distribute
-    return job.placement.library.distribute(
-        with_arrays, [c.values for c in columns], not is_reduction
-    )
+    return lambda job: as_one_program(run, job)

@@ -6,13 +6,14 @@ from ..engine import Engine, Refusal
 from .entry import TABLE_COSTS
 from .loading import kernels, warn_if_missing, why_missing
 from .locators import edge_fields, locator_for
-from .routes import advise_fresh, finder, fused, is_in_memory, reads
+from .routes import advise_fresh, finder, fused, is_in_memory, reads, takes_views
 
 __all__ = [
     "NATIVE",
     "TABLE_COSTS",
     "advise_fresh",
     "edge_fields",
+    "is_in_memory",
     "kernels",
     "locator_for",
     "reads",
@@ -27,9 +28,11 @@ def serves(spec: ArraySpec) -> bool:
 
 
 def _refusal(signature: Signature) -> Refusal | None:
-    for spec in signature.specs:
+    for spec in () if takes_views(signature) else signature.specs:
         if not is_in_memory(spec):
-            return Refusal("it reads only NumPy arrays and plain CPU tensors")
+            return Refusal(
+                "it reads only NumPy arrays, plain CPU tensors, and JAX arrays on one CPU"
+            )
         if not reads(spec):
             return Refusal("it has no kernel for longdouble")
     reason = why_missing()

@@ -2,23 +2,26 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from ..._arrays.dtypes import describe
+from ..._arrays.dtypes import DType, describe
 from ..._arrays.placement import ArraySpec, Placement
-from ..._arrays.typing import Array, LibraryDType
+from ..._arrays.typing import Array, HostArray, LibraryDType
 from ..._config import Settings
 from ..._inputs.column import Column
 from ..._jobs.data import Data
-from ..._jobs.job import Job, Route, Signature, Sink
+from ..._jobs.job import Job, Reduce, Route, Signature, Sink
 from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, Missing
 from ..._jobs.reductions import Count
 from ..._prepare.binning import Binning
+from ..composed import composed as compose
 from ..engine import Locate
 from .arguments import buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels, why_missing
 from .totals import count, summarize
+from .views import is_viewable, viewed
 
 
 def is_in_memory(spec: ArraySpec) -> bool:
@@ -36,7 +39,28 @@ def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settin
     )
 
 
+def takes_views(signature: Signature) -> bool:
+    """Whether NumPy views can stand in for all of a job's arrays."""
+    if not all(is_viewable(spec) and spec.dtype.stored_code >= 0 for spec in signature.specs):
+        return False
+    return all(map(is_viewable, signature.operands))
+
+
+def _through_views(routes: dict[Signature, Route], job: Job[Any]) -> Any:
+    placement, on_host = job.placement, viewed(job)
+    signature = on_host.signature()
+    if (route := routes.get(signature)) is None:
+        route = routes[signature] = fused(signature, compose(signature, finder))
+    result = route(on_host)
+    if isinstance(job.sink, Reduce):
+        return {name: placement.put(np.asarray(array)) for name, array in result.items()}
+    return placement.library.from_host(np.asarray(result), placement.device)
+
+
 def fused(signature: Signature, composed: Route) -> Route:
+    if takes_views(signature):
+        # Columns that stand side by side come back here one by one.
+        return composed if signature.side_by_side else functools.partial(_through_views, {})
     if not _has_kernel(signature):
         return composed
     routes: dict[type, Route] = {Index: _index, Lookup: _lookup, Count: count}
@@ -93,10 +117,16 @@ def _index(job: Job[Index]) -> Array:
     return out
 
 
+def stored_bits(numbers: HostArray, dtype: DType) -> HostArray:
+    """bfloat16 is the high half of its float32."""
+    if dtype.name != "bfloat16":
+        return numbers
+    return np.array(numbers.view(np.uint32) >> 16, np.uint16)
+
+
 def _lookup(job: Job[Lookup]) -> Array:
     sink, out, fill = job.sink, _output(job, job.sink.dtype), job.sink.fill
-    if fill is not None and sink.values.dtype.name == "bfloat16":
-        fill = np.array(fill.view(np.uint32) >> 16, np.uint16)  # The high half of its float32.
+    fill = None if fill is None else stored_bits(fill, sink.values.dtype)
     target, values = buffer_of(out, job.placement), buffer_of(sink.values.values, job.placement)
     kernels().lookup(
         columns_of(job), job.data.side_by_side, target, values, sink.starts, fill, threads_for(job)

@@ -1,0 +1,36 @@
+"""Arrays that the kernels can read where they lie but must not write: JAX's, on one CPU.
+
+Their job is served on NumPy views, and its result is handed to their library.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.placement import ArraySpec
+from ..._inputs.column import Column, host_column
+from ..._jobs.data import Data
+from ..._jobs.job import Job
+from ..._jobs.rebuilt import with_operands
+from .loading import why_missing
+
+
+def is_viewable(spec: ArraySpec) -> bool:
+    placement = spec.placement
+    return placement.place == "cpu" and placement.library.is_viewable(placement.device)
+
+
+def is_viewed(job: Job[Any]) -> bool:
+    if job.settings.engine not in ("auto", "native") or not is_viewable(job.data.specs[0]):
+        return False
+    columns = *job.columns, *job.sink.operands()
+    return not why_missing() and all(is_viewable(column.spec) for column in columns)
+
+
+def view_of(column: Column) -> Column:
+    return host_column(np.asarray(column.values), column.mask)
+
+
+def viewed(job: Job[Any]) -> Job[Any]:
+    data = Data(list(map(view_of, job.columns)), side_by_side=job.data.side_by_side)
+    return Job(job.binnings, data, with_operands(job.sink, view_of), None, job.settings)
