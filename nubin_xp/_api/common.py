@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+from .._arrays.pytrees import static_in_jax
 from .._calls import prepared
 from .._prepare import storage
 from .._prepare.binning import Binning
@@ -13,6 +14,10 @@ from .typed import for_each_value, two_for_each_value
 class BinsBase(Immutable):
     _binning: Binning
     _per_feature = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        static_in_jax(cls)
 
     @classmethod
     def _over(cls, binning: Binning) -> Self:
@@ -34,10 +39,11 @@ class BinsBase(Immutable):
         x : array_like
             Real numbers or times.
         values : array_like
-            A number or bool for each slot; it sets the result's dtype. FeatureBins take one
-            such table for each feature, or a padded 2-D array.
-        fill : scalar, optional
-            The result for missing values, which otherwise get the last slot's value.
+            An entry for each slot; it sets the result's dtype. An entry is a number or bool, or
+            an array of them, whose axes follow x's in the result. FeatureBins take one such
+            table for each feature, or one array of padded tables.
+        fill : scalar or array_like, optional
+            The entry for missing values, which otherwise get the last slot's.
         out : array, optional
             Where to write. It sets the dtype, and may be x itself.
 
@@ -45,6 +51,9 @@ class BinsBase(Immutable):
         --------
         >>> nb.Bins([-0.5, 0.5]).lookup([-0.9, 0.2, 3], [-1.0, 0.0, 1.0])
         array([-1.,  0.,  1.])
+        >>> nb.Bins([0]).lookup([5, -5], [[0, 0, 255], [255, 0, 0]])
+        array([[255,   0,   0],
+               [  0,   0, 255]])
         """
         return prepared.lookup(self._binning, x, values, fill, out)
 
@@ -67,8 +76,9 @@ class BinsBase(Immutable):
         x : array_like
             Real numbers or times.
         values : array_like
-            A real number for each edge; a float dtype sets that of the result. FeatureBins take
-            one such table for each feature, or a padded 2-D array.
+            An entry for each edge; a float dtype sets that of the result. An entry is a real
+            number, or an array of them, whose axes follow x's in the result. FeatureBins take
+            one such table for each feature, or one array of padded tables.
         left, right : scalar, optional
             The results outside the edges. The defaults are the end values.
         fill : scalar, optional

@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 from .dtypes import DType, describe
 from .library import Combine, Context, Side, Span
 from .standard import standard
+from .tracing import untraced
 from .typing import HostArray, LibraryDType, Where
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
@@ -50,6 +51,7 @@ def _has_no_storage(tensor: Tensor) -> bool:
 
 # Each fallback gives the answer that is right in every case, at some cost in speed.
 is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
+_is_batched = probed("_C._functorch.is_legacy_batchedtensor", _has_no_storage, Tensor())
 _dispatch_modes = probed("_C._len_torch_dispatch_stack", lambda: 1)
 _transform_level = probed("_C._functorch.maybe_current_level", lambda: 0)
 is_tracing = probed("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
@@ -62,6 +64,7 @@ def is_plain(tensor: Tensor) -> bool:
     return not (
         (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
         or is_wrapped(tensor)
+        or _is_batched(tensor)
         or _dispatch_modes()
         or is_tracing()
     )
@@ -114,10 +117,36 @@ def of_fixed_dtype(tensor: Tensor) -> Tensor:
 
 
 def _carries_gradient(tensor: Tensor) -> bool:
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return True
+    return (tensor.requires_grad and torch.is_grad_enabled()) or _has_tangent(tensor)
+
+
+def _has_tangent(tensor: Tensor) -> bool:
     in_forward_mode = getattr(forward_ad, "_current_level", 0) >= 0
     return in_forward_mode and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class NubinFunction(torch.autograd.Function):
+    """Its name is what users see in `grad_fn`."""
+
+    @staticmethod
+    def forward(ctx: Any, passes: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*inputs)
+        forward, ctx.backward_pass = passes
+        return forward(*inputs).detach()  # A view could not be changed in place later.
+
+    @staticmethod
+    @untraced
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.backward_pass(gradient, ctx.needs_input_grad[1:], *ctx.saved_tensors)
+
+
+def _with_backward(
+    forward: Callable[..., Tensor], backward: Callable[..., Any], inputs: list[Tensor]
+) -> Tensor | None:
+    """None in forward mode and under torch.func, which follow only torch's own operators."""
+    if _transform_level() is not None or any(map(_has_tangent, inputs)):
+        return None
+    return NubinFunction.apply((forward, backward), *inputs)
 
 
 def _span(tensor: Tensor) -> Span:
@@ -246,6 +275,7 @@ TORCH = standard(array_api_compat.torch).replace(
     constants=_constants,
     detach=_detach,
     carries_gradient=_carries_gradient,
+    with_backward=_with_backward,
     take=_take,
     clamp=lambda x, lo, hi: x.nan_to_num(-math.inf).clamp(lo, hi),
     scatter=_scatter,

@@ -7,15 +7,16 @@ import numpy as np
 
 from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
 from .._arrays.placement import Placement
-from .._arrays.typing import HostArray, LibraryDType
+from .._arrays.typing import Array, HostArray, LibraryDType
 from .._inputs.column import host_column
 from .._jobs.data import Data
 from .._jobs.job import SLOT_RANGE, Binnings, Job, width_of
 from .._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
 from .._prepare.binning import Binning
+from .entries import checked_out_of_entries, entry_shape, wrap_entries
+from .gradients import differentiably
 from .results import check_apart_from_values, checked_out, wrap_result
-from .routes import execute
-from .values import Values, checked_fill, values_at
+from .values import Values, checked_entry, checked_fill, values_at
 
 
 def index(
@@ -43,7 +44,18 @@ def index(
 
 
 def _mapped(job: Job[MapSink], out: Any) -> Any:
-    return wrap_result(job.data, execute(job), out, is_written=job.out is not None)
+    if entry_shape(job):
+        return wrap_entries(job.data, differentiably(job), out)
+    return wrap_result(job.data, differentiably(job), out, is_written=job.out is not None)
+
+
+def _checked_out(data: Data, values: Values, out: Any) -> Array | None:
+    if out is None:
+        return None
+    entry = values.flat.shape[1:]
+    target = checked_out_of_entries(data, out, entry) if entry else checked_out(data, out)
+    check_apart_from_values(out, values.given)
+    return target
 
 
 def checked_nan(nan: Any) -> Missing:
@@ -97,10 +109,9 @@ def check_holds_codes(dtype: DType, last_code: int, nan: Missing, argument: str)
 def lookup(
     binnings: Binnings, data: Data, values: Values, fill: Any = None, out: Any = None
 ) -> Any:
-    target = checked_out(data, out)
-    check_apart_from_values(out, values.given)
+    target = _checked_out(data, values, out)
     table = values_at(data.placement, values.flat, None if out is None else out.dtype)
-    fill = None if fill is None else checked_fill(fill, table.dtype)
+    fill = None if fill is None else checked_entry(fill, table)
     return _mapped(Job(binnings, data, Lookup(table, values.starts, fill), target), out)
 
 
@@ -117,8 +128,7 @@ def interpolate(
     """The binnings are closed on the left. `dtype` overrides that of the values."""
     if values.flat.dtype.kind == "c":
         raise TypeError(f"values must be real numbers, not {values.flat.dtype.name}")
-    target = checked_out(data, out)
-    check_apart_from_values(out, values.given)
+    target = _checked_out(data, values, out)
     if out is not None and describe(dtype := out.dtype).kind != "f":
         raise TypeError(f"out must be of a float dtype, not {describe(dtype).name}")
     table = values_at(data.placement, values.flat, None)

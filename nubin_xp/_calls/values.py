@@ -18,7 +18,7 @@ from .columns import moved
 
 
 class Values(NamedTuple):
-    flat: Column
+    flat: Column  # The entries of all features, along its first axis.
     starts: HostArray | None  # Of each feature's entries.
     given: Column  # The caller's own array, if it was one.
 
@@ -28,9 +28,9 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
     per = "slot" if beyond_edges else "edge"
     if not binning.per_feature:
         table = numeric(values)
-        if table.shape != (binning.width - 1 + beyond_edges,):
+        if table.shape[:1] != (binning.width - 1 + beyond_edges,):
             raise ValueError(
-                f"values must be 1-D with {binning.width - 1 + beyond_edges} entries, one for "
+                f"values must have {binning.width - 1 + beyond_edges} entries, one for "
                 f"each {per}, but has shape {tuple(table.shape)}"
             )
         return Values(table, None, table)
@@ -42,14 +42,27 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
         return _joined(binning, [numeric(row) for row in values], beyond_edges, per)
     table, n_features, least = numeric(values), len(binning.edges), binning.width - 1 + beyond_edges
     shape = tuple(table.shape)
-    if len(shape) != 2 or shape[0] != n_features or shape[1] < least:
+    if len(shape) < 2 or shape[0] != n_features or shape[1] < least:
         raise ValueError(
             f"values must have a row for each of {n_features} features and at least "
             f"{least} columns, but has shape {shape}"
         )
+    return Values(_merged(table, 2), _even_starts(int(shape[0]), int(shape[1])), table)
+
+
+def read_grid_values(shape: tuple[int, ...], values: Any) -> Values:
+    """For JointBins with so many slots along each axis."""
+    table = numeric(values)
+    if table.shape[: len(shape)] != shape:
+        raise ValueError(f"values must have shape {shape}, one for each slot, not {table.shape}")
+    return Values(_merged(table, len(shape)), None, table)
+
+
+def _merged(table: Column, n_axes: int) -> Column:
+    """With its first axes as one."""
+    shape = math.prod(table.shape[:n_axes]), *table.shape[n_axes:]
     with table.placement.context():
-        flat = Column(table.placement.xp.reshape(table.values, (-1,)), table.spec)
-    return Values(flat, _even_starts(int(shape[0]), int(shape[1])), table)
+        return Column(table.placement.xp.reshape(table.values, shape), table.spec)
 
 
 def is_ragged(values: Any) -> bool:
@@ -63,14 +76,14 @@ def _even_starts(n_features: int, width: int) -> HostArray:
     return np.arange(n_features, dtype=np.int64) * width
 
 
-def numeric(values: Any) -> Column:
-    column = read_array(values, "values")
+def numeric(values: Any, argument: str = "values") -> Column:
+    column = read_array(values, argument)
     if column.placement.is_lazy:
-        column = on_host(column, "values")
+        column = on_host(column, argument)
     if column.dtype.kind not in "biufc":
-        raise TypeError(f"values must be numeric or bool, not {column.dtype.name}")
+        raise TypeError(f"{argument} must be numeric or bool, not {column.dtype.name}")
     if column.mask is not None and column.mask.any():
-        raise ValueError("values must not be masked or null")
+        raise ValueError(f"{argument} must not be masked or null")
     return column
 
 
@@ -81,14 +94,17 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, per: str) -
         nothing = host_column(np.empty(0))
         return Values(nothing, np.empty(0, np.int64), nothing)
     shapes = [tuple(row.shape) for row in rows]
-    is_padded = (
-        len(set(shapes)) == len(shapes[0]) == 1 and shapes[0][0] >= binning.width - 1 + beyond_edges
-    )
+    is_padded = len(set(shapes)) == 1 and shapes[0][:1] >= (binning.width - 1 + beyond_edges,)
     for feature, (edges, shape) in enumerate(zip(binning.edges, shapes, strict=True)):
-        if shape != (edges.size + beyond_edges,) and not is_padded:
+        if shape[:1] != (edges.size + beyond_edges,) and not is_padded:
             raise ValueError(
-                f"values[{feature}] must be 1-D with {edges.size + beyond_edges} entries, one for "
+                f"values[{feature}] must have {edges.size + beyond_edges} entries, one for "
                 f"each {per}, but has shape {shape}"
+            )
+        if shape[1:] != shapes[0][1:]:
+            raise ValueError(
+                f"the entries of values[{feature}] have shape {shape[1:]}, "
+                f"but those of values[0] have {shapes[0][1:]}"
             )
     placement = rows[0].placement
     with placement.context():
@@ -118,6 +134,19 @@ def values_at(placement: Placement, table: Column, dtype: LibraryDType | None) -
         if dtype is None:
             return table
         return array_column(placement.xp.astype(table.values, dtype, copy=False))
+
+
+def checked_entry(fill: Any, table: Column) -> HostArray:
+    """A look-up's `fill`, in the shape of the table's entries."""
+    if not (entry := table.shape[1:]):
+        return checked_fill(fill, table.dtype)
+    is_array = isinstance(fill, Sequence) or getattr(fill, "shape", ()) != ()
+    if not is_array:
+        return np.full(entry, checked_fill(fill, table.dtype))
+    given = np.asarray(on_host(numeric(fill, "fill"), "fill").values)
+    if given.shape != entry:
+        raise ValueError(f"fill must be a number or have shape {entry}, not {given.shape}")
+    return np.reshape([checked_fill(number, table.dtype) for number in given.flat], entry)
 
 
 def checked_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:

@@ -1,0 +1,264 @@
+"""Look-ups and interpolations in tables whose entries are arrays.
+
+Ordinary jobs find the slots and the fractions, and the entries are then taken or blended.
+"""
+
+import functools
+import math
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._arrays.placement import HOST, Placement
+from .._arrays.typing import Array, HostArray, LibraryDType
+from .._config import Settings
+from .._engines import native
+from .._engines.composed import entries as composed
+from .._engines.composed.jitted import as_one_program
+from .._engines.composed.maps import assign
+from .._engines.native import entries as compiled
+from .._engines.native.routes import stored_bits
+from .._engines.native.views import is_viewed, viewed
+from .._inputs.column import Column, array_column, host_column
+from .._inputs.readers import read_array
+from .._jobs.data import Data
+from .._jobs.job import Job, Route
+from .._jobs.maps import Fraction, Index, Interpolate, Lookup
+from .._jobs.picks import BEYOND, Picks
+from .._prepare.binning import Binning
+from .columns import moved
+from .results import checked_out, with_mask
+from .routes import execute
+
+TableJob: TypeAlias = Job[Lookup] | Job[Interpolate]
+
+
+def entry_shape(job: Job[Any]) -> tuple[int, ...]:
+    return job.sink.values.shape[1:] if isinstance(job.sink, Lookup | Interpolate) else ()
+
+
+def has_kernel(settings: Settings, *columns: Column) -> bool:
+    """Whether the native kernels may read these, which then must need no gradient."""
+    if settings.engine not in ("auto", "native") or native.why_missing():
+        return False
+    return all(
+        native.is_in_memory(column.spec)
+        and (column.placement.is_host or column.dtype.kind != "c")  # Its bits may be conjugated.
+        and not column.carries_gradient()
+        for column in columns
+    )
+
+
+def real_for(placement: Placement, *columns: Column) -> LibraryDType:
+    """The floats to compute in: those of the widest column, and at least float32."""
+    widest = max(columns, key=lambda c: c.dtype.itemsize if c.dtype.kind == "f" else 8)
+    if widest.dtype.kind != "f":
+        return placement.widest("float")
+    return widest.spec.library_dtype if widest.dtype.itemsize > 4 else placement.dtype("float32")
+
+
+def flat_table(table: Column, dtype: LibraryDType) -> Array:
+    xp, (n_entries, *entry) = table.placement.xp, table.shape
+    array = table.values if table.values.dtype == dtype else xp.astype(table.values, dtype)
+    return xp.reshape(array, (n_entries, math.prod(entry)))
+
+
+def picks_of(job: TableJob, real: LibraryDType, run: Route, *, is_native: bool) -> Picks:
+    """`run` serves the job for the fractions. For the kernels, all is in C order."""
+    sink, placement = job.sink, job.placement
+
+    def served(route: Route, other: Index | Fraction) -> Array:
+        out = compiled.fresh(job.shape, other.dtype, placement) if is_native else None
+        return route(Job(job.binnings, job.data, other, out, job.settings))
+
+    codes = placement.dtype("int32") if is_native else placement.index_dtype
+    slots = served(execute, Index(codes, None if sink.fill is None else -1))
+    first = job.binnings[0]
+    sizes = first.n_edges() if first.per_feature else np.array([b.width - 1 for b in job.binnings])
+    if sink.starts is None:  # The table is one for all columns.
+        starts, sizes = np.zeros(1, np.int64), np.array(sink.values.shape[:1], np.int64)
+    else:
+        starts, sizes = sink.starts, sizes + isinstance(sink, Lookup)
+    if isinstance(sink, Lookup):
+        fill = None if sink.fill is None else sink.fill.reshape(-1)
+        return Picks(starts, sizes, slots, fill=fill)
+    fractions = served(run, Fraction(real, right=BEYOND, fill=0.0))
+    return Picks(starts, sizes, slots, fractions, sink.left, sink.right, sink.fill)
+
+
+def placed(picks: Picks, dtype: LibraryDType, binning: Binning, placement: Placement) -> Picks:
+    """With its small arrays on the device, where they are kept: a copy might make it wait."""
+
+    def put(array: Any) -> Array:
+        return binning.cached_at(placement, _put, placement, array.tobytes(), array.dtype)
+
+    picks = picks._replace(starts=put(picks.starts), sizes=put(picks.sizes))
+    if picks.fractions is not None or picks.fill is None:
+        return picks
+    return picks._replace(fill=placement.xp.astype(put(picks.fill), dtype, copy=False))
+
+
+def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Array:
+    return placement.put(np.frombuffer(data, dtype))
+
+
+def entries_at(job: TableJob) -> Array:
+    """In the job's shape, and then that of an entry. Its `out`, if it has one, is in C order."""
+    if is_viewed(job):
+        on_host = np.asarray(entries_at(viewed(job)))
+        return job.placement.library.from_host(on_host, job.placement.device)
+    with job.placement.context():
+        if isinstance(job.sink, Lookup) and (result := _as_integers(job)) is not None:
+            return result
+        return as_one_program(_entries_at, job)
+
+
+def _entries_at(job: TableJob) -> Array:
+    sink, placement, entry = job.sink, job.placement, entry_shape(job)
+    is_lookup = isinstance(sink, Lookup)
+    real = sink.dtype if is_lookup else _blended_dtype(job)
+    table = Column(flat_table(sink.values, real), sink.values.placement.spec(real))
+    live = [] if is_lookup else [c for c in job.columns if c.carries_gradient()]
+    is_native = (
+        placement.is_on_cpu
+        and has_kernel(job.settings, table, *live)
+        and (is_lookup or table.dtype.itemsize <= 8)
+        and not (table.dtype.swapped or 0 in (*table.shape, *job.shape))
+    )
+    picks = picks_of(job, real, execute, is_native=is_native)
+    if placement.is_lazy:
+        return _lazily(job, table, picks)
+    if not is_native:
+        return _composed(table, picks, sink.dtype, entry, job.binnings[0], placement)
+    is_direct = job.out is not None and real == sink.dtype
+    out = job.out if is_direct else compiled.fresh((*job.shape, *entry), real, placement)
+    assert out is not None
+    n_threads = compiled.threads_for(out, job.settings, placement)
+    compiled.write(table.values, picks, out, placement, n_threads)
+    return out if real == sink.dtype else placement.xp.astype(out, sink.dtype)
+
+
+def _blended_dtype(job: TableJob) -> LibraryDType:
+    table = job.sink.values
+    result = Column(table.values, table.placement.spec(job.sink.dtype))
+    return real_for(job.placement, table, result)
+
+
+def _composed(
+    table: Column,
+    picks: Picks,
+    dtype: LibraryDType,
+    entry: tuple[int, ...],
+    binning: Binning,
+    placement: Placement,
+) -> Array:
+    xp, shape = placement.xp, (*picks.slots.shape, *entry)
+    picks = placed(picks, table.values.dtype, binning, placement)
+    function = composed.take if picks.fractions is None else composed.blend
+    with np.errstate(all="ignore"):
+        result = function(table.values, picks, placement.library)
+        return xp.reshape(xp.astype(result, dtype, copy=False), shape)
+
+
+def _as_integers(job: Job[Lookup]) -> Array | None:
+    """Entries of 2, 4 or 8 bytes, like colours, are each looked up as one integer."""
+    sink, placement, entry = job.sink, job.placement, entry_shape(job)
+    table, library, size = sink.values, placement.library, math.prod(entry)
+    n_bytes = size * table.dtype.itemsize
+    if n_bytes not in (2, 4, 8) or not (placement.has_memory or placement.is_chunked):
+        return None
+    if not (library.span and library.has_bit_view() and table.placement.has_memory):
+        return None
+    if table.carries_gradient() or table.dtype.kind == "c" or 0 in job.shape:
+        return None
+    whole, out, fill = placement.dtype(f"int{8 * n_bytes}"), None, None
+
+    def as_integers(array: Any, shape: tuple[int, ...]) -> Array:
+        return array.reshape(-1).view(whole).reshape(shape)
+
+    packed: Any = library.empty(table.shape, sink.dtype, placement.device, False)
+    assign(packed, (), table.values, placement)
+    if sink.fill is not None:
+        fill = stored_bits(sink.fill, table.dtype).reshape(-1).view(f"i{n_bytes}")[0, ...]
+    if job.out is not None and compiled.is_packed(job.out, placement, n_bytes):
+        out = as_integers(job.out, job.shape)
+    lookup = Lookup(array_column(as_integers(packed, table.shape[:1])), sink.starts, fill)
+    result = execute(Job(job.binnings, job.data, lookup, out, job.settings))
+    if out is not None:
+        return job.out
+    return result[..., None].view(sink.dtype).reshape(*job.shape, *entry)
+
+
+def _lazily(job: TableJob, table: Column, picks: Picks) -> Any:
+    da, entry, ndim = sys.modules["dask.array"], entry_shape(job), len(job.shape)
+    axes, new_axes = tuple(range(ndim)), dict(enumerate(entry, ndim))
+    operands: list[Any] = []
+    for array in picks.slots, picks.fractions:
+        if array is not None:
+            operands += [array.rechunk({ndim - 1: -1}) if job.has_features else array, axes]  # type: ignore[attr-defined]
+    bare = picks._replace(slots=None, fractions=None)  # type: ignore[arg-type]
+    task = functools.partial(_of_chunk, np.array(table.values), bare, job.sink.dtype, entry)
+    with np.errstate(invalid="ignore"):  # A masked array casts its fill value.
+        meta = sys.modules["dask.array.utils"].meta_from_array(
+            picks.slots, ndim + len(entry), job.sink.dtype
+        )
+    return da.blockwise(
+        task, (*axes, *new_axes), *operands, new_axes=new_axes, meta=meta, align_arrays=False
+    )
+
+
+def _of_chunk(
+    table: HostArray, bare: Picks, dtype: LibraryDType, entry: tuple[int, ...], *chunks: Array
+) -> Array:
+    slots, *fractions = (read_array(chunk, "x") for chunk in chunks)
+    picks = bare._replace(slots=slots.values, fractions=fractions[0].values if fractions else None)
+    beside = moved(host_column(table), slots.placement, "values")
+    result = _composed(beside, picks, dtype, entry, Binning([]), slots.placement)
+    return _with_mask(Data([slots]), result)
+
+
+def checked_out_of_entries(data: Data, out: Any, entry: tuple[int, ...]) -> Array | None:
+    """As `checked_out`. It gives `out` itself only if that lies in C order, apart from x."""
+    if out is None or not hasattr(out, "shape"):
+        return checked_out(data, out)
+    if tuple(out.shape) != (shape := (*data.callers_shape(), *entry)):
+        raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
+    if 0 in entry or checked_out(data, out[..., *[0] * len(entry)]) is None:
+        return None
+    placement = data.placement
+    if data.feature_axis != -1 or not (placement.has_memory or placement.is_chunked):
+        return None
+    in_memory = [column.values for column in data.columns if column.placement.has_memory]
+    is_apart = not any(placement.library.may_overlap(out, values) for values in in_memory)
+    return out if is_apart and compiled.is_packed(out, placement) else None
+
+
+def wrap_entries(data: Data, result: Any, out: Any) -> Any:
+    """As `wrap_result`."""
+    placement = data.placement
+    if result is out:
+        if placement.library.note_write:
+            placement.library.note_write(out)
+        return out
+    if placement.is_lazy and any(c.metadata.result == "computed" for c in data.columns):
+        result, placement = placement.library.compute(result), HOST
+    else:
+        result = _with_mask(data, result)
+    if data.feature_axis != -1:
+        xp = np if isinstance(result, np.ndarray) else placement.xp
+        result = xp.moveaxis(result, len(data.shape) - 1, data.feature_axis)
+    if out is not None:
+        with placement.context():
+            assign(out, (), result, placement)
+    return result if out is None else out
+
+
+def _with_mask(data: Data, result: Any) -> Any:
+    if not data.placement.is_host or all(c.metadata.result != "masked" for c in data.columns):
+        return result
+    mask = with_mask(data, np.broadcast_to(False, data.shape)).mask
+    if mask is not np.ma.nomask:
+        spread = mask[..., *[None] * (result.ndim - mask.ndim)]
+        mask = np.broadcast_to(spread, result.shape).copy()
+    return np.ma.MaskedArray(result, mask)
