@@ -1,5 +1,6 @@
 """interp."""
 
+import functools
 import math
 from typing import Any, overload
 
@@ -8,11 +9,11 @@ import numpy as np
 from .._arrays.dtypes import is_wide_integer
 from .._arrays.placement import HOST
 from .._arrays.typing import Array
-from .._calls import operations
+from .._calls import operations, rows
 from .._calls.columns import moved
 from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._calls.values import Values
-from .._engines.composed import rows
+from .._engines.composed import rows as composed
 from .._engines.native.entry import ALWAYS_CHECKED, compiled_entry
 from .._inputs.alignment import in_unit_of
 from .._inputs.column import Column, UnreadableError, array_column, host_column
@@ -22,6 +23,7 @@ from .._jobs.data import Data
 from .._jobs.maps import Interpolate
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled, with_unit
+from .rows import one_column, padded, read_rows, wrap_rows
 from .typed import ArrayT, NumPyArray, Scalar
 
 
@@ -47,15 +49,24 @@ def interp(
 ) -> Any:
     """`numpy.interp`, with no overflow or lost digits on the way, in the library of `x`.
 
+    `xp` and `fp` may be (..., k), with other knots for each row of an x of (..., m). The leading
+    axes broadcast, and a row of `xp` may end in NaN.
+
     Examples
     --------
     >>> nb.interp([2, 3], [2, 2, 4], [1, 5, 7])
     array([5., 6.])
+    >>> nb.interp([1, 3], [[0, 2, 4], [0, 2, np.nan]], [0, 10, 30])
+    array([[ 5., 20.],
+           [ 5., 10.]])
     """
     if period is None:
         if (result := compiled_entry().interp_once(xp, x, fp, left, right)) is not None:
             return result
-    data, knots, values = read_values(x, "x"), read_edges(xp, "xp"), read_edges(fp, "fp")
+    data, knots, values = read_values(x, "x"), read_rows(xp, "xp"), read_array(fp, "fp")
+    if len(knots.shape) > 1:
+        return _by_rows(data, knots, values, left, right, period)
+    values = read_edges(values, "fp")
     shape = knots.shape
     if shape == values.shape == (0,) and 0 in data.shape:  # No value needs a knot.
         knots, values = (host_column(np.zeros(1, column.dtype.host)) for column in (knots, values))
@@ -77,6 +88,35 @@ def interp(
     if not data.shape and isinstance(result, np.ndarray):
         result = result[()]
     return with_unit(result, values)
+
+
+def _by_rows(x: Data, knots: Column, values: Column, left: Any, right: Any, period: Any) -> Any:
+    if period is not None:
+        raise ValueError(f"period needs a 1-D xp, but it has shape {knots.shape}")
+    if values.shape[-1:] != knots.shape[-1:] or not knots.shape[-1]:
+        raise ValueError(
+            "xp and fp must have rows of one length, which are not empty, "
+            f"but have shapes {knots.shape} and {values.shape}"
+        )
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"fp must hold real numbers if xp has rows, not {values.dtype.name}")
+    knots, x = reconciled(knots, one_column(x, "x"), "x")
+    if values.metadata is not PLAIN:
+        left, right = (_in_unit(end, values) for end in (left, right))
+    columns = [x.columns[0], knots, values]
+    if any(column.placement.is_lazy for column in columns):
+        operations.checked_ends(left, right, None, dtype := np.dtype(np.float64))
+        by_block = functools.partial(interp, left=left, right=right)
+        return with_unit(rows.lazily(by_block, columns, dtype), values)
+    rows.check_rows_in_order(knots, "xp")
+    column, knots, table = rows.in_rows(
+        columns[0], [knots, padded(values, "fp")], ["x", "xp", "fp"]
+    )
+    placement = column.placement
+    is_own = table.dtype.kind == "f" and not values.placement.is_host
+    dtype = table.spec.library_dtype if is_own else placement.widest("float")
+    sink = Interpolate(table, None, dtype, *operations.checked_ends(left, right, None, dtype))
+    return with_unit(wrap_rows(x, column, rows.interpolate(column, knots, sink)), values)
 
 
 def _refuse_shapes(knots: Column, values: Column) -> None:
@@ -166,5 +206,7 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
         dtype = values.spec.library_dtype if values.dtype.kind == "f" else real
         sink = Interpolate(values, None, dtype, *operations.checked_ends(left, right, None, dtype))
         points, at = (xp.reshape(c.values, (1, -1)) for c in (knots, column))
-        slots = rows.search(points, at, "right", placement)
-        return xp.reshape(rows.interpolate(points, at, slots, sink, placement, True), column.shape)
+        slots = composed.search(at, points, "right", placement)
+        return xp.reshape(
+            composed.interpolate(at, points, slots, sink, placement, True), column.shape
+        )

@@ -1,5 +1,6 @@
 """searchsorted and digitize."""
 
+import functools
 from typing import Any, overload
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._arrays.dtypes import ORDERED_KINDS
 from .._arrays.library import Side
 from .._arrays.placement import HOST
 from .._arrays.typing import Array
+from .._calls import rows
 from .._calls.one_off import by_numpy, ranks
 from .._calls.results import wrap_result
 from .._calls.strategy import Strategy, choose_strategy, order_of
@@ -18,6 +20,7 @@ from .._inputs.readers import on_host, read_array
 from .._jobs.data import Data
 from .._prepare.edges import check_shape, check_sorted, host_edges
 from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled
+from .rows import one_column, read_rows, wrap_rows
 from .typed import ArrayT, NumPyArray, Scalar
 
 
@@ -33,17 +36,26 @@ def searchsorted(a: Any, v: object, side: Side = ..., sorter: Any = ...) -> NumP
 def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any:
     """`numpy.searchsorted`, exact for every pair of dtypes, in the library of `v`.
 
+    `a` may be (..., k), with other edges for each row of a `v` of (..., m). The leading axes
+    broadcast, and a row of `a` may end in NaN.
+
     Examples
     --------
     >>> nb.searchsorted([1, 4, 10], [1, 5], side="right")
     array([1, 2])
+    >>> nb.searchsorted([[1, 4, 10], [0, 2, 3]], [1, 5])
+    array([[0, 2],
+           [1, 3]])
     """
     if type(side) is not str or side not in ("left", "right"):
         side = _checked_side(side)
     if sorter is None:
         if (slots := compiled_entry().search(a, v, side == "right", ANY_ORDER, False)) is not None:
             return slots
-    edges, x = reconciled(read_edges(a, "a"), read_values(v, "v"), "v", in_edges_unit=True)
+    edges, x = read_rows(a, "a"), read_values(v, "v")
+    if len(edges.shape) > 1:
+        return _by_rows(edges, x, side, sorter)
+    edges, x = reconciled(edges, x, "v", in_edges_unit=True)
     _check_one_axis(edges, "a")
     strategy = choose_strategy(edges, x, has_sorter=sorter is not None)
     if sorter is not None:
@@ -57,6 +69,21 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
         with edges.placement.context():
             return search_traced(edges.values, values, side, edges.placement.library)
     return _wrapped(x, ranks(edges, x, side, strategy, is_checked=False))
+
+
+def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
+    if sorter is not None:
+        raise ValueError(f"sorter needs a 1-D array, but a has shape {edges.shape}")
+    edges, x = reconciled(edges, one_column(x, "v"), "v", in_edges_unit=True)
+    if edges.placement.is_lazy or x.placement.is_lazy:
+        by_block = functools.partial(_search_block, side=side)
+        return rows.lazily(by_block, [x.columns[0], edges], np.dtype(np.intp))
+    column, edges = rows.in_rows(x.columns[0], [edges], ["v", "a"])
+    return wrap_rows(x, column, rows.search(column, edges, side))
+
+
+def _search_block(v: Array, a: Array, side: Side) -> Array:
+    return searchsorted(a, v, side)
 
 
 @overload

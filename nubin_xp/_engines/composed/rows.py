@@ -34,7 +34,7 @@ def _count_present(edges: Array, is_missing: Array | None, placement: Placement)
     return xp.sum(xp.astype(~is_missing, dtype), axis=-1, dtype=dtype, keepdims=True)
 
 
-def search(edges: Array, x: Array, side: Side, placement: Placement) -> Array:
+def search(x: Array, edges: Array, side: Side, placement: Placement) -> Array:
     """As in NumPy, NaN sorts last."""
     xp, library = placement.xp, placement.library
     (edges, is_padding), (x, is_missing) = (
@@ -53,7 +53,7 @@ def search(edges: Array, x: Array, side: Side, placement: Placement) -> Array:
 
 
 def interpolate(
-    knots: Array, x: Array, slots: Array, sink: Interpolate, placement: Placement, gradient: bool
+    x: Array, knots: Array, slots: Array, sink: Interpolate, placement: Placement, gradient: bool
 ) -> Array:
     """`slots` are those on the right side, and the sink has the values of all rows, end to end."""
     xp, (n_rows, k) = placement.xp, knots.shape
