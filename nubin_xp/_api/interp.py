@@ -147,8 +147,9 @@ def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
     if placement.is_lazy:
         dtype = np.dtype(np.float64)
     binnings = (one_off_binning(knots, x, choose_strategy(knots, x), "left"),) * len(x.columns)
-    return operations.interpolate(
-        binnings, x, Values(values, None, values), left, right, dtype=dtype
+    table = Values(values, None, values)
+    return operations.result_of(
+        operations.interpolation_job(binnings, x, table, left, right, dtype=dtype)
     )
 
 

@@ -195,7 +195,7 @@ def _take(table: Tensor, indices: Tensor) -> Tensor:
         return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
     if is_wrapped(table) or is_wrapped(indices):  # Under vmap, torch 2.6 takes no int32.
         indices = indices.long()
-    return table.index_select(0, indices.reshape(-1)).reshape(indices.shape + table.shape[1:])
+    return table.index_select(0, indices.reshape(-1)).reshape((*indices.shape, *table.shape[1:]))
 
 
 def _scatter(totals: Tensor, indices: Tensor, values: Tensor, how: Combine) -> Tensor:

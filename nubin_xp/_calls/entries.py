@@ -23,7 +23,7 @@ from .._engines.native.views import is_viewed, viewed
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import read_array
 from .._jobs.data import Data
-from .._jobs.job import Job, Route
+from .._jobs.job import Binnings, Job, Route
 from .._jobs.maps import Fraction, Index, Interpolate, Lookup
 from .._jobs.picks import BEYOND, Picks
 from .._prepare.binning import Binning
@@ -83,8 +83,18 @@ def picks_of(job: TableJob, real: LibraryDType, run: Route, *, is_native: bool) 
     if isinstance(sink, Lookup):
         fill = None if sink.fill is None else sink.fill.reshape(-1)
         return Picks(starts, sizes, slots, fill=fill)
-    fractions = served(run, Fraction(real, right=BEYOND, fill=0.0))
+    fractions = served(run, _fractions_in(real))
     return Picks(starts, sizes, slots, fractions, sink.left, sink.right, sink.fill)
+
+
+def slots_and_fractions(binnings: Binnings, data: Data, real: LibraryDType) -> tuple[Array, Array]:
+    """Those of `Picks`, for an interpolation."""
+    slots = execute(Job(binnings, data, Index(data.placement.index_dtype, -1)))
+    return slots, execute(Job(binnings, data, _fractions_in(real)))
+
+
+def _fractions_in(real: LibraryDType) -> Fraction:
+    return Fraction(real, right=BEYOND, fill=0.0)
 
 
 def placed(picks: Picks, dtype: LibraryDType, binning: Binning, placement: Placement) -> Picks:

@@ -12,9 +12,11 @@ import numpy as np
 from .._arrays.dtypes import describe
 from .._arrays.placement import Placement
 from .._arrays.typing import Array, LibraryDType
+from .._config import Settings
 from .._engines.composed import entries as composed
 from .._engines.native import entries as compiled
 from .._inputs.column import Column, array_column
+from .._jobs.data import Data
 from .._jobs.job import Job
 from .._jobs.maps import Fraction, Lookup, MapSink
 from .._jobs.rebuilt import Template
@@ -66,9 +68,7 @@ def backward(job: Job[Any], gradient: Array, wanted: Sequence[bool]) -> list[Arr
         result = None
         if wanted[i]:
             assert slopes is not None
-            binning, column = job.binnings[i], job.columns[i]
-            lookup = binning.cached_at(placement, _rates, placement, real)
-            rates = execute(job.part((binning,), (column,), lookup))
+            rates = rates_at(job.binnings[i], job.columns[i], real, job.settings)
             result = rates * (slopes[..., i] if job.data.side_by_side else slopes)
             if isinstance(job.sink, Fraction):  # The gradient of a missing value may be NaN.
                 result = xp.where(rates == 0, rates, result)
@@ -95,6 +95,14 @@ def _through_table(
         totals = composed.table_gradient(*arguments) if wanted[0] else None
         slopes = composed.half_slopes(*arguments).reshape(job.shape) if wanted[1] else None  # type: ignore[attr-defined]
     return None if totals is None else totals.reshape(given.shape), slopes  # type: ignore[attr-defined]
+
+
+def rates_at(
+    binning: Binning, x: Column, real: LibraryDType, settings: Settings | None = None
+) -> Array:
+    """Twice the derivative of each value's fraction."""
+    lookup = binning.cached_at(x.placement, _rates, x.placement, real)
+    return execute(Job((binning,), Data([x]), lookup, None, settings))
 
 
 def half_width_rates(binning: Binning, dtype: Any) -> Any:

@@ -40,10 +40,11 @@ def index(
         host = describe(dtype).host
         slots = values_at(data.placement, host_column(np.arange(width, dtype=host)), dtype)
         sink = Lookup(slots, None, np.array(nan, host))
-    return _mapped(Job(binnings, data, sink, target), out)
+    return result_of(Job(binnings, data, sink, target), out)
 
 
-def _mapped(job: Job[MapSink], out: Any) -> Any:
+def result_of(job: Job[MapSink], out: Any = None) -> Any:
+    """As the caller expects it, and in `out` if that is given."""
     if entry_shape(job):
         return wrap_entries(job.data, differentiably(job), out)
     return wrap_result(job.data, differentiably(job), out, is_written=job.out is not None)
@@ -109,13 +110,19 @@ def check_holds_codes(dtype: DType, last_code: int, nan: Missing, argument: str)
 def lookup(
     binnings: Binnings, data: Data, values: Values, fill: Any = None, out: Any = None
 ) -> Any:
+    return result_of(lookup_job(binnings, data, values, fill, out), out)
+
+
+def lookup_job(
+    binnings: Binnings, data: Data, values: Values, fill: Any = None, out: Any = None
+) -> Job[Lookup]:
     target = _checked_out(data, values, out)
     table = values_at(data.placement, values.flat, None if out is None else out.dtype)
     fill = None if fill is None else checked_entry(fill, table)
-    return _mapped(Job(binnings, data, Lookup(table, values.starts, fill), target), out)
+    return Job(binnings, data, Lookup(table, values.starts, fill), target)
 
 
-def interpolate(
+def interpolation_job(
     binnings: Binnings,
     data: Data,
     values: Values,
@@ -124,7 +131,7 @@ def interpolate(
     fill: Any = None,
     out: Any = None,
     dtype: LibraryDType = None,
-) -> Any:
+) -> Job[Interpolate]:
     """The binnings are closed on the left. `dtype` overrides that of the values."""
     if values.flat.dtype.kind == "c":
         raise TypeError(f"values must be real numbers, not {values.flat.dtype.name}")
@@ -136,14 +143,14 @@ def interpolate(
         is_float = table.dtype.kind == "f"
         dtype = table.spec.library_dtype if is_float else data.placement.widest("float")
     sink = Interpolate(table, values.starts, dtype, *checked_ends(left, right, fill, dtype))
-    return _mapped(Job(binnings, data, sink, target), out)
+    return Job(binnings, data, sink, target)
 
 
 def locate(binnings: Binnings, data: Data) -> tuple[Any, Any]:
     """The binnings are closed on the left, and have two edges or more."""
     inner = tuple([binning.cached(_inner) for binning in binnings])
-    fractions = _mapped(Job(binnings, data, Fraction(_fraction_dtype(data))), None)
-    return _mapped(Job(inner, data, Index(data.placement.index_dtype, 0)), None), fractions
+    fractions = result_of(Job(binnings, data, Fraction(_fraction_dtype(data))))
+    return result_of(Job(inner, data, Index(data.placement.index_dtype, 0))), fractions
 
 
 def _inner(binning: Binning) -> Binning:

@@ -30,7 +30,8 @@ def interp(
         return result
     check_enough_edges(binning, 1)
     binned, table = read_data(binning, x), read_values(binning, values, 0)
-    return operations.interpolate(*binned, table, left, right, fill, out)
+    job = operations.interpolation_job(*binned, table, left, right, fill, out)
+    return operations.result_of(job, out)
 
 
 def locate(binning: Binning, x: Any) -> tuple[Any, Any]:

@@ -25,7 +25,7 @@ from .operators import OPERATOR_OPTIONS
 
 _REAL = *SEARCHED, torch.bool, torch.uint16, torch.uint32, torch.uint64
 # For each pair of dtypes that we take, whether torch searches it, and promotes without rounding.
-_IS_EXACT_IN_TORCH = {
+IS_EXACT_IN_TORCH = {
     (first, second): TORCH.searches_exactly(describe(first), describe(second))
     for first in _REAL
     for second in _REAL
@@ -53,20 +53,21 @@ def bucketize(
         if slots is not None:
             return slots
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
-        input = _scalar_tensor(input, boundaries.device)
-    if not _is_valid(input, boundaries, out_int32, out):  # The error is torch's own.
+        input = scalar_tensor(input, boundaries.device)
+    if not (are_searchable(input, boundaries, out_int32, out) and boundaries.ndim == 1):
+        # The error is torch's own.
         return torch.bucketize(input, boundaries, out_int32=out_int32, right=right, out=out)
     assert isinstance(input, Tensor)
-    if not is_compiling() and _has_memory(input) and _has_memory(boundaries):
+    if not is_compiling() and has_memory(input) and has_memory(boundaries):
         return _run(input, boundaries, out_int32, right, out)
     if is_exporting():
         result = _by_torch(recorded(input), recorded(boundaries), out_int32, right, None)
     else:
         result = _operator(input.detach(), boundaries.detach(), out_int32, right)
-    return _deliver(result, out)
+    return deliver(result, out)
 
 
-def _scalar_tensor(number: Any, device: torch.device) -> Any:
+def scalar_tensor(number: Any, device: torch.device) -> Any:
     if isinstance(number, int | np.integer):
         return torch.full((), int(number), dtype=torch.int64, device=device)
     if isinstance(number, float | np.floating):
@@ -76,23 +77,22 @@ def _scalar_tensor(number: Any, device: torch.device) -> Any:
     return number
 
 
-def _is_valid(input: Any, boundaries: Any, out_int32: bool, out: Tensor | None) -> bool:
+def are_searchable(input: Any, boundaries: Any, out_int32: bool, out: Tensor | None) -> bool:
     return (
         isinstance(input, Tensor)
         and isinstance(boundaries, Tensor)
-        and boundaries.ndim == 1
         and input.dtype in _REAL
         and boundaries.dtype in _REAL
         and input.device == boundaries.device
-        and (out is None or (out.dtype, out.device) == (_index_dtype(out_int32), input.device))
+        and (out is None or (out.dtype, out.device) == (index_dtype(out_int32), input.device))
     )
 
 
-def _has_memory(tensor: Tensor) -> bool:
+def has_memory(tensor: Tensor) -> bool:
     return is_plain(tensor) and not tensor.is_meta
 
 
-def _index_dtype(out_int32: bool) -> torch.dtype:
+def index_dtype(out_int32: bool) -> torch.dtype:
     return torch.int32 if out_int32 else torch.int64
 
 
@@ -107,12 +107,12 @@ def _run(
     is_few = len(boundaries) <= ALWAYS_CHECKED + input.numel()
     needs_order = is_few or strategy is Strategy.TABLE or not takes_any_order(edges, x)
     if (needs_order or boundaries[-1].isnan()) and order_of(edges, "boundaries") != 1:
-        if _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:  # Give whatever torch gives.
+        if IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:  # Give whatever torch gives.
             return _by_torch(input, boundaries, out_int32, right, out)
         array = host_edges(edges, "boundaries")
         edges = host_column(np.sort(array[array == array]))
     binning = one_off_binning(edges, x, strategy, "left" if right else "right")
-    sink = Index(_index_dtype(out_int32), len(boundaries))
+    sink = Index(index_dtype(out_int32), len(boundaries))
     if out is not None and _can_fill(out, input):
         target = checked_out(x, out)
         return wrap_result(x, execute(Job((binning,), x, sink, target)), out, is_written=True)
@@ -120,7 +120,7 @@ def _run(
     if not input.is_contiguous():  # torch's result always is.
         target = TORCH.empty(x.shape, sink.dtype, input.device, False)
         native.advise_fresh(target, x.placement)
-    return _deliver(execute(Job((binning,), x, sink, target)), out)
+    return deliver(execute(Job((binning,), x, sink, target)), out)
 
 
 def _can_fill(out: Tensor, input: Tensor) -> bool:
@@ -133,9 +133,9 @@ def _by_torch(
     input: Tensor, boundaries: Tensor, out_int32: bool, right: bool, out: Tensor | None
 ) -> Tensor:
     input, boundaries = input.contiguous(), boundaries.contiguous()
-    if not _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:
+    if not IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:
         ranks = search_traced(boundaries, input, "right" if right else "left", TORCH)
-        return _deliver(ranks.to(_index_dtype(out_int32)), out)
+        return deliver(ranks.to(index_dtype(out_int32)), out)
     if input.dtype is not boundaries.dtype:
         # torch would round a 0-d input to the dtype of the boundaries.
         common = COMMON_DTYPE[input.dtype, boundaries.dtype]
@@ -143,7 +143,7 @@ def _by_torch(
     return torch.bucketize(input, boundaries, out_int32=out_int32, right=right, out=out)
 
 
-def _deliver(result: Tensor, out: Tensor | None) -> Tensor:
+def deliver(result: Tensor, out: Tensor | None) -> Tensor:
     if out is None:
         return result
     return (out if out.shape == result.shape else out.resize_(result.shape)).copy_(result)
@@ -156,7 +156,7 @@ def _operator(input: Tensor, boundaries: Tensor, out_int32: bool, right: bool) -
 
 @_operator.register_fake
 def _fake(input: Tensor, boundaries: Tensor, out_int32: bool, right: bool) -> Tensor:
-    return input.new_empty(input.shape, dtype=_index_dtype(out_int32))
+    return input.new_empty(input.shape, dtype=index_dtype(out_int32))
 
 
 @_operator.register_vmap

@@ -16,13 +16,18 @@ from torch import Tensor
 
 from .._arrays.dtypes import check_ordered, describe
 from .._arrays.torch import TORCH, of_fixed_dtype
+from .._calls.gradients import half_width_rates
 from .._calls.operations import code_starts
+from .._calls.prepared import check_enough_edges
 from .._engines.traced import widened
 from .._jobs.maps import Missing
+from .._jobs.picks import BEYOND
 from .._prepare.binning import Binning
+from .._prepare.knots import make_segments
 from .._prepare.rounding import from_ordered_bits, ordered_bits
 from .._prepare.thresholds import may_be_flushed
-from .stored import from_tensor
+from .operators import Expected, Places
+from .stored import Stored, from_tensor
 
 Made = TypeVar("Made")
 MOST_TABULATED = 2**20
@@ -36,8 +41,8 @@ class Source:
     It is found by its id, since Dynamo hands only constants to a function that it does not trace.
     """
 
-    def __init__(self, buffer: Tensor, nan: Missing, offsets: bool) -> None:
-        self.buffer, self.options = buffer, (nan, offsets)
+    def __init__(self, buffer: Tensor, expected: Expected) -> None:
+        self.buffer, self.expected = buffer, expected
         _sources[id(self)] = self
 
 
@@ -58,7 +63,7 @@ def is_exporting() -> bool:
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _is_for_onnx() -> bool:
+def is_for_onnx() -> bool:
     return torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()  # type: ignore[attr-defined]
 
 
@@ -66,7 +71,7 @@ def recorded(tensor: Tensor) -> Tensor:
     """Off the graph, and refusing any other dtype when the program runs, as ONNX does itself."""
     if torch.jit.is_tracing():  # type: ignore[attr-defined]
         return TORCH.detach(tensor)
-    return tensor.detach() if _is_for_onnx() else of_fixed_dtype(tensor.detach())
+    return tensor.detach() if is_for_onnx() else of_fixed_dtype(tensor.detach())
 
 
 def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None) -> Tensor:
@@ -78,13 +83,10 @@ def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None)
     union, zero_rank, checksum, starts, table, keys, to_code, nan_codes = constants
 
     def constant(numbers: Any, dtype: torch.dtype = torch.int64) -> Tensor:
-        if x.device.type != "cpu" or torch.compiler.is_dynamo_compiling():
-            return torch.tensor(numbers, dtype=dtype, device=x.device)
-        # A program copies, in each call, any tensor that the tracer saw being made.
-        return _unseen(lambda: torch.tensor(numbers, dtype=dtype, device="cpu"))
+        return _constant(numbers, dtype, x.device)
 
     ranks = _count_below(constant(union, x.dtype), x)
-    if x.is_floating_point() and _is_for_onnx():
+    if x.is_floating_point() and is_for_onnx():
         ranks = torch.where(x != x, len(union), ranks)
     if zero_rank is not None:  # A runtime may flush subnormal thresholds.
         ranks = torch.where(x == 0, zero_rank, ranks)
@@ -98,9 +100,52 @@ def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None)
     return torch.where(ranks == len(union), constant(nan_codes), codes)
 
 
+def _constant(numbers: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if device.type != "cpu" or torch.compiler.is_dynamo_compiling():
+        return torch.tensor(numbers, dtype=dtype, device=device)
+    # A program copies, in each call, any tensor that the tracer saw being made.
+    return _unseen(lambda: torch.tensor(numbers, dtype=dtype, device="cpu"))
+
+
+def exported_places(
+    source_id: int, x: Tensor, bins: Tensor, feature: int | None, real: torch.dtype, least: int
+) -> Places:
+    """As `exported_codes`. The fractions are measured as in _engines/interpolation.py."""
+    slots, device = exported_codes(source_id, x, bins, feature), x.device
+    wide = torch.float32 if device.type == "mps" else torch.float64
+    n_edges, starts, bounds, measures = _segments(source_id, x.dtype, wide, feature, least)
+    n_edges, is_float = _constant(n_edges, torch.int64, device), x.is_floating_point()
+    x, rows = x.detach().to(wide if is_float else torch.int64), slots.clamp(min=0)
+    rows = rows + _constant(starts, torch.int64, device)
+    start, end = _take(_constant(bounds, x.dtype, device), rows).unbind(-1)
+    facts = _take(_constant(measures, wide, device), rows).unbind(-1)
+    starts_on_edge, start_gap, end_gap, width, scale, rates = facts
+
+    def distance(low: Tensor, high: Tensor) -> Tensor:
+        if is_float:
+            return high * scale - low * scale
+        wrapped = (high - low).to(wide)
+        return torch.where(wrapped < 0, wrapped + 2.0**64, wrapped) * scale
+
+    after, before = distance(start, x) + start_gap, distance(x, end) + end_gap
+    is_on_edge = (x == start) & (starts_on_edge > 0)
+    fractions = torch.where(before < after, 1 - before / width, after / width)
+    fractions = torch.where(is_on_edge | (slots < 1), 0, fractions)
+    fractions = torch.where(slots == n_edges, BEYOND - is_on_edge.to(wide), fractions)
+    return Places(slots, fractions.to(real), rates.to(real), n_edges)
+
+
+def _take(table: Tensor, rows: Tensor) -> Tensor:
+    return table.index_select(0, rows.reshape(-1)).reshape((*rows.shape, *table.shape[1:]))
+
+
+# Only what every tracer can follow, for the functions of _engines/composed/entries.py.
+IN_GRAPH = TORCH.replace(xp=torch, take=_take, detach=lambda tensor: tensor.detach())
+
+
 def _count_below(boundaries: Tensor, x: Tensor) -> Tensor:
     """The last boundary is one that nothing exceeds. NaN goes past it, unless this is for ONNX."""
-    if not _is_for_onnx():
+    if not is_for_onnx():
         return torch.bucketize(x.contiguous(), boundaries)
     last, ranks = int(boundaries.shape[0]) - 1, torch.zeros_like(x, dtype=torch.int64)
     for level in reversed(range(last.bit_length())):
@@ -116,13 +161,33 @@ def _unseen(function: Callable[[], Made]) -> Made:
         return pool.submit(function).result()
 
 
+def _held(source_id: int) -> Stored:
+    return _unseen(lambda: from_tensor(_sources[source_id].buffer))
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _segments(
+    source_id: int, dtype: torch.dtype, wide: torch.dtype, feature: int | None, least: int
+) -> tuple[Any, ...]:
+    """Each feature's number of edges and first row; and each slot's bounds, and its measures."""
+    binning, real, x = _held(source_id).binning, describe(wide).host, describe(dtype)
+    check_enough_edges(binning, least)
+    binning = binning if feature is None else binning.features()[feature]
+    stored = real if x.kind == "f" else np.dtype("uint64" if x.name == "uint64" else "int64")
+    start, end, *measures = make_segments(binning.edges, stored, real)
+    bounds = np.stack([start, end], axis=-1).view(real if x.kind == "f" else np.int64)
+    facts = np.stack([*measures, half_width_rates(binning, real) / 2], axis=-1)
+    shape = (-1,) if binning.per_feature else ()
+    by_feature = (n.reshape(shape).tolist() for n in (binning.n_edges(), binning.starts(1)[:-1]))
+    return *by_feature, bounds.tolist(), facts.tolist()
+
+
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _constants(source_id: int, dtype: torch.dtype, feature: int | None) -> tuple[Any, ...]:
-    source = _sources[source_id]
-    stored = _unseen(lambda: from_tensor(source.buffer))
-    nan, offsets = stored.options or source.options
+    stored, expected = _held(source_id), _sources[source_id].expected
+    nan, offsets = (not expected.n_values and stored.options) or expected[:2]
     check_ordered(described := describe(dtype), "x")
-    binning = stored.binning
+    binning = stored.binning.closed_left() if expected.interpolates else stored.binning
     first_codes = code_starts(binning, nan)[:-1] if offsets else binning.n_edges() * 0
     if feature is not None:
         binning, first_codes = binning.features()[feature], first_codes[feature : feature + 1]

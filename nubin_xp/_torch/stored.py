@@ -6,6 +6,7 @@ and what was parsed from it is used only while the tensor shows no sign of a cha
 
 import ctypes
 import hashlib
+import json
 import weakref
 from typing import Any
 
@@ -17,6 +18,16 @@ from .._arrays.placement import to_host
 from .._arrays.torch import tensor_version
 from .._prepare import storage
 from .._prepare.binning import Binning
+
+_OTHER_SIZE = (
+    "the stored bins were overwritten by others with another number or dtype of edges, as when "
+    "DistributedDataParallel broadcasts those of rank 0 to ranks that fitted their own; fit the "
+    "bins once, and send them to every rank (torch.distributed.broadcast_object_list)"
+)
+_AVERAGED = (
+    "If this is a mean of checkpoints, note that a sum of uint8 wraps: "
+    "copy the entry `bins` from one of the checkpoints instead"
+)
 
 
 class Stored:
@@ -95,10 +106,37 @@ def from_tensor(tensor: Any) -> Stored:
         raise ValueError("the stored bins are on the meta device, so they hold no data")
     data = to_host(tensor).tobytes()
     is_same = reading is not None and _is_same_or_averaged(data, reading.stored.data)
-    stored = reading.stored if reading and is_same else parse(data)
+    try:
+        stored = reading.stored if reading and is_same else parse(data)
+    except ValueError as error:
+        if reading and _edge_layout(data) not in (None, _edge_layout(reading.stored.data)):
+            raise ValueError(_OTHER_SIZE) from error
+        raise
     if tensor.is_contiguous():
         _readings[id(tensor)] = _Reading(tensor, stored)
     return stored
+
+
+def _edge_layout(data: bytes) -> Any:
+    """The dtype and number of each feature's edges, if the header is whole."""
+    try:
+        return json.loads(data[storage.PREFIX.size :].partition(b"\n")[0])["edges"]
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def from_checkpoint(tensor: Any, own: Stored) -> Stored:
+    """The mean of equal checkpoints has the same bytes, in floats or truncated from them."""
+    if not isinstance(tensor, Tensor) or tensor.is_meta or tensor.ndim != 1:
+        return from_tensor(tensor)
+    if tensor.dtype != torch.uint8:
+        tensor = tensor.detach().cpu().double().nan_to_num().round().clamp(0, 255).to(torch.uint8)
+    try:
+        return from_tensor(tensor)
+    except ValueError as error:
+        if _is_same_or_averaged(to_host(tensor).tobytes(), own.data):
+            return own
+        raise ValueError(f"{error}. {_AVERAGED}") from None
 
 
 def _is_same_or_averaged(data: bytes, before: bytes) -> bool:

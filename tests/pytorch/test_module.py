@@ -109,7 +109,7 @@ def test_a_failed_load_changes_nothing():
     module = Bucketize(BINS, values=[5.0, 6, 7, 8])
     with pytest.raises(RuntimeError, match="size mismatch for values"):
         module.load_state_dict(Bucketize(nb.Bins([0]), values=[1.0, 2]).state_dict())
-    with pytest.raises(RuntimeError, match="values must be 1-D with 2 entries"):
+    with pytest.raises(RuntimeError, match="values must have 2 entries"):
         module.load_state_dict(Bucketize(nb.Bins([0])).state_dict(), strict=False)
     with pytest.raises(RuntimeError, match=r'Missing key.*"bins"'):
         module.load_state_dict({"values": module.values})
@@ -213,7 +213,7 @@ def test_data_loader_workers_after_the_parent_used_threads(start):
     [
         (nb.Bins(np.array([1], "M8[s]")), {}, TypeError),
         (nb.FeatureBins([np.longdouble([1])]), {}, TypeError),
-        ([1, 2], {}, TypeError),
+        ("edges", {}, TypeError),
         (BINS, {"dtype": torch.float32}, TypeError),
         (BINS, {"dtype": torch.uint8, "nan": -1}, ValueError),
         (BINS, {"values": [1, 2]}, ValueError),

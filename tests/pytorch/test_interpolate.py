@@ -1,0 +1,230 @@
+"""nubin_xp.torch.Interpolate, and tables with further axes in both modules."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+
+import nubin_xp as nb
+
+from ..support.processes import ROOT
+
+torch = pytest.importorskip("torch")
+from torch import nn  # noqa: E402
+from torch.func import functional_call, stack_module_state  # noqa: E402
+from torch.testing import assert_close  # noqa: E402
+
+from nubin_xp.torch import Bucketize, Interpolate  # noqa: E402
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning", "ignore:The .grad attribute"
+)
+INF, NAN = torch.inf, torch.nan
+EDGES = {"a": [-INF, 0, 2, 2, 6], "b": [1], "c": [0, 4]}
+X = torch.tensor([[-INF, 0, -1], [-3, 1, 0], [1.5, 2, 1], [2, NAN, 4], [6, 1, 5], [7, 0, NAN]])
+
+
+def trained(*shape):
+    return nn.Parameter(torch.from_numpy(np.random.default_rng(1).random(shape, np.float32)))
+
+
+def as_dict(x):
+    return {"c": x[..., 2], "b": x[..., 1].double(), "a": x[..., 0]}
+
+
+# Each makes a module, and comes with what turns X into its input.
+CASES = {
+    "curve": (lambda: Interpolate(nb.Bins(EDGES["a"], closed="right"), trained(5), left=7), None),
+    "embedding": (lambda: Interpolate(EDGES, trained(3, 5, 4), right=8, fill=0), None),
+    "dict": (lambda: Interpolate(EDGES, trained(3, 6, 2), left=7, fill=0), as_dict),
+    "axis": (
+        lambda: Interpolate(nb.FeatureBins(EDGES, axis=1), trained(3, 5, 2, 2), fill=0),
+        lambda x: x[..., None],
+    ),
+    "palette": (
+        lambda: Bucketize(nb.FeatureBins(EDGES, axis=-2), values=trained(3, 6, 2), fill=[8, 9]),
+        lambda x: x[..., None],
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    make, arrange = CASES[request.param]
+    return make(), arrange or (lambda x: x)
+
+
+def with_gradients(call, module, arrange, x=X):
+    x = x.clone().requires_grad_()
+    y = call(arrange(x))
+    weights = torch.arange(y.numel()).view(y.shape) * 1.0
+    return y, *torch.autograd.grad(y, (x, module.values), weights, materialize_grads=True)
+
+
+def assert_same(found, expected):
+    assert_close(found, expected, equal_nan=True)
+
+
+def test_it_is_interp_and_locate(torch_backend):
+    bins, values = nb.FeatureBins([[0, 2], [0, 1, 5]]), [[0.0, 4], [1.0, 2, 4]]
+    x = torch_backend.array([[1, 3], [NAN, 9]])
+    module = Interpolate(bins, values, right=-1, fill=0).to(x.device)
+    assert module(x).tolist() == [[2, 3], [0, -1]]
+    assert_same(module.locate(x), bins.locate(x))
+    assert repr(module) == "Interpolate(features=2, edges=3)"
+
+
+def test_plain_edges_serve_as_bins():
+    x = torch.tensor([[1.0, 2]])
+    for edges in [1, 2], torch.tensor([1, 2]), range(1, 3):
+        assert Bucketize(edges)(x).tolist() == [[1, 2]]
+    for edges in [[0, 2], [0, 8]], torch.tensor([[0, 2], [0, 8]]), {"a": [0, 2], "b": [0, 8]}:
+        assert Interpolate(edges, [[0, 4], [0, 4]])(x).tolist() == [[2, 1]]
+
+
+def test_compiled_it_runs_our_operators_both_ways(case):
+    from functorch.compile import make_boxed_func
+    from torch._dynamo.backends.common import aot_autograd
+
+    (module, arrange), graphs = case, []
+
+    def record(graph, inputs):
+        graphs.append(str(graph.graph))
+        return make_boxed_func(graph.forward)
+
+    backend = aot_autograd(fw_compiler=record, bw_compiler=record)
+    compiled = torch.compile(module, fullgraph=True, dynamic=True, backend=backend)
+    for x in X, X.repeat(2, 1)[1:]:
+        found, expected = (with_gradients(call, module, arrange, x) for call in (compiled, module))
+        assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+    assert ["nubin_xp.table_backward" in graph for graph in graphs] == [False, True]
+
+
+@pytest.mark.build
+def test_inductor_compiles_a_whole_step():
+    module = CASES["embedding"][0]()
+    compiled = torch.compile(lambda x: module(x).tanh(), fullgraph=True)
+    assert_same(
+        with_gradients(compiled, module, lambda x: x),
+        with_gradients(lambda x: module(x).tanh(), module, lambda x: x),
+    )
+
+
+def test_vmap_export_trace_and_meta(case):
+    module, arrange = case
+    expected = with_gradients(module, module, arrange)
+    batched = torch.vmap(lambda x: module(arrange(x)))
+    assert_same(with_gradients(lambda x: batched(x[None])[0], module, lambda x: x), expected)
+    rows = {0: torch.export.Dim("rows")}
+    shapes = [dict.fromkeys(as_dict(X), rows) if arrange is as_dict else rows]
+    for strict in False, True:
+        example = (arrange(X[:2].clone()),)
+        program = torch.export.export(module, example, dynamic_shapes=shapes, strict=strict)
+        assert "nubin_xp" not in program.graph_module.code
+        assert_same(with_gradients(runner := program.module(), runner, arrange), expected)
+    assert_same(torch.jit.trace(module, (arrange(X[:2]),))(arrange(X)), expected[0])
+    assert module.to("meta")(arrange(X.to("meta"))).shape == expected[0].shape
+
+
+def test_gradients_for_each_sample_also_when_compiled():
+    module = CASES["embedding"][0]()
+
+    def loss(values, row):
+        return functional_call(module, {"values": values}, row).square().sum()
+
+    by_sample = torch.vmap(torch.func.grad(loss), in_dims=(None, 0))
+    expected = torch.cat(
+        [torch.autograd.grad(loss(module.values, x), module.values)[0][None] for x in X]
+    )
+    for call in by_sample, torch.compile(by_sample, fullgraph=True, backend="aot_eager"):
+        assert_same(call(module.values.detach(), X), expected)
+
+
+class Locates(nn.Module):
+    def __init__(self, edges):
+        super().__init__()
+        self.inner = Interpolate(edges, torch.zeros(len(edges)))
+
+    def forward(self, x):
+        return self.inner.locate(x)
+
+
+@pytest.mark.parametrize(
+    ("edges", "x"),
+    [
+        (EDGES["a"], X),
+        ([-(2**63), 2**62, 2**62 + 4], torch.tensor([-(2**63), 2**61, 2**62 + 1, 2**63 - 1])),
+        ([0.5, 3], torch.tensor([0, 1, 3, 4], dtype=torch.uint8)),
+    ],
+)
+def test_locate_in_graphs(edges, x):
+    module = Locates(edges)
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
+    for call in compiled, torch.vmap(module), torch.export.export(module, (x,)).module():
+        assert_same(call(x), nb.Bins(edges).locate(x))
+
+
+@pytest.mark.build
+@pytest.mark.parametrize("name", ["embedding", "palette"])
+def test_onnx_runtime_gives_the_same_answers(name, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    module, x = CASES[name][0]().eval(), (CASES[name][1] or torch.clone)(X)
+    shapes = [{0: torch.export.Dim("rows")}]
+    torch.onnx.export(module, (x[:2],), tmp_path / "m.onnx", dynamic_shapes=shapes, verbose=False)
+    session = runtime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
+    assert_same(torch.from_numpy(session.run(None, {"x": x.numpy()})[0]), module(x))
+
+
+def test_states_copies_and_ensembles():
+    edges = [[0, 2], [0, 1, 5]], [[0, 1, 5], [0, 2]]
+    first, second = (Interpolate(each, trained(2, 3, 2), right=9) for each in edges)
+    x = torch.tensor([[1.0, 3], [4, 1]])
+    state, base = stack_module_state([first, second]), copy.deepcopy(first).to("meta")
+    found = torch.vmap(lambda *state: functional_call(base, state, x))(*state)
+    assert_same(found, torch.stack([first(x), second(x)]))
+    compiled = torch.compile(first, fullgraph=True, backend="aot_eager")
+    assert not torch.equal(compiled(x), second(x))
+    first.load_state_dict(second.state_dict())
+    for call in first, compiled, pickle.loads(pickle.dumps(first)):
+        assert torch.equal(call(x), second(x))
+    assert first.half()(x).dtype == torch.float16
+    with pytest.raises(RuntimeError, match="feature 0 has none"):
+        first.load_state_dict(Bucketize([[], [1]]).state_dict(), strict=False)
+
+
+def test_state_dicts_and_modules_of_format_3():
+    def load(name, **options):
+        return torch.load(ROOT / "tests" / "stored" / f"format3-{name}.pt", **options)
+
+    x = {"age": torch.tensor([0, 65, 99]), 7: torch.tensor([0.5, NAN, 1])}
+    curve = Interpolate([[0], [0]], torch.zeros(2, 2, 2), left=-1, fill=0)
+    curve.load_state_dict(load("interpolate-state-dict", weights_only=True))
+    for module in curve, load("interpolate-module", weights_only=False):
+        assert module(x).tolist() == [[[-1, -1], [4, 5]], [[2, 3], [0, 0]], [[2, 3], [4, 5]]]
+    codes = Bucketize([0])
+    codes.load_state_dict(load("bucketize-state-dict", weights_only=True))
+    for module in codes, load("bucketize-module", weights_only=False):
+        assert module(x).tolist() == [[0, 0], [1, 2], [2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "error", "message"),
+    [
+        (([], []), {}, ValueError, "at least one edge"),
+        (([0, 1], [1, 2, 3]), {}, ValueError, "2 entries, one for each edge"),
+        (([0], None), {}, TypeError, "not be None"),
+        (([0], [1j]), {}, TypeError, "real floats"),
+        (([0], [1]), {"left": "a"}, TypeError, "left must be a number"),
+        ((5, [1]), {}, TypeError, "bins must be a Bins, FeatureBins or edges"),
+        (({"a": [0]}, {"a": trained(1)}), {}, TypeError, r"one nn\.Parameter"),
+    ],
+)
+def test_bad_options_are_refused_at_once(arguments, options, error, message):
+    with pytest.raises(error, match=message):
+        Interpolate(*arguments, **options)
