@@ -35,7 +35,11 @@ def stays_on_device(part: Part, n_bins: Sequence[int]) -> bool:
 def _adds_exactly(weights: Column) -> bool:
     """Exact sums need 64 bits, and a device may take a subnormal float32 for zero."""
     placement, dtype = weights.placement, weights.dtype
-    if placement.dtype("int64") is None or placement.dtype("float64") is None or dtype.name == "uint64":
+    if (
+        placement.dtype("int64") is None
+        or placement.dtype("float64") is None
+        or dtype.name == "uint64"
+    ):
         return False
     if dtype.compared != np.float32 or not placement.library.has_bit_view():
         return True

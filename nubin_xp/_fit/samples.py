@@ -25,7 +25,9 @@ def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool =
 
     A batch's columns stay apart, so that all batches have the same parts.
     """
-    data = read_column(sample, "sample") if axis is None else read(sample, "sample")
+    data = read(sample, "sample")
+    if axis is None and isinstance(data, Frame):
+        data = data.joined(promote=True) or read_column(data, "sample")
     if weights is not None:
         weights = read_column(weights, "weights")
         _check_concrete(weights, "weights")
