@@ -87,6 +87,7 @@ class Batches:
         if first is None:
             raise ValueError("sample is empty: it gave no batch with any rows")
         self.names, self.metadata = first.names, first.metadata
+        self.features = range(len(first.metadata))
         self.widths = [len(part.features) for part in first.parts]
         self.dtypes: dict[int, HostDType] = {}  # By the first feature of each part.
         self.n_seen: int | None = None

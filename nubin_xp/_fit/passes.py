@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -29,6 +29,9 @@ class Pass(Protocol):
 
 
 class Source(Protocol):
+    @property
+    def features(self) -> Sequence[int]: ...
+
     @property
     def n_rows(self) -> float:
         """NaN if that is not known yet."""

@@ -35,7 +35,7 @@ def fit_quantiles(
     source = _read(sample, weights, axis)
     counts = n_bins_of_each(n_bins, len(source.metadata))
     if isinstance(source, Batches):
-        found = _by_passes(source, range(len(counts)), counts, rule)
+        found = _by_passes(source, counts, rule)
     else:
         found = dict(pair for part in source.parts for pair in _fit_part(part, counts, rule))
     if axis is None and found[0].size == 0:
@@ -88,13 +88,11 @@ def _fit_part(part: Part, n_bins: list[int], rule: Rule) -> Iterator[tuple[int, 
         yield from fit_table(part, n_bins, rule)
         return
     for some in part.split(_FEATURES_AT_ONCE):
-        yield from _by_passes(some.compact(), some.features, n_bins, rule).items()
+        yield from _by_passes(some.compact(), n_bins, rule).items()
 
 
-def _by_passes(
-    source: Source, features: Sequence[int], n_bins: list[int], rule: Rule
-) -> dict[int, HostArray]:
-    return run_together(source, {i: _query(source, n_bins[i], rule) for i in features})
+def _by_passes(source: Source, n_bins: list[int], rule: Rule) -> dict[int, HostArray]:
+    return run_together(source, {i: _query(source, n_bins[i], rule) for i in source.features})
 
 
 def _query(source: Source, n_bins: int, rule: Rule) -> Query[HostArray]:

@@ -19,7 +19,8 @@ from .batches import changed_between_passes
 from .ordered import Found, Ordered, Query, Sorted, distinct, sort_entries
 from .passes import Collect, Draw, Source, Tally
 
-_SORTED_WHOLE = 2**16  # A feature with no more rows than this is simply sorted.
+# A feature with so few rows is simply sorted, if all features together have so few values.
+_SORTED_ROWS, _SORTED_VALUES = 2**16, 2**20
 _MOST_COLLECTED = 2**22
 _DRAWS_PER_PIVOT, _MOST_PIVOTS = 4, 2**18
 
@@ -32,27 +33,29 @@ class Sizes(NamedTuple):
     most_collected: int
 
 
-def sizes_for(n_bins: int, n_rows: int) -> Sizes:
+def sizes_for(n_bins: int, n_features: int, n_rows: int) -> Sizes:
     n_bins = min(n_bins, n_rows)
     n_pivots = max(min(math.isqrt(n_rows * n_bins) // 3, _MOST_PIVOTS), 4 * n_bins, 16)
-    is_small = n_rows <= max(_SORTED_WHOLE, 32 * n_bins)
+    is_small = n_rows <= max(min(_SORTED_ROWS, _SORTED_VALUES // n_features), 32 * n_bins)
     step = 1 if is_small else 1 << (n_rows // (_DRAWS_PER_PIVOT * n_pivots)).bit_length() - 1
     usual = (n_bins + 4) * n_rows // n_pivots
-    return Sizes(step, n_pivots, max(min(3 * usual, _MOST_COLLECTED), _SORTED_WHOLE, 8 * n_bins))
+    return Sizes(step, n_pivots, max(min(3 * usual, _MOST_COLLECTED), _SORTED_ROWS, 8 * n_bins))
 
 
-def _step_for(n_bins: int, n_rows: int) -> int:
-    return sizes_for(n_bins, n_rows).step
+def _step_for(n_bins: int, n_features: int, n_rows: int) -> int:
+    return sizes_for(n_bins, n_features, n_rows).step
 
 
 def put_in_order(source: Source, n_bins: int) -> Query[Ordered]:
     """A feature of the source, ready to be asked for about `n_bins` positions at a time."""
-    step_for = functools.partial(_step_for, n_bins)
+    step_for = functools.partial(_step_for, n_bins, len(source.features))
     drawn = yield Draw(step_for, 1 if math.isnan(source.n_rows) else step_for(int(source.n_rows)))
     if drawn.step == 1:
         return sort_entries(*drawn.entries.pop_all())
     threads = settings().threads or (1 if source.is_lazy else None)
-    selection = Selection(sizes_for(n_bins, drawn.n_rows), Settings("auto", threads))
+    selection = Selection(
+        sizes_for(n_bins, len(source.features), drawn.n_rows), Settings("auto", threads)
+    )
     yield from selection.cut(None, drawn.entries.pop_all()[0])
     return selection
 

@@ -11,7 +11,7 @@ def take_way(way, monkeypatch):
     if way in ("selected", "refined"):
         most_collected = 10**9 if way == "selected" else 24
 
-        def sizes_for(n_bins, n_rows):
+        def sizes_for(n_bins, n_features, n_rows):
             return selection.Sizes(2 if n_rows < 100 else 8, 5, most_collected)
 
         monkeypatch.setattr(selection, "sizes_for", sizes_for)
