@@ -213,9 +213,14 @@ def test_a_source_that_cannot_be_read_again_is_refused(rng):
 
 
 RANKS = """
-    import sys
+    import doctest, pathlib, sys
     import numpy as np, torch, torch.distributed as dist
     import nubin_xp as nb
+
+    manual = pathlib.Path("docs/preprocessing.md").read_text("utf-8")
+    for example in doctest.DocTestParser().get_examples(manual):
+        if example.source.startswith("def fit_on_"):
+            exec(example.source)
 
     def main(rank):
         dist.init_process_group("gloo", f"file://{sys.argv[1]}", rank=rank, world_size=2)
@@ -223,20 +228,9 @@ RANKS = """
         whole = torch.from_numpy(np.sort(whole, axis=0))
         shard = whole.split(50_000)[rank].split(20_000)  # Three batches, and two.
 
-        def all_batches():
-            own = iter(shard)
-            while True:
-                batches = [None] * dist.get_world_size()
-                dist.all_gather_object(batches, next(own, None))
-                if all(batch is None for batch in batches):
-                    return
-                yield from (batch for batch in batches if batch is not None)
-
         expected = nb.FeatureBins.from_quantiles(whole, 16)
-        assert nb.FeatureBins.from_quantiles(all_batches, 16) == expected
-        text = [expected.to_json() if rank == 0 else None]
-        dist.broadcast_object_list(text, src=0)
-        assert nb.FeatureBins.from_json(text[0]) == expected
+        assert fit_on_all_shards(shard, 16) == expected
+        assert fit_on_rank_0(whole if rank == 0 else None, 16) == expected
         dist.destroy_process_group()
         print("same", flush=True)
 
@@ -245,7 +239,7 @@ RANKS = """
 
 
 @pytest.mark.build
-def test_all_ranks_get_the_edges_of_all_shards(tmp_path):
+def test_the_manuals_recipes_give_all_ranks_the_same_edges(tmp_path):
     if not pytest.importorskip("torch.distributed").is_available() or sys.platform != "linux":
         pytest.skip("it needs gloo, and Linux's loopback interface")
     printed = run_python(RANKS, tmp_path / "store", timeout=300, GLOO_SOCKET_IFNAME="lo")
