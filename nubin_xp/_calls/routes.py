@@ -9,7 +9,7 @@ from typing import Any
 from .._arrays.dtypes import check_ordered
 from .._engines import native
 from .._engines.composed import composed
-from .._engines.cuda import CUDA
+from .._engines.cuda import CUDA, keeping_captured_tables
 from .._engines.engine import Engine
 from .._engines.portable import PORTABLE
 from .._engines.search import SEARCH, searches_all_features
@@ -60,7 +60,7 @@ def _choose(signature: Signature) -> tuple[Route, bool]:
         by_rows = functools.partial(splitting.by_rows, execute=execute)
         return by_column if signature.side_by_side else by_rows, True
     unfused = by_column if signature.side_by_side else composed(signature, engine.finder)
-    route = engine.fused(signature, unfused)
+    route = keeping_captured_tables(engine.fused(signature, unfused), placement)
     if placement.library.context is None:
         return route, is_lasting
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 from .._arrays.dtypes import ORDERED_KINDS, promotes_exactly
 from .._arrays.placement import HOST, ArraySpec
 from .._config import settings
-from .._engines import native
-from .._engines.cuda import driver
+from .._engines import cuda, native
 from .._inputs.column import Column, UnreadableError
 from .._jobs.data import Data
 from .._prepare.binning import Binning
@@ -85,7 +84,7 @@ def _abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _
     reads_edges = reads_edges and all(native.edge_fields(edges.dtype, x.dtype) for x in specs)
     costs: tuple[float, int] = native.TABLE_COSTS if reads_edges else PORTABLE_COSTS
     placement = specs[0].placement
-    has_kernel = placement.place == "cuda" and not driver.why_missing()
+    has_kernel = cuda.has_kernel(placement)
     if not placement.is_on_cpu:
         costs = DEVICE_COSTS if has_kernel else (math.inf, 0)
     return _Abilities(is_native, has_kernel, reads_edges, _searches_exactly(edges, specs[0]), costs)
