@@ -201,7 +201,7 @@ def in_one_shape(columns: list[Column], *, broadcast: bool) -> tuple[list[Column
             check_blocks_pair_up(earlier, column, f"x[{i}]", False)
     if shapes.count(shapes[0]) == len(shapes):
         return columns, shapes[0]
-    shape = _broadcast_shape(shapes)
+    shape = broadcast_shape(shapes)
     if shape is None or not (broadcast or math.isnan(sum(shape))):
         listed = ", ".join(dict.fromkeys(map(str, shapes)))
         rule = "broadcast together" if broadcast else "have one shape"
@@ -209,7 +209,7 @@ def in_one_shape(columns: list[Column], *, broadcast: bool) -> tuple[list[Column
     return [_broadcast(column, shape) for column in columns], shape
 
 
-def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | None:
+def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | None:
     """A length that Dask does not know yet is NaN, and fits any other."""
     result = []
     for axis in range(-max(map(len, shapes)), 0):
@@ -225,6 +225,23 @@ def _broadcast(column: Column, shape: tuple[int, ...]) -> Column:
     if column.placement.is_lazy or column.shape == shape:
         return column
     return column.viewed(lambda xp, array: xp.broadcast_to(array, shape))
+
+
+def spread_over(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data, tuple[int, ...]]:
+    """The data broadcast against these shapes, and the axes along which it then repeats.
+
+    If they do not broadcast, it stays as it is. The rows and columns of a frame never repeat.
+    """
+    own, shape = data.shape, broadcast_shape([data.shape, *shapes])
+    if shape is None or shape == own:
+        return data, ()
+    padded = (1,) * (len(shape) - len(own)) + own
+    repeated = tuple(axis for axis, n in enumerate(padded) if n == 1 != shape[axis])
+    if data.side_by_side and repeated and repeated[-1] >= len(shape) - len(own):
+        return data, ()
+    with data.placement.context():
+        columns = [_broadcast(c, shape[:-1] if data.side_by_side else shape) for c in data.columns]
+    return data.with_columns(columns, shape), repeated
 
 
 def read_operand(data: Data, value: Any, argument: str) -> Column:

@@ -14,11 +14,11 @@ from .._jobs.data import Data
 from .._jobs.job import Job, Reduce, Route, Sink
 from .._jobs.maps import Interpolate, Lookup
 from .._jobs.reductions import Count, Reduction, State, merge_all
-from .columns import check_metadata, in_one_shape, moved, on_one_device, read_operand
-from .results import with_mask, wrap_state
+from .columns import check_metadata, in_one_shape, moved, on_one_device, read_operand, spread_over
+from .results import slots_shape, with_mask, wrap_state
 
 
-class _ChunkTask:
+class ChunkTask:
     """A job without its lazy arrays, under the settings that the graph was built with."""
 
     def __init__(self, job: Job[Sink], execute: Route) -> None:
@@ -50,6 +50,7 @@ class _ChunkTask:
         if self.table is not None:
             operands = {"values": moved(host_column(self.table), data.placement, "values")}
         else:
+            data, _ = spread_over(data, [chunk.shape for chunk in chunks[n_columns:]])
             named = zip(self.operands, chunks[n_columns:], strict=True)
             operands = {name: read_operand(data, chunk, name) for name, chunk in named}
         sink: Any = self.operation(**self.fields, **operands)
@@ -113,13 +114,18 @@ def _unchanged(parts: Array, axis: tuple[int, ...], keepdims: bool) -> Array:
     return parts
 
 
-def _operands(job: Job[Sink], task: _ChunkTask) -> list[Any]:
+def blockwise_arguments(job: Job[Sink], task: ChunkTask) -> list[Any]:
     """The arguments of `blockwise`: arrays in the same chunks, each followed by its axes."""
     da, ndim, arrays = sys.modules["dask.array"], len(job.shape), _lazy_arrays(job)
     chunks: dict[int, Any] = {ndim - 1: (job.shape[-1],)} if job.has_features else {}
     # As a key of its own, a task reaches each worker once, and builds its tables once there.
     name = f"nubin-{sys.modules['dask.base'].tokenize(task)}"
     operands = [da.from_array(np.array(task, object), chunks=(), name=name), ()]
+    # An array that came from memory has one chunk, and must not make the others so large.
+    for array in arrays:
+        for axis, lengths in enumerate(array.chunks, ndim - array.ndim):
+            if len(lengths) > 1:
+                chunks.setdefault(axis, lengths)
     for array in arrays:
         axes = tuple(range(ndim - array.ndim, ndim))
         wanted = tuple(
@@ -133,7 +139,7 @@ def _operands(job: Job[Sink], task: _ChunkTask) -> list[Any]:
 
 def lazily(job: Job[Sink], execute: Route) -> Any:
     da, sink, ndim = sys.modules["dask.array"], job.sink, len(job.shape)
-    operands, axes = _operands(job, _ChunkTask(job, execute)), tuple(range(ndim))
+    operands, axes = blockwise_arguments(job, ChunkTask(job, execute)), tuple(range(ndim))
     if not isinstance(sink, Reduce):
         with np.errstate(invalid="ignore"):  # A masked array casts its fill value.
             meta = sys.modules["dask.array.utils"].meta_from_array(operands[2], ndim, sink.dtype)
@@ -142,7 +148,7 @@ def lazily(job: Job[Sink], execute: Route) -> Any:
     reduction, counted = sink.reduction, tuple(axis for axis in axes if axis not in sink.kept)
     dtypes, fields = reduction.dtypes(job.placement), _fields(reduction)
     dtype = np.result_type(*dtypes.values())
-    lengths = [*(binning.width for binning in job.binnings), len(fields)]
+    lengths = [*slots_shape(job), len(fields)]
     new_axes = dict(enumerate(lengths, ndim))
     meta = np.empty((0,) * (ndim + len(new_axes)), dtype)
     packed = da.blockwise(

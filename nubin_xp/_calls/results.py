@@ -26,7 +26,7 @@ def checked_out(data: Data, out: Any) -> Array | None:
     is_masked = type(out) is not np.ndarray and isinstance(out, np.ndarray) and hasattr(out, "mask")
     if is_masked or any(column.metadata.result == "masked" for column in data.columns):
         raise ValueError("out cannot be used with masked arrays")
-    if _is_computed(data):
+    if is_computed(data):
         _check_shape(data, out)
         return None
     if not library.is_mutable(data.columns[0].values):
@@ -98,7 +98,7 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
         if placement.library.note_write and not placement.is_traced:
             placement.library.note_write(out)
         return out
-    result = placement.library.compute(result) if _is_computed(data) else with_mask(data, result)
+    result = placement.library.compute(result) if is_computed(data) else with_mask(data, result)
     if data.feature_axis != -1:
         xp = np if isinstance(result, np.ndarray) else placement.xp
         result = xp.moveaxis(result, -1, data.feature_axis)
@@ -125,18 +125,23 @@ def with_mask(data: Data, result: Any) -> Any:
     return np.ma.MaskedArray(result, np.array(union))
 
 
-def _is_computed(data: Data) -> bool:
+def is_computed(data: Data) -> bool:
     """xarray's lazy data gives NumPy arrays."""
     if not data.placement.is_lazy:
         return False
     return any(c.metadata.result == "computed" for c in data.columns)
 
 
+def slots_shape(job: Job[Any]) -> tuple[int, ...]:
+    """The slots of joint columns get an axis each."""
+    if len(job.columns) > 1 and not job.data.side_by_side:
+        return tuple([binning.width for binning in job.binnings])
+    return (job.width,)
+
+
 def wrap_state(job: Job[Reduce], state: State) -> State:
-    """With the slots of joint columns on an axis each."""
-    placement = job.placement
-    if len(job.columns) > 1 and not job.data.side_by_side and not placement.is_lazy:
-        slots = [binning.width for binning in job.binnings]
+    placement, slots = job.placement, slots_shape(job)
+    if len(slots) > 1 and not placement.is_lazy:
         with placement.context():
             state = {k: placement.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
-    return placement.library.compute(state) if _is_computed(job.data) else state
+    return placement.library.compute(state) if is_computed(job.data) else state

@@ -36,7 +36,13 @@ def by_rows(job: Job[Sink], execute: Route) -> Any:
     if sink.kept:
         whole = tuple(column.whole() for column in job.columns)
         return execute(job.part(job.binnings, whole, sink.with_operands(Column.whole, sink.kept)))
-    ranges = row_ranges([*job.columns, *sink.operands()], least=ROWS_PER_SLOT * job.width)
+    columns = [*job.columns, *sink.operands()]
+    if job.out is not None:
+        for start, stop in row_ranges(columns):
+            if (totals := run(start, stop, job.out)["total"]) is not job.out:
+                job.out[...] = job.out + totals
+        return {"total": job.out}
+    ranges = row_ranges(columns, least=ROWS_PER_SLOT * job.width)
     return merge_all(sink.reduction, (run(start, stop) for start, stop in ranges), HOST)
 
 

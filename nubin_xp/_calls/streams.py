@@ -14,6 +14,7 @@ from .._config import Settings, config, settings
 from .._inputs.batches import in_step, is_stream
 from .._inputs.dask import is_dask_frame
 from .._jobs.reductions import merge_all
+from .add_to import add_totals, check_totals
 from .splitting import ROWS_PER_SLOT
 from .totals import Request, Totals, total
 
@@ -21,16 +22,21 @@ Arguments = dict[str, Any]  # By the names that errors give them.
 _FAN_IN = 8
 
 
-def total_of_any(request: Request, x: Any, weights: Any, values: Any) -> Totals:
+def total_of_any(request: Request, x: Any, weights: Any, values: Any, add_to: Any = None) -> Totals:
     is_tuple = request.is_joint and isinstance(x, tuple)
     arguments = {f"x[{i}]": part for i, part in enumerate(x)} if is_tuple else {"x": x}
     if not any(is_stream(part, name) for name, part in arguments.items()):
-        return total(request, x, weights, values)
+        return total(request, x, weights, values, add_to)
     operands = {"weights": weights, "values": values}
     arguments |= {name: operand for name, operand in operands.items() if operand is not None}
     if any(hasattr(a, "__dask_graph__") and not is_dask_frame(a) for a in arguments.values()):
-        return total(request, x, weights, values)  # A lazy array makes the result lazy.
-    return _by_partitions(request, arguments) or _by_batches(request, arguments)
+        return total(request, x, weights, values, add_to)  # A lazy array makes the result lazy.
+    totals = _by_partitions(request, arguments) or _by_batches(request, arguments)
+    if add_to is None:
+        return totals
+    check_totals(add_to, totals.state["total"].shape, totals.state["total"].dtype, HOST)
+    add_totals(add_to, totals.reduction, totals.state)  # Only now, since a stream may fail.
+    return totals._replace(state={"total": add_to})
 
 
 def _of_batch(request: Request, batch: Arguments, row_axis: int) -> tuple[Totals, int]:

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays.dtypes import as_integer
+from .._inputs.column import Column
 from .._inputs.metadata import PLAIN, Metadata
 from .._inputs.readers import read_column
 from .._jobs.data import Data
 from .._jobs.job import Binnings, Job, Reduce
 from .._jobs.reductions import Reduction, State, Statistics, count_for
-from .columns import moved, read_data, read_operand, read_points
+from .add_to import add_totals, checked_totals
+from .columns import moved, read_data, read_operand, read_points, spread_over
 from .results import wrap_state
 from .routes import check_dtypes, execute
 
@@ -22,6 +24,7 @@ class Request(NamedTuple):
     is_joint: bool = False
     axis: Any = None
     which: tuple[str, ...] | None = None  # The fields of a summary; None asks for a count.
+    counts_missing: bool = False
 
     def read(self, x: Any) -> tuple[Binnings, Data]:
         return read_points(self.binnings, x) if self.is_joint else read_data(self.binnings[0], x)
@@ -36,39 +39,57 @@ class Totals(NamedTuple):
 
 def count(binnings: Binnings, data: Data, weights: Any) -> Any:
     """Over all axes, for the drop-ins."""
-    return _total(Request(binnings), binnings, data, weights, None).state["total"]
+    job, _ = job_for(Request(binnings), binnings, data, weights, None)
+    return wrap_state(job, execute(job))["total"]
 
 
-def total(request: Request, x: Any, weights: Any = None, values: Any = None) -> Totals:
-    return _total(request, *request.read(x), weights, values)
+def total(
+    request: Request, x: Any, weights: Any = None, values: Any = None, add_to: Any = None
+) -> Totals:
+    job, units = job_for(request, *request.read(x), weights, values)
+    kept = tuple([axis - len(job.shape) for axis in job.sink.kept])
+    if add_to is None:
+        return Totals(job.sink.reduction, wrap_state(job, execute(job)), kept, units)
+    job.out = checked_totals(job, add_to)
+    state = execute(job)
+    if state["total"] is not job.out:
+        add_totals(add_to, job.sink.reduction, wrap_state(job, state))
+    elif job.placement.library.note_write:
+        job.placement.library.note_write(add_to)
+    return Totals(job.sink.reduction, {"total": add_to}, kept, units)
 
 
-def _total(request: Request, binnings: Binnings, data: Data, weights: Any, values: Any) -> Totals:
-    data, weights, values = read_operands(data, weights, values)
-    reduction: Reduction
-    if request.which is None:
-        reduction = count_for(weights and weights.dtype, data.placement)
-    else:
-        reduction = Statistics(weights is not None, values is not None, request.which)
-    kept = kept_axes(request, binnings, data)
-    job = Job(binnings, data, Reduce(reduction, weights, values, kept))
-    units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN
-    from_the_end = tuple([axis - len(data.shape) for axis in kept])
-    return Totals(reduction, wrap_state(job, execute(job)), from_the_end, units)
-
-
-def read_operands(data: Data, weights: Any, values: Any) -> tuple[Data, Any, Any]:
-    """Both as columns in the data's shape, or None. If one is lazy, the data becomes so."""
+def job_for(
+    request: Request, binnings: Binnings, data: Data, weights: Any, values: Any
+) -> tuple[Job[Reduce], tuple[Metadata, Metadata]]:
+    """The job, and the metadata of the weights and of the values."""
     named = {"weights": weights, "values": values}
     given = {name: read_column(v, name) for name, v in named.items() if v is not None}
     for column in given.values():
         if column.placement.is_lazy and column.metadata.result != "computed":
             data = data.with_columns([moved(x, column.placement, "x") for x in data.columns])
+    # Named dimensions are aligned with x's instead, and features have no axis to spare.
+    shapes = [column.shape for column in given.values() if not _are_named(column, data)]
+    is_fixed = not shapes or request.binnings[0].per_feature
+    data, repeated = (data, ()) if is_fixed else spread_over(data, shapes)
     operands = {name: read_operand(data, column, name) for name, column in given.items()}
-    return data, operands.get("weights"), operands.get("values")
+    weights, values = operands.get("weights"), operands.get("values")
+    reduction: Reduction
+    if request.which is None:
+        reduction = count_for(weights and weights.dtype, data.placement)
+    else:
+        reduction = Statistics(weights is not None, values is not None, request.which)
+    kept = _kept_axes(request, binnings, data)
+    sink = Reduce(reduction, weights, values, kept, request.counts_missing, repeated)
+    units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN
+    return Job(binnings, data, sink), units
 
 
-def kept_axes(request: Request, binnings: Binnings, data: Data) -> tuple[int, ...]:
+def _are_named(operand: Column, data: Data) -> bool:
+    return operand.metadata.dims is not None and any(x.metadata.dims for x in data.columns)
+
+
+def _kept_axes(request: Request, binnings: Binnings, data: Data) -> tuple[int, ...]:
     """The axes that are not counted over."""
     ndim, axis = len(data.shape), request.axis
     if axis is None:

@@ -43,6 +43,15 @@ class Data:
             feature_axis=self.feature_axis,
         )
 
+    def unrepeated(self, axes: tuple[int, ...]) -> "Data":
+        """With length 1 along axes on which it only repeats."""
+        if not axes:
+            return self
+        first = tuple(slice(0, 1) if i in axes else slice(None) for i in range(max(axes) + 1))
+        shape = tuple(min(n, 1) if i in axes else n for i, n in enumerate(self.shape))
+        columns = [column.viewed(lambda xp, array: array[*first, ...]) for column in self.columns]
+        return self.with_columns(columns, shape)
+
     def argument(self, position: int) -> str:
         """What an error calls a column."""
         if self.names is not None:

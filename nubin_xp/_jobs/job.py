@@ -26,6 +26,8 @@ class Reduce(NamedTuple):
     weights: Column | None = None
     values: Column | None = None
     kept: tuple[int, ...] = ()
+    counts_missing: bool = False  # Missing x has a slot of its own, after each feature's last.
+    repeated: tuple[int, ...] = ()  # The axes along which x was broadcast, so as to bin it once.
 
     @property
     def is_differentiable_in_x(self) -> bool:
@@ -36,7 +38,7 @@ class Reduce(NamedTuple):
 
     def with_operands(self, change: Callable[[Column], Column], kept: tuple[int, ...]) -> "Reduce":
         weights, values = (operand and change(operand) for operand in (self.weights, self.values))
-        return Reduce(self.reduction, weights, values, kept)
+        return self._replace(weights=weights, values=values, kept=kept)
 
 
 Sink: TypeAlias = MapSink | Reduce
@@ -64,7 +66,10 @@ class Signature(NamedTuple):
 
 
 class Job(Generic[SinkT]):
-    """`out`, if there is one, has the data's shape, with any features on its last axis."""
+    """`out`, if there is one, has the data's shape, with any features on its last axis.
+
+    For a count, it is contiguous totals. A route adds to them and returns them, or ignores them.
+    """
 
     __slots__ = ("binnings", "columns", "data", "out", "placement", "settings", "shape", "sink")
 
@@ -86,7 +91,8 @@ class Job(Generic[SinkT]):
 
     @property
     def width(self) -> int:
-        return width_of(self.binnings, self.data)
+        is_wider = isinstance(self.sink, Reduce) and self.sink.counts_missing
+        return width_of(self.binnings, self.data) + is_wider
 
     def has_gradient(self) -> bool:
         columns = self.columns if self.sink.is_differentiable_in_x else ()

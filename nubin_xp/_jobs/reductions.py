@@ -41,7 +41,7 @@ class Count:
         return _zeros(self.dtypes(placement), shape, placement)
 
     def add(self, state: State, entries: Entries, placement: Placement) -> State:
-        xp, totals = placement.xp, _operable(state["total"], placement)
+        xp, totals = placement.xp, operable(state["total"], placement)
         if entries.weights is None:
             terms = _ones(entries.positions, totals.dtype, placement)
         else:
@@ -51,7 +51,7 @@ class Count:
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
         dtype = first["total"].dtype
-        totals = _operable(first["total"], placement) + _operable(second["total"], placement)
+        totals = operable(first["total"], placement) + operable(second["total"], placement)
         is_viewed = placement.library.lacks_operators(dtype)
         return {"total": _viewed_as(totals, dtype) if is_viewed else totals}
 
@@ -78,7 +78,9 @@ class Statistics:
     ) -> None:
         self.is_weighted, self.has_values = is_weighted, has_values
         self.has_extremes = has_values and ("min" in which or "max" in which)
-        self.wants_variance = "var" in which or "std" in which
+        # Negative weights can put the mean far from all values, and their sum may overflow. So
+        # wherever that could matter, the pivot is kept between the extremes.
+        self.needs_bounds = self.has_extremes or is_weighted or "var" in which or "std" in which
         # In the order of a `Record` in _native/reductions.hpp.
         self.fields = (
             *("count", *("weight", "weight2") * is_weighted),
@@ -118,8 +120,7 @@ class Statistics:
         if values is not None:
             add_to("sum", values if weights is None else weights * values)
             pivot, otherwise = new["sum"] / self.weight(new, placement), xp.zeros_like(new["sum"])
-            if self.has_extremes or self.wants_variance or self.is_weighted:
-                # Negative weights can put the mean far from all values, and their sum may overflow.
+            if self.needs_bounds:
                 new["min"] = library.scatter(otherwise + math.inf, at, values, "min")
                 new["max"] = library.scatter(otherwise - math.inf, at, values, "max")
                 pivot = xp.minimum(xp.maximum(pivot, new["min"]), new["max"])
@@ -220,7 +221,7 @@ def _finite_or(array: Array, otherwise: Array, placement: Placement) -> Array:
     return placement.xp.where(placement.xp.isfinite(array), array, otherwise)
 
 
-def _operable(totals: Array, placement: Placement) -> Array:
+def operable(totals: Array, placement: Placement) -> Array:
     """Unsigned totals add to the same bits as signed ones."""
     return (
         placement.library.signed_bits(totals)

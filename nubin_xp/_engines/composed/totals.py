@@ -1,30 +1,68 @@
 """Counts and summaries."""
 
 import math
+from typing import Any
 
 from ..._arrays.typing import Array
 from ..._jobs.job import Job, Reduce
-from ..._jobs.reductions import Entries, State, Statistics
+from ..._jobs.maps import Missing
+from ..._jobs.reductions import Entries, State, Statistics, operable
 from ..engine import Finder
-from .chunks import Chunk, chunks_of, part_of, slot_finder
+from .chunks import ByChunk, Chunk, chunks_of, part_of, slot_finder
+from .maps import assign
 
 
 def reduce_chunks(job: Job[Reduce], finder: Finder, limit: int | None) -> State:
     sink, placement, xp = job.sink, job.placement, job.placement.xp
     shape = job.totals_shape()
     spare = math.prod(shape)  # The position of the entries that are left out.
-    slots, state = slot_finder(job, finder, spare), sink.reduction.start((spare + 1,), placement)
+    slots = _slots_of(job, finder, "own" if sink.counts_missing else spare)
+    if job.out is None:
+        state = sink.reduction.start((spare + 1,), placement)
+    else:
+        state = {"total": (given := xp.reshape(job.out, (-1,)))}
     if limit and isinstance(sink.reduction, Statistics):
         limit = max(limit, 4 * spare)  # Each chunk costs it a pass over all slots.
     is_empty = 0 in job.shape and not placement.is_traced
     for chunk in [] if is_empty or 0 in shape else chunks_of(job, limit):
         positions = positions_in_rows(job, slots(chunk), chunk)
-        operands = (
-            column and part_of(column.values, chunk) for column in (sink.weights, sink.values)
-        )
-        flat = [None if a is None else xp.reshape(a, (-1,)) for a in (positions, *operands)]
-        state = sink.reduction.add(state, Entries(*flat), placement)  # type: ignore[arg-type]
-    return {name: xp.reshape(array[:spare], shape) for name, array in state.items()}
+        operands = (c and part_of(c.values, chunk) for c in (sink.weights, sink.values))
+        flat: Any = [a if a is None else xp.reshape(a, (-1,)) for a in (positions, *operands)]
+        entries = Entries(*flat) if job.out is None else _without_spare(job, Entries(*flat), spare)
+        state = sink.reduction.add(state, entries, placement)
+    if job.out is None:
+        return {name: xp.reshape(array[:spare], shape) for name, array in state.items()}
+    if state["total"] is not given:
+        assign(given, (), state["total"], placement)
+    return {"total": job.out}
+
+
+def _slots_of(job: Job[Reduce], finder: Finder, missing: Missing) -> ByChunk:
+    """Where x repeats, its slots are found once and broadcast."""
+    repeated, xp = job.sink.repeated, job.placement.xp
+    if not repeated:
+        return slot_finder(job, finder, missing)
+    once = Job(job.binnings, job.data.unrepeated(repeated), job.sink, None, job.settings)
+    slots = slot_finder(once, finder, missing)
+
+    def find(chunk: Chunk) -> Array:
+        own = tuple(slice(None) if axis in repeated else part for axis, part in enumerate(chunk))
+        shape = tuple(part.stop - part.start for part in chunk) or job.shape
+        return xp.broadcast_to(slots(own), shape)
+
+    return find
+
+
+def _without_spare(job: Job[Reduce], entries: Entries, spare: int) -> Entries:
+    """The caller's totals have no spare position, so what is left out adds zero to the first."""
+    xp, positions = job.placement.xp, entries.positions
+    is_counted = positions < spare
+    weights: Any = is_counted
+    if entries.weights is not None:
+        assert job.out is not None
+        weights = operable(xp.astype(entries.weights, job.out.dtype), job.placement)
+        weights = xp.where(is_counted, weights, xp.zeros_like(weights))
+    return Entries(xp.where(is_counted, positions, xp.zeros_like(positions)), weights, None)
 
 
 def positions_in_rows(job: Job[Reduce], slots: Array, chunk: Chunk) -> Array:

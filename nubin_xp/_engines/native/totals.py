@@ -9,6 +9,7 @@ from ..._arrays.dtypes import describe
 from ..._arrays.placement import HOST
 from ..._jobs.job import Job, Reduce
 from ..._jobs.reductions import Count, State, merge_all
+from . import layers
 from .arguments import VALUES_PER_THREAD, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels
 
@@ -19,17 +20,22 @@ _CACHED_RECORDS = 2**10
 
 
 def count(job: Job[Reduce]) -> State:
+    if layers.is_in_layers(job):
+        return layers.reduce_layers(job)
     sink, placement, shape = job.sink, job.placement, job.totals_shape()
     dtype, n_totals = sink.reduction.dtypes(placement)["total"], math.prod(shape) + 1
     n_parts = math.prod(job.shape) // max(VALUES_PER_THREAD, 16 * n_totals)
     n_parts = min(n_parts, _MOST_PARTS, _MOST_PRIVATE_TOTALS // n_totals)
     arguments = columns_of(job), operand_of(sink.weights), _as_bits(sink.kept)
+    options = threads_for(job), sink.counts_missing
     if n_parts <= 1:
-        totals = placement.library.zeros(shape, dtype, placement.device)
-        kernels().count(*arguments, buffer_of(totals, placement), threads_for(job))
+        totals = (
+            placement.library.zeros(shape, dtype, placement.device) if job.out is None else job.out
+        )
+        kernels().count(*arguments, buffer_of(totals, placement), *options)
         return {"total": totals}
     parts = np.zeros((n_parts, *shape), describe(dtype).host)
-    kernels().count(*arguments, parts, threads_for(job))
+    kernels().count(*arguments, parts, *options)
     merged = merge_all(sink.reduction, ({"total": part} for part in parts), HOST)
     return {"total": placement.put(np.asarray(merged["total"]))}
 
@@ -37,16 +43,27 @@ def count(job: Job[Reduce]) -> State:
 def summarize(job: Job[Any]) -> State:
     sink, shape, fields = job.sink, job.totals_shape(), job.sink.reduction.fields
     if fields == ("count",):
-        counting = job.part(job.binnings, job.columns, Reduce(Count("int"), kept=sink.kept))
+        counting = job.part(job.binnings, job.columns, sink._replace(reduction=Count("int")))
         return {"count": count(counting)["total"]}
+    if layers.is_in_layers(job):
+        return layers.reduce_layers(job)
     size, n_records = math.prod(job.shape), max(math.prod(shape), 1)
     n_parts = min(size // max(VALUES_PER_THREAD, 64 * n_records), _MOST_SUMMARY_PARTS)
     n_parts = min(n_parts, _MOST_PRIVATE_RECORDS // n_records)
     n_copies = 2 if n_parts and n_records <= _CACHED_RECORDS else 1
     sets = np.zeros((max(n_parts, 1) * n_copies, *shape, len(fields)))
     operands = operand_of(sink.weights), operand_of(sink.values)
-    options = threads_for(job), True, bool(sink.reduction.has_extremes)
-    kernels().summarize(columns_of(job), *operands, _as_bits(sink.kept), sets, n_copies, *options)
+    layout = _as_bits(sink.kept), sets, n_copies
+    kernels().summarize(
+        columns_of(job),
+        operands[0],
+        operands[1],
+        *layout,
+        threads_for(job),
+        True,
+        sink.reduction.has_extremes,
+        sink.counts_missing,
+    )
     states = ({name: records[..., i] for i, name in enumerate(fields)} for records in sets)
     merged: dict[str, Any] = merge_all(sink.reduction, states, HOST)
     merged["count"] = merged["count"].astype(np.int64)

@@ -1,0 +1,83 @@
+"""Totals that the caller holds, and that a count adds to in place."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays.dtypes import describe
+from .._arrays.library import Span
+from .._arrays.overlap import overlap, overlaps_itself
+from .._arrays.placement import HOST, Placement, library_of, placement_in, placement_of
+from .._arrays.typing import Array, LibraryDType
+from .._engines.composed.maps import assign
+from .._inputs.column import Column, Pieces
+from .._inputs.readers import check_shows_nothing_more
+from .._jobs.job import Job, Reduce
+from .._jobs.reductions import Reduction, State
+from .results import is_computed, slots_shape
+
+
+def check_totals(
+    add_to: Any, shape: tuple[int, ...], dtype: LibraryDType, placement: Placement
+) -> None:
+    library = placement.library
+    if library_of(add_to) is not library:
+        given = type(add_to).__name__
+        raise TypeError(f"add_to must be a {library.name} array, like the totals, not {given}")
+    if not library.is_mutable(add_to):
+        raise ValueError(f"add_to cannot be used with {library.name} arrays, which are immutable")
+    if type(add_to) is not np.ndarray and placement.is_host:
+        check_shows_nothing_more(add_to, "add_to")
+    if (device := placement_in(library, add_to).device) != placement.device:
+        raise ValueError(f"add_to is on {device}, but x is on {placement.device}")
+    if tuple(add_to.shape) != shape:
+        raise ValueError(f"add_to must have the totals' shape {shape}, not {tuple(add_to.shape)}")
+    if (given := describe(add_to.dtype).name) != (name := describe(dtype).name):
+        raise ValueError(f"add_to must have the totals' dtype {name}, not {given}")
+    if reason := library.why_read_only(add_to):
+        raise ValueError(reason.replace("out ", "add_to ", 1))
+    if placement.has_memory and library.span and overlaps_itself(library.span(add_to)):
+        raise ValueError("add_to overlaps itself, so it cannot hold a total for each slot")
+
+
+def checked_totals(job: Job[Reduce], add_to: Any) -> Array | None:
+    """Checks them before anything is written. Gives the view that an engine may add to, if any."""
+    is_on_host = job.placement.is_host or is_computed(job.data)
+    placement, shape = HOST if is_on_host else job.placement, job.totals_shape()
+    dtype = job.sink.reduction.dtypes(placement)["total"]
+    check_totals(add_to, (*shape[:-1], *slots_shape(job)), dtype, placement)
+    if job.has_gradient():
+        raise ValueError("add_to cannot be used with weights that require grad")
+    library = placement.library
+    if not (placement.has_memory and library.span and (library.buffer or library.cuda_stream)):
+        return None
+    span = library.span(add_to)
+    for column in *job.columns, *job.sink.operands():
+        for array in _memory_of(column):
+            if library.may_overlap(add_to, array) and overlap(span, library.span(array)):
+                raise ValueError("add_to overlaps x or weights")
+    is_plain = placement_of(add_to) is placement and library.takes_raw_writes(add_to)
+    if is_plain and not describe(add_to.dtype).swapped and _is_contiguous(span):
+        return None if job.placement.is_lazy else placement.xp.reshape(add_to, shape)
+    return None
+
+
+def _memory_of(column: Column) -> list[Any]:
+    if isinstance(column.values, Pieces):
+        return [array for array, _ in column.values.sources()]
+    return [column.values] if column.placement.has_memory else []
+
+
+def _is_contiguous(span: Span) -> bool:
+    step = span.itemsize
+    for length, stride in zip(span.shape[::-1], span.strides[::-1], strict=True):
+        if length > 1 and stride != step:
+            return False
+        step *= length
+    return span.address % span.itemsize == 0
+
+
+def add_totals(add_to: Any, reduction: Reduction, state: State) -> None:
+    placement = placement_of(add_to)
+    with placement.context():
+        assign(add_to, (), reduction.merge({"total": add_to}, state, placement)["total"], placement)

@@ -1,0 +1,105 @@
+"""Totals where x repeats along some axes: each x is binned once, for all layers of the operands."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.dtypes import describe
+from ..._arrays.placement import HOST
+from ..._arrays.typing import HostArray
+from ..._inputs.column import Column
+from ..._jobs.job import Job, Reduce
+from ..._jobs.reductions import Count, Reduction, State, merge_all
+from .arguments import buffer_of, columns_of, threads_for
+from .loading import kernels
+from .slots import slot_kernels
+
+# As `kLanes` and `LayerRecord` in _native/layers.hpp.
+LANES = 8
+FIELDS = "count", "sum", "pivot", "first", "second", "min", "max", "weight", "weight2"
+_LEAST_LAYERS, _MOST_RECORDS = 3, 2**21
+
+
+def is_in_layers(job: Job[Reduce]) -> bool:
+    """Otherwise the usual kernel takes the broadcast x, which is quicker or needs less memory."""
+    sink = job.sink
+    if not sink.repeated or job.out is not None or 0 in job.shape or not sink.operands():
+        return False
+    if any(operand.mask is not None or operand.dtype.swapped for operand in sink.operands()):
+        return False
+    n_layers = math.prod(job.shape[axis] for axis in sink.repeated)
+    n_rows = math.prod(job.shape[axis] for axis in sink.kept if axis not in sink.repeated)
+    most = min(max(math.prod(job.totals_shape()), _MOST_RECORDS), 2**31 - 1)
+    return n_layers >= _LEAST_LAYERS and n_layers * n_rows * job.width <= most
+
+
+def reduce_layers(job: Job[Reduce]) -> State:
+    sink, shape = job.sink, job.shape
+    rows = [axis for axis in sink.kept if axis not in sink.repeated]
+    own_shape = *(shape[axis] for axis in rows), job.width
+    # Those that are counted over come first, to be merged.
+    layer_axes = sorted(sink.repeated, key=lambda axis: axis in sink.kept)
+    kept_layers = [axis for axis in layer_axes if axis in sink.kept]
+    n_layers = math.prod(shape[axis] for axis in layer_axes)
+    state = _by_layer(job, _positions(job, rows), layer_axes, math.prod(own_shape))
+    shaped = -1, *(shape[axis] for axis in kept_layers), *own_shape
+    state = _merged(sink.reduction, {k: a[:n_layers].reshape(shaped) for k, a in state.items()})
+    order = *np.argsort([*kept_layers, *rows]), len(sink.kept)
+    return {
+        k: job.placement.put(np.ascontiguousarray(a.transpose(order))) for k, a in state.items()
+    }
+
+
+def _positions(job: Job[Reduce], rows: list[int]) -> HostArray:
+    """Of each x among the totals of one layer, in C order. They are negative for a missing x."""
+    sink, row_length = job.sink, job.width
+    once = Job(job.binnings, job.data.unrepeated(sink.repeated), sink, None, job.settings)
+    positions = np.empty(once.shape, np.int32)
+    missing: Any = "own" if sink.counts_missing else -(2**31)
+    kernels().index(columns_of(once), False, positions, missing, None, threads_for(once))
+    for axis in reversed(rows):
+        starts = np.arange(once.shape[axis], dtype=np.int32) * row_length
+        positions += starts.reshape(-1, *[1] * (positions.ndim - 1 - axis))
+        row_length *= once.shape[axis]
+    return positions.ravel()
+
+
+def _by_layer(
+    job: Job[Reduce], positions: HostArray, layer_axes: list[int], n_totals: int
+) -> dict[str, HostArray]:
+    """Each field has a row for each layer, and then some that are padding."""
+    sink, reduction, placement = job.sink, job.sink.reduction, job.placement
+    order = (*layer_axes, *(axis for axis in range(len(job.shape)) if axis not in layer_axes))
+    n_layers = math.prod(job.shape) // positions.size
+
+    def layers_of(column: Column) -> tuple[object, int]:
+        turned = placement.xp.permute_dims(placement.library.detach(column.values), order)
+        flat = placement.xp.reshape(turned, (n_layers, positions.size))
+        return buffer_of(flat, placement), column.dtype.stored_code
+
+    dtypes = {name: describe(dtype).host for name, dtype in reduction.dtypes(placement).items()}
+    weights = layers_of(sink.weights) if sink.weights else (None, 0)
+    fields, n_groups = ("total",) if isinstance(reduction, Count) else FIELDS, -(-n_layers // LANES)
+    records = np.zeros((n_groups, n_totals, len(fields), LANES), dtypes.get("total", np.float64))
+    if isinstance(reduction, Count):
+        slot_kernels().add_layers(positions, *weights, records, threads_for(job))
+    else:
+        zeros = np.broadcast_to(False, (n_layers, positions.size)), 0
+        values = layers_of(sink.values) if sink.values else zeros
+        slot_kernels().summarize_layers(
+            positions, *weights, *values, reduction.needs_bounds, records, threads_for(job)
+        )
+    by_field = records.transpose(2, 0, 3, 1)
+    return {
+        k: by_field[fields.index(k)].astype(dtypes[k], "C").reshape(-1, n_totals) for k in dtypes
+    }
+
+
+def _merged(reduction: Reduction, state: Any) -> Any:
+    """Over the first axis, by halves."""
+    while (n := len(next(iter(state.values())))) > 1:
+        halves = ({k: a[at : at + n // 2] for k, a in state.items()} for at in (0, n // 2))
+        merged: Any = merge_all(reduction, halves, HOST)
+        state = {k: np.concatenate([merged[k], a[n - n % 2 :]]) for k, a in state.items()}
+    return {name: array[0] for name, array in state.items()}
