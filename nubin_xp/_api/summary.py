@@ -1,8 +1,8 @@
 """Summary."""
 
 import typing
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, get_args
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from .._arrays.placement import Placement, placement_of, to_host
 from .._arrays.typing import HostArray
 from .._calls.totals import Request, Totals
 from .._inputs.metadata import Metadata
-from .._jobs.job import Binnings
 from .._jobs.reductions import State, Statistics, merge_all
 from .._prepare import storage
 from .._prepare.binning import Binning
 from . import uhi
+from .bounds import slot_columns
 from .immutable import Immutable
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
@@ -25,9 +25,20 @@ _OF_ENTRIES = _FIELDS[:3]
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
+    from .bins import Bins
+    from .features import FeatureBins
+    from .joint import JointBins
+
     ArrayT = TypeVar("ArrayT", covariant=True, default=Any)
 else:
     ArrayT = typing.TypeVar("ArrayT", covariant=True)
+
+
+class Labels(NamedTuple):
+    """What makes each field a DataArray."""
+
+    dims: tuple[Hashable, ...]
+    coords: Any  # A Dataset with only coordinates.
 
 
 class Summary(Immutable, Generic[ArrayT]):
@@ -44,11 +55,11 @@ class Summary(Immutable, Generic[ArrayT]):
     (array([2, 1]), array([5., 9.]), array([1., 0.]))
     """
 
-    _binnings: Binnings
+    _request: Request  # Its bins, its fields, and whether it has a slot for missing x.
     _statistics: Statistics
     _state: State
-    _which: tuple[str, ...]
     _units: tuple[Metadata, ...]  # Of the weights and of the values.
+    _labels: Labels | None
 
     @property
     def count(self) -> ArrayT:
@@ -95,6 +106,22 @@ class Summary(Immutable, Generic[ArrayT]):
         """The greatest value; NaN in an empty slot."""
         return self._field("max")
 
+    @property
+    def bins(self) -> "Bins | FeatureBins | JointBins":
+        """The bins that it was made with."""
+        from .bins import Bins
+        from .features import FeatureBins
+        from .joint import JointBins
+
+        binnings = self._request.binnings
+        if self._request.is_joint:
+            return JointBins(list(map(Bins._over, binnings)))
+        return (FeatureBins if binnings[0].per_feature else Bins)._over(binnings[0])
+
+    @property
+    def _which(self) -> tuple[str, ...]:
+        return self._request.which or ()
+
     def __init__(self) -> None:
         raise TypeError("a Summary is made by the method summarize")
 
@@ -103,7 +130,13 @@ class Summary(Immutable, Generic[ArrayT]):
             is_allowed = self._statistics.has_values or name in _OF_ENTRIES
             cause = "which left it out" if is_allowed else "it was given no values"
             raise AttributeError(f"this Summary has no {name}, since {cause}")
-        return self._finished(name)
+        if self._labels is None:
+            return self._finished(name)
+        import xarray as xr
+
+        return xr.DataArray(
+            self._finished(name), self._labels.coords.coords, self._labels.dims, name
+        )
 
     def _finished(self, name: str) -> Any:
         placement = placement_of(self._state["count"])
@@ -127,7 +160,7 @@ class Summary(Immutable, Generic[ArrayT]):
     def __add__(self, other: "Summary[Any]") -> "Summary[ArrayT]":
         if not isinstance(other, Summary):
             return NotImplemented
-        ours, theirs = self._binnings, other._binnings
+        ours, theirs = self._request.binnings, other._request.binnings
         if len(ours) != len(theirs) or not all(map(Binning.bins_alike, ours, theirs)):
             raise ValueError("summaries of different bins cannot be added")
         shapes = [tuple(summary._state["count"].shape) for summary in (self, other)]
@@ -136,6 +169,7 @@ class Summary(Immutable, Generic[ArrayT]):
         if self._statistics.has_values != other._statistics.has_values:
             raise ValueError("a summary of values cannot be added to one without any")
         units = tuple(map(_common_unit, self._units, other._units, ("weights", "values")))
+        labels = _common_labels(self._labels, other._labels)
         which = tuple(name for name in self._which if name in other._which)
         is_weighted = self._statistics.is_weighted or other._statistics.is_weighted
         statistics = Statistics(is_weighted, self._statistics.has_values, which)
@@ -144,7 +178,7 @@ class Summary(Immutable, Generic[ArrayT]):
         with placement.context():
             states = [summary._state_for(statistics, placement) for summary in (self, other)]
             merged = merge_all(statistics, states, placement)
-        return _made(ours, statistics, merged, which, units)
+        return _made(self._request._replace(which=which), statistics, merged, units, labels)
 
     def __radd__(self, other: int) -> "Summary[ArrayT]":
         """So that the built-in `sum`, which starts from 0, adds up a stream."""
@@ -156,24 +190,52 @@ class Summary(Immutable, Generic[ArrayT]):
         def field(name: str) -> HostArray:
             return to_host(self._finished(name)).astype(np.float64)
 
-        return uhi.histogram(self._binnings, self._statistics, field)
+        if self._request.counts_missing:
+            raise ValueError("to_uhi takes no summary with nan='own', since that slot has no edges")
+        return uhi.histogram(self._request.binnings, self._statistics, field)
+
+    def to_dict(self) -> dict[str, HostArray]:
+        """Flat NumPy columns with a row for each slot: its bounds, and the fields.
+
+        Examples
+        --------
+        >>> nb.Bins([10]).summarize([1, 2, 15], which="count").to_dict()
+        {'lower': array([-inf,  10.]), 'upper': array([10., inf]), 'count': array([2, 1])}
+        """
+        library = placement_of(self._state["count"]).library
+        fields = library.compute({name: self._finished(name) for name in self._which})
+        shape = tuple(next(iter(fields.values()), self._state["count"]).shape)
+        columns, rows = slot_columns(self._request, shape, self._labels)
+        if shared := columns.keys() & fields.keys():
+            raise ValueError(f"the dimension {shared.pop()!r} has the name of a field; rename it")
+        return columns | {name: to_host(field).reshape(-1)[rows] for name, field in fields.items()}
 
     def __repr__(self) -> str:
         return f"<Summary of shape {tuple(self._state['count'].shape)}: {', '.join(self._which)}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        units = [metadata.unit for metadata in self._units]
-        own = {"which": self._which, "state": self._state, "units": units}
-        return storage.axes_to_state(self._binnings) | own
+        request, labels = self._request, self._labels
+        return storage.axes_to_state(request.binnings) | {
+            "which": self._which,
+            "state": self._state,
+            "units": [metadata.unit for metadata in self._units],
+            "joint": request.is_joint,
+            "nan": "own" if request.counts_missing else None,
+            "labels": labels and [labels.dims, labels.coords.to_dict(data="array")],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         binnings = storage.axes_from_state(state)
         arrays, which = state.get("state"), state.get("which")
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
             raise storage.damaged("the summary has no fields")
+        is_joint, counts_missing = (
+            state.get("joint") or len(binnings) > 1,
+            state.get("nan") == "own",
+        )
         statistics = Statistics("weight" in arrays, "sum" in arrays, [*arrays, *which])
         shapes = {tuple(getattr(array, "shape", ())) for array in arrays.values()}
-        slots = tuple(binning.width for binning in binnings)
+        slots = tuple(binning.width + counts_missing for binning in binnings)
         allowed = set(_allowed(statistics.has_values))
         is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
         if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:
@@ -181,20 +243,26 @@ class Summary(Immutable, Generic[ArrayT]):
         units = state.get("units", [None, None])
         if not isinstance(units, list) or [isinstance(u, str | None) for u in units] != [True] * 2:
             raise storage.damaged("the units of the summary are not two names")
-        units = tuple(map(Metadata, units))
-        vars(self).update(vars(_made(binnings, statistics, arrays, which, units)))
+        if labels := state.get("labels"):
+            import xarray as xr
+
+            labels = Labels(tuple(labels[0]), xr.Dataset.from_dict(labels[1]))
+        request = Request(binnings, bool(is_joint), None, which, counts_missing)
+        vars(self).update(
+            vars(_made(request, statistics, arrays, tuple(map(Metadata, units)), labels))
+        )
 
 
 def _made(
-    binnings: Binnings,
+    request: Request,
     statistics: Statistics,
     state: State,
-    which: tuple[str, ...],
     units: tuple[Metadata, ...],
+    labels: Labels | None,
 ) -> Summary:
     summary = Summary.__new__(Summary)
     vars(summary).update(
-        _binnings=binnings, _statistics=statistics, _state=state, _which=which, _units=units
+        _request=request, _statistics=statistics, _state=state, _units=units, _labels=labels
     )
     return summary
 
@@ -215,11 +283,10 @@ def checked_which(which: Which, has_values: bool) -> tuple[str, ...]:
     return tuple(name for name in allowed if name in wanted)
 
 
-def summary_of(request: Request, totals: Totals) -> Summary:
+def summary_of(request: Request, totals: Totals, labels: Labels | None = None) -> Summary:
     assert isinstance(totals.reduction, Statistics)
-    assert request.which is not None
     units = tuple(Metadata(m.unit, None, m.converter) for m in totals.units)
-    return _made(request.binnings, totals.reduction, totals.state, request.which, units)
+    return _made(request, totals.reduction, totals.state, units, labels)
 
 
 def _common_unit(first: Metadata, second: Metadata, argument: str) -> Metadata:
@@ -232,3 +299,21 @@ def _common_unit(first: Metadata, second: Metadata, argument: str) -> Metadata:
                 "convert them to one unit first"
             )
     return first if first.unit else second
+
+
+def _common_labels(first: Labels | None, second: Labels | None) -> Labels | None:
+    if not (first and second):
+        return first or second
+    ours, theirs = first.coords, second.coords
+    if first.dims != second.dims or not all(
+        ours[dim].variable.equals(theirs[dim].variable)
+        for dim in first.dims
+        if dim in ours and dim in theirs
+    ):
+        raise ValueError("summaries with other dimensions or coordinates cannot be added")
+    differing = [
+        name
+        for name in ours.coords
+        if name in theirs and not ours[name].variable.equals(theirs[name].variable)
+    ]
+    return Labels(first.dims, ours.drop_vars(differing))
