@@ -1,22 +1,28 @@
 """`Bins.label`: each slot's label, as an ordered categorical of the column's own library."""
 
-import zoneinfo
 from typing import Any
 
 import numpy as np
 
+from .._arrays.dtypes import as_integer
 from .._arrays.typing import HostArray
 from .._inputs.column import Column, host_column
 from .._inputs.readers import on_host, read, read_array, reader_module
 from .._prepare.binning import Binning
 from .columns import read_data
+from .label_texts import default_labels
 from .operations import lookup
 from .values import Values
 
 
-def label(binning: Binning, column: Any, labels: Any) -> Any:
+def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> Any:
+    if precision is not None:
+        if labels is not None:
+            raise ValueError("labels and precision cannot both be given")
+        if (precision := as_integer(precision, "precision")) < 1:
+            raise ValueError(f"precision must be at least 1, not {precision}")
     if labels is None:
-        categories, codes = binning.cached(_default_codes)
+        categories, codes = binning.cached(_default_codes, precision)
     else:
         categories, codes = _coded(_checked_labels(labels, binning.width))
     source = read(column, "column")
@@ -34,8 +40,8 @@ def label(binning: Binning, column: Any, labels: Any) -> Any:
     return np.fromiter([*categories, None], object, len(categories) + 1)[positions]
 
 
-def _default_codes(binning: Binning) -> tuple[list[Any], HostArray]:
-    return _coded(default_labels(binning))
+def _default_codes(binning: Binning, precision: int | None) -> tuple[list[Any], HostArray]:
+    return _coded(default_labels(binning, precision))
 
 
 def _checked_labels(labels: Any, n_slots: int) -> list[Any]:
@@ -60,27 +66,3 @@ def _coded(labels: list[Any]) -> tuple[list[Any], HostArray]:
     except TypeError as error:
         raise TypeError(f"labels must be hashable, or None: {error}") from error
     return list(positions), np.array(codes)
-
-
-def default_labels(binning: Binning) -> list[str]:
-    ends = ["-inf", *_texts(binning.edges[0], binning.metadata_of(0).zone), "inf"]
-    n_slots, is_left = len(ends) - 1, binning.closed == "left"
-    openings, closings = ["[" if is_left else "("] * n_slots, [")" if is_left else "]"] * n_slots
-    if binning.include_outer and n_slots > 1:
-        below = n_slots - 2 if is_left else 0  # The slot below the edge that changes sides.
-        closings[below], openings[below + 1] = "](" if is_left else ")["
-    parts = zip(openings, ends, ends[1:], closings, strict=False)
-    return [f"{opening}{low}, {high}{closing}" for opening, low, high, closing in parts]
-
-
-def _texts(edges: HostArray, zone: str | None) -> list[str]:
-    """The shortest that still tell all edges apart."""
-    if edges.dtype.kind != "M":
-        return [str(edge).removesuffix(".0") for edge in edges]
-    if zone is None:
-        return np.datetime_as_string(edges, "auto").tolist()
-    try:
-        timezone: Any = "UTC" if zone == "UTC" else zoneinfo.ZoneInfo(zone)
-    except (KeyError, ValueError):  # A fixed offset, or a zone that this machine lacks.
-        timezone = "UTC"
-    return np.datetime_as_string(edges, "auto", timezone, "unsafe").tolist()
