@@ -46,7 +46,7 @@ def test_the_docstrings(source):
     if "_torch" in source.parts:
         names |= {"torch": pytest.importorskip("torch")}
         names |= vars(pytest.importorskip("nubin_xp.torch"))
-    if "sklearn" in source.name:
+    if "_sklearn" in source.parts:
         names |= vars(pytest.importorskip("nubin_xp.sklearn"))
     failed, attempted = run(source.read_text().replace('"""', ""), source, names)
     assert attempted
