@@ -1,6 +1,6 @@
 """What the README claims, and what the project aims for. `--targets` judges them."""
 
-from .verdicts import Targets, faster, within
+from .verdicts import Targets, faster, memory, takes, within
 
 NUMPY, TORCH = "np.searchsorted", "torch.bucketize"
 RARE = "masked", "masked edges", "memmap", "big-endian", "sorter"
@@ -32,4 +32,21 @@ TARGETS: Targets = {
         for kind in RARE
         for size in ("100x256", "100000x256")
     ],
+    "small chunks and narrow columns": [
+        ("parts/*", within(3, "joined first", "in parts")),
+        ("parts/*/drop-in *", within(1.2, "NumPy", "in parts")),
+    ],
+    "a stream is not held whole": [("stream/*", memory(32, who)) for who in ("count", "summarize")],
+    "input past a limit is refused at once": [
+        ("refused", check)
+        for who in ("histogramdd", "histogram", "edges", "joint")
+        for check in (takes(1, who), memory(1000, who))
+    ],
+    "the median and p95 of each bin": [
+        ("quantile/5M", faster(3.5, "polars")),
+        ("quantile/5M", memory(42, "native")),  # One copy of the values, and a block of slots.
+    ],
+    "50 weights for each value": [("layers/50 weights/*", faster(2, "boost-histogram MultiCell"))],
+    "the mean by radius of 40 frames": [("layers/radius", faster(1.5, "np.bincount"))],
+    "small batches into a million bins": [("add_to", faster(3, "boost-histogram"))],
 }

@@ -90,6 +90,13 @@ def within(factor: float, of: str, who: str = "native", plus_us: float = 0) -> C
     return Check(f"{who} time <= {factor}x {of}" + (f" + {plus_us} us" if plus_us else ""), judge)
 
 
+def takes(seconds: float, who: str) -> Check:
+    def judge(result: Result) -> Judgement:
+        return Judgement(f"{result.seconds(who):.2g} s", seconds / result.seconds(who))
+
+    return Check(f"{who} time <= {seconds} s", judge)
+
+
 def memory(megabytes: float, who: str) -> Check:
     def judge(result: Result) -> Judgement:
         extra = result.timings[who].extra_bytes

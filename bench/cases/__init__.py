@@ -7,7 +7,9 @@ from . import (
     fitting,
     gpu,
     index,
+    layers,
     operations,
+    parts,
     pytorch,
     small_calls,
     statistics,
@@ -15,5 +17,6 @@ from . import (
 
 
 def all_cases() -> list[Case]:
-    modules = index, operations, small_calls, dropins, columns, statistics, fitting, pytorch, gpu
+    modules = [index, operations, small_calls, dropins, columns, parts, statistics, layers]
+    modules += [fitting, pytorch, gpu]
     return [case for module in modules for case in module.cases()]
