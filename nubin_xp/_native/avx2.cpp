@@ -27,6 +27,11 @@ struct Avx2 : Vectors<Avx2, 32> {
 
   static uint32_t signs(I32 v) { return uint32_t(_mm256_movemask_ps(F32(v))); }
 
+  template <class V>
+  static void write_past_cache(char* to, V v) {
+    _mm256_stream_si256(reinterpret_cast<__m256i*>(to), __m256i(v));
+  }
+
   template <class Part>
   static NUBIN_INLINE __m256i join(Part part) {
     return _mm256_set_m128i(__m128i(part(1)), __m128i(part(0)));

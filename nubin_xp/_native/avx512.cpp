@@ -37,6 +37,11 @@ struct Avx512 : Vectors<Avx512, 64> {
 
   static uint32_t signs(I32 v) { return _mm512_movepi32_mask(__m512i(v)); }
 
+  template <class V>
+  static void write_past_cache(char* to, V v) {
+    _mm512_stream_si512(reinterpret_cast<__m512i*>(to), __m512i(v));
+  }
+
   template <class Part>
   static NUBIN_INLINE __m512i join(Part part) {
     const auto two = [&](int i) {

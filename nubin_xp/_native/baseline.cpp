@@ -44,6 +44,14 @@ struct Scalar {
 
   static uint32_t signs(int32_t value) { return value < 0; }
 
+  // A store that does not first fetch its cache line, and the fence that must follow such stores.
+  static constexpr bool kCanBypassCache = false;
+  template <class T>
+  static void write_past_cache(char* to, T value) {
+    write(to, value);
+  }
+  static void finish_bypassing() {}
+
   template <class Bits>
   static Bits gather(const Bits* table, const uint32_t* index) {
     return read<Bits>(table + *index);

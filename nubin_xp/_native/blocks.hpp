@@ -67,13 +67,13 @@ void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __res
 // For a multiple of `kGroup` slots, none of them negative.
 template <class Simd, class Bits>
 void gather(const char* values, const int32_t* slots, size_t n, char* to) {
-  constexpr size_t kStep = sizeof(typename Simd::template Vector<Bits>) / sizeof(Bits);
+  constexpr size_t kAtOnce = sizeof(typename Simd::template Vector<Bits>) / sizeof(Bits);
   for (size_t group = 0; group < n; group += kGroup) {
     for (size_t byte = 0; byte < kGroup * sizeof(Bits); byte += 64) {
       NUBIN_PREFETCH(std::uintptr_t(to) + group * sizeof(Bits) + byte + kPrefetchBytes);
     }
     NUBIN_UNROLL
-    for (size_t i = group; i < group + kGroup; i += kStep) {
+    for (size_t i = group; i < group + kGroup; i += kAtOnce) {
       write(to + i * sizeof(Bits), Simd::gather(reinterpret_cast<const Bits*>(values),
                                                 reinterpret_cast<const uint32_t*>(slots) + i));
     }
@@ -116,10 +116,10 @@ Kernels all_kernels() {
       kernels.none_above[type] = none_above<Stored>;
       kernels.search_row[type][0] = search_row<Simd, Compared<Stored>, false>;
       kernels.search_row[type][1] = search_row<Simd, Compared<Stored>, true>;
-      kernels.locate[type] = BlockLocator<Simd, Compared<Stored>, false>::template locate<>;
+      kernels.locate[type] = Pipeline<Simd, Compared<Stored>, false>::run;
     });
   }
-  kernels.locate[int(Type::time)] = BlockLocator<Simd, int64_t, true>::template locate<>;
+  kernels.locate[int(Type::time)] = Pipeline<Simd, int64_t, true>::run;
   kernels.find_keys[0] = find_keys<Simd, float>;
   kernels.find_keys[1] = find_keys<Simd, double>;
   kernels.heap_depth[0] = Simd::kHeapDepth[0];

@@ -11,9 +11,11 @@ using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, st
 
 constexpr size_t kBlock = 256;     // Values handled at a time, so that every buffer stays in L1.
 constexpr size_t kGroup = 32;      // Kernels take a multiple of this many values.
-constexpr size_t kNodeBytes = 64;  // A node of the search tree is one cache line.
-constexpr size_t kPrefetchBytes = 4096;  // How far ahead of a stream memory is fetched.
-constexpr int kMaxLevels = 9;            // Of the search tree, for 2^27 thresholds.
+constexpr size_t kStep = 64;       // Values in each turn of the loop that locates them.
+constexpr size_t kLineBytes = 64;  // Of the cache.
+constexpr size_t kNodeBytes = kLineBytes;  // Of the search tree.
+constexpr size_t kPrefetchBytes = 4096;    // How far ahead of a stream memory is fetched.
+constexpr int kMaxLevels = 9;              // Of the search tree, for 2^27 thresholds.
 
 // How values are stored, in the order of STORED_TYPES in _arrays/dtypes.py.
 enum class Type { boolean, i8, u8, i16, u16, f16, bf16, i32, u32, f32, i64, u64, f64, time };
@@ -63,11 +65,33 @@ struct Knots {
   double left, right, fill;
 };
 
+// Values that lie end to end, in the type of the thresholds.
+struct Stream {
+  const char* x;
+  size_t begin, end;    // One or more whole steps apart.
+  int32_t missing;      // The slot of a missing value.
+  const void* records;  // Read instead of the words, if there are any.
+  bool stops_at_ties;   // Whether to return early if records would be quicker.
+};
+
+// Where slots go: to `take`, a step at a time and in order, or else into an array, plus `start`.
+struct Output {
+  char* to;
+  ptrdiff_t item_size;  // Zero with `take`.
+  int32_t start = 0;
+  bool bypasses_cache = false;  // Then the first step must start a cache line.
+  void (*take)(void* context, size_t first, const int32_t* slots) = nullptr;
+  void* context = nullptr;
+};
+
+struct Progress {
+  size_t end;
+  bool met_ties;  // So many that records would be quicker.
+};
+
 using Load = void (*)(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* to);
 using FindKeys = void (*)(const Grid&, const void* reals, size_t n, uint32_t* keys);
-// Reads `records` if there are any, or else words. Returns whether records would have been quicker.
-using Locate = bool (*)(const Table&, const void* records, const char* x, size_t n, int32_t missing,
-                        int32_t* slots);
+using Locate = Progress (*)(const Table&, const Stream&, const Output&);
 using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
 using Interpolate = void (*)(const Knots&, const void* x, const int32_t* slots, size_t n,
                              char* results);

@@ -50,7 +50,7 @@ class Locator {
     int32_t n_edges, n_missing;  // NaN edges, at the end, are not among `edges`.
     int32_t last_slot;  // Where NaN goes by default: before any NaN edges, unless it passes them.
     OwnedTable owned;
-    mutable std::atomic<void*> records{nullptr};  // Made by the first long call with many ties.
+    mutable std::atomic<void*> records{nullptr};     // Made by the first long call with many ties.
     mutable std::atomic<void*> wide_edges{nullptr};  // Made by the first interpolation.
 
     ~Feature() { FreeAligned()(records), FreeAligned()(wide_edges); }
@@ -68,7 +68,7 @@ class Locator {
     return publish(feature.records, make_records(owned, x.type));
   }
 
-  // Finds the slots of a run. Returns whether records would have been quicker.
+  // Finds the slots of up to a block of values. Returns whether records would have been quicker.
   bool locate(const Kernels& kernels, const Feature& feature, const void* records,
               const char* values, ptrdiff_t stride, size_t n, int32_t missing,
               int32_t* slots) const {
@@ -78,15 +78,26 @@ class Locator {
       search(feature.edges, x.type, buffer, n, missing, slots);
       return false;
     }
-    const size_t padded = (n + kGroup - 1) / kGroup * kGroup;
-    if (x.type < Type::i32 || n != padded || x.swapped || stride != size_of(x.type)) {
+    const size_t padded = (n + kStep - 1) / kStep * kStep;
+    if (n != padded || !reads_in_place(stride)) {
       const size_t size = size_of(x.type) == 8 ? 8 : 4;
-      if (n != padded) std::memset(buffer + (padded - kGroup) * size, 0, kGroup * size);
+      if (n != padded) std::memset(buffer + (padded - kStep) * size, 0, kStep * size);
       kernels.load_compared[int(x.type)](values, stride, n, x.swapped, buffer);
       values = buffer;
     }
-    return kernels.locate[int(x.type)](feature.owned.table, records, values, padded, missing,
-                                       slots);
+    const Stream stream{values, 0, padded, missing, records, true};
+    const Output output{reinterpret_cast<char*>(slots), sizeof *slots};
+    return kernels.locate[int(x.type)](feature.owned.table, stream, output).met_ties;
+  }
+
+  // Whether the kernels take values with this stride where they lie.
+  bool reads_in_place(ptrdiff_t stride) const {
+    return x.type >= Type::i32 && !x.swapped && stride == size_of(x.type);
+  }
+
+  bool has_tables() const {
+    return std::all_of(features_.begin(), features_.end(),
+                       [](const Feature& feature) { return feature.owned.table.words; });
   }
 
   Subtraction subtraction() const {

@@ -9,12 +9,13 @@ constexpr size_t kValuesPerThread = 1 << 17;  // With fewer, a thread costs more
 
 // A traversal with its output. Columns that stand side by side each have their own.
 struct Mapping {
-  Mapping(Columns columns, Missing missing, const Buffer& result, std::optional<size_t> side)
+  Mapping(Columns columns, Missing missing, const Buffer& result, std::optional<size_t> side,
+          bool can_stream = false)
       : traversal(columns, missing),
         out(traversal.add(result, 0, side)),
         item_size(result.itemsize),
         first_feature(side.value_or(0)) {
-    traversal.plan();
+    traversal.plan([&] { return can_stream && traversal.walk.run.step[out.track] == item_size; });
   }
 
   Traversal traversal;
@@ -33,6 +34,8 @@ struct Run {
   char* to;
   ptrdiff_t stride;
 };
+
+struct IndexSink;
 
 // Calls sink(run) for each run of mappings of one size, in any order.
 template <class Sink>
@@ -55,6 +58,9 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
       const Staging results(mapping.traversal.walk, mapping.out.track, mapping.item_size);
       parallel.visit(mapping.traversal.walk, part, n_parts, [&](const Tile& tile) {
         char* const corner = mapping.out.data + tile.at[mapping.out.track];
+        if constexpr (std::is_same_v<Sink, IndexSink>) {
+          if (mapping.traversal.is_streamed()) return sink.stream(mapping, reader, tile, corner);
+        }
         ptrdiff_t offset = 0;
         reader.for_each_run(tile, [&](const ptrdiff_t* at, const char* x, const int32_t* slots) {
           const size_t feature = mapping.first_feature + size_t(at[kFeature]);
@@ -88,9 +94,21 @@ class Starts {
 struct IndexSink {
   Store store;
   const Starts& starts;
+  bool bypasses_cache;
 
   void operator()(const Run& run) const {
     store(run.slots, run.length, int32_t(starts[run.feature]), run.to, run.stride);
+  }
+
+  void stream(const Mapping& mapping, Traversal::Reader& reader, const Tile& tile, char* to) const {
+    const int32_t start = int32_t(starts[mapping.first_feature + size_t(tile.at[kFeature])]);
+    const ptrdiff_t size = mapping.item_size;
+    const size_t to_line = size_t(-std::uintptr_t(to) % kLineBytes);
+    const bool bypasses = bypasses_cache && to_line % size_t(size) == 0;
+    reader.stream(tile, bypasses ? to_line / size_t(size) : 0, {to, size, start, bypasses},
+                  [&](size_t first, size_t n, const int32_t* slots) {
+                    store(slots, n, start, to + ptrdiff_t(first) * size, size);
+                  });
   }
 };
 

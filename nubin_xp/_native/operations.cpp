@@ -5,20 +5,23 @@
 namespace nubin {
 namespace {
 
+// A result of so many bytes would not stay in the cache anyway, so it is written past it.
+constexpr ptrdiff_t kBeyondCache = 1 << 23;
+
 // The columns of a call that writes `out`: joint ones, or ones side by side on its last axis.
 class Mappings {
  public:
-  Mappings(Columns columns, Missing missing, const Buffer& out) {
+  Mappings(Columns columns, Missing missing, const Buffer& out, bool can_stream = false) {
     require(columns.size > 0, "there are no columns");
     if (!columns.side_by_side) {
-      only_ = &joint_.emplace(columns, missing, out, std::nullopt);
+      only_ = &joint_.emplace(columns, missing, out, std::nullopt, can_stream);
       n_features = only_->traversal.locator().size();
       return;
     }
     for (n_features = 0; n_features < columns.size; ++n_features) {
       const Columns one{columns.first + n_features, 1, false};
       require(!one.first->locator->per_feature, "a column has features of its own");
-      sides_.push_back(std::make_unique<Mapping>(one, missing, out, n_features));
+      sides_.push_back(std::make_unique<Mapping>(one, missing, out, n_features, can_stream));
       all_sides_.push_back(sides_.back().get());
     }
   }
@@ -51,7 +54,7 @@ struct Reducing {
         n_rows(traversal.keep_axes(kept_axes)),
         parts(all_parts) {
     traversal.send_missing_past_the_slots(counts_missing);
-    traversal.plan();
+    traversal.plan([] { return true; });
   }
 
   template <class Record>
@@ -98,10 +101,11 @@ const double* as_doubles(Numbers numbers, std::vector<double>& copy) {
 
 void index(Columns columns, const Buffer& out, Missing missing, nb::handle starts_array,
            size_t n_threads) {
-  const Mappings mappings(columns, missing, out);
+  const Mappings mappings(columns, missing, out, true);
   require(out.itemsize <= 8 && kernels().store[out.itemsize], "wrong size of indices");
   const Starts starts(starts_array, mappings.n_features);
-  mappings.run(n_threads, IndexSink{kernels().store[out.itemsize], starts});
+  mappings.run(n_threads,
+               IndexSink{kernels().store[out.itemsize], starts, out.len >= kBeyondCache});
 }
 
 void lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle starts_array,

@@ -87,14 +87,15 @@ class ParallelFor {
   template <class Visit>
   void visit(const Walk& walk, size_t part, size_t n_parts, Visit&& visit) {
     const size_t end = n_parts == 1 ? walk.n_tiles : walk.n_tiles * (part + 1) / n_parts;
+    const size_t between_checks = kValuesBetweenChecks / walk.longest;
     for (size_t tile = part ? walk.n_tiles * part / n_parts : 0; tile < end && !interrupted_;) {
-      const size_t stop = std::min(end, tile + kTilesBetweenChecks);
+      const size_t stop = std::min(end, tile + between_checks);
       {
         const ExactFloats exact;
         walk.visit(tile, stop, visit);
       }
       tile = stop;
-      if (walk.n_tiles > kTilesBetweenChecks) check_signals();
+      if (walk.n_tiles > between_checks) check_signals();
     }
   }
 
@@ -109,7 +110,7 @@ class ParallelFor {
 
  private:
   using Clock = std::chrono::steady_clock;
-  static constexpr size_t kTilesBetweenChecks = 1024;
+  static constexpr size_t kValuesBetweenChecks = 1 << 18;
   static constexpr std::chrono::milliseconds kSignalPeriod{100};
 
   WithoutGil* released_ = nullptr;

@@ -10,16 +10,48 @@
 
 namespace nubin {
 
-// An entry that is left out has slot `traversal.width`.
-// Calls add(offsets, slots, length) for each run of a
-// part.
-template <class Add>
+// The weights or values of a run, as `T`: double, or uint64 for any integers.
+template <class T>
+class RunOf {
+ public:
+  RunOf(const Traversal& traversal, const Operand& operand, const ptrdiff_t* at) {
+    if (!operand) return;
+    const auto [type, swapped] = operand.stored;
+    constexpr bool kIsFloat = std::is_floating_point_v<T>;
+    from_ = operand.data + at[operand.track], stride_ = traversal.walk.run.step[operand.track];
+    swapped_ = swapped;
+    if (stride_ == 8 && size_of(type) == 8 && !swapped && is_float(type) == kIsFloat) return;
+    load_ = (kIsFloat ? traversal.kernels.load_double : traversal.kernels.load_wide)[int(type)];
+  }
+
+  // Up to a block of them: where they lie if they can be, and otherwise in `buffer`.
+  NUBIN_INLINE const char* piece(size_t first, size_t n, T* buffer) const {
+    const char* const from = from_ + ptrdiff_t(first) * stride_;
+    if (load_) return load_(from, stride_, n, swapped_, buffer), reinterpret_cast<char*>(buffer);
+    NUBIN_UNROLL
+    for (size_t byte = 0; byte < 8 * n; byte += kLineBytes) {
+      NUBIN_PREFETCH(std::uintptr_t(from) + byte + kPrefetchBytes);
+    }
+    return from;
+  }
+
+ private:
+  const char* from_ = nullptr;
+  ptrdiff_t stride_ = 0;
+  bool swapped_ = false;
+  Load load_ = nullptr;
+};
+
+// For each run of a part, start(offsets) gives the add(first, n, slots) that takes its entries, up
+// to a block at a time. An entry that is left out has slot `traversal.width`.
+template <class Start>
 void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, size_t n_parts,
-                Add&& add) {
+                Start&& start) {
   Traversal::Reader reader(traversal);
   parallel.visit(traversal.walk, part, n_parts, [&](const Tile& tile) {
+    if (traversal.is_streamed()) return reader.stream(tile, start(tile.at));
     reader.for_each_run(tile, [&](const ptrdiff_t* at, const char*, const int32_t* slots) {
-      add(at, slots, tile.length);
+      start(at)(0, tile.length, slots);
     });
   });
 }
@@ -51,24 +83,27 @@ class Counter {
   static constexpr size_t kCopies = 64 / sizeof(Copy);
   static constexpr size_t kCachedTotals = 1 << 16, kAhead = 32;
 
-  // Calls add(offsets, slots, length, weight) for each run of a part.
-  template <class Add>
-  void visit(ParallelFor& parallel, size_t part, size_t n_parts, Add&& add) const {
-    visit_part(parallel, traversal_, part, n_parts,
-               [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
-                 alignas(64) Total buffer[kBlock];
-                 const char* const weights =
-                     kWeighted ? traversal_.run_of(weights_, at, n, buffer) : nullptr;
-                 add(at, slots, n,
-                     [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
-               });
+  // Calls add(row, the step between rows, n, slots, weight) for each piece of a part.
+  template <class T, class Add>
+  void visit(ParallelFor& parallel, size_t part, size_t n_parts, T* rows, size_t pitch,
+             Add add) const {
+    const size_t step = size_t(traversal_.walk.run.step[kRow]) * pitch;
+    visit_part(parallel, traversal_, part, n_parts, [&](const ptrdiff_t* at) {
+      return
+          [=, row = rows + size_t(at[kRow]) * pitch, run = RunOf<Total>(traversal_, weights_, at)](
+              size_t first, size_t n, const int32_t* slots) {
+            alignas(64) Total buffer[kBlock];
+            const char* const weights = kWeighted ? run.piece(first, n, buffer) : nullptr;
+            add(row + first * step, step, n, slots,
+                [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
+          };
+    });
   }
 
   void add_directly(ParallelFor& parallel, size_t part, size_t n_parts, Total* totals) const {
-    visit(parallel, part, n_parts,
-          [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
-            const size_t width = width_, step = size_t(traversal_.walk.run.step[kRow]) * width;
-            Total* const row = totals + size_t(at[kRow]) * width;
+    visit(parallel, part, n_parts, totals, width_,
+          [all = width_](Total* row, size_t step, size_t n, const int32_t* slots, auto weight) {
+            const size_t width = all;
             const auto add = [&](size_t i, size_t offset) {
               if (size_t(slots[i]) < width) row[offset + size_t(slots[i])] += weight(i);
             };
@@ -86,10 +121,8 @@ class Counter {
   void add_in_copies(ParallelFor& parallel, size_t part, size_t n_parts, Total* totals) const {
     const size_t pitch = (width_ + 1) * kCopies;
     std::vector<Copy> sums(n_rows_ * pitch);
-    visit(parallel, part, n_parts,
-          [&](const ptrdiff_t* at, const int32_t* slots, size_t n, auto weight) {
-            const size_t step = size_t(traversal_.walk.run.step[kRow]) * pitch;
-            Copy* const row = sums.data() + size_t(at[kRow]) * pitch;
+    visit(parallel, part, n_parts, sums.data(), pitch,
+          [](Copy* row, size_t step, size_t n, const int32_t* slots, auto weight) {
             size_t i = 0;
             for (; step == 0 && i + kCopies <= n; i += kCopies) {
               NUBIN_UNROLL
@@ -152,42 +185,55 @@ class Summarizer {
     ParallelFor parallel;
     parallel.run(traversal_.walk.size, n_parts, n_threads, [&](size_t part) {
       Record* const records = sets + part * n_copies * n_records;
-      visit_part(parallel, traversal_, part, n_parts,
-                 [&](const ptrdiff_t* at, const int32_t* slots, size_t n) {
-                   alignas(64) double buffers[2][kBlock];
-                   const char* const weights =
-                       kWeighted ? traversal_.run_of(weights_, at, n, buffers[0]) : nullptr;
-                   const char* const values =
-                       kHasValues ? traversal_.run_of(values_, at, n, buffers[1]) : nullptr;
-                   Record* const even = records + size_t(at[kRow]) * width;
-                   Record* const odd = even + (n_copies - 1) * n_records;
-                   const auto add_one = [&](Record* row, size_t i) {
-                     const double value = kHasValues ? read<double>(values + 8 * i) : 0;
-                     if (size_t(slots[i]) >= width || value != value) return;
-                     add(row[i * step + size_t(slots[i])], value,
-                         kWeighted ? read<double>(weights + 8 * i) : 1);
-                   };
-                   for (size_t i = 0; i + 1 < n; i += 2) add_one(even, i), add_one(odd, i + 1);
-                   if (n % 2) add_one(even, n - 1);
-                 });
+      visit_part(parallel, traversal_, part, n_parts, [&](const ptrdiff_t* at) {
+        return Adder{{traversal_, weights_, at},
+                     {traversal_, values_, at},
+                     records + size_t(at[kRow]) * width,
+                     (n_copies - 1) * n_records,
+                     step,
+                     width};
+      });
     });
   }
 
  private:
+  struct Adder {
+    RunOf<double> all_weights, all_values;
+    Record* row;
+    size_t to_copy, row_step, n_slots;
+
+    NUBIN_APART void operator()(size_t first, size_t n, const int32_t* slots) const {
+      alignas(64) double buffers[2][kBlock];
+      const char* const weights = kWeighted ? all_weights.piece(first, n, buffers[0]) : nullptr;
+      const char* const values = kHasValues ? all_values.piece(first, n, buffers[1]) : nullptr;
+      const size_t step = row_step, width = n_slots;
+      Record *const even = row + first * step, *const odd = even + to_copy;
+      const auto add_one = [&](Record* records, size_t i) {
+        const double value = kHasValues ? read<double>(values + 8 * i) : 0;
+        if (size_t(slots[i]) >= width || value != value) return;
+        add(records[i * step + size_t(slots[i])], value,
+            kWeighted ? read<double>(weights + 8 * i) : 1);
+      };
+      for (size_t i = 0; i + 1 < n; i += 2) add_one(even, i), add_one(odd, i + 1);
+      if (n % 2) add_one(even, n - 1);
+    }
+  };
+
   static NUBIN_INLINE void add(Record& record, [[maybe_unused]] double value, double weight) {
     double* total = &record.count;
     if constexpr (kWeighted) total = &record.weight;
     const double before = *total, after = before + weight;
-    if constexpr (kHasMoments) {
-      // This holds whenever the total passes a power of 16, and so for a slot's first entry.
+    if constexpr (kHasMoments || kHasExtremes) {
+      // This holds whenever the total passes a power of 16, and for a slot's first entry.
       const bool has_grown = (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54;
       if (NUBIN_RARELY(has_grown || (kWeighted && before == 0)))
-        recentre(record, record.count, before, value, weight);
+        renew(record, before, value, weight);
+    }
+    if constexpr (kHasMoments) {
       const double distance = value - record.pivot, weighted = weight * distance;
       record.first += weighted, record.second += weighted * distance;
     }
     if constexpr (kHasExtremes) {
-      if (NUBIN_RARELY(record.count == 0)) record.min = record.max = value;
       record.min = record.min < value ? record.min : value;
       record.max = record.max > value ? record.max : value;
     }
@@ -196,8 +242,14 @@ class Summarizer {
     *total = after;
   }
 
-  static NUBIN_APART void recentre(Moments& moments, double count, double total, double value,
-                                   double weight) {
+  static NUBIN_APART void renew(Record& record, double total, double value, double weight) {
+    if constexpr (kHasMoments) recentre(record, record.count, total, value, weight);
+    if constexpr (kHasExtremes) {
+      if (record.count == 0) record.min = record.max = value;
+    }
+  }
+
+  static void recentre(Moments& moments, double count, double total, double value, double weight) {
     if (count == 0) return void(moments.pivot = value);
     // Weights of both signs can put the mean far from every value, where it is no good as a pivot.
     const double to_mean = moments.first / total;

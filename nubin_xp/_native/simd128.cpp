@@ -49,6 +49,11 @@ struct Simd128 : Vectors<Simd128, 16> {
     return v[0] + v[1];
   }
   static uint32_t signs(I32 v) { return uint32_t(_mm_movemask_ps(F32(v))); }
+
+  template <class V>
+  static void write_past_cache(char* to, V v) {
+    _mm_stream_si128(reinterpret_cast<__m128i*>(to), __m128i(v));
+  }
 #endif
 
   template <class Part>

@@ -80,9 +80,21 @@ class Traversal {
 
   // Call once, after the last array is added.
   void plan() {
-    walk.plan();
+    plan([] { return false; });
+  }
+
+  // If the sink can_stream(), which may look at `walk.run`, and x can too, tiles are long.
+  template <class CanStream>
+  void plan(CanStream can_stream) {
+    walk.plan([&] {
+      return n_coordinates_ == 1 && !coordinates_[0].mask && !n_masks_ &&
+             locator().reads_in_place(walk.run.step[x().track]) && locator().has_tables() &&
+             can_stream();
+    });
     tabulate_narrow_values();
   }
+
+  bool is_streamed() const { return walk.longest > kBlock; }
 
   const Locator& locator() const { return *coordinates_[0].locator; }
   const Operand& x() const { return coordinates_[0].x; }
@@ -121,28 +133,38 @@ class Traversal {
       }
     }
 
+    // For a streamed traversal. After the first `n_before` values of a tile, whole steps go
+    // straight to `output`. The values at either end go to take_ends(first, n, slots).
+    template <class Take>
+    void stream(const Tile& tile, size_t n_before, const Output& output, Take&& take_ends) {
+      const char* const x = traversal_.x().data + tile.at[traversal_.x().track];
+      const size_t begin = std::min(n_before, tile.length);
+      const size_t end = begin + (tile.length - begin) / kStep * kStep;
+      const auto through_buffer = [&](size_t first, size_t n) {
+        if (n == 0) return;
+        alignas(64) int32_t slots[kBlock];
+        traversal_.locate(x + ptrdiff_t(first) * stride(), stride(), tile.at, n, records_, slots);
+        take_ends(first, n, slots);
+      };
+      through_buffer(0, begin);
+      if (begin < end) traversal_.stream(x, begin, end, tile.at, records_, output);
+      through_buffer(end, tile.length - end);
+    }
+
+    // The same, with take(first, n, slots) for all values, in order.
+    template <class Take>
+    void stream(const Tile& tile, Take take) {
+      const auto take_step = [](void* context, size_t first, const int32_t* slots) {
+        (*static_cast<Take*>(context))(first, kStep, slots);
+      };
+      stream(tile, 0, {nullptr, 0, 0, false, take_step, &take}, take);
+    }
+
    private:
     const Traversal& traversal_;
     const Staging staging_;
     Records records_;
   };
-
-  // A run of an operand as `T`, where it lies if it can be, and otherwise in `buffer`.
-  template <class T>
-  const char* run_of(const Operand& operand, const ptrdiff_t* at, size_t n, T* buffer) const {
-    const char* const from = operand.data + at[operand.track];
-    const ptrdiff_t stride = walk.run.step[operand.track];
-    const auto [type, swapped] = operand.stored;
-    if (stride == 8 && size_of(type) == 8 && !swapped &&
-        is_float(type) == std::is_floating_point_v<T>) {
-      for (size_t byte = 0; byte < 8 * n; byte += 64)
-        NUBIN_PREFETCH(std::uintptr_t(from) + byte + kPrefetchBytes);
-      return from;
-    }
-    const Load* const loads = std::is_floating_point_v<T> ? kernels.load_double : kernels.load_wide;
-    loads[int(type)](from, stride, n, swapped, buffer);
-    return reinterpret_cast<const char*>(buffer);
-  }
 
   const Kernels& kernels;
   Walk walk;
@@ -184,6 +206,21 @@ class Traversal {
       by_bits<std::uint16_t>(values, stride, n, slots);
     }
     if (axis.mask) mask(axis.mask, at, n, code, slots);
+  }
+
+  void stream(const char* x, size_t begin, size_t end, const ptrdiff_t* at, Records& records,
+              const Output& output) const {
+    const size_t which = size_t(at[kFeature]);
+    const Locator::Feature& feature = locator()[which];
+    const void* const in_use = records.empty() ? nullptr : records[which];
+    const Locate locate = kernels.locate[int(locator().x.type)];
+    Stream stream{x, begin, end, code_for(feature), in_use, !in_use};
+    const Progress progress = locate(feature.owned.table, stream, output);
+    if (!progress.met_ties) return;
+    records.resize(locator().size());
+    stream.records = records[which] = locator().records_for(feature, walk.size / locator().size());
+    stream.begin = progress.end, stream.stops_at_ties = false;
+    if (stream.begin < end) locate(feature.owned.table, stream, output);
   }
 
   void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,

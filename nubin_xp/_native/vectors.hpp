@@ -48,6 +48,18 @@ struct Vectors {
     return ranks - Ranks(values > nodes);
   }
 
+#ifdef __x86_64__
+  static constexpr bool kCanBypassCache = true;
+  static NUBIN_INLINE void finish_bypassing() { __builtin_ia32_sfence(); }
+#else
+  static constexpr bool kCanBypassCache = false;
+  template <class V>
+  static NUBIN_INLINE void write_past_cache(char* to, V v) {
+    write(to, v);
+  }
+  static NUBIN_INLINE void finish_bypassing() {}
+#endif
+
   // Plain loads take half the time of the hardware's gather on the CPUs measured.
   template <class Bits>
   static NUBIN_INLINE Vector<Bits> gather(const Bits* table, const uint32_t* indices) {

@@ -12,6 +12,7 @@ namespace nubin {
 constexpr int kMaxAxes = 64;
 constexpr int kMaxCoordinates = 8;  // Of a joint call.
 constexpr size_t kTileWidth = 16;
+constexpr size_t kStretch = 1 << 15;  // The length of a tile that goes through no buffer.
 
 // A track is a number that moves by a step along each axis. Most are offsets into an array, but
 // the feature and the row of totals are walked in the same way.
@@ -23,7 +24,7 @@ struct Axis {
   const ptrdiff_t* step;  // For each track.
 };
 
-// `width` runs side by side, each of `length` values, which is at most a block.
+// `width` runs side by side, each of `length` values, which is at most `Walk::longest`.
 struct Tile {
   const ptrdiff_t* at;  // For each track.
   size_t length, width;
@@ -49,8 +50,9 @@ class Walk {
     return n_tracks++;
   }
 
-  // Call once, after all steps are set.
-  void plan() {
+  // Call once, after all steps are set. If can_stream(), which may look at `run`, tiles are long.
+  template <class CanStream>
+  void plan(CanStream can_stream) {
     if (size == 0) return;
     Axis axes[kMaxAxes];
     const int n_axes = order_and_merge(axes);
@@ -85,7 +87,8 @@ class Walk {
       }
       add_loop(across, kTileWidth, groups(across.length, kTileWidth));
     }
-    add_loop(run, band * kBlock, groups(run.length, band * kBlock));
+    if (across.step == kStill && run.length >= kBlock && can_stream()) longest = kStretch;
+    add_loop(run, band * longest, groups(run.length, band * longest));
     for (int i = 0; i < n_axes; ++i) {
       if (i != chosen && !is_inside(i)) add_loop(axes[i], 1, axes[i].length);
     }
@@ -108,7 +111,7 @@ class Walk {
     }
     for (size_t tile = begin; tile < end; ++tile) {
       if (size_t(along) < run.length) {  // The last band may be short.
-        visit(Tile{at, std::min(kBlock, run.length - size_t(along)),
+        visit(Tile{at, std::min(longest, run.length - size_t(along)),
                    std::min(kTileWidth, across.length - size_t(aside))});
       }
       for (int i = 0; i < n_loops_; ++i) {
@@ -120,7 +123,7 @@ class Walk {
     }
   }
 
-  size_t size = 1, n_tiles = 0;
+  size_t size = 1, n_tiles = 0, longest = kBlock;
   int n_tracks = kFirstArray;
   Axis run{1, kStill}, across{1, kStill};
 
