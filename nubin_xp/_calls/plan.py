@@ -39,15 +39,15 @@ def describe_plan(binning: Binning, dtype: Any) -> Plan:
     check_dtypes((binning,), Data([Column(nothing, spec)]))
     if settings().engine in ("auto", "native") and native.serves(spec):
         locator = native.locator_for(binning, spec)
-        logarithmic, n_cells, fullest, n_levels, size = locator.plan()
+        n_terms, n_cells, fullest, n_levels, size = locator.plan()
         engine, then = "native", "searched in registers" if n_levels == 0 else "one load"
         if n_levels and fullest > 1:
             then = f"one load, then a tree of depth {n_levels} if it is crowded"
     else:
         table = portable.table_for(binning, spec)
-        logarithmic, n_cells = table.grids[0].logarithmic, table.grids[0].last_cell + 1
+        n_terms, n_cells = int(table.grids[0].logarithmic), table.grids[0].last_cell + 1
         in_turn = portable.compares_in_turn(binning, HOST)
         engine, fullest, size = "portable", table.fullest, table.nbytes
         then = f"{fullest if in_turn else fullest.bit_length()} compares"
-    grid = "logarithmic" if logarithmic else "uniform"
+    grid = {0: "uniform", 1: "logarithmic"}.get(n_terms, f"{n_terms}-term logarithmic")
     return Plan(described.name, binning.width - 1, engine, grid, n_cells, fullest, then, size)

@@ -25,6 +25,9 @@ struct Avx2 : Vectors<Avx2, 32> {
     return I32(_mm256_permute4x64_epi64(__m256i(_mm256_shuffle_ps(F32(a), F32(b), 0x88)), 0xd8));
   }
 
+  static I32 with_sign(I32 size, I32 sign) {
+    return I32(_mm256_sign_epi32(__m256i(size), __m256i(sign)));
+  }
   static uint32_t signs(I32 v) { return uint32_t(_mm256_movemask_ps(F32(v))); }
 
   template <class V>

@@ -42,6 +42,9 @@ struct Scalar {
     return ranks + (value > node);
   }
 
+  // `size` is zero if `sign` is.
+  static int32_t with_sign(int32_t size, int32_t sign) { return sign < 0 ? -size : size; }
+
   static uint32_t signs(int32_t value) { return value < 0; }
 
   // A store that does not first fetch its cache line, and the fence that must follow such stores.

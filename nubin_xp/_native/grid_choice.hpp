@@ -27,43 +27,110 @@ class GridChoice {
     return n_ ? uniform(points_[0], points_[n_ - 1], n_cells, 0) : uniform(0, 0, 1, 0);
   }
 
-  Grid best(size_t n_cells, bool has_time_to_compare) {
+  // The search goes as far as `n_values` repay.
+  Grid best(size_t n_cells, size_t n_values) {
     if (n_ == 0 || n_cells <= 2 * kMargin) return uniform(0, 0, 1, 0);
-    Grid best = uniform(points_[0], points_[n_ - 1], n_cells, kMargin);
-    if (!has_time_to_compare || !sample_gaps()) return best;
-    double least_cost = cost(best);
+    const Grid first = uniform(points_[0], points_[n_ - 1], n_cells, kMargin);
+    if (n_values < kValuesToRepayTerm || !sample_gaps(kFewGaps)) return first;
+    Scored best = scored(first);
     // Scattered points share a cell half as often as this, and no grid does better on those.
-    if (least_cost <= double(n_) / double(n_cells)) return best;
-
-    const auto consider = [&](const Grid& grid) {
-      const double grid_cost =
-          cost(grid) + 0.01 * grid.logarithmic;  // The uniform grid is cheaper.
-      if (grid_cost < least_cost) least_cost = grid_cost, best = grid;
-    };
-    const size_t zero = size_t(std::lower_bound(points_, points_ + n_, Real(0)) - points_);
-    const size_t centres[] = {std::min(zero, n_ - 1), 0, n_ / 2, n_ - 1, densest_};
-    // Outliers and sentinels can be left to the end cells.
-    for (const size_t trim : {size_t(0), size_t(1), n_ / 128}) {
-      if (2 * trim + 2 > n_ || (trim > 1 && n_ <= 512)) continue;
-      const double lo = points_[trim], hi = points_[n_ - 1 - trim];
-      consider(uniform(lo, hi, n_cells, kMargin));
-      for (const size_t& at : centres) {
-        const double centre = &at == centres ? 0 : points_[at];
-        for (const size_t reach : {size_t(1), n_ / 32 + 2, n_ / 8 + 3, n_ / 3 + 4}) {
-          const double below = std::abs(points_[at - std::min(at, reach)] - centre);
-          const double above = std::abs(points_[std::min(at + reach, n_ - 1)] - centre);
-          const double knee = below && above ? std::min(below, above) : below + above;
-          consider(logarithmic(lo, hi, centre, knee, n_cells));
-        }
-      }
-    }
-    return best;
+    const double unavoidable = double(n_) / double(n_cells);
+    if (best.cost <= unavoidable) return first;
+    for_each_range([&](double lo, double hi) {
+      consider(best, uniform(lo, hi, n_cells, kMargin));
+      try_one_term(best, lo, hi, n_cells);
+    });
+    if (n_values < kValuesToRepaySum || best.cost <= unavoidable + kTermCost) return best.grid;
+    sample_gaps(kManyGaps);
+    best = scored(best.grid);
+    consider(best, sum_of_terms(n_cells));
+    return best.grid;
   }
 
  private:
-  static constexpr size_t kSampledGaps = 96;
+  static constexpr size_t kValuesToRepayTerm = 3000, kValuesToRepaySum = 100'000;
+  static constexpr size_t kFewGaps = 96, kManyGaps = 256;
   static constexpr size_t kMargin = 2;  // Spare cells, so that values out of range meet no crowd.
   static constexpr Real kLargest = std::numeric_limits<Real>::max() / 64;
+  // A term takes as long as the search of this share of the values. The first replaces a cheaper
+  // key.
+  static constexpr double kTermCost = 0.03, kFirstTermCost = 0.01;
+
+  struct Scored {
+    Grid grid;
+    double cost;
+  };
+
+  Scored scored(const Grid& grid) const {
+    return {grid,
+            sharing(grid) + (grid.n_terms ? kFirstTermCost + kTermCost * (grid.n_terms - 1) : 0)};
+  }
+
+  void consider(Scored& best, const Grid& grid) const {
+    const Scored other = scored(grid);
+    if (other.cost < best.cost) best = other;
+  }
+
+  // Outliers and sentinels can be left to the end cells.
+  template <class Visit>
+  void for_each_range(Visit visit) const {
+    for (const size_t trim : {size_t(0), size_t(1), n_ / 128}) {
+      if (2 * trim + 2 <= n_ && (trim <= 1 || n_ > 512))
+        visit(points_[trim], points_[n_ - 1 - trim]);
+    }
+  }
+
+  // The distance from `centre` to the nearer of the points that are `steps` from the one `at` it.
+  double knee(double centre, size_t at, size_t steps) const {
+    const double below = std::abs(points_[at - std::min(at, steps)] - centre);
+    const double above = std::abs(points_[std::min(at + steps, n_ - 1)] - centre);
+    return below && above ? std::min(below, above) : below + above;
+  }
+
+  void try_one_term(Scored& best, double lo, double hi, size_t n_cells) const {
+    const size_t zero = size_t(std::lower_bound(points_, points_ + n_, Real(0)) - points_);
+    const size_t centres[] = {std::min(zero, n_ - 1), 0, n_ / 2, n_ - 1, densest_};
+    Grid grid{};
+    grid.n_terms = 1;
+    for (const size_t& at : centres) {
+      const double centre = &at == centres ? 0 : points_[at];
+      // The farthest point must stay within reach.
+      const double least_knee = std::max(hi - centre, centre - lo) * (2.0 / kFarthest);
+      for (const size_t steps : {size_t(1), n_ / 32 + 2, n_ / 8 + 3, n_ / 3 + 4}) {
+        grid.terms[0] = term(centre, std::max(knee(centre, at, steps), least_knee), kFarthest);
+        if (cut_into_cells(grid, lo, hi, n_cells)) consider(best, grid);
+      }
+    }
+  }
+
+  // Adds a term at the largest crowd that is left, for as long as each one pays.
+  Grid sum_of_terms(size_t n_cells) const {
+    Scored best{uniform(0, 0, 1, 0), kGreatest<double>};
+    size_t centres[kMaxTerms];
+    for (int n_terms = 0; n_terms < kMaxTerms; ++n_terms) {
+      const size_t at = centres[n_terms] = largest_crowd(best.grid);
+      if (at == n_) break;
+      try_terms(best, n_terms, at, n_cells);
+      if (best.grid.n_terms == n_terms) break;
+    }
+    // A term that was chosen early may have reached for a crowd that has its own term by now.
+    for (int i = 0; i < best.grid.n_terms; ++i) try_terms(best, i, centres[i], n_cells);
+    return best.grid;
+  }
+
+  // Tries terms around the point `at`, as term number `which`.
+  void try_terms(Scored& best, int which, size_t at, size_t n_cells) const {
+    Grid grid = best.grid;
+    grid.n_terms = std::max(grid.n_terms, which + 1);
+    for (const size_t steps : {size_t(1), n_ / 64 + 2, n_ / 16 + 3}) {
+      const double width = knee(points_[at], at, steps);
+      for (const float reach : {0x1p4f, 0x1p8f, 0x1p16f, 0x1p32f, 0x1p64f, kFarthest}) {
+        grid.terms[which] = term(points_[at], width, reach);
+        if (cut_into_cells(grid, points_[0], points_[n_ - 1], n_cells)) consider(best, grid);
+        if (width * reach > points_[n_ - 1] - points_[0]) break;
+      }
+    }
+  }
 
   static double clamped(double value, double least) {
     return Real(std::min(value > least ? value : least, double(kLargest)));
@@ -83,36 +150,42 @@ class GridChoice {
     // The greatest key, as a Real that is not rounded up to the next cell.
     const Real top = Real(end - 1) < end ? Real(end - 1) : std::nextafter(Real(end - 1), Real(0));
     const double scale = width > 0 ? safe_scale(cell / width) : 1;
-    return {false, clamped(lo - double(margin) * width, -kLargest), scale, top, 0, 0, fine_bits};
+    return {fine_bits, 0, clamped(lo - double(margin) * width, -kLargest), scale, top, 0, 0, {}};
   }
 
-  // Cells are even up to `knee` from the centre, and grow beyond it.
-  Grid logarithmic(double lo, double hi, double centre, double knee, size_t n_cells) const {
-    // The farthest point must stay within the range of a float.
-    knee = std::max(knee, std::max(hi - centre, centre - lo) * 0x1p-120);
-    const double scale = safe_scale(knee > 0 ? 1 / knee : 1);
-    const auto key = [&](double point) {
-      const double offset = std::clamp((point - centre) * scale, -1e38, 1e38);
-      const int64_t distance =
-          bit_cast<int32_t>(float(std::abs(offset)) + 1) - bit_cast<int32_t>(1.0f);
-      return offset < 0 ? -distance : distance;
-    };
-    const int64_t first = key(lo), last = key(hi);
+  // It is even up to `knee` from the centre.
+  static Term term(double centre, double knee, float reach) {
+    return {centre, safe_scale(knee > 0 ? 1 / knee : 1), reach};
+  }
+
+  // Cuts the sums from `lo` to `hi` into about `n_cells`. Returns false if a sum could overflow.
+  bool cut_into_cells(Grid& grid, double lo, double hi, size_t n_cells) const {
+    int64_t first = 0, last = 0, greatest = 0;
+    for (int i = 0; i < grid.n_terms; ++i) {
+      const Term& term = grid.terms[i];
+      const auto logarithm = [&](double offset) {
+        const float lifted = float(std::min(std::abs(offset), double(term.reach))) + 1;
+        const int64_t size = bit_cast<int32_t>(lifted) - bit_cast<int32_t>(1.0f);
+        return offset < 0 ? -size : size;
+      };
+      first += logarithm((lo - term.origin) * term.scale);
+      last += logarithm((hi - term.origin) * term.scale);
+      greatest += logarithm(term.reach);
+    }
     const uint64_t per_cell = uint64_t(last - first) / n_cells;
-    const int fine_bits =
-        std::clamp(bit_length(per_cell * 2 / 3), 2, std::min(most_fine_bits_, 23));
-    const int64_t margin = int64_t(kMargin) << fine_bits;
-    constexpr int64_t kInfinite = 1 << 30;  // The key of infinity. No key may be greater.
-    const int64_t least = std::max(first - margin, -kInfinite);
-    const int64_t most = std::min(last + margin, kInfinite);
-    return {true, centre, scale, 0, int32_t(least), int32_t(most), fine_bits};
+    grid.fine_bits = std::clamp(bit_length(per_cell * 2 / 3), 2, std::min(most_fine_bits_, 23));
+    const int64_t margin = int64_t(kMargin) << grid.fine_bits;
+    grid.least = int32_t(std::max(first - margin, -greatest));
+    grid.most = int32_t(std::min(last + margin, greatest));
+    return greatest <= INT32_MAX;
   }
 
   // Notes the ends of some gaps between distinct neighbours, if there are any.
-  bool sample_gaps() {
-    const size_t n_tried = std::min(n_ - 1, kSampledGaps);
+  bool sample_gaps(size_t most) {
+    const size_t n_tried = std::min(n_ - 1, most);
     const double step = double(n_ - 1) / double(std::max<size_t>(n_tried, 1));
     Real least_gap = kGreatest<Real>;
+    n_gaps_ = 0;
     for (size_t tried = 0; tried < n_tried; ++tried) {
       // The last gap is always among them, since a sentinel shows only there.
       const size_t i = tried + 1 == n_tried ? n_ - 2 : size_t(double(tried) * step);
@@ -120,15 +193,18 @@ class GridChoice {
       if (gap == 0) continue;
       if (gap < least_gap) least_gap = gap, densest_ = i;
       ends_[2 * n_gaps_] = points_[i], ends_[2 * n_gaps_ + 1] = points_[i + 1];
-      ++n_gaps_;
+      starts_[n_gaps_++] = uint32_t(i);
     }
+    std::fill(ends_ + 2 * n_gaps_, ends_ + n_ends(), Real(0));
     return n_gaps_ > 0;
   }
 
+  size_t n_ends() const { return (2 * n_gaps_ + kGroup - 1) / kGroup * kGroup; }
+
   // The share of gaps that are likely to lie within one cell.
-  double cost(const Grid& grid) const {
-    uint32_t keys[2 * kSampledGaps];
-    find_keys_(grid, ends_, (2 * n_gaps_ + kGroup - 1) / kGroup * kGroup, keys);
+  double sharing(const Grid& grid) const {
+    uint32_t keys[2 * kManyGaps];
+    find_keys_(grid, ends_, n_ends(), keys);
     const int coarse = std::max(grid.fine_bits - 16, 0);  // So that the sum fits.
     const int32_t cell = int32_t(1) << (grid.fine_bits - coarse);
     int32_t shared = 0;
@@ -139,12 +215,29 @@ class GridChoice {
     return 2 * double(shared) / (double(cell) * double(n_gaps_));
   }
 
+  // The point before the tightest gap in the longest row of crowded ones, or `n_` if none is.
+  size_t largest_crowd(const Grid& grid) const {
+    uint32_t keys[2 * kManyGaps];
+    find_keys_(grid, ends_, n_ends(), keys);
+    const auto gap = [&](size_t i) { return ends_[2 * i + 1] - ends_[2 * i]; };
+    size_t centre = n_;
+    for (size_t i = 0, in_row = 0, longest = 0, tightest = 0; i < n_gaps_; ++i) {
+      const bool is_crowded =
+          !grid.n_terms || (keys[2 * i + 1] - keys[2 * i]) >> (grid.fine_bits - 1) == 0;
+      in_row = is_crowded ? in_row + 1 : 0;
+      if (in_row == 1 || gap(i) < gap(tightest)) tightest = i;
+      if (in_row > longest) longest = in_row, centre = starts_[tightest];
+    }
+    return centre;
+  }
+
   const FindKeys find_keys_;
   const int most_fine_bits_;
   const Real* points_;
   size_t n_, n_gaps_ = 0, densest_ = 0;
-  Real ends_[2 * kSampledGaps] = {};
-  static_assert(2 * kSampledGaps % kGroup == 0);
+  Real ends_[2 * kManyGaps];
+  uint32_t starts_[kManyGaps];
+  static_assert(2 * kManyGaps % kGroup == 0);
 };
 
 }  // namespace

@@ -21,14 +21,23 @@ constexpr int kMaxLevels = 9;              // Of the search tree, for 2^27 thres
 enum class Type { boolean, i8, u8, i16, u16, f16, bf16, i32, u32, f32, i64, u64, f64, time };
 constexpr int kTypes = 14;
 
+// A signed logarithm of `(x - origin) * scale`, which is even up to 1 and flat beyond `reach`.
+struct Term {
+  double origin, scale;  // Both are finite in the floats of the table, and `scale` is positive.
+  float reach;
+};
+
+constexpr int kMaxTerms = 8;
+constexpr float kFarthest = 0x1p121f;  // The longest reach.
+
 // A non-decreasing function from values to keys. The high bits of a key are its cell, and the low
 // `fine_bits` are its place in that cell. keys.hpp computes it.
 struct Grid {
-  bool logarithmic;
-  double origin, scale;  // Both are finite in the floats of the table, and `scale` is positive.
-  double top;            // Uniform keys are clamped to this, before they become integers.
-  int32_t least, most;   // Logarithmic keys are clamped to these, and then start from zero.
   int fine_bits;
+  int n_terms;                // With none, the grid is uniform.
+  double origin, scale, top;  // A uniform key is as a term's offset, clamped from 0 to `top`.
+  int32_t least, most;        // A sum of terms is clamped to these, and then starts from zero.
+  Term terms[kMaxTerms];      // No sum of them overflows.
 };
 
 constexpr uint32_t kCrowded = uint32_t(1) << 31;

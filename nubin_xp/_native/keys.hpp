@@ -42,41 +42,16 @@ template <class Simd, class T>
 class KeyFinder {
  public:
   NUBIN_INLINE explicit KeyFinder(const Grid& grid)
-      : grid_(grid), origin_(Real(grid.origin)), scale_(Real(grid.scale)), top_(Real(grid.top)) {}
+      : grid_(grid), origin_(Real(grid.origin)), scale_(Real(grid.scale)), top_(Real(grid.top)) {
+    for (int i = 0; i < grid.n_terms; ++i) {
+      origins_[i] = Real(grid.terms[i].origin), scales_[i] = Real(grid.terms[i].scale);
+    }
+  }
 
   // Calls use(position, keys) for each batch of `kCount` values. NaN gets some valid key.
   template <size_t kCount, class Use>
   NUBIN_INLINE void find(const char* x, Use use) const {
-    const Reals origin = origin_ - Reals{}, scale = scale_ - Reals{};
-    if (grid_.logarithmic) {
-      const Integers least = Integers{} + grid_.least, most = Integers{} + grid_.most;
-      NUBIN_UNROLL
-      for (size_t lane = 0; lane < kCount; lane += Simd::kLanes) {
-        const auto offset = [&](size_t i) {
-          return (Simd::to_real(Values::at(x, lane + i)) - origin) * scale;
-        };
-        // A float's bit pattern is monotone, and roughly its logarithm.
-        const auto bits = bit_cast<Integers>(
-            Values::map(offset, [](auto... v) { return Simd::to_floats(v...); }));
-        const Integers sign = bits >> 31;
-        const Floats lifted = bit_cast<Floats>(bits & INT32_MAX) + 1.0f;
-        const Integers distance =
-            (bit_cast<Integers>(lifted) & INT32_MAX) - bit_cast<int32_t>(1.0f);
-        const Integers key = Simd::at_most(Simd::at_least((distance ^ sign) - sign, least), most);
-        use(lane, bit_cast<Keys>(key) - bit_cast<Keys>(least));
-      }
-      return;
-    }
-    const Reals top = top_ - Reals{};
-    NUBIN_UNROLL
-    for (size_t lane = 0; lane < kCount; lane += Simd::kLanes) {
-      const auto clamped = [&](size_t i) {
-        const Reals offset = (Simd::to_real(Values::at(x, lane + i)) - origin) * scale;
-        return Simd::at_most(Simd::at_least(offset, Reals{}), top);
-      };
-      use(lane,
-          bit_cast<Keys>(Values::map(clamped, [](auto... v) { return Simd::truncate(v...); })));
-    }
+    grid_.n_terms ? sum_terms<kCount>(x, use) : spread_evenly<kCount>(x, use);
   }
 
  private:
@@ -86,9 +61,65 @@ class KeyFinder {
   using Floats = typename Simd::template Vector<float>;
   using Integers = typename Simd::template Vector<int32_t>;
   using Keys = typename Simd::template Vector<uint32_t>;
+  static constexpr size_t kLanes = Simd::kLanes, kWidth = Values::kVectorLanes;
+
+  template <size_t kCount, class Use>
+  NUBIN_INLINE void spread_evenly(const char* x, Use use) const {
+    const Reals origin = origin_ - Reals{}, scale = scale_ - Reals{}, top = top_ - Reals{};
+    NUBIN_UNROLL
+    for (size_t lane = 0; lane < kCount; lane += kLanes) {
+      const auto clamped = [&](size_t i) {
+        const Reals offset = (Simd::to_real(Values::at(x, lane + i)) - origin) * scale;
+        return Simd::at_most(Simd::at_least(offset, Reals{}), top);
+      };
+      use(lane,
+          bit_cast<Keys>(Values::map(clamped, [](auto... v) { return Simd::truncate(v...); })));
+    }
+  }
+
+  template <size_t kCount, class Use>
+  NUBIN_INLINE void sum_terms(const char* x, Use use) const {
+    constexpr size_t kBatches = 4,
+                     kTogether = kBatches * kLanes < kCount ? kBatches * kLanes : kCount;
+    const Integers least = Integers{} + grid_.least, most = Integers{} + grid_.most;
+    for (size_t start = 0; start < kCount; start += kTogether) {
+      Reals reals[kTogether / kWidth];
+      Integers sums[kTogether / kLanes] = {};
+      NUBIN_UNROLL
+      for (size_t i = 0; i < kTogether; i += kWidth)
+        reals[i / kWidth] = Simd::to_real(Values::at(x, start + i));
+      for (int term = 0; term < grid_.n_terms; ++term) {
+        const Reals origin = origins_[term] - Reals{}, scale = scales_[term] - Reals{};
+        const Floats reach = grid_.terms[term].reach - Floats{};
+        NUBIN_UNROLL
+        for (size_t lane = 0; lane < kTogether; lane += kLanes) {
+          sums[lane / kLanes] += logarithm(
+              [&](size_t i) { return (reals[(lane + i) / kWidth] - origin) * scale; }, reach);
+        }
+      }
+      NUBIN_UNROLL
+      for (size_t lane = 0; lane < kTogether; lane += kLanes) {
+        use(start + lane, clamped(sums[lane / kLanes], least, most));
+      }
+    }
+  }
+
+  // A float's bit pattern is monotone, and roughly its logarithm.
+  template <class Offset>
+  static NUBIN_INLINE Integers logarithm(Offset offset, Floats reach) {
+    const auto bits =
+        bit_cast<Integers>(Values::map(offset, [](auto... v) { return Simd::to_floats(v...); }));
+    const Floats lifted = Simd::at_most(bit_cast<Floats>(bits & INT32_MAX), reach) + 1.0f;
+    return Simd::with_sign(bit_cast<Integers>(lifted) - bit_cast<int32_t>(1.0f), bits);
+  }
+
+  static NUBIN_INLINE Keys clamped(Integers sum, Integers least, Integers most) {
+    return bit_cast<Keys>(Simd::at_most(Simd::at_least(sum, least), most)) - bit_cast<Keys>(least);
+  }
 
   const Grid& grid_;
   const Real origin_, scale_, top_;
+  Real origins_[kMaxTerms], scales_[kMaxTerms];
 };
 
 template <class Simd, class Real>

@@ -77,7 +77,7 @@ nb::tuple plan(const Locator& locator) {
   require(locator.size() == 1 && locator[0].owned.table.words, "there is no single table");
   const OwnedTable& owned = locator[0].owned;
   const Table& table = owned.table;
-  return nb::make_tuple(table.grid.logarithmic, owned.n_cells, owned.fullest,
+  return nb::make_tuple(table.grid.n_terms, owned.n_cells, owned.fullest,
                         table.heap_depth ? 0 : table.n_levels, owned.bytes);
 }
 

@@ -7,10 +7,9 @@ namespace nubin {
 namespace {
 
 constexpr size_t kCellsPerEdge = 16, kLeastCellsPerEdge = 2, kLeastCells = 1024;
-constexpr size_t kCachedCells = 3 << 16;       // More would push the data out of the L2 cache.
-constexpr size_t kPrefetchedCells = 1 << 20;   // From here on, words are prefetched.
-constexpr size_t kWordsAtOnce = 32;            // Words written by one unrolled fill.
-constexpr size_t kValuesToRepayChoice = 3000;  // For fewer, the first grid will do.
+constexpr size_t kCachedCells = 3 << 16;      // More would push the data out of the L2 cache.
+constexpr size_t kPrefetchedCells = 1 << 20;  // From here on, words are prefetched.
+constexpr size_t kWordsAtOnce = 32;           // Words written by one unrolled fill.
 
 template <class T>
 T* allocate(Memory& memory, size_t n) {
@@ -125,7 +124,7 @@ class Builder {
     GridChoice<Real> choice(kernels_, points, n_, most_fine_bits);
     Grid& grid = table_.grid;
     grid = options_.forced_cells ? choice.forced(options_.forced_cells)
-                                 : choice.best(n_cells, options_.n_values >= kValuesToRepayChoice);
+                                 : choice.best(n_cells, options_.n_values);
 
     // The point after the last is infinite, and so has the greatest key.
     uint32_t* const keys = allocate<uint32_t>(key_memory, round_up(n_ + 1, kGroup));

@@ -43,6 +43,8 @@ struct Vectors {
   static NUBIN_INLINE I32 at_least(I32 v, I32 lo) { return v > lo ? v : lo; }
   static NUBIN_INLINE I32 at_most(I32 v, I32 hi) { return v < hi ? v : hi; }
 
+  static NUBIN_INLINE I32 with_sign(I32 size, I32 sign) { return sign < 0 ? -size : size; }
+
   template <class Ranks, class V>
   static NUBIN_INLINE Ranks add_if_above(Ranks ranks, V values, V nodes) {
     return ranks - Ranks(values > nodes);
