@@ -32,6 +32,9 @@ class Locator:
     def can_interpolate(self) -> bool:
         """Whether its edges can be subtracted from its values without rounding either."""
 
+    def has_lanes(self) -> bool:
+        """Whether it has made one table for all features, for values in C order."""
+
     def plan(self) -> tuple[int, int, int, int, int]:
         """Logarithmic terms, or 0 if uniform; cells; the fullest one; tree levels; and bytes."""
 

@@ -49,11 +49,12 @@ class Buffer : public Py_buffer {
   char* bytes() const { return static_cast<char*>(buf); }
   size_t size() const { return size_t(len / itemsize); }
 
+  bool is_in_c_order() const { return PyBuffer_IsContiguous(this, 'C'); }
+
   // The items, which must lie end to end in C order.
   template <class T>
   T* items() const {
-    require(itemsize == sizeof(T) && PyBuffer_IsContiguous(this, 'C') &&
-                std::uintptr_t(buf) % alignof(T) == 0,
+    require(itemsize == sizeof(T) && is_in_c_order() && std::uintptr_t(buf) % alignof(T) == 0,
             "the array must be contiguous, and of another type");
     return static_cast<T*>(buf);
   }

@@ -74,6 +74,24 @@ class Compares {
     return marked.count;
   }
 
+  // The same, where features take turns. `features` has the first one of each step.
+  static NUBIN_APART size_t settle_by_lane(const Lanes& lanes, const uint32_t* features,
+                                           const char* x, const Marks* marks, uint64_t steps,
+                                           int32_t* slots) {
+    const Marked marked(marks, steps);
+    for (size_t j = 0; j < marked.count; ++j) {
+      const size_t i = marked.positions[j], lane = features[i / kStep] + i % kStep;
+      const T* const thresholds = static_cast<const T*>(lanes.thresholds[lane]);
+      const T value = read<T>(x + i * sizeof(T));
+      uint32_t rank = uint32_t(slots[i] - lanes.n_passed[lane]), n_below;
+      do {
+        rank += n_below = Simd::count_below(thresholds + rank, value);
+      } while (NUBIN_RARELY(n_below >> kNodeBits));
+      slots[i] = int32_t(rank) + lanes.n_passed[lane];
+    }
+    return marked.count;
+  }
+
   // One step. With few thresholds, a binary search by permutes is faster than any load.
   template <int kDepth = Simd::kHeapDepth[sizeof(T) == 8]>
   static NUBIN_INLINE void in_registers(const Table& table, const char* x,

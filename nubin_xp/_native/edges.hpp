@@ -3,6 +3,7 @@
 
 #include <memory>
 #include <new>
+#include <vector>
 
 #include "kernels.hpp"
 
@@ -53,6 +54,15 @@ struct OwnedTable {
   Memory thresholds, words;
 };
 
+// One table for all features, for values in which they take turns.
+struct LaneTable {
+  OwnedTable owned;  // It has no words if the edges are too crowded for it.
+  Lanes lanes{};
+  std::vector<const OwnedTable*> features;  // They keep the thresholds.
+  std::vector<size_t> cell_starts;          // For each feature, and then their end.
+  std::vector<Memory> arrays;               // Of `lanes`.
+};
+
 struct TableOptions {
   size_t forced_cells;  // Zero leaves the grid to be chosen.
   size_t n_values;      // How many values the table is to serve.
@@ -61,6 +71,9 @@ struct TableOptions {
 
 // preparation.cpp. Edges that are out of order give a table with no words.
 OwnedTable prepare(const Kernels&, const Edges&, Type x_type, const TableOptions&);
+std::unique_ptr<LaneTable> interleave(const Kernels&, std::vector<const OwnedTable*> features,
+                                      Type x_type);
 Memory make_records(const OwnedTable&, Type x_type);
+Memory make_records(const LaneTable&, Type x_type);
 
 }  // namespace nubin

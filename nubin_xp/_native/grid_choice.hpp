@@ -47,6 +47,27 @@ class GridChoice {
     return best.grid;
   }
 
+  // A grid of one term for `Lanes`, with as few cells as will part the points: all features' cells
+  // share the cache.
+  Grid for_lane(size_t most_cells) {
+    const size_t n_cells = std::min(3 * n_ + 8, most_cells);
+    const double first = n_ ? points_[0] : 0, last = n_ ? points_[n_ - 1] : 0;
+    const double width = last > first ? last - first : std::max(std::abs(first), 1.0);
+    Grid even{0, 1, 0, 0, 0, 0, 0, {term(first, 4 * width, kFarthest)}};
+    cut_into_cells(even, first - width / 8, last + width / 8, n_cells);
+    if (n_ == 0 || !sample_gaps(kFewGaps)) return even;
+    Scored best = scored(even);
+    for_each_range([&](double lo, double hi) { try_one_term(best, lo, hi, n_cells); });
+    Grid& grid = best.grid;
+    while (sharing(grid) > 0.003 && grid.fine_bits > 2 && 2 * cells_in(grid) <= most_cells)
+      --grid.fine_bits;
+    return grid;
+  }
+
+  static size_t cells_in(const Grid& sum) {
+    return size_t((int64_t(sum.most) - sum.least) >> sum.fine_bits) + 1;
+  }
+
  private:
   static constexpr size_t kValuesToRepayTerm = 3000, kValuesToRepaySum = 100'000;
   static constexpr size_t kFewGaps = 96, kManyGaps = 256;

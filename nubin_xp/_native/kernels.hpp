@@ -42,8 +42,22 @@ struct Grid {
 
 constexpr uint32_t kCrowded = uint32_t(1) << 31;
 
+// For values whose features take turns, as in a table in C order: each lane has its own grid, of
+// one term. Entry i of each array is for feature i % n_features, and there are `kStep` more entries
+// than features, so that a step can start at any of them.
+struct Lanes {
+  size_t n_features;
+  const void *origins, *scales;  // In the floats of the table.
+  const int32_t *least, *most;
+  const uint32_t* shifts;  // They bring all keys to the same `fine_bits`.
+  const uint32_t* bases;   // The key at which the feature's cells start.
+  const int32_t* n_passed;
+  const void* const* thresholds;
+};
+
 struct Table {
   Grid grid;
+  const Lanes* lanes;  // If there are any, there is no tree, and the grid has only its `fine_bits`.
   // A word for each cell: its first slot, shifted past the place. If the cell has one threshold,
   // the low bits are the complement of its place, so adding a greater place carries into the slot.
   // If it has more, `kCrowded` is set.
@@ -81,6 +95,9 @@ struct Stream {
   int32_t missing;      // The slot of a missing value.
   const void* records;  // Read instead of the words, if there are any.
   bool stops_at_ties;   // Whether to return early if records would be quicker.
+  // With `Lanes`: the feature of x[0], and for each lane, `missing` and what to add to its slots.
+  size_t first_feature = 0;
+  const int32_t *lane_missing = nullptr, *lane_starts = nullptr;
 };
 
 // Where slots go: to `take`, a step at a time and in order, or else into an array, plus `start`.

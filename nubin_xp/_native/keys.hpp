@@ -54,6 +54,25 @@ class KeyFinder {
     grid_.n_terms ? sum_terms<kCount>(x, use) : spread_evenly<kCount>(x, use);
   }
 
+  // The same for a step whose features take turns, starting with `feature`.
+  template <class Use>
+  static NUBIN_INLINE void find_by_lane(const Lanes& all, size_t feature, const char* x, Use use) {
+    const Lanes lanes = all;
+    NUBIN_UNROLL
+    for (size_t lane = 0; lane < kStep; lane += kLanes) {
+      const size_t at = feature + lane;
+      const auto offset = [&](size_t i) {
+        const auto of = [&](const void* reals) {
+          return read<Reals>(static_cast<const Real*>(reals) + at + i);
+        };
+        return (Simd::to_real(Values::at(x, lane + i)) - of(lanes.origins)) * of(lanes.scales);
+      };
+      const Keys keys = clamped(logarithm(offset, kFarthest - Floats{}),
+                                read<Integers>(lanes.least + at), read<Integers>(lanes.most + at));
+      use(lane, (keys >> read<Keys>(lanes.shifts + at)) + read<Keys>(lanes.bases + at));
+    }
+  }
+
  private:
   using Values = Batch<Simd, T>;
   using Real = RealFor<T>;

@@ -38,12 +38,15 @@ class Locator {
     if (n_values == 0) return;
     std::optional<WithoutGil> released;
     if (n_in_all >= kWorthReleasingGil) released.emplace();
+    has_tables_ = true;
     for (Feature& feature : features_) {
       feature.owned = prepare(kernels, feature.edges, x.type, {cells, n_values, n_features});
+      has_tables_ &= feature.owned.table.words != nullptr;
     }
   }
 
   Locator(const Locator&) = delete;
+  ~Locator() { delete lanes_.load(), FreeAligned()(lane_records_); }
 
   struct Feature {
     Edges edges;
@@ -68,26 +71,58 @@ class Locator {
     return publish(feature.records, make_records(owned, x.type));
   }
 
-  // Finds the slots of up to a block of values. Returns whether records would have been quicker.
-  bool locate(const Kernels& kernels, const Feature& feature, const void* records,
-              const char* values, ptrdiff_t stride, size_t n, int32_t missing,
+  // The table for a call on so many rows in C order, or null until such calls have repaid it.
+  const LaneTable* lanes_for(const Kernels& kernels, size_t n_rows) const {
+    LaneTable* known = lanes_.load();
+    if (!known) {
+      // Without it, each feature of a call costs at least a step.
+      if ((n_rows_seen_ += std::max(n_rows, kStep)) < rows_to_repay_lanes()) return nullptr;
+      std::vector<const OwnedTable*> tables;
+      for (const Feature& feature : features_) tables.push_back(&feature.owned);
+      std::unique_ptr<LaneTable> made = interleave(kernels, std::move(tables), x.type);
+      if (lanes_.compare_exchange_strong(known, made.get())) known = made.release();
+    }
+    return has_lanes() ? known : nullptr;
+  }
+
+  bool has_lanes() const { return lanes_ && lanes_.load()->owned.table.words; }
+  size_t rows_to_repay_lanes() const { return std::max<size_t>(1 << 14, 16 * width); }
+
+  const void* records_for(const LaneTable& lanes, size_t n_values) const {
+    void* known = lane_records_.load();
+    if (known || lanes.owned.n_cells > n_values / 4) return known;
+    return publish(lane_records_, make_records(lanes, x.type));
+  }
+
+  // Finds the slots of up to a block of values with any stride, which `stream` holds from 0 on.
+  // Returns whether records would have been quicker.
+  bool locate(const Kernels& kernels, const Table& table, Stream stream, ptrdiff_t stride,
               int32_t* slots) const {
     alignas(64) char buffer[kBlock * 8];
-    if (!feature.owned.table.words) {
-      kernels.load_wide[int(x.type)](values, stride, n, x.swapped, buffer);
-      search(feature.edges, x.type, buffer, n, missing, slots);
-      return false;
-    }
-    const size_t padded = (n + kStep - 1) / kStep * kStep;
+    const size_t n = stream.end, padded = (n + kStep - 1) / kStep * kStep;
     if (n != padded || !reads_in_place(stride)) {
       const size_t size = size_of(x.type) == 8 ? 8 : 4;
       if (n != padded) std::memset(buffer + (padded - kStep) * size, 0, kStep * size);
-      kernels.load_compared[int(x.type)](values, stride, n, x.swapped, buffer);
-      values = buffer;
+      kernels.load_compared[int(x.type)](stream.x, stride, n, x.swapped, buffer);
+      stream.x = buffer, stream.end = padded;
     }
-    const Stream stream{values, 0, padded, missing, records, true};
-    const Output output{reinterpret_cast<char*>(slots), sizeof *slots};
-    return kernels.locate[int(x.type)](feature.owned.table, stream, output).met_ties;
+    return kernels
+        .locate[int(x.type)](table, stream, {reinterpret_cast<char*>(slots), sizeof *slots})
+        .met_ties;
+  }
+
+  // The same for one feature, which may have no table.
+  bool locate(const Kernels& kernels, const Feature& feature, const void* records,
+              const char* values, ptrdiff_t stride, size_t n, int32_t missing,
+              int32_t* slots) const {
+    if (feature.owned.table.words) {
+      return locate(kernels, feature.owned.table, {values, 0, n, missing, records, !records},
+                    stride, slots);
+    }
+    alignas(64) char buffer[kBlock * 8];
+    kernels.load_wide[int(x.type)](values, stride, n, x.swapped, buffer);
+    search(feature.edges, x.type, buffer, n, missing, slots);
+    return false;
   }
 
   // Whether the kernels take values with this stride where they lie.
@@ -95,10 +130,7 @@ class Locator {
     return x.type >= Type::i32 && !x.swapped && stride == size_of(x.type);
   }
 
-  bool has_tables() const {
-    return std::all_of(features_.begin(), features_.end(),
-                       [](const Feature& feature) { return feature.owned.table.words; });
-  }
+  bool has_tables() const { return has_tables_; }
 
   Subtraction subtraction() const {
     bool has_floats = is_float(x.type), has_signed = false;
@@ -148,6 +180,10 @@ class Locator {
   }
 
   std::vector<Feature> features_;
+  mutable std::atomic<size_t> n_rows_seen_{0};
+  mutable std::atomic<LaneTable*> lanes_{nullptr};
+  mutable std::atomic<void*> lane_records_{nullptr};
+  bool has_tables_ = false;
 };
 
 }  // namespace nubin

@@ -7,21 +7,55 @@ namespace nubin {
 
 constexpr size_t kValuesPerThread = 1 << 17;  // With fewer, a thread costs more than it saves.
 
+// Where each feature's codes, or its values, start. With none, all start at zero.
+class Starts {
+ public:
+  Starts(nb::handle array, size_t n_features) {
+    if (array.is_none()) return;
+    buffer_.open(array);
+    starts_ = buffer_.items<int64_t>();
+    require(buffer_.size() == n_features, "wrong number of starts");
+  }
+
+  int64_t operator[](size_t feature) const { return starts_ ? starts_[feature] : 0; }
+
+  // Whether a slot plus its start fits 32 bits.
+  bool are_small() const {
+    return !starts_ || std::all_of(starts_, starts_ + buffer_.size(),
+                                   [](int64_t start) { return uint64_t(start) < 1 << 30; });
+  }
+
+ private:
+  Buffer buffer_;
+  const int64_t* starts_ = nullptr;
+};
+
+enum class Operation { index, lookup, interpolate };
+
 // A traversal with its output. Columns that stand side by side each have their own.
 struct Mapping {
-  Mapping(Columns columns, Missing missing, const Buffer& result, std::optional<size_t> side,
-          bool can_stream = false)
+  Mapping(Operation operation, Columns columns, Missing missing, const Buffer& result,
+          const Starts& all_starts, std::optional<size_t> side)
       : traversal(columns, missing),
         out(traversal.add(result, 0, side)),
         item_size(result.itemsize),
-        first_feature(side.value_or(0)) {
-    traversal.plan([&] { return can_stream && traversal.walk.run.step[out.track] == item_size; });
+        first_feature(side.value_or(0)),
+        starts(all_starts) {
+    if (operation != Operation::interpolate && starts.are_small()) {
+      traversal.interleave_features([&](size_t feature) { return starts[feature]; },
+                                    operation == Operation::index);
+    }
+    traversal.plan([&] { return traversal.walk.run.step[out.track] == item_size; });
   }
+
+  // What is still to be added to the slots of a feature.
+  int64_t start(size_t feature) const { return traversal.has_lanes() ? 0 : starts[feature]; }
 
   Traversal traversal;
   const Operand out;
   const ptrdiff_t item_size;
   const size_t first_feature;
+  const Starts& starts;
 };
 
 // Where a sink writes one run.
@@ -29,13 +63,47 @@ struct Run {
   const Traversal& traversal;
   const char* values;
   ptrdiff_t values_stride;
-  size_t feature, length;
+  size_t feature;
+  int64_t start;
+  size_t length;
   const int32_t* slots;
   char* to;
   ptrdiff_t stride;
+
+  Run piece(size_t first, size_t n, const int32_t* found) const {
+    const ptrdiff_t by = ptrdiff_t(first);
+    return {traversal,     values + by * values_stride,
+            values_stride, feature,
+            start,         n,
+            found,         to + by * stride,
+            stride};
+  }
 };
 
-struct IndexSink;
+struct IndexSink {
+  Store store;
+  bool bypasses_cache;
+
+  void operator()(const Run& run) const {
+    store(run.slots, run.length, int32_t(run.start), run.to, run.stride);
+  }
+};
+
+// Takes a long tile, whose `run` has no slots yet, through a sink.
+template <class Sink>
+void stream(Traversal::Reader& reader, const Tile& tile, const Run& run, const Sink& sink) {
+  const auto take = [&](size_t first, size_t n, const int32_t* slots) {
+    sink(run.piece(first, n, slots));
+  };
+  if constexpr (std::is_same_v<Sink, IndexSink>) {
+    const size_t size = size_t(run.stride), to_line = size_t(-std::uintptr_t(run.to) % kLineBytes);
+    const bool bypasses = sink.bypasses_cache && to_line % size == 0;
+    reader.stream(tile, bypasses ? to_line / size : 0,
+                  {run.to, run.stride, int32_t(run.start), bypasses}, take);
+  } else {
+    reader.stream(tile, take);
+  }
+}
 
 // Calls sink(run) for each run of mappings of one size, in any order.
 template <class Sink>
@@ -58,14 +126,21 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
       const Staging results(mapping.traversal.walk, mapping.out.track, mapping.item_size);
       parallel.visit(mapping.traversal.walk, part, n_parts, [&](const Tile& tile) {
         char* const corner = mapping.out.data + tile.at[mapping.out.track];
-        if constexpr (std::is_same_v<Sink, IndexSink>) {
-          if (mapping.traversal.is_streamed()) return sink.stream(mapping, reader, tile, corner);
+        const auto run_at = [&](const ptrdiff_t* at, const char* x, const int32_t* slots,
+                                char* to) {
+          const size_t feature = mapping.first_feature + size_t(at[kFeature]);
+          return Run{mapping.traversal,      x,           reader.stride(), feature,
+                     mapping.start(feature), tile.length, slots,           to,
+                     results.along};
+        };
+        if (mapping.traversal.is_streamed()) {
+          const Operand& x = mapping.traversal.x();
+          return stream(reader, tile, run_at(tile.at, x.data + tile.at[x.track], nullptr, corner),
+                        sink);
         }
         ptrdiff_t offset = 0;
         reader.for_each_run(tile, [&](const ptrdiff_t* at, const char* x, const int32_t* slots) {
-          const size_t feature = mapping.first_feature + size_t(at[kFeature]);
-          sink(Run{mapping.traversal, x, reader.stride(), feature, tile.length, slots,
-                   results.target(corner) + offset, results.along});
+          sink(run_at(at, x, slots, results.target(corner) + offset));
           offset += results.across;
         });
         results.scatter(corner, tile);
@@ -74,52 +149,13 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
   });
 }
 
-// Where each feature's codes, or its values, start. With none, all start at zero.
-class Starts {
- public:
-  Starts(nb::handle array, size_t n_features) {
-    if (array.is_none()) return;
-    buffer_.open(array);
-    starts_ = buffer_.items<int64_t>();
-    require(buffer_.size() == n_features, "wrong number of starts");
-  }
-
-  int64_t operator[](size_t feature) const { return starts_ ? starts_[feature] : 0; }
-
- private:
-  Buffer buffer_;
-  const int64_t* starts_ = nullptr;
-};
-
-struct IndexSink {
-  Store store;
-  const Starts& starts;
-  bool bypasses_cache;
-
-  void operator()(const Run& run) const {
-    store(run.slots, run.length, int32_t(starts[run.feature]), run.to, run.stride);
-  }
-
-  void stream(const Mapping& mapping, Traversal::Reader& reader, const Tile& tile, char* to) const {
-    const int32_t start = int32_t(starts[mapping.first_feature + size_t(tile.at[kFeature])]);
-    const ptrdiff_t size = mapping.item_size;
-    const size_t to_line = size_t(-std::uintptr_t(to) % kLineBytes);
-    const bool bypasses = bypasses_cache && to_line % size_t(size) == 0;
-    reader.stream(tile, bypasses ? to_line / size_t(size) : 0, {to, size, start, bypasses},
-                  [&](size_t first, size_t n, const int32_t* slots) {
-                    store(slots, n, start, to + ptrdiff_t(first) * size, size);
-                  });
-  }
-};
-
 // With a `fill`, missing values have slot -1.
 template <size_t kSize>
 struct LookupSink {
   const char *values, *fill;
-  const Starts& starts;
 
   void operator()(const Run& run) const {
-    const char* const row = values + size_t(starts[run.feature]) * kSize;
+    const char* const row = values + size_t(run.start) * kSize;
     const auto copy_all = [n = run.length, slots = run.slots, to = run.to,
                            stride = run.stride](auto from) {
       NUBIN_UNROLL

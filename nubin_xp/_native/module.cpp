@@ -153,6 +153,7 @@ NB_MODULE(_kernels, module) {
       .def("__init__", &construct)
       .def("can_interpolate",
            [](const Locator& locator) { return locator.subtraction() != Subtraction::none; })
+      .def("has_lanes", &Locator::has_lanes)
       .def("plan", &plan)
       .def("cells_of", &cells_of);
   const auto any = nb::arg().none();

@@ -11,17 +11,18 @@ constexpr ptrdiff_t kBeyondCache = 1 << 23;
 // The columns of a call that writes `out`: joint ones, or ones side by side on its last axis.
 class Mappings {
  public:
-  Mappings(Columns columns, Missing missing, const Buffer& out, bool can_stream = false) {
-    require(columns.size > 0, "there are no columns");
+  Mappings(Operation operation, Columns columns, Missing missing, const Buffer& out,
+           nb::handle starts_array)
+      : n_features(columns.side_by_side ? columns.size : columns.first->locator->size()),
+        starts(starts_array, n_features) {
     if (!columns.side_by_side) {
-      only_ = &joint_.emplace(columns, missing, out, std::nullopt, can_stream);
-      n_features = only_->traversal.locator().size();
+      only_ = &joint_.emplace(operation, columns, missing, out, starts, std::nullopt);
       return;
     }
-    for (n_features = 0; n_features < columns.size; ++n_features) {
-      const Columns one{columns.first + n_features, 1, false};
+    for (size_t side = 0; side < n_features; ++side) {
+      const Columns one{columns.first + side, 1, false};
       require(!one.first->locator->per_feature, "a column has features of its own");
-      sides_.push_back(std::make_unique<Mapping>(one, missing, out, n_features, can_stream));
+      sides_.push_back(std::make_unique<Mapping>(operation, one, missing, out, starts, side));
       all_sides_.push_back(sides_.back().get());
     }
   }
@@ -35,7 +36,8 @@ class Mappings {
     only_ ? fill(&only_, 1, n_threads, sink) : fill(all_sides_.data(), n_features, n_threads, sink);
   }
 
-  size_t n_features;
+  const size_t n_features;
+  const Starts starts;
 
  private:
   std::optional<Mapping> joint_;
@@ -51,9 +53,12 @@ struct Reducing {
       : traversal(columns, {Missing::fixed, 0}),
         weights(add(all_weights)),
         values(add(all_values)),
-        n_rows(traversal.keep_axes(kept_axes)),
         parts(all_parts) {
     traversal.send_missing_past_the_slots(counts_missing);
+    const int ndim = columns.first->values->ndim;
+    const bool keeps_last_axis_alone = ndim && kept_axes == uint64_t(1) << (ndim - 1);
+    if (!keeps_last_axis_alone || !traversal.join_rows_of_features())
+      n_rows = traversal.keep_axes(kept_axes);
     traversal.plan([] { return true; });
   }
 
@@ -72,7 +77,7 @@ struct Reducing {
 
   Traversal traversal;
   const Operand weights, values;
-  const size_t n_rows;
+  size_t n_rows = 1;
   const Buffer& parts;
 };
 
@@ -99,18 +104,17 @@ const double* as_doubles(Numbers numbers, std::vector<double>& copy) {
 
 }  // namespace
 
-void index(Columns columns, const Buffer& out, Missing missing, nb::handle starts_array,
+void index(Columns columns, const Buffer& out, Missing missing, nb::handle starts,
            size_t n_threads) {
-  const Mappings mappings(columns, missing, out, true);
+  const Mappings mappings(Operation::index, columns, missing, out, starts);
   require(out.itemsize <= 8 && kernels().store[out.itemsize], "wrong size of indices");
-  const Starts starts(starts_array, mappings.n_features);
-  mappings.run(n_threads,
-               IndexSink{kernels().store[out.itemsize], starts, out.len >= kBeyondCache});
+  mappings.run(n_threads, IndexSink{kernels().store[out.itemsize], out.len >= kBeyondCache});
 }
 
 void lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle starts_array,
             const char* fill, size_t n_threads) {
-  const Mappings mappings(columns, {fill ? Missing::fixed : Missing::last, -1}, out);
+  const Mappings mappings(Operation::lookup, columns, {fill ? Missing::fixed : Missing::last, -1},
+                          out, starts_array);
   const ptrdiff_t size = out.itemsize;
   require(values.itemsize == size && values.ndim == 1, "wrong layout of values");
   std::vector<char> packed;
@@ -122,17 +126,17 @@ void lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle
     }
   }
   const char* const table = packed.empty() ? values.bytes() : packed.data();
-  const Starts starts(starts_array, mappings.n_features);
+  const Starts& starts = mappings.starts;
   for (size_t i = 0; i < mappings.n_features; ++i) {
     require(starts[i] >= 0 && size_t(starts[i]) + mappings.n_slots(i) <= values.size(),
             "too few values");
   }
   // clang-format off
   switch (size) {
-    case 1: return mappings.run(n_threads, LookupSink<1>{table, fill, starts});
-    case 2: return mappings.run(n_threads, LookupSink<2>{table, fill, starts});
-    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill, starts});
-    case 8: return mappings.run(n_threads, LookupSink<8>{table, fill, starts});
+    case 1: return mappings.run(n_threads, LookupSink<1>{table, fill});
+    case 2: return mappings.run(n_threads, LookupSink<2>{table, fill});
+    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill});
+    case 8: return mappings.run(n_threads, LookupSink<8>{table, fill});
     default: require(false, "wrong size of values");
   }
   // clang-format on
@@ -144,8 +148,9 @@ void interpolate(const Column& column, const Buffer& out, Numbers values, nb::ha
   const Subtraction subtraction = locator.subtraction();
   require(subtraction != Subtraction::none, "these edges cannot be subtracted from x");
   require(out.itemsize == 4 || out.itemsize == 8, "wrong size of results");
-  const Mappings mappings({&column, 1, false}, {Missing::fixed, -1}, out);
-  const Starts starts(starts_array, locator.size());
+  const Mappings mappings(Operation::interpolate, {&column, 1, false}, {Missing::fixed, -1}, out,
+                          starts_array);
+  const Starts& starts = mappings.starts;
   std::vector<double> copy;
   const double* const table = values.array ? as_doubles(values, copy) : nullptr;
   std::vector<Knots> knots(locator.size());

@@ -1,26 +1,9 @@
 // From edges to a table: exact thresholds, a grid, and a word for each cell.
-#include "grid_choice.hpp"
-#include "platform.hpp"
 #include "rounding.hpp"
+#include "words.hpp"
 
 namespace nubin {
 namespace {
-
-constexpr size_t kCellsPerEdge = 16, kLeastCellsPerEdge = 2, kLeastCells = 1024;
-constexpr size_t kCachedCells = 3 << 16;      // More would push the data out of the L2 cache.
-constexpr size_t kPrefetchedCells = 1 << 20;  // From here on, words are prefetched.
-constexpr size_t kWordsAtOnce = 32;           // Words written by one unrolled fill.
-
-template <class T>
-T* allocate(Memory& memory, size_t n) {
-  memory.reset(::operator new (n * sizeof(T), std::align_val_t{kNodeBytes}));
-  advise_huge_pages(std::uintptr_t(memory.get()), n * sizeof(T));
-  return static_cast<T*>(memory.get());
-}
-
-constexpr size_t round_up(size_t n, size_t multiple) {
-  return (n + multiple - 1) / multiple * multiple;
-}
 
 template <class T>
 class Builder {
@@ -42,12 +25,11 @@ class Builder {
         !options_.forced_cells && depth <= kernels_.heap_depth[sizeof(T) == 8];
     if (in_registers) fill_heap(heap, depth);
     // Even then there is one word, so that the table is valid for any instruction set.
-    fill_words(in_registers ? 1 : wanted_cells());
+    fill_words(in_registers ? 1 : wanted_cells(n_, options_));
     fill_levels();
   }
 
  private:
-  using Real = RealFor<T>;
   static constexpr size_t kNode = kNodeBytes / sizeof(T), kHeapRoom = 64;
 
   // A node may be read from just past the last entry.
@@ -95,74 +77,18 @@ class Builder {
     table_.heap = heap, table_.heap_depth = depth;
   }
 
-  size_t wanted_cells() const {
-    const size_t cached = std::max(kCachedCells / options_.n_features, kLeastCells);
-    const size_t ample = std::min(std::max(kCellsPerEdge * n_, kLeastCells), cached);
-    // A cell costs about as much to fill as it saves one value.
-    const size_t repaid = std::max(options_.n_values, n_);
-    return std::min({std::max(ample, kLeastCellsPerEdge * n_), 2 * repaid, size_t(1) << 28});
-  }
-
-  // Reals that part the values at or below each threshold from those above it. Midway between two
-  // integers, a point has a key of its own, so that no integer ties with it.
-  const Real* make_points(Memory& memory) const {
-    if constexpr (std::is_floating_point_v<T>) {
-      return thresholds_;
-    } else {
-      Real* const points = allocate<Real>(memory, round_up(n_ + 1, kGroup));
-      for (size_t i = 0; i < n_; ++i)
-        points[i] = (Real(thresholds_[i]) + Real(thresholds_[i] + 1)) / 2;
-      std::fill(points + n_, points + round_up(n_ + 1, kGroup), kGreatest<Real>);
-      return points;
-    }
-  }
-
   void fill_words(size_t n_cells) {
-    Memory point_memory, key_memory;
-    const Real* const points = make_points(point_memory);
-    const int most_fine_bits = 31 - bit_length(size_t(table_.n_passed) + n_ + 1);
-    GridChoice<Real> choice(kernels_, points, n_, most_fine_bits);
+    Cutter<T> cutter(kernels_, thresholds_, n_, table_.n_passed);
     Grid& grid = table_.grid;
-    grid = options_.forced_cells ? choice.forced(options_.forced_cells)
-                                 : choice.best(n_cells, options_.n_values);
-
-    // The point after the last is infinite, and so has the greatest key.
-    uint32_t* const keys = allocate<uint32_t>(key_memory, round_up(n_ + 1, kGroup));
-    kernels_.find_keys[sizeof(T) == 8](grid, points, round_up(n_ + 1, kGroup), keys);
-    if (!options_.forced_cells && n_ > 1) {
-      // Evenly spaced thresholds need fewer, wider cells.
-      int32_t least_gap = INT32_MAX;
-      for (size_t i = 1; i < n_; ++i)
-        least_gap = std::min(least_gap, int32_t((keys[i] - keys[i - 1]) >> 1));
-      grid.fine_bits = std::clamp(bit_length(uint64_t(least_gap)), grid.fine_bits, most_fine_bits);
-    }
-    const int fine_bits = grid.fine_bits;
-    const uint32_t fine_mask = (uint32_t(1) << fine_bits) - 1, n_passed = uint32_t(table_.n_passed);
-    n_cells = (keys[n_] >> fine_bits) + 1;
+    grid = options_.forced_cells ? cutter.choice.forced(options_.forced_cells)
+                                 : cutter.choice.best(n_cells, options_.n_values);
+    n_cells = cutter.cut(grid, !options_.forced_cells);
     uint32_t* const words = allocate<uint32_t>(owned_.words, n_cells + kWordsAtOnce);
-
-    size_t next_cell = 0, in_cell = 0, fullest = 0, n_sharing = 0, n_repeats = 0;
-    const auto fill_up_to = [&](size_t end, uint32_t word) {
-      size_t cell = next_cell;
-      do {  // Most gaps take one fill, so the branch is predictable. Later fills overwrite.
-        for (size_t i = 0; i < kWordsAtOnce; ++i) words[cell + i] = word;
-      } while ((cell += kWordsAtOnce) < end);
-    };
-    for (size_t i = 0; i < n_; ++i) {
-      const size_t cell = keys[i] >> fine_bits;
-      in_cell = cell < next_cell ? in_cell + 1 : 1;
-      fullest = std::max(fullest, in_cell);
-      n_sharing += in_cell > 1, n_repeats += thresholds_[i] == thresholds_[i + 1];
-      const uint32_t first = (n_passed + uint32_t(i + 1 - in_cell)) << fine_bits;
-      fill_up_to(cell, first);
-      words[cell] = first | (in_cell > 1 ? kCrowded : (~keys[i] & fine_mask) | 1);
-      next_cell = cell + 1;
-    }
-    fill_up_to(n_cells, (n_passed + uint32_t(n_)) << fine_bits);
+    const Crowding crowding = cutter.fill(grid.fine_bits, 0, words);
     table_.words = words, table_.is_beyond_cache = n_cells >= kPrefetchedCells;
-    table_.slot_bits = n_repeats ? bit_length(n_passed + n_) : 0;
-    owned_.n_thresholds = n_, owned_.is_mostly_crowded = 2 * (n_sharing - n_repeats) > n_;
-    owned_.n_cells = n_cells, owned_.fullest = fullest, owned_.bytes += 4 * n_cells;
+    table_.slot_bits = crowding.n_repeats ? bit_length(size_t(table_.n_passed) + n_) : 0;
+    owned_.n_thresholds = n_, owned_.is_mostly_crowded = 2 * crowding.n_distinct() > n_;
+    owned_.n_cells = n_cells, owned_.fullest = crowding.fullest, owned_.bytes += 4 * n_cells;
   }
 
   void fill_levels() {
@@ -187,6 +113,66 @@ class Builder {
   size_t n_ = 0;  // Of the thresholds.
 };
 
+// Leaves the table without words if one term for each feature would leave many values to search.
+template <class T>
+void fill_lanes(const Kernels& kernels, LaneTable& table) {
+  constexpr int kLeastFineBits = 8, kMostFineBits = 12;
+  constexpr size_t kFullest = 256;  // A crowded cell is scanned, a node at a time.
+  const size_t n_features = table.features.size(), n_lanes = n_features + kStep;
+  const auto most_cells = [&](const OwnedTable* feature) {
+    return wanted_cells(feature->n_thresholds, {0, SIZE_MAX / 2, n_features});
+  };
+  size_t room = 0, n_slots = 0;
+  for (const OwnedTable* feature : table.features) {
+    room += 2 * most_cells(feature);
+    n_slots = std::max(n_slots, size_t(feature->table.n_passed) + feature->n_thresholds + 1);
+  }
+  const int fine_bits = std::min({kMostFineBits, 31 - bit_length(n_slots), 32 - bit_length(room)});
+  if (fine_bits < kLeastFineBits) return;
+
+  std::vector<uint32_t> words;
+  std::vector<Grid> grids;
+  double crowded = 0;
+  size_t n_repeats = 0;
+  table.cell_starts = {0};
+  for (const OwnedTable* feature : table.features) {
+    const size_t n = feature->n_thresholds, start = table.cell_starts.back();
+    Cutter<T> cutter(kernels, static_cast<const T*>(feature->table.levels[0]), n,
+                     feature->table.n_passed);
+    Grid& grid = grids.emplace_back(cutter.choice.for_lane(most_cells(feature)));
+    grid.fine_bits = std::max(grid.fine_bits, fine_bits);
+    table.cell_starts.push_back(start + cutter.cut(grid, true));
+    words.resize(table.cell_starts.back() + kWordsAtOnce);
+    const Crowding crowding = cutter.fill(fine_bits, grid.fine_bits - fine_bits, &words[start]);
+    if (crowding.fullest > kFullest) return;
+    crowded += double(crowding.n_distinct()) / double(n + 1), n_repeats += crowding.n_repeats;
+  }
+  OwnedTable& owned = table.owned;
+  owned.n_cells = table.cell_starts.back();
+  if (8 * crowded > double(n_features) || owned.n_cells > room) return;
+
+  const auto by_lane = [&](auto number_of) {
+    auto* const numbers = allocate<decltype(number_of(0))>(table.arrays.emplace_back(), n_lanes);
+    for (size_t i = 0; i < n_lanes; ++i) numbers[i] = number_of(i % n_features);
+    return numbers;
+  };
+  table.lanes = {n_features,
+                 by_lane([&](size_t i) { return RealFor<T>(grids[i].terms[0].origin); }),
+                 by_lane([&](size_t i) { return RealFor<T>(grids[i].terms[0].scale); }),
+                 by_lane([&](size_t i) { return grids[i].least; }),
+                 by_lane([&](size_t i) { return grids[i].most; }),
+                 by_lane([&](size_t i) { return uint32_t(grids[i].fine_bits - fine_bits); }),
+                 by_lane([&](size_t i) { return uint32_t(table.cell_starts[i] << fine_bits); }),
+                 by_lane([&](size_t i) { return table.features[i]->table.n_passed; }),
+                 by_lane([&](size_t i) { return table.features[i]->table.levels[0]; })};
+  uint32_t* const all_words = allocate<uint32_t>(owned.words, owned.n_cells);
+  std::copy_n(words.begin(), owned.n_cells, all_words);
+  owned.table.words = all_words, owned.table.lanes = &table.lanes,
+  owned.table.grid.fine_bits = fine_bits;
+  owned.table.is_beyond_cache = owned.n_cells >= kPrefetchedCells;
+  owned.table.slot_bits = n_repeats ? bit_length(n_slots) : 0;
+}
+
 }  // namespace
 
 OwnedTable prepare(const Kernels& kernels, const Edges& edges, Type x_type,
@@ -200,26 +186,30 @@ OwnedTable prepare(const Kernels& kernels, const Edges& edges, Type x_type,
 }
 
 Memory make_records(const OwnedTable& owned, Type x_type) {
-  const Table& table = owned.table;
   Memory memory;
   with_stored(x_type, [&](auto zero) {
     using T = Compared<decltype(zero)>;
-    Record<T>* const records = allocate<Record<T>>(memory, owned.n_cells);
-    const T* const thresholds = static_cast<const T*>(table.levels[0]);
-    const uint32_t n_passed = uint32_t(table.n_passed);
-    uint32_t end = n_passed + uint32_t(owned.n_thresholds);
-    for (size_t cell = owned.n_cells; cell--;) {
-      const uint32_t slot = (table.words[cell] & ~kCrowded) >> table.grid.fine_bits,
-                     count = end - slot;
-      const T first = thresholds[slot - n_passed];
-      if (count > 1 &&
-          (first != thresholds[end - 1 - n_passed] || count >> (31 - table.slot_bits))) {
-        records[cell] = {kGreatest<T>, slot | kCrowded};
-      } else {
-        records[cell] = {count ? first : kGreatest<T>,
-                         table.slot_bits ? slot | count << table.slot_bits : slot};
-      }
-      end = slot;
+    fill_records(owned, owned, 0, owned.n_cells, allocate<Record<T>>(memory, owned.n_cells));
+  });
+  return memory;
+}
+
+std::unique_ptr<LaneTable> interleave(const Kernels& kernels,
+                                      std::vector<const OwnedTable*> features, Type x_type) {
+  const ExactFloats exact;
+  auto table = std::make_unique<LaneTable>();
+  table->features = std::move(features);
+  with_stored(x_type, [&](auto zero) { fill_lanes<Compared<decltype(zero)>>(kernels, *table); });
+  return table;
+}
+
+Memory make_records(const LaneTable& table, Type x_type) {
+  Memory memory;
+  with_stored(x_type, [&](auto zero) {
+    auto* const records = allocate<Record<Compared<decltype(zero)>>>(memory, table.owned.n_cells);
+    for (size_t i = 0; i < table.features.size(); ++i) {
+      fill_records(table.owned, *table.features[i], table.cell_starts[i], table.cell_starts[i + 1],
+                   records);
     }
   });
   return memory;

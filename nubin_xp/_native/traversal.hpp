@@ -46,6 +46,7 @@ class Traversal {
                 (!side || *side < size_t(array.shape[ndim_])),
             "shapes differ");
     require(walk.n_tracks < kMaxTracks, "too many arrays");
+    arrays_[n_arrays_++] = &array;
     char* const data =
         array.bytes() + (side && array.len ? ptrdiff_t(*side) * array.strides[ndim_] : 0);
     return {data, walk.add_array(array.strides), Stored(code)};
@@ -78,22 +79,57 @@ class Traversal {
     missing_ = {counts_missing ? Missing::own : Missing::fixed, int32_t(width)};
   }
 
-  // Call once, after the last array is added.
-  void plan() {
-    plan([] { return false; });
+  // Walks arrays in C order as one run whose features take turns, and returns whether it can. The
+  // sink then sees one feature, whose slots are those of each, plus its start(feature). So is a
+  // fixed code for missing values if `moves_code`. Call after the last array is added.
+  template <class Start>
+  bool interleave_features(Start start, bool moves_code) {
+    const size_t n_features = locator().size();
+    if (n_features < 2 || walk.size == 0 || !can_stream(size_of(locator().x.type))) return false;
+    for (size_t i = 0; i < n_arrays_; ++i) {
+      if (!arrays_[i]->is_in_c_order()) return false;
+    }
+    if (!(lanes_ = locator().lanes_for(kernels, walk.size / n_features))) return false;
+    walk.set_step(kFeature, ndim_ - 1, 0);
+    const size_t n_lanes = n_features + kStep;
+    lane_numbers_.resize(2 * n_lanes);
+    int32_t *const codes = lane_numbers_.data(), *const starts = codes + n_lanes;
+    for (size_t i = 0; i < n_features; ++i) {
+      starts[i] = int32_t(start(i)), has_lane_starts_ |= starts[i] != 0;
+      codes[i] =
+          code_for(locator()[i]) - (missing_.rule == Missing::fixed && !moves_code ? starts[i] : 0);
+    }
+    for (size_t i = n_features; i < n_lanes; ++i)
+      codes[i] = codes[i - n_features], starts[i] = starts[i - n_features];
+    return true;
   }
 
-  // If the sink can_stream(), which may look at `walk.run`, and x can too, tiles are long.
-  template <class CanStream>
-  void plan(CanStream can_stream) {
+  // For a reduction that keeps only the axis of features: if they can take turns, the rows of
+  // totals are laid end to end as one, and this returns true.
+  bool join_rows_of_features() {
+    const size_t n_features = locator().size(), row = width;
+    // Earlier calls must not decide it, since it changes the order of a sum.
+    if (walk.size < n_features * locator().rows_to_repay_lanes() || n_features * row > INT32_MAX)
+      return false;
+    missing_.code = int32_t(n_features * row);
+    if (interleave_features([&](size_t feature) { return feature * row; }, false))
+      width *= n_features;
+    missing_.code = int32_t(width);
+    return lanes_;
+  }
+
+  // Call once, after the last array is added. Tiles are long if x can be streamed, and the sink
+  // says that it can be too, for which it may look at `walk.run`.
+  template <class SinkCanStream>
+  void plan(SinkCanStream sink_can_stream) {
     walk.plan([&] {
-      return n_coordinates_ == 1 && !coordinates_[0].mask && !n_masks_ &&
-             locator().reads_in_place(walk.run.step[x().track]) && locator().has_tables() &&
-             can_stream();
+      return lanes_ || (walk.run.length >= kBlock && can_stream(walk.run.step[x().track]) &&
+                        sink_can_stream());
     });
     tabulate_narrow_values();
   }
 
+  bool has_lanes() const { return lanes_; }
   bool is_streamed() const { return walk.longest > kBlock; }
 
   const Locator& locator() const { return *coordinates_[0].locator; }
@@ -137,17 +173,16 @@ class Traversal {
     // straight to `output`. The values at either end go to take_ends(first, n, slots).
     template <class Take>
     void stream(const Tile& tile, size_t n_before, const Output& output, Take&& take_ends) {
-      const char* const x = traversal_.x().data + tile.at[traversal_.x().track];
       const size_t begin = std::min(n_before, tile.length);
       const size_t end = begin + (tile.length - begin) / kStep * kStep;
       const auto through_buffer = [&](size_t first, size_t n) {
         if (n == 0) return;
         alignas(64) int32_t slots[kBlock];
-        traversal_.locate(x + ptrdiff_t(first) * stride(), stride(), tile.at, n, records_, slots);
+        traversal_.locate_end(tile.at, first, n, slots);
         take_ends(first, n, slots);
       };
       through_buffer(0, begin);
-      if (begin < end) traversal_.stream(x, begin, end, tile.at, records_, output);
+      if (begin < end) traversal_.stream(tile.at, begin, end, records_, output);
       through_buffer(end, tile.length - end);
     }
 
@@ -208,19 +243,50 @@ class Traversal {
     if (axis.mask) mask(axis.mask, at, n, code, slots);
   }
 
-  void stream(const char* x, size_t begin, size_t end, const ptrdiff_t* at, Records& records,
+  bool can_stream(ptrdiff_t stride) const {
+    return n_coordinates_ == 1 && !coordinates_[0].mask && !n_masks_ &&
+           locator().reads_in_place(stride) && locator().has_tables();
+  }
+
+  const Table& table_at(const ptrdiff_t* at) const {
+    return (lanes_ ? lanes_->owned : locator()[size_t(at[kFeature])].owned).table;
+  }
+
+  // The values of a streamed tile, from its value number `first` on.
+  Stream stream_at(const ptrdiff_t* at, size_t first, size_t begin, size_t end) const {
+    const ptrdiff_t size = size_of(locator().x.type),
+                    offset = at[x().track] + ptrdiff_t(first) * size;
+    Stream stream{x().data + offset, begin, end, code_for(locator()[size_t(at[kFeature])]),
+                  nullptr,           false};
+    if (!lanes_) return stream;
+    stream.first_feature = size_t(offset / size) % locator().size();
+    stream.lane_missing = lane_numbers_.data();
+    if (has_lane_starts_) stream.lane_starts = lane_numbers_.data() + lane_numbers_.size() / 2;
+    return stream;
+  }
+
+  void locate_end(const ptrdiff_t* at, size_t first, size_t n, int32_t* slots) const {
+    locator().locate(kernels, table_at(at), stream_at(at, first, 0, n), size_of(locator().x.type),
+                     slots);
+  }
+
+  void stream(const ptrdiff_t* at, size_t begin, size_t end, Records& records,
               const Output& output) const {
     const size_t which = size_t(at[kFeature]);
-    const Locator::Feature& feature = locator()[which];
-    const void* const in_use = records.empty() ? nullptr : records[which];
     const Locate locate = kernels.locate[int(locator().x.type)];
-    Stream stream{x, begin, end, code_for(feature), in_use, !in_use};
-    const Progress progress = locate(feature.owned.table, stream, output);
-    if (!progress.met_ties) return;
-    records.resize(locator().size());
-    stream.records = records[which] = locator().records_for(feature, walk.size / locator().size());
+    Stream stream = stream_at(at, 0, begin, end);
+    stream.records = records.empty() ? nullptr : records[which],
+    stream.stops_at_ties = !stream.records;
+    const Progress progress = locate(table_at(at), stream, output);
+    if (progress.met_ties) {
+      records.resize(locator().size());
+      records[which] = lanes_
+                           ? locator().records_for(*lanes_, walk.size)
+                           : locator().records_for(locator()[which], walk.size / locator().size());
+      stream.records = records[which];
+    }
     stream.begin = progress.end, stream.stops_at_ties = false;
-    if (stream.begin < end) locate(feature.owned.table, stream, output);
+    if (stream.begin < end) locate(table_at(at), stream, output);
   }
 
   void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
@@ -270,7 +336,13 @@ class Traversal {
   Coordinate coordinates_[kMaxCoordinates];
   Operand masks_[2];
   size_t n_coordinates_ = 0, n_masks_ = 0;
+  const Buffer* arrays_[kMaxTracks];
+  size_t n_arrays_ = 0;
   std::vector<int32_t> slot_of_bits_;
+  const LaneTable* lanes_ = nullptr;  // If features take turns.
+  std::vector<int32_t>
+      lane_numbers_;  // Then each lane's code for missing values, and each one's start.
+  bool has_lane_starts_ = false;
 };
 
 }  // namespace nubin

@@ -87,7 +87,7 @@ class Walk {
       }
       add_loop(across, kTileWidth, groups(across.length, kTileWidth));
     }
-    if (across.step == kStill && run.length >= kBlock && can_stream()) longest = kStretch;
+    if (across.step == kStill && can_stream()) longest = kStretch;
     add_loop(run, band * longest, groups(run.length, band * longest));
     for (int i = 0; i < n_axes; ++i) {
       if (i != chosen && !is_inside(i)) add_loop(axes[i], 1, axes[i].length);
