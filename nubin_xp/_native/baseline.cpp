@@ -45,6 +45,11 @@ struct Scalar {
   // `size` is zero if `sign` is.
   static int32_t with_sign(int32_t size, int32_t sign) { return sign < 0 ? -size : size; }
 
+  static void add_powers(double* sums, double value, double pivot) {
+    const double distance = value - pivot;
+    sums[0] += 1, sums[1] += value, sums[2] += distance, sums[3] += distance * distance;
+  }
+
   static uint32_t signs(int32_t value) { return value < 0; }
 
   // A store that does not first fetch its cache line, and the fence that must follow such stores.

@@ -5,6 +5,7 @@
 #include "entries.hpp"
 #include "interpolate.hpp"
 #include "locate.hpp"
+#include "moments.hpp"
 #include "rows.hpp"
 
 namespace nubin {
@@ -132,6 +133,7 @@ Kernels all_kernels() {
   kernels.store[8] = store<int64_t>;
   kernels.gather[0] = gather<Simd, uint32_t>;
   kernels.gather[1] = gather<Simd, uint64_t>;
+  kernels.add_moments = add_moments<Simd>;
   kernels.interpolate_floats = interpolate<Simd, double>;
   kernels.interpolate_integers = interpolate<Simd, uint64_t>;
   kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;

@@ -40,6 +40,9 @@ struct Grid {
   Term terms[kMaxTerms];      // No sum of them overflows.
 };
 
+// These bits of a double are clear in zero, and in twice each power of 16.
+constexpr uint64_t kBelowPowerOf16 = (uint64_t(1) << 54) - 1;
+
 constexpr uint32_t kCrowded = uint32_t(1) << 31;
 
 // For values whose features take turns, as in a table in C order: each lane has its own grid, of
@@ -128,6 +131,11 @@ using Blend = void (*)(const Picks&, size_t begin, size_t end, void* results);
 using Spread = void (*)(const Picks&, size_t begin, size_t end, const void* gradients,
                         double* totals, void* slopes);
 
+// Adds a step of unweighted values to records that hold count, sum, first, second and pivot, by
+// turns in two sets. Returns how many it added before one that needs more care.
+using AddMoments = size_t (*)(double* even, double* odd, size_t width, const int32_t* slots,
+                              const char* values);
+
 // Arrays of two are indexed by whether the values have 64 bits.
 struct Kernels {
   Load load_compared[kTypes];  // To a contiguous block of the type that `locate` takes.
@@ -141,6 +149,7 @@ struct Kernels {
   void (*join_slots)(const int32_t* next, size_t n, int32_t n_next, int32_t code, int32_t* slots);
   Store store[9];  // By the size of the output type.
   void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to);
+  AddMoments add_moments;
   Interpolate interpolate_floats, interpolate_integers;
   SearchRow search_row[kTypes][2];  // The second for bins that are closed on the left.
   Blend blend[2];

@@ -191,7 +191,8 @@ class Summarizer {
                      records + size_t(at[kRow]) * width,
                      (n_copies - 1) * n_records,
                      step,
-                     width};
+                     width,
+                     traversal_.kernels.add_moments};
       });
     });
   }
@@ -201,6 +202,7 @@ class Summarizer {
     RunOf<double> all_weights, all_values;
     Record* row;
     size_t to_copy, row_step, n_slots;
+    AddMoments add_moments;
 
     NUBIN_APART void operator()(size_t first, size_t n, const int32_t* slots) const {
       alignas(64) double buffers[2][kBlock];
@@ -214,8 +216,16 @@ class Summarizer {
         add(records[i * step + size_t(slots[i])], value,
             kWeighted ? read<double>(weights + 8 * i) : 1);
       };
-      for (size_t i = 0; i + 1 < n; i += 2) add_one(even, i), add_one(odd, i + 1);
-      if (n % 2) add_one(even, n - 1);
+      for (size_t start = 0; start < n; start += kStep) {
+        const size_t end = std::min(n, start + kStep);
+        size_t i = start;
+        if (kHasMoments && !kWeighted && !kHasExtremes && step == 0 && end == start + kStep) {
+          i += add_moments(&even->count, &odd->count, width, slots + start, values + 8 * start);
+        }
+        if (i % 2) add_one(odd, i++);
+        for (; i + 1 < end; i += 2) add_one(even, i), add_one(odd, i + 1);
+        if (i < end) add_one(even, i);
+      }
     }
   };
 
@@ -225,9 +235,11 @@ class Summarizer {
     const double before = *total, after = before + weight;
     if constexpr (kHasMoments || kHasExtremes) {
       // This holds whenever the total passes a power of 16, and for a slot's first entry.
-      const bool has_grown = (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54;
-      if (NUBIN_RARELY(has_grown || (kWeighted && before == 0)))
-        renew(record, before, value, weight);
+      const bool has_grown =
+          kWeighted
+              ? (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54 != 0 || before == 0
+              : (bit_cast<uint64_t>(before) & kBelowPowerOf16) == 0;
+      if (NUBIN_RARELY(has_grown)) renew(record, before, value, weight);
     }
     if constexpr (kHasMoments) {
       const double distance = value - record.pivot, weighted = weight * distance;

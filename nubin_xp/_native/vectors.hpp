@@ -50,6 +50,21 @@ struct Vectors {
     return ranks - Ranks(values > nodes);
   }
 
+  static NUBIN_INLINE void add_powers(double* sums, double value, double pivot) {
+#ifdef __AVX2__
+    const __m256d ones = _mm256_set1_pd(1), all = _mm256_set1_pd(value);
+    const __m256d distance = all - _mm256_set1_pd(pivot);
+    const __m256d terms = _mm256_blend_pd(_mm256_blend_pd(all, ones, 1), distance, 12) *
+                          _mm256_blend_pd(ones, distance, 8);
+    write(sums, read<__m256d>(sums) + terms);
+#else
+    using Pair = typename VectorOf<double, 16>::type;
+    const double distance = value - pivot;
+    write(sums, read<Pair>(sums) + Pair{1, value});
+    write(sums + 2, read<Pair>(sums + 2) + Pair{distance, distance * distance});
+#endif
+  }
+
 #ifdef __x86_64__
   static constexpr bool kCanBypassCache = true;
   static NUBIN_INLINE void finish_bypassing() { __builtin_ia32_sfence(); }
