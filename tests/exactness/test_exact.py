@@ -29,11 +29,12 @@ def cases(dtype, seed, flushes=False):
             closed, cells = rng.choice(["left", "right"]), rng.choice([None, None, 1, 7, 5000])
             options = {"closed": str(closed), "cells": cells}
             found.append((edges, options, x, oracle.index(x, edges, closed, -1)))
-    # Some cells hold two of these.
-    edges = np.sort(rng.uniform(0, 100, 100))
-    x = hostile.probes(rng, edges, dtype)
-    x = x[hostile.is_normal(x)] if flushes else x
-    return [*found, (edges, {"cells": 4000}, x, oracle.index(x, edges, "left", -1))]
+    # Some cells hold two of the first, and the second needs one logarithm.
+    for edges, cells in (np.sort(rng.uniform(0, 100, 100)), 4000), (np.geomspace(1, 1e9, 99), None):
+        x = hostile.probes(rng, edges, dtype)
+        x = x[hostile.is_normal(x)] if flushes else x
+        found.append((edges, {"cells": cells}, x, oracle.index(x, edges, "left", -1)))
+    return found
 
 
 def check(backend, dtype, chosen):
@@ -64,7 +65,7 @@ def test_many_more_hostile_edges(every_backend, dtype):
 def test_the_cases_reach_every_kind_of_grid_and_cell(engine):
     with nb.config(engine=engine):
         plans = [nb.Bins(e, **options).plan(float) for e, options, *_ in cases("float64", 0)]
-    assert {plan.grid for plan in plans} == {"uniform", "logarithmic"}
+    assert {plan.grid for plan in plans} >= {"uniform", "logarithmic"}
     assert {min(plan.fullest, 3) for plan in plans} >= {1, 2, 3}
 
 

@@ -55,6 +55,27 @@ def test_values_within_a_few_ulp_of_each_cells_border(native_backend, dtype, fam
     assert_array_equal(nb.Bins(crowd, cells=1000).index(x), np.searchsorted(crowd, x, "right"))
 
 
+CROWDS = {
+    "u-shaped": (2, lambda rng, n: rng.beta(0.1, 0.1, n)),
+    "probabilities": (2, lambda rng, n: 1 / (1 + np.exp(rng.normal(0, 8, n)))),
+    "clusters": (3, lambda rng, n: rng.choice([-50, 1, 80], n) + rng.normal(0, 1e-6, n)),
+    "huge": (3, lambda rng, n: rng.choice([-50, 1, 80], n) * rng.normal(1e300, 1e294, n)),
+    "bursts": (5, lambda rng, n: rng.integers(5, size=n) * 10**16 + rng.integers(10**9, size=n)),
+}
+
+
+@pytest.mark.parametrize("family", CROWDS)
+def test_each_crowd_of_edges_gets_a_term_of_the_key(native_backend, family, rng):
+    n_crowds, draw = CROWDS[family]
+    edges = np.unique(np.sort(draw(rng, 51_200))[100::200])
+    bins, dtype = nb.Bins(edges), edges.dtype.name
+    plan = bins.plan(dtype)
+    assert (plan.grid, plan.fullest <= 2) == (f"{n_crowds}-term logarithmic", True)
+    borders = neighbours(cell_borders(bins, dtype), 1)
+    x = np.concatenate([draw(rng, 5000), borders, neighbours(edges, 2), hostile.extremes(dtype)])
+    assert_array_equal(bins.index(x), np.searchsorted(edges, x, "right"))
+
+
 def cell_borders(bins, dtype):
     """The least value of each cell of the table that runs, by bisection of the values' bits."""
     bins.index(np.zeros(1, dtype))
