@@ -144,7 +144,7 @@ class Bins(BinsBase, BinsStatistics):
         return prepared.index(self._binning, x, dtype, nan, out)
 
     @untraced
-    def label(self, column: Any, labels: Any = None) -> Any:
+    def label(self, column: Any, labels: Any = None, *, precision: int | None = None) -> Any:
         """Each value's label: an ordered categorical of the column's library, or a NumPy array.
 
         Parameters
@@ -153,6 +153,9 @@ class Bins(BinsBase, BinsStatistics):
             Real numbers or times. A missing value gives null.
         labels : sequence, optional
             One for each slot. They may repeat, and None gives null.
+        precision : int, optional
+            The significant digits of default labels; more wherever two edges would read alike.
+            Durations then take their largest whole unit.
 
         Examples
         --------
@@ -161,7 +164,7 @@ class Bins(BinsBase, BinsStatistics):
         """
         from .._calls.labels import label
 
-        return label(self._binning, column, labels)
+        return label(self._binning, column, labels, precision)
 
     def plan(self, dtype: Any) -> object:
         """A printable account of the table for data of this dtype. Its content may change."""

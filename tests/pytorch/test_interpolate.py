@@ -18,7 +18,10 @@ from torch.testing import assert_close  # noqa: E402
 from nubin_xp.torch import Bucketize, Interpolate  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning", "ignore:The .grad attribute"
+    "ignore::DeprecationWarning",
+    "ignore::FutureWarning",
+    "ignore::torch.jit.TracerWarning",
+    "ignore:The .grad attribute",
 )
 INF, NAN = torch.inf, torch.nan
 EDGES = {"a": [-INF, 0, 2, 2, 6], "b": [1], "c": [0, 4]}
