@@ -1,15 +1,15 @@
 """JointBins."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from .._arrays.pytrees import static_in_jax
 from .._arrays.tracing import untraced
 from .._calls import operations
 from .._calls.columns import check_joint_size, read_points
-from .._calls.values import Values, numeric
+from .._calls.values import read_grid_values
 from .._prepare import json_form, storage
 from .._prepare.binning import Binning
 from .._prepare.edges import MAX_EDGES
@@ -20,6 +20,7 @@ from .statistics import JointStatistics
 from .typed import for_each_value
 
 
+@static_in_jax
 class JointBins(Immutable, JointStatistics):
     """Bins along each of D axes, whose slots combine into a grid. Immutable and picklable.
 
@@ -83,13 +84,9 @@ class JointBins(Immutable, JointStatistics):
 
     @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
-        """Each point's entry of `values`, which has this `shape`. See `Bins.lookup`."""
-        binned, table = read_points(self._binnings, x), numeric(values)
-        if (shape := tuple(table.shape)) != self.shape:
-            raise ValueError(f"values must have shape {self.shape}, one for each slot, not {shape}")
-        with table.placement.context():
-            flat = table.viewed(lambda xp, array: xp.reshape(array, (math.prod(shape),)))
-        return operations.lookup(*binned, Values(flat, None, table), fill, out)
+        """Each point's entry of `values`, which starts with this `shape`. See `Bins.lookup`."""
+        binned = read_points(self._binnings, x)
+        return operations.lookup(*binned, read_grid_values(self.shape, values), fill, out)
 
     def to_json(self) -> str:
         """As `Bins.to_json`, for each axis."""

@@ -146,3 +146,11 @@ def test_a_fit_in_traced_code_is_refused(fit):
 def test_a_grid_past_the_limit_is_refused_before_its_edges_are_copied():
     with pytest.raises(ValueError, match="the limit is 2\\*\\*31"):
         nb.JointBins([np.broadcast_to(np.nan, 2**27), range(2**27)])
+
+
+def test_a_grid_looks_up_arrays_and_is_static_in_jax():
+    joint, table = nb.JointBins([[0], [10, 20]]), np.arange(12).reshape(2, 3, 2)
+    points = np.float32([[-1, 15], [1, 25]])
+    assert joint.lookup(points, table).tolist() == [[2, 3], [10, 11]]
+    jitted = pytest.importorskip("jax").jit(lambda bins, x: bins.index(x))
+    assert jitted(joint, points).tolist() == [1, 5]
