@@ -5,7 +5,6 @@
 #pragma once
 
 #include <cmath>
-#include <cstring>
 
 #include "buffer.hpp"
 #include "parallel.hpp"
@@ -13,10 +12,24 @@
 namespace nubin {
 namespace {
 
-constexpr size_t kLanes = 8, kTile = 128;  // Layers and entries at a time.
+constexpr size_t kLanes = 8, kTile = 64;  // Layers and entries at a time.
 
+// Two lanes, which every 64-bit CPU can add at once; or one, where there are no vector types.
+#if defined(__GNUC__) || defined(__clang__)
 template <class T>
-using Tile = T[kTile][kLanes];
+struct PackOf {
+  typedef T Type __attribute__((vector_size(2 * sizeof(T)), aligned(sizeof(T)), may_alias));
+};
+#else
+template <class T>
+struct PackOf {
+  using Type = T;
+};
+#endif
+template <class T>
+using Pack = typename PackOf<T>::Type;
+using Reals = Pack<double>;
+constexpr size_t kPacked = sizeof(Reals) / sizeof(double), kPacks = kLanes / kPacked;
 
 // An array of layers by entries, in any strides and any stored type.
 struct Layers {
@@ -24,119 +37,155 @@ struct Layers {
   Type type;
 
   size_t n_groups() const { return (size_t(array.shape[0]) + kLanes - 1) / kLanes; }
+};
 
-  // The lanes past the last layer repeat it.
-  template <class To>
-  void load(size_t group, size_t start, size_t n, Tile<To>& tile) const {
-    const ptrdiff_t stride = array.strides[1];
-    const char* lanes[kLanes];
+// The layers of one group. The lanes past the last layer repeat it.
+template <class Stored>
+class Lanes {
+ public:
+  Lanes(const Buffer& array, size_t group) : stride_(array.strides[1]) {
     for (size_t lane = 0; lane < kLanes; ++lane) {
       const auto layer = std::min(ptrdiff_t(group * kLanes + lane), ptrdiff_t(array.shape[0] - 1));
-      lanes[lane] = array.bytes() + layer * array.strides[0] + ptrdiff_t(start) * stride;
+      starts_[lane] = array.bytes() + layer * array.strides[0];
     }
-    with_stored(type, [&](auto stored) {
-      if constexpr (std::is_same_v<To, double> || std::is_integral_v<Compared<decltype(stored)>>) {
-        for (size_t i = 0; i < n; ++i) {
-          for (size_t lane = 0; lane < kLanes; ++lane) {
-            std::memcpy(&stored, lanes[lane] + ptrdiff_t(i) * stride, sizeof stored);
-            tile[i][lane] = To(widen(stored));
-          }
-        }
-      }
-    });
   }
+
+  template <class To>
+  NUBIN_INLINE Pack<To> pack(size_t entry, size_t which) const {
+    const auto at = [&](size_t lane) {
+      return To(widen(read<Stored>(starts_[which * kPacked + lane] + ptrdiff_t(entry) * stride_)));
+    };
+    if constexpr (kPacked == 1)
+      return at(0);
+    else
+      return Pack<To>{at(0), at(1)};
+  }
+
+  // The next tile's memory, for each lane in turn.
+  NUBIN_INLINE void prefetch(size_t entry) const {
+    NUBIN_PREFETCH(std::uintptr_t(starts_[entry % kLanes]) + (entry + kTile) * size_t(stride_));
+  }
+
+ private:
+  const char* starts_[kLanes];
+  ptrdiff_t stride_;
 };
 
 struct Positions {
   const int32_t* of_entries;  // One that is out of range leaves its entry out.
-  size_t n_entries, n_totals;
+  size_t n_totals;
 };
 
-// Calls visit(group, start, n) for the tiles of some groups, in the order of their memory.
+// Calls visit(group, start, stop) for the tiles of some groups, in the order of their memory.
 template <class Visit>
-void for_tiles(const Layers& layers, size_t first, size_t last, Visit&& visit) {
-  const auto n_entries = size_t(layers.array.shape[1]);
-  const bool layers_are_inner =
-      std::abs(layers.array.strides[0]) < std::abs(layers.array.strides[1]);
-  const size_t step = layers_are_inner ? kTile : n_entries;
+void for_tiles(const Buffer& array, size_t first, size_t last, Visit&& visit) {
+  const auto n_entries = size_t(array.shape[1]);
+  const size_t step = std::abs(array.strides[0]) < std::abs(array.strides[1]) ? kTile : n_entries;
   for (size_t block = 0; block < n_entries; block += step) {
     for (size_t group = first; group < last; ++group) {
       for (size_t start = block; start < std::min(block + step, n_entries); start += kTile)
-        visit(group, start, std::min(kTile, n_entries - start));
+        visit(group, start, std::min(start + kTile, n_entries));
     }
   }
 }
 
 // `totals` is groups by positions by lanes. Integers add without sign, and so may wrap.
-template <class T>
-void add_groups(Positions positions, const Layers& weights, size_t first, size_t last, T* totals) {
-  for_tiles(weights, first, last, [&](size_t group, size_t start, size_t n) {
-    Tile<T> tile;
-    weights.load(group, start, n, tile);
-    for (size_t i = 0; i < n; ++i) {
-      const auto at = size_t(positions.of_entries[start + i]);
-      if (at >= positions.n_totals) continue;
-      T* const row = totals + (group * positions.n_totals + at) * kLanes;
-      for (size_t lane = 0; lane < kLanes; ++lane) row[lane] += tile[i][lane];
+template <class Stored, class Total>
+void add_groups(Positions positions, const Buffer& weights, size_t first, size_t last,
+                Total* totals) {
+  for_tiles(weights, first, last, [&](size_t group, size_t start, size_t stop) {
+    const Lanes<Stored> lanes(weights, group);
+    const auto [of_entries, n_totals] = positions;
+    Total* const rows = totals + group * n_totals * kLanes;
+    for (size_t entry = start; entry < stop; ++entry) {
+      lanes.prefetch(entry);
+      const auto at = size_t(of_entries[entry]);
+      if (at >= n_totals) continue;
+      NUBIN_UNROLL for (size_t i = 0; i < kPacks; ++i) {
+        Total* const row = rows + at * kLanes + i * kPacked;
+        write(row, read<Pack<Total>>(row) + lanes.template pack<Total>(entry, i));
+      }
     }
   });
 }
 
 // In the order of FIELDS in _engines/native/layers.py.
 struct LayerRecord {
-  double count[kLanes], sum[kLanes], pivot[kLanes], first[kLanes], second[kLanes];
-  double min[kLanes], max[kLanes], weight[kLanes], weight2[kLanes];
+  Reals count[kPacks], sum[kPacks], pivot[kPacks], first[kPacks], second[kPacks];
+  Reals min[kPacks], max[kPacks], weight[kPacks], weight2[kPacks];
 };
 
-// Clears a number where its value is NaN, with no branch.
-NUBIN_INLINE double if_present(double value, double number) { return value == value ? number : 0; }
+// Zero in each lane whose value is NaN.
+NUBIN_INLINE Reals if_present(Reals value, Reals number) {
+  return value == value ? number : Reals{};
+}
+
+using Tile = Reals[kTile][kPacks];
+
+NUBIN_APART void load_tile(const Layers& layers, size_t group, size_t start, size_t stop,
+                           Tile& tile) {
+  with_stored(layers.type, [&](auto stored) {
+    const Lanes<decltype(stored)> lanes(layers.array, group);
+    // Frames of 2^k bytes share their cache sets, so eight at once would evict one another.
+    for (size_t i = 0; i < kPacks; ++i) {
+      for (size_t entry = start; entry < stop; ++entry)
+        tile[entry - start][i] = lanes.template pack<double>(entry, i);
+    }
+  });
+}
 
 // The twin of `Statistics.add`: the first pass finds the pivots, and the second the moments.
 template <bool kWeighted, bool kBounded>
-void summarize_groups(Positions positions, const Layers* weights, const Layers& values,
+void summarize_groups(Positions positions, const Layers& weights, const Layers& values,
                       size_t first, size_t last, LayerRecord* records) {
+  const Reals ones = Reals{} + 1, infinite = Reals{} + kGreatest<double>;
   const auto pass = [&](auto add) {
-    for_tiles(values, first, last, [&](size_t group, size_t start, size_t n) {
-      Tile<double> value_tile, weight_tile;
-      values.load(group, start, n, value_tile);
-      if constexpr (kWeighted) weights->load(group, start, n, weight_tile);
-      for (size_t i = 0; i < n; ++i) {
-        const auto at = size_t(positions.of_entries[start + i]);
-        if (at >= positions.n_totals) continue;
-        LayerRecord& record = records[group * positions.n_totals + at];
-        for (size_t lane = 0; lane < kLanes; ++lane)
-          add(record, lane, value_tile[i][lane], kWeighted ? weight_tile[i][lane] : 1.0);
+    for_tiles(values.array, first, last, [&](size_t group, size_t start, size_t stop) {
+      Tile value_tile, weight_tile;
+      load_tile(values, group, start, stop, value_tile);
+      if constexpr (kWeighted) load_tile(weights, group, start, stop, weight_tile);
+      const auto [of_entries, n_totals] = positions;
+      LayerRecord* const rows = records + group * n_totals;
+      for (size_t row = 0; row < stop - start; ++row) {
+        const auto at = size_t(of_entries[start + row]);
+        if (at >= n_totals) continue;
+        NUBIN_UNROLL for (size_t i = 0; i < kPacks; ++i) {
+          add(rows[at], i, value_tile[row][i], kWeighted ? weight_tile[row][i] : ones);
+        }
       }
     });
   };
   const auto each = [&](auto change) {
     for (size_t at = first * positions.n_totals; at < last * positions.n_totals; ++at) {
-      for (size_t lane = 0; lane < kLanes; ++lane) change(records[at], lane);
+      for (size_t i = 0; i < kPacks; ++i) change(records[at], i);
     }
   };
-  each([](LayerRecord& r, size_t lane) { r.max[lane] = -(r.min[lane] = kGreatest<double>); });
-  pass([](LayerRecord& r, size_t lane, double value, double weight) {
-    r.count[lane] += if_present(value, 1);
-    r.sum[lane] += if_present(value, weight * value);
+  each([&](LayerRecord& record, size_t i) { record.min[i] = infinite, record.max[i] = -infinite; });
+  pass([ones](LayerRecord& record, size_t i, Reals value, Reals weight) {
+    record.count[i] += if_present(value, ones);
+    record.sum[i] += if_present(value, kWeighted ? weight * value : value);
     if constexpr (kWeighted) {
-      r.weight[lane] += if_present(value, weight);
-      r.weight2[lane] += if_present(value, weight * weight);
+      record.weight[i] += if_present(value, weight);
+      record.weight2[i] += if_present(value, weight * weight);
     }
     if constexpr (kBounded) {
-      r.min[lane] = value < r.min[lane] ? value : r.min[lane];
-      r.max[lane] = value > r.max[lane] ? value : r.max[lane];
+      record.min[i] = value < record.min[i] ? value : record.min[i];
+      record.max[i] = value > record.max[i] ? value : record.max[i];
     }
   });
-  each([](LayerRecord& r, size_t lane) {
-    double pivot = r.sum[lane] / (kWeighted ? r.weight : r.count)[lane];
-    if (kBounded) pivot = pivot > r.min[lane] ? std::min(pivot, r.max[lane]) : r.min[lane];
-    r.pivot[lane] = std::isfinite(pivot) ? pivot : 0;
+  each([](LayerRecord& record, size_t i) {
+    Reals pivot = record.sum[i] / (kWeighted ? record.weight : record.count)[i];
+    if constexpr (kBounded) {
+      pivot = pivot > record.min[i] ? pivot : record.min[i];
+      pivot = pivot < record.max[i] ? pivot : record.max[i];
+    }
+    record.pivot[i] = if_present(pivot - pivot, pivot);  // Zero unless it is finite.
   });
-  pass([](LayerRecord& r, size_t lane, double value, double weight) {
-    const double distance = if_present(value, value - r.pivot[lane]);
-    const double weighted = kWeighted ? if_present(value, weight) * distance : distance;
-    r.first[lane] += weighted;
-    r.second[lane] += weighted * distance;
+  pass([](LayerRecord& record, size_t i, Reals value, Reals weight) {
+    const Reals distance = if_present(value, value - record.pivot[i]);
+    const Reals weighted = kWeighted ? if_present(value, weight) * distance : distance;
+    record.first[i] += weighted;
+    record.second[i] += weighted * distance;
   });
 }
 

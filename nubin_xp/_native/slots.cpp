@@ -23,7 +23,7 @@ void on_groups(const Buffer& positions, const Layers& layers, const Buffer& tota
   require(totals.ndim == 4 && size_t(totals.shape[0]) == n_groups &&
               size_t(totals.shape[2]) == n_fields && size_t(totals.shape[3]) == kLanes,
           "wrong shape of totals");
-  const Positions known{positions.items<int32_t>(), positions.size(), size_t(totals.shape[1])};
+  const Positions known{positions.items<int32_t>(), size_t(totals.shape[1])};
   ParallelFor().run(layers.array.size(), n_tasks, n_threads, [&](size_t task) {
     const ExactFloats exact;
     work(known, n_groups * task / n_tasks, n_groups * (task + 1) / n_tasks);
@@ -34,10 +34,12 @@ void add_layers(handle positions_object, handle weights_object, int type, handle
                 size_t n_threads) {
   const Buffer positions(positions_object), array(weights_object), totals(totals_object, true);
   const Layers weights = layers_in(array, type, positions);
-  with_constant(is_float(weights.type), [&](auto as_floats) {
-    auto* const sums = totals.items<std::conditional_t<as_floats, double, uint64_t>>();
+  with_stored(weights.type, [&](auto stored) {
+    using Stored = decltype(stored);
+    using Total = std::conditional_t<std::is_same_v<Wide<Stored>, double>, double, uint64_t>;
+    Total* const sums = totals.items<Total>();
     on_groups(positions, weights, totals, 1, n_threads,
-              [&](Positions at, size_t a, size_t b) { add_groups(at, weights, a, b, sums); });
+              [&](Positions at, size_t a, size_t b) { add_groups<Stored>(at, array, a, b, sums); });
   });
 }
 
@@ -55,7 +57,7 @@ void summarize_layers(handle positions_object, handle weights_object, int weight
                    : is_bounded ? summarize_groups<false, true>
                                 : summarize_groups<false, false>;
   on_groups(positions, values, totals, sizeof(LayerRecord) / sizeof(double[kLanes]), n_threads,
-            [&](Positions at, size_t a, size_t b) { run(at, &weights, values, a, b, records); });
+            [&](Positions at, size_t a, size_t b) { run(at, weights, values, a, b, records); });
 }
 
 template <class Visit>
