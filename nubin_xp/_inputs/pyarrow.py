@@ -60,7 +60,8 @@ def _read_chunked(array: pa.ChunkedArray, argument: str) -> Column | Frame:
         rows = array.slice(start, stop - start)
         if start < stop and pa.types.is_dictionary(rows.type):  # Joined codes might overflow.
             rows = pa.chunked_array([chunk.dictionary_decode() for chunk in rows.chunks])
-        return _read_array(rows.combine_chunks(), argument)
+        # A table joins its chunks without making a Python object of each.
+        return read(pa.table([rows], [""]).combine_chunks().column(0), argument)
 
     return in_blocks(len(array), read_rows, lambda: read_arrow(array, argument))
 

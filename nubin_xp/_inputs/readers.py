@@ -89,6 +89,8 @@ def read_array(value: Any, argument: str) -> Column:
         raise unreadable(argument, "a mapping", "pass an array")
     if not column.columns:
         return host_column(np.empty((column.n_rows, 0)))
+    if table := column.joined(promote=True):
+        return table
     rows = sequences.stacked([part.whole() for part in column.readable()], argument)
     return rows.viewed(lambda xp, array: array.T)
 
