@@ -33,7 +33,7 @@ VALUE_ERRORS = [
     (lambda: BINS.index(X, dtype=np.int8, out=np.zeros(6, int)), "dtype"),
     (lambda: BINS.index(X, out=np.broadcast_to(0, 6)), "out is read-only"),
     (lambda: BINS.index(np.ma.array(X), out=np.zeros(6, int)), "masked"),
-    (lambda: BINS.lookup(X, [1, 2, 3]), "values must be 1-D with 4 entries"),
+    (lambda: BINS.lookup(X, [1, 2, 3]), "values must have 4 entries"),
     (lambda: BINS.lookup(X, np.uint8([1, 2, 3, 4]), fill=-1), "fill=-1"),
     (lambda: BINS.lookup(X, [1, 2, 3, 4], fill=np.nan), "fill=nan"),
     (lambda: BINS.lookup(X, np.float16([1, 2, 3, 4]), fill=1e9), "fill="),

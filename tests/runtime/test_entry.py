@@ -53,7 +53,7 @@ def test_a_repeated_call_is_checked_as_the_first_was(put):
     bad = [
         (lambda: bins.index(x, out=put(np.zeros(5, np.int16))), "out must have x's shape"),
         (lambda: bins.index(x, nan=-1.0), "nan must be an integer"),
-        (lambda: bins.lookup(x, memory), "values must be 1-D with 4 entries"),
+        (lambda: bins.lookup(x, memory), "values must have 4 entries"),
         (lambda: bins.lookup(memory[1:], x, out=memory[:4]), "out overlaps x"),
         (lambda: bins.lookup(x, memory[1:], out=memory[:4]), "out overlaps values"),
         (lambda: bins.count(x, weights=memory), "do not broadcast"),
