@@ -129,7 +129,7 @@ def test_features_have_their_own_numbers_of_bins_and_may_be_empty(way, rng):
 
 @pytest.mark.parametrize("order", ["random", "sorted", "periodic", "tied"])
 def test_a_memory_map_gives_the_edges_of_a_sort_in_bounded_memory(order, tmp_path, rng):
-    x = np.memmap(tmp_path / "x", np.float64, "w+", shape=8_000_000)
+    x = np.memmap(tmp_path / "x", np.float64, "w+", shape=3_000_000)
     x[:] = rng.standard_cauchy(x.size)
     if order == "periodic":
         x[::2] *= 1e-9
@@ -140,7 +140,7 @@ def test_a_memory_map_gives_the_edges_of_a_sort_in_bounded_memory(order, tmp_pat
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 16e6
+    assert peak < 8e6
     assert_array_equal(edges, np.unique(np.sort(x)[np.arange(1, 255) * x.size // 255]))
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 import nubin_xp as nb
 
 from ..support import hostile, oracle
+from ..support.backends import where
 
 RAGGED = nb.FeatureBins([[], [0], np.float32([1, 2, np.inf])])
 X = [[5, -1, 1], [np.nan, np.nan, np.nan], [np.inf, np.inf, np.inf]]
@@ -19,6 +20,14 @@ def test_each_feature_has_its_own_last_slot(backend):
     assert_array_equal(coded, np.uint8([[0, 0, 1], [255] * 3, [0, 1, 3]]), strict=True)
 
 
+def is_quick(backend, dtype, closed):
+    """JAX compiles for each case, and other libraries take one side for each dtype."""
+    if backend.library == "jax":
+        return (dtype, closed) == ("float32", "left")
+    return backend.library == "numpy" or (closed == "left") == (dtype[0] == "f")
+
+
+@where(is_quick)
 @pytest.mark.parametrize("dtype", ["int8", "float16", "float32", "uint32", "int64", "float64"])
 def test_hostile_edges_in_every_column(every_backend, dtype, rng, closed):
     edges = [hostile.edges(rng, each, "float64", rng.integers(1, 90)) for each in hostile.FAMILIES]

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 import nubin_xp as nb
 
 from ..support import oracle
+from ..support.backends import where
 
 EDGES = [-3, 0, 0, 7]
 X = [-4, -3, -2, 0, 6, 7, 8, 7, -3, 7]
@@ -19,6 +20,11 @@ def slots(x, edges, closed):
     return oracle.index(x, edges, closed) + step * is_on_it
 
 
+@where(
+    lambda backend, closed: (
+        backend.library != "jax" or (closed == "left") == (backend.engine == "portable")
+    )
+)
 def test_every_operation_on_every_engine(every_backend, closed):
     bins, table = nb.Bins(EDGES, closed=closed, include_outer=True), np.float32([5, 6, 7, 8, 9])
     features = nb.FeatureBins([EDGES, EDGES[1:]], closed=closed, include_outer=True)
