@@ -112,6 +112,12 @@ def test_an_outlier_that_comes_first_spoils_no_variance(device, first_weight, rn
     assert found == pytest.approx(float(sum(w * (v - mean) ** 2 for v, w in pairs) / total), 1e-12)
 
 
+def test_a_count_adds_in_place_and_has_a_slot_for_missing_values(device, passes):
+    x, totals = device.array([0, np.nan, 5, 5]), device.array([10] * 5, "int64")
+    assert BINS.count(x, nan="own", add_to=totals) is totals
+    assert (device.host(totals).tolist(), names(passes)) == ([11, 10, 12, 10, 11], ["totals"])
+
+
 @pytest.mark.parametrize("n_edges", [5, 300])
 def test_joint_bins(device, passes, n_edges, rng):
     joint = nb.JointBins([np.linspace(0, 9, n_edges), np.geomspace(1, 99, n_edges)])

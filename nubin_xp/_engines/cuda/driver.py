@@ -38,9 +38,3 @@ def stream_of(placement: Placement) -> tuple[int, int]:
     """The number of a placement's device, and the caller's current stream on it."""
     assert placement.library.cuda_stream
     return placement.library.cuda_stream(placement.device)
-
-
-def why_missing() -> str | None:
-    from . import drivers
-
-    return drivers.why_missing()

@@ -25,7 +25,7 @@ def layout_of(
 ) -> Layout | None:
     """Merged, and the tightest of x first, so that a warp reads together. None if too many remain.
 
-    The axes in `kept` each have rows of `width` totals.
+    Where x is broadcast, the last array decides. Each axis in `kept` has rows of `width` totals.
     """
     numbers = range(len(shape))
     row_steps = [
@@ -34,7 +34,7 @@ def layout_of(
     feature_steps = [int(per_feature and axis == len(shape) - 1) for axis in numbers]
     axes = zip(shape, row_steps, feature_steps, *strides, strict=True)
     merged: list[list[int]] = []
-    for length, *steps in sorted(axes, key=lambda axis: abs(axis[3])):
+    for length, *steps in sorted(axes, key=lambda axis: abs(axis[3] or axis[-1])):
         if merged and steps == [step * merged[-1][0] for step in merged[-1][1:]]:
             merged[-1][0] *= length
         elif length != 1:

@@ -73,7 +73,8 @@ def _sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job[Any]
             operand and placed(array, operand.spec)
             for operand, array in zip((sink.weights, sink.values), numbers, strict=True)
         )
-        sink = sink._replace(weights=weights, values=values, kept=(1,) * binning.per_feature)
+        kept = (1,) * binning.per_feature
+        sink = sink._replace(weights=weights, values=values, kept=kept, repeated=())
     elif sink.operands():
         starts = binning.starts(int(isinstance(sink, Lookup)))
         n_values = binning.width ** len(xs) if len(xs) > 1 else starts[-1]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.dtypes import STORED_TYPES, describe
-from ..._arrays.typing import HostArray
+from ..._arrays.typing import Array, HostArray
 from ..._jobs.job import Job, Reduce
 from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
 from ..._jobs.reductions import Count, State, Statistics
@@ -90,28 +90,36 @@ def _curve(job: Job[Interpolate | Fraction]) -> Request:
     return _map(job, name, arguments, result_type, (segments.upload,), shared_bytes)
 
 
-def _rows_of(sink: Reduce) -> dict[str, str]:
-    """The row of totals for each field of the state."""
-    reduction = sink.reduction
-    if isinstance(reduction, Count):
-        weighted = "weight" if reduction.family == "float" else "whole"
-        return {"total": weighted if sink.weights else "count"}
-    return {field: field for field in reduction.fields}
+def _count_totals(job: Job[Reduce]) -> tuple[list[str], Array, State]:
+    """The names of the rows, the array that holds them, and the state. `out` is added to."""
+    sink, placement, totals = job.sink, job.placement, job.out
+    dtype = sink.reduction.dtypes(placement)["total"]
+    if totals is None:
+        totals = placement.library.zeros(job.totals_shape(), dtype, placement.device)
+    weighted = "weight" if describe(dtype).kind == "f" else "whole"
+    return [weighted if sink.weights else "count"], totals, {"total": totals}
+
+
+def _summary_totals(job: Job[Reduce]) -> tuple[list[str], Array, State]:
+    placement, shape = job.placement, job.totals_shape()
+    dtypes, n_totals = job.sink.reduction.dtypes(placement), math.prod(shape)
+    has_moments = "pivot" in dtypes  # Then a further row and one entry say what is redone.
+    rows = sorted([*dtypes, *["is_redone"] * has_moments], key=FIELDS.index)
+    n_entries = len(rows) * n_totals + has_moments
+    totals: Any = placement.library.zeros((n_entries,), placement.widest("int"), placement.device)
+    state = {
+        field: totals[rows.index(field) * n_totals :][:n_totals].view(dtype).reshape(shape)
+        for field, dtype in dtypes.items()
+    }
+    return rows, totals, state
 
 
 def _totals(job: Job[Reduce]) -> Request:
-    sink, placement, shape = job.sink, job.placement, job.totals_shape()
-    library, n_totals, row_of = placement.library, math.prod(shape), _rows_of(sink)
-    has_moments = "pivot" in row_of  # Then a further row and one entry say what is redone.
-    rows = sorted([*row_of.values(), *["is_redone"] * has_moments], key=FIELDS.index)
-    n_entries = len(rows) * n_totals + has_moments
-    totals: Any = library.zeros((n_entries,), placement.widest("int"), placement.device)
-    state: State = {}
-    for field, dtype in sink.reduction.dtypes(placement).items():
-        start = rows.index(row_of[field]) * n_totals
-        state[field] = totals[start : start + n_totals].view(dtype).reshape(shape)
+    sink, library, shape = job.sink, job.placement.library, job.totals_shape()
+    allocate = _count_totals if isinstance(sink.reduction, Count) else _summary_totals
+    (rows, totals, state), n_totals = allocate(job), math.prod(shape)
     assert library.span
-    missing = _missing(job, "own" if getattr(sink, "counts_missing", False) else -1)
+    missing = _missing(job, "own" if sink.counts_missing else -1)
     operands = sink.operands()
     return Request(
         Variant("Totals", sum(1 << FIELDS.index(row) for row in rows), sink.weights is not None),
@@ -122,7 +130,7 @@ def _totals(job: Job[Reduce]) -> Request:
         shared_bytes=n_totals * (8 * len(rows) - 4 * ("count" in rows)),
         kept=sink.kept,
         width=shape[-1],
-        phases=(ADD, SETTLE, REDO) if has_moments else (ADD,),
+        phases=(ADD, SETTLE, REDO) if "pivot" in rows else (ADD,),
     )
 
 
