@@ -47,6 +47,13 @@ def test_drop_ins_are_exact_for_every_pair_of_dtypes(cupy_device):
     assert cupy_device.host(nb.digitize(x, edges)).tolist() == [0]
 
 
+def test_from_quantiles_leaves_the_sample_on_the_device(driverless, state, monkeypatch, rng):
+    sample = rng.normal(size=200_000).astype("f4")
+    monkeypatch.setattr(state, "most_copied", 0)
+    assert nb.Bins.from_quantiles(driverless.array(sample), 9) == nb.Bins.from_quantiles(sample, 9)
+    assert 0 < state.most_copied < sample.size / 100
+
+
 def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(monkeypatch):
     """Arguments are checked first, so reaching the driver shows that they were accepted."""
     if not drivers.why_missing("cupy"):
@@ -90,12 +97,14 @@ def test_cupy_13_gets_an_external_stream(monkeypatch):
 def test_a_prepared_call_neither_uploads_nor_waits_nor_runs_another_kernel(driverless, state):
     x, values = driverless.array([[0.0, 11]]), driverless.array([[1.0, 2], [3, 4]])
     bins, knots = nb.FeatureBins([[1], [2]]), nb.FeatureBins([[0, 1], [2, 20]])
+    totals = bins.count(x)
     for call, others in (
         (lambda: bins.index(x, offsets=True), set()),
         (lambda: bins.lookup(x, values, fill=0), set()),
         (lambda: knots.interp(x, values), set()),
         (lambda: knots.locate(x), set()),
         (lambda: bins.count(x), {"zeros"}),
+        (lambda: bins.count(x, add_to=totals), set()),
         (lambda: bins.summarize(x, x), {"zeros"}),
     ):
         call()

@@ -42,22 +42,21 @@ def watching(mode):
 class Operations(TorchDispatchMode):
     """The operators that would each launch a kernel over x."""
 
-    def __init__(self):
+    def __init__(self, size):
         super().__init__()
-        self.names = []
+        self.size, self.names = size, []
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result = operator(*args, **(kwargs or {}))
-        if not operator.is_view and any(
-            torch.is_tensor(t) and t.numel() >= 1000 for t in tree_leaves(result)
-        ):
+        tensors = filter(torch.is_tensor, tree_leaves((args, result)))
+        if not operator.is_view and any(t.numel() >= self.size for t in tensors):
             self.names.append(operator.__name__.partition(".")[0])
         return result
 
 
-def operations_of(call):
+def operations_of(call, size=1000):
     call()
-    with watching(Operations()) as mode:
+    with watching(Operations(size)) as mode:
         call()
     return mode.names
 
@@ -103,6 +102,78 @@ def test_further_operations_run_only_where_they_are_needed():
     ]
     features = nb.FeatureBins([[0, 1], [2, 3]])
     assert operations_of(lambda: features.index(x.view(2, -1).T)) == ["searchsorted"]
+
+
+def plain_interp(x, edges, values):
+    """With `np.interp`'s results outside the edges."""
+    upper = torch.bucketize(x, edges, right=True).clamp(1, len(edges) - 1)
+    lower = upper - 1
+    start = edges[lower]
+    share = ((x - start) / (edges[upper] - start)).clamp(0, 1)
+    return torch.lerp(values[lower], values[upper], share)
+
+
+def plain_mean(x, edges, values):
+    """Missing x and values are left out."""
+    slots = torch.where(x.isnan() | values.isnan(), len(edges) + 1, torch.bucketize(x, edges))
+    zeros = torch.zeros(len(edges) + 2, device=x.device)
+    return zeros.index_add(0, slots, values) / zeros.index_add(
+        0, slots, zeros.new_ones(()).expand_as(x)
+    )
+
+
+@pytest.mark.parametrize("has_float64", [True, False], ids=["as ROCm", "as MPS"])
+def test_with_no_kernel_interp_and_a_mean_take_at_most_twice_the_passes_of_plain_torch(
+    has_float64, monkeypatch
+):
+    monkeypatch.setattr(torch_library, "_has_float64", lambda device: has_float64)
+    monkeypatch.setattr(routes, "_routes", {})
+    x, values, edges = (torch.empty(n, device="meta") for n in (64_000, 64_000, 9))
+    bins = nb.Bins(np.geomspace(1, 9, 9, dtype="f4"))
+    for ours, plain in (
+        (lambda: bins.interp(x, edges), lambda: plain_interp(x, edges, edges)),
+        (
+            lambda: bins.summarize(x, values, which="mean").mean,
+            lambda: plain_mean(x, edges, values),
+        ),
+    ):
+        assert 0 < len(operations_of(ours, 64_000)) <= 2 * len(operations_of(plain, 64_000))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64", "int64"])
+def test_searchsorted_does_not_wait_for_the_device(dtype, monkeypatch):
+    monkeypatch.setattr(torch_library, "_ON_CPU", ("device", "as if it were one"))
+    monkeypatch.setattr(torch_library.TORCH, "to_host", mock.Mock(side_effect=AssertionError))
+    last = np.nan if dtype != "int64" else 9
+    edges, x = np.array([0, 2, last], dtype), np.array([-1, 2, 5, last], dtype)
+    tensors = torch.from_numpy(edges), torch.from_numpy(x)
+    for side in "left", "right":
+        with watching(Operations(0)) as mode:
+            found = nb.searchsorted(*tensors, side=side)
+        assert "_local_scalar_dense" not in mode.names  # That is `bool` or `item`.
+        assert found.tolist() == np.searchsorted(edges, x, side).tolist()
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "uint32", "uint64"])
+def test_a_number_of_bins_for_unsigned_tensors_on_a_device(dtype, monkeypatch):
+    monkeypatch.setattr(torch_library, "_ON_CPU", ("device", "as if it were one"))
+    x = np.array([1, 5, 2, np.iinfo(dtype).max // 4 * 3], dtype)
+    for found, expected in zip(
+        nb.histogram(torch.from_numpy(x), 3), nb.histogram(x, 3), strict=True
+    ):
+        assert found.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("options", [{}, {"ties": "spread"}, {"outer": True}], ids=str)
+def test_from_quantiles_leaves_the_sample_on_the_device(options, monkeypatch, rng):
+    monkeypatch.setattr(torch_library, "_ON_CPU", ("device", "as if it were one"))
+    to_host = mock.Mock(wraps=torch_library.TORCH.to_host)
+    monkeypatch.setattr(torch_library.TORCH, "to_host", to_host)
+    sample = np.where(rng.random(200_000) < 0.3, 0, rng.normal(size=200_000)).astype("f4")
+    sample[::50] = np.nan
+    found = nb.Bins.from_quantiles(torch.from_numpy(sample), 16, **options)
+    assert found == nb.Bins.from_quantiles(sample, 16, **options)
+    assert sum(call.args[0].numel() for call in to_host.call_args_list) < sample.size / 100
 
 
 @pytest.mark.parametrize("place", ["cuda", "device"])
@@ -201,6 +272,7 @@ PRIVATE = [
 ]
 
 
+@pytest.mark.build
 def test_each_private_call_of_torch_has_a_fallback():
     code = """
         import functools, importlib, sys, numpy as np, torch, torch._dynamo
