@@ -4,7 +4,6 @@ A weight is cut into limbs: int64 numbers, each of which counts some power of tw
 """
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -49,12 +48,13 @@ def _limbs(weights: Any, powers: Sequence[int], placement: Placement) -> Iterato
     for power in powers:
         with np.errstate(under="ignore"):
             scaled = _scaled(weights, -power) if dtype.kind == "f" else weights >> power
-        limb = xp.astype(scaled, xp.int64)  # It rounds down.
+        limb = xp.astype(scaled, xp.int64, copy=False)  # It rounds down.
         if to_host(xp.max(limb)) > 0:
             yield power, limb
-            if power != powers[-1]:
-                whole = _scaled(xp.floor(scaled), power) if dtype.kind == "f" else scaled << power
-                weights = weights - whole
+            if power != powers[-1] and dtype.kind == "f":
+                weights = weights - _scaled(xp.floor(scaled), power)
+            elif power != powers[-1]:
+                weights = weights - (scaled << power)
 
 
 def _scaled(floats: Any, power: int) -> Any:
@@ -95,31 +95,29 @@ class RunningSums:
         self.placement, unit = placement, low if unit is None else unit
         width = 62 - weights.shape[0].bit_length()
         self.sums: dict[int, Any] = {
-            power - unit: xp.cumulative_sum(limb, include_initial=True)
+            power - unit: xp.cumulative_sum(limb)
             for power, limb in _limbs(weights, [*range(high - width, low, -width), low], placement)
         }
-        # The sums rounded down to the top limb, by carrying from each limb to the next.
-        self.top, self.rounded = max(self.sums), self.sums[min(self.sums)]
-        for below, above in itertools.pairwise(sorted(self.sums)):
-            self.rounded = self.sums[above] + (self.rounded >> min(above - below, 63))
 
     def before(self, ranks: HostArray) -> HostArray:
+        last, is_any = np.maximum(ranks - 1, 0), ranks > 0
         parts = (
-            taken(sums, ranks, self.placement).astype(object) << shift
+            (taken(sums, last, self.placement) * is_any).astype(object) << shift
             for shift, sums in self.sums.items()
         )
         return functools.reduce(np.add, parts)
 
     def ranks(self, positions: HostArray) -> HostArray:
         """Which entry's weight covers each position."""
-        rounded = (positions >> self.top).astype(np.int64)
-        # The first sum beyond the position is among those that round alike, or the one after.
-        first, last = (
-            found_in(self.rounded, rounded, s, self.placement) for s in ("left", "right")
-        )
+        top, sums = max(self.sums), self.sums[max(self.sums)]
+        rounded = (positions >> top).astype(np.int64)
+        # Lower limbs add less than 1 for each entry, so the top one nearly always decides.
+        doubt = sums.shape[0] if len(self.sums) > 1 else 0
+        first = found_in(sums, rounded - doubt, "right", self.placement)
+        last = found_in(sums, rounded, "right", self.placement)
         while (unsure := np.flatnonzero(first < last)).size:
             middle = (first[unsure] + last[unsure]) // 2
-            is_beyond = self.before(middle) > positions[unsure]
+            is_beyond = self.before(middle + 1) > positions[unsure]
             last[unsure[is_beyond]] = middle[is_beyond]
             first[unsure[~is_beyond]] = middle[~is_beyond] + 1
-        return first - 1
+        return first
