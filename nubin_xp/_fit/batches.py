@@ -82,10 +82,12 @@ class Batches:
         self.weights_opener = None if weights is None else opener_of(weights, "weights")
         if weights is not None and self.weights_opener is None and np.ndim(weights):
             raise TypeError("sample is a source of batches, so weights must be one too, in step")
+        self.empty_batch: Any = _END
         samples = self._samples()
         first = next(samples, None)
-        if first is None:
-            raise ValueError("sample is empty: it gave no batch with any rows")
+        if first is None and self.empty_batch is _END:
+            raise ValueError("sample is empty: it gave no batch")
+        first = first or read_sample(self.empty_batch, None, axis, is_batch=True)
         self.names, self.metadata = first.names, first.metadata
         self.features = range(len(first.metadata))
         self.widths = [len(part.features) for part in first.parts]
@@ -121,6 +123,7 @@ class Batches:
         if batch is _END or weights is _END:
             raise ValueError("sample and weights must give the same number of batches")
         if 0 in getattr(batch, "shape", ()) or (isinstance(batch, list) and not batch):
+            self.empty_batch = batch  # It tells the features, if no other does.
             return None
         return read_sample(batch, weights, self.axis, is_batch=True)
 

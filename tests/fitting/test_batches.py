@@ -180,6 +180,12 @@ def test_batches_that_cannot_be_joined(batches, error, message):
         fit_features(lambda: batches, 2)
 
 
+def test_batches_with_no_rows_give_features_with_no_edges():
+    assert fit_features(lambda: [np.zeros((0, 2))] * 2, 4) == nb.FeatureBins([[], []])
+    with pytest.raises(ValueError, match="sample is empty"):
+        fit(lambda: [[]], 4)
+
+
 def test_batches_must_have_one_unit():
     units = pytest.importorskip("astropy.units")
     assert fit(lambda: [[1] * units.km, [2] * units.km], 2) == nb.Bins([2] * units.km)
