@@ -20,7 +20,7 @@ lint: .venv/dev.installed .venv/kernels.built
 	$(BIN)/lint-imports --no-cache
 
 test-builds: .venv/dev.installed .venv/kernels.built
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m build tests/builds $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m build $(ARGS)
 
 test-slow: .venv/dev.installed .venv/kernels.built
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow $(ARGS)

@@ -178,6 +178,11 @@ def test_traced_edges_are_searched_exactly(edge_dtype, rng):
             own = edges[hostile.is_normal(edges) & hostile.is_normal(edges, dtype)]
             x = hostile.probes(rng, own, dtype)
             x = x[hostile.is_normal(x)]
+            if dtype != "float32":  # digitize and histogram only build on this search.
+                for side, closed in ("left", "right"), ("right", "left"):
+                    found = jax.jit(nb.searchsorted, static_argnums=2)(own, x, side)
+                    assert_array_equal(found, oracle.index(x, own, closed))
+                continue
             left, right, down, totals = jax.jit(all_three)(x, own)
             assert_array_equal(left, oracle.index(x, own, "right"))
             assert_array_equal(right, oracle.index(x, own, "left"))

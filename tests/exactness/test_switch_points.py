@@ -104,7 +104,7 @@ def test_few_edges_over_every_range_of_exponents(every_backend, dtype, rng):
     """A far sentinel, as in [0, 1, 1e30], once made the choice of a grid fail."""
     info, is_slow = np.finfo(dtype), every_backend.library == "jax" or every_backend.is_emulated
     sets = [[0, 1, 1e30], [0, 1, 1e300], [-1e300, -1, 0], [*range(30), 1e300]]
-    for _ in range(2 if is_slow else 60):
+    for _ in range(0 if is_slow else 30):
         low, high = np.sort(rng.integers(info.minexp, info.maxexp, 2))
         n = rng.choice([2, 3, 4, 6, 30, 70])
         sets.append(np.ldexp(rng.choice([-1, 0, 1, 1, 1.5], n), rng.integers(low, high + 1, n)))

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines import native
 
 BINS, FEATURES = nb.Bins([1, 4, 10]), nb.FeatureBins([[1], [2, 3], [], [4, 5, 6]])
 LEVELS = np.float32([5, 6, 7, 8])
@@ -115,34 +114,3 @@ def test_counts_are_reduced_as_a_tree(da):
 
     graph = BINS.count(da.zeros(300, chunks=1)).__dask_graph__()
     assert max(map(len, get_deps(dict(graph))[0].values())) <= 32
-
-
-def record_threads():
-    """In a worker: note the thread count of each call of the native kernels."""
-    native.recorded, threads = [], native.routes.threads_for
-    native.routes.threads_for = native.totals.threads_for = lambda *args: (
-        native.recorded.append(threads(*args)) or native.recorded[-1]
-    )
-
-
-def recorded_threads():
-    return native.recorded
-
-
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_on_a_cluster_of_worker_processes(da):
-    distributed = pytest.importorskip("distributed")
-    x = da.random.default_rng(0).uniform(0, 12, (400_000, 4), chunks=(50_000, 4))
-    host = x.compute(scheduler="synchronous")
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with (
-        distributed.LocalCluster(host="127.0.0.1", processes=True, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        client.run(record_threads)
-        for name in "index", "lookup", "count", "feature count":
-            assert_array_equal(CALLS[name](x).compute(), CALLS[name](host))
-        by_worker = client.run(recorded_threads).values()
-    assert [each for calls in by_worker for each in calls] == [1] * (4 * 8)

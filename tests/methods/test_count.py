@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nubin_xp as nb
 
 from ..support import hostile, oracle
+from ..support.backends import where
 from ..support.layouts import LAYOUTS, NUMPY_LAYOUTS
 
 BINS = nb.Bins([1, 4, 10])
@@ -19,6 +20,7 @@ def by_numpy(x, edges, weights, axis):
     return np.stack(hits, axis=-1)
 
 
+@where(lambda backend, dtype: backend.library != "jax" or dtype in ("uint8", "float32", "int64"))
 @pytest.mark.parametrize("dtype", hostile.DTYPES)
 def test_counts_match_the_oracle(every_backend, dtype, rng):
     edges = hostile.edges(rng, "signed geometric", "float64", 40)

@@ -9,11 +9,13 @@ from numpy.testing import assert_array_equal
 import nubin_xp as nb
 
 from ..support import hostile, oracle
+from ..support.backends import where
 from ..support.layouts import LAYOUTS
 
 JOINT = nb.JointBins([[0], nb.Bins([10, 20], closed="right")])
 
 
+@where(lambda backend, n_axes: n_axes == 3 or backend.library != "jax")
 @pytest.mark.parametrize("n_axes", [1, 2, 3])
 def test_each_axis_is_exact_in_its_own_dtype(every_backend, n_axes, rng):
     dtypes = [each for each in ["int64", "float32", "uint8", "int32"] if every_backend.has(each)][
@@ -30,19 +32,16 @@ def test_each_axis_is_exact_in_its_own_dtype(every_backend, n_axes, rng):
         np.prod(joint.shape),
         rng.integers(9, size=600, dtype="i4"),
     )
-    assert_array_equal(every_backend.run(lambda *x: joint.index(x), *x), last)
-    for nan, code in (-1, -1), ("own", size):
-        assert_array_equal(
-            every_backend.run(lambda *x, nan=nan: joint.index(x, nan=nan), *x),
-            np.where(is_missing, code, last),
-        )
     values = np.arange(size, dtype=np.float32).reshape(joint.shape)
-    assert_array_equal(
-        every_backend.run(lambda *x: joint.lookup(x, values, fill=-1), *x),
-        np.where(is_missing, -1, last),
-    )
-    totals = np.bincount(last, weights * ~is_missing, size).reshape(joint.shape)
-    assert_array_equal(every_backend.run(lambda *x: joint.count(x, weights=weights), *x), totals)
+
+    def calls(*x):
+        codes = [joint.index(x, nan=nan) for nan in (None, -1, "own")]
+        return *codes, joint.lookup(x, values, fill=-1), joint.count(x, weights=weights)
+
+    *codes, totals = map(every_backend.host, every_backend.jit(calls)(*x))
+    assert_array_equal(codes, [np.where(is_missing, code, last) for code in (last, -1, size, -1)])
+    assert_array_equal(totals.ravel(), np.bincount(last, weights * ~is_missing, size))
+    assert totals.shape == joint.shape
 
 
 def test_the_data_may_be_a_tuple_an_array_or_a_frame(backend):

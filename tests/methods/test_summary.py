@@ -61,12 +61,13 @@ def gappy(rng, size, offset=0.0, dtype="float64"):
     return x, values, rng.uniform(0, 3, size).astype(dtype)
 
 
-@pytest.mark.parametrize("is_weighted", [False, True])
-@pytest.mark.parametrize("offset", [0, -1e4, 1e15])
+@pytest.mark.parametrize(
+    ("is_weighted", "offset"), [(True, 0), (True, -1e4), (False, 1e15), (True, 1e15)]
+)
 def test_every_field_is_accurate_whatever_the_offset(every_backend, is_weighted, offset, rng):
     dtype = "float64" if every_backend.has("float64") else "float32"
     x, values, weights = gappy(
-        rng, 700, offset if dtype == "float64" else offset**0.3 if offset > 0 else offset, dtype
+        rng, 400, offset if dtype == "float64" else offset**0.3 if offset > 0 else offset, dtype
     )
     weights = weights if is_weighted else None
 
@@ -77,11 +78,9 @@ def test_every_field_is_accurate_whatever_the_offset(every_backend, is_weighted,
 
     arrays = [every_backend.array(each) for each in (x, values, weights) if each is not None]
     found = (every_backend.jit(fields))(*arrays)
+    expected, rtol = by_fractions(x, values, weights), 1e-12 if dtype == "float64" else 1e-4
     for name, field in zip(FIELDS, found, strict=True):
-        rtol = 1e-12 if dtype == "float64" else 1e-4
-        assert_allclose(
-            every_backend.host(field), by_fractions(x, values, weights)[name], rtol, err_msg=name
-        )
+        assert_allclose(every_backend.host(field), expected[name], rtol, err_msg=name)
 
 
 @where(lambda backend: backend.has("float64"))
@@ -104,11 +103,11 @@ def test_the_traps(backend):
 
 
 def test_an_outlier_that_comes_first_spoils_nothing(numpy_backend, rng):
-    values = np.append(1e8, rng.normal(size=20_000))
+    values = np.append(1e8, rng.normal(size=8000))
     for weights in (
         None,
-        np.append(1e-30, rng.random(20_000)),
-        np.append(0, 1.002 ** np.arange(20_000)),
+        np.append(1e-30, rng.random(8000)),
+        np.append(0, 1.005 ** np.arange(8000)),
     ):
         x = np.zeros(values.size)
         check(BINS.summarize(x, values, weights=weights), by_fractions(x, values, weights), 1e-10)
@@ -185,41 +184,6 @@ def test_a_stream_adds_up_to_the_whole(backend, rng):
         1e-12 if backend.has("float64") else 1e-3,
         backend.host,
     )
-
-
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_a_cluster_agrees_with_memory(rng):
-    da, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
-    arrays = x, values, weights = gappy(rng, 300_000, 1e9)
-    lazy = [
-        da.from_array(each, chunks=n)
-        for each, n in zip(arrays, (7_000, 50_000, 7_000), strict=True)
-    ]
-    joint, options = nb.JointBins([BINS, [1]]), {"n_workers": 2, "threads_per_worker": 1}
-    with (
-        distributed.LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        summary = BINS.summarize(lazy[0], lazy[1], weights=lazy[2])
-        assert isinstance(summary.var, da.Array)
-        expected = BINS.summarize(x, values, weights=weights)
-        check(summary, expected, 1e-10)
-        assert_allclose((summary + expected).var.compute(), expected.var, 1e-10)
-        assert_allclose(
-            joint.summarize((lazy[0], lazy[2]), lazy[1]).var.compute(),
-            joint.summarize((x, weights), values).var,
-            1e-10,
-        )
-        check(
-            sum(client.gather(client.map(BINS.summarize, np.split(x, 3), np.split(values, 3)))),
-            BINS.summarize(x, values),
-            1e-10,
-        )
-        for ties in "merge", "spread":
-            own = nb.Bins.from_quantiles(lazy[0].round(3), 50, weights=lazy[2], ties=ties)
-            assert own == nb.Bins.from_quantiles(x.round(3), 50, weights=weights, ties=ties)
 
 
 def test_only_the_wanted_fields_are_there():

@@ -73,6 +73,7 @@ def run_bench(*arguments):
     return run_python("from bench.__main__ import main; main()", *arguments, "--seconds", 0)
 
 
+@pytest.mark.build
 def test_it_writes_json_and_plots(tmp_path):
     pytest.importorskip("matplotlib")
     cases = "size/1", "size/100", "small/1", "dropin/1x2", "dropin/10x2"
@@ -100,6 +101,7 @@ def test_every_target_names_a_case():
 
 
 @pytest.mark.parametrize("dtype", ["int64", ">f4", "longdouble"])
+@pytest.mark.build
 def test_users_own_files(tmp_path, dtype):
     np.save(tmp_path / "x.npy", np.asfortranarray([[1, 2**53 + 3], [5, 6]], dtype))
     np.save(tmp_path / "edges.npy", [2.0, 2**53 + 4])
@@ -114,6 +116,7 @@ def test_users_own_files(tmp_path, dtype):
     assert {*CPU_PEERS} <= results[0]["timings"].keys() | results[0]["skipped"].keys()
 
 
+@pytest.mark.build
 def test_users_own_tables(tmp_path, rng):
     pytest.importorskip("matplotlib")
     np.save(tmp_path / "x.npy", rng.normal(size=(100, 2)))
@@ -187,6 +190,7 @@ def test_real_occupancies_are_binomial_and_not_the_papers():
     assert measured[0] < occupancy.papers_model(64, 64)[0] - 0.1
 
 
+@pytest.mark.build
 def test_the_paper_is_reproduced_by_one_command(tmp_path):
     paper.main(["--values", "2000", "--seeds", "1", "--out", str(tmp_path)])
     record = json.loads((tmp_path / "paper.json").read_text())

@@ -8,6 +8,7 @@ import pytest
 from ..support.processes import output_of
 
 
+@pytest.mark.build
 def test_the_type_out_follows_the_type_in_and_wrong_options_are_caught():
     for package in "mypy", "torch", "jax", "dask", "polars":
         pytest.importorskip(package)
