@@ -39,7 +39,7 @@ VALUE_ERRORS = [
     (lambda: BINS.lookup(X, np.float16([1, 2, 3, 4]), fill=1e9), "fill="),
     (lambda: BINS.lookup(X, [1, 2, 3, 400], out=np.zeros(6, np.uint8)), "out of dtype uint8"),
     (lambda: BINS.count(X, weights=[1, 2]), "weights of shape"),
-    (lambda: BINS.count(X, weights=np.ones((2, 6))), "weights of shape"),
+    (lambda: BINS.count(X, weights=np.ones((6, 2))), "weights of shape"),
     (lambda: BINS.count(X, axis=1), "axis"),
     (lambda: BINS.count(X, axis=(0, -1)), "axis"),
     (lambda: FEATURES.index(X), "2 features on its last axis"),

@@ -117,7 +117,7 @@ MEMORY = np.zeros(4, int)
             r"broadcast together, but have shapes \(2,\), \(3,\)",
         ),
         (lambda: JOINT.lookup((1, 2), np.zeros((3, 2))), r"values must have shape \(2, 3\)"),
-        (lambda: JOINT.count(([1], [2]), weights=[1, 2]), "weights of shape"),
+        (lambda: JOINT.count(([1, 2, 3], [2]), weights=[1, 2]), "weights of shape"),
         (lambda: JOINT.index((np.ones(3), MEMORY[1:]), out=MEMORY[:3]), "out overlaps x"),
     ],
 )

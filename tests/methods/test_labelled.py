@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nubin_xp as nb
 
 from ..support.holders import need, quantity, zoned
+from ..support.processes import ROOT
 
 xr, pd, pl = map(pytest.importorskip, ["xarray", "pandas", "polars"])
 BINS = nb.Bins([1, 4, 10])
@@ -149,3 +150,12 @@ def test_to_dict_has_a_row_for_each_slot(library):
     assert counts(nb.Bins(hours), hours)[2][::2] == (pd.Timestamp("2024-01-01T06"), 1)
     lazy = need("dask.array").arange(4.0, chunks=3)
     assert rows(one.summarize(lazy, lazy, which="mean"))[1:] == [(-inf, 1, 0), (1, inf, 2)]
+
+
+def test_a_summary_of_format_3():
+    stored = pickle.loads((ROOT / "tests" / "stored" / "format3-summary.pickle").read_bytes())
+    assert (stored.bins, stored.mean.dims) == (nb.Bins([1]), ("day", "depth_bin"))
+    assert_array_equal(stored.mean.sel(day=[4, 3]), [[9, 5, np.nan], [1, 3, 2]])
+    metres = quantity("pint", np.ones((2, 1)), "m")
+    with pytest.raises(TypeError, match="in km and in m"):
+        stored + stored.bins.summarize(np.ones((2, 1)), metres, axis=1, nan="own")
