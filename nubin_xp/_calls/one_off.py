@@ -21,10 +21,9 @@ def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked:
     if strategy is Strategy.LIBRARY_SEARCH:
         if x.placement.is_host:
             return by_numpy(edges, x, side)
-        if edges.shape[0] and (is_checked or not _may_mislead(edges)):
+        if edges.shape[0]:
             with x.placement.context():
-                search, dtype = x.placement.library.search, x.placement.index_dtype
-                return search(edges.values, x.columns[0].values, side, dtype)
+                return _by_library(edges, x.columns[0].values, side, is_checked)
     missing: Missing = None
     if not (is_checked or takes_any_order(edges, x) or is_sorted(array := host_edges(edges, "a"))):
         array = np.sort(array)  # NaN goes last. For unsorted edges, any answer will do.
@@ -37,11 +36,19 @@ def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked:
     return execute(Job(binnings, x, Index(x.placement.index_dtype, missing), out))
 
 
-def _may_mislead(edges: Column) -> bool:
-    """Whether they end with NaN, in a library that would search them its own way."""
-    if edges.dtype.kind != "f" or edges.placement.library.searches_nan_edges:
-        return False
-    return bool(edges.placement.xp.isnan(edges.values[-1]))
+def _by_library(edges: Column, x: Any, side: Side, is_checked: bool) -> Array:
+    """NaN at the end of the edges would mislead some. Looking for it would make a device wait."""
+    placement, array = edges.placement, edges.values
+    xp, search, dtype = placement.xp, placement.library.search, placement.index_dtype
+    is_safe = is_checked or edges.dtype.kind != "f" or placement.library.searches_nan_edges
+    if is_safe or (placement.is_on_cpu and not xp.isnan(array[-1])):
+        return search(array, x, side, dtype)
+    is_nan = xp.isnan(array)
+    slots = search(xp.where(is_nan, xp.full_like(array, xp.inf), array), x, side, dtype)
+    n_numbers = xp.sum(~is_nan, dtype=dtype)
+    if side == "right" and xp.isdtype(x.dtype, "real floating"):  # Only NaN passes NaN.
+        return xp.where(x == xp.inf, n_numbers, slots)
+    return xp.minimum(slots, n_numbers)
 
 
 def by_numpy(edges: Column, x: Data, side: Side, sorter: Any = None) -> HostArray:

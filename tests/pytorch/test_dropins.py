@@ -8,6 +8,7 @@ import pytest
 import nubin_xp as nb
 
 from ..support import hostile, oracle
+from ..support.backends import switched
 
 torch = pytest.importorskip("torch")
 from nubin_xp.torch import bucketize, searchsorted  # noqa: E402
@@ -158,6 +159,19 @@ def test_nan_and_unsorted_boundaries_give_torchs_answer(size):
     x = torch.cat([torch.randn(size), torch.tensor([torch.nan])])
     for edges in torch.randn(50), torch.cat([torch.linspace(-1, 1, 50), x[-1:]]):
         assert torch.equal(bucketize(x, edges), torch.bucketize(x, edges))
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_the_numpy_drop_in_does_not_wait_for_a_device_to_look_for_nan(side, monkeypatch):
+    from nubin_xp._arrays.placement import placement_of
+
+    edges, x = np.float32([0, 1, np.inf, np.nan, np.nan]), np.float32([-1, 1, 2, np.inf, np.nan])
+    tensors = torch.from_numpy(edges), torch.from_numpy(x)
+    with monkeypatch.context() as patch, switched("uncompiled searches", patch):
+        patch.setattr(placement_of(tensors[0]), "is_on_cpu", False)
+        patch.setattr(torch.Tensor, "__bool__", None)
+        found = nb.searchsorted(*tensors, side)
+    assert found.tolist() == np.searchsorted(edges, x, side).tolist()
 
 
 def test_results_are_ordinary_tensors(engine):
