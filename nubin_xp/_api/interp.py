@@ -13,7 +13,6 @@ from .._calls import operations, rows
 from .._calls.columns import moved
 from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._calls.values import Values
-from .._engines.composed import rows as composed
 from .._engines.native.entry import ALWAYS_CHECKED, compiled_entry
 from .._inputs.alignment import in_unit_of
 from .._inputs.column import Column, UnreadableError, array_column, host_column
@@ -128,7 +127,9 @@ def _refuse_shapes(knots: Column, values: Column) -> None:
 
 
 def _in_unit(number: Any, like: Column) -> Any:
-    if number is None or type(number) in (int, float):
+    """A bare number is in the unit of `like`, unless pint takes it for a dimensionless one."""
+    is_pint = like.metadata.converter and like.metadata.converter.package == "pint"
+    if number is None or (type(number) in (int, float) and not is_pint):
         return number
     return on_host(in_unit_of(read_array(number, "a constant"), like), "a constant").values[()]
 
@@ -136,12 +137,15 @@ def _in_unit(number: Any, like: Column) -> Any:
 def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
     if choose_strategy(knots, x) is Strategy.TRACED_SEARCH or knots.carries_gradient():
         return _by_search(x, knots, values, left, right)
-    placement, knots = x.placement, on_host(knots, "xp")
+    placement, given, knots = x.placement, knots, on_host(knots, "xp")
     is_few = knots.shape[0] <= ALWAYS_CHECKED + math.prod(x.shape)
     if (is_few or not takes_any_order(knots, x)) and order_of(knots, "xp") != 1:
         if placement.is_host:
             raise UnreadableError("xp is not in order")  # NumPy gives some answer.
         check_sorted(host_edges(knots, "xp"), "xp")
+    if placement.library.jit and placement.place == "device" and not x.side_by_side:
+        if given.placement is values.placement is placement:  # One program serves any knots.
+            return _by_search(x, given, values, left, right)
     is_foreign = values.placement.library is not placement.library and values.dtype.kind == "f"
     dtype = placement.widest("float") if placement.is_host or is_foreign else None
     if placement.is_lazy:
@@ -178,7 +182,7 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Data
     def within(numbers: Column) -> Array:
         placement, array = numbers.placement, numbers.values
         with placement.context(), np.errstate(invalid="ignore"):
-            if is_wide_integer(numbers.dtype) and period == int(period) < 2**63:
+            if is_wide_integer(numbers.dtype) and period < 2**63 and period == int(period):
                 array = array % int(period)  # Before it is rounded.
             return placement.xp.astype(array, placement.widest("float")) % float(period)
 
@@ -205,9 +209,10 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
     with placement.context():
         values, real = moved(values, placement, "fp"), placement.widest("float")
         dtype = values.spec.library_dtype if values.dtype.kind == "f" else real
+        at, points, values = (c.viewed(_as_one_row) for c in (column, knots, values))
         sink = Interpolate(values, None, dtype, *operations.checked_ends(left, right, None, dtype))
-        points, at = (xp.reshape(c.values, (1, -1)) for c in (knots, column))
-        slots = composed.search(at, points, "right", placement)
-        return xp.reshape(
-            composed.interpolate(at, points, slots, sink, placement, True), column.shape
-        )
+        return xp.reshape(rows.interpolate(at, points, sink), column.shape)
+
+
+def _as_one_row(xp: Any, array: Array) -> Array:
+    return xp.reshape(array, (1, -1))

@@ -52,6 +52,7 @@ def _has_no_storage(tensor: Tensor) -> bool:
 # Each fallback gives the answer that is right in every case, at some cost in speed.
 is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
 _is_batched = probed("_C._functorch.is_legacy_batchedtensor", _has_no_storage, Tensor())
+_is_zero = probed("Tensor._is_zerotensor", lambda t: t.numel() and not t.data_ptr(), Tensor())
 _dispatch_modes = probed("_C._len_torch_dispatch_stack", lambda: 1)
 _transform_level = probed("_C._functorch.maybe_current_level", lambda: 0)
 is_tracing = probed("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
@@ -132,7 +133,7 @@ class NubinFunction(torch.autograd.Function):
     def forward(ctx: Any, passes: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Tensor:
         ctx.save_for_backward(*inputs)
         forward, ctx.backward_pass = passes
-        return forward(*inputs).detach()  # A view could not be changed in place later.
+        return forward().detach()  # A view could not be changed in place later.
 
     @staticmethod
     @untraced
@@ -141,7 +142,7 @@ class NubinFunction(torch.autograd.Function):
 
 
 def _with_backward(
-    forward: Callable[..., Tensor], backward: Callable[..., Any], inputs: list[Tensor]
+    forward: Callable[[], Tensor], backward: Callable[..., Any], inputs: list[Tensor]
 ) -> Tensor | None:
     """None in forward mode and under torch.func, which follow only torch's own operators."""
     if _transform_level() is not None or any(map(_has_tangent, inputs)):
@@ -232,6 +233,8 @@ def _searches_exactly(edges: DType, values: DType) -> bool:
 def _why_read_only(out: Tensor) -> str | None:
     if out.requires_grad and torch.is_grad_enabled():
         return "out must not require grad"
+    if _is_zero(out):
+        return "out is one of torch's lazy zero tensors, which are read-only"
     if out.is_inference() and not torch.is_inference_mode_enabled():
         return "out is an inference tensor, which is read-only here"
     return None
@@ -250,6 +253,8 @@ def _may_overlap(first: Tensor, second: Tensor) -> bool:
 
 
 def _buffer(tensor: Tensor) -> object:
+    if _is_zero(tensor):  # It has no memory.
+        tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
     return torch.to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)  # type: ignore[attr-defined]
 
 

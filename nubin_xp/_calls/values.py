@@ -14,7 +14,7 @@ from .._arrays.typing import HostArray, LibraryDType
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import on_host, read_array
 from .._prepare.binning import Binning
-from .columns import moved
+from .columns import moved, stored_name
 
 
 class Values(NamedTuple):
@@ -35,6 +35,7 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
             )
         return Values(table, None, table)
     if hasattr(values, "keys") and binning.names and not hasattr(values, "columns"):
+        values = {stored_name(name): values[name] for name in values.keys()}  # noqa: SIM118
         if absent := [name for name in binning.names if name not in values]:
             raise ValueError(f"values must have a table for each feature, but lacks {absent[0]!r}")
         values = [values[name] for name in binning.names]

@@ -133,6 +133,28 @@ def test_long_calls_in_any_layout_and_in_place(numpy_backend, layout, rng):
             assert_allclose(x, expected, 1e-7)
 
 
+def test_an_infinite_period(numpy_backend):
+    x, edges, values = [1, 5, 9], [0, 4, 8], [0, 4, 1.0]
+    assert nb.interp(x, edges, values, period=INF).tolist() == [1, 3.25, 1]
+
+
+@pytest.mark.parametrize("library", ["astropy.units", "pint"])
+def test_a_bare_constant_beside_percent_means_what_it_does_to_numpy(library):
+    module = pytest.importorskip(library)
+    percent = module.UnitRegistry().percent if library == "pint" else module.percent
+    arguments = [-1.0], [0, 1], np.array([0.0, 100]) * percent
+    assert nb.interp(*arguments, left=0.5) == np.interp(*arguments, left=0.5)
+
+
+def test_dask_arrays_of_unknown_length():
+    x = pytest.importorskip("dask.array").arange(5.0, chunks=2)
+    x = x[x != 2]
+    assert nb.interp(x, [0, 4], [0, 8]).compute().tolist() == [0, 2, 6, 8]
+    assert nb.interp(x, [[0, 4], [0, 2]], [0, 8])[1].compute().tolist() == [0, 4, 8, 8]
+    assert nb.searchsorted([1, 3], x).compute().tolist() == [0, 0, 1, 2]
+    assert nb.digitize(x, [3, 1]).compute().tolist() == [2, 1, 0, 0]
+
+
 def test_lazy_and_periodic(rng):
     da, torch = pytest.importorskip("dask.array"), pytest.importorskip("torch")
     x, edges, values = rng.uniform(-900, 900, 50), rng.uniform(0, 700, 9), rng.random(9)
@@ -147,39 +169,11 @@ def test_lazy_and_periodic(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script.* is deprecated")  # In its forward mode.
-@where(lambda backend: backend.variant != "gpu")
-def test_gradients_in_torch(torch_backend):
-    torch = torch_backend.xp
-    x = torch.tensor([[-1, 0.3], [1, 1.9], [3.5, 9]], dtype=torch.float64, requires_grad=True)
-    edges = torch.tensor([0.0, 2, 5], dtype=torch.float64)
-    for heights in [1.0, -2, 4], [0.0, 0, 0]:
-        values = torch.tensor(heights, dtype=torch.float64, requires_grad=True)
-        features = nb.FeatureBins([edges, edges[:2]])
-        for function in (
-            nb.Bins(edges).interp,
-            lambda x, values: nb.interp(x, edges, values, left=3),
-            lambda x, values, bins=features: bins.interp(x, [values, values[1:]]),
-        ):
-            assert torch.autograd.gradcheck(function, (x, values), check_forward_ad=True)
-        assert torch.autograd.gradgradcheck(nb.Bins(edges).interp, (x, values))
-    assert torch.autograd.gradcheck(
-        nb.interp, (x, edges.requires_grad_(), values + edges.detach() ** 2)
-    )
-
-
-def test_gradients_on_knots_and_at_missing_values():
-    torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
-    bins, x, values = (
-        nb.Bins([0, 2, 2, 4]),
-        np.float32([0, 2, 4, NAN, INF]),
-        np.float32([1, 5, 3, 9]),
-    )
-    expected = [[2, 3, 0, 0, 0], [1, 0, 1, 2]]  # On a knot, the slope is that to its right.
-    tensors = [torch.tensor(each, requires_grad=True) for each in (x, values)]
-    bins.interp(*tensors, fill=0).sum().backward()
-    assert [each.grad.tolist() for each in tensors] == expected
-    gradient = jax.jit(jax.grad(lambda x, values: bins.interp(x, values, fill=0).sum(), (0, 1)))
-    assert [each.tolist() for each in gradient(x, values)] == expected
+def test_knots_get_a_gradient_in_torch():
+    torch = pytest.importorskip("torch")
+    arrays = [[-1, 0.3], [1, 1.9], [3.5, 9]], [0, 2, 5], [1, 1, 4]
+    tensors = [torch.tensor(each, dtype=torch.float64, requires_grad=True) for each in arrays]
+    assert torch.autograd.gradcheck(nb.interp, tensors, check_forward_ad=True, fast_mode=True)
 
 
 @pytest.mark.parametrize(

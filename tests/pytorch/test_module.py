@@ -73,6 +73,15 @@ def test_a_pending_negation_is_honoured():
     assert Bucketize(BINS)(torch.tensor([2j, -2j]).conj().imag).tolist() == [0, 3]
 
 
+def test_lazy_zero_tensors_are_read_but_not_written():
+    zeros = torch._efficientzerotensor(4)
+    assert BINS.index(zeros).tolist() == bucketize(zeros, X[:4]).tolist() == [1] * 4
+    assert BINS.lookup(X, zeros).tolist() == [0] * 5
+    assert BINS.count(X[:4], weights=zeros).tolist() == [0] * 4
+    with pytest.raises(ValueError, match="read-only"):
+        BINS.lookup(X[:4], torch.ones(4), out=zeros)
+
+
 def test_threads_follow_torch(kernel_calls):
     before = torch.get_num_threads()
     try:
