@@ -139,10 +139,14 @@ class Kernels(Protocol):
     def blend_entries(self, picks: Picks, out: object, n_threads: int, /) -> None: ...
     def spread_gradients(
         self,
-        picks: Picks,
-        gradients: object,
-        parts: HostArray | None,  # The table's gradient from each part, which is added to.
-        half_slopes: object,
+        columns: list[tuple[object, object]],  # Each is a Locator, and its values.
+        table: object,
+        starts: HostArray | None,
+        interpolates: bool,
+        has_ends: tuple[bool, bool, bool],  # Whether left, right and fill were given.
+        gradients: object,  # Of the results.
+        of_table: object,  # Where to write its gradient, or None.
+        of_x: object,
         n_threads: int,
         /,
     ) -> None: ...

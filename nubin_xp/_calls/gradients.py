@@ -1,7 +1,7 @@
 """The backward pass of look-ups, interpolations and fractions, for a library that takes one.
 
 Nothing is saved but the inputs: the slots are found again, which is quicker than reading them. On
-the CPU a kernel then spreads the gradients. Elsewhere, and for a second derivative, arrays do.
+the CPU one kernel does all. Elsewhere, and for a second derivative, array operations follow them.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from .._engines.composed import entries as composed
 from .._engines.native import entries as compiled
 from .._inputs.column import Column, array_column
 from .._jobs.data import Data
-from .._jobs.job import Job
-from .._jobs.maps import Fraction, Lookup, MapSink
+from .._jobs.job import Binnings, Job
+from .._jobs.maps import Lookup, MapSink
 from .._jobs.rebuilt import Template
 from .._prepare.binning import Binning
 from .._prepare.knots import make_segments
@@ -40,7 +40,7 @@ def differentiably(job: Job[MapSink]) -> Array:
     if not job.sink.is_differentiable_in_x:
         arrays[:-1] = map(job.placement.library.detach, arrays[:-1])
     result = with_backward(
-        lambda *arrays: _forward(template.job(arrays)),
+        lambda: _forward(job),
         lambda gradient, wanted, *arrays: backward(template.job(arrays), gradient, wanted),
         arrays,
     )
@@ -51,58 +51,67 @@ def _forward(job: Job[Any]) -> Array:
     return entries_at(job) if entry_shape(job) else execute(job)
 
 
-def backward(job: Job[Any], gradient: Array, wanted: Sequence[bool]) -> list[Array | None]:
+def backward(job: Job[Any], gradient: Any, wanted: Sequence[bool]) -> list[Array | None]:
     """The gradient of each column and then of the table, where it is wanted."""
-    placement, xp, n_columns = job.placement, job.placement.xp, len(job.columns)
-    live = [column for column, is_wanted in zip(job.columns, wanted, strict=False) if is_wanted]
-    real = real_for(placement, *live, *job.sink.operands())
-    if gradient.dtype != real:
-        gradient = xp.astype(gradient, real)
-    results: list[Array | None]
-    slopes: Array | None
-    if isinstance(job.sink, Fraction):
-        results, slopes = [], gradient * 0.5
+    placement, operands = job.placement, job.sink.operands()
+    live = [i for i in range(len(job.columns)) if wanted[i]]
+    real = real_for(placement, *[job.columns[i] for i in live], *operands)
+    gradient = _cast(gradient, real, placement)
+    of_x: Any
+    if not operands:
+        rates = _rates_of(job, real)  # The gradient of a missing value may be NaN.
+        of_table, of_x = None, placement.xp.where(rates == 0, rates, rates * gradient * 0.5)
+    elif _is_for_kernel(job, gradient):
+        table = _cast(operands[0].values, real, placement)
+        of_table, of_x = compiled.spread(job, table, gradient, (wanted[-1], bool(live)))
     else:
-        *results, slopes = _through_table(job, gradient, real, (wanted[-1], bool(live)))
-    for i in reversed(range(n_columns)):
-        result = None
-        if wanted[i]:
-            assert slopes is not None
-            rates = rates_at(job.binnings[i], job.columns[i], real, job.settings)
-            result = rates * (slopes[..., i] if job.data.side_by_side else slopes)
-            if isinstance(job.sink, Fraction):  # The gradient of a missing value may be NaN.
-                result = xp.where(rates == 0, rates, result)
-        results.insert(0, result)
-    return results
+        of_table, of_x = _by_arrays(job, gradient, real, (wanted[-1], bool(live)))
+    results: list[Array | None] = [None] * len(job.columns)
+    for i in live:
+        results[i] = of_x[..., i] if job.data.side_by_side else of_x
+    return results + [of_table] * len(operands)
 
 
-def _through_table(
+def _cast(array: Array, dtype: LibraryDType, placement: Placement) -> Array:
+    return array if array.dtype == dtype else placement.xp.astype(array, dtype)
+
+
+def _is_for_kernel(job: Job[Any], gradient: Array) -> bool:
+    columns = job.sink.values, array_column(gradient), *job.columns
+    return (
+        0 not in gradient.shape and has_kernel(job.settings, *columns) and compiled.can_spread(job)
+    )
+
+
+def _by_arrays(
     job: Job[Any], gradient: Any, real: LibraryDType, wanted: tuple[bool, bool]
 ) -> tuple[Array | None, Array | None]:
-    """The table's gradient, and half that of each fraction."""
+    """The gradients of the table and of x, which have gradients themselves."""
     placement, given = job.placement, job.sink.values
-    table, library = flat_table(given, real), placement.library
-    is_native = 0 not in gradient.shape and has_kernel(
-        job.settings, given, array_column(gradient), *job.columns
-    )
-    picks = picks_of(job, real, differentiably, is_native=is_native)
-    if is_native:
-        n_threads = compiled.threads_for(gradient, job.settings, placement)
-        totals, slopes = compiled.gradients_of(table, picks, gradient, wanted, placement, n_threads)
-    else:
-        picks = placed(picks, real, job.binnings[0], placement)
-        arguments = table, picks, gradient.reshape(*job.shape or (1,), table.shape[1]), library
-        totals = composed.table_gradient(*arguments) if wanted[0] else None
-        slopes = composed.half_slopes(*arguments).reshape(job.shape) if wanted[1] else None  # type: ignore[attr-defined]
-    return None if totals is None else totals.reshape(given.shape), slopes  # type: ignore[attr-defined]
+    table, picks = flat_table(given, real), picks_of(job, real, differentiably, is_native=False)
+    picks, xp = placed(picks, real, job.binnings[0], placement), placement.xp
+    rows = xp.reshape(gradient, (*(job.shape or (1,)), table.shape[1]))
+    arguments, of_table, of_x = (table, picks, rows, placement.library), None, None
+    if wanted[0]:
+        of_table = xp.reshape(composed.table_gradient(*arguments), given.shape)
+    if wanted[1]:
+        of_x = xp.reshape(composed.half_slopes(*arguments), job.shape) * _rates_of(job, real)
+    return of_table, of_x
+
+
+def _rates_of(job: Job[Any], real: LibraryDType) -> Array:
+    return rates_at(job.binnings, job.data, real, job.settings)
 
 
 def rates_at(
-    binning: Binning, x: Column, real: LibraryDType, settings: Settings | None = None
+    binnings: Binnings, data: Data, real: LibraryDType, settings: Settings | None = None
 ) -> Array:
     """Twice the derivative of each value's fraction."""
-    lookup = binning.cached_at(x.placement, _rates, x.placement, real)
-    return execute(Job((binning,), Data([x]), lookup, None, settings))
+    placement, rates = data.placement, []
+    for binning, x in zip(binnings, data.columns, strict=True):
+        lookup = binning.cached_at(placement, _rates, placement, real)
+        rates.append(execute(Job((binning,), Data([x]), lookup, None, settings)))
+    return placement.xp.stack(rates, axis=-1) if data.side_by_side else rates[0]
 
 
 def half_width_rates(binning: Binning, dtype: Any) -> Any:

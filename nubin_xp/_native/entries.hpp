@@ -18,6 +18,15 @@ struct Picks {
   double left, right, fill;
 };
 
+// The gradients for a run of one feature, whose fractions are doubles.
+struct Gradients {
+  const void* results;
+  size_t step;  // From one value of the run to the next.
+  double* totals;
+  void* slopes;
+  const double* edges;  // If there are `slopes`.
+};
+
 namespace {
 
 // Calls visit(i, slot, start, size) for each value.
@@ -77,50 +86,51 @@ void blend(const Picks& shared, size_t begin, size_t end, void* results) {
 }
 
 // Adds the gradient of each result to the totals of its entries, if there are `totals`. Writes the
-// gradient of each fraction, halved, if there are `slopes`.
+// gradient of each value, if there are `slopes`.
 template <class Real, size_t kLength>
-void spread_with(const Picks& shared, size_t begin, size_t end, const Real* gradients,
-                 double* totals, Real* slopes) {
+void spread_with(const Picks& shared, const Gradients& of, size_t n) {
   const Picks picks = shared;
-  const size_t length = kLength ? kLength : picks.length;
+  const size_t length = kLength ? kLength : picks.length, step = of.step * length;
+  const int64_t size = picks.sizes[0];
+  const auto* const gradients = static_cast<const Real*>(of.results);
+  double* const totals = of.totals ? of.totals + size_t(picks.starts[0]) * length : nullptr;
   const auto add = [&](int64_t entry, double weight, const Real* __restrict gradient) {
     double* __restrict to = totals + size_t(entry) * length;
     for (size_t j = 0; j < length; ++j) to[j] += weight * gradient[j];
   };
-  if (!picks.fractions) {
-    return for_each_pick(picks, begin, end,
-                         [&](size_t i, int64_t slot, int64_t start, int64_t size) {
-                           if (slot >= 0)
-                             add(start + within(size, slot), 1, gradients + i * length);
-                         });
+  for (size_t i = 0; i < n && totals; ++i) {
+    const int64_t slot = picks.slots[i];
+    if (!picks.fractions) {
+      if (slot >= 0) add(within(size, slot), 1, gradients + i * step);
+      continue;
+    }
+    const double fraction = static_cast<const double*>(picks.fractions)[i];
+    if (is_constant(picks, slot, fraction)) continue;
+    const double share = fraction == fraction ? fraction : 0;
+    add(within(size, slot - 1), 1 - share, gradients + i * step);
+    add(within(size, slot), share, gradients + i * step);
   }
-  const auto* const table = reinterpret_cast<const Real*>(picks.table);
-  for_each_pick(picks, begin, end, [&](size_t i, int64_t slot, int64_t start, int64_t size) {
-    const Real* const gradient = gradients + i * length;
-    const double fraction = static_cast<const Real*>(picks.fractions)[i];
-    const int64_t lower = start + within(size, slot - 1), upper = start + within(size, slot);
-    if (totals && !is_constant(picks, slot, fraction)) {
-      const double share = fraction == fraction ? fraction : 0;
-      add(lower, 1 - share, gradient), add(upper, share, gradient);
-    }
-    if (!slopes) return;
-    const Real *const v0 = table + size_t(lower) * length, *const v1 =
-                                                               table + size_t(upper) * length;
-    double slope = 0;
+  const Real* const table =
+      reinterpret_cast<const Real*>(picks.table) + size_t(picks.starts[0]) * length;
+  for (size_t i = 0; i < n && of.slopes; ++i) {
+    const size_t lower = size_t(within(size, picks.slots[i] - 1));
+    const size_t upper = size_t(within(size, picks.slots[i]));
+    const Real *const v0 = table + lower * length, *const v1 = table + upper * length;
+    double rise = 0;
     for (size_t j = 0; j < length; ++j) {
-      const double half_rise = v1[j] * Real(0.5) - v0[j] * Real(0.5);
-      if (half_rise - half_rise == 0) slope += half_rise * gradient[j];
+      const double half_rise = v1[j] * 0.5 - v0[j] * 0.5;
+      if (half_rise - half_rise == 0) rise += half_rise * gradients[i * step + j];
     }
-    slopes[i] = lower < upper ? Real(slope) : 0;
-  });
+    const double half_width =
+        read<double>(of.edges + upper) * 0.5 - read<double>(of.edges + lower) * 0.5;
+    // Outside the edges there is no width, and the gradient of a missing value may be NaN.
+    static_cast<Real*>(of.slopes)[i * of.step] = half_width > 0 ? Real(rise / half_width) : 0;
+  }
 }
 
 template <class Real>
-void spread(const Picks& picks, size_t begin, size_t end, const void* gradients, double* totals,
-            void* slopes) {
-  (picks.length == 1 ? spread_with<Real, 1>
-                     : spread_with<Real, 0>)(picks, begin, end, static_cast<const Real*>(gradients),
-                                             totals, static_cast<Real*>(slopes));
+void spread(const Picks& picks, const Gradients& of, size_t n) {
+  (picks.length == 1 ? spread_with<Real, 1> : spread_with<Real, 0>)(picks, of, n);
 }
 
 }  // namespace

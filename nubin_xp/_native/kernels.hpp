@@ -128,8 +128,8 @@ using SearchRow = void (*)(const char* edges, size_t n_edges, const char* x, siz
                            int32_t missing, int32_t* slots);
 struct Picks;  // In entries.hpp.
 using Blend = void (*)(const Picks&, size_t begin, size_t end, void* results);
-using Spread = void (*)(const Picks&, size_t begin, size_t end, const void* gradients,
-                        double* totals, void* slopes);
+struct Gradients;
+using Spread = void (*)(const Picks&, const Gradients&, size_t n);
 
 // Adds a step of unweighted values to records that hold count, sum, first, second and pivot, by
 // turns in two sets. Returns how many it added before one that needs more care.

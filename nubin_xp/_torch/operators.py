@@ -166,10 +166,7 @@ def locate_operator(
     binning = held.binning.cached(_with_features_last)
     binnings, data = read_data(binning, x)
     slots, fractions = slots_and_fractions(binnings, data, real)
-    rates: Any = [
-        gradients.rates_at(b, c, real) for b, c in zip(binnings, data.columns, strict=True)
-    ]
-    rates = torch.stack(rates, -1) if data.side_by_side else rates[0]
+    rates = gradients.rates_at(binnings, data, real)
     n_edges = binning.cached_at(data.placement, _placed_n_edges, data.placement).clone()
     found: Any = slots, fractions, rates * 0.5, n_edges
     return tuple(tensor.contiguous() for tensor in found)

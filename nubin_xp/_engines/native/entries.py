@@ -3,18 +3,17 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import Placement
 from ..._arrays.typing import Array, LibraryDType
 from ..._config import Settings, default_threads
+from ..._jobs.job import Job
+from ..._jobs.maps import Interpolate, Lookup
 from ..._jobs.picks import Picks
 from .arguments import VALUES_PER_THREAD, buffer_of
 from .loading import kernels
+from .locators import locator_for
 from .routes import advise_fresh, stored_bits
-
-_MOST_PARTS = 8  # They follow the size alone, so a gradient's bits do not depend on the threads.
 
 
 def is_packed(array: Array, placement: Placement, alignment: int = 1) -> bool:
@@ -65,30 +64,37 @@ def write(table: Array, picks: Picks, out: Array, placement: Placement, n_thread
     return kernels().take_entries(fields, fill, target, n_threads)
 
 
-def gradients_of(
-    table: Array,
-    picks: Picks,
-    gradients: Array,
-    wanted: tuple[bool, bool],
-    placement: Placement,
-    n_threads: int,
-) -> tuple[Array | None, Array | None]:
-    """`table_gradient` and `half_slopes`, each if it is wanted."""
-    parts = slopes = None
-    if wanted[0]:
-        n_parts = math.prod(gradients.shape) // max(VALUES_PER_THREAD, 16 * math.prod(table.shape))
-        parts = np.zeros((min(max(n_parts, 1), _MOST_PARTS), *table.shape))
-    if wanted[1]:
-        slopes = fresh(tuple(picks.slots.shape), table.dtype, placement)
-    kernels().spread_gradients(
-        _fields(table, picks, placement),
-        _packed(gradients, placement),
-        parts,
-        None if slopes is None else buffer_of(slopes, placement),
-        n_threads,
+def can_spread(job: Job[Lookup] | Job[Interpolate]) -> bool:
+    if len(job.columns) > 1 and not job.data.side_by_side:
+        return False
+    return all(
+        x.mask is None
+        and (type(job.sink) is Lookup or locator_for(binning, x.spec).can_interpolate())
+        for binning, x in zip(job.binnings, job.columns, strict=True)
     )
-    if parts is None:
-        return None, slopes
-    totals = fresh(tuple(table.shape), table.dtype, placement)
-    placement.library.to_host(totals)[...] = parts[0] if len(parts) == 1 else parts.sum(axis=0)
-    return totals, slopes
+
+
+def spread(
+    job: Job[Any], table: Array, gradients: Array, wanted: tuple[bool, bool]
+) -> tuple[Array | None, Array | None]:
+    """The gradients of the table and of x, each if it is wanted, in the dtype of both arrays."""
+    sink, placement, interpolates = job.sink, job.placement, type(job.sink) is Interpolate
+    results = [
+        fresh(shape, table.dtype, placement) if is_wanted else None
+        for shape, is_wanted in zip((tuple(table.shape), job.shape), wanted, strict=True)
+    ]
+    left, right = (sink.left, sink.right) if interpolates else (None, None)
+    pairs = zip(job.binnings, job.columns, strict=True)
+    of_table, of_x = (None if each is None else buffer_of(each, placement) for each in results)
+    kernels().spread_gradients(
+        [(locator_for(binning, x.spec), _packed(x.values, placement)) for binning, x in pairs],
+        _packed(table, placement),
+        sink.starts,
+        interpolates,
+        (left is not None, right is not None, sink.fill is not None),
+        _packed(gradients, placement),
+        of_table,
+        of_x,
+        threads_for(gradients, job.settings, placement),
+    )
+    return results[0], results[1]
