@@ -1,6 +1,7 @@
 """JAX. This is imported only once JAX itself has been."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,7 +23,8 @@ def _where(array: Any) -> Where:
     key = _device_of(array), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if isinstance(array, jax.core.Tracer):
         return "traced", key
-    return "cpu" if all(device.platform == "cpu" for device in array.devices()) else "device", key
+    devices = array.devices() if key[0] is None else key[:1]
+    return "cpu" if all(device.platform == "cpu" for device in devices) else "device", key
 
 
 def _dtype_named(name: str, device: Device) -> LibraryDType | None:
@@ -76,7 +78,8 @@ JAX = standard(jnp).replace(
     context=_lenient_promotion,
     constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
     distribute=_distribute,
-    jit=jax.jit,
+    jit=functools.partial(jax.jit, keep_unused=True),  # Every argument has a say in the device.
+    take=lambda table, indices: table.at[indices].get(mode="clip"),
     detach=jax.lax.stop_gradient,
     carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
     scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),

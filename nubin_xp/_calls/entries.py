@@ -19,7 +19,7 @@ from .._engines.composed.jitted import as_one_program
 from .._engines.composed.maps import assign
 from .._engines.native import entries as compiled
 from .._engines.native.routes import stored_bits
-from .._engines.native.views import is_viewed, viewed
+from .._engines.native.views import handed_over, is_viewed, viewed
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import read_array
 from .._jobs.data import Data
@@ -116,8 +116,7 @@ def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Arr
 def entries_at(job: TableJob) -> Array:
     """In the job's shape, and then that of an entry. Its `out`, if it has one, is in C order."""
     if is_viewed(job):
-        on_host = np.asarray(entries_at(viewed(job)))
-        return job.placement.library.from_host(on_host, job.placement.device)
+        return handed_over(entries_at(viewed(job)), job.columns[0])
     with job.placement.context():
         if isinstance(job.sink, Lookup) and (result := _as_integers(job)) is not None:
             return result

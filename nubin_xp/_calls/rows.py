@@ -19,7 +19,7 @@ from .._config import settings
 from .._engines import native
 from .._engines.composed import rows as composed
 from .._engines.native import rows as compiled
-from .._engines.native.views import is_viewable, view_of
+from .._engines.native.views import handed_over, is_viewable, view_of
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import on_host
 from .._jobs.maps import Interpolate
@@ -30,20 +30,27 @@ from .columns import moved
 
 def lazily(function: Callable[..., Any], columns: list[Column], dtype: LibraryDType) -> Any:
     """``function(x, *others)`` for each block of rows."""
-    da, (x, *others) = sys.modules["dask.array"], columns
-    cores = ["(m)", *["(k)"] * len(others)]
-    arrays = [c.values if c.placement.is_lazy else _as_one_array(c) for c in columns]
-    arrays[0], signature = arrays[0] if x.shape else arrays[0][None], f"{','.join(cores)}->(m)"
-    result = da.apply_gufunc(function, signature, *arrays, output_dtypes=dtype, allow_rechunk=True)
+    da, x = sys.modules["dask.array"], columns[0]
+    arrays: list[Any] = [c.values if c.placement.is_lazy else _as_one_chunk(c) for c in columns]
+    ndim = max(array.ndim for array in arrays)
+    operands = [
+        arrays[0] if x.shape else arrays[0][None],
+        tuple(range(ndim - max(len(x.shape), 1), ndim)),
+    ]
+    for array in arrays[1:]:  # Their last axis is one that the result lacks.
+        operands += [array, (*range(ndim - array.ndim, ndim - 1), ndim)]
+    meta = np.empty((0,) * ndim, dtype)
+    result = da.blockwise(function, tuple(range(ndim)), *operands, meta=meta, concatenate=True)
     result = result if x.shape else result[..., 0]
     is_computed = any(column.metadata.result == "computed" for column in columns)
     return result.compute() if is_computed else result  # xarray's lazy data gives NumPy arrays.
 
 
-def _as_one_array(column: Column) -> Any:
+def _as_one_chunk(column: Column) -> Any:
     column = on_host(column, "an array")
-    array = np.array(column.values)
-    return array if column.mask is None else np.ma.MaskedArray(array, column.mask)
+    array: Any = np.array(column.values)
+    array = array if column.mask is None else np.ma.MaskedArray(array, column.mask)
+    return sys.modules["dask.array"].from_array(array, chunks=-1)
 
 
 def in_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Column]:
@@ -104,10 +111,6 @@ def for_kernel(columns: list[Column]) -> list[Column] | None:
     return None
 
 
-def _returned(result: Any, source: Placement, placement: Placement) -> Array:
-    return result if source is placement else placement.library.from_host(result, placement.device)
-
-
 def _by_arrays(function: Callable[..., Array], columns: list[Column], *options: Any) -> Array:
     """``function(*arrays, *options, placement)``, with the leading axes as one."""
     placement = next((c for c in columns if c.placement.is_traced), columns[0]).placement
@@ -154,7 +157,7 @@ def search(x: Column, edges: Column, side: Side) -> Array:
     if plain := for_kernel([x, edges]):
         dtype = placement.index_dtype
         slots, _ = compiled.search(plain[1], plain[0], side == "right", dtype, settings())
-        slots = _returned(slots, plain[0].placement, placement)
+        slots = slots if plain[0] is x else handed_over(slots, x)
     else:
         slots = _by_arrays(composed.search, [x, edges], side)
     if x.mask is None:
@@ -165,7 +168,7 @@ def search(x: Column, edges: Column, side: Side) -> Array:
 
 def interpolate(x: Column, knots: Column, sink: Interpolate) -> Array:
     """For columns from `in_rows`, among which are the sink's values."""
-    placement, columns = x.placement, [x, knots, sink.values]
+    columns = [x, knots, sink.values]
     has_gradient = any(column.carries_gradient() for column in columns)
     is_usual = describe(sink.dtype).itemsize in (4, 8) and not _mixes_signs(x, knots)
     if 0 in x.shape and not has_gradient:
@@ -175,9 +178,9 @@ def interpolate(x: Column, knots: Column, sink: Interpolate) -> Array:
         result = compiled.interpolate(
             plain[1], plain[0], sink._replace(values=plain[2]), settings()
         )
-        result = _returned(result, plain[0].placement, placement)
+        result = result if plain[0] is x else handed_over(result, x)
     else:
-        if not placement.library.jit:  # The kernel may still find the slots.
+        if native.serves(x.spec) and native.serves(knots.spec):  # It may still find the slots.
             columns.append(array_column(search(x, knots, "right")))
         options = sink.dtype, sink.left, sink.right, has_gradient
         result = _by_arrays(_interpolate_by_arrays, columns, options)

@@ -195,10 +195,9 @@ def curve_over(
 
     def curve(live_x: Array, rows: Array) -> Array:
         live_x = xp.astype(live_x, spans.bounds.dtype, copy=False)
-        live_bounds = take(spans.bounds, rows)
-        x, bounds = library.detach(live_x), library.detach(live_bounds)
-        start, end = bounds[..., 0], bounds[..., 1]
-        half_width = bounds[..., 2] if is_float else take(spans.half_width, rows)
+        live_bounds = _columns_at(spans.bounds, rows, placement)
+        x, start, end, *rest = map(library.detach, (live_x, *live_bounds))
+        half_width = rest[0] if is_float else take(spans.half_width, rows)
         scale = None if spans.scale is None else take(spans.scale, rows)
         after, before = _distance(start, x, scale, real, xp), _distance(x, end, scale, real, xp)
         is_on_edge = x == start
@@ -210,31 +209,40 @@ def curve_over(
             is_on_edge = is_on_edge & take(spans.starts_on_edge, rows)
         is_past_middle, share = before < after, xp.minimum(after, before) / half_width
         which = xp.where(is_on_edge, on_edge, xp.where(is_past_middle, upper_half, lower_half))
-        live_piece = take(pieces, rows + which)
-        piece = library.detach(live_piece)
-        y, least = piece[..., 0] + share * piece[..., 1], piece[..., 2]
-        y = xp.minimum(xp.where(y > least, y, least), piece[..., 3])  # NaN becomes a limit too.
+        piece = _columns_at(pieces, rows + which, placement)
+        near, rise, least, most = map(library.detach, piece)
+        y = near + share * rise
+        y = xp.minimum(xp.where(y > least, y, least), most)  # NaN becomes a limit too.
         if has_gradient:  # The limits would cut it off, so it is added apart.
             is_usable = (share >= 0) & (share < 2)
             share = xp.where(is_usable, share, xp.zeros_like(share))
             if is_float:
                 moved = _change_of_share(live_x, live_bounds, scale, is_usable, placement)
                 share = share + xp.where(is_past_middle, -moved, moved)
-            line = live_piece[..., 0] + share * live_piece[..., 1]
+            line = piece[0] + share * piece[1]
             y = y + (line - library.detach(line))
         return xp.astype(y, sink.dtype, copy=False)
 
     return curve
 
 
+def _columns_at(table: Array, rows: Array, placement: Placement) -> list[Array]:
+    """A device gathers whole rows in one pass. XLA would fuse none of that with what follows."""
+    take, columns = placement.library.take, range(table.shape[1])
+    if placement.library.jit:
+        return [take(table[:, i], rows) for i in columns]
+    gathered = take(table, rows)
+    return [gathered[..., i] for i in columns]
+
+
 def _change_of_share(
-    x: Array, bounds: Array, scale: Array | None, is_usable: Array, placement: Placement
+    x: Array, bounds: list[Array], scale: Array | None, is_usable: Array, placement: Placement
 ) -> Array:
     """Zeros with the gradient of the distance from the start, in half widths."""
-    xp, half_width = placement.xp, bounds[..., 2]
+    xp, half_width = placement.xp, bounds[2]
     rate = (1 if scale is None else scale) / placement.library.detach(half_width)
     is_usable = is_usable & (rate > 0) & (rate < math.inf)
-    x, start = (xp.where(is_usable, at, xp.zeros_like(at)) for at in (x, bounds[..., 0]))
+    x, start = (xp.where(is_usable, at, xp.zeros_like(at)) for at in (x, bounds[0]))
     half_width = xp.where(is_usable, half_width, xp.ones_like(half_width))
     share = _distance(start, x, scale, half_width.dtype, xp) / half_width
     return share - placement.library.detach(share)

@@ -24,7 +24,8 @@ def check_pair(backend, rng, edge_dtype, dtype):
     edges = np.sort([np.resize(hostile.edges(rng, f, edge_dtype, 9), 9) for f in families])
     x = np.array([np.resize(hostile.probes(rng, row, dtype), 70) for row in edges])
     if backend.flushes:
-        edges = np.sort(np.where(hostile.is_normal(edges, dtype), edges, np.ones_like(edges)))
+        is_normal = hostile.is_normal(edges) & hostile.is_normal(edges, dtype)
+        edges = np.sort(np.where(is_normal, edges, np.ones_like(edges)))
         x = np.where(hostile.is_normal(x), x, np.ones_like(x))
     for side, closed in ("left", "right"), ("right", "left"):
         found = nb.searchsorted(backend.array(edges), backend.array(x), side)

@@ -124,12 +124,24 @@ def test_an_average_takes_over_new_edges_or_raises():
         averages[1](X)
 
 
+def test_a_mean_of_equal_checkpoints_loads_unless_their_bytes_wrapped():
+    module, saved = Bucketize(LOW), [Bucketize(nb.Bins([5.1, 6])).bins] * 3
+    weighted = sum(weight * bins for weight, bins in zip([0.1, 0.2, 0.7], saved, strict=True))
+    for mean in torch.stack(saved).float().mean(0), weighted, weighted.to(torch.uint8):
+        module.load_state_dict({"bins": mean})
+        assert module(X).tolist() == BY_HIGH
+    for mean in sum(saved) / 3, (Bucketize(LOW).bins.float() + Bucketize(HIGH).bins) / 2:
+        with pytest.raises(RuntimeError, match="copy the entry `bins`"):
+            module.load_state_dict({"bins": mean})
+
+
+@pytest.mark.build
 def test_ddp_and_sharded_checkpoints_in_two_processes(tmp_path):
     (tmp_path / "ranks.py").write_text(
         """
 import os, sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp
 import nubin_xp as nb
-from nubin_xp.torch import Bucketize
+from nubin_xp.torch import Bucketize, Interpolate
 
 def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
@@ -149,6 +161,17 @@ def main(rank, folder):
             loaded.append(other[0](x).tolist())
         except dcp.api.CheckpointException as error:
             loaded.append("Size mismatch" in str(error))
+    curve = Interpolate(bins, torch.nn.Parameter(torch.zeros(2)))
+    parallel = torch.nn.parallel.DistributedDataParallel(curve)
+    parallel(x[rank]).backward()
+    assert curve.values.grad.tolist() == [0.25, 0.75]
+    own = Bucketize([0, 1, 2][: 2 + rank])
+    own.weight = torch.nn.Parameter(torch.ones(1))
+    torch.nn.parallel.DistributedDataParallel(own)
+    try:
+        assert own.edges.tolist() == [0, 1] and rank == 0
+    except ValueError as error:
+        assert rank == 1 and "fit the bins once" in str(error), error
     with open(f"{folder}/{rank}", "w") as file:
         gradient = model[1].weight.grad.ravel().tolist()
         print(before, model[0](x).tolist(), gradient, loaded, file=file)
@@ -247,6 +270,23 @@ def test_a_dict_of_tensors_in_every_mode(options, expected):
         module({"price": X})
 
 
+def test_tuples_as_names():
+    low, high = ("price", "low"), ("price", "high")
+    bins, values = nb.FeatureBins({low: [0], high: [0, 5]}), {high: [3, 4, 5], low: [1, 2]}
+    module, x = Bucketize(bins, values=values), {high: X[:2], low: -X[:2]}
+    for call in module, compiled(module), lambda x: bins.lookup(x, values):
+        assert call(x).tolist() == [[1, 4], [1, 5]]
+
+
+@pytest.mark.parametrize("first", [-np.inf, 1])
+def test_include_outer_in_every_mode(closed, first):
+    bins, x = nb.Bins([first, 2, 3], closed=closed, include_outer=True), torch.tensor([first, 3.0])
+    module = Bucketize(bins)
+    for call in module, compiled(module), torch.export.export(module, (x,)).module():
+        assert call(x).tolist() == [1, 2]
+    assert "include_outer=True" in repr(module)
+
+
 @pytest.mark.parametrize("axis", [1, -2])
 @pytest.mark.parametrize(
     "options", [{"nan": "own", "offsets": True}, {"values": torch.arange(6).view(2, 3), "fill": -1}]
@@ -270,7 +310,9 @@ def test_an_exported_program_reaches_onnx_with_or_without_its_table(
     runtime = pytest.importorskip("onnxruntime")
     monkeypatch.setattr(exported, "MOST_TABULATED", most_tabulated)
     module = Bucketize(
-        nb.FeatureBins([[-np.inf, 0, 0, 1, np.inf], [], [0.5, 1]]), nan="own", offsets=True
+        nb.FeatureBins([[-np.inf, 0, 0, 1, np.inf], [], [0.5, 1]], include_outer=True),
+        nan="own",
+        offsets=True,
     ).eval()
     x = torch.tensor([-np.inf, -1, 0, 0.5, 1, 2, np.inf, np.nan])[:, None].repeat(1, 3)
     program = torch.export.export(module, (x,))

@@ -21,7 +21,7 @@ from ..engine import Locate
 from .arguments import buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels, why_missing
 from .totals import count, summarize
-from .views import is_viewable, viewed
+from .views import handed_over, is_viewable, viewed
 
 
 def is_in_memory(spec: ArraySpec) -> bool:
@@ -46,21 +46,21 @@ def takes_views(signature: Signature) -> bool:
     return all(map(is_viewable, signature.operands))
 
 
-def _through_views(routes: dict[Signature, Route], job: Job[Any]) -> Any:
+def _through_views(known: list[Route], job: Job[Any]) -> Any:
+    """`known` keeps the route of the views."""
     placement, on_host = job.placement, viewed(job)
-    signature = on_host.signature()
-    if (route := routes.get(signature)) is None:
-        route = routes[signature] = fused(signature, compose(signature, finder))
-    result = route(on_host)
+    if not known:
+        known.append(fused(signature := on_host.signature(), compose(signature, finder)))
+    result = known[0](on_host)
     if isinstance(job.sink, Reduce):
         return {name: placement.put(np.asarray(array)) for name, array in result.items()}
-    return placement.library.from_host(np.asarray(result), placement.device)
+    return handed_over(result, job.columns[0])
 
 
 def fused(signature: Signature, composed: Route) -> Route:
     if takes_views(signature):
         # Columns that stand side by side come back here one by one.
-        return composed if signature.side_by_side else functools.partial(_through_views, {})
+        return composed if signature.side_by_side else functools.partial(_through_views, [])
     if not _has_kernel(signature):
         return composed
     routes: dict[type, Route] = {Index: _index, Lookup: _lookup, Count: count}

@@ -3,16 +3,21 @@
 Their job is served on NumPy views, and its result is handed to their library.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ..._arrays.placement import ArraySpec
+from ..._arrays.typing import Array
 from ..._inputs.column import Column, host_column
 from ..._jobs.data import Data
 from ..._jobs.job import Job
 from ..._jobs.rebuilt import with_operands
 from .loading import why_missing
+
+# So small a result is passed through a compiled function, in a fifth of `device_put`'s time.
+_MOST_PASSED = 2**14
 
 
 def is_viewable(spec: ArraySpec) -> bool:
@@ -29,6 +34,19 @@ def is_viewed(job: Job[Any]) -> bool:
 
 def view_of(column: Column) -> Column:
     return host_column(np.asarray(column.values), column.mask)
+
+
+def handed_over(result: Any, like: Column) -> Array:
+    """In the library of `like`, on its device."""
+    library, array = like.placement.library, np.asarray(result)
+    if array.size > _MOST_PASSED or library.jit is None:
+        return library.from_host(array, like.placement.device)
+    return _passer(library.jit)(like.values, array)
+
+
+@functools.cache
+def _passer(jit: Any) -> Any:
+    return jit(lambda like, array: array)
 
 
 def viewed(job: Job[Any]) -> Job[Any]:
