@@ -47,7 +47,9 @@ def warn_if_reordered(column: Column, other: Column, argument: str, other_argume
     if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
         return
     # Looking for a few labels first is far quicker than hashing all.
-    if ours.nlevels == theirs.nlevels and theirs.isin(ours[-1:]).any() and ours.isin(theirs).all():
+    if ours.nlevels != theirs.nlevels or not theirs.isin(ours[-1:]).any():
+        return
+    if ours.isin(theirs).all() and theirs.isin(ours).all():
         warn(
             f"{argument} has the index of {other_argument} in another order, and is paired with it "
             "by position; reindex it, or pass its to_numpy() if that is meant",

@@ -20,7 +20,9 @@ def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
 
 
 def is_dask_frame(value: Any) -> bool:
-    return all(hasattr(type(value), name) for name in ("__dask_graph__", "map_partitions", "head"))
+    """A DataFrame, a Series or an Index, but no scalar."""
+    has_methods = hasattr(type(value), "__dask_graph__") and hasattr(type(value), "map_partitions")
+    return has_methods and value.ndim > 0
 
 
 def _read_frame(frame: Any, argument: str) -> Column | Frame:

@@ -38,7 +38,7 @@ def as_instants(edges: HostArray, zone: str | None) -> HostArray:
 
     So they can be passed back with the times that they came from, which naive edges could not.
     """
-    if zone is None or edges.dtype.kind != "M":
+    if zone in (None, "UTC") or edges.dtype.kind != "M":
         return edges.view()
     return edges.view(np.dtype(edges.dtype.str, metadata={"zone": "UTC"}))
 

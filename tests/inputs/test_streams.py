@@ -136,3 +136,9 @@ def test_narrow_columns_are_joined_unless_that_would_round(make, odd, jobs):
     assert (len(jobs) == 2) == (odd[1] == 5)
     features = nb.FeatureBins({"odd": bins.edges} | {f"c{i}": [i] for i in range(20)})
     assert features.index(frame, nan=-1)[:, 0].tolist() == expected
+
+
+def test_a_scalar_of_a_dask_frame_is_no_stream():
+    x = dask_series(np.array([0.0, 2, 3]))
+    assert BINS.count(x, weights=x.sum()).tolist() == [5, 10, 0, 0]
+    assert BINS.count(x.sum()).tolist() == [0, 0, 1, 0]
