@@ -1,6 +1,6 @@
 """What the README claims, and what the project aims for. `--targets` judges them."""
 
-from .verdicts import Targets, faster, memory, takes, within
+from .verdicts import Targets, at_most, faster, memory, takes, within
 
 NUMPY, TORCH = "np.searchsorted", "torch.bucketize"
 RARE = "masked", "masked edges", "memmap", "big-endian", "sorter"
@@ -41,6 +41,16 @@ TARGETS: Targets = {
         ("refused", check)
         for who in ("histogramdd", "histogram", "edges", "joint")
         for check in (takes(1, who), memory(1000, who))
+    ],
+    "a fit is quick on wide and on tall tables": [
+        ("discretizer/fit/wide", within(3, "sorting each column", "Discretizer")),
+        ("discretizer/fit/tall", within(0.75, "sorting each column", "Discretizer")),
+    ],
+    "a fit with float weights": [("quantiles/weighted", within(1.5, "np.quantile", "from_quantiles"))],
+    "one-hot codes": [("discretizer/onehot", faster(5, "KBinsDiscretizer", "Discretizer"))],
+    "a fit on 100M values in batches": [
+        ("quantiles/batches", at_most(64, "MB allocated")),
+        ("quantiles/batches", at_most(3, "passes")),
     ],
     "the median and p95 of each bin": [
         ("quantile/5M", faster(3.5, "polars")),

@@ -67,9 +67,7 @@ def _feature_columns(binning: Binning, counts_missing: bool) -> tuple[dict[str, 
     """A feature has no rows for the slots that only pad it."""
     features = range(len(binning.edges))
     n_slots = binning.n_edges() + 1 + counts_missing
-    names = np.array(
-        binning.names or features, object if len(set(map(type, binning.names or ()))) > 1 else None
-    )
+    names = np.array(binning.names or features)  # Mixed with text, numbers become text.
     columns = {"feature": names.repeat(n_slots)}
     bounds = [slot_bounds(binning, feature, counts_missing) for feature in features]
     is_mixed = len({lower.dtype for lower, _ in bounds}) > 1
