@@ -70,7 +70,6 @@ class Pipeline {
       uint64_t marked_steps = 0;
       for (size_t step = 0, i = 0; i < length; ++step, i += kStep) {
         const char* const x = span + i * sizeof(T);
-        prefetch_after<kStep * sizeof(T)>(x);
         if (!is_in_registers && start + i + kStep < end) {
           find_cells<kByLane>(table, finder, kByLane ? turns.features[step + 1] : 0,
                               x + kStep * sizeof(T), ring[~step & 1]);
@@ -78,12 +77,14 @@ class Pipeline {
         if (start != begin) hand_on<Simd>(output, start - kSpan + i, slots + i);
         watch.see_step(x);
         if (is_in_registers) {
+          NUBIN_UNROLL
+          for (size_t byte = 0; byte < kStep * sizeof(T); byte += kLineBytes) fetch_ahead(x + byte);
           Compares<Simd, T>::in_registers(table, x, slots + i);
           continue;
         }
         marks[step] = stream.records
                           ? read_records(table, stream.records, x, ring[step & 1], slots + i)
-                          : read_words(table, ring[step & 1], slots + i);
+                          : read_words(table, x, ring[step & 1], slots + i);
         marked_steps |= uint64_t(marks[step] != 0) << step;
       }
       if (start != begin && length < kSpan) {
@@ -100,7 +101,8 @@ class Pipeline {
           n_marked = Compares<Simd, T>::settle(table, span, length, marks, marked_steps, slots);
         if (watch.is_suspicious()) mark_missing(span, length, stream.missing, slots);
       }
-      const bool met_ties = stream.stops_at_ties && 6 * n_marked > length;
+      // Lanes have fewer crowded cells, which records do not help, and are slower to settle.
+      const bool met_ties = stream.stops_at_ties && (kByLane ? 24 : 6) * n_marked > length;
       if (met_ties || start + length == end) {
         hand_on_all<Simd>(output, start, length, slots);
         if (output.bypasses_cache) Simd::finish_bypassing();
@@ -129,13 +131,22 @@ class Pipeline {
     for (size_t i = 0; i < kStep; ++i) NUBIN_PREFETCH(table.words + found.cells[i]);
   }
 
-  static NUBIN_INLINE Marks read_words(const Table& table, const Cells& found, int32_t* slots) {
+  // Spread among the loads from the table, prefetches delay those the least.
+  static NUBIN_INLINE void fetch_after_batch(const char* x, size_t i) {
+    if (i * sizeof(T) % kLineBytes) return;
+    for (size_t byte = 0; byte < kLanes * sizeof(T); byte += kLineBytes)
+      fetch_ahead(x + i * sizeof(T) + byte);
+  }
+
+  static NUBIN_INLINE Marks read_words(const Table& table, const char* x, const Cells& found,
+                                       int32_t* slots) {
     const uint32_t* const words = table.words;
     const int fine_bits = table.grid.fine_bits;
     const uint32_t fine_mask = (uint32_t(1) << fine_bits) - 1;
     Marks marks = 0;
     NUBIN_UNROLL
     for (size_t i = 0; i < kStep; i += kLanes) {
+      fetch_after_batch(x, i);
       const Words sum = Simd::gather(words, found.cells + i) + read<Words>(found.places + i);
       // A value with its threshold's place leaves all the low bits set.
       marks |= Marks(Simd::signs(bit_cast<Slots>(((~sum & fine_mask) - 1) | sum))) << i;
@@ -151,6 +162,7 @@ class Pipeline {
     Marks marks = 0;
     NUBIN_UNROLL
     for (size_t i = 0; i < kStep; i += kLanes) {
+      fetch_after_batch(x, i);
       typename Values::Vector thresholds[2];
       Slots words;
       Simd::gather_records(static_cast<const Record<T>*>(records), found.cells + i, thresholds,

@@ -26,7 +26,7 @@ class Locator {
   // The edges must outlive it. With no `n_values` it builds no table, and searches them instead.
   Locator(const Kernels& kernels, const Edges* edges, size_t n_features, int x_type,
           bool is_per_feature, size_t cells, size_t n_values)
-      : x(x_type), per_feature(is_per_feature), features_(n_features) {
+      : x(x_type), per_feature(is_per_feature), features_(n_features), is_grid_forced_(cells) {
     size_t n_in_all = 0;
     for (Feature& feature : features_) {
       feature.edges = *edges++, feature.n_edges = feature.edges.n_edges;
@@ -73,6 +73,7 @@ class Locator {
 
   // The table for a call on so many rows in C order, or null until such calls have repaid it.
   const LaneTable* lanes_for(const Kernels& kernels, size_t n_rows) const {
+    if (is_grid_forced_) return nullptr;
     LaneTable* known = lanes_.load();
     if (!known) {
       // Without it, each feature of a call costs at least a step.
@@ -183,6 +184,7 @@ class Locator {
   mutable std::atomic<size_t> n_rows_seen_{0};
   mutable std::atomic<LaneTable*> lanes_{nullptr};
   mutable std::atomic<void*> lane_records_{nullptr};
+  const bool is_grid_forced_;
   bool has_tables_ = false;
 };
 

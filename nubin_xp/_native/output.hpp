@@ -6,14 +6,6 @@
 namespace nubin {
 namespace {
 
-template <size_t kBytes>
-NUBIN_INLINE void prefetch_after(const char* start) {
-  NUBIN_UNROLL
-  for (size_t byte = 0; byte < kBytes; byte += kLineBytes) {
-    NUBIN_PREFETCH(std::uintptr_t(start) + byte + kPrefetchBytes);
-  }
-}
-
 template <class Simd, class To>
 NUBIN_INLINE void store_step(const Output& output, size_t first, const int32_t* __restrict slots) {
   char* __restrict const to = output.to + first * sizeof(To);
@@ -27,7 +19,10 @@ NUBIN_INLINE void store_step(const Output& output, size_t first, const int32_t* 
       Simd::write_past_cache(to + i * sizeof(To), read<Piece>(items + i));
     }
   } else {
-    prefetch_after<kStep * sizeof(To)>(to);
+    NUBIN_UNROLL
+    for (size_t byte = 0; byte < kStep * sizeof(To); byte += kLineBytes) {
+      NUBIN_PREFETCH(std::uintptr_t(to) + byte + kPrefetchBytes);
+    }
     for (size_t i = 0; i < kStep; ++i) write(to + i * sizeof(To), To(slots[i] + start));
   }
 }
