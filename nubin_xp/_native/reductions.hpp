@@ -29,9 +29,7 @@ class RunOf {
     const char* const from = from_ + ptrdiff_t(first) * stride_;
     if (load_) return load_(from, stride_, n, swapped_, buffer), reinterpret_cast<char*>(buffer);
     NUBIN_UNROLL
-    for (size_t byte = 0; byte < 8 * n; byte += kLineBytes) {
-      NUBIN_PREFETCH(std::uintptr_t(from) + byte + kPrefetchBytes);
-    }
+    for (size_t byte = 0; byte < 8 * n; byte += kLineBytes) fetch_ahead(from + byte);
     return from;
   }
 
@@ -66,8 +64,8 @@ class Counter {
   void run(Total* parts, size_t n_parts, size_t n_threads) const {
     const size_t n_totals = n_rows_ * width_;
     const uint64_t part_size = traversal_.walk.size / n_parts;
-    const bool in_copies =
-        n_totals <= 1024 && part_size >= 128 * n_totals && (kWeighted || part_size < INT32_MAX);
+    const bool in_copies = n_totals <= kMostCopied && part_size >= 128 * n_totals &&
+                           (kWeighted || part_size < INT32_MAX);
     ParallelFor parallel;
     parallel.run(traversal_.walk.size, n_parts, n_threads, [&](size_t part) {
       Total* const totals = parts + part * n_totals;
@@ -77,10 +75,11 @@ class Counter {
   }
 
  private:
-  // A run of equal slots would wait on one total, so neighbours add to different copies. Those
-  // of a slot fill one cache line. With 8 of them, a count of skewed values takes twice as long.
+  // A run of equal slots would wait on one total, so neighbours add to different copies.
   using Copy = std::conditional_t<kWeighted, Total, uint32_t>;
-  static constexpr size_t kCopies = 64 / sizeof(Copy);
+  static constexpr size_t kCopies = 32 / sizeof(Copy), kMostCopied = 1024;
+  // A constant, so that a slot needs no arithmetic. Each copy starts in other sets of the cache.
+  static constexpr size_t kBetweenCopies = 2 * kMostCopied + 17 * kLineBytes / sizeof(Copy);
   static constexpr size_t kCachedTotals = 1 << 16, kAhead = 32;
 
   // Calls add(row, the step between rows, n, slots, weight) for each piece of a part.
@@ -119,21 +118,25 @@ class Counter {
   }
 
   void add_in_copies(ParallelFor& parallel, size_t part, size_t n_parts, Total* totals) const {
-    const size_t pitch = (width_ + 1) * kCopies;
-    std::vector<Copy> sums(n_rows_ * pitch);
-    visit(parallel, part, n_parts, sums.data(), pitch,
+    const size_t pitch = width_ + 1;
+    const std::unique_ptr<Copy[]> sums(new Copy[kCopies * kBetweenCopies]);
+    for (size_t j = 0; j < kCopies; ++j)
+      std::fill_n(&sums[j * kBetweenCopies], n_rows_ * pitch, Copy{});
+    visit(parallel, part, n_parts, sums.get(), pitch,
           [](Copy* row, size_t step, size_t n, const int32_t* slots, auto weight) {
             size_t i = 0;
             for (; step == 0 && i + kCopies <= n; i += kCopies) {
               NUBIN_UNROLL
               for (size_t j = 0; j < kCopies; ++j)
-                row[size_t(uint32_t(slots[i + j])) * kCopies + j] += Copy(weight(i + j));
+                row[j * kBetweenCopies + uint32_t(slots[i + j])] += Copy(weight(i + j));
             }
-            for (; i < n; ++i) row[i * step + size_t(slots[i]) * kCopies] += Copy(weight(i));
+            for (; i < n; ++i) row[i * step + size_t(slots[i])] += Copy(weight(i));
           });
-    for (size_t row = 0; row < n_rows_; ++row) {
-      for (size_t i = 0; i < width_ * kCopies; ++i)
-        totals[row * width_ + i / kCopies] += sums[row * pitch + i];
+    for (size_t j = 0; j < kCopies; ++j) {
+      for (size_t row = 0; row < n_rows_; ++row) {
+        const Copy* const copy = &sums[j * kBetweenCopies + row * pitch];
+        for (size_t i = 0; i < width_; ++i) totals[row * width_ + i] += copy[i];
+      }
     }
   }
 
