@@ -130,7 +130,6 @@ class Kernels(Protocol):
         sets: HostArray,  # Zeroed records for each copy of each part.
         n_copies: int,
         n_threads: int,
-        with_moments: bool = True,  # first, second and pivot.
         with_extremes: bool = True,  # min and max.
         counts_missing: bool = False,
         /,

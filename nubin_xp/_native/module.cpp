@@ -133,11 +133,10 @@ void count_job(const nb::tuple& columns, nb::handle weights, uint64_t kept_axes,
 
 void summarize_job(const nb::tuple& columns, nb::handle weights, nb::handle values,
                    uint64_t kept_axes, nb::handle parts, size_t n_copies, size_t n_threads,
-                   bool with_moments, bool with_extremes, bool counts_missing) {
+                   bool with_extremes, bool counts_missing) {
   Arguments arguments;
   summarize(arguments.columns(columns), arguments.numbers(weights), arguments.numbers(values),
-            kept_axes, arguments.output(parts), n_copies, n_threads, with_moments, with_extremes,
-            counts_missing);
+            kept_axes, arguments.output(parts), n_copies, n_threads, with_extremes, counts_missing);
 }
 
 }  // namespace
@@ -163,7 +162,7 @@ NB_MODULE(_kernels, module) {
   module.def("interpolate", &interpolate_job, given, given, any, any, any, any, given, given);
   module.def("count", &count_job, given, any, given, given, given, nb::arg() = false);
   module.def("summarize", &summarize_job, given, any, any, given, given, given, given,
-             nb::arg() = true, nb::arg() = true, nb::arg() = false);
+             nb::arg() = true, nb::arg() = false);
   module.def("order_of", [](nb::handle edges, int type) {
     return order_of(kernels(), edges_in(Buffer(edges), type, true, false));
   });

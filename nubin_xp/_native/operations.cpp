@@ -188,18 +188,16 @@ void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& p
 }
 
 void summarize(Columns columns, Numbers weights, Numbers values, uint64_t kept_axes,
-               const Buffer& parts, size_t n_copies, size_t n_threads, bool with_moments,
-               bool with_extremes, bool counts_missing) {
+               const Buffer& parts, size_t n_copies, size_t n_threads, bool with_extremes,
+               bool counts_missing) {
   const Reducing job(columns, weights, values, kept_axes, parts, counts_missing);
   require(job.weights || job.values, "there is nothing to summarize");
   if (job.traversal.walk.size == 0) return;
-  if (!job.values) return summarize_with<true, false, false, false>(job, n_copies, n_threads);
+  if (!job.values) return summarize_with<true, false, false>(job, n_copies, n_threads);
   with_constant(bool(job.weights), [&](auto weighted) {
-    with_constant(with_moments, [&](auto moments) {
-      with_constant(with_extremes, [&](auto extremes) {
-        summarize_with<decltype(weighted)::value, true, decltype(moments)::value,
-                       decltype(extremes)::value>(job, n_copies, n_threads);
-      });
+    with_constant(with_extremes, [&](auto extremes) {
+      summarize_with<decltype(weighted)::value, true, decltype(extremes)::value>(job, n_copies,
+                                                                                 n_threads);
     });
   });
 }

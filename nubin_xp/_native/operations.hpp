@@ -53,7 +53,6 @@ void interpolate(const Column&, const Buffer& out, Numbers values, nb::handle st
 void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, size_t n_threads,
            bool counts_missing = false);
 void summarize(Columns, Numbers weights, Numbers values, uint64_t kept_axes, const Buffer& parts,
-               size_t n_copies, size_t n_threads, bool with_moments, bool with_extremes,
-               bool counts_missing);
+               size_t n_copies, size_t n_threads, bool with_extremes, bool counts_missing);
 
 }  // namespace nubin

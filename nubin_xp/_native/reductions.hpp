@@ -152,13 +152,10 @@ struct Counts {
 struct Weights {
   double count, weight, weight2;
 };
-struct Sum {
-  double sum;
-};
 // `first` and `second` are the weighted sums of the values' distances from `pivot`, and of their
 // squares. The pivot stays near the mean, so that the variance does not cancel.
 struct Moments {
-  double first, second, pivot;
+  double sum, first, second, pivot;
 };
 struct Extremes {
   double min, max;
@@ -169,12 +166,11 @@ struct Joined : Fields, More {};
 template <class Fields, bool kIsWanted, class More>
 using With = std::conditional_t<kIsWanted, Joined<Fields, More>, Fields>;
 
-template <bool kWeighted, bool kHasValues, bool kHasMoments, bool kHasExtremes>
+template <bool kWeighted, bool kHasValues, bool kHasExtremes>
 class Summarizer {
  public:
   using Entries = std::conditional_t<kWeighted, Weights, Counts>;
-  using Record =
-      With<With<With<Entries, kHasValues, Sum>, kHasMoments, Moments>, kHasExtremes, Extremes>;
+  using Record = With<With<Entries, kHasValues, Moments>, kHasExtremes, Extremes>;
 
   Summarizer(const Traversal& traversal, Operand weights, Operand values, size_t n_rows)
       : traversal_(traversal), weights_(weights), values_(values), n_rows_(n_rows) {}
@@ -222,7 +218,7 @@ class Summarizer {
       for (size_t start = 0; start < n; start += kStep) {
         const size_t end = std::min(n, start + kStep);
         size_t i = start;
-        if (kHasMoments && !kWeighted && !kHasExtremes && step == 0 && end == start + kStep) {
+        if (kHasValues && !kWeighted && !kHasExtremes && step == 0 && end == start + kStep) {
           i += add_moments(&even->count, &odd->count, width, slots + start, values + 8 * start);
         }
         if (i % 2) add_one(odd, i++);
@@ -236,29 +232,26 @@ class Summarizer {
     double* total = &record.count;
     if constexpr (kWeighted) total = &record.weight;
     const double before = *total, after = before + weight;
-    if constexpr (kHasMoments || kHasExtremes) {
+    if constexpr (kHasValues) {
       // This holds whenever the total passes a power of 16, and for a slot's first entry.
       const bool has_grown =
           kWeighted
               ? (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54 != 0 || before == 0
               : (bit_cast<uint64_t>(before) & kBelowPowerOf16) == 0;
       if (NUBIN_RARELY(has_grown)) renew(record, before, value, weight);
-    }
-    if constexpr (kHasMoments) {
       const double distance = value - record.pivot, weighted = weight * distance;
-      record.first += weighted, record.second += weighted * distance;
+      record.sum += weight * value, record.first += weighted, record.second += weighted * distance;
     }
     if constexpr (kHasExtremes) {
       record.min = record.min < value ? record.min : value;
       record.max = record.max > value ? record.max : value;
     }
-    if constexpr (kHasValues) record.sum += weight * value;
     if constexpr (kWeighted) record.count += 1, record.weight2 += weight * weight;
     *total = after;
   }
 
   static NUBIN_APART void renew(Record& record, double total, double value, double weight) {
-    if constexpr (kHasMoments) recentre(record, record.count, total, value, weight);
+    if constexpr (kHasValues) recentre(record, record.count, total, value, weight);
     if constexpr (kHasExtremes) {
       if (record.count == 0) record.min = record.max = value;
     }

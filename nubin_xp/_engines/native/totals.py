@@ -60,7 +60,6 @@ def summarize(job: Job[Any]) -> State:
         operands[1],
         *layout,
         threads_for(job),
-        True,
         sink.reduction.has_extremes,
         sink.counts_missing,
     )
