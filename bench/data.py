@@ -81,13 +81,18 @@ DRAWS: dict[str, Draw] = {
     "whole": lambda rng, n: rng.integers(0, 1000, n).astype(np.float64),
     "beta": lambda rng, n: rng.beta(0.1, 0.1, n),
     "clusters": lambda rng, n: rng.choice([-50.0, 1.0, 80.0], n) + rng.normal(0, 1e-6, n),
+    "probabilities": lambda rng, n: 1 / (1 + np.exp(rng.normal(0, 8, n))),
+    "five-clusters": lambda rng, n: 10.0 ** rng.integers(0, 5, n) + rng.normal(0, 1e-4, n),
+    "bursts": lambda rng, n: (
+        rng.choice(DRAWS["timestamps"](np.random.default_rng(0), 5), n)
+        + rng.normal(0, 1e9, n).astype(np.int64)
+    ),
     "one-ulp": lambda rng, n: (
         rng.choice([-3e7, 5.0, 1e9], n) * (1 + rng.integers(0, 99, n) / 2**52)
     ),
     "cantor": _cantor,
 }
-SKEWED_FAMILIES = ["lognormal", "cauchy", "geometric", "signed-geometric", "mu-law", "sentinels"]
-HARD_FAMILIES = ["beta", "clusters", "one-ulp", "cantor"]
+CROWDED_FAMILIES = ["beta", "probabilities", "clusters", "five-clusters", "bursts"]
 
 
 def edges(family: str, k: int, seed: int = 0) -> Array:

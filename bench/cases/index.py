@@ -13,7 +13,7 @@ from .. import data
 from ..contenders import CPU_PEERS, EARLIER, NUMPY, earlier, for_index, only
 from ..data import Array, N
 from ..libraries import need
-from ..model import Case, Contender, Setup
+from ..model import Case, Contender, Makers, Setup
 
 BASICS = "native", "portable", "floor", NUMPY, "polars", EARLIER
 RANDOM = "native, random edges"
@@ -24,6 +24,10 @@ def cases() -> Iterator[Case]:
         yield Case(f"bins/{n_bins}", partial(_random, n_bins, N), quick=n_bins == 256)
     for dtype, k in product(("float64", "float32"), (16, 64, 256, 4096)):
         yield Case(f"reused/{dtype}/{k}", partial(_reused, dtype, k), quick=k == 256)
+    for family in data.CROWDED_FAMILIES:
+        yield Case(f"crowded/{family}", partial(_crowded, family))
+    for name in "on edges", "flights", "1M edges":
+        yield Case(f"hard/{name}", partial(_hard, name))
     for k in 15, 255:
         yield Case(f"narrow/{k}", partial(_narrow, k))
     for k in 2, 16, 64, 256, 4096:
@@ -64,7 +68,7 @@ def _size(n: int) -> Setup:
 def _reused(dtype: str, k: int) -> Setup:
     """With no page faults to hide behind. polars, which has no `out`, also writes uint32."""
     edges, x = data.edges("random", k).astype(dtype), data.values("random", N, dtype)
-    bins, out, slots = nb.Bins(edges), np.zeros(N, np.uint32), np.searchsorted(edges, x, "right")
+    out, slots = np.zeros(N, np.uint32), np.searchsorted(edges, x, "right")
 
     def cast() -> Array:
         np.copyto(out.view(np.int32), x, casting="unsafe")  # Only this cast has SIMD everywhere.
@@ -76,13 +80,36 @@ def _reused(dtype: str, k: int) -> Setup:
         options = {"out_int32": True, "right": True, "out": own_out}
         return Contender(lambda: torch.bucketize(own_x, own_edges, **options), slots)
 
-    setup = "b, out = nb.Bins(edges), np.zeros(x.size, np.uint32)"
-    contenders = earlier(setup, "b.index(x, out=out)", slots, edges=edges, x=x) | {
-        "native": lambda: Contender(lambda: bins.index(x, out=out), slots),
+    contenders = _into_reused(edges, x) | {
         "floor": lambda: Contender(cast),
         "torch.bucketize": by_torch,
     }
     return Setup(N, contenders | only(for_index(edges, x, expected=slots), "polars"))
+
+
+def _into_reused(edges: Array, x: Array) -> Makers:
+    out, slots = np.zeros(x.size, np.uint32), np.searchsorted(edges, x, "right")
+    bins, setup = nb.Bins(edges), "b, out = nb.Bins(edges), np.zeros(x.size, np.uint32)"
+    before = earlier(setup, "b.index(x, out=out)", slots, edges=edges, x=x)
+    return before | {"native": lambda: Contender(lambda: bins.index(x, out=out), slots)}
+
+
+def _crowded(family: str) -> Setup:
+    """Beside random edges of the same dtype."""
+    x = data.values(family, N)
+    even = "timestamps" if x.dtype.kind == "i" else "random"
+    reference = _into_reused(data.edges(even, 256), data.values(even, N))["native"]
+    return Setup(N, _into_reused(data.edges(family, 256), x) | {RANDOM: reference})
+
+
+def _hard(name: str) -> Setup:
+    """Many values need real compares here, or the table is far larger than the cache."""
+    if name == "flights":
+        return Setup(N, _into_reused(data.edges(name, 256), data.values(name, N)))
+    if name == "1M edges":
+        return Setup(N, _into_reused(data.edges("random", 10**6), data.values("random", N)))
+    edges = data.edges("random", 256)
+    return Setup(N, _into_reused(edges, np.random.default_rng(2).choice(edges, N)))
 
 
 def _narrow(k: int) -> Setup:

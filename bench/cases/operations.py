@@ -32,9 +32,11 @@ def cases() -> Iterator[Case]:
     yield Case("count/weighted", partial(_count, weighted=True))
     yield Case("count/skewed", _skewed)
     yield Case("count/masked", _masked)
+    yield Case("count/mean", _mean)
     yield Case("lookup", _lookup)
     for order in "CF":
         yield Case(f"features/{order}", partial(_features, order))
+    yield Case("features/reused", _reused_features)
     yield Case("features/1000", _many_features)
     for n in N, 10 * N:
         for operation in "index", "strided", "lookup", "count":
@@ -68,6 +70,20 @@ def _masked() -> Setup:
     return Setup(N, only(for_count(edges, x), "native", "floor") | own)
 
 
+def _mean() -> Setup:
+    """A weighted count reads as much memory, and so is the floor."""
+    edges, x, values = data.edges("random", 257), data.values("random", N), data.values("cauchy", N)
+    bins, values = nb.Bins(edges), np.abs(values)
+    slots = edges.searchsorted(x, "right")
+    sums = np.bincount(slots, values, 258)
+    means = sums / np.bincount(slots, minlength=258)
+    contenders: Makers = {
+        "native": lambda: Contender(lambda: bins.summarize(x, values, which="mean").mean, means),
+        "weighted count": lambda: Contender(lambda: bins.count(x, weights=values), sums),
+    }
+    return Setup(N, contenders)
+
+
 def _lookup() -> Setup:
     edges = data.edges("random", 257).astype(np.float32)
     return Setup(N, for_lookup(edges, data.values("random", N, "float32")))
@@ -99,6 +115,26 @@ def _features(order: Any) -> Setup:
     contenders |= earlier(setup, call, slots(edges, "right"), edges=np.array(edges), x=x)
     peers = {"KBinsDiscretizer": discretizer, "sklearn bin mapper": bin_mapper}
     return Setup(x.size, contenders | peers)
+
+
+def _reused_features() -> Setup:
+    """float32 to uint8, with no page faults to hide behind."""
+    x = data.feature_table(200_000, 50).astype(np.float32)
+    bins, out = nb.FeatureBins.from_quantiles(x[:20_000], 255), np.zeros(x.shape, np.uint8)
+    slots = np.stack([e.searchsorted(x[:, i], "right") for i, e in enumerate(bins.edges)], -1)
+    columns, out_columns = np.asfortranarray(x), np.asfortranarray(out)
+
+    def cast() -> Array:
+        np.copyto(out, x, casting="unsafe")
+        return out
+
+    setup = "b, out = nb.FeatureBins(edges), np.zeros(x.shape, np.uint8)"
+    contenders = earlier(setup, "b.index(x, out=out)", slots, edges=np.array(bins.edges), x=x) | {
+        "native": lambda: Contender(lambda: bins.index(x, out=out), slots),
+        "Fortran order": lambda: Contender(lambda: bins.index(columns, out=out_columns), slots),
+        "floor": lambda: Contender(cast),
+    }
+    return Setup(x.size, contenders)
 
 
 def _many_features() -> Setup:
