@@ -45,9 +45,10 @@ def describe_plan(binning: Binning, dtype: Any) -> Plan:
             then = f"one load, then a tree of depth {n_levels} if it is crowded"
     else:
         table = portable.table_for(binning, spec)
-        n_terms, n_cells = int(table.grids[0].logarithmic), table.grids[0].last_cell + 1
+        n_terms = len(table.terms) + 1 if table.terms else int(table.grids[0].logarithmic)
+        n_cells = table.first.size - 1
         in_turn = portable.compares_in_turn(binning, HOST)
         engine, fullest, size = "portable", table.fullest, table.nbytes
         then = f"{fullest if in_turn else fullest.bit_length()} compares"
-    grid = {0: "uniform", 1: "logarithmic"}.get(n_terms, f"{n_terms}-term logarithmic")
+    grid = {0: "uniform", 1: "logarithmic"}.get(n_terms, f"{n_terms}-term")
     return Plan(described.name, binning.width - 1, engine, grid, n_cells, fullest, then, size)

@@ -18,6 +18,7 @@ from .engine import Engine, Locate
 
 # On the CPU, so many compares with a number take less time than a cell and its gathers.
 MOST_COMPARED_IN_TURN = 24
+_VALUES_TO_REPAY_SUMS = 10**6
 
 
 class _Placed(NamedTuple):
@@ -26,6 +27,7 @@ class _Placed(NamedTuple):
     table: _method.Table
     each_threshold: list[Array] | None  # If they are few enough to be compared in turn.
     grid: Grid | None  # None if each feature has one cell.
+    terms: list[Grid]  # Their cells are added to those of `grid`.
     real: LibraryDType
     cell_starts: Array
     to_slot: Array | None  # Added to a position among the thresholds; None if all are zero.
@@ -48,6 +50,8 @@ def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Setti
             else:
                 reals = xp.astype(wide, placed.real, copy=False)
                 cells = cell_of(placed.grid, reals, position, library)
+                for term in placed.terms:
+                    cells = cells + cell_of(term, reals, position, library)
             cells = cells + placed.cell_starts if binning.per_feature else cells
             positions = _method.find_slots(values, cells, placed.table, xp, library.take)
         slots = xp.astype(positions, placement.index_dtype, copy=False)
@@ -76,7 +80,9 @@ def compares_in_turn(binning: Binning, placement: Placement) -> bool:
 
 def table_for(binning: Binning, spec: ArraySpec) -> Table:
     placement, compared = spec.placement, spec.dtype.compared
-    grids: Grids = "any" if placement.library.has_bit_view() else "uniform"
+    repays_sums = binning.n_values is None or binning.n_values >= _VALUES_TO_REPAY_SUMS
+    grids: Grids = "sums" if repays_sums else "any"
+    grids = grids if placement.library.has_bit_view() else "uniform"
     if placement.dtype(real_dtype(compared).name) is None or compares_in_turn(binning, placement):
         grids = "none"
     return binning.table(compared, grids)
@@ -91,7 +97,7 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
     position = (
         placement.library.position_dtype if max(values.size, table.first.size) < 2**31 else "int64"
     )
-    has_grid = any(grid.last_cell for grid in table.grids)
+    has_grid = any(grid.last_cell for grid in (*table.grids, *table.terms))
     to_slot = thresholds.n_passed - starts[:-1]
     placed = placed_thresholds(values, spec)
     zero_slot = (
@@ -107,6 +113,7 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
         if compares_in_turn(binning, placement)
         else None,
         _place_grid(binning, placement, table.grids, real) if has_grid else None,
+        [_place_grid(binning, placement, [term], real) for term in table.terms],
         placement.dtype(real.name),
         per_feature(binning, placement, table.cell_starts, position),
         per_feature(binning, placement, to_slot) if to_slot.any() else None,

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays.numpy import NUMPY
 from .._arrays.typing import HostArray, HostDType
 from .grid import (
     ONE_CELL,
     Grid,
+    cell_of,
     largest_safe,
     logarithmic_grid,
     smallest_safe,
@@ -24,6 +26,15 @@ CELLS_PER_EDGE = 16
 LEAST_CELLS_PER_EDGE = 2.5
 _SAMPLED_GAPS = 256
 _MARGIN = 2  # Spare cells at each end, so that values out of range meet no crowd.
+_MOST_TERMS = 5
+# The time of a term, and of one step of the search in a cell, in passes over an array.
+_UNIFORM_PASSES, _LOGARITHM_PASSES, _STEP_PASSES = 6, 11, 8
+
+
+class _Part(NamedTuple):
+    reals: HostArray
+    grid: Grid
+    fullest: int
 
 
 class _Candidates(NamedTuple):
@@ -73,6 +84,38 @@ def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool)
     growth = _MARGIN * math.ldexp(1, -fineness)
     lo, hi = lo - growth * (abs(lo - centre) + knee), hi + growth * (abs(hi - centre) + knee)
     return logarithmic_grid(lo, hi, centre, knee, fineness, real)
+
+
+def choose_terms(reals: HostArray, whole: Grid, cached_cells: int) -> list[Grid]:
+    """Grids whose cells are to be added up: one for each crowd of thresholds, or just `whole`.
+
+    The most crowded part is cut at its widest gap, again and again, and the quickest sum wins.
+    """
+    parts = [_Part(reals, whole, _fullest(whole, reals))]
+    best = parts
+    while len(parts) < _MOST_TERMS and _passes(parts, fullest=1) + _UNIFORM_PASSES < _passes(best):
+        worst = max(parts, key=lambda part: part.fullest)
+        points = _distinct_points(worst.reals)
+        if points.size < 2:
+            break
+        cut = worst.reals.searchsorted(points[np.diff(points).argmax()], "right")
+        parts = [part for part in parts if part is not worst]
+        for half in np.split(worst.reals, [cut]):
+            grid = choose_grid(half, cached_cells * half.size // reals.size, allow_logarithmic=True)
+            parts.append(_Part(half, grid, _fullest(grid, half)))
+        best = min(best, parts, key=_passes)
+    return [part.grid for part in best]
+
+
+def _fullest(grid: Grid, reals: HostArray) -> int:
+    cells = np.asarray(cell_of(grid, reals, np.int64, NUMPY))
+    return int(np.unique(cells, return_counts=True)[1].max(initial=0))
+
+
+def _passes(parts: list[_Part], fullest: int | None = None) -> int:
+    steps = (fullest or max(part.fullest for part in parts)).bit_length()
+    terms = (_LOGARITHM_PASSES if part.grid.logarithmic else _UNIFORM_PASSES for part in parts)
+    return sum(terms) + steps * _STEP_PASSES
 
 
 def _distinct_points(reals: HostArray) -> HostArray:

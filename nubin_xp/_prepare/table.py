@@ -1,6 +1,6 @@
 """The table that the portable and CUDA engines read: all features end to end, with no padding."""
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from .. import _method
 from .._arrays.numpy import NUMPY
 from .._arrays.typing import HostArray
 from .grid import ONE_CELL, Grid, cell_of, real_dtype
-from .grid_choice import choose_grid, paper_grid
+from .grid_choice import choose_grid, choose_terms, paper_grid
 from .thresholds import Thresholds
 
 # The grids that a library can compute: it may lack a bit view, or wide enough floats.
-Grids: TypeAlias = Literal["any", "uniform", "none"]
+# "sums" also lets a single feature add up the cells of several grids.
+Grids: TypeAlias = Literal["sums", "any", "uniform", "none"]
 CACHED_CELLS = 2**15  # Features share this many, so that the table stays in cache.
 _LEAST_CELLS = 2**11
 
@@ -24,6 +25,7 @@ class Table(NamedTuple):
     first: HostArray
     cell_starts: HostArray  # Where each feature's entries of `first` begin.
     fullest: int
+    terms: tuple[Grid, ...] = ()  # Their cells are added to those of a single feature's grid.
 
     @property
     def nbytes(self) -> int:
@@ -38,6 +40,7 @@ def build_table(
     share = max(cached_cells // max(n_features, 1), min(_LEAST_CELLS, cached_cells))
     position = np.int32 if thresholds.values.size < 2**31 else np.int64
     chosen, firsts, fullest = [], [], 0
+    terms: list[Grid] = []
     with np.errstate(all="ignore"):
         for feature in range(n_features):
             reals = thresholds.of(feature).astype(real, copy=False)
@@ -46,16 +49,21 @@ def build_table(
             elif cells is not None:
                 grid = paper_grid(reals, cells)
             else:
-                grid = choose_grid(reals, share, allow_logarithmic=grids == "any")
+                grid = choose_grid(reals, share, allow_logarithmic=grids != "uniform")
             grid = grid if _is_sound(grid, reals, cells) else ONE_CELL
-            homes = cell_of(grid, reals, np.int32, NUMPY)
-            table = _method.build_table(reals, homes, grid.last_cell + 1, np.inf, NUMPY.xp)
+            if grids == "sums" and n_features == 1 and cells is None:
+                summed = choose_terms(reals, grid, share)
+                if all(_is_sound(each, reals, None) for each in summed):
+                    grid, *terms = summed
+            homes: Any = sum(cell_of(each, reals, np.int32, NUMPY) for each in (grid, *terms))
+            n_cells = sum(each.last_cell for each in (grid, *terms)) + 1
+            table = _method.build_table(reals, homes, n_cells, np.inf, NUMPY.xp)
             chosen.append(grid)
             firsts.append(table.first + position(thresholds.starts[feature]))
             fullest = max(fullest, table.fullest)
     cell_starts = np.cumsum([0, *(len(first) for first in firsts)])[:-1]
     first = np.concatenate([np.empty(0, position), *firsts])
-    return Table(thresholds, chosen, first, cell_starts, fullest)
+    return Table(thresholds, chosen, first, cell_starts, fullest, tuple(terms))
 
 
 def _is_sound(grid: Grid, reals: HostArray, cells: int | None) -> bool:

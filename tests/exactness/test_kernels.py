@@ -70,10 +70,20 @@ def test_each_crowd_of_edges_gets_a_term_of_the_key(native_backend, family, rng)
     edges = np.unique(np.sort(draw(rng, 51_200))[100::200])
     bins, dtype = nb.Bins(edges), edges.dtype.name
     plan = bins.plan(dtype)
-    assert (plan.grid, plan.fullest <= 2) == (f"{n_crowds}-term logarithmic", True)
+    assert (plan.grid, plan.fullest <= 2) == (f"{n_crowds}-term", True)
     borders = neighbours(cell_borders(bins, dtype), 1)
     x = np.concatenate([draw(rng, 5000), borders, neighbours(edges, 2), hostile.extremes(dtype)])
     assert_array_equal(bins.index(x), np.searchsorted(edges, x, "right"))
+
+
+@pytest.mark.parametrize("family", ["u-shaped", "clusters", "bursts"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_portable_engine_adds_up_terms_too(family, dtype, rng):
+    edges = np.unique(np.sort(CROWDS[family][1](rng, 51_200))[100::200])
+    x = hostile.probes(rng, edges, dtype, 500)
+    with nb.config(engine="portable"):
+        assert nb.Bins(edges).plan(edges.dtype).grid == f"{CROWDS[family][0]}-term"
+        assert_array_equal(nb.Bins(edges).index(x, nan=-1), oracle.index(x, edges, "left", -1))
 
 
 def cell_borders(bins, dtype):
