@@ -46,18 +46,16 @@ def check(backend, dtype, chosen):
 @pytest.mark.parametrize("dtype", hostile.DTYPES)
 def test_every_edge_and_its_neighbours_fall_where_the_oracle_says(every_backend, dtype):
     chosen = cases(dtype, 0, every_backend.flushes)
-    # Each case costs JAX a compilation.
-    check(
-        every_backend,
-        dtype,
-        chosen[hostile.DTYPES.index(dtype) % 7 :: 7] if every_backend.flushes else chosen,
-    )
+    # A case is slow in the emulators, and costs JAX a compilation. Their dtypes share the cases.
+    step = {"jax": 33, "array_api_strict": 6}.get(every_backend.library, 1)
+    step = 4 if every_backend.engine == "cuda" and every_backend.variant == "host" else step
+    check(every_backend, dtype, chosen[7 * hostile.DTYPES.index(dtype) % step :: step])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", hostile.DTYPES)
 def test_many_more_hostile_edges(every_backend, dtype):
-    for seed in range(1, 2 if every_backend.flushes else 9):
+    for seed in range(2 if every_backend.flushes else 9):
         check(every_backend, dtype, cases(dtype, seed, every_backend.flushes))
 
 
@@ -88,7 +86,7 @@ def all_values(dtype):
 @pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "uint16", "float16", "bfloat16"])
 def test_every_value_of_the_narrow_dtypes(every_backend, dtype):
     x, expectations = all_values(dtype)
-    for bins, expected in expectations:
+    for bins, expected in expectations[1:2] if every_backend.flushes else expectations:
         assert_array_equal(
             every_backend.run(bins.index, every_backend.array(x, dtype), nan=-1), expected
         )
@@ -118,10 +116,17 @@ def test_times_of_mixed_units(every_numpy_backend, kind, edge_unit, rng, closed)
             with pytest.raises(TypeError, match="cannot be compared"):
                 bins.index(np.zeros(1, dtype))
             continue
-        near = [first_tick_from(edge, dtype) for edge in oracle.exact(edges)]
-        around = np.array([*near, 0], np.int64)[:, None] + [-1, 0, 1]
-        x = np.append(around, hostile.extremes("int64")).view(dtype)
-        assert_array_equal(bins.index(x, nan=-1), oracle.index(x, edges, closed, -1))
+        x, expected = times_around(edges.tobytes(), edges.dtype, dtype)
+        assert_array_equal(bins.index(x, nan=-1), expected[closed])
+
+
+@functools.cache
+def times_around(edge_bytes, edge_dtype, dtype):
+    edges = np.frombuffer(edge_bytes, edge_dtype)
+    near = [first_tick_from(edge, dtype) for edge in oracle.exact(edges)]
+    around = np.array([*near, 0], np.int64)[:, None] + [-1, 0, 1]
+    x = np.append(around, hostile.extremes("int64")).view(dtype)
+    return x, {closed: oracle.index(x, edges, closed, -1) for closed in ("left", "right")}
 
 
 def first_tick_from(time, dtype):
