@@ -79,3 +79,15 @@ def test_crowded_features_keep_their_own_tables(native_backend, rng):
     expected = [each.searchsorted(x[:, i], "right") for i, each in enumerate(edges)]
     assert_array_equal(bins.index(x).T, expected)
     assert not has_lanes(bins)
+
+
+@pytest.mark.slow
+def test_every_float32_gets_the_slot_that_its_feature_alone_gives(native_backend, rng):
+    """test_limits.py checks a single feature against the oracle, for every float32."""
+    edges = np.sort(rng.normal(size=200))
+    single, features, length = nb.Bins(edges), nb.FeatureBins([edges, edges]), 2**22
+    for start in range(0, 2**32, length):
+        x = np.arange(start, start + length, dtype=np.uint32).view(np.float32)
+        slots = features.index(x.reshape(-1, 2), dtype="u1", nan="own")
+        assert np.array_equal(slots.ravel(), single.index(x, dtype="u1", nan="own"))
+    assert has_lanes(features)

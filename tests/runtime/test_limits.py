@@ -96,7 +96,8 @@ SPREAD = np.random.default_rng(5).normal(size=255)
 GRIDS = {
     "registers": (nb.Bins([-np.inf, -1, 0, 1e-45, 0.1, 3e38, np.inf]), None),
     "uniform": (nb.Bins(np.sort([*SPREAD, 0, 0]), closed="right"), "uniform"),
-    "logarithmic": (nb.Bins(np.sort([*SPREAD**21, 0])), "logarithmic"),
+    "logarithmic": (nb.Bins(np.sinh(np.linspace(-40, 40, 257))), "logarithmic"),
+    "terms": (nb.Bins(np.sort(np.resize([-50, 0, 80], 255) + SPREAD / 100)), "3-term"),
     "crowded": (nb.Bins(np.sort(SPREAD**21), cells=50), "uniform"),
 }
 
@@ -108,7 +109,7 @@ def test_every_float32(native_backend, grid):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("grid", ["uniform", "logarithmic"])
+@pytest.mark.parametrize("grid", ["uniform", "logarithmic", "terms"])
 def test_every_float32_on_the_portable_engine(grid):
     with nb.config(engine="portable"):
         check_every_float32(*GRIDS[grid])
