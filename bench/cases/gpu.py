@@ -242,7 +242,7 @@ PACKED = {
     "bytes": _packed("Lookup", "uint8", "uint64"),
     "halves": _packed("Interpolate", "bfloat16", "bfloat16", features=True, shared_sink=False),
     "weighted": _packed(
-        "Totals", "uint8", "float64", "float64", fields=f"weight weight2 {_SUMMARY}", weighted=True
+        "Totals", "uint8", "float64", "uint8", fields=f"weight weight2 {_SUMMARY}", weighted=True
     ),
 }
 

@@ -139,7 +139,8 @@ DEVICE i64 serve_runs(const Job& job, const Sink& sink) {
 }
 #endif
 
-extern "C" __global__ void __launch_bounds__(THREADS) ENTRY(const Job job) {
+// Unless it is told that one block is enough, the compiler spills registers to fit more.
+extern "C" __global__ void __launch_bounds__(THREADS, Sink::kIsLight ? 0 : 1) ENTRY(const Job job) {
   if (Sink::runs_alone(job)) return;
   const Sink sink(job);
 #if PACKED
