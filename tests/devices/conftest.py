@@ -5,7 +5,7 @@ from nubin_xp._engines.cuda import routes
 from ..support.backends import Backend
 
 _GPUS = [Backend(library, "auto", "gpu") for library in ("cupy", "torch")]
-_DRIVERLESS, _HOST = Backend("cupy", "auto", "driverless"), Backend("torch", "cuda", "host")
+_DRIVERLESS, _HOST = Backend("cupy", "auto", "driverless"), Backend("torch", "auto", "host")
 
 
 def _fixture(*backends):
@@ -18,7 +18,7 @@ def _fixture(*backends):
 
 
 # Each has an emulation, and the real thing wherever there is a GPU.
-device = _fixture(_DRIVERLESS, *_GPUS)
+device = _fixture(_DRIVERLESS, _HOST, *_GPUS)
 cupy_device = _fixture(_DRIVERLESS, _GPUS[0])
 torch_device = _fixture(_HOST, _GPUS[1])
 driverless = _fixture(_DRIVERLESS)

@@ -120,6 +120,8 @@ class Backend:
                 if sys.platform != "linux":
                     pytest.skip("the kernel runs on the host only on Linux")
                 cuda_host.install(monkeypatch, stack)
+                if self.engine == "auto":
+                    cuda_host.disguise_tensors(monkeypatch)
             if self.variant == "driverless":
                 if sys.platform != "linux" or not drivers.why_missing("cupy"):
                     pytest.skip("CuPy runs with no driver only on Linux, where it finds no GPU")

@@ -156,4 +156,13 @@ def install(monkeypatch, stack, through=(HOST_DRIVER,)):
         monkeypatch.setattr(library, "is_capturing", lambda device: Graph.recording is not None)
 
 
-_faults = {}
+def disguise_tensors(monkeypatch):
+    """After `install`: every layer takes a tensor for a CUDA tensor, so that "auto" does too."""
+    from nubin_xp._arrays import torch
+
+    monkeypatch.setattr(torch, "_ON_CPU", ("cuda", "emulated"))
+    monkeypatch.setattr(torch.TORCH, "plain_types", ())
+    monkeypatch.setattr(drivers, "on_gpu", _on_gpu)
+
+
+_faults, _on_gpu = {}, drivers.on_gpu
