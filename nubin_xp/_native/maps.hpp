@@ -41,7 +41,7 @@ struct Mapping {
         item_size(result.itemsize),
         first_feature(side.value_or(0)),
         starts(all_starts) {
-    if (operation != Operation::interpolate && starts.are_small()) {
+    if (!side && operation != Operation::interpolate && starts.are_small()) {
       traversal.interleave_features([&](size_t feature) { return starts[feature]; },
                                     operation == Operation::index);
     }
