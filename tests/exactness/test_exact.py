@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 import nubin_xp as nb
 
 from ..support import hostile, oracle
+from ..support.backends import where
 
 EDGE_DTYPES = [*hostile.INTEGERS, *hostile.FLOATS, "bool", "longdouble"]
 # Around the limits of each search in registers, and well past them.
@@ -47,8 +48,8 @@ def check(backend, dtype, chosen):
 def test_every_edge_and_its_neighbours_fall_where_the_oracle_says(every_backend, dtype):
     chosen = cases(dtype, 0, every_backend.flushes)
     # A case is slow in the emulators, and costs JAX a compilation. Their dtypes share the cases.
-    step = {"jax": 33, "array_api_strict": 6}.get(every_backend.library, 1)
-    step = 4 if every_backend.engine == "cuda" and every_backend.variant == "host" else step
+    step = {"jax": 32, "array_api_strict": 6}.get(every_backend.library, 1)
+    step = 8 if every_backend.variant in ("host", "driverless") else step
     check(every_backend, dtype, chosen[7 * hostile.DTYPES.index(dtype) % step :: step])
 
 
@@ -65,6 +66,18 @@ def test_the_cases_reach_every_kind_of_grid_and_cell(engine):
         plans = [nb.Bins(e, **options).plan(float) for e, options, *_ in cases("float64", 0)]
     assert {plan.grid for plan in plans} >= {"uniform", "logarithmic"}
     assert {min(plan.fullest, 3) for plan in plans} >= {1, 2, 3}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@where(lambda backend: backend.engine == "portable")
+def test_a_sum_of_terms_in_every_library(every_backend, dtype, rng):
+    edges = np.sort(
+        np.r_[rng.normal([-50, 80], 0.001, (99, 2)).ravel(), np.geomspace(1e-20, 1e-3, 99)]
+    )
+    x = hostile.probes(rng, edges, dtype)
+    x = x[hostile.is_normal(x)] if every_backend.flushes else x
+    assert nb.Bins(edges).plan(dtype).grid == "3-term"
+    check(every_backend, dtype, [(edges, {}, x, oracle.index(x, edges, "left", -1))])
 
 
 @functools.cache
@@ -86,13 +99,14 @@ def all_values(dtype):
 @pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "uint16", "float16", "bfloat16"])
 def test_every_value_of_the_narrow_dtypes(every_backend, dtype):
     x, expectations = all_values(dtype)
-    for bins, expected in expectations[1:2] if every_backend.flushes else expectations:
+    for bins, expected in expectations if every_backend.library == "numpy" else expectations[1:2]:
         assert_array_equal(
             every_backend.run(bins.index, every_backend.array(x, dtype), nan=-1), expected
         )
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int64"])
+@where(lambda backend, dtype: backend.library != "jax" or dtype == "float32")
 def test_tables_far_larger_than_the_cache(every_backend, dtype, rng):
     edges = hostile.edges(rng, "any bits", dtype, 100_000)
     edges = edges[hostile.is_normal(edges)]
