@@ -13,7 +13,7 @@ import numpy as np
 import nubin_xp as nb
 from nubin_xp._engines import native
 
-from . import hostile
+from . import hostile, spies
 
 DTYPES = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "M8[s]"]
 rng = np.random.default_rng(0)
@@ -100,6 +100,9 @@ def masks_summaries_and_curves():
             same_as_by_search(lambda bins, x: np.asarray(bins.index(x, nan="own")), bins, data)
             same_as_by_search(nb.Bins.count, bins, data)
             same_as_by_search(lambda b, x, v: b.summarize(x, v, weights=v).var, bins, data, values)
+            same_as_by_search(
+                lambda b, x, v: b.summarize(x, v, which="var").var, bins, data, values
+            )
             same_as_by_search(lambda b, x, v: np.asarray(b.interp(x, v)), bins, data, heights)
 
 
@@ -143,6 +146,56 @@ def borrowed_edges():
                 assert nb.searchsorted(tight(rng.permutation(edges)), own).max() <= edges.size
 
 
+def long_results():
+    """They are written past the cache, from the first whole line on."""
+    for dtype, size in ("float32", 1), ("int32", 2), ("M8[s]", 4), ("float64", 8):
+        bins, x = bins_and_values("uniform", dtype, 90)
+        n = 2**23 // size + 1
+        out = tight(np.zeros(n, f"i{size}"), size)
+        bins.index(tight(np.resize(x, n), 3), nan=-1, out=out)
+        assert np.array_equal(out, np.resize(bins.index(x, nan=-1), n))
+
+
+def features_that_take_turns():
+    for dtype, n_features in ("float32", 2), ("int32", 5), ("float64", 67), ("int64", 13):
+        families = [*rng.choice(list(hostile.FAMILIES), n_features // 6), *["uniform"] * n_features]
+        edges = [hostile.edges(rng, each, dtype, rng.choice([0, 1, 30])) for each in families]
+        features = nb.FeatureBins(edges[:n_features])
+        columns = [rng.choice(hostile.probes(rng, each, dtype), 2**14) for each in features.edges]
+        x, ones = tight(np.stack(columns, -1), 1), tight(np.ones((2**14, n_features)))
+        for table in x, x[-1:], x[-33:]:
+            same_as_by_search(lambda f, x: f.index(x, nan="own", offsets=True), features, table)
+            same_as_by_search(nb.FeatureBins.lookup, features, table, rng.random((n_features, 50)))
+        assert features._binning.locators[x.dtype].has_lanes()
+        same_as_by_search(lambda f, x, v: f.summarize(x, v, which="sum").sum, features, x, ones)
+        same_as_by_search(lambda f, x: f.count(x, nan="own"), features, x)
+
+
+def the_compiled_entry():
+    """It serves the drop-ins, and each call on plain arrays after the first."""
+
+    def calls_on(bins, x):
+        edges, heights = tight(bins.edges), tight(np.ones(bins.edges.size))
+        features = nb.FeatureBins({"a": edges, "b": edges[:5]})
+        yield "index", lambda: bins.index(x, nan=-1, out=tight(np.zeros(x.size, "i1")))
+        yield "dict", lambda: features.index({"a": x, "b": x[::-1]})
+        yield "lookup", lambda: bins.lookup(x, tight(np.arange(edges.size + 1.0)), fill=-1.0)
+        yield "interp", lambda: bins.interp(x, heights)
+        yield "count", lambda: bins.count(x, weights=tight(np.ones(x.size, "f4")))
+        yield "search", lambda: nb.searchsorted(edges, x)
+        if x.dtype.kind in "iuf":
+            yield "histogram", lambda: nb.histogram(x, edges)[0]
+            yield "interp once", lambda: nb.interp(x, edges, heights)
+
+    served, name = set(), None
+    with spies.watching_entry(lambda: served.add(name)):
+        for dtype, length in itertools.product(DTYPES, [0, 1, 63, 65, 257, 600]):
+            bins, x = bins_and_values("uniform", dtype, 90)
+            for name, call in [*calls_on(bins, tight(x[:length]))] * 2:  # noqa: B007
+                same_as_by_search(call)
+    assert len(served) == 8, served
+
+
 def values_that_change_during_the_call():
     for dtype in "float32", "float64", "M8[s]":
         bins, x = bins_and_values("clusters", dtype, 200)
@@ -182,5 +235,8 @@ def main():
             several_columns()
             values_on_edges()
             borrowed_edges()
+            long_results()
+            features_that_take_turns()
+            the_compiled_entry()
             values_that_change_during_the_call()
         print(isa)
