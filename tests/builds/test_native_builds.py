@@ -1,8 +1,8 @@
-"""The native module under the sanitizers, and its kernels for aarch64."""
+"""The native module under the sanitizers, and for aarch64 under QEMU."""
 
+import re
 import shutil
 import sys
-import sysconfig
 
 import pytest
 
@@ -15,16 +15,22 @@ CMAKE = sys.executable, "-m", "cmake"
 SOURCES = ROOT / "nubin_xp" / "_native"
 
 
-@pytest.mark.build
-def test_no_input_trips_address_sanitizer_or_ubsan(tmp_path):
-    nanobind, package = pytest.importorskip("nanobind"), tmp_path / "nubin_xp"
+def built_copy(folder, python, *options):
+    """A copy of the package in `folder`, with its kernels built for that Python."""
+    nanobind, package = pytest.importorskip("nanobind"), folder / "nubin_xp"
     shutil.copytree(ROOT / "nubin_xp", package, ignore=shutil.ignore_patterns("*.so"))
     output_of(
-        *(*CMAKE, "-S", SOURCES, "-B", tmp_path / "build", "-DNUBIN_XP_SANITIZE=ON"),
-        *(f"-DPython_EXECUTABLE={sys.executable}", f"-Dnanobind_DIR={nanobind.cmake_dir()}"),
+        *(*CMAKE, "-S", SOURCES, "-B", folder / "build", *options),
+        *(f"-DPython_EXECUTABLE={python}", f"-Dnanobind_DIR={nanobind.cmake_dir()}"),
     )
-    output_of(*CMAKE, "--build", tmp_path / "build", "--parallel", 2)
-    output_of(*CMAKE, "--install", tmp_path / "build", "--prefix", tmp_path)
+    output_of(*CMAKE, "--build", folder / "build", "--parallel", 2)
+    output_of(*CMAKE, "--install", folder / "build", "--prefix", folder)
+    return package
+
+
+@pytest.mark.build
+def test_no_input_trips_address_sanitizer_or_ubsan(tmp_path):
+    package = built_copy(tmp_path, sys.executable, "-DNUBIN_XP_SANITIZE=ON")
     runtimes = [output_of("c++", f"-print-file-name=lib{name}.so") for name in ("asan", "stdc++")]
     code = """
         import sys  # An editable install would lead back to the ordinary build.
@@ -44,15 +50,30 @@ def test_no_input_trips_address_sanitizer_or_ubsan(tmp_path):
     assert printed.split() == native.kernels().usable_isas()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["baseline.cpp", "simd128.cpp", "module.cpp"])
-def test_it_compiles_for_aarch64(source, tmp_path):
-    compiler = shutil.which("aarch64-linux-gnu-g++") or pytest.skip("no aarch64-linux-gnu-g++")
-    includes = pytest.importorskip("nanobind").include_dir(), sysconfig.get_path("include")
-    (tmp_path / "instruction_sets.inc").write_text("NUBIN_BUILT(simd128, true)\n")
+@pytest.mark.matrix
+def test_the_neon_kernels_under_qemu(tmp_path):
+    tools = "micromamba", "aarch64-linux-gnu-g++", "qemu-aarch64"
+    if missing := [tool for tool in tools if not shutil.which(tool)]:
+        pytest.skip(f"no {missing[0]}")
+    env, python = tmp_path / "env", tmp_path / "python"
     output_of(
-        *(compiler, "-std=c++17", "-O3", "-Wall", "-Wextra", "-Werror", "-c", SOURCES / source),
-        *(f"-isystem{each}" for each in includes),
-        *("-fvisibility=hidden", f"-I{tmp_path}", "-o", tmp_path / "object"),
+        *("micromamba", "create", "-qy", "--no-pyc", "-p", env, "--platform", "linux-aarch64"),
+        *("--override-channels", "-c", "conda-forge", "python=3.13", "numpy", "pytest"),
+        "array-api-compat",
     )
-    assert (tmp_path / "object").read_bytes()[18] == 183  # ELF's number for the machine.
+    python.write_text(
+        f'#!/bin/sh\nexec qemu-aarch64 -L /usr/aarch64-linux-gnu {env}/bin/python "$@"'
+    )
+    python.chmod(0o755)
+    compiler = "-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++", "-DCMAKE_BUILD_TYPE=Release"
+    built_copy(tmp_path, python, *compiler, "-DCMAKE_STRIP=aarch64-linux-gnu-strip")
+    shutil.copytree(ROOT / "tests", tmp_path / "tests")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    files = [
+        f"tests/exactness/test_{each}.py" for each in ("exact", "kernels", "long_calls", "c_order")
+    ]
+    report = output_of(
+        python, "-m", "pytest", "-q", "-k", "numpy-native-simd128", *files, cwd=tmp_path
+    )
+    print(report)
+    assert int(re.search(r"(\d+) passed", report)[1]) > 200
