@@ -46,7 +46,9 @@ TARGETS: Targets = {
         ("discretizer/fit/wide", within(3, "sorting each column", "Discretizer")),
         ("discretizer/fit/tall", within(0.75, "sorting each column", "Discretizer")),
     ],
-    "a fit with float weights": [("quantiles/weighted", within(1.5, "np.quantile", "from_quantiles"))],
+    "a fit with float weights": [
+        ("quantiles/weighted", within(1.5, "np.quantile", "from_quantiles"))
+    ],
     "one-hot codes": [("discretizer/onehot", faster(5, "KBinsDiscretizer", "Discretizer"))],
     "a fit on 100M values in batches": [
         ("quantiles/batches", at_most(64, "MB allocated")),
