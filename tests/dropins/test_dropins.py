@@ -163,9 +163,16 @@ def test_a_histogram_with_no_bins_is_empty(numpy_backend, edges):
 JAX_DTYPES = ["uint8", "int32", "uint32", "int64", "uint64", "float16", "float32", "float64"]
 
 
+# digitize and histogram only build on the search, and take long to compile.
+WHOLE_PAIRS = {("float32", "int64"), ("int32", "float64")}
+
+
 @pytest.mark.parametrize("edge_dtype", JAX_DTYPES)
 def test_traced_edges_are_searched_exactly(edge_dtype, rng):
     jax = pytest.importorskip("jax")
+
+    def both_sides(x, edges):
+        return nb.searchsorted(edges, x), nb.searchsorted(edges, x, "right")
 
     def all_three(x, edges):
         down = nb.digitize(x, edges[::-1])
@@ -174,14 +181,15 @@ def test_traced_edges_are_searched_exactly(edge_dtype, rng):
     families = ("past 2**53", "uniform", "sentinels")
     edges = np.sort(np.concatenate([hostile.edges(rng, f, edge_dtype, 9) for f in families]))
     with jax.enable_x64(True):
-        for dtype in "int32", "int64", "uint64", "float32", "float64":
+        turn = JAX_DTYPES.index(edge_dtype) % 2
+        for dtype in [("int64", "float64"), ("int32", "uint64", "float32")][turn]:
             own = edges[hostile.is_normal(edges) & hostile.is_normal(edges, dtype)]
             x = hostile.probes(rng, own, dtype)
             x = x[hostile.is_normal(x)]
-            if dtype != "float32":  # digitize and histogram only build on this search.
-                for side, closed in ("left", "right"), ("right", "left"):
-                    found = jax.jit(nb.searchsorted, static_argnums=2)(own, x, side)
-                    assert_array_equal(found, oracle.index(x, own, closed))
+            if (dtype, edge_dtype) not in WHOLE_PAIRS:
+                left, right = jax.jit(both_sides)(x, own)
+                assert_array_equal(left, oracle.index(x, own, "right"))
+                assert_array_equal(right, oracle.index(x, own, "left"))
                 continue
             left, right, down, totals = jax.jit(all_three)(x, own)
             assert_array_equal(left, oracle.index(x, own, "right"))

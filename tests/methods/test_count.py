@@ -72,6 +72,7 @@ def test_along_any_axes(backend, axis, rng):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_large_arrays_in_any_layout(strided_backend, layout, axis, rng):
     shape = (4, 30, 50) if strided_backend.is_emulated else (4, 300, 250)
+    shape = shape if strided_backend.engine == "auto" else (4, 150, 125)  # Over one chunk.
     host, weights = rng.uniform(0, 12, shape), rng.integers(0, 9, shape).astype(np.float32)
     view = LAYOUTS[layout]
     x, w = view(strided_backend.array(host)), view(strided_backend.array(weights))
