@@ -28,11 +28,10 @@ def execute(job: Job[Sink]) -> Any:
     route = _routes.get(signature)
     if route is None:
         check_dtypes(job.binnings, job.data)
-        route, is_lasting = _choose(signature)
+        route = _choose(signature)
         if len(_routes) >= _MOST_ROUTES:
             _routes.clear()
-        if is_lasting:
-            _routes[signature] = route
+        _routes[signature] = route
     return route(job)
 
 
@@ -47,49 +46,46 @@ def check_dtypes(binnings: Binnings, data: Data) -> None:
                 )
 
 
-def _choose(signature: Signature) -> tuple[Route, bool]:
-    """The route, and whether it may be kept."""
+def _choose(signature: Signature) -> Route:
     placement, specs = signature.placement, (*signature.specs, *signature.operands)
     places = {spec.placement.place for spec in specs}
     by_column = functools.partial(splitting.by_column, execute=execute)
     if "lazy" in places:
         lazily = functools.partial(dask.lazily, execute=execute)
-        return by_column if signature.side_by_side else lazily, True
-    engine, is_lasting = choose_engine(signature)
+        return by_column if signature.side_by_side else lazily
+    engine = choose_engine(signature)
     if "chunked" in places:
         by_rows = functools.partial(splitting.by_rows, execute=execute)
-        return by_column if signature.side_by_side else by_rows, True
+        return by_column if signature.side_by_side else by_rows
     unfused = by_column if signature.side_by_side else composed(signature, engine.finder)
     route = keeping_captured_tables(engine.fused(signature, unfused), placement)
     if placement.library.context is None:
-        return route, is_lasting
+        return route
 
     def in_context(job: Job[Sink]) -> Any:
         with placement.context():
             return route(job)
 
-    return in_context, is_lasting
+    return in_context
 
 
-def choose_engine(signature: Signature) -> tuple[Engine, bool]:
-    """The engine, and whether the choice will hold."""
+def choose_engine(signature: Signature) -> Engine:
     if (name := signature.engine) != "auto":
         if refusal := ENGINES[name].refusal(signature):
             raise RuntimeError(f"engine {name!r} cannot serve this call: {refusal.reason}")
-        return ENGINES[name], True
+        return ENGINES[name]
     places = {spec.placement.place for spec in signature.specs}
     wants_table = signature.wants_table
     if "traced" in places:
-        return ENGINES["portable"], True
+        return ENGINES["portable"]
     if places <= {"cpu", "chunked"}:
         if ENGINES["native"].refusal(signature) is None:
-            return ENGINES["native"], True
+            return ENGINES["native"]
         if all(map(native.reads, signature.specs)):
             native.warn_if_missing()
-        return ENGINES["portable" if wants_table else "search"], True
-    refusal = ENGINES["cuda"].refusal(signature) if wants_table else None
-    if wants_table and refusal is None:
-        return ENGINES["cuda"], True
+        return ENGINES["portable" if wants_table else "search"]
+    if wants_table and ENGINES["cuda"].refusal(signature) is None:
+        return ENGINES["cuda"]
     # On a device, a chain of array operations loses to the library's one kernel.
     name = "search" if searches_all_features(signature) else "portable"
-    return ENGINES[name], not (refusal and refusal.may_pass)
+    return ENGINES[name]

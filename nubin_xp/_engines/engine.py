@@ -17,7 +17,6 @@ Finder: TypeAlias = Callable[[Binning, ArraySpec, Missing, Settings], Locate]
 
 class Refusal(NamedTuple):
     reason: str
-    may_pass: bool = False  # Then the route that is taken instead must not be cached.
 
 
 class Engine(NamedTuple):

@@ -72,7 +72,7 @@ def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
     for bins in BINS, nb.FeatureBins([[0], [1]]):
         x = Data([column_at(place, 2)])
         signature = Job((bins._binning,), x, Index(torch.int64, None)).signature()
-        assert routes.choose_engine(signature)[0] is routes.ENGINES["search"]
+        assert routes.choose_engine(signature) is routes.ENGINES["search"]
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "float16", "bfloat16", "float32"])

@@ -67,7 +67,7 @@ def our_drop_ins(request, monkeypatch):
         return call
 
     def chosen(signature):
-        engines.append(choose(signature)[0])
+        engines.append(choose(signature))
         return choose(signature)
 
     monkeypatch.setattr(routes, "choose_engine", chosen)
