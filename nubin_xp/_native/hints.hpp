@@ -51,3 +51,9 @@ NUBIN_INLINE To bit_cast(From value) {
 
 }  // namespace
 }  // namespace nubin
+
+// With the sanitizers' checks, the unrolled loops take four times as long to compile.
+#ifdef __SANITIZE_ADDRESS__
+#undef NUBIN_UNROLL
+#define NUBIN_UNROLL
+#endif
