@@ -222,6 +222,35 @@ def values_that_change_during_the_call():
             thread.join()
 
 
+def layers_and_quantiles():
+    bins = nb.Bins([0.2, 0.5])
+    for dtype, (n_layers, n) in itertools.product(DTYPES[:-1], [(3, 1), (8, 65), (9, 130)]):
+        x = tight(np.where(rng.random(n) < 0.1, np.nan, rng.random(n)))
+        by_layer = tight((99 * rng.random((n_layers, n))).astype(dtype), 1)
+        for layers in by_layer, tight(by_layer.T.copy(), 1).T, by_layer[::-1, ::-1]:
+            same_as_by_search(lambda w, x=x: bins.count(x, weights=w > 9, axis=1), layers)
+            same_as_by_search(lambda v, x=x: bins.summarize(x, v, weights=v, axis=1).max, layers)
+            same_as_by_search(lambda v, x=x: bins.quantile(x, v, [0, 0.3, 1], axis=1), layers)
+            assert bins.count(x, weights=layers, axis=1, nan="own").shape == (n_layers, 4)
+    for values in rng.random(9000), rng.integers(0, 3, 9000), np.arange(9000.0):
+        same_as_by_search(lambda v: bins.quantile(0, v, np.linspace(0, 1, 30)), tight(values))
+
+
+def entries_and_rows():
+    for dtype, n_edges, width in itertools.product(["f4", "f8"], [2, 40], [1, 3, 17]):
+        bins, x = bins_and_values("clusters", np.dtype(dtype).name, n_edges)
+        table = tight(rng.integers(0, 9, (bins.n_slots, width)).astype(dtype))
+        same_as_by_search(lambda x, b=bins, t=table: b.lookup(x, t, fill=0), tight(x, 1))
+        assert bins.interp(tight(x, 1), tight(table[1:])).shape == (x.size, width)
+        same_as_by_search(lambda x, b=bins: b.locate(x)[0], tight(x, 1))
+    for dtype, k, m in itertools.product(DTYPES[1:-1], [1, 7, 150], [1, 33, 70]):
+        edges, x = (tight((99 * rng.random((3, n))).astype(dtype), 1) for n in (k, m))
+        assert nb.searchsorted(edges, x).max() <= k  # They are in no order yet.
+        edges.sort()
+        same_as_by_search(nb.searchsorted, edges, x)
+        assert nb.interp(x, edges, edges).shape == x.shape
+
+
 def main():
     assert native.kernels().__file__.startswith(sys.argv[1])
     for isa in native.kernels().usable_isas():
@@ -238,5 +267,7 @@ def main():
             long_results()
             features_that_take_turns()
             the_compiled_entry()
+            layers_and_quantiles()
+            entries_and_rows()
             values_that_change_during_the_call()
         print(isa)
