@@ -3,6 +3,7 @@
 from .verdicts import Targets, at_most, faster, memory, takes, within
 
 NUMPY, TORCH = "np.searchsorted", "torch.bucketize"
+ON_GPU = "cuda/torch", "cuda/cupy"
 RARE = "masked", "masked edges", "memmap", "big-endian", "sorter"
 
 TARGETS: Targets = {
@@ -41,6 +42,23 @@ TARGETS: Targets = {
         ("refused", check)
         for who in ("histogramdd", "histogram", "edges", "joint")
         for check in (takes(1, who), memory(1000, who))
+    ],
+    "index on a GPU": [
+        ("gpu/index", check)
+        for who in ON_GPU
+        for check in (faster(4, TORCH, who), within(1.3, "floor", who))
+    ],
+    "count and interp on a GPU": [
+        (f"gpu/{name}", faster(factor, peer, who))
+        for who in ON_GPU
+        for name, factor, peer in (("count", 3, "cupy.histogram"), ("interp", 5, "torch"))
+    ],
+    "a first call on a GPU compiles within a second": [
+        ("gpu/compile", takes(1, name))
+        for name in ("any layout", "index", "interp", "summary", "joint", "table")
+    ],
+    "packed CUDA kernels load 16 bytes and spill nothing": [
+        ("gpu/machine code", at_most(0, fact)) for fact in ("spills", "loads of x below 16 bytes")
     ],
     "a fit is quick on wide and on tall tables": [
         ("discretizer/fit/wide", within(3, "sorting each column", "Discretizer")),

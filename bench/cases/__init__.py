@@ -13,10 +13,11 @@ from . import (
     pytorch,
     small_calls,
     statistics,
+    training,
 )
 
 
 def all_cases() -> list[Case]:
     modules = [index, operations, small_calls, dropins, columns, parts, statistics, layers]
-    modules += [fitting, pytorch, gpu]
+    modules += [fitting, pytorch, training, gpu]
     return [case for module in modules for case in module.cases()]

@@ -146,6 +146,7 @@ def test_an_unknown_name_is_an_error(capsys, arguments, cause):
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.build
 def test_the_cuda_kernels_machine_code_is_as_short_as_intended():
     """A count of instructions, which takes no clock."""
     (case,) = (case for case in all_cases() if case.name == "gpu/machine code")
