@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._engines.native.entry import compiled_entry
+from .._engines.native.views import handed_over, viewable_column
 from .._prepare.binning import Binning
 from . import operations
 from .columns import read_data
@@ -13,6 +16,10 @@ def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any
     starts = operations.code_starts(binning, operations.checked_nan(nan))[:-1] if offsets else None
     if (slots := compiled_entry().index(binning, x, dtype, nan, out, starts)) is not None:
         return slots
+    if dtype is out is None and (column := viewable_column(x)):
+        view, codes = np.asarray(x), column.placement.index_dtype
+        if (slots := compiled_entry().index(binning, view, codes, nan, None, starts)) is not None:
+            return handed_over(slots, column)
     return operations.index(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
 
 

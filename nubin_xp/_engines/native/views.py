@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.placement import ArraySpec
+from ..._arrays.placement import ArraySpec, library_of
 from ..._arrays.typing import Array
-from ..._inputs.column import Column, host_column
+from ..._inputs.column import Column, array_column, host_column
 from ..._jobs.data import Data
 from ..._jobs.job import Job
 from ..._jobs.rebuilt import with_operands
@@ -23,6 +23,14 @@ _MOST_PASSED = 2**14
 def is_viewable(spec: ArraySpec) -> bool:
     placement = spec.placement
     return placement.place == "cpu" and placement.library.is_viewable(placement.device)
+
+
+def viewable_column(value: Any) -> Column | None:
+    library = library_of(value)
+    if library is None or library.jit is None:
+        return None
+    column = array_column(value)
+    return column if is_viewable(column.spec) else None
 
 
 def is_viewed(job: Job[Any]) -> bool:
