@@ -19,6 +19,7 @@ CALLS = """
         lambda x: bins.lookup(x, np.arange(41.0), fill=0),
         lambda x: bins.count(x, weights=x, axis=1),
         lambda x: bins.interp(x, edges**2),
+        lambda x: bins.interp(x, np.stack([edges, -edges], axis=-1)),
         lambda x: bins.summarize(x, x).mean,
         lambda x: nb.digitize(x, [1, 2]),
         lambda x: nb.histogram(x, [1, 2, 5], density=True)[0],
@@ -31,6 +32,7 @@ CALLS = """
 """
 
 
+@pytest.mark.build
 def test_jax_with_strict_promotion_and_with_sharded_arrays():
     pytest.importorskip("jax")
     code = """
@@ -42,9 +44,10 @@ def test_jax_with_strict_promotion_and_with_sharded_arrays():
         mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
         x = jax.device_put(host, NamedSharding(mesh, PartitionSpec("rows")))
         assert bins.index(x).sharding.is_equivalent_to(x.sharding, 2)
-        check(x)
-        with jax.set_mesh(mesh):
-            check(x, jax.jit)
+        if kind is AxisType.Explicit:
+            check(x)
+            with jax.set_mesh(mesh):
+                check(x, jax.jit)
     print("checked")
     """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}

@@ -8,6 +8,7 @@ import nubin_xp as nb
 
 from ..support.backends import where
 from ..support.layouts import LAYOUTS
+from .test_interp import is_affordable
 
 BINS, NAN, INF = nb.Bins([1, 4, 10]), np.nan, np.inf
 X, SLOTS = np.float32([[0, 1, 5], [99, NAN, 3]]), np.array([[0, 1, 2], [3, 3, 1]])
@@ -29,16 +30,16 @@ def test_lookup_gives_each_slots_entry(backend, dtype, entry, rng):
     host = rng.integers(0, 2 if dtype == "bool" else 99, (4, *entry))
     x, table = backend.array(X), backend.array(host, dtype)
     assert BINS.lookup(x, table).dtype == table.dtype
-    assert_array_equal(backend.run(BINS.lookup, x, table), host[SLOTS])
+    assert_array_equal(backend.host(BINS.lookup(x, table)), host[SLOTS])
     for fill in 1, host[0]:
         expected = host[SLOTS]
         expected[1, 1] = fill
         assert_array_equal(backend.host(BINS.lookup(x, table, fill=fill)), expected)
-    assert_array_equal(backend.host(BINS.lookup(x[0, 2], table)), host[2])
+    assert_array_equal(backend.run(lambda x: BINS.lookup(x[0, 2], table), x), host[2])
     assert BINS.lookup(x[:0, :], table).shape == (0, 3, *entry)
 
 
-@where(lambda backend: backend.library != "jax" or backend.engine == "auto")
+@where(is_affordable)
 @pytest.mark.parametrize("dtype", ["int16", "float16", "float32", "float64"])
 def test_interp_gives_what_each_number_of_an_entry_would(every_backend, dtype):
     backend, bins = every_backend, nb.Bins([0, 2, 2, 6])

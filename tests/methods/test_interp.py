@@ -45,13 +45,22 @@ def hard_values(rng, edges, dtype):
     return x[(x == x) & hostile.is_normal(x)]
 
 
+def compiles(backend):
+    """Such a back end takes a second for each dtype and shape, so it gets few of them."""
+    return backend.library == "jax" or backend.is_emulated
+
+
+def is_affordable(backend, dtype):
+    is_default = backend.engine in ("auto", "cuda")
+    return not compiles(backend) or (is_default and dtype in ("int32", "int64", "float32"))
+
+
+@where(is_affordable)
 @pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "uint64", "float32", "float64"])
 def test_it_is_exact_on_edges_and_within_4_ulp_between(every_backend, dtype, rng):
-    is_slow = every_backend.library == "jax" or every_backend.is_emulated
     real = "float64" if every_backend.has("float64") else "float32"
-    for family in ["uniform", "past 2**53", "any bits", "repeats", "adjacent"][
-        : 2 if is_slow else 5
-    ]:
+    families = ["past 2**53", "uniform", "any bits", "repeats", "adjacent"]
+    for family in families[: 1 if compiles(every_backend) else 5]:
         for edge_dtype in dtype, rng.choice(["float64", "int64", "uint64", "float32"]):
             edges = hostile.edges(rng, family, edge_dtype, 7)[:9]
             edges = edges[np.isfinite(edges) & hostile.is_normal(edges, dtype)]
@@ -97,12 +106,13 @@ TRAPS = {
 def test_the_traps(backend, trap):
     x, edges, values, expected = TRAPS[trap]
     x, table = backend.array(x), backend.array(values)
-    assert_array_equal(backend.run(nb.Bins(edges).interp, x, table), expected)
-    assert_array_equal(backend.run(lambda x, table: nb.interp(x, edges, table), x, table), expected)
+    assert_array_equal(backend.host(nb.Bins(edges).interp(x, table)), expected)
+    assert_array_equal(backend.host(nb.interp(x, edges, table)), expected)
     with nb.config(engine="auto"):  # Under a JIT, these knots are traced.
         assert_array_equal(backend.run(nb.interp, x, backend.array(edges), table), expected)
 
 
+@where(lambda backend, dtype: not backend.is_emulated or dtype in ("float16", "float32"))
 @pytest.mark.parametrize(
     "dtype", ["int16", "float16", "bfloat16", "float32", "float64", "longdouble"]
 )

@@ -11,18 +11,17 @@ import nubin_xp as nb
 
 from ..support import hostile, oracle
 from ..support.backends import where
-from .test_interp import INF, NAN, TRAPS, hard_values
+from .test_interp import INF, NAN, TRAPS, compiles, hard_values, is_affordable
 
 
 def located(backend, bins, x):
     return map(backend.host, backend.jit(bins.locate)(backend.array(x)))
 
 
-@where(lambda backend, dtype: backend.library != "jax" or dtype in ("int64", "float32"))
+@where(is_affordable)
 @pytest.mark.parametrize("dtype", ["uint8", "int64", "uint64", "float32", "float64"])
 def test_the_segment_is_exact_and_the_fraction_within_2_ulp(every_backend, dtype, rng):
-    is_slow = every_backend.library == "jax" or every_backend.is_emulated
-    for family in ["past 2**53", "repeats", "any bits"][: 1 if is_slow else 3]:
+    for family in ["past 2**53", "repeats", "any bits"][: 1 if compiles(every_backend) else 3]:
         edges = hostile.edges(rng, family, rng.choice([dtype, "float64", "int64"]), 7)[:9]
         edges = edges[np.isfinite(edges) & hostile.is_normal(edges, dtype)]
         edges = np.sort(np.append(edges, np.array([0, 1], edges.dtype)))

@@ -17,7 +17,8 @@ X = [0, 1, 5, 99, np.nan]
 def has_values(backend, name):
     if name in ("longdouble", "complex128"):
         return backend.library == "numpy"
-    return backend.has(name)
+    # The emulated CUDA kernel is compiled for each size of values.
+    return backend.has(name) and (not backend.is_emulated or name in ("int8", "float32", "complex64"))
 
 
 @where(has_values)
@@ -28,8 +29,8 @@ def test_values_set_the_dtype(backend, name):
     table = values.astype(dtype) if backend.library == "numpy" and dtype != "bfloat16" else None
     table = backend.array(values, dtype) if table is None else table
     assert BINS.lookup(backend.array(X), table).dtype == table.dtype
-    assert_array_equal(backend.run(BINS.lookup, backend.array(X), table), values[[0, 1, 2, 3, 3]])
-    filled = backend.run(BINS.lookup, backend.array(X), table, fill=0)
+    assert_array_equal(backend.host(BINS.lookup(backend.array(X), table)), values[[0, 1, 2, 3, 3]])
+    filled = backend.host(BINS.lookup(backend.array(X), table, fill=0))
     assert_array_equal(filled, [*values, 0])
 
 

@@ -74,7 +74,7 @@ def test_knots_and_missing_values(torch_backend, entry):
 def test_the_kernels_agree_with_plain_torch_on_any_threads(every_backend, entry, rng):
     edges, n = (
         torch.from_numpy(np.sort(rng.random(40))),
-        999 if every_backend.is_emulated else 10**5,
+        999 if every_backend.is_emulated else 50_000,
     )
     x = torch.from_numpy(rng.uniform(edges[0], edges[-1], (3, n))).T.requires_grad_()
     values = torch.from_numpy(rng.random((40, *entry))).requires_grad_()

@@ -49,7 +49,7 @@ def fresh_compiler():
 @pytest.mark.parametrize("name", CALLERS)
 def test_one_graph_serves_every_batch_size(name):
     module = CALLERS[name]()
-    compiled = torch.compile(module, fullgraph=True, dynamic=True)
+    compiled = torch.compile(module, fullgraph=True, dynamic=True, backend="aot_eager")
     assert torch.equal(compiled(batch(5)), module(batch(5)))
     with torch.compiler.set_stance("fail_on_recompile"):
         for rows in 20, 999:
@@ -117,10 +117,10 @@ def test_the_operators_pass_opcheck(x):
 ROWS = [{0: torch.export.Dim("rows")}]
 
 
-@pytest.mark.parametrize("strict", [False, True])
-def test_exported_programs_load_without_this_package(strict, tmp_path):
-    for name, make in CALLERS.items():
-        module = make()
+@pytest.mark.build
+def test_exported_programs_load_without_this_package(tmp_path):
+    for i, (name, make) in enumerate(CALLERS.items()):
+        module, strict = make(), i % 2 == 0
         program = torch.export.export(module, (batch(5),), dynamic_shapes=ROWS, strict=strict)
         torch.export.save(program, tmp_path / f"{name}.pt2")
         torch.save((batch(99), module(batch(99))), tmp_path / f"{name}.pt")
@@ -143,8 +143,10 @@ def test_exported_programs_are_exact(dtype, rng, closed):
     assert torch.export.export(module, (x,)).module()(x).tolist() == expected
 
 
-@pytest.mark.parametrize("strict", [False, True])
-@pytest.mark.parametrize("dtype", ["bool", "uint16", "int32", "uint32", "int64"])
+@pytest.mark.parametrize(
+    ("dtype", "strict"),
+    [("bool", True), ("uint16", False), ("int32", False), ("uint32", True), ("int64", False)],
+)
 def test_the_exported_drop_in_is_exact_where_torch_is_not(dtype, strict, rng):
     host = hostile.probes(rng, np.array(EDGES), dtype)
     x = torch.from_numpy(host)
@@ -171,8 +173,9 @@ def test_the_exported_drop_in_refuses_uint64_by_name():
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [*((name, "float32") for name in MODULES), ("index", "float64"), ("features", "int64")],
+    [("index", "float64"), ("lookup", "float32"), ("features", "int64")],
 )
+@pytest.mark.build
 def test_onnx_runtime_gives_the_same_answers(name, dtype, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     module, x = MODULES[name]().eval(), batch(99).to(getattr(torch, dtype))

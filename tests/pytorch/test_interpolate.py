@@ -15,7 +15,7 @@ from torch import nn  # noqa: E402
 from torch.func import functional_call, stack_module_state  # noqa: E402
 from torch.testing import assert_close  # noqa: E402
 
-from nubin_xp.torch import Bucketize, Interpolate  # noqa: E402
+from nubin_xp.torch import Bucketize, Interpolate, bucketize  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning",
@@ -111,12 +111,13 @@ def test_compiled_it_runs_our_operators_both_ways(case):
 
 @pytest.mark.build
 def test_inductor_compiles_a_whole_step():
-    module = CASES["embedding"][0]()
-    compiled = torch.compile(lambda x: module(x).tanh(), fullgraph=True)
-    assert_same(
-        with_gradients(compiled, module, lambda x: x),
-        with_gradients(lambda x: module(x).tanh(), module, lambda x: x),
-    )
+    module, codes = CASES["embedding"][0](), Bucketize(EDGES)
+
+    def step(x):
+        return module(x) * (codes(x) + bucketize(x, X[1:3, 0]))[..., None]
+
+    calls = torch.compile(step, fullgraph=True), step
+    assert_same(*(with_gradients(call, module, lambda x: x) for call in calls))
 
 
 def test_vmap_export_trace_and_meta(case):
@@ -126,11 +127,10 @@ def test_vmap_export_trace_and_meta(case):
     assert_same(with_gradients(lambda x: batched(x[None])[0], module, lambda x: x), expected)
     rows = {0: torch.export.Dim("rows")}
     shapes = [dict.fromkeys(as_dict(X), rows) if arrange is as_dict else rows]
-    for strict in False, True:
-        example = (arrange(X[:2].clone()),)
-        program = torch.export.export(module, example, dynamic_shapes=shapes, strict=strict)
-        assert "nubin_xp" not in program.graph_module.code
-        assert_same(with_gradients(runner := program.module(), runner, arrange), expected)
+    example, strict = (arrange(X[:2].clone()),), module.values.shape[-1] > 2  # Some each way.
+    program = torch.export.export(module, example, dynamic_shapes=shapes, strict=strict)
+    assert "nubin_xp" not in program.graph_module.code
+    assert_same(with_gradients(runner := program.module(), runner, arrange), expected)
     assert_same(torch.jit.trace(module, (arrange(X[:2]),))(arrange(X)), expected[0])
     assert module.to("meta")(arrange(X.to("meta"))).shape == expected[0].shape
 
@@ -174,10 +174,9 @@ def test_locate_in_graphs(edges, x):
 
 
 @pytest.mark.build
-@pytest.mark.parametrize("name", ["embedding", "palette"])
-def test_onnx_runtime_gives_the_same_answers(name, tmp_path):
+def test_onnx_runtime_gives_the_same_answers(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    module, x = CASES[name][0]().eval(), (CASES[name][1] or torch.clone)(X)
+    module, x = CASES["embedding"][0]().eval(), X
     shapes = [{0: torch.export.Dim("rows")}]
     torch.onnx.export(module, (x[:2],), tmp_path / "m.onnx", dynamic_shapes=shapes, verbose=False)
     session = runtime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])

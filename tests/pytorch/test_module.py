@@ -205,7 +205,7 @@ class Binned(torch.utils.data.Dataset):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork", "ignore:This DataLoader will create")
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_data_loader_workers_after_the_parent_used_threads(start):
     if start not in torch.multiprocessing.get_all_start_methods():
         pytest.skip(f"this platform cannot {start}")

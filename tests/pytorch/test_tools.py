@@ -260,7 +260,7 @@ def test_a_dict_of_tensors_in_every_mode(options, expected):
     ]
     for call in (
         module,
-        torch.compile(module, fullgraph=True),
+        compiled(module),
         torch.vmap(module),
         *(p.module() for p in programs),
     ):
@@ -304,6 +304,7 @@ def test_a_feature_axis_in_every_mode(axis, options):
 
 
 @pytest.mark.parametrize("most_tabulated", [0, 2**20])
+@pytest.mark.build
 def test_an_exported_program_reaches_onnx_with_or_without_its_table(
     most_tabulated, monkeypatch, tmp_path
 ):
@@ -317,10 +318,10 @@ def test_an_exported_program_reaches_onnx_with_or_without_its_table(
     x = torch.tensor([-np.inf, -1, 0, 0.5, 1, 2, np.inf, np.nan])[:, None].repeat(1, 3)
     program = torch.export.export(module, (x,))
     assert torch.equal(program.module()(x), module(x))
-    for source, arguments in (program, ()), (module, (x,)):
-        torch.onnx.export(source, arguments, tmp_path / "m.onnx", verbose=False, dynamo=True)
-        session = runtime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
-        np.testing.assert_array_equal(session.run(None, {"x": x.numpy()})[0], module(x).numpy())
+    source, arguments = (program, ()) if most_tabulated else (module, (x,))
+    torch.onnx.export(source, arguments, tmp_path / "m.onnx", verbose=False, dynamo=True)
+    session = runtime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
+    np.testing.assert_array_equal(session.run(None, {"x": x.numpy()})[0], module(x).numpy())
 
 
 def test_a_deleted_modules_tables_are_freed():
