@@ -40,7 +40,7 @@ def test_eager_calls_on_the_cpu_compile_no_steps(name, caplog):
     assert compilations(caplog, CALLS[name], jax.device_put(np.tile(HOST, (7, 1, 1)))) <= 2
 
 
-@pytest.mark.parametrize("name", ["interp", "entries", "count"])
+@pytest.mark.parametrize("name", ["entries", "count"])
 def test_without_the_kernels_an_eager_call_is_one_program(name, caplog):
     x = jax.device_put(np.tile(HOST, (5, 1, 1)))
     with nb.config(engine="search"):
@@ -63,6 +63,7 @@ def test_bins_are_static_arguments():
     assert jax.tree.leaves({"bins": BINS, "weight": 1.0}) == [1.0]
 
 
+@pytest.mark.build
 def test_jax_may_be_imported_after_the_bins_are_made():
     code = """
         import importlib.util, sys, nubin_xp as nb

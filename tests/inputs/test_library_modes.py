@@ -54,6 +54,7 @@ def test_jax_with_strict_promotion_and_with_sharded_arrays():
     assert run_python(CALLS + code, **flags) == "checked"
 
 
+@pytest.mark.build
 def test_dask_with_query_planning():
     pytest.importorskip("dask")
     code = """

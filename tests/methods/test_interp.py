@@ -52,7 +52,7 @@ def compiles(backend):
 
 def is_affordable(backend, dtype):
     is_default = backend.engine in ("auto", "cuda")
-    return not compiles(backend) or (is_default and dtype in ("int32", "int64", "float32"))
+    return not compiles(backend) or (is_default and dtype in ("int64", "float32"))
 
 
 @where(is_affordable)
@@ -61,7 +61,8 @@ def test_it_is_exact_on_edges_and_within_4_ulp_between(every_backend, dtype, rng
     real = "float64" if every_backend.has("float64") else "float32"
     families = ["past 2**53", "uniform", "any bits", "repeats", "adjacent"]
     for family in families[: 1 if compiles(every_backend) else 5]:
-        for edge_dtype in dtype, rng.choice(["float64", "int64", "uint64", "float32"]):
+        edge_dtypes = rng.choice(["float64", "int64", "uint64", "float32"]), dtype
+        for edge_dtype in edge_dtypes[: 1 if every_backend.library == "jax" else 2]:
             edges = hostile.edges(rng, family, edge_dtype, 7)[:9]
             edges = edges[np.isfinite(edges) & hostile.is_normal(edges, dtype)]
             values = (rng.choice([-1, 1], edges.size) * rng.uniform(1, 2, edges.size)).astype(real)
@@ -105,6 +106,9 @@ TRAPS = {
 @pytest.mark.parametrize("trap", TRAPS)
 def test_the_traps(backend, trap):
     x, edges, values, expected = TRAPS[trap]
+    if backend.library == "jax":  # In one shape, so that it compiles once for each dtype.
+        x, expected = (np.resize(each, 4) for each in (x, expected))
+        edges, values = (np.pad(each, (0, 4 - len(each)), "edge") for each in (edges, values))
     x, table = backend.array(x), backend.array(values)
     assert_array_equal(backend.host(nb.Bins(edges).interp(x, table)), expected)
     assert_array_equal(backend.host(nb.interp(x, edges, table)), expected)

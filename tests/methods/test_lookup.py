@@ -18,7 +18,9 @@ def has_values(backend, name):
     if name in ("longdouble", "complex128"):
         return backend.library == "numpy"
     # The emulated CUDA kernel is compiled for each size of values.
-    return backend.has(name) and (not backend.is_emulated or name in ("int8", "float32", "complex64"))
+    return backend.has(name) and (
+        not backend.is_emulated or name in ("int8", "float32", "complex64")
+    )
 
 
 @where(has_values)

@@ -33,12 +33,13 @@ def pair(request):
 
 
 @pytest.mark.filterwarnings("ignore:torch.searchsorted.*non-contiguous")
-def test_torchs_own_samples(pair):
+@pytest.mark.parametrize("step", [7, pytest.param(1, marks=pytest.mark.slow)])
+def test_torchs_own_samples(pair, step):
     ours, torchs = pair
     dtypes = torchs.supported_dtypes("cpu")
     samples = [each for dtype in dtypes for each in torchs.reference_inputs("cpu", dtype)]
     assert len(samples) > 100
-    for i, sample in enumerate(samples):
+    for i, sample in enumerate(samples[::step]):
         arguments = sample.input, *sample.args
         expected = torchs.op(*arguments, **sample.kwargs)
         for engine in "auto", ENGINES[1 + i % 3]:

@@ -120,8 +120,12 @@ def test_inductor_compiles_a_whole_step():
     assert_same(*(with_gradients(call, module, lambda x: x) for call in calls))
 
 
-def test_vmap_export_trace_and_meta(case):
-    module, arrange = case
+@pytest.mark.parametrize(
+    "name",
+    [name if name != "dict" else pytest.param(name, marks=pytest.mark.build) for name in CASES],
+)
+def test_vmap_export_trace_and_meta(name):
+    module, arrange = CASES[name][0](), CASES[name][1] or torch.clone
     expected = with_gradients(module, module, arrange)
     batched = torch.vmap(lambda x: module(arrange(x)))
     assert_same(with_gradients(lambda x: batched(x[None])[0], module, lambda x: x), expected)

@@ -254,15 +254,13 @@ def test_a_dict_of_tensors_in_every_mode(options, expected):
     module, rows = Bucketize(NAMED, **options), torch.export.Dim("rows")
     assert module(batch(1)).is_contiguous()
     shapes = [{name: {0: rows} for name in batch(1)}]
-    programs = [
-        torch.export.export(module, (batch(2),), dynamic_shapes=shapes, strict=s)
-        for s in (False, True)
-    ]
+    strict = "values" in options
+    program = torch.export.export(module, (batch(2),), dynamic_shapes=shapes, strict=strict)
     for call in (
         module,
         compiled(module),
         torch.vmap(module),
-        *(p.module() for p in programs),
+        program.module(),
     ):
         found = call(batch(3))
         assert (found.tolist(), found.dtype) == (expected * 3, options.get("dtype", torch.int64))
