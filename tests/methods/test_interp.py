@@ -51,7 +51,7 @@ def compiles(backend):
 
 
 def is_affordable(backend, dtype):
-    is_default = backend.engine in ("auto", "cuda")
+    is_default = backend.engine in ("auto", "cuda") or str(backend) == "jax-portable-x64"
     return not compiles(backend) or (is_default and dtype in ("int64", "float32"))
 
 
