@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays.placement import HOST, to_host
 from .._arrays.typing import Array, HostArray
 from .._engines import native
-from .._engines.composed.totals import positions_in_rows
+from .._engines.composed.totals import missing_code, positions_in_rows
 from .._engines.native.arguments import threads_for
 from .._engines.native.slots import slot_kernels
 from .._inputs.alignment import in_unit_of
@@ -60,7 +60,7 @@ def entries_of(job: Job[Reduce]) -> tuple[Array, Array]:
     placement, xp = job.placement, job.placement.xp
     sink = job.sink.with_operands(Column.whole, job.sink.kept)
     assert sink.values
-    index = Index(placement.index_dtype, math.prod(job.totals_shape()))
+    index = Index(placement.index_dtype, missing_code(job))
     slots = execute(
         Job(job.binnings, job.data.unrepeated(sink.repeated), index, None, job.settings)
     )

@@ -16,7 +16,7 @@ def reduce_chunks(job: Job[Reduce], finder: Finder, limit: int | None) -> State:
     sink, placement, xp = job.sink, job.placement, job.placement.xp
     shape = job.totals_shape()
     spare = math.prod(shape)  # The position of the entries that are left out.
-    slots = _slots_of(job, finder, "own" if sink.counts_missing else spare)
+    slots = _slots_of(job, finder, missing_code(job))
     if job.out is None:
         state = sink.reduction.start((spare + 1,), placement)
     else:
@@ -35,6 +35,11 @@ def reduce_chunks(job: Job[Reduce], finder: Finder, limit: int | None) -> State:
     if state["total"] is not given:
         assign(given, (), state["total"], placement)
     return {"total": job.out}
+
+
+def missing_code(job: Job[Reduce]) -> Missing:
+    """What `positions_in_rows` expects. With rows the spare position may be a traced number."""
+    return "own" if job.sink.counts_missing else -1 if job.sink.kept else job.width
 
 
 def _slots_of(job: Job[Reduce], finder: Finder, missing: Missing) -> ByChunk:
@@ -66,16 +71,17 @@ def _without_spare(job: Job[Reduce], entries: Entries, spare: int) -> Entries:
 
 
 def positions_in_rows(job: Job[Reduce], slots: Array, chunk: Chunk) -> Array:
-    """Among the totals of all rows. The spare position, which follows those, stays as it is."""
+    """Among the totals of all rows, which the spare position follows."""
     placement, xp, row_length = job.placement, job.placement.xp, job.width
+    left_out = [slots < 0] if missing_code(job) == -1 else []
     for axis in reversed(job.sink.kept):
         length = job.shape[axis]
         span = chunk[axis].indices(length)[:2] if chunk else (0, length)
         rows = xp.arange(*span, dtype=placement.index_dtype, device=placement.device)
         slots = slots + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
         row_length *= length
-    spare = xp.full((), row_length, dtype=slots.dtype, device=placement.device)
-    for operand in job.sink.operands():
-        if operand.mask is not None:
-            slots = xp.where(placement.put(part_of(operand.mask, chunk)), spare, slots)
-    return xp.minimum(slots, spare) if job.sink.kept else slots
+    masks = (operand.mask for operand in job.sink.operands() if operand.mask is not None)
+    for is_left_out in *left_out, *(placement.put(part_of(mask, chunk)) for mask in masks):
+        spare = xp.zeros((), dtype=slots.dtype, device=placement.device) + row_length
+        slots = xp.where(is_left_out, spare, slots)
+    return slots
