@@ -4,7 +4,7 @@ The drop-ins have overloads instead, since their data may be passed by name. At 
 decorator is only `untraced`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -40,6 +40,15 @@ class _Lazy(Protocol):
     def numblocks(self) -> Any: ...
 
 
+class _Labelled(Protocol):
+    """A DataArray. With `dim` its totals are one too, and otherwise they are in NumPy."""
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]: ...
+    @property
+    def coords(self) -> Mapping[Any, Any]: ...
+
+
 Options = ParamSpec("Options")
 NumPyArray: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Scalar: TypeAlias = "float | np.generic"
@@ -71,6 +80,10 @@ if TYPE_CHECKING:
         def __call__(self, x: Scalar, /, *a: Options.args, **k: Options.kwargs) -> Any: ...
         @overload
         def __call__(
+            self, x: OneOrMany[_Labelled], /, *a: Options.args, **k: Options.kwargs
+        ) -> NumPyArray: ...
+        @overload
+        def __call__(
             self, x: OneOrMany[ArrayT], /, *a: Options.args, **k: Options.kwargs
         ) -> ArrayT: ...
         @overload
@@ -95,6 +108,10 @@ if TYPE_CHECKING:
         ) -> NumPyArray: ...
         @overload
         def __call__(
+            self, x: OneOrMany[_Labelled], /, *a: Options.args, **k: Options.kwargs
+        ) -> Any: ...
+        @overload
+        def __call__(
             self, x: OneOrMany[ArrayT], /, *a: Options.args, **k: Options.kwargs
         ) -> ArrayT: ...
         @overload
@@ -105,6 +122,10 @@ if TYPE_CHECKING:
         def __call__(
             self, x: OneOrMany[NumPyArray], /, *a: Options.args, **k: Options.kwargs
         ) -> Summary[NumPyArray]: ...
+        @overload
+        def __call__(
+            self, x: OneOrMany[_Labelled], /, *a: Options.args, **k: Options.kwargs
+        ) -> Summary[Any]: ...
         @overload
         def __call__(
             self, x: OneOrMany[ArrayT], /, *a: Options.args, **k: Options.kwargs

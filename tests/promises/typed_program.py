@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import polars as pl
 import torch
+import xarray as xr
 
 import nubin_xp as nb
 
@@ -20,6 +21,7 @@ def arrays(
     traced: jax.Array,
     lazy: da.Array,
     column: pl.Series,
+    field: xr.DataArray,
 ) -> None:
     bins, features, joint = nb.Bins([1]), nb.FeatureBins([[1]]), nb.JointBins([[1], [2]])
     assert_type(bins.index(x), NumPy)
@@ -33,6 +35,11 @@ def arrays(
     assert_type(bins.count(tensor, weights=x), torch.Tensor)
     assert_type(features.index({"a": tensor}, offsets=True), torch.Tensor)
     assert_type(joint.count((tensor, tensor)), torch.Tensor)
+
+    assert_type(bins.locate(tensor), tuple[torch.Tensor, torch.Tensor])
+    assert_type(bins.quantile(tensor, tensor, 0.5), torch.Tensor)
+    assert_type(bins.index(field), NumPy)
+    assert_type(bins.count(field, dim=...), Any)
 
     summary = bins.summarize(tensor, x, which=["mean", "max"])
     assert_type(summary, nb.Summary[torch.Tensor])
