@@ -43,6 +43,27 @@ TARGETS: Targets = {
         for who in ("histogramdd", "histogram", "edges", "joint")
         for check in (takes(1, who), memory(1000, who))
     ],
+    "interp trains faster than in plain torch": [
+        (f"training/interp/{size}", faster(factor, "bucketize with lerp", "interp"))
+        for size, factor in ((500_000, 5), (1000, 1))
+    ],
+    "piecewise-linear embeddings": [
+        (f"training/embedding/{n_bins}", faster(factor, "rtdl_num_embeddings", "Interpolate"))
+        for n_bins, factor in ((48, 1.5), (256, 15))
+    ],
+    "other edges in each row": [
+        (f"training/rows/{sizes}", faster(factor, "torch.searchsorted", "searchsorted"))
+        for sizes, factor in (("64x128", 15), ("4096x16384", 6))
+    ],
+    "JAX, eager and jitted": [
+        (f"training/jax/{name}/{size}", faster(factor, "JAX's own", name))
+        for name in ("index", "interp")
+        for size, factor in ((1000, 0.8), (1_000_000, 1))
+    ]
+    + [
+        (f"training/jax/{name}/1000000", faster(1, "JAX's own, jitted", f"{name}, jitted"))
+        for name in ("index", "interp")
+    ],
     "index on a GPU": [
         ("gpu/index", check)
         for who in ON_GPU
