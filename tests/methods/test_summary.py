@@ -224,7 +224,7 @@ def test_gradients_reach_values_and_weights():
     [
         (lambda: BINS.summarize([1], which="mean"), "'mean', which needs values"),
         (lambda: BINS.summarize([1], [1], which=["median"]), "'median', which is none of"),
-        (lambda: BINS.summarize([1], [1, 2]), "values of shape"),
+        (lambda: BINS.summarize([1, 2, 3], [1, 2]), "values of shape"),
         (lambda: BINS.summarize([1]) + nb.Bins([1, 4, 10, 12]).summarize([1]), "different bins"),
         (lambda: BINS.summarize([1]) + BINS.summarize([1], [1]), "one without any"),
         (lambda: BINS.summarize([[1]], axis=1) + BINS.summarize([1]), "shapes"),

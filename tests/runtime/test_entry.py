@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._calls import operations
+from nubin_xp._jobs.job import Job
 
 from ..support.spies import watching_entry, without_entry
 
@@ -37,7 +37,7 @@ def calls(put):
 def test_a_repeated_call_makes_no_job_and_gives_the_same_bits(put, monkeypatch):
     bins = nb.Bins([1, 4, 10])
     firsts = [call(bins) for call, _ in calls(put)]
-    monkeypatch.setattr(operations, "execute", None)
+    monkeypatch.setattr(Job, "signature", None)
     for first, (call, expected) in zip(firsts, calls(put), strict=True):
         again = call(bins)
         assert (type(again), again.dtype) == (type(first), first.dtype)
@@ -74,7 +74,7 @@ def test_a_repeated_dict_is_matched_and_checked_again(put, monkeypatch):
     with monkeypatch.context() as patch:
         for _ in range(2):
             assert bins.index(batch, nan="own", offsets=True).tolist() == [[0, 4], [3, 5]]
-            patch.setattr(operations, "execute", None)
+            patch.setattr(Job, "signature", None)
     other_dtypes = {"a": put([0, 5]), "b": put(np.array([2.0**53, 2.0**54]))}
     assert bins.index(other_dtypes, nan="own", offsets=True).tolist() == [[0, 4], [2, 5]]
     for bad, message in ({"a": batch["a"]}, "lacks 'b'"), (batch | {"b": put([1])}, "one shape"):
