@@ -9,7 +9,7 @@ from .._arrays.dtypes import as_integer
 from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
 from .._calls import prepared
-from .._calls.columns import feature_names
+from .._calls.features import feature_names
 from .._inputs.metadata import Metadata, as_instants
 from .._inputs.readers import on_host, read_array
 from .._prepare import json_form

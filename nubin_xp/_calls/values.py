@@ -14,7 +14,8 @@ from .._arrays.typing import HostArray, LibraryDType
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import on_host, read_array
 from .._prepare.binning import Binning
-from .columns import moved, stored_name
+from .columns import moved
+from .features import stored_name
 
 
 class Values(NamedTuple):

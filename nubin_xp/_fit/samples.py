@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._arrays.dtypes import DType, check_ordered
-from .._calls.columns import feature_names, in_one_shape, read_operand
+from .._calls.columns import in_one_shape, read_operand
+from .._calls.features import feature_names
 from .._inputs.column import Column
 from .._inputs.frame import Frame
 from .._inputs.metadata import Metadata

@@ -15,7 +15,7 @@ from .._api.features import FeatureBins
 from .._arrays.placement import placement_of
 from .._arrays.torch import is_plain
 from .._arrays.typing import HostArray
-from .._calls.columns import check_features, stored_name
+from .._calls.features import check_features, stored_name
 from .._calls.values import is_ragged, read_values
 from .._jobs.maps import Missing
 from .._prepare.binning import Binning
