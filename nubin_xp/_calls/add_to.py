@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays.dtypes import describe
-from .._arrays.library import Span
 from .._arrays.overlap import overlap, overlaps_itself
 from .._arrays.placement import HOST, Placement, library_of, placement_in, placement_of
 from .._arrays.typing import Array, LibraryDType
 from .._engines.composed.maps import assign
+from .._engines.native.entries import is_packed
 from .._inputs.column import Column, Pieces
 from .._inputs.readers import check_shows_nothing_more
 from .._jobs.job import Job, Reduce
@@ -57,7 +57,7 @@ def checked_totals(job: Job[Reduce], add_to: Any) -> Array | None:
             if library.may_overlap(add_to, array) and overlap(span, library.span(array)):
                 raise ValueError("add_to overlaps x or weights")
     is_plain = placement_of(add_to) is placement and library.takes_raw_writes(add_to)
-    if is_plain and not describe(add_to.dtype).swapped and _is_contiguous(span):
+    if is_plain and not describe(add_to.dtype).swapped and is_packed(add_to, placement):
         return None if job.placement.is_lazy else placement.xp.reshape(add_to, shape)
     return None
 
@@ -66,15 +66,6 @@ def _memory_of(column: Column) -> list[Any]:
     if isinstance(column.values, Pieces):
         return [array for array, _ in column.values.sources()]
     return [column.values] if column.placement.has_memory else []
-
-
-def _is_contiguous(span: Span) -> bool:
-    step = span.itemsize
-    for length, stride in zip(span.shape[::-1], span.strides[::-1], strict=True):
-        if length > 1 and stride != step:
-            return False
-        step *= length
-    return span.address % span.itemsize == 0
 
 
 def add_totals(add_to: Any, reduction: Reduction, state: State) -> None:

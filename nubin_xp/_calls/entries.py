@@ -18,6 +18,7 @@ from .._engines.composed import entries as composed
 from .._engines.composed.jitted import as_one_program
 from .._engines.composed.maps import assign
 from .._engines.native import entries as compiled
+from .._engines.native.arguments import threads_for_shape
 from .._engines.native.routes import stored_bits
 from .._engines.native.views import handed_over, is_viewed, viewed
 from .._inputs.column import Column, array_column, host_column
@@ -143,7 +144,7 @@ def _entries_at(job: TableJob) -> Array:
     is_direct = job.out is not None and real == sink.dtype
     out = job.out if is_direct else compiled.fresh((*job.shape, *entry), real, placement)
     assert out is not None
-    n_threads = compiled.threads_for(out, job.settings, placement)
+    n_threads = threads_for_shape(out.shape, job.settings, placement)
     compiled.write(table.values, picks, out, placement, n_threads)
     return out if real == sink.dtype else placement.xp.astype(out, sink.dtype)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._arrays.placement import Placement
 from ..._arrays.typing import Array
-from ..._config import default_threads
+from ..._config import Settings, default_threads
 from ..._inputs.column import Column
 from ..._jobs.job import Job, Sink
 from .locators import locator_for
@@ -37,6 +37,10 @@ def operand_of(column: Column | None) -> Any:
 
 
 def threads_for(job: Job[Sink]) -> int:
-    if math.prod(job.shape) < 2 * VALUES_PER_THREAD:
+    return threads_for_shape(job.shape, job.settings, job.placement)
+
+
+def threads_for_shape(shape: tuple[int, ...], settings: Settings, placement: Placement) -> int:
+    if math.prod(shape) < 2 * VALUES_PER_THREAD:
         return 1
-    return job.settings.threads or (job.placement.library.threads or default_threads)()
+    return settings.threads or (placement.library.threads or default_threads)()

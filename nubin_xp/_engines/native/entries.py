@@ -6,11 +6,10 @@ from typing import Any
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import Placement
 from ..._arrays.typing import Array, LibraryDType
-from ..._config import Settings, default_threads
 from ..._jobs.job import Job
 from ..._jobs.maps import Interpolate, Lookup
 from ..._jobs.picks import Picks
-from .arguments import VALUES_PER_THREAD, buffer_of
+from .arguments import VALUES_PER_THREAD, buffer_of, threads_for_shape
 from .loading import kernels
 from .locators import locator_for
 from .routes import advise_fresh, stored_bits
@@ -47,12 +46,6 @@ def _fields(table: Array, picks: Picks, placement: Placement) -> tuple[Any, ...]
     fractions = None if picks.fractions is None else buffer_of(picks.fractions, placement)
     slots, ends = buffer_of(picks.slots, placement), (picks.left, picks.right, picks.fill)
     return _packed(table, placement), picks.starts, picks.sizes, slots, fractions, *ends
-
-
-def threads_for(result: Array, settings: Settings, placement: Placement) -> int:
-    """By the size of the result, which may be far greater than that of x."""
-    is_small = math.prod(result.shape) < 2 * VALUES_PER_THREAD
-    return 1 if is_small else settings.threads or (placement.library.threads or default_threads)()
 
 
 def write(table: Array, picks: Picks, out: Array, placement: Placement, n_threads: int) -> None:
@@ -95,6 +88,6 @@ def spread(
         _packed(gradients, placement),
         of_table,
         of_x,
-        threads_for(gradients, job.settings, placement),
+        threads_for_shape(gradients.shape, job.settings, placement),
     )
     return results[0], results[1]

@@ -4,8 +4,8 @@ from ..._arrays.typing import Array, LibraryDType
 from ..._config import Settings
 from ..._inputs.column import Column
 from ..._jobs.maps import Interpolate
-from .arguments import buffer_of
-from .entries import fresh, threads_for
+from .arguments import buffer_of, threads_for_shape
+from .entries import fresh
 from .loading import kernels
 
 
@@ -18,13 +18,19 @@ def search(
 ) -> tuple[Array, bool]:
     """The slots, and whether any row of edges ended in NaN."""
     out = fresh(x.shape, dtype, x.placement)
-    target, n_threads = buffer_of(out, x.placement), threads_for(out, settings, x.placement)
+    target, n_threads = (
+        buffer_of(out, x.placement),
+        threads_for_shape(out.shape, settings, x.placement),
+    )
     return out, kernels().search_rows(_rows(edges), _rows(x), closed_left, target, n_threads)
 
 
 def interpolate(knots: Column, x: Column, sink: Interpolate, settings: Settings) -> Array:
     out, inputs = fresh(x.shape, sink.dtype, x.placement), (knots, x, sink.values)
-    target, n_threads = buffer_of(out, x.placement), threads_for(out, settings, x.placement)
+    target, n_threads = (
+        buffer_of(out, x.placement),
+        threads_for_shape(out.shape, settings, x.placement),
+    )
     edge_rows, x_rows, value_rows = map(_rows, inputs)
     kernels().interpolate_rows(
         edge_rows, x_rows, value_rows, sink.left, sink.right, target, n_threads
