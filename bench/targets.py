@@ -81,6 +81,24 @@ TARGETS: Targets = {
     "packed CUDA kernels load 16 bytes and spill nothing": [
         ("gpu/machine code", at_most(0, fact)) for fact in ("spills", "loads of x below 16 bytes")
     ],
+    "index into a reused output is near the speed of a cast": [
+        (f"reused/{case}", within(factor, "floor"))
+        for case, factor in (
+            ("float64/256", 1.45),
+            ("float32/256", 1.75),
+            ("float64/4096", 2.2),
+            ("float32/4096", 2.8),
+        )
+    ],
+    "crowded edges": [("crowded/*", within(2, "native, random edges"))],
+    "a table in C order": [("features/reused", within(4, "floor"))],
+    "count and mean are near the speed of a read": [
+        ("count/plain", within(2.5, "floor")),
+        ("count/mean", within(1.25, "weighted count")),
+    ],
+    "hard cases keep their speed, given --earlier-python": [
+        ("hard/*", within(1, "earlier release"))
+    ],
     "a fit is quick on wide and on tall tables": [
         ("discretizer/fit/wide", within(3, "sorting each column", "Discretizer")),
         ("discretizer/fit/tall", within(0.75, "sorting each column", "Discretizer")),
