@@ -147,7 +147,8 @@ def _with_backward(
     """None in forward mode and under torch.func, which follow only torch's own operators."""
     if _transform_level() is not None or any(map(_has_tangent, inputs)):
         return None
-    return NubinFunction.apply((forward, backward), *inputs)
+    # The backward pass reads copies, since callers may change a buffer or a table before it runs.
+    return NubinFunction.apply((forward, backward), *[tensor.clone() for tensor in inputs])
 
 
 def _span(tensor: Tensor) -> Span:

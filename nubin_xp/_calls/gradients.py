@@ -1,7 +1,7 @@
 """The backward pass of look-ups, interpolations and fractions, for a library that takes one.
 
-Nothing is saved but the inputs: the slots are found again, which is quicker than reading them. On
-the CPU one kernel does all. Elsewhere, and for a second derivative, array operations follow them.
+Only copies of the inputs are saved: finding the slots again is quicker than reading them. On the
+CPU one kernel does all. Elsewhere, and for a second derivative, array operations follow them.
 """
 
 from collections.abc import Sequence

@@ -18,7 +18,7 @@ from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_codes, is_exporting
 from .operators import Expected, codes, index_operator
 from .stored import from_tensor
-from .tables import lookup_operator
+from .tables import lookup_operator, snapshot
 
 
 class Bucketize(BinsModule):
@@ -104,7 +104,10 @@ class Bucketize(BinsModule):
         expected = self._for_dict if is_dict else self._for_tensor
         dtype = self._dtype if self.values is None else torch.int64
         if self._is_one_operator(tensors):
-            return lookup_operator([t.detach() for t in tensors], bins, self.values, expected)
+            tensors = [tensor.detach() for tensor in tensors]
+            if torch.is_grad_enabled() and self.values.requires_grad:  # type: ignore[union-attr]
+                tensors = [snapshot(tensor) for tensor in tensors]
+            return lookup_operator(tensors, bins, self.values, expected)
         if not is_exporting():
             slots = index_operator([tensor.detach() for tensor in tensors], bins, dtype, expected)
         elif is_dict:

@@ -102,3 +102,12 @@ def _operator(name: str) -> Any:
 
 
 lookup_operator, interp_operator = _operator("nubin_xp::lookup"), _operator("nubin_xp::interp")
+
+
+@torch.library.custom_op("nubin_xp::snapshot", mutates_args=(), schema="(Tensor x) -> Tensor")
+def snapshot(x: Tensor) -> Tensor:
+    """A copy for the backward pass. The compiler would remove a plain `clone`."""
+    return x.clone(memory_format=torch.contiguous_format)
+
+
+snapshot.register_fake(lambda x: x.new_empty(x.shape))

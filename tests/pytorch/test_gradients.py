@@ -1,5 +1,7 @@
 """The backward pass of interp, lookup and locate."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -112,14 +114,33 @@ def test_narrow_floats_get_gradients_of_their_own_dtype(dtype):
     assert_close([x.grad, values.grad], [tensor.grad.to(dtype) for tensor in wide])
 
 
-def test_results_may_be_changed_in_place_but_inputs_may_not():
+def test_a_result_with_further_axes_may_be_changed_in_place():
     x, values = inputs((4, 2))
     BINS.lookup(x, values.float()).relu_().sum().backward()
     assert values.grad.tolist() == ((values > 0) * torch.tensor([[1], [3], [1], [1]])).tolist()
-    y = BINS.interp(x := x + 0, values[1:])
-    x += 1
-    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
-        y.sum().backward()
+
+
+@pytest.mark.parametrize("kind", ["lookup", "interp", "compiled module"])
+def test_inputs_and_results_may_change_before_the_backward_pass(kind):
+    values = torch.nn.Parameter(torch.zeros(3 if kind == "interp" else 4))
+    if kind == "compiled module":
+        module = pytest.importorskip("nubin_xp.torch").Bucketize(BINS, values=values)
+        call = torch.compile(module, backend="aot_eager", fullgraph=True)
+    else:
+        call = functools.partial(lambda method, x: method(x, values), getattr(BINS, kind))
+    buffer, loss = np.zeros(1, np.float32), 0
+    for number in 0, 2:
+        buffer[:] = number
+        loss = loss + call(torch.from_numpy(buffer)).mul_(2).sum()
+    with torch.inference_mode():
+        frozen = torch.tensor([5.0])
+    hidden = torch.tensor([0.0])
+    hidden += call(hidden)
+    loss = loss + hidden.sum() + call(frozen).sum()
+    if kind != "compiled module":
+        values.detach().add_(1)
+    loss.backward()
+    assert values.grad.tolist()[-3:] == [3, 2, 1]
 
 
 def test_empty_input_and_joint_bins():
