@@ -80,7 +80,8 @@ JAX = standard(jnp).replace(
     distribute=_distribute,
     jit=functools.partial(jax.jit, keep_unused=True),  # Every argument has a say in the device.
     take=lambda table, indices: table.at[indices].get(mode="clip"),
-    detach=jax.lax.stop_gradient,
+    # Of a Python number that is differentiated, JAX would give back a number and no array.
+    detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),
     carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
     scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),
     searches_nan_last=True,

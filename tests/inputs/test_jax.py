@@ -80,6 +80,14 @@ def test_gradients_of_a_scalar():
     found = gradient(2.0, jnp.array([0.0, 1, 3]), jnp.array([0.0, 2, 3]))
     assert [each.tolist() for each in found] == [0.5, [0, -0.25, -0.25], [0, 0.5, 0.5]]
     assert jax.jit(jax.grad(lambda x: BINS.locate(x)[1]))(3.0) == 0.5
+    assert jax.grad(nb.interp)(2.0, jnp.array([0.0, 1, 3]), jnp.array([0.0, 2, 3])) == 0.5
+    assert jax.grad(lambda x: x * BINS.index(x))(3.0) == BINS.index(3.0)
+    assert jax.jvp(lambda x: BINS.locate(x)[1], (3.0,), (1.0,))[1] == 0.5
+
+
+def test_eager_totals_that_32_bits_cannot_hold_are_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="a total does not fit int32"):
+        BINS.count(jnp.zeros(3), weights=jnp.full(3, 2**30))
 
 
 @pytest.mark.parametrize("length", [None, 2])

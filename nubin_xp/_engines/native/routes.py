@@ -53,7 +53,7 @@ def _through_views(known: list[Route], job: Job[Any]) -> Any:
         known.append(fused(signature := on_host.signature(), compose(signature, finder)))
     result = known[0](on_host)
     if isinstance(job.sink, Reduce):
-        return {name: placement.put(np.asarray(array)) for name, array in result.items()}
+        return {name: placement.put(np.asarray(array), "a total") for name, array in result.items()}
     return handed_over(result, job.columns[0])
 
 
