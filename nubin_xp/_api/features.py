@@ -1,6 +1,6 @@
 """FeatureBins."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from .._arrays.dtypes import as_integer
 from .._arrays.tracing import untraced
 from .._arrays.typing import HostArray
 from .._calls import prepared
-from .._calls.features import feature_names
+from .._calls.features import feature_names, stored_name
 from .._inputs.metadata import Metadata, as_instants
 from .._inputs.readers import on_host, read_array
 from .._prepare import json_form
@@ -151,10 +151,11 @@ class FeatureBins(BinsBase, FeatureStatistics):
         """As `Bins.from_json`."""
         return cls._over(json_form.from_json("FeatureBins", text)[0])
 
-    def __getitem__(self, feature: str | int) -> Bins:
+    def __getitem__(self, feature: Hashable) -> Bins:
         """The Bins of the feature with this name, or else at this position."""
         binning, n_features = self._binning, len(self._binning.edges)
-        key = feature if isinstance(feature, str) else as_integer(feature, "a feature's position")
+        is_name = isinstance(feature, str | tuple) or stored_name(feature) in (binning.names or ())
+        key = stored_name(feature) if is_name else as_integer(feature, "a feature's position")
         position = binning.cached(_positions).get(key, key)
         if isinstance(position, str):
             raise KeyError(f"no feature is named {position!r}")

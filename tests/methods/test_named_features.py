@@ -173,3 +173,8 @@ def test_labels_in_numpy():
     assert nb.Bins([0.1, 1e20], closed="right").label(1) == "(0.1, 1e+20]"
     days = np.array(["2013-01-01", "2013-02-01"], "M8[ns]")
     assert nb.Bins(days).label(days[:1]).tolist() == ["[2013-01-01, 2013-02-01)"]
+
+
+def test_a_feature_is_found_by_the_name_that_it_was_given():
+    features = nb.FeatureBins({("a", 1): [1], 2.5: [2]})
+    assert (features["a", 1], features[2.5]) == (nb.Bins([1]), nb.Bins([2]))
