@@ -6,8 +6,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays.dtypes import as_integer
 from .._inputs.column import Column
+from .._inputs.frame import Frame
 from .._inputs.metadata import PLAIN, Metadata
-from .._inputs.readers import read_column
+from .._inputs.readers import read, read_column
 from .._jobs.data import Data
 from .._jobs.job import Binnings, Job, Reduce
 from .._jobs.reductions import Reduction, State, Statistics, count_for
@@ -64,8 +65,11 @@ def job_for(
 ) -> tuple[Job[Reduce], tuple[Metadata, Metadata]]:
     """The job, and the metadata of the weights and of the values."""
     named = {"weights": weights, "values": values}
-    given = {name: read_column(v, name) for name, v in named.items() if v is not None}
-    for column in given.values():
+    sources = {name: read(v, name) for name, v in named.items() if v is not None}
+    given = {name: read_column(source, name) for name, source in sources.items()}
+    for name, column in given.items():
+        if type(sources[name]) is Frame or data.names or data.columns[0].row_labels is not None:
+            _check_not_crossed(data.shape, column.shape, name)
         if column.placement.is_lazy and column.metadata.result != "computed":
             data = data.with_columns([moved(x, column.placement, "x") for x in data.columns])
     # Named dimensions are aligned with x's instead, and features have no axis to spare.
@@ -83,6 +87,15 @@ def job_for(
     sink = Reduce(reduction, weights, values, kept, request.counts_missing, repeated)
     units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN
     return Job(binnings, data, sink), units
+
+
+def _check_not_crossed(x: tuple[int, ...], operand: tuple[int, ...], argument: str) -> None:
+    """A column and a frame of one column would broadcast into all pairs of their rows."""
+    if x[:1] != (1,) and (operand == (*x, 1) or x == (*operand, 1)) and len(x + operand) == 3:
+        raise ValueError(
+            f"{argument} of shape {operand} do not broadcast to x's shape {x} row by row; "
+            "pass both as columns, or both as frames"
+        )
 
 
 def _are_named(operand: Column, data: Data) -> bool:

@@ -85,6 +85,15 @@ def test_frames_joint_points_masks_and_dask_broadcast_too(rng):
     assert_allclose(joint.count(x, weights=weights[..., 0], axis=1), expected)
     with pytest.raises(ValueError, match="do not broadcast"):  # Not into 40 by 40.
         BINS.count(pd.DataFrame(x[:, :1]), weights=weights[0, :, 0])
+    for library in pd, need("polars"):
+        frame = library.DataFrame({"x": x[:, 0], "v": x[:, 1]})
+        for call in (
+            lambda frame: BINS.summarize(frame["x"], frame[["v"]]),
+            lambda frame: BINS.quantile(x[:, 0], frame[["v"]], 0.5),
+            lambda frame: joint.count(frame, weights=x[:, :1]),
+        ):
+            with pytest.raises(ValueError, match="row by row"):
+                call(frame)
 
 
 def test_missing_values_may_have_a_slot_of_their_own(every_backend):
