@@ -4,6 +4,7 @@
 
 #include "entries.hpp"
 #include "interpolate.hpp"
+#include "layers.hpp"
 #include "locate.hpp"
 #include "moments.hpp"
 #include "rows.hpp"
@@ -134,6 +135,11 @@ Kernels all_kernels() {
   kernels.gather[0] = gather<Simd, uint32_t>;
   kernels.gather[1] = gather<Simd, uint64_t>;
   kernels.add_moments = add_moments<Simd>;
+  kernels.add_float_layers = add_layers<Simd, double>;
+  kernels.add_integer_layers = add_layers<Simd, uint64_t>;
+  kernels.summarize_layers = summarize_layers<Simd, false, false>;
+  kernels.summarize_bounded_layers = summarize_layers<Simd, false, true>;
+  kernels.summarize_weighted_layers = summarize_layers<Simd, true, true>;
   kernels.interpolate_floats = interpolate<Simd, double>;
   kernels.interpolate_integers = interpolate<Simd, uint64_t>;
   kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;

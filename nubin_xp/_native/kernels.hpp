@@ -136,6 +136,29 @@ using Spread = void (*)(const Picks&, const Gradients&, size_t n);
 using AddMoments = size_t (*)(double* even, double* odd, size_t width, const int32_t* slots,
                               const char* values);
 
+constexpr size_t kLayers = 8;       // Of weights or values that are added at a time: a group.
+constexpr size_t kLayerFields = 9;  // In a summary of a group.
+
+// An array of layers by entries, in any strides.
+struct Layers {
+  const char* data;
+  size_t n_layers, n_entries;
+  ptrdiff_t layer_stride, entry_stride;
+  Load load;  // To the type of the totals.
+  bool needs_converting;
+};
+
+// Some groups of layers, and where their entries go.
+struct Groups {
+  size_t first, last;
+  const int32_t* positions;  // One that is out of range leaves its entry out.
+  size_t n_totals;
+};
+
+// `totals` is groups by positions by fields by lanes, and starts a cache line.
+using AddLayers = void (*)(Groups, const Layers& weights, void* totals);
+using SummarizeLayers = void (*)(Groups, const Layers& weights, const Layers& values, void* totals);
+
 // Arrays of two are indexed by whether the values have 64 bits.
 struct Kernels {
   Load load_compared[kTypes];  // To a contiguous block of the type that `locate` takes.
@@ -150,6 +173,8 @@ struct Kernels {
   Store store[9];  // By the size of the output type.
   void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to);
   AddMoments add_moments;
+  AddLayers add_float_layers, add_integer_layers;
+  SummarizeLayers summarize_layers, summarize_bounded_layers, summarize_weighted_layers;
   Interpolate interpolate_floats, interpolate_integers;
   SearchRow search_row[kTypes][2];  // The second for bins that are closed on the left.
   Blend blend[2];

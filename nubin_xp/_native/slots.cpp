@@ -1,6 +1,6 @@
 // Statistics of values whose slots are known. _engines/native/slots.py has the stubs.
 #include "bindings.hpp"
-#include "layers.hpp"
+#include "parallel.hpp"
 #include "selection.hpp"
 
 namespace nubin {
@@ -8,39 +8,45 @@ namespace {
 
 using nb::handle;
 
-Layers layers_in(const Buffer& array, int code, const Buffer& positions) {
-  const Stored stored(code);
-  require(!stored.swapped && array.itemsize == size_of(stored.type), "wrong type of layers");
+Layers layers_in(const Buffer& array, int code, const Buffer& positions, bool as_doubles) {
+  const auto [type, swapped] = Stored(code);
+  require(!swapped && array.itemsize == size_of(type), "wrong type of layers");
   require(array.ndim == 2 && size_t(array.shape[1]) == positions.size(), "wrong shape of layers");
-  return {array, stored.type};
+  return {array.bytes(),
+          size_t(array.shape[0]),
+          size_t(array.shape[1]),
+          array.strides[0],
+          array.strides[1],
+          (as_doubles ? kernels().load_double : kernels().load_wide)[int(type)],
+          size_of(type) != 8 || is_float(type) != as_doubles};
 }
 
-// Calls work(positions, first group, last group) on threads. A layer's sums keep their order.
+// Calls work(groups, totals) on threads. A layer's sums keep their order.
 template <class Work>
 void on_groups(const Buffer& positions, const Layers& layers, const Buffer& totals, size_t n_fields,
                size_t n_threads, Work&& work) {
-  const size_t n_groups = layers.n_groups(), n_tasks = std::min(n_groups, n_threads);
+  const size_t n_groups = (layers.n_layers + kLayers - 1) / kLayers;
   require(totals.ndim == 4 && size_t(totals.shape[0]) == n_groups &&
-              size_t(totals.shape[2]) == n_fields && size_t(totals.shape[3]) == kLanes,
+              size_t(totals.shape[2]) == n_fields && size_t(totals.shape[3]) == kLayers,
           "wrong shape of totals");
-  const Positions known{positions.items<int32_t>(), size_t(totals.shape[1])};
-  ParallelFor().run(layers.array.size(), n_tasks, n_threads, [&](size_t task) {
+  void* const sums = totals.items<uint64_t>();
+  require(std::uintptr_t(sums) % kLineBytes == 0, "the totals must start a cache line");
+  const int32_t* const known = positions.items<int32_t>();
+  const size_t n_tasks = std::min(n_groups, n_threads), n_totals = size_t(totals.shape[1]);
+  ParallelFor().run(layers.n_layers * layers.n_entries, n_tasks, n_threads, [&](size_t task) {
     const ExactFloats exact;
-    work(known, n_groups * task / n_tasks, n_groups * (task + 1) / n_tasks);
+    work(Groups{n_groups * task / n_tasks, n_groups * (task + 1) / n_tasks, known, n_totals}, sums);
   });
 }
 
 void add_layers(handle positions_object, handle weights_object, int type, handle totals_object,
                 size_t n_threads) {
   const Buffer positions(positions_object), array(weights_object), totals(totals_object, true);
-  const Layers weights = layers_in(array, type, positions);
-  with_stored(weights.type, [&](auto stored) {
-    using Stored = decltype(stored);
-    using Total = std::conditional_t<std::is_same_v<Wide<Stored>, double>, double, uint64_t>;
-    Total* const sums = totals.items<Total>();
-    on_groups(positions, weights, totals, 1, n_threads,
-              [&](Positions at, size_t a, size_t b) { add_groups<Stored>(at, array, a, b, sums); });
-  });
+  const bool are_floats = is_float(Stored(type).type);
+  const Layers weights = layers_in(array, type, positions, are_floats);
+  const AddLayers add = are_floats ? kernels().add_float_layers : kernels().add_integer_layers;
+  on_groups(positions, weights, totals, 1, n_threads,
+            [&](Groups groups, void* sums) { add(groups, weights, sums); });
 }
 
 void summarize_layers(handle positions_object, handle weights_object, int weight_type,
@@ -49,15 +55,15 @@ void summarize_layers(handle positions_object, handle weights_object, int weight
   const Buffer positions(positions_object), array(values_object), totals(records_object, true);
   const bool is_weighted = !weights_object.is_none();
   const Buffer weight_array(is_weighted ? weights_object : values_object);
-  const Layers values = layers_in(array, value_type, positions);
-  const Layers weights = layers_in(weight_array, is_weighted ? weight_type : value_type, positions);
-  require(weight_array.shape[0] == array.shape[0], "the weights have other layers");
-  auto* const records = reinterpret_cast<LayerRecord*>(totals.items<double>());
-  const auto run = is_weighted  ? summarize_groups<true, true>
-                   : is_bounded ? summarize_groups<false, true>
-                                : summarize_groups<false, false>;
-  on_groups(positions, values, totals, sizeof(LayerRecord) / sizeof(double[kLanes]), n_threads,
-            [&](Positions at, size_t a, size_t b) { run(at, weights, values, a, b, records); });
+  const Layers values = layers_in(array, value_type, positions, true);
+  const Layers weights =
+      layers_in(weight_array, is_weighted ? weight_type : value_type, positions, true);
+  require(weights.n_layers == values.n_layers, "the weights have other layers");
+  const SummarizeLayers add = is_weighted  ? kernels().summarize_weighted_layers
+                              : is_bounded ? kernels().summarize_bounded_layers
+                                           : kernels().summarize_layers;
+  on_groups(positions, values, totals, kLayerFields, n_threads,
+            [&](Groups groups, void* records) { add(groups, weights, values, records); });
 }
 
 template <class Visit>

@@ -21,6 +21,10 @@ def gappy(rng, shape):
     return np.where(rng.random(shape) < 0.1, np.nan, rng.integers(0, 12, shape))
 
 
+def is_native_numpy(every_backend):
+    return (every_backend.library, every_backend.engine) == ("numpy", "native")
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("x_shape", [(150,), (3, 150), (11, 1, 150), (11, 1, 1), ()])
 def test_a_small_x_gives_what_its_copies_give(x_shape, order, rng):
@@ -41,6 +45,23 @@ def test_a_small_x_gives_what_its_copies_give(x_shape, order, rng):
                 found, expected = (BINS.summarize(e, v, weights=w, **options) for e in (x, copies))
                 for name in FIELDS[: 3 if v is None else None]:
                     assert_allclose(getattr(found, name), getattr(expected, name), 1e-10, 1e-12)
+
+
+@where(is_native_numpy)
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "u1"])
+def test_a_layer_has_the_same_bits_among_any_others(every_backend, dtype, rng):
+    x, stack = gappy(rng, 333), (200 * rng.random((19, 333))).astype(dtype)
+
+    def totals(stack):
+        summary = BINS.summarize(x, stack, weights=stack, axis=1)
+        plain = BINS.summarize(x, stack, axis=1, which="var").var
+        return np.hstack([BINS.count(x, weights=stack, axis=1), summary.var, summary.max, plain])
+
+    whole = totals(stack)
+    for layer, found in zip(stack, whole, strict=True):
+        assert_allclose(found, totals(layer[None])[0], rtol=1e-11)
+    assert_array_equal(totals(np.asfortranarray(stack)), whole)
+    assert_array_equal(totals(stack[:2:-2]), whole[:2:-2])
 
 
 def test_many_weights_and_a_stack_of_images_on_every_library(backend, rng):

@@ -15,7 +15,7 @@ from .arguments import buffer_of, columns_of, threads_for
 from .loading import kernels
 from .slots import slot_kernels
 
-# As `kLanes` and `LayerRecord` in _native/layers.hpp.
+# As `kLayers` in _native/kernels.hpp, and the `Record` of a summary in _native/layers.hpp.
 LANES = 8
 FIELDS = "count", "sum", "pivot", "first", "second", "min", "max", "weight", "weight2"
 _LEAST_LAYERS, _MOST_RECORDS = 3, 2**21
@@ -81,7 +81,7 @@ def _by_layer(
     dtypes = {name: describe(dtype).host for name, dtype in reduction.dtypes(placement).items()}
     weights = layers_of(sink.weights) if sink.weights else (None, 0)
     fields, n_groups = ("total",) if isinstance(reduction, Count) else FIELDS, -(-n_layers // LANES)
-    records = np.zeros((n_groups, n_totals, len(fields), LANES), dtypes.get("total", np.float64))
+    records = _zeros_in_lines((n_groups, n_totals, len(fields), LANES), dtypes.get("total", "f8"))
     if isinstance(reduction, Count):
         slot_kernels().add_layers(positions, *weights, records, threads_for(job))
     else:
@@ -94,6 +94,14 @@ def _by_layer(
     return {
         k: by_field[fields.index(k)].astype(dtypes[k], "C").reshape(-1, n_totals) for k in dtypes
     }
+
+
+def _zeros_in_lines(shape: tuple[int, ...], dtype: Any) -> HostArray:
+    """The lanes of each total fill one cache line. NumPy aligns its arrays to less."""
+    size = math.prod(shape)
+    padded = np.zeros(size + LANES, dtype)
+    start = -(padded.ctypes.data // padded.itemsize) % LANES
+    return padded[start : start + size].reshape(shape)
 
 
 def _merged(reduction: Reduction, state: Any) -> Any:
