@@ -13,7 +13,7 @@ namespace {
 constexpr size_t kTile = 64;  // Entries at a time.
 
 // A tile of one group of layers, as doubles or 64-bit integers, with an entry's lanes side by side.
-// The lanes past the last layer hold anything.
+// The lanes past the last layer hold zeros or earlier layers.
 template <class Simd, class T>
 class LayerTile {
  public:
@@ -100,7 +100,8 @@ void add_layers(Groups groups, const Layers& weights, void* totals) {
   });
 }
 
-// The twin of `Statistics.add`: the first pass finds the pivots, and the second the moments.
+// Moments are taken around each slot's first value. Where that proves to lie more than 16 standard
+// deviations from the mean, the variance would lose digits, and a second pass takes them again.
 template <class Simd, bool kWeighted, bool kBounded>
 void summarize_layers(Groups groups, const Layers& weights, const Layers& values, void* totals) {
   using Tile = LayerTile<Simd, double>;
@@ -141,8 +142,16 @@ void summarize_layers(Groups groups, const Layers& weights, const Layers& values
       for (size_t i = 0; i < kPacks; ++i) change(records[at], i);
     }
   };
+  const auto add_moments = [=](Record& record, size_t i, Reals value, Reals weight) {
+    const Reals distance = if_present(value, value - record.pivot[i]);
+    const Reals weighted = kWeighted ? if_present(value, weight) * distance : distance;
+    record.first[i] += weighted;
+    record.second[i] += weighted * distance;
+  };
+
   each([&](Record& record, size_t i) { record.min[i] = infinite, record.max[i] = -infinite; });
   pass([=](Record& record, size_t i, Reals value, Reals weight) {
+    record.pivot[i] = record.count[i] == 0 ? value : record.pivot[i];
     record.count[i] += if_present(value, ones);
     record.sum[i] += if_present(value, kWeighted ? weight * value : value);
     if constexpr (kWeighted) {
@@ -153,19 +162,26 @@ void summarize_layers(Groups groups, const Layers& weights, const Layers& values
       record.min[i] = Simd::at_most(value, record.min[i]);
       record.max[i] = Simd::at_least(value, record.max[i]);
     }
+    add_moments(record, i, value, weight);
   });
-  each([=](Record& record, size_t i) {
-    Reals pivot = record.sum[i] / (kWeighted ? record.weight : record.count)[i];
+
+  Reals n_far{};
+  each([&](Record& record, size_t i) {
+    const Reals total = (kWeighted ? record.weight : record.count)[i];
+    const Reals offset = record.first[i] / total;
+    const Reals variance = record.second[i] / total - offset * offset;
+    const auto is_flat = (record.first[i] == 0) & (record.second[i] == 0) & (record.count[i] > 0);
+    const auto is_near = is_flat | ((offset * offset <= 256 * variance) & (variance < infinite));
+    Reals mean = record.sum[i] / total;
     if constexpr (kBounded)
-      pivot = Simd::at_most(Simd::at_least(pivot, record.min[i]), record.max[i]);
-    record.pivot[i] = if_present(pivot - pivot, pivot);  // Zero unless it is finite.
+      mean = Simd::at_most(Simd::at_least(mean, record.min[i]), record.max[i]);
+    record.pivot[i] = is_near ? record.pivot[i] : if_present(mean - mean, mean);  // Always finite.
+    n_far += is_near ? Reals{} : record.count[i];
   });
-  pass([=](Record& record, size_t i, Reals value, Reals weight) {
-    const Reals distance = if_present(value, value - record.pivot[i]);
-    const Reals weighted = kWeighted ? if_present(value, weight) * distance : distance;
-    record.first[i] += weighted;
-    record.second[i] += weighted * distance;
-  });
+  const Reals none{};
+  if (std::memcmp(&n_far, &none, sizeof none) == 0) return;
+  each([](Record& record, size_t i) { record.first[i] = record.second[i] = Reals{}; });
+  pass(add_moments);
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 """Counts and summaries where x, values and weights broadcast; the missing slot; and add_to."""
 
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -62,6 +63,21 @@ def test_a_layer_has_the_same_bits_among_any_others(every_backend, dtype, rng):
         assert_allclose(found, totals(layer[None])[0], rtol=1e-11)
     assert_array_equal(totals(np.asfortranarray(stack)), whole)
     assert_array_equal(totals(stack[:2:-2]), whole[:2:-2])
+
+
+@where(is_native_numpy)
+@pytest.mark.parametrize("first", [1e9, 1e9 + 40, 0, np.nan, 1e140])
+@pytest.mark.parametrize("first_weight", [None, 0, 1e-30])
+def test_a_far_first_value_costs_a_layer_no_digits(every_backend, first, first_weight, rng):
+    stack = 1e9 + rng.normal(size=(3, 4000))
+    stack[1, 0], stack[2] = first, 0.1
+    weights = None if first_weight is None else np.append(first_weight, np.ones(3999))
+    found = BINS.summarize(np.full(4000, 2), stack, weights=weights, axis=1).var[:, 1]
+    for layer, variance in zip(stack, found, strict=True):
+        pairs = zip(layer, np.ones(4000) if weights is None else weights, strict=True)
+        pairs = [(Fraction(v), Fraction(w)) for v, w in pairs if v == v]
+        total, powers = sum(w for _, w in pairs), [sum(w * v**p for v, w in pairs) for p in (1, 2)]
+        assert_allclose(variance, float(powers[1] / total - (powers[0] / total) ** 2), rtol=1e-12)
 
 
 def test_many_weights_and_a_stack_of_images_on_every_library(backend, rng):
