@@ -68,6 +68,14 @@ def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bo
         return jax.jit(automatic)(*arrays)
 
 
+@jax.custom_jvp
+def _gradient_alone(array: Any) -> Any:
+    """The zeros do not read the array, so XLA drops its making unless a gradient is taken."""
+    return jnp.zeros_like(array)
+
+
+_gradient_alone.defjvp(lambda arrays, tangents: (_gradient_alone(*arrays), *tangents))
+
 JAX = standard(jnp).replace(
     where=_where,
     device_of=_device_of,
@@ -82,6 +90,7 @@ JAX = standard(jnp).replace(
     take=lambda table, indices: table.at[indices].get(mode="clip"),
     # Of a Python number that is differentiated, JAX would give back a number and no array.
     detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),
+    gradient_alone=_gradient_alone,
     carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
     scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),
     searches_nan_last=True,

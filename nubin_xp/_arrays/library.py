@@ -43,6 +43,7 @@ class Library:
 
     # Gradients.
     detach: Callable[[Any], Any]
+    gradient_alone: Callable[[Any], Any]  # Zeros with the gradient of a finite array.
     carries_gradient: Callable[[Any], bool]
     with_backward: Callable[..., Any] | None  # Gives a result a backward pass of ours.
 

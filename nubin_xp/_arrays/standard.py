@@ -44,6 +44,7 @@ def standard(xp: Namespace) -> Library:
         distribute=None,
         jit=None,
         detach=lambda array: array,
+        gradient_alone=xp.zeros_like,
         carries_gradient=lambda array: False,
         with_backward=None,
         take=take,

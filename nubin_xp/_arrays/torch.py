@@ -280,6 +280,7 @@ TORCH = standard(array_api_compat.torch).replace(
     from_host=lambda array, device: torch.tensor(np.array(array, order="C"), device=device),
     constants=_constants,
     detach=_detach,
+    gradient_alone=lambda tensor: tensor - _detach(tensor),
     carries_gradient=_carries_gradient,
     with_backward=_with_backward,
     take=_take,

@@ -220,7 +220,7 @@ def curve_over(
                 moved = _change_of_share(live_x, live_bounds, scale, is_usable, placement)
                 share = share + xp.where(is_past_middle, -moved, moved)
             line = piece[0] + share * piece[1]
-            y = y + (line - library.detach(line))
+            y = y + library.gradient_alone(line)
         return xp.astype(y, sink.dtype, copy=False)
 
     return curve
@@ -245,4 +245,4 @@ def _change_of_share(
     x, start = (xp.where(is_usable, at, xp.zeros_like(at)) for at in (x, bounds[0]))
     half_width = xp.where(is_usable, half_width, xp.ones_like(half_width))
     share = _distance(start, x, scale, half_width.dtype, xp) / half_width
-    return share - placement.library.detach(share)
+    return placement.library.gradient_alone(share)
