@@ -28,7 +28,9 @@ inline nb::handle item_of(nb::handle tuple, Py_ssize_t i) {
 
 // Null if it is absent, or cannot be a key.
 inline nb::handle entry_in(nb::handle dict, nb::handle key) {
-  return PyDict_GetItem(dict.ptr(), key.ptr());
+  PyObject* entry = PyDict_GetItemWithError(dict.ptr(), key.ptr());
+  if (!entry) PyErr_Clear();
+  return entry;
 }
 
 inline bool is_true(nb::handle flag) { return flag.ptr() == Py_True; }
