@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.dtypes import exact_cast
 from .._arrays.typing import HostArray
 from .._calls.totals import Request
 from .._inputs.metadata import as_instants
@@ -25,8 +26,8 @@ def slot_bounds(
     edges = binning.edges[feature]
     if edges.dtype.kind in "mM":
         unit = _TIME_UNITS[edges.dtype.kind].get(np.datetime_data(edges.dtype)[0])
-        finer = edges.astype(f"{edges.dtype.kind}8[{unit}]") if unit else edges
-        edges = finer if are_equal(edges, finer) else edges
+        finer = exact_cast(edges, np.dtype(f"{edges.dtype.kind}8[{unit}]")) if unit else None
+        edges = edges if finer is None else finer
         below = above = missing = np.array(["NaT"], edges.dtype)
     else:
         with np.errstate(over="ignore"):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .typing import HostDType, LibraryDType
+from .typing import HostArray, HostDType, LibraryDType
 
 # In the order of `Type` in _native/kernels.hpp and _engines/cuda/kernel.cu.
 STORED_TYPES = (
@@ -106,6 +106,19 @@ def promotes_exactly(first: DType, second: DType) -> bool | None:
     common = np.promote_types(first.host, second.host)
     may_round = is_wide_integer(first) or is_wide_integer(second)
     return None if may_round and common == np.float64 else True
+
+
+def exact_cast(values: HostArray, dtype: HostDType) -> HostArray | None:
+    """None if it would change a value. Times that overflow wrap, or raise from NumPy 2.5 on."""
+    if values.dtype == dtype:
+        return values
+    try:
+        with np.errstate(invalid="ignore"):
+            cast = values.astype(dtype)
+            is_exact = np.array_equal(cast.astype(values.dtype), values, equal_nan=True)
+    except OverflowError:
+        return None
+    return cast if is_exact else None
 
 
 def as_integer(value: Any, argument: str) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.dtypes import exact_cast
 from .._arrays.typing import HostArray
 from .._prepare.binning import Binning
 
@@ -42,8 +43,9 @@ def _texts(edges: HostArray, zone: str | None, precision: int | None) -> list[st
 def _in_largest_unit(duration: Any) -> str:
     if np.datetime_data(duration.dtype)[0] in ("Y", "M", "generic"):
         return str(duration)
-    casts = (duration.astype(f"m8[{unit}]") for unit in ("D", "h", "m", "s", "ms", "us", "ns"))
-    return str(next((cast for cast in casts if cast == duration), duration))
+    units = "D", "h", "m", "s", "ms", "us", "ns"
+    casts = (exact_cast(duration, np.dtype(f"m8[{unit}]")) for unit in units)
+    return str(next((cast for cast in casts if cast is not None), duration))
 
 
 def _rounded(edges: HostArray, precision: int) -> list[str]:

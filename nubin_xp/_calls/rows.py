@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.dtypes import check_ordered, describe
+from .._arrays.dtypes import check_ordered, describe, exact_cast
 from .._arrays.library import Library, Side
 from .._arrays.placement import Placement, to_host
 from .._arrays.typing import Array, LibraryDType
@@ -24,7 +24,7 @@ from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import on_host
 from .._jobs.maps import Interpolate
 from .._prepare.edges import MAX_EDGES
-from .._prepare.times import are_comparable
+from .._prepare.times import are_comparable, common_unit
 from .columns import moved
 
 
@@ -90,13 +90,14 @@ def in_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Colum
 
 
 def _in_one_unit(columns: list[Column], arguments: list[str]) -> list[Column]:
-    times = [np.asarray(column.values) for column in columns]
-    unit = np.result_type(*times).newbyteorder("=")
-    finer = [array.astype(unit, copy=False) for array in times]
-    for given, array, argument in zip(times, finer, arguments, strict=False):
-        if array is not given and not np.array_equal(array.astype(given.dtype), given, True):
+    unit = common_unit(*(column.dtype.host for column in columns))
+
+    def in_unit(column: Column, argument: str) -> Column:
+        if (times := exact_cast(np.asarray(column.values), unit)) is None:
             raise ValueError(f"{argument} holds times that {unit} cannot hold")
-    return [host_column(array, c.mask) for array, c in zip(finer, columns, strict=True)]
+        return host_column(times, column.mask)
+
+    return list(map(in_unit, columns, arguments))
 
 
 def for_kernel(columns: list[Column]) -> list[Column] | None:

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._arrays.dtypes import exact_cast
 from .._arrays.typing import HostArray, HostDType
 from .._calls.columns import read_operand
 from .._inputs.column import Column, host_column, row_ranges
 from .._inputs.readers import on_host, read_array
 from .._jobs.data import Data
+from .._prepare.times import are_comparable, common_unit
 from .dask import fold_chunks
 from .weights import RowWeights, check_weights
 
@@ -167,18 +169,14 @@ def _fold_chunk(
 
 
 def common_dtype(first: HostDType, second: HostDType) -> HostDType:
-    if first.kind != second.kind and {first.kind, second.kind} & {"m", "M"}:
+    if not are_comparable(first, second):
         raise TypeError(f"the batches cannot be joined: one holds {first}, and another {second}")
-    return np.promote_types(first, second)
+    return common_unit(first, second)
 
 
 def cast_exactly(values: HostArray, dtype: HostDType) -> HostArray:
-    if values.dtype == dtype:
-        return values
-    with np.errstate(invalid="ignore"):
-        cast = values.astype(dtype)
-        if np.array_equal(cast.astype(values.dtype), values, equal_nan=True):
-            return cast
+    if (cast := exact_cast(values, dtype)) is not None:
+        return cast
     raise ValueError(
         f"the batches cannot be joined: {dtype} would change values of {values.dtype}; "
         "give them all one dtype"

@@ -19,7 +19,7 @@ from .._prepare.rounding import next_above, round_down
 from .._prepare.times import are_comparable
 from .._warn import warn
 from .estimators import check_estimator, estimated_bins
-from .ranges import checked_range, is_finite, range_of, ticks_within
+from .ranges import checked_range, is_before, is_finite, range_of, ticks_within
 
 
 def even_edges(
@@ -203,7 +203,7 @@ def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool
             continue
         first, last = ticks_within(lo, hi, unit)
         if -most <= first <= last <= most:
-            limits = (-most, most) if may_widen or lo == hi else None
+            limits = (-most, most) if may_widen or not is_before(lo, hi) else None
             edges = _integer_edges(first, last, n_bins, limits).view(unit)
             if unit is dtype or ticks_within(edges[0], edges[-1], dtype) == ticks_within(
                 lo, hi, dtype

@@ -14,20 +14,33 @@ from .._inputs.column import Column, row_ranges
 from .._inputs.metadata import check_comparable
 from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import stacked
-from .._prepare.times import floor_times
+from .._prepare.times import are_comparable, as_ticks, floor_times
 from .device import sort_keys, values_of
 
 
 def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
     lo, hi = _range_end(lo, x), _range_end(hi, x)
-    if (x.dtype.kind in "mM") != isinstance(lo, (np.datetime64, np.timedelta64)):
+    if not (_is_comparable(lo, x) and _is_comparable(hi, x)):
         raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
-    if lo > hi:
+    if is_before(hi, lo) if x.dtype.kind in "mM" else lo > hi:
         raise ValueError("max must be larger than min in range parameter.")
     if not (is_finite(lo) and is_finite(hi)):
         raise ValueError(f"supplied range of [{lo}, {hi}] is not finite")
     return lo, hi
+
+
+def _is_comparable(end: Any, x: Column) -> bool:
+    if type(end) in (int, float):
+        return x.dtype.kind not in "mM"
+    return are_comparable(np.asarray(end).dtype, x.dtype.host)
+
+
+def is_before(first: Any, second: Any) -> bool:
+    """NumPy would compare two times in the finer unit, which may overflow."""
+    if np.isnat(first) or np.isnat(second):
+        return False
+    return bool(as_ticks(np.array([first]))[1] < as_ticks(np.array([second]))[1])
 
 
 def _range_end(end: Any, x: Column) -> Any:
@@ -36,6 +49,8 @@ def _range_end(end: Any, x: Column) -> Any:
     column = on_host(in_unit_of(read_array(end, "range"), x), "range")
     check_ordered(column.dtype, "range")
     check_comparable(column.metadata, x.metadata, x.dtype.kind == "M", "a")
+    if column.dtype.name == "timedelta64" and x.dtype.kind == "m":  # With no unit, it takes x's.
+        return np.asarray(column.values, x.dtype.host)[()]
     return column.values[()]
 
 

@@ -3,6 +3,7 @@
 Every number in it is exact as a double, which is all that some parsers have. The rest are strings.
 """
 
+import contextlib
 import json
 import math
 import re
@@ -61,9 +62,10 @@ def _written(edges: HostArray, *, is_zoned: bool) -> list[Any]:
         finite: Any = float if edges.itemsize <= 8 else _as_hex
         return [infinities.get(edge) or finite(edge) for edge in edges.tolist()]
     if kind == "M" and edges.size:
-        texts = np.datetime_as_string(edges, timezone="UTC" if is_zoned else "naive").tolist()
-        if np.array_equal(_dates(texts, edges.dtype), edges):
-            return texts
+        with contextlib.suppress(OverflowError):
+            texts = np.datetime_as_string(edges, timezone="UTC" if is_zoned else "naive").tolist()
+            if np.array_equal(_dates(texts, edges.dtype), edges):
+                return texts
         return edges.view(np.int64).tolist()  # Too far off for NumPy's calendar.
     whole = edges.view(np.int64) if kind in "mM" else edges
     return [edge if abs(edge) < EXACT_IN_FLOAT64 else str(edge) for edge in whole.tolist()]

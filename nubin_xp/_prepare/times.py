@@ -67,3 +67,11 @@ def are_comparable(first: HostDType, second: HostDType) -> bool:
     if first.kind != second.kind:
         return False
     return first.kind == "M" or {tick_of(first)[0], tick_of(second)[0]} != {"months", "attoseconds"}
+
+
+def common_unit(first: HostDType, second: HostDType) -> HostDType:
+    """NumPy's common dtype, or else the finer one: it has none for weeks and attoseconds."""
+    try:
+        return np.promote_types(first, second)
+    except OverflowError:
+        return first if tick_of(first) < tick_of(second) else second
