@@ -8,6 +8,7 @@ NumPy's. Arrays live on device 1, and device 0 is current.
 
 import ctypes
 import functools
+import inspect
 import sys
 from types import SimpleNamespace
 
@@ -156,6 +157,12 @@ def _without_driver(name, real, on_host):
     return call
 
 
+def _check_arguments(real, *args, **kwargs):
+    """For CuPy 13's sorts, in which Thrust ends the process if there is no driver."""
+    inspect.signature(real).bind(*args, **kwargs)
+    raise cupy.cuda.runtime.CUDARuntimeError(35)  # cudaErrorInsufficientDriver
+
+
 def _get(array):
     state.syncs += 1
     state.most_copied = max(state.most_copied, array.size)
@@ -184,7 +191,9 @@ def _replacements():
         found.append((cupy.ndarray, name, method))
     for name in FUNCTIONS:
         real, on_host = getattr(cupy, name, None) or getattr(compat, name), getattr(np, name)
-        function = _without_driver(name, real, cupy_kernels.OWN.get(name, on_host))
+        aborts = name.endswith("sort") and cupy.__version__.startswith("13.")
+        tried = functools.partial(_check_arguments, real) if aborts else real
+        function = _without_driver(name, tried, cupy_kernels.OWN.get(name, on_host))
         if name in ("add", "minimum", "maximum"):
             function.at = _without_driver(f"{name}.at", real.at, cupy_kernels.scatter(on_host))
         owners = [each for each in (cupy, compat) if getattr(each, name, None) is real]
