@@ -15,6 +15,7 @@ LEFT_OUT = {
     "test_invalid_n_bins_array": "one bin is allowed, and the messages are our own",
     "test_kbinsdiscretizer_effect_sample_weight": "edges are values of the sample",
     "test_percentile_numeric_stability": "edges are values of the sample",
+    "test_near_constant_feature": "narrow bins stay",
     "test_consistent_dtype": "there is no dtype",
     "test_kbinsdiscretizer_subsample": "there is no subsample",
     "test_kbinsdiscretizer_subsample_default": "there is no subsample",
