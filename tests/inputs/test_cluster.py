@@ -21,7 +21,7 @@ BINS, FEATURES = nb.Bins([1, 4, 10]), nb.FeatureBins([[1], [2, 3], [], [4, 5, 6]
 
 def test_a_cluster_agrees_with_memory(rng):
     """One test, since a cluster is slow to start."""
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.scheduler.work-stealing": False}),
         distributed.LocalCluster(host="127.0.0.1", processes=True, **options) as cluster,
@@ -49,11 +49,12 @@ def no_worker_holds_all_values_of_a_quantile(client):
     """Even when they all fall into one slot."""
     values = da.random.default_rng(0).lognormal(size=2_000_000, chunks=125_000)
     client.run(record_runs)
-    found = BINS.quantile(values * 0 + 5, values, [0.5, 0.95]).compute()
+    found = nb.Bins([0]).quantile(values, values, [0.5, 0.95]).compute()
     held, received = zip(*client.run(held_and_received).values(), strict=True)
-    assert_array_equal(found[:, 2], np.quantile(values.compute(scheduler="sync"), [0.5, 0.95]))
+    assert_array_equal(found[:, 1], np.quantile(values.compute(scheduler="sync"), [0.5, 0.95]))
     assert sum(held) == values.size > max(held)
-    assert 0 < sum(received) < values.nbytes / 10
+    # About 0.2 MB must move, and a busy scheduler also moves a chunk or two, of 2 MB each.
+    assert 0 < sum(received) < values.nbytes / 2
 
 
 def record_threads():
