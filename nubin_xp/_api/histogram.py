@@ -11,7 +11,8 @@ from .._arrays.typing import HostDType
 from .._calls.columns import check_joint_size, columns_of, in_one_shape, on_one_device
 from .._calls.totals import count
 from .._engines.native.entry import compiled_entry
-from .._inputs.column import Column, UnreadableError
+from .._fit.even import even_edges
+from .._inputs.column import Column, UnreadableError, host_column
 from .._inputs.frame import Frame
 from .._inputs.readers import read, read_column
 from .._inputs.sequences import is_scalar_type
@@ -48,8 +49,10 @@ def histogram(
     >>> nb.histogram([1, 4, 10, 10], [1, 4, 10])
     (array([1, 3]), array([ 1,  4, 10]))
     """
+    if type(bins) is int and type(a) is np.ndarray and a.dtype.kind in "iuf":
+        bins = even_edges([host_column(a)], bins, range, weights is not None)
     if not density and (totals := compiled_entry().histogram(bins, a, weights)) is not None:
-        return totals[1:-1], bins
+        return totals[1:-1], np.array(bins) if isinstance(bins, (list, tuple)) else bins
     x = read_values(a, "a")
     weights = _read_weights(weights, x.columns, x.shape, "a")
     axis = read_axis(x, read_bins(bins, "bins"), range, weights is not None, "bins")

@@ -146,7 +146,7 @@ NB_MODULE(_kernels, module) {
   using namespace nubin;
   // Tables that a daemon thread or a cache still holds at exit are no leak.
   nb::set_leak_warnings(false);
-  module.attr("INTERFACE") = 5;
+  module.attr("INTERFACE") = 6;
   module.attr("MAX_COORDINATES") = kMaxCoordinates;
   nb::class_<Locator>(module, "Locator")
       .def("__init__", &construct)

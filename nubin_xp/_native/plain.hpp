@@ -49,11 +49,12 @@ class PlainArray {
   bool open(nb::handle value, nb::handle plain_type, nb::handle dtype_attribute) {
     if (plain_type.is_none()) return false;
     fields_ = plain_type;
-    is_scalar = !field(kAsArray).is_none();
-    array = is_scalar ? field(kAsArray)(value) : nb::borrow(value);
+    is_copy_ = !field(kAsArray).is_none();
+    array = is_copy_ ? field(kAsArray)(value) : nb::borrow(value);
     memory_ = field(kMemory).is_none() ? array : field(kMemory)(array);
     if (memory_.is_none() || !find_dtype(nb::getattr(array, dtype_attribute), dtype)) return false;
     buffer.open(memory_);
+    is_scalar = is_copy_ && buffer.ndim == 0;
     return true;
   }
 
@@ -83,7 +84,7 @@ class PlainArray {
   }
 
   bool is_writable() const {
-    if (is_scalar || !PyBuffer_IsContiguous(&buffer, 'A')) return false;
+    if (is_copy_ || !PyBuffer_IsContiguous(&buffer, 'A')) return false;
     return field(kIsWritable).is_none() ? !buffer.readonly : is_true(field(kIsWritable)(array));
   }
 
@@ -113,6 +114,7 @@ class PlainArray {
 
   nb::handle fields_;
   nb::object memory_;
+  bool is_copy_ = false;
 };
 
 }  // namespace nubin

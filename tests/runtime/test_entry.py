@@ -144,6 +144,25 @@ def test_a_refused_call_does_not_mark_out_as_written():
         lambda b: nb.histogram(X, b.edges[:1])[0],
         lambda b: nb.interp(2, b.edges, np.float32([1, 2, 3])),
         lambda b: nb.interp(X, b.edges[::-1], b.edges),
+        lambda b: b.index([2.0]),
+        lambda b: b.index(()),
+        lambda b: b.index([True, 2]),
+        lambda b: b.index([2.0, None]),
+        lambda b: b.index([2.0, np.nan]),
+        lambda b: b.index([2**70]),
+        lambda b: b.index(X, out=[0, 0, 0, 0]),
+        lambda b: b.lookup(np.float32(X), [1, 2.5, 3, 4]),
+        lambda b: b.lookup(X, (1, 2, 3, 2**63)),
+        lambda b: b.interp([2, 5], [1, 2, 3]),
+        lambda b: b.count(X, weights=[1, 2, 3, 2**62]),
+        lambda b: nb.digitize(3, [1, 4]),
+        lambda b: nb.digitize([2.0**53], [0.5, 2**53 + 1]),
+        lambda b: nb.digitize([2**53 + 1, 0.5], (2**53 + 1,)),
+        lambda b: nb.digitize([2**63, -1], []),
+        lambda b: nb.histogram([1, 4, 10], (1, 4, 10)),
+        lambda b: nb.histogram(X, [1, 4.5, 10], weights=[1, 2, 3, 4]),
+        lambda b: nb.histogram(X, [1]),
+        lambda b: nb.interp([2], [1, 4], [1, 2]),
     ],
 )
 def test_unusual_calls_end_as_they_do_by_the_long_way(call):
@@ -158,6 +177,13 @@ def test_unusual_calls_end_as_they_do_by_the_long_way(call):
     with without_entry():
         expected = outcome()
     assert outcome() == expected
+
+
+def test_lists_and_a_number_of_bins_make_no_job(monkeypatch):
+    monkeypatch.setattr(Job, "signature", None)
+    assert nb.digitize([0.5, 4, 12], (1, 4.0, 10)).tolist() == [0, 2, 3]
+    counts, edges = nb.histogram(np.array([0, 1, 4]), 2)
+    assert (counts.tolist(), edges.tolist()) == ([2, 1], [0, 2, 4])
 
 
 def test_zoned_bins_refuse_naive_times_after_zoned_ones():

@@ -13,7 +13,7 @@ from ..._arrays.dtypes import STORED_TYPES, describe
 from ..._arrays.library import Library
 from ..._arrays.numpy import NUMPY
 from ..._arrays.placement import library_of
-from ..._arrays.typing import Device, LibraryDType
+from ..._arrays.typing import Device, HostArray, LibraryDType
 from ..._config import SETTINGS_SOURCES
 from .loading import kernels, why_missing
 
@@ -24,6 +24,7 @@ TABLE_COSTS = 600, 10  # As the other costs in _calls/strategy.py.
 ALWAYS_CHECKED = 4096  # More edges are checked for order only if the values hide the time.
 # What `Entry.search` requires of the edges.
 ANY_ORDER, SORTED, AS_FOR_TORCH = 0, 1, 2
+_LONGEST_LIST = 512  # Beyond it, the long way reads a list sooner.
 _TIMES = [np.dtype(f"{kind}8[{unit}]") for kind in "mM" for unit in ("D", "s", "ms", "us", "ns")]
 
 
@@ -35,7 +36,7 @@ class PlainType(NamedTuple):
 
     dtypes: dict[Any, tuple[LibraryDType, int]]  # By each way to name one: it, and its code.
     device: Device
-    as_array: Callable[[Any], Any] | None  # For scalars.
+    as_array: Callable[[Any], Any] | None  # For scalars and lists. It may give None.
     memory: Callable[[Any], object] | None
     fresh_memory: Callable[[Any], object] | None
     carries_gradient: Callable[[Any], bool] | None
@@ -64,8 +65,19 @@ def _plain_type_of(value: Any) -> PlainType | None:
         isinstance(value, np.generic) and type(value).__module__ == "numpy"
     ):
         return _plain_type(NUMPY)._replace(as_array=np.asarray)
+    if type(value) in (list, tuple):
+        return _plain_type(NUMPY)._replace(as_array=_short_list_of_numbers)
     library = library_of(value)
     return _plain_type(library) if library and type(value) in library.plain_types else None
+
+
+def _short_list_of_numbers(items: list[Any] | tuple[Any, ...]) -> HostArray | None:
+    if len(items) > _LONGEST_LIST or not set(map(type, items)) <= {int, float}:
+        return None
+    array = np.array(items)
+    # Python compares ints with floats exactly.
+    is_exact = array.dtype.kind == "i" or (array.dtype.kind == "f" and array.tolist() == [*items])
+    return array if is_exact else None
 
 
 @functools.cache
