@@ -249,4 +249,4 @@ def test_the_manuals_recipes_give_all_ranks_the_same_edges(tmp_path):
     if not pytest.importorskip("torch.distributed").is_available() or sys.platform != "linux":
         pytest.skip("it needs gloo, and Linux's loopback interface")
     printed = run_python(RANKS, tmp_path / "store", timeout=300, GLOO_SOCKET_IFNAME="lo")
-    assert printed.split().count("same") == 2
+    assert printed.count("same") == 2  # Not by lines, which the ranks may interleave.
