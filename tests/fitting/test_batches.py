@@ -219,7 +219,7 @@ def test_a_source_that_cannot_be_read_again_is_refused(rng):
 
 
 RANKS = """
-    import doctest, pathlib, sys
+    import doctest, os, pathlib, sys
     import numpy as np, torch, torch.distributed as dist
     import nubin_xp as nb
 
@@ -238,7 +238,7 @@ RANKS = """
         assert fit_on_all_shards(shard, 16) == expected
         assert fit_on_rank_0(whole if rank == 0 else None, 16) == expected
         dist.destroy_process_group()
-        print("same", flush=True)
+        os.write(1, b"same\\n")  # One write, so that the ranks cannot interleave.
 
     torch.multiprocessing.start_processes(main, nprocs=2, start_method="fork")
 """
@@ -249,4 +249,4 @@ def test_the_manuals_recipes_give_all_ranks_the_same_edges(tmp_path):
     if not pytest.importorskip("torch.distributed").is_available() or sys.platform != "linux":
         pytest.skip("it needs gloo, and Linux's loopback interface")
     printed = run_python(RANKS, tmp_path / "store", timeout=300, GLOO_SOCKET_IFNAME="lo")
-    assert printed.count("same") == 2  # Not by lines, which the ranks may interleave.
+    assert printed.split().count("same") == 2
