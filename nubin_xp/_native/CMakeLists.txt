@@ -19,10 +19,17 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 nanobind_add_module(_kernels NOMINSIZE FREE_THREADED
-                    entries.cpp entry.cpp instruction_sets.cpp module.cpp operations.cpp preparation.cpp
-                    rows.cpp search.cpp slots.cpp)
+  bindings/fast_path.cpp
+  bindings/instruction_sets.cpp
+  bindings/module.cpp
+  bindings/rowwise.cpp
+  bindings/slot_statistics.cpp
+  bindings/vector_tables.cpp
+  ops/operations.cpp
+  tables/binary_search.cpp
+  tables/build_table.cpp)
 target_link_libraries(_kernels PRIVATE Threads::Threads)
-target_include_directories(_kernels PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
+target_include_directories(_kernels PRIVATE ${CMAKE_CURRENT_SOURCE_DIR} ${CMAKE_CURRENT_BINARY_DIR})
 
 # A key must round in the same way wherever it is computed.
 if(MSVC)
@@ -42,11 +49,11 @@ foreach(cpu x86_64 aarch64)
     int main() { return int(__builtin_convertvector(Integers{}, Floats)[0]); }" NUBIN_XP_${cpu})
 endforeach()
 
-# Adds <name>.cpp if `built` holds. `test` is a C++ expression on platform.hpp's `cpu`.
+# Adds simd/<name>.cpp if `built` holds. `test` is a C++ expression on common/platform.hpp's `cpu`.
 function(instruction_set name built test)
   if(${built})
-    target_sources(_kernels PRIVATE ${name}.cpp)
-    set_source_files_properties(${name}.cpp PROPERTIES COMPILE_OPTIONS "${ARGN}")
+    target_sources(_kernels PRIVATE simd/${name}.cpp)
+    set_source_files_properties(simd/${name}.cpp PROPERTIES COMPILE_OPTIONS "${ARGN}")
     set(registry "${registry}NUBIN_BUILT(${name}, ${test})\n" PARENT_SCOPE)
   else()
     set(registry "${registry}NUBIN_NOT_BUILT(${name})\n" PARENT_SCOPE)

@@ -1,0 +1,14 @@
+// The parts of the Python module that have their own files.
+#pragma once
+
+#include "ops/operations.hpp"
+
+namespace nubin {
+
+void bind_entries(nb::module_&);
+void bind_entry(nb::module_&);
+void bind_instruction_sets(nb::module_&);
+void bind_slots(nb::module_&);
+void bind_rows(nb::module_&);
+
+}  // namespace nubin

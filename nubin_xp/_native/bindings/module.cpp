@@ -1,0 +1,175 @@
+// The Python face of the kernels, for jobs. _kernels.pyi describes each function.
+#include <nanobind/nanobind.h>
+#include <nanobind/stl/optional.h>
+
+#include <forward_list>
+
+#include "bindings/bindings.hpp"
+
+namespace nubin {
+namespace {
+
+// Opens the arrays of one call, and keeps them open while it lives.
+class Arguments {
+ public:
+  const Buffer* open(nb::handle array, bool writable = false) {
+    return array.is_none() ? nullptr : &buffers_.emplace_front(array, writable);
+  }
+
+  const Buffer& output(nb::handle array) { return buffers_.emplace_front(array, true); }
+
+  // Each is (locator, values, mask or None).
+  Columns columns(const nb::tuple& all, bool side_by_side = false) {
+    for (const nb::handle column : all) {
+      const nb::tuple fields = three_fields(column);
+      columns_.push_back({nb::cast<const Locator*>(fields[0]), open(fields[1]), open(fields[2])});
+      require(columns_.back().locator && columns_.back().values, "a column is incomplete");
+    }
+    require(!columns_.empty(), "there are no columns");
+    return {columns_.data(), columns_.size(), side_by_side};
+  }
+
+  // None, or (values, their type, mask or None).
+  Numbers numbers(nb::handle operand) {
+    if (operand.is_none()) return {};
+    const nb::tuple fields = three_fields(operand);
+    return {open(fields[0]), nb::cast<int>(fields[1]), open(fields[2])};
+  }
+
+ private:
+  static nb::tuple three_fields(nb::handle item) {
+    const auto fields = nb::cast<nb::tuple>(item);
+    require(fields.size() == 3, "a column or an operand has three fields");
+    return fields;
+  }
+
+  std::forward_list<Buffer> buffers_;
+  std::vector<Column> columns_;
+};
+
+// Each feature is (edges, their type, multiplier, divisor, edges passed, edges in all), of which
+// the last four may be left out.
+void construct(Locator* self, const nb::tuple& features, int x_type, bool per_feature,
+               bool closed_left, bool include_outer, size_t cells, size_t n_values) {
+  std::vector<Edges> all;
+  for (const nb::handle feature : features) {
+    const auto fields = nb::cast<nb::tuple>(feature);
+    require(fields.size() >= 2, "edges need a type");
+    const auto number = [&](size_t i, int64_t otherwise) {
+      return i < fields.size() ? nb::cast<int64_t>(fields[i]) : otherwise;
+    };
+    Edges edges = edges_in(Buffer(fields[0]), int(number(1, 0)), closed_left, include_outer);
+    edges.to_values = {number(2, 1), number(3, 1)};
+    edges.are_thresholds = fields.size() > 4;
+    const int64_t size = int64_t(edges.size), n_passed = number(4, 0), n_edges = number(5, size);
+    require(edges.to_values.multiplier > 0 && edges.to_values.divisor > 0, "wrong ratio of units");
+    require(0 <= n_passed && n_passed + size <= n_edges && n_edges <= kMaxEdges, "too many edges");
+    edges.n_passed = int32_t(n_passed), edges.n_edges = int32_t(n_edges);
+    all.push_back(edges);
+  }
+  require(per_feature || all.size() == 1, "wrong number of features");
+  require(cells <= size_t(1) << 28, "too many cells");
+  new (self) Locator(kernels(), all.data(), all.size(), x_type, per_feature, cells, n_values);
+  self->owner = features;
+}
+
+nb::tuple plan(const Locator& locator) {
+  require(locator.size() == 1 && locator[0].owned.table.words, "there is no single table");
+  const OwnedTable& owned = locator[0].owned;
+  const Table& table = owned.table;
+  return nb::make_tuple(table.grid.n_terms, owned.n_cells, owned.fullest,
+                        table.heap_depth ? 0 : table.n_levels, owned.bytes);
+}
+
+// The cell of each of some doubles, in a table for 64-bit values.
+nb::list cells_of(const Locator& locator, nb::handle reals_array) {
+  require(locator.size() == 1 && size_of(locator.x.type) == 8, "there is no single 64-bit table");
+  const Buffer buffer(reals_array);
+  std::vector<double> reals(buffer.items<double>(), buffer.items<double>() + buffer.size());
+  reals.resize(buffer.size() + kGroup);
+  std::vector<uint32_t> keys(reals.size());
+  const Grid& grid = locator[0].owned.table.grid;
+  kernels().find_keys[1](grid, reals.data(), reals.size() / kGroup * kGroup, keys.data());
+  nb::list cells;
+  for (size_t i = 0; i < buffer.size(); ++i) cells.append(keys[i] >> grid.fine_bits);
+  return cells;
+}
+
+void index_job(const nb::tuple& columns, bool side_by_side, nb::handle out, nb::handle nan,
+               nb::handle starts, size_t n_threads) {
+  const Missing missing = nan.is_none() ? Missing{Missing::last, 0}
+                          : PyUnicode_Check(nan.ptr())
+                              ? Missing{Missing::own, 0}
+                              : Missing{Missing::fixed, nb::cast<int32_t>(nan)};
+  Arguments arguments;
+  index(arguments.columns(columns, side_by_side), arguments.output(out), missing, starts,
+        n_threads);
+}
+
+void lookup_job(const nb::tuple& columns, bool side_by_side, nb::handle out_array,
+                nb::handle values, nb::handle starts, nb::handle fill_array, size_t n_threads) {
+  Arguments arguments;
+  const Buffer &out = arguments.output(out_array), *fill = arguments.open(fill_array);
+  require(!fill || fill->len == out.itemsize, "wrong size of fill");
+  lookup(arguments.columns(columns, side_by_side), out, Buffer(values), starts,
+         fill ? fill->bytes() : nullptr, n_threads);
+}
+
+void interpolate_job(const nb::tuple& columns, nb::handle out, nb::handle values, nb::handle starts,
+                     std::optional<double> left, std::optional<double> right, double fill,
+                     size_t n_threads) {
+  require(columns.size() == 1, "only one column can be interpolated");
+  Arguments arguments;
+  interpolate(*arguments.columns(columns).first, arguments.output(out), arguments.numbers(values),
+              starts, {left, right, fill}, n_threads);
+}
+
+void count_job(const nb::tuple& columns, nb::handle weights, uint64_t kept_axes, nb::handle parts,
+               size_t n_threads, bool counts_missing) {
+  Arguments arguments;
+  count(arguments.columns(columns), arguments.numbers(weights), kept_axes, arguments.output(parts),
+        n_threads, counts_missing);
+}
+
+void summarize_job(const nb::tuple& columns, nb::handle weights, nb::handle values,
+                   uint64_t kept_axes, nb::handle parts, size_t n_copies, size_t n_threads,
+                   bool with_extremes, bool counts_missing) {
+  Arguments arguments;
+  summarize(arguments.columns(columns), arguments.numbers(weights), arguments.numbers(values),
+            kept_axes, arguments.output(parts), n_copies, n_threads, with_extremes, counts_missing);
+}
+
+}  // namespace
+}  // namespace nubin
+
+NB_MODULE(_kernels, module) {
+  using namespace nubin;
+  // Tables that a daemon thread or a cache still holds at exit are no leak.
+  nb::set_leak_warnings(false);
+  module.attr("INTERFACE") = 6;
+  module.attr("MAX_COORDINATES") = kMaxCoordinates;
+  nb::class_<Locator>(module, "Locator")
+      .def("__init__", &construct)
+      .def("can_interpolate",
+           [](const Locator& locator) { return locator.subtraction() != Subtraction::none; })
+      .def("has_lanes", &Locator::has_lanes)
+      .def("plan", &plan)
+      .def("cells_of", &cells_of);
+  const auto any = nb::arg().none();
+  const auto given = nb::arg();
+  module.def("index", &index_job, given, given, given, any, any, given);
+  module.def("lookup", &lookup_job, given, given, given, given, any, any, given);
+  module.def("interpolate", &interpolate_job, given, given, any, any, any, any, given, given);
+  module.def("count", &count_job, given, any, given, given, given, nb::arg() = false);
+  module.def("summarize", &summarize_job, given, any, any, given, given, given, given,
+             nb::arg() = true, nb::arg() = false);
+  module.def("order_of", [](nb::handle edges, int type) {
+    return order_of(kernels(), edges_in(Buffer(edges), type, true, false));
+  });
+  module.def("advise_huge_pages", &advise_huge_pages);
+  bind_entries(module);
+  bind_entry(module);
+  bind_rows(module);
+  bind_instruction_sets(module);
+  bind_slots(module);
+}

@@ -1,0 +1,205 @@
+// Sets up the traversal and the sink of each operation.
+#include "ops/map_sinks.hpp"
+#include "ops/reduction_sinks.hpp"
+
+namespace nubin {
+namespace {
+
+// A result of so many bytes would not stay in the cache anyway, so it is written past it.
+constexpr ptrdiff_t kBeyondCache = 1 << 23;
+
+// The columns of a call that writes `out`: joint ones, or ones side by side on its last axis.
+class Mappings {
+ public:
+  Mappings(Operation operation, Columns columns, Missing missing, const Buffer& out,
+           nb::handle starts_array)
+      : n_features(columns.side_by_side ? columns.size : columns.first->locator->size()),
+        starts(starts_array, n_features) {
+    if (!columns.side_by_side) {
+      only_ = &joint_.emplace(operation, columns, missing, out, starts, std::nullopt);
+      return;
+    }
+    for (size_t side = 0; side < n_features; ++side) {
+      const Columns one{columns.first + side, 1, false};
+      require(!one.first->locator->per_feature, "a column has features of its own");
+      sides_.push_back(std::make_unique<Mapping>(operation, one, missing, out, starts, side));
+      all_sides_.push_back(sides_.back().get());
+    }
+  }
+
+  size_t n_slots(size_t feature) const {
+    return only_ ? only_->traversal.n_slots(feature) : sides_[feature]->traversal.n_slots(0);
+  }
+
+  template <class Sink>
+  void run(size_t n_threads, const Sink& sink) const {
+    only_ ? fill(&only_, 1, n_threads, sink) : fill(all_sides_.data(), n_features, n_threads, sink);
+  }
+
+  const size_t n_features;
+  const Starts starts;
+
+ private:
+  std::optional<Mapping> joint_;
+  const Mapping* only_ = nullptr;
+  std::vector<std::unique_ptr<Mapping>> sides_;
+  std::vector<const Mapping*> all_sides_;
+};
+
+// The traversal of a reduction, with its operands.
+struct Reducing {
+  Reducing(Columns columns, Numbers all_weights, Numbers all_values, uint64_t kept_axes,
+           const Buffer& all_parts, bool counts_missing)
+      : traversal(columns, {Missing::fixed, 0}),
+        weights(add(all_weights)),
+        values(add(all_values)),
+        parts(all_parts) {
+    traversal.send_missing_past_the_slots(counts_missing);
+    const int ndim = columns.first->values->ndim;
+    const bool keeps_last_axis_alone = ndim && kept_axes == uint64_t(1) << (ndim - 1);
+    if (!keeps_last_axis_alone || !traversal.join_rows_of_features())
+      n_rows = traversal.keep_axes(kept_axes);
+    traversal.plan([] { return true; });
+  }
+
+  template <class Record>
+  size_t n_parts() const {
+    const size_t part = n_rows * traversal.width * sizeof(Record);
+    require(parts.len > 0 && size_t(parts.len) % part == 0, "wrong size of totals");
+    return size_t(parts.len) / part;
+  }
+
+  Operand add(Numbers numbers) {
+    if (!numbers.array) return {};
+    if (numbers.mask) traversal.add_mask(*numbers.mask);
+    return traversal.add_numbers(*numbers.array, numbers.type);
+  }
+
+  Traversal traversal;
+  const Operand weights, values;
+  size_t n_rows = 1;
+  const Buffer& parts;
+};
+
+template <bool... kGroups>
+void summarize_with(const Reducing& job, size_t n_copies, size_t n_threads) {
+  using Record = typename Summarizer<kGroups...>::Record;
+  Summarizer<kGroups...>(job.traversal, job.weights, job.values, job.n_rows)
+      .run(reinterpret_cast<Record*>(job.parts.items<double>()), job.n_parts<Record>(), n_copies,
+           n_threads);
+}
+
+// A 1-D array as doubles: where it lies if it can be, and otherwise in `copy`.
+const double* as_doubles(Numbers numbers, std::vector<double>& copy) {
+  const Buffer& array = *numbers.array;
+  const Stored stored(numbers.type);
+  require(array.ndim == 1 && array.itemsize == size_of(stored.type), "wrong layout of values");
+  const bool is_packed = array.strides[0] == 8 && std::uintptr_t(array.buf) % 8 == 0;
+  if (is_packed && stored.type == Type::f64 && !stored.swapped) return array.items<double>();
+  copy.resize(array.size());
+  kernels().load_double[int(stored.type)](array.bytes(), array.strides[0], array.size(),
+                                          stored.swapped, copy.data());
+  return copy.data();
+}
+
+}  // namespace
+
+void index(Columns columns, const Buffer& out, Missing missing, nb::handle starts,
+           size_t n_threads) {
+  const Mappings mappings(Operation::index, columns, missing, out, starts);
+  require(out.itemsize <= 8 && kernels().store[out.itemsize], "wrong size of indices");
+  mappings.run(n_threads, IndexSink{kernels().store[out.itemsize], out.len >= kBeyondCache});
+}
+
+void lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle starts_array,
+            const char* fill, size_t n_threads) {
+  const Mappings mappings(Operation::lookup, columns, {fill ? Missing::fixed : Missing::last, -1},
+                          out, starts_array);
+  const ptrdiff_t size = out.itemsize;
+  require(values.itemsize == size && values.ndim == 1, "wrong layout of values");
+  std::vector<char> packed;
+  if (values.strides[0] != size) {
+    packed.resize(size_t(values.len));
+    for (size_t i = 0; i < values.size(); ++i) {
+      std::memcpy(&packed[i * size_t(size)], values.bytes() + ptrdiff_t(i) * values.strides[0],
+                  size_t(size));
+    }
+  }
+  const char* const table = packed.empty() ? values.bytes() : packed.data();
+  const Starts& starts = mappings.starts;
+  for (size_t i = 0; i < mappings.n_features; ++i) {
+    require(starts[i] >= 0 && size_t(starts[i]) + mappings.n_slots(i) <= values.size(),
+            "too few values");
+  }
+  // clang-format off
+  switch (size) {
+    case 1: return mappings.run(n_threads, LookupSink<1>{table, fill});
+    case 2: return mappings.run(n_threads, LookupSink<2>{table, fill});
+    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill});
+    case 8: return mappings.run(n_threads, LookupSink<8>{table, fill});
+    default: require(false, "wrong size of values");
+  }
+  // clang-format on
+}
+
+void interpolate(const Column& column, const Buffer& out, Numbers values, nb::handle starts_array,
+                 const Ends& ends, size_t n_threads) {
+  const Locator& locator = *column.locator;
+  const Subtraction subtraction = locator.subtraction();
+  require(subtraction != Subtraction::none, "these edges cannot be subtracted from x");
+  require(out.itemsize == 4 || out.itemsize == 8, "wrong size of results");
+  const Mappings mappings(Operation::interpolate, {&column, 1, false}, {Missing::fixed, -1}, out,
+                          starts_array);
+  const Starts& starts = mappings.starts;
+  std::vector<double> copy;
+  const double* const table = values.array ? as_doubles(values, copy) : nullptr;
+  std::vector<Knots> knots(locator.size());
+  for (size_t i = 0; i < knots.size(); ++i) {
+    const size_t n = size_t(locator[i].n_edges);
+    require(
+        n > 0 && starts[i] >= 0 && (!values.array || size_t(starts[i]) + n <= values.array->size()),
+        "too few knots");
+    const double* const heights = table ? table + starts[i] : nullptr;
+    knots[i] = {locator.wide_edges(kernels(), locator[i], subtraction),
+                heights,
+                int32_t(n),
+                ends.left.value_or(heights ? heights[0] : 0),
+                ends.right.value_or(heights ? heights[n - 1] : 1),
+                ends.fill};
+  }
+  mappings.run(n_threads, InterpolateSink{knots.data(), subtraction == Subtraction::integers,
+                                          out.itemsize == 8});
+}
+
+void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& parts,
+           size_t n_threads, bool counts_missing) {
+  const Reducing job(columns, weights, {}, kept_axes, parts, counts_missing);
+  if (job.traversal.walk.size == 0) return;
+  const auto run = [&](auto counter, auto zero) {
+    counter.run(parts.items<decltype(zero)>(), job.n_parts<decltype(zero)>(), n_threads);
+  };
+  if (!job.weights) {
+    run(Counter<uint64_t, false>(job.traversal, job.weights, job.n_rows), uint64_t{});
+  } else if (is_float(job.weights.stored.type)) {
+    run(Counter<double, true>(job.traversal, job.weights, job.n_rows), double{});
+  } else {
+    run(Counter<uint64_t, true>(job.traversal, job.weights, job.n_rows), uint64_t{});
+  }
+}
+
+void summarize(Columns columns, Numbers weights, Numbers values, uint64_t kept_axes,
+               const Buffer& parts, size_t n_copies, size_t n_threads, bool with_extremes,
+               bool counts_missing) {
+  const Reducing job(columns, weights, values, kept_axes, parts, counts_missing);
+  require(job.weights || job.values, "there is nothing to summarize");
+  if (job.traversal.walk.size == 0) return;
+  if (!job.values) return summarize_with<true, false, false>(job, n_copies, n_threads);
+  with_constant(bool(job.weights), [&](auto weighted) {
+    with_constant(with_extremes, [&](auto extremes) {
+      summarize_with<decltype(weighted)::value, true, decltype(extremes)::value>(job, n_copies,
+                                                                                 n_threads);
+    });
+  });
+}
+
+}  // namespace nubin

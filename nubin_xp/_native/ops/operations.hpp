@@ -1,0 +1,59 @@
+// Each operation, on arrays that are already open. bindings/module.cpp and bindings/fast_path.cpp
+// both call these.
+#pragma once
+
+#include <optional>
+
+#include "tables/locator.hpp"
+
+namespace nubin {
+
+const Kernels& kernels();  // Of the instruction set in use; in bindings/instruction_sets.cpp.
+
+// The slot of a missing value. The first two follow the feature, or the whole of a joint call.
+struct Missing {
+  enum Rule { last, own, fixed } rule;
+  int32_t code;
+};
+
+struct Column {
+  const Locator* locator;
+  const Buffer* values;
+  const Buffer* mask;  // Or null.
+};
+
+// Several columns are the coordinates of one flat slot, or stand side by side on out's last axis.
+struct Columns {
+  const Column* first;
+  size_t size;
+  bool side_by_side;
+};
+
+// Weights or values.
+struct Numbers {
+  const Buffer* array = nullptr;  // Null if there are none.
+  int type = 0;
+  const Buffer* mask = nullptr;
+};
+
+// The results of an interpolation outside the edges, and for missing values.
+struct Ends {
+  std::optional<double> left, right;
+  double fill;
+};
+
+// `starts` is None, or an int64 array: where each feature's codes or values begin.
+void index(Columns, const Buffer& out, Missing, nb::handle starts, size_t n_threads);
+// `fill` is null, or the bytes of one result.
+void lookup(Columns, const Buffer& out, const Buffer& values, nb::handle starts, const char* fill,
+            size_t n_threads);
+void interpolate(const Column&, const Buffer& out, Numbers values, nb::handle starts, const Ends&,
+                 size_t n_threads);
+// `kept_axes` has a bit for each axis with its own rows of totals. A count adds to what `parts`
+// holds, and a summary needs zeros. With `counts_missing`, missing x has a slot after the last.
+void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, size_t n_threads,
+           bool counts_missing = false);
+void summarize(Columns, Numbers weights, Numbers values, uint64_t kept_axes, const Buffer& parts,
+               size_t n_copies, size_t n_threads, bool with_extremes, bool counts_missing);
+
+}  // namespace nubin

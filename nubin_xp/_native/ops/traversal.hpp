@@ -1,0 +1,348 @@
+// One pass over the columns of a job: it finds the slots of each run, for a sink to use in L1.
+#pragma once
+
+#include "ops/operations.hpp"
+#include "ops/staging.hpp"
+
+namespace nubin {
+
+// An array of the walk's shape.
+struct Operand {
+  char* data = nullptr;
+  int track = -1;
+  Stored stored{0};
+
+  explicit operator bool() const { return track >= 0; }
+};
+
+// The arrays must outlive it.
+class Traversal {
+ public:
+  // Several columns make one flat slot.
+  Traversal(Columns columns, Missing missing)
+      : kernels(nubin::kernels()),
+        walk(columns.first->values->shape, columns.first->values->ndim),
+        ndim_(columns.first->values->ndim),
+        missing_(missing) {
+    require(columns.size <= kMaxCoordinates, "too many columns");
+    std::copy_n(columns.first->values->shape, ndim_, shape_);
+    for (; n_coordinates_ < columns.size; ++n_coordinates_) {
+      const auto [locator, values, mask] = columns.first[n_coordinates_];
+      require(columns.size == 1 || !locator->per_feature, "wrong locator");
+      const Operand x = add_numbers(*values, locator->x.code());
+      coordinates_[n_coordinates_] = {locator, x, mask ? add_numbers(*mask, 0) : Operand{}};
+      width *= locator->width;
+      require(width <= INT32_MAX, "too many slots");
+    }
+    if (!locator().per_feature) return;
+    require(ndim_ > 0 && size_t(shape_[ndim_ - 1]) == locator().size(), "wrong number of features");
+    walk.set_step(kFeature, ndim_ - 1, 1);
+  }
+
+  // With `side`, the array has one more axis at its end, and this takes that position on it.
+  Operand add(const Buffer& array, int code = 0, std::optional<size_t> side = {}) {
+    require(array.ndim == ndim_ + side.has_value() &&
+                std::equal(shape_, shape_ + ndim_, array.shape) &&
+                (!side || *side < size_t(array.shape[ndim_])),
+            "shapes differ");
+    require(walk.n_tracks < kMaxTracks, "too many arrays");
+    arrays_[n_arrays_++] = &array;
+    char* const data =
+        array.bytes() + (side && array.len ? ptrdiff_t(*side) * array.strides[ndim_] : 0);
+    return {data, walk.add_array(array.strides), Stored(code)};
+  }
+
+  Operand add_numbers(const Buffer& array, int code) {
+    require(array.itemsize == size_of(Stored(code).type), "wrong size of items");
+    return add(array, code);
+  }
+
+  // A mask that makes whole entries missing.
+  void add_mask(const Buffer& mask) {
+    require(n_masks_ < 2 && missing_.rule != Missing::last, "a further mask has no slot to give");
+    masks_[n_masks_++] = add_numbers(mask, 0);
+  }
+
+  // Bit i is set if axis i has its own rows of totals. Returns the number of rows.
+  size_t keep_axes(uint64_t kept) {
+    size_t n_rows = 1;
+    for (int i = ndim_ - 1; i >= 0; --i) {
+      if (kept >> i & 1) walk.set_step(kRow, i, ptrdiff_t(n_rows)), n_rows *= size_t(shape_[i]);
+    }
+    return n_rows;
+  }
+
+  // For a reduction: entries that are left out get slot `width`. Missing x may have its own slot.
+  void send_missing_past_the_slots(bool counts_missing) {
+    require(!counts_missing || n_coordinates_ == 1, "joint bins have no slot for missing values");
+    width += counts_missing;
+    missing_ = {counts_missing ? Missing::own : Missing::fixed, int32_t(width)};
+  }
+
+  // Walks arrays in C order as one run whose features take turns, and returns whether it can. The
+  // sink then sees one feature, whose slots are those of each, plus its start(feature). So is a
+  // fixed code for missing values if `moves_code`. Call after the last array is added.
+  template <class Start>
+  bool interleave_features(Start start, bool moves_code) {
+    const size_t n_features = locator().size();
+    if (n_features < 2 || walk.size == 0 || !can_stream(size_of(locator().x.type))) return false;
+    for (size_t i = 0; i < n_arrays_; ++i) {
+      if (!arrays_[i]->is_in_c_order()) return false;
+    }
+    if (!(lanes_ = locator().lanes_for(kernels, walk.size / n_features))) return false;
+    walk.set_step(kFeature, ndim_ - 1, 0);
+    const size_t n_lanes = n_features + kStep;
+    lane_numbers_.resize(2 * n_lanes);
+    int32_t *const codes = lane_numbers_.data(), *const starts = codes + n_lanes;
+    for (size_t i = 0; i < n_features; ++i) {
+      starts[i] = int32_t(start(i)), has_lane_starts_ |= starts[i] != 0;
+      codes[i] =
+          code_for(locator()[i]) - (missing_.rule == Missing::fixed && !moves_code ? starts[i] : 0);
+    }
+    for (size_t i = n_features; i < n_lanes; ++i)
+      codes[i] = codes[i - n_features], starts[i] = starts[i - n_features];
+    return true;
+  }
+
+  // For a reduction that keeps only the axis of features: if they can take turns, the rows of
+  // totals are laid end to end as one, and this returns true.
+  bool join_rows_of_features() {
+    const size_t n_features = locator().size(), row = width;
+    // Earlier calls must not decide it, since it changes the order of a sum.
+    if (walk.size < n_features * locator().rows_to_repay_lanes() || n_features * row > INT32_MAX)
+      return false;
+    missing_.code = int32_t(n_features * row);
+    if (interleave_features([&](size_t feature) { return feature * row; }, false))
+      width *= n_features;
+    missing_.code = int32_t(width);
+    return lanes_;
+  }
+
+  // Call once, after the last array is added. Tiles are long if x can be streamed, and the sink
+  // says that it can be too, for which it may look at `walk.run`.
+  template <class SinkCanStream>
+  void plan(SinkCanStream sink_can_stream) {
+    walk.plan([&] {
+      return lanes_ || (walk.run.length >= kBlock && can_stream(walk.run.step[x().track]) &&
+                        sink_can_stream());
+    });
+    tabulate_narrow_values();
+  }
+
+  bool has_lanes() const { return lanes_; }
+  bool is_streamed() const { return walk.longest > kBlock; }
+
+  const Locator& locator() const { return *coordinates_[0].locator; }
+  const Operand& x() const { return coordinates_[0].x; }
+  size_t n_slots(size_t feature) const {
+    return n_coordinates_ > 1 ? width : size_t(locator()[feature].n_edges) + 1;
+  }
+
+  // For each feature or coordinate, its records once many of its values have been on an edge.
+  using Records = std::vector<const void*>;
+
+  // A thread's own view of the traversal.
+  class Reader {
+   public:
+    explicit Reader(const Traversal& traversal)
+        : traversal_(traversal),
+          staging_(traversal.walk, traversal.x().track, size_of(traversal.x().stored.type)) {}
+
+    ptrdiff_t stride() const { return staging_.along; }  // Of the values of a run.
+
+    // Calls use(offsets, values, slots) for each run of a tile, in order.
+    template <class Use>
+    void for_each_run(const Tile& tile, Use&& use) {
+      const Walk& walk = traversal_.walk;
+      const char* const values =
+          staging_.gather(traversal_.x().data + tile.at[traversal_.x().track], tile);
+      ptrdiff_t moved[kMaxTracks];
+      const ptrdiff_t* at = tile.at;
+      for (size_t run = 0;;) {
+        alignas(64) int32_t slots[kBlock];
+        const char* const x = values + ptrdiff_t(run) * staging_.across;
+        traversal_.locate(x, stride(), at, tile.length, records_, slots);
+        use(at, x, slots);
+        if (++run == tile.width) return;
+        for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
+        at = moved;
+      }
+    }
+
+    // For a streamed traversal. After the first `n_before` values of a tile, whole steps go
+    // straight to `output`. The values at either end go to take_ends(first, n, slots).
+    template <class Take>
+    void stream(const Tile& tile, size_t n_before, const Output& output, Take&& take_ends) {
+      const size_t begin = std::min(n_before, tile.length);
+      const size_t end = begin + (tile.length - begin) / kStep * kStep;
+      const auto through_buffer = [&](size_t first, size_t n) {
+        if (n == 0) return;
+        alignas(64) int32_t slots[kBlock];
+        traversal_.locate_end(tile.at, first, n, slots);
+        take_ends(first, n, slots);
+      };
+      through_buffer(0, begin);
+      if (begin < end) traversal_.stream(tile.at, begin, end, records_, output);
+      through_buffer(end, tile.length - end);
+    }
+
+    // The same, with take(first, n, slots) for all values, in order.
+    template <class Take>
+    void stream(const Tile& tile, Take take) {
+      const auto take_step = [](void* context, size_t first, const int32_t* slots) {
+        (*static_cast<Take*>(context))(first, kStep, slots);
+      };
+      stream(tile, 0, {nullptr, 0, 0, false, take_step, &take}, take);
+    }
+
+   private:
+    const Traversal& traversal_;
+    const Staging staging_;
+    Records records_;
+  };
+
+  const Kernels& kernels;
+  Walk walk;
+  size_t width = 1;  // The most slots of any feature, or those of all coordinates together.
+
+ private:
+  struct Coordinate {
+    const Locator* locator;
+    Operand x, mask;
+  };
+
+  int32_t code_for(const Locator::Feature& feature) const {
+    if (missing_.rule == Missing::last) return feature.last_slot;
+    if (n_coordinates_ > 1) return -1;
+    return missing_.rule == Missing::own ? feature.n_edges + 1 : missing_.code;
+  }
+
+  void mask(const Operand& mask, const ptrdiff_t* at, size_t n, int32_t code,
+            int32_t* slots) const {
+    kernels.apply_mask(mask.data + at[mask.track], walk.run.step[mask.track], n, code, slots);
+  }
+
+  void locate_one(size_t coordinate, const char* values, ptrdiff_t stride, const ptrdiff_t* at,
+                  size_t n, Records& records, int32_t* slots) const {
+    const Coordinate& axis = coordinates_[coordinate];
+    const Locator::Feature& feature = (*axis.locator)[size_t(at[kFeature])];
+    const int32_t code = code_for(feature);
+    if (slot_of_bits_.empty()) {
+      const size_t which = coordinate + size_t(at[kFeature]);
+      const void* const in_use = records.empty() ? nullptr : records[which];
+      if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) &&
+          !in_use && n == kBlock) {
+        records.resize(std::max(n_coordinates_, locator().size()));
+        records[which] = axis.locator->records_for(feature, walk.size / locator().size());
+      }
+    } else if (slot_of_bits_.size() == 256) {
+      by_bits<std::uint8_t>(values, stride, n, slots);
+    } else {
+      by_bits<std::uint16_t>(values, stride, n, slots);
+    }
+    if (axis.mask) mask(axis.mask, at, n, code, slots);
+  }
+
+  bool can_stream(ptrdiff_t stride) const {
+    return n_coordinates_ == 1 && !coordinates_[0].mask && !n_masks_ &&
+           locator().reads_in_place(stride) && locator().has_tables();
+  }
+
+  const Table& table_at(const ptrdiff_t* at) const {
+    return (lanes_ ? lanes_->owned : locator()[size_t(at[kFeature])].owned).table;
+  }
+
+  // The values of a streamed tile, from its value number `first` on.
+  Stream stream_at(const ptrdiff_t* at, size_t first, size_t begin, size_t end) const {
+    const ptrdiff_t size = size_of(locator().x.type),
+                    offset = at[x().track] + ptrdiff_t(first) * size;
+    Stream stream{x().data + offset, begin, end, code_for(locator()[size_t(at[kFeature])]),
+                  nullptr,           false};
+    if (!lanes_) return stream;
+    stream.first_feature = size_t(offset / size) % locator().size();
+    stream.lane_missing = lane_numbers_.data();
+    if (has_lane_starts_) stream.lane_starts = lane_numbers_.data() + lane_numbers_.size() / 2;
+    return stream;
+  }
+
+  void locate_end(const ptrdiff_t* at, size_t first, size_t n, int32_t* slots) const {
+    locator().locate(kernels, table_at(at), stream_at(at, first, 0, n), size_of(locator().x.type),
+                     slots);
+  }
+
+  void stream(const ptrdiff_t* at, size_t begin, size_t end, Records& records,
+              const Output& output) const {
+    const size_t which = size_t(at[kFeature]);
+    const Locate locate = kernels.locate[int(locator().x.type)];
+    Stream stream = stream_at(at, 0, begin, end);
+    stream.records = records.empty() ? nullptr : records[which],
+    stream.stops_at_ties = !stream.records;
+    const Progress progress = locate(table_at(at), stream, output);
+    if (progress.met_ties) {
+      records.resize(locator().size());
+      records[which] = lanes_
+                           ? locator().records_for(*lanes_, walk.size)
+                           : locator().records_for(locator()[which], walk.size / locator().size());
+      stream.records = records[which];
+    }
+    stream.begin = progress.end, stream.stops_at_ties = false;
+    if (stream.begin < end) locate(table_at(at), stream, output);
+  }
+
+  void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
+              Records& records, int32_t* slots) const {
+    locate_one(0, first_values, stride, at, n, records, slots);
+    for (size_t i = 1; i < n_coordinates_; ++i) {
+      const Coordinate& axis = coordinates_[i];
+      alignas(64) int32_t next[kBlock];
+      locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, records,
+                 next);
+      const int32_t code = missing_.rule == Missing::own ? int32_t(width) : missing_.code;
+      kernels.join_slots(next, n, int32_t(axis.locator->width), i + 1 < n_coordinates_ ? -1 : code,
+                         slots);
+    }
+    for (size_t i = 0; i < n_masks_; ++i) mask(masks_[i], at, n, missing_.code, slots);
+  }
+
+  // 8- and 16-bit data has so few values that a long call does best to bin them all first.
+  void tabulate_narrow_values() {
+    const ptrdiff_t size = size_of(locator().x.type);
+    if (size > 2 || n_coordinates_ > 1 || locator().size() != 1) return;
+    const size_t n = size_t(1) << 8 * size;
+    if (walk.size < 8 * n || locator()[0].owned.table.heap_depth) return;
+    slot_of_bits_.resize(n);
+    const ExactFloats exact;
+    for (size_t start = 0; start < n; start += kBlock) {
+      std::uint8_t bytes[kBlock];
+      std::uint16_t pairs[kBlock];
+      for (size_t i = 0; i < kBlock; ++i)
+        bytes[i] = std::uint8_t(i), pairs[i] = std::uint16_t(start + i);
+      const void* const all = size == 1 ? static_cast<void*>(bytes) : pairs;
+      locator().locate(kernels, locator()[0], nullptr, static_cast<const char*>(all), size, kBlock,
+                       code_for(locator()[0]), &slot_of_bits_[start]);
+    }
+  }
+
+  template <class Bits>
+  void by_bits(const char* values, ptrdiff_t stride, size_t n, int32_t* __restrict slots) const {
+    const int32_t* const slot_of = slot_of_bits_.data();
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) slots[i] = slot_of[read<Bits>(values + ptrdiff_t(i) * stride)];
+  }
+
+  const int ndim_;
+  Py_ssize_t shape_[kMaxAxes];
+  Missing missing_;
+  Coordinate coordinates_[kMaxCoordinates];
+  Operand masks_[2];
+  size_t n_coordinates_ = 0, n_masks_ = 0;
+  const Buffer* arrays_[kMaxTracks];
+  size_t n_arrays_ = 0;
+  std::vector<int32_t> slot_of_bits_;
+  const LaneTable* lanes_ = nullptr;  // If features take turns.
+  std::vector<int32_t>
+      lane_numbers_;  // Then each lane's code for missing values, and each one's start.
+  bool has_lane_starts_ = false;
+};
+
+}  // namespace nubin

@@ -1,0 +1,151 @@
+// Moving a block between strided memory and a contiguous buffer, and the list of all kernels.
+// These are plain loops, which the compiler vectorises for each instruction set.
+#pragma once
+
+#include "simd/broadcast_weights.hpp"
+#include "simd/find_slots.hpp"
+#include "simd/interpolate.hpp"
+#include "simd/moments.hpp"
+#include "simd/row_search.hpp"
+#include "simd/vector_table_loops.hpp"
+
+namespace nubin {
+namespace {
+
+template <class From, class To>
+void load(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* buffer) {
+  To* __restrict to = static_cast<To*>(buffer);
+  if (swapped) {
+    for (size_t i = 0; i < n; ++i) {
+      char bytes[sizeof(From)];
+      const char* item = from + ptrdiff_t(i) * stride;
+      for (size_t b = 0; b < sizeof(From); ++b) bytes[b] = item[sizeof(From) - 1 - b];
+      to[i] = To(widen(read<From>(bytes)));
+    }
+  } else if (stride == sizeof(From)) {
+    for (size_t i = 0; i < n; ++i) to[i] = To(widen(read<From>(from + i * sizeof(From))));
+  } else {
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) {
+      const char* item = from + ptrdiff_t(i) * stride;
+      NUBIN_PREFETCH(std::uintptr_t(item) + size_t(stride) * kBlock);
+      to[i] = To(widen(read<From>(item)));
+    }
+  }
+}
+
+// Whether each of `low` is at most its partner in `high`, which NaN is not.
+template <class Stored>
+bool none_above(const char* low, const char* high, ptrdiff_t stride, size_t n) {
+  constexpr size_t kBetweenTests = 2048;  // Most edges that are out of order show it early.
+  const auto check = [&](ptrdiff_t step) {
+    for (size_t start = 0; start < n; start += kBetweenTests) {
+      const size_t end = n - start < kBetweenTests ? n : start + kBetweenTests;
+      std::conditional_t<sizeof(Stored) == 8, uint64_t, uint32_t> broken = 0;
+      for (ptrdiff_t i = ptrdiff_t(start); i < ptrdiff_t(end); ++i) {
+        broken |= !(widen(read<Stored>(low + i * step)) <= widen(read<Stored>(high + i * step)));
+      }
+      if (broken) return false;
+    }
+    return true;
+  };
+  return stride == sizeof(Stored) ? check(sizeof(Stored)) : check(stride);
+}
+
+template <class To>
+void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __restrict to,
+           ptrdiff_t stride) {
+  if (stride == sizeof(To)) {
+    for (size_t byte = 0; byte < n * sizeof(To); byte += 64) {
+      NUBIN_PREFETCH(std::uintptr_t(to) + byte + kPrefetchBytes);
+    }
+    for (size_t i = 0; i < n; ++i) write(to + i * sizeof(To), To(slots[i] + start));
+  } else {
+    NUBIN_UNROLL
+    for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, To(slots[i] + start));
+  }
+}
+
+// For a multiple of `kGroup` slots, none of them negative.
+template <class Simd, class Bits>
+void gather(const char* values, const int32_t* slots, size_t n, char* to) {
+  constexpr size_t kAtOnce = sizeof(typename Simd::template Vector<Bits>) / sizeof(Bits);
+  for (size_t group = 0; group < n; group += kGroup) {
+    for (size_t byte = 0; byte < kGroup * sizeof(Bits); byte += 64) {
+      NUBIN_PREFETCH(std::uintptr_t(to) + group * sizeof(Bits) + byte + kPrefetchBytes);
+    }
+    NUBIN_UNROLL
+    for (size_t i = group; i < group + kGroup; i += kAtOnce) {
+      write(to + i * sizeof(Bits), Simd::gather(reinterpret_cast<const Bits*>(values),
+                                                reinterpret_cast<const uint32_t*>(slots) + i));
+    }
+  }
+}
+
+void apply_mask(const char* __restrict mask, ptrdiff_t stride, size_t n, int32_t code,
+                int32_t* __restrict slots) {
+  const auto apply = [&](size_t i, char is_masked) {
+    const int32_t all = -int32_t(is_masked != 0);
+    slots[i] = (code & all) | (slots[i] & ~all);
+  };
+  if (stride == 1) {
+    for (size_t byte = 0; byte < n; byte += 64)
+      NUBIN_PREFETCH(std::uintptr_t(mask) + byte + 4 * kBlock);
+    for (size_t i = 0; i < n; ++i) apply(i, mask[i]);
+  } else {
+    for (size_t i = 0; i < n; ++i) apply(i, mask[ptrdiff_t(i) * stride]);
+  }
+}
+
+// Adds an axis of `n_next` slots to flat slots. Where either is negative, the result is `code`.
+void join_slots(const int32_t* __restrict next, size_t n, int32_t n_next, int32_t code,
+                int32_t* __restrict slots) {
+  for (size_t i = 0; i < n; ++i) {
+    const int32_t missing = (slots[i] | next[i]) >> 31;
+    slots[i] = (code & missing) | ((slots[i] * n_next + next[i]) & ~missing);
+  }
+}
+
+template <class Simd>
+Kernels all_kernels() {
+  Kernels kernels{};
+  for (int type = 0; type < kTypes; ++type) {
+    with_stored(Type(type), [&](auto zero) {
+      using Stored = decltype(zero);
+      kernels.load_compared[type] = load<Stored, Compared<Stored>>;
+      kernels.load_wide[type] = load<Stored, Wide<Stored>>;
+      kernels.load_double[type] = load<Stored, double>;
+      kernels.none_above[type] = none_above<Stored>;
+      kernels.search_row[type][0] = search_row<Simd, Compared<Stored>, false>;
+      kernels.search_row[type][1] = search_row<Simd, Compared<Stored>, true>;
+      kernels.locate[type] = Pipeline<Simd, Compared<Stored>, false>::run;
+    });
+  }
+  kernels.locate[int(Type::time)] = Pipeline<Simd, int64_t, true>::run;
+  kernels.find_keys[0] = find_keys<Simd, float>;
+  kernels.find_keys[1] = find_keys<Simd, double>;
+  kernels.heap_depth[0] = Simd::kHeapDepth[0];
+  kernels.heap_depth[1] = Simd::kHeapDepth[1];
+  kernels.apply_mask = apply_mask;
+  kernels.join_slots = join_slots;
+  kernels.store[1] = store<std::int8_t>;
+  kernels.store[2] = store<std::int16_t>;
+  kernels.store[4] = store<int32_t>;
+  kernels.store[8] = store<int64_t>;
+  kernels.gather[0] = gather<Simd, uint32_t>;
+  kernels.gather[1] = gather<Simd, uint64_t>;
+  kernels.add_moments = add_moments<Simd>;
+  kernels.add_float_layers = add_layers<Simd, double>;
+  kernels.add_integer_layers = add_layers<Simd, uint64_t>;
+  kernels.summarize_layers = summarize_layers<Simd, false, false>;
+  kernels.summarize_bounded_layers = summarize_layers<Simd, false, true>;
+  kernels.summarize_weighted_layers = summarize_layers<Simd, true, true>;
+  kernels.interpolate_floats = interpolate<Simd, double>;
+  kernels.interpolate_integers = interpolate<Simd, uint64_t>;
+  kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;
+  kernels.spread[0] = spread<float>, kernels.spread[1] = spread<double>;
+  return kernels;
+}
+
+}  // namespace
+}  // namespace nubin
