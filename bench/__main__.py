@@ -29,7 +29,6 @@ def parser() -> argparse.ArgumentParser:
     add("--only", action="append", metavar="NAME", help="time only this contender; may repeat")
     add("--seconds", type=float, default=0.7, help="about how long to time each contender for")
     add("--other-python", metavar="PATH", help="a Python with NumPy 2.5, to time that too")
-    add("--earlier-python", metavar="PATH", help="a Python with an earlier nubin_xp, likewise")
     add("--out", type=Path, default=Path("bench-results"), help="the folder for JSON and plots")
     return parser
 
@@ -79,11 +78,9 @@ def main(arguments: list[str] | None = None) -> None:
         print("\n".join(case.name for case in cases))
         return
     other_python.with_newer_numpy = options.other_python
-    other_python.with_earlier_release = options.earlier_python
     try:
-        for python in filter(None, (options.other_python, options.earlier_python)):
-            if not shutil.which(python):
-                raise ValueError(f"there is no program {python}")
+        if options.other_python and not shutil.which(options.other_python):
+            raise ValueError(f"there is no program {options.other_python}")
         chosen = chosen_cases(options, cases)
         chosen = restricted(chosen, options.only) if options.only else chosen
         options.out.mkdir(parents=True, exist_ok=True)

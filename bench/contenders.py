@@ -25,7 +25,7 @@ OURS = {
     "portable/cupy": ("cupy", "portable"),
     "cuda/torch": ("torch-cuda", "cuda"),
 }
-NUMPY, EARLIER = "np.searchsorted", "earlier release"
+NUMPY = "np.searchsorted"
 CPU_PEERS = [NUMPY, "numpy 2.5", "polars", "torch.bucketize", "jax.searchsorted"]
 
 
@@ -81,13 +81,6 @@ def elsewhere(
     return Contender(other.result, expected, own_clock=other.clock)
 
 
-def earlier(setup: str, expression: str, expected: Array, **arrays: Array) -> Makers:
-    """No contender at all, unless --earlier-python names one."""
-    python, setup = other_python.with_earlier_release, f"import nubin_xp as nb\n{setup}"
-    make = partial(elsewhere, python, "", setup, expression, expected, **arrays)
-    return {EARLIER: make} if python else {}
-
-
 def floor(x: Array, dtype: Any) -> Callable[[], Contender]:
     return lambda: Contender(lambda: x.astype(dtype))
 
@@ -130,8 +123,7 @@ def for_index(
         "assert np.__version__.startswith('2.5'), 'it has NumPy ' + np.__version__",
         "np.searchsorted(edges, x, 'right')",
     )
-    before = earlier("b = nb.Bins(edges)", f"b.index(x, dtype={dtype!r})", slots, edges=edges, x=x)
-    return (ours(lambda: nb.Bins(edges), index, x, expected=slots) | before) | {
+    return ours(lambda: nb.Bins(edges), index, x, expected=slots) | {
         "floor": floor(x, dtype),
         NUMPY: on("numpy", searchsorted, edges, x, expected=slots),
         "numpy 2.5": partial(newer_numpy, slots, edges=edges, x=x),
@@ -167,10 +159,7 @@ def for_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
         axis = bh.axis.Variable(edges)
         return Contender(lambda: bh.Histogram(axis).fill(x, weight=weights).values(), inner)
 
-    given = {"x": x, "edges": edges} | ({} if weights is None else {"weights": weights})
-    call = "b.count(x)" if weights is None else "b.count(x, weights=weights)"
-    before = earlier("b = nb.Bins(edges)", call, totals, **given)
-    return (ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | before) | {
+    return ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | {
         "floor": reading_floor(*arrays),
         "np.histogram": on("numpy", histogram, edges, *arrays, expected=closed),
         "boost-histogram": boost,
@@ -192,9 +181,7 @@ def for_lookup(edges: Array, x: Array) -> Makers:
             lambda: own_levels.gather(own_edges.search_sorted(own_x, side="right")), expected
         )
 
-    given = {"edges": edges, "x": x, "levels": levels}
-    before = earlier("b = nb.Bins(edges)", "b.lookup(x, levels)", expected, **given)
-    return (ours(lambda: nb.Bins(edges), nb.Bins.lookup, x, levels, expected=expected) | before) | {
+    return ours(lambda: nb.Bins(edges), nb.Bins.lookup, x, levels, expected=expected) | {
         "floor": floor(x, levels.dtype),
         "values[np.searchsorted]": on("numpy", by_search, edges, x, levels, expected=expected),
         "values[torch.searchsorted]": on("torch", by_search, edges, x, levels, expected=expected),
@@ -277,7 +264,7 @@ def for_joint(edges: Sequence[Array], columns: Sequence[Array], weights: Array =
 
 
 def only(makers: Makers, *names: str) -> Makers:
-    return {name: makers[name] for name in names if name != EARLIER or name in makers}
+    return {name: makers[name] for name in names}
 
 
 def setup_of(

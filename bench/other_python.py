@@ -15,9 +15,8 @@ from typing import Any
 
 import numpy as np
 
-# Set by --other-python and --earlier-python.
+# Set by --other-python.
 with_newer_numpy: str | None = None
-with_earlier_release: str | None = None
 
 
 class OtherPython:

@@ -96,9 +96,6 @@ TARGETS: Targets = {
         ("count/plain", within(2.5, "floor")),
         ("count/mean", within(1.25, "weighted count")),
     ],
-    "hard cases keep their speed, given --earlier-python": [
-        ("hard/*", within(1, "earlier release"))
-    ],
     "a fit is quick on wide and on tall tables": [
         ("discretizer/fit/wide", within(3, "sorting each column", "Discretizer")),
         ("discretizer/fit/tall", within(0.75, "sorting each column", "Discretizer")),

@@ -10,12 +10,12 @@ import numpy as np
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import CPU_PEERS, EARLIER, NUMPY, earlier, for_index, only
+from ..contenders import CPU_PEERS, NUMPY, for_index, only
 from ..data import Array, N
 from ..libraries import need
 from ..model import Case, Contender, Makers, Setup
 
-BASICS = "native", "portable", "floor", NUMPY, "polars", EARLIER
+BASICS = "native", "portable", "floor", NUMPY, "polars"
 RANDOM = "native, random edges"
 
 
@@ -26,8 +26,6 @@ def cases() -> Iterator[Case]:
         yield Case(f"reused/{dtype}/{k}", partial(_reused, dtype, k), quick=k == 256)
     for family in data.CROWDED_FAMILIES:
         yield Case(f"crowded/{family}", partial(_crowded, family))
-    for name in "on edges", "flights", "1M edges":
-        yield Case(f"hard/{name}", partial(_hard, name))
     for k in 15, 255:
         yield Case(f"narrow/{k}", partial(_narrow, k))
     for k in 2, 16, 64, 256, 4096:
@@ -89,9 +87,8 @@ def _reused(dtype: str, k: int) -> Setup:
 
 def _into_reused(edges: Array, x: Array) -> Makers:
     out, slots = np.zeros(x.size, np.uint32), np.searchsorted(edges, x, "right")
-    bins, setup = nb.Bins(edges), "b, out = nb.Bins(edges), np.zeros(x.size, np.uint32)"
-    before = earlier(setup, "b.index(x, out=out)", slots, edges=edges, x=x)
-    return before | {"native": lambda: Contender(lambda: bins.index(x, out=out), slots)}
+    bins = nb.Bins(edges)
+    return {"native": lambda: Contender(lambda: bins.index(x, out=out), slots)}
 
 
 def _crowded(family: str) -> Setup:
@@ -100,16 +97,6 @@ def _crowded(family: str) -> Setup:
     even = "timestamps" if x.dtype.kind == "i" else "random"
     reference = _into_reused(data.edges(even, 256), data.values(even, N))["native"]
     return Setup(N, _into_reused(data.edges(family, 256), x) | {RANDOM: reference})
-
-
-def _hard(name: str) -> Setup:
-    """Many values need real compares here, or the table is far larger than the cache."""
-    if name == "flights":
-        return Setup(N, _into_reused(data.edges(name, 256), data.values(name, N)))
-    if name == "1M edges":
-        return Setup(N, _into_reused(data.edges("random", 10**6), data.values("random", N)))
-    edges = data.edges("random", 256)
-    return Setup(N, _into_reused(edges, np.random.default_rng(2).choice(edges, N)))
 
 
 def _narrow(k: int) -> Setup:
@@ -174,7 +161,5 @@ def _dtype(dtype: str) -> Setup:
 def _strided() -> Setup:
     edges, whole = data.edges("random", 257), data.values("random", 2 * N)
     slots = edges.searchsorted(whole[::2], "right")
-    # An array reaches another Python as a contiguous copy, so it is sliced there.
-    before = earlier("b = nb.Bins(edges)", "b.index(whole[::2])", slots, edges=edges, whole=whole)
-    contenders = for_index(edges, whole[::2], expected=slots) | before
-    return Setup(N, only(contenders, "native", "portable", "floor", NUMPY, EARLIER))
+    contenders = for_index(edges, whole[::2], expected=slots)
+    return Setup(N, only(contenders, "native", "portable", "floor", NUMPY))

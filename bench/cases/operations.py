@@ -10,9 +10,7 @@ import nubin_xp as nb
 
 from .. import data
 from ..contenders import (
-    EARLIER,
     NUMPY,
-    earlier,
     for_count,
     for_features,
     for_lookup,
@@ -58,7 +56,7 @@ def skewed_values(edges: Array) -> Array:
 
 def _skewed() -> Setup:
     edges = data.edges("random", 257)
-    contenders = only(for_count(edges, skewed_values(edges)), "native", "np.histogram", EARLIER)
+    contenders = only(for_count(edges, skewed_values(edges)), "native", "np.histogram")
     return Setup(N, contenders | {SPREAD: for_count(edges, data.values("random", N))["native"]})
 
 
@@ -111,8 +109,6 @@ def _features(order: Any) -> Setup:
 
     names = *ENGINES, "native/torch", "floor", NUMPY, "polars"
     contenders = only(for_features(edges, x), *names)
-    setup, call = "b = nb.FeatureBins(edges)", "b.index(x, dtype='uint8')"
-    contenders |= earlier(setup, call, slots(edges, "right"), edges=np.array(edges), x=x)
     peers = {"KBinsDiscretizer": discretizer, "sklearn bin mapper": bin_mapper}
     return Setup(x.size, contenders | peers)
 
@@ -128,8 +124,7 @@ def _reused_features() -> Setup:
         np.copyto(out, x, casting="unsafe")
         return out
 
-    setup = "b, out = nb.FeatureBins(edges), np.zeros(x.shape, np.uint8)"
-    contenders = earlier(setup, "b.index(x, out=out)", slots, edges=np.array(bins.edges), x=x) | {
+    contenders: Makers = {
         "native": lambda: Contender(lambda: bins.index(x, out=out), slots),
         "Fortran order": lambda: Contender(lambda: bins.index(columns, out=out_columns), slots),
         "floor": lambda: Contender(cast),

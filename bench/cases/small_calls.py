@@ -10,8 +10,8 @@ import numpy as np
 
 import nubin_xp as nb
 
-from .. import data, other_python
-from ..contenders import EARLIER, NUMPY, earlier, setup_of
+from .. import data
+from ..contenders import NUMPY, setup_of
 from ..data import Array
 from ..libraries import need
 from ..model import Case, Contender, Makers, Setup
@@ -57,8 +57,7 @@ def _prepared(n: int) -> Setup:
         NUMPY: lambda x: np.searchsorted(edges, x, "right"),
     }
     slots = np.searchsorted(edges, batches[0], "right")
-    before = earlier("b = nb.Bins(edges)", "b.index(x)", slots, edges=edges, x=batches[0])
-    return Setup(n, setup_of(n, slots, runs, [(x,) for x in batches]).contenders | before)
+    return setup_of(n, slots, runs, [(x,) for x in batches])
 
 
 def _other_calls() -> Setup:
@@ -129,5 +128,4 @@ def _import() -> Setup:
 
         return Contender(lambda: 0, own_clock=clock)
 
-    pythons = {"import": sys.executable, EARLIER: other_python.with_earlier_release}
-    return Setup(1, {name: partial(make, python) for name, python in pythons.items() if python})
+    return Setup(1, {"import": partial(make, sys.executable)})

@@ -84,7 +84,6 @@ def test_it_writes_json_and_plots(tmp_path):
     for name in "size.png", "dropins.png":
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
     assert "Targets" not in printed
-    assert "earlier" not in printed
 
 
 def test_any_case_gets_a_plot_and_verdicts_are_given_when_asked_for(tmp_path):
