@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Libraries are installed without bytecode, so that only what is imported gets compiled.
 unexport PYTHONDONTWRITEBYTECODE
-NATIVE := $(wildcard nubin_xp/_native/*)
+NATIVE := $(wildcard nubin_xp/_native/* nubin_xp/_native/*/*)
 
 .PHONY: demo test lint test-builds test-slow test-installs bench paper pictures
 

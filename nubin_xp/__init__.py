@@ -6,11 +6,11 @@ Every call takes one way through the package, and each folder knows only those b
 """
 
 from ._api.bins import Bins
-from ._api.features import FeatureBins
-from ._api.histogram import histogram, histogram2d, histogramdd
-from ._api.interp import interp
-from ._api.joint import JointBins
-from ._api.search import digitize, searchsorted
+from ._api.feature_bins import FeatureBins
+from ._api.histograms import histogram, histogram2d, histogramdd
+from ._api.interpolation import interp
+from ._api.joint_bins import JointBins
+from ._api.searches import digitize, searchsorted
 from ._api.summary import Summary
 from ._config import config
 

@@ -6,7 +6,7 @@ An array is a NumPy array, or the DLPack capsule of a tensor. A type is a `DType
 from collections.abc import Callable
 from typing import Any, Literal, Protocol, TypeAlias
 
-from ._arrays.typing import HostArray
+from ._arrays import HostArray
 
 Column: TypeAlias = tuple[Locator, object, HostArray | None]  # With its values and their mask.
 Operand: TypeAlias = tuple[object, int, HostArray | None]  # Values, their type and their mask.

@@ -4,14 +4,14 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.tracing import untraced
-from .._arrays.typing import HostArray
 from .._calls import prepared
 from .._calls.plan import describe_plan
-from .._inputs.metadata import as_instants
-from .._prepare import json_form
-from .._prepare.binning import Binning
-from .._prepare.edges import Closed, checked_cells, checked_closed, checked_edges, checked_flag
+from .._edges import json_form
+from .._edges.binning import Binning
+from .._edges.checks import Closed, checked_cells, checked_closed, checked_edges, checked_flag
+from .._inputs.column import as_instants
 from .common import BinsBase
 from .statistics import BinsStatistics
 from .typed import for_each_value
@@ -162,7 +162,7 @@ class Bins(BinsBase, BinsStatistics):
         >>> nb.Bins([1, 4]).label([0, 2, np.nan])
         array(['[-inf, 1)', '[1, 4)', None], dtype=object)
         """
-        from .._calls.labels import label
+        from .labels import label
 
         return label(self._binning, column, labels, precision)
 

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 from .._arrays.pytrees import static_in_jax
 from .._calls import prepared
-from .._prepare import storage
-from .._prepare.binning import Binning
-from .._prepare.edges import Closed
+from .._edges import storage
+from .._edges.binning import Binning
+from .._edges.checks import Closed
 from .immutable import Immutable
 from .typed import for_each_value, two_for_each_value
 

@@ -6,16 +6,23 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._arrays.numpy import NUMPY
+from .._arrays import Array
+from .._arrays.library import NUMPY
 from .._arrays.placement import library_of
 from .._arrays.tracing import Function, untraced
-from .._calls.columns import moved, side_by_side
-from .._inputs.alignment import in_unit_of
-from .._inputs.column import Column, UnreadableError, unreadable
-from .._inputs.metadata import PLAIN, check_comparable
+from .._calls.results import with_mask
+from .._edges.checks import check_length, check_unmasked
+from .._inputs.column import (
+    PLAIN,
+    Column,
+    UnreadableError,
+    check_comparable,
+    host_column,
+    unreadable,
+)
 from .._inputs.readers import on_host, read, read_array
-from .._jobs.data import Data
-from .._prepare.edges import check_length, check_unmasked
+from .._pairing.alignment import in_unit_of
+from .._pairing.data import Data, moved, side_by_side
 
 
 def drop_in(function: Function) -> Function:
@@ -89,3 +96,36 @@ def with_unit(array: Any, like: Column | None, exponent: int = 1) -> Any:
     if not (unit := like and like.metadata.converter):
         return array
     return unit.attach(array, unit.library_unit if exponent == 1 else unit.library_unit**exponent)
+
+
+def read_rows(value: Any, argument: str) -> Column:
+    """As `read_edges`. With more axes than one they may stay lazy, and a mask is padding."""
+    edges = value if type(value) is range else read_array(value, argument)
+    if isinstance(edges, Column) and edges.values.ndim > 1:
+        return padded(edges, argument)
+    return read_edges(edges, argument)
+
+
+def padded(column: Column, argument: str) -> Column:
+    """With NaN or NaT under its mask."""
+    if column.mask is None:
+        return column
+    array = np.asarray(column.values)
+    if column.mask.any():
+        if column.dtype.kind not in "fmM":
+            raise ValueError(f"{argument} is masked, but {column.dtype.name} has no NaN to pad it")
+        padding = np.array("nan" if column.dtype.kind == "f" else "NaT", array.dtype)
+        array = np.where(column.mask, padding, array)
+    return host_column(array, None, column.metadata)
+
+
+def one_column(x: Data, argument: str) -> Data:
+    if x.side_by_side:
+        raise TypeError(f"{argument} is a data frame, but edges in rows need an array")
+    return Data([x.columns[0].whole()])
+
+
+def wrap_rows(given: Data, broadcast: Column, result: Array) -> Any:
+    """A scalar has one result for each row."""
+    result = with_mask(Data([broadcast]), result)
+    return result if given.shape else result[..., 0]

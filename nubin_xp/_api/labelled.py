@@ -6,7 +6,7 @@ from typing import Any
 from .._calls.totals import Request
 from .._inputs.column import Column
 from .._inputs.readers import read_array
-from .bounds import slot_bounds
+from .summary_export import slot_bounds
 
 # From a request with its axis, x and the operands, to an array with any `leading` axis first.
 Compute = Callable[..., Any]

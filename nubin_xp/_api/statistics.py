@@ -7,9 +7,8 @@ from typing import Any, Literal, TypeAlias
 
 from .._calls.streams import total_of_any
 from .._calls.totals import Request, Totals
-from .._engines.native.entry import compiled_entry
-from .._jobs.job import Binnings
-from .._prepare.binning import Binning
+from .._edges.binning import Binning, Binnings
+from .._engines.native.fast_path import compiled_entry
 from .labelled import over_dims
 from .summary import Labels, Summary, Which, checked_which, summary_of
 from .typed import for_each_slot, summarizes

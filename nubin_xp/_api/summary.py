@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeAlias, 
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.placement import Placement, placement_of, to_host
-from .._arrays.typing import HostArray
 from .._calls.totals import Request, Totals
-from .._inputs.metadata import Metadata
-from .._jobs.reductions import State, Statistics, merge_all
-from .._prepare import storage
-from .._prepare.binning import Binning
-from . import uhi
-from .bounds import slot_columns
+from .._edges import storage
+from .._edges.binning import Binning
+from .._inputs.column import Metadata
+from .._ops.reductions import State, Statistics, merge_all
 from .immutable import Immutable
+from .summary_export import slot_columns, uhi_histogram
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
 Which: TypeAlias = FieldName | Iterable[FieldName] | None
@@ -26,8 +25,8 @@ if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
     from .bins import Bins
-    from .features import FeatureBins
-    from .joint import JointBins
+    from .feature_bins import FeatureBins
+    from .joint_bins import JointBins
 
     ArrayT = TypeVar("ArrayT", covariant=True, default=Any)
 else:
@@ -110,8 +109,8 @@ class Summary(Immutable, Generic[ArrayT]):
     def bins(self) -> "Bins | FeatureBins | JointBins":
         """The bins that it was made with."""
         from .bins import Bins
-        from .features import FeatureBins
-        from .joint import JointBins
+        from .feature_bins import FeatureBins
+        from .joint_bins import JointBins
 
         binnings = self._request.binnings
         if self._request.is_joint:
@@ -192,7 +191,7 @@ class Summary(Immutable, Generic[ArrayT]):
 
         if self._request.counts_missing:
             raise ValueError("to_uhi takes no summary with nan='own', since that slot has no edges")
-        return uhi.histogram(self._request.binnings, self._statistics, field)
+        return uhi_histogram(self._request.binnings, self._statistics, field)
 
     def to_dict(self) -> dict[str, HostArray]:
         """Flat NumPy columns with a row for each slot: its bounds, and the fields.

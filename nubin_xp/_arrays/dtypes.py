@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .typing import HostArray, HostDType, LibraryDType
+from . import HostArray, HostDType, LibraryDType
 
 # In the order of `Type` in _native/kernels.hpp and _engines/cuda/kernel.cu.
 STORED_TYPES = (

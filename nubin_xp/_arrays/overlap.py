@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from . import HostArray
 from .library import Span
-from .typing import HostArray
 
 
 class _Footprint:

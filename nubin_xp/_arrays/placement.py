@@ -14,11 +14,9 @@ from typing import Any, cast
 import array_api_compat
 import numpy as np
 
+from . import Array, Device, HostArray, LibraryDType, Place
 from .dtypes import ORDERED_KINDS, describe, integer_range
-from .library import Context, Library
-from .numpy import NUMPY
-from .standard import standard
-from .typing import Array, Device, HostArray, LibraryDType, Place
+from .library import NUMPY, Context, Library, standard
 
 # The module of each library with a file of its own, and the classes of its arrays.
 _KNOWN = {
@@ -131,7 +129,8 @@ def _identify(value: Any) -> Library | None:
                 functools.reduce(getattr, c.split("."), sys.modules[module]) for c in classes
             ]
             if isinstance(value, cast(Any, tuple(array_types))):
-                return getattr(importlib.import_module(f".{name}", __package__), name.upper())
+                adapter = importlib.import_module(f".{name}_library", __package__)
+                return getattr(adapter, name.upper())
     if isinstance(value, np.generic) or not array_api_compat.is_array_api_obj(value):
         return None
     return _standard(array_api_compat.array_namespace(value))

@@ -18,7 +18,7 @@ def untraced(function: Function) -> Function:
         if "torch._dynamo" not in modules:
             return function(*args, **kwargs)
         if not hidden:
-            from .torch import dynamo_may_be_watching
+            from .torch_library import dynamo_may_be_watching
 
             hidden[:] = dynamo_may_be_watching, modules["torch"].compiler.disable(function)
         return (hidden[1] if hidden[0]() else function)(*args, **kwargs)

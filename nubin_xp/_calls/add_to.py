@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import describe
 from .._arrays.overlap import overlap, overlaps_itself
 from .._arrays.placement import HOST, Placement, library_of, placement_in, placement_of
-from .._arrays.typing import Array, LibraryDType
 from .._engines.composed.maps import assign
 from .._engines.native.entries import is_packed
 from .._inputs.column import Column, Pieces
 from .._inputs.readers import check_shows_nothing_more
-from .._jobs.job import Job, Reduce
-from .._jobs.reductions import Reduction, State
+from .._ops.job import Job, Reduce
+from .._ops.reductions import Reduction, State
 from .results import is_computed, slots_shape
 
 

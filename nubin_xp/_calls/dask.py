@@ -5,16 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._arrays.placement import Placement, placement_of
-from .._arrays.typing import Array
 from .._config import Settings
 from .._inputs.column import host_column
 from .._inputs.readers import read_array
-from .._jobs.data import Data
-from .._jobs.job import Job, Reduce, Route, Sink
-from .._jobs.maps import Interpolate, Lookup
-from .._jobs.reductions import Count, Reduction, State, merge_all
-from .columns import check_metadata, in_one_shape, moved, on_one_device, read_operand, spread_over
+from .._ops.job import Job, Reduce, Route, Sink
+from .._ops.maps import Interpolate, Lookup
+from .._ops.reductions import Count, Reduction, State, merge_all
+from .._pairing.data import (
+    Data,
+    check_metadata,
+    in_one_shape,
+    moved,
+    on_one_device,
+    read_operand,
+    spread_over,
+)
 from .results import slots_shape, with_mask, wrap_state
 
 

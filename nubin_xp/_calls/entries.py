@@ -10,9 +10,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._arrays import Array, HostArray, LibraryDType
 from .._arrays.placement import HOST, Placement
-from .._arrays.typing import Array, HostArray, LibraryDType
 from .._config import Settings
+from .._edges.binning import Binning, Binnings
 from .._engines import native
 from .._engines.composed import entries as composed
 from .._engines.composed.jitted import as_one_program
@@ -23,12 +24,10 @@ from .._engines.native.routes import stored_bits
 from .._engines.native.views import handed_over, is_viewed, viewed
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import read_array
-from .._jobs.data import Data
-from .._jobs.job import Binnings, Job, Route
-from .._jobs.maps import Fraction, Index, Interpolate, Lookup
-from .._jobs.picks import BEYOND, Picks
-from .._prepare.binning import Binning
-from .columns import moved
+from .._ops.job import Job, Route
+from .._ops.maps import Fraction, Index, Interpolate, Lookup
+from .._ops.picks import BEYOND, Picks
+from .._pairing.data import Data, moved
 from .results import checked_out, with_mask
 from .routes import execute
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import describe
 from .._arrays.placement import Placement
-from .._arrays.typing import Array, LibraryDType
 from .._config import Settings
+from .._edges.binning import Binning, Binnings
+from .._edges.segments import make_segments
 from .._engines.composed import entries as composed
 from .._engines.native import entries as compiled
 from .._inputs.column import Column, array_column
-from .._jobs.data import Data
-from .._jobs.job import Binnings, Job
-from .._jobs.maps import Lookup, MapSink
-from .._jobs.rebuilt import Template
-from .._prepare.binning import Binning
-from .._prepare.knots import make_segments
+from .._ops.job import Job
+from .._ops.maps import Lookup, MapSink
+from .._ops.rebuilt import Template
+from .._pairing.data import Data
 from .entries import entries_at, entry_shape, flat_table, has_kernel, picks_of, placed, real_for
 from .routes import execute
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array, HostArray
 from .._arrays.placement import HOST, to_host
-from .._arrays.typing import Array, HostArray
-from .._jobs.job import Job, Reduce
-from .._jobs.ranks import between, ranks_of
+from .._ops.job import Job, Reduce
+from .._ops.ranks import between, ranks_of
 from .dask import ChunkTask, blockwise_arguments
 from .results import is_computed, slots_shape
 from .routes import execute

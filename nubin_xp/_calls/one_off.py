@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, HostArray
 from .._arrays.library import Side
-from .._arrays.typing import Array, HostArray
+from .._edges.checks import Closed, host_edges, is_sorted
+from .._edges.thresholds import round_down
 from .._inputs.column import Column, host_column
-from .._jobs.data import Data
-from .._jobs.job import Job
-from .._jobs.maps import Index, Missing
-from .._prepare.edges import Closed, host_edges, is_sorted
-from .._prepare.rounding import round_down
+from .._ops.job import Job
+from .._ops.maps import Index, Missing
+from .._pairing.data import Data
 from .routes import execute
 from .strategy import Strategy, library_is_exact, one_off_binning, takes_any_order
 

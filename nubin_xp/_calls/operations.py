@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, HostArray, LibraryDType
 from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
 from .._arrays.placement import Placement
-from .._arrays.typing import Array, HostArray, LibraryDType
+from .._edges.binning import Binning, Binnings
 from .._inputs.column import host_column
-from .._jobs.data import Data
-from .._jobs.job import SLOT_RANGE, Binnings, Job, width_of
-from .._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
-from .._prepare.binning import Binning
+from .._ops.job import SLOT_RANGE, Job, width_of
+from .._ops.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
+from .._pairing.data import Data
+from .._pairing.value_tables import Values, checked_entry, checked_fill, values_at
 from .entries import checked_out_of_entries, entry_shape, wrap_entries
 from .gradients import differentiably
 from .results import check_apart_from_values, checked_out, wrap_result
-from .values import Values, checked_entry, checked_fill, values_at
 
 
 def index(

@@ -7,10 +7,10 @@ import numpy as np
 from .._arrays.dtypes import any_dtype, check_ordered, describe
 from .._arrays.placement import HOST, ArraySpec
 from .._config import settings
+from .._edges.binning import Binning
 from .._engines import native, portable
 from .._inputs.column import Column
-from .._jobs.data import Data
-from .._prepare.binning import Binning
+from .._pairing.data import Data
 from .routes import check_dtypes
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.native.entry import compiled_entry
+from .._edges.binning import Binning
+from .._engines.native.fast_path import compiled_entry
 from .._engines.native.views import handed_over, viewable_column
-from .._prepare.binning import Binning
+from .._pairing.data import read_data
+from .._pairing.value_tables import read_values
 from . import operations
-from .columns import read_data
-from .values import read_values
 
 
 def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any = False) -> Any:

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, HostArray
 from .._arrays.placement import HOST, to_host
-from .._arrays.typing import Array, HostArray
 from .._engines import native
 from .._engines.composed.totals import missing_code, positions_in_rows
 from .._engines.native.arguments import threads_for
 from .._engines.native.slots import slot_kernels
-from .._inputs.alignment import in_unit_of
 from .._inputs.column import Column, host_column
 from .._inputs.readers import on_host, read_array
-from .._jobs.job import Job, Reduce
-from .._jobs.maps import Index
-from .._jobs.ranks import between, ranks_of
-from .._jobs.reductions import Count
+from .._ops.job import Job, Reduce
+from .._ops.maps import Index
+from .._ops.ranks import between, ranks_of
+from .._ops.reductions import Count
+from .._pairing.alignment import in_unit_of
 from .results import slots_shape
 from .routes import check_dtypes, execute
 from .totals import Request, job_for

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._arrays.overlap import coincide, overlap, overlaps_itself
 from .._arrays.placement import library_of, placement_in
-from .._arrays.typing import Array
 from .._engines.composed.maps import assign
 from .._inputs.column import Column, Pieces
 from .._inputs.readers import check_shows_nothing_more
-from .._jobs.data import Data
-from .._jobs.job import Job, Reduce
-from .._jobs.reductions import State
+from .._ops.job import Job, Reduce
+from .._ops.reductions import State
+from .._pairing.data import Data
 
 _NOTHING: Any = np.empty(0)
 

@@ -7,15 +7,16 @@ import functools
 from typing import Any
 
 from .._arrays.dtypes import check_ordered
+from .._edges.binning import Binnings
+from .._edges.times import are_comparable
 from .._engines import native
 from .._engines.composed import composed
 from .._engines.cuda import CUDA, keeping_captured_tables
 from .._engines.engine import Engine
 from .._engines.portable import PORTABLE
 from .._engines.search import SEARCH, searches_all_features
-from .._jobs.data import Data
-from .._jobs.job import Binnings, Job, Route, Signature, Sink
-from .._prepare.times import are_comparable
+from .._ops.job import Job, Route, Signature, Sink
+from .._pairing.data import Data
 from . import dask, splitting
 
 ENGINES = {"portable": PORTABLE, "native": native.NATIVE, "cuda": CUDA, "search": SEARCH}

@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import check_ordered, describe, exact_cast
 from .._arrays.library import Library, Side
 from .._arrays.placement import Placement, to_host
-from .._arrays.typing import Array, LibraryDType
 from .._config import settings
+from .._edges.checks import MAX_EDGES
+from .._edges.times import are_comparable, common_unit
 from .._engines import native
 from .._engines.composed import rows as composed
 from .._engines.native import rows as compiled
 from .._engines.native.views import handed_over, is_viewable, view_of
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import on_host
-from .._jobs.maps import Interpolate
-from .._prepare.edges import MAX_EDGES
-from .._prepare.times import are_comparable, common_unit
-from .columns import moved
+from .._ops.maps import Interpolate
+from .._pairing.data import moved
 
 
 def lazily(function: Callable[..., Any], columns: list[Column], dtype: LibraryDType) -> Any:

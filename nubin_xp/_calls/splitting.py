@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._arrays.placement import HOST, Placement
-from .._arrays.typing import Array
 from .._engines.composed.maps import assign
 from .._inputs.column import Column, row_ranges
-from .._jobs.job import Job, Reduce, Route, Sink
-from .._jobs.maps import MapSink
-from .._jobs.reductions import State, merge_all
+from .._ops.job import Job, Reduce, Route, Sink
+from .._ops.maps import MapSink
+from .._ops.reductions import State, merge_all
 
 ROWS_PER_SLOT = 2  # With fewer in a part of a reduction, its state costs more than its rows.
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 from .._arrays.dtypes import ORDERED_KINDS, promotes_exactly
 from .._arrays.placement import HOST, ArraySpec
 from .._config import settings
+from .._edges.binning import Binning
+from .._edges.checks import MAX_EDGES, Closed, host_edges, is_sorted
+from .._edges.times import are_comparable, tick_ratio
 from .._engines import cuda, native
 from .._inputs.column import Column, UnreadableError
-from .._jobs.data import Data
-from .._prepare.binning import Binning
-from .._prepare.edges import MAX_EDGES, Closed, host_edges, is_sorted
-from .._prepare.times import are_comparable, tick_ratio
+from .._pairing.data import Data
 
 # A table is built once the steps of all searches reach a fixed cost, plus a cost for each edge.
 PORTABLE_COSTS = 600_000, 20

@@ -12,8 +12,8 @@ import numpy as np
 from .._arrays.placement import HOST
 from .._config import Settings, config, settings
 from .._inputs.batches import in_step, is_stream
-from .._inputs.dask import is_dask_frame
-from .._jobs.reductions import merge_all
+from .._inputs.dask_reader import is_dask_frame
+from .._ops.reductions import merge_all
 from .add_to import add_totals, check_totals
 from .splitting import ROWS_PER_SLOT
 from .totals import Request, Totals, total

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays.dtypes import as_integer
-from .._inputs.column import Column
+from .._edges.binning import Binnings
+from .._inputs.column import PLAIN, Column, Metadata
 from .._inputs.frame import Frame
-from .._inputs.metadata import PLAIN, Metadata
 from .._inputs.readers import read, read_column
-from .._jobs.data import Data
-from .._jobs.job import Binnings, Job, Reduce
-from .._jobs.reductions import Reduction, State, Statistics, count_for
+from .._ops.job import Job, Reduce
+from .._ops.reductions import Reduction, State, Statistics, count_for
+from .._pairing.data import Data, moved, read_data, read_operand, read_points, spread_over
 from .add_to import add_totals, checked_totals
-from .columns import moved, read_data, read_operand, read_points, spread_over
 from .results import wrap_state
 from .routes import check_dtypes, execute
 

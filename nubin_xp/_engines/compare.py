@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array, HostArray, HostDType
 from .._arrays.dtypes import integer_range
 from .._arrays.placement import ArraySpec, Placement
-from .._arrays.typing import Array, HostArray, HostDType
-from .._jobs.maps import Missing
-from .._prepare.binning import Binning
-from .._prepare.rounding import ordered_bits
+from .._edges.binning import Binning
+from .._edges.thresholds import ordered_bits
+from .._ops.maps import Missing
 
 NAT = -(2**63)
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+from .._arrays import Array, HostArray
 from .._arrays.placement import ArraySpec
-from .._arrays.typing import Array, HostArray
 from .._config import Settings
-from .._jobs.job import Route, Signature
-from .._jobs.maps import Missing
-from .._prepare.binning import Binning
+from .._edges.binning import Binning
+from .._ops.job import Route, Signature
+from .._ops.maps import Missing
 
 # From a part of a column, at least 1-D, and its mask, to slots in the placement's index dtype.
 Locate: TypeAlias = Callable[[Array, HostArray | None], Array]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array, HostDType
 from .._arrays.dtypes import describe
 from .._arrays.placement import ArraySpec, Placement
-from .._arrays.typing import Array, HostDType
-from .._jobs.job import Job
-from .._jobs.maps import Fraction, Interpolate
-from .._prepare.binning import Binning
-from .._prepare.knots import make_segments
+from .._edges.binning import Binning
+from .._edges.segments import make_segments
+from .._ops.job import Job
+from .._ops.maps import Fraction, Interpolate
 from .compare import per_feature
 
 

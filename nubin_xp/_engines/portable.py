@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _method
+from .._arrays import Array, HostArray, HostDType, LibraryDType
 from .._arrays.placement import ArraySpec, Placement
-from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
-from .._jobs.maps import Missing
-from .._prepare.binning import Binning
-from .._prepare.grid import Grid, cell_of, real_dtype
-from .._prepare.table import Grids, Table
-from .._prepare.thresholds import may_be_flushed
+from .._edges.binning import Binning
+from .._edges.grid import Grid, cell_of, real_dtype
+from .._edges.table import Grids, Table
+from .._edges.thresholds import may_be_flushed
+from .._ops.maps import Missing
 from .compare import Fixes, comparable, fixed_up, per_feature, placed_thresholds, widened
 from .engine import Engine, Locate
 

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array, HostArray, HostDType, LibraryDType
 from .._arrays.dtypes import greatest
 from .._arrays.library import Side
 from .._arrays.placement import ArraySpec
-from .._arrays.typing import Array, HostArray, HostDType, LibraryDType
 from .._config import Settings
-from .._jobs.job import Job, Route, Signature
-from .._jobs.maps import Index, Missing
-from .._prepare.binning import Binning
-from .._prepare.rounding import next_above
-from .._prepare.thresholds import Thresholds, may_be_flushed
+from .._edges.binning import Binning
+from .._edges.thresholds import Thresholds, may_be_flushed, next_above
+from .._ops.job import Job, Route, Signature
+from .._ops.maps import Index, Missing
 from .compare import Fixes, comparable, fixed_up, per_feature, placed_thresholds, widened
 from .engine import Engine, Locate
 

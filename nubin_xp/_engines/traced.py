@@ -6,8 +6,8 @@ The edges are rounded into x's dtype, towards the side that keeps each compare.
 
 from typing import Any
 
+from .._arrays import Array, ArrayT, Namespace
 from .._arrays.library import Library, Side
-from .._arrays.typing import Array, ArrayT, Namespace
 
 
 def search_traced(edges: ArrayT, x: ArrayT, side: Side, library: Library) -> ArrayT:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.placement import Placement, to_host
-from .._arrays.typing import HostArray
 
 
 def taken(array: Any, ranks: HostArray, placement: Placement) -> HostArray:

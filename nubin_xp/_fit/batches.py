@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._arrays import HostDType
 from .._arrays.placement import library_of
-from .._arrays.typing import HostDType
 from .._inputs.readers import reader_module
 from .blocks import Block, Part, cast_exactly, common_dtype, concatenated
 from .samples import Sample, read_sample

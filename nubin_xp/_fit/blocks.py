@@ -7,13 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import exact_cast
-from .._arrays.typing import HostArray, HostDType
-from .._calls.columns import read_operand
+from .._edges.times import are_comparable, common_unit
 from .._inputs.column import Column, host_column, row_ranges
 from .._inputs.readers import on_host, read_array
-from .._jobs.data import Data
-from .._prepare.times import are_comparable, common_unit
+from .._pairing.data import Data, read_operand
 from .dask import fold_chunks
 from .weights import RowWeights, check_weights
 

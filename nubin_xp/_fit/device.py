@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import integer_range
 from .._arrays.placement import Placement, to_host
-from .._arrays.typing import HostArray, HostDType
+from .._edges.thresholds import from_ordered_bits, ordered_bits
 from .._inputs.column import Column
-from .._prepare.rounding import from_ordered_bits, ordered_bits
 from .blocks import Part
 from .ordered import Sorted, answer
 from .tables import kept

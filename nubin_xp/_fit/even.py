@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import EXACT_IN_FLOAT64, integer_range, is_wide_integer
-from .._arrays.typing import HostArray, HostDType
+from .._edges.checks import MAX_EDGES
+from .._edges.thresholds import next_above, round_down
+from .._edges.times import are_comparable
 from .._inputs.column import Column
-from .._prepare.edges import MAX_EDGES
-from .._prepare.rounding import next_above, round_down
-from .._prepare.times import are_comparable
 from .._warn import warn
 from .estimators import check_estimator, estimated_bins
 from .ranges import checked_range, is_before, is_finite, range_of, ticks_within

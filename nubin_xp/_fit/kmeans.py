@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays.typing import HostArray
+from .._arrays import HostArray
 
 _MOST_ROUNDS, _TOLERANCE = 300, 1e-4  # As in scikit-learn, whose edges these are meant to be.
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from .._arrays import Array, HostArray
 from .._arrays.placement import HOST, Placement
-from .._arrays.typing import Array, HostArray
 from .access import found_in, taken
 from .weights import RunningSums
 

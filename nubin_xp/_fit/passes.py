@@ -7,16 +7,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.placement import HOST
-from .._arrays.typing import HostArray
 from .._calls.routes import execute
 from .._config import Settings
+from .._edges.binning import Binning
 from .._inputs.column import host_column
-from .._jobs.data import Data
-from .._jobs.job import Job, Reduce, Sink
-from .._jobs.maps import Lookup
-from .._jobs.reductions import count_for
-from .._prepare.binning import Binning
+from .._ops.job import Job, Reduce, Sink
+from .._ops.maps import Lookup
+from .._ops.reductions import count_for
+from .._pairing.data import Data
 from .blocks import Block, Piece, concatenated
 from .ordered import Query
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.dtypes import as_integer
-from .._arrays.typing import HostArray
-from .._inputs.metadata import PLAIN
-from .._prepare.binning import Binning
-from .._prepare.edges import MAX_EDGES, Closed, checked_flag
+from .._edges.binning import Binning
+from .._edges.checks import MAX_EDGES, Closed, checked_flag
+from .._inputs.column import PLAIN
 from .batches import Batches, opener_of
 from .blocks import Part
 from .device import fit_on_device, stays_on_device

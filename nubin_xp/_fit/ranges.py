@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import check_ordered
 from .._arrays.placement import HOST, to_host
-from .._arrays.typing import HostArray, HostDType
-from .._inputs.alignment import in_unit_of
-from .._inputs.column import Column, row_ranges
-from .._inputs.metadata import check_comparable
+from .._edges.times import are_comparable, as_ticks, floor_times
+from .._inputs.column import Column, check_comparable, row_ranges
 from .._inputs.readers import on_host, read_array
 from .._inputs.sequences import stacked
-from .._prepare.times import are_comparable, as_ticks, floor_times
+from .._pairing.alignment import in_unit_of
 from .device import sort_keys, values_of
 
 

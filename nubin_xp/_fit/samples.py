@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._arrays.dtypes import DType, check_ordered
-from .._calls.columns import in_one_shape, read_operand
-from .._calls.features import feature_names
-from .._inputs.column import Column
+from .._inputs.column import Column, Metadata
 from .._inputs.frame import Frame
-from .._inputs.metadata import Metadata
 from .._inputs.readers import read, read_column
-from .._jobs.data import Data
+from .._pairing.alignment import feature_names
+from .._pairing.data import Data, in_one_shape, read_operand
 from .blocks import Part
 
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.typing import HostArray
+from .._arrays import HostArray
 from .._config import Settings, settings
-from .._prepare.binning import Binning
-from .._prepare.rounding import next_above
+from .._edges.binning import Binning
+from .._edges.thresholds import next_above
 from .batches import changed_between_passes
 from .ordered import Found, Ordered, Query, Sorted, distinct, sort_entries
 from .passes import Collect, Draw, Source, Tally

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.dtypes import greatest
-from .._arrays.typing import HostArray
 from .blocks import Block, Part
 from .ordered import Sorted, answer
 from .ties import Rule, edges_of

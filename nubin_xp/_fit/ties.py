@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._arrays.typing import HostArray
-from .._prepare.edges import Closed
+from .._arrays import HostArray
+from .._edges.checks import Closed
 from .ordered import Found, Ordered, Query, Sorted, distinct
 
 Span = tuple[int, int]

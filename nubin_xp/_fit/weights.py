@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Array, HostArray
 from .._arrays.placement import HOST, Placement, to_host
-from .._arrays.typing import Array, HostArray
 from .access import found_in, taken
 
 _LIMB_BITS = 30  # int64 holds the sum of 2**33 limbs.

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.typing import HostArray, HostDType
+from .._arrays import HostArray, HostDType
 from .column import (
+    PLAIN,
     Chunk,
     Column,
+    Metadata,
     Piece,
     Source,
     block_rows,
@@ -26,7 +28,6 @@ from .column import (
     unreadable,
 )
 from .frame import Frame, read_columns
-from .metadata import PLAIN, Metadata
 from .sequences import zone_name
 
 _NUMBERS = dict(zip("cCsSiIlLefg", "i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 f8".split(), strict=True))

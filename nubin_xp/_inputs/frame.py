@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, is_wide_integer
 from .._arrays.placement import HOST
-from .._arrays.typing import HostArray
 from .column import Column, UnreadableError, host_column, unreadable
 
 Entry: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.

@@ -18,22 +18,25 @@ from .._arrays.library import Library
 from .._arrays.placement import HOST, library_of, placement_in, to_host
 from . import sequences
 from .column import (
+    MASKED,
+    PLAIN,
+    SCALAR,
+    UTC,
     Column,
     host_column,
     unreadable,
 )
 from .frame import Frame, read_columns
-from .metadata import MASKED, PLAIN, SCALAR, UTC
 
 Reader: TypeAlias = Callable[[Any, str], Column | Frame]
 # The module here that reads each package's containers.
 _READER_MODULES = {
-    "awkward": "awkward",
-    "dask": "dask",
-    "pandas": "pandas",
-    "polars": "polars",
-    "pyarrow": "pyarrow",
-    "xarray": "xarray",
+    "awkward": "awkward_reader",
+    "dask": "dask_reader",
+    "pandas": "pandas_reader",
+    "polars": "polars_reader",
+    "pyarrow": "pyarrow_reader",
+    "xarray": "xarray_reader",
     "astropy": "units",
     "pint": "units",
     "unyt": "units",

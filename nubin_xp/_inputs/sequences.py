@@ -7,10 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
-from .._arrays.typing import HostArray
-from .column import Column, host_column, unreadable
-from .metadata import PLAIN, Metadata
+from .column import PLAIN, Column, Metadata, host_column, unreadable
 
 ReadItem: TypeAlias = Callable[[Any, str], Column]
 _NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}

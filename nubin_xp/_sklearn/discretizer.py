@@ -7,15 +7,15 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from .._api.features import FeatureBins
+from .._api.feature_bins import FeatureBins
+from .._arrays import HostArray, HostDType
 from .._arrays.placement import library_of, placement_of, to_host
-from .._arrays.typing import HostArray, HostDType
 from .._calls import operations
-from .._calls.columns import read_data
+from .._edges.checks import Closed, checked_closed
 from .._inputs.column import Column, bare_array
 from .._inputs.frame import Frame
 from .._inputs.readers import on_host
-from .._prepare.edges import Closed, checked_closed
+from .._pairing.data import read_data
 from .encoding import codes_of_one_hot, middles_of, one_hot
 from .strategies import fit_strategy
 from .validation import check_finite, columns_of, read_table, read_weights

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from sklearn import get_config
 
-from .._arrays.typing import HostArray, HostDType
+from .._arrays import HostArray, HostDType
 
 
 def one_hot(columns: HostArray, n_columns: int, dtype: HostDType, *, is_sparse: bool) -> Any:

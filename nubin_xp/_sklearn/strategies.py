@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.typing import HostArray
+from .._arrays import HostArray
+from .._edges.binning import Binning
+from .._edges.checks import Closed
 from .._fit.even import even_edges
 from .._fit.kmeans import kmeans_edges
 from .._fit.passes import present_entries
@@ -14,8 +16,6 @@ from .._fit.samples import read_sample
 from .._fit.tables import kept
 from .._inputs.column import Column, host_column
 from .._inputs.frame import Frame
-from .._prepare.binning import Binning
-from .._prepare.edges import Closed
 
 
 def fit_strategy(

@@ -11,15 +11,15 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 
 from .._api.bins import Bins
-from .._api.features import FeatureBins
+from .._api.feature_bins import FeatureBins
+from .._arrays import HostArray
 from .._arrays.placement import placement_of
-from .._arrays.torch import is_plain
-from .._arrays.typing import HostArray
-from .._calls.features import check_features, stored_name
-from .._calls.values import is_ragged, read_values
-from .._jobs.maps import Missing
-from .._prepare.binning import Binning
-from .._prepare.storage import ModuleOptions
+from .._arrays.torch_library import is_plain
+from .._edges.binning import Binning
+from .._edges.storage import ModuleOptions
+from .._ops.maps import Missing
+from .._pairing.alignment import check_features, stored_name
+from .._pairing.value_tables import is_ragged, read_values
 from .exported import Source, is_exporting
 from .operators import Expected, is_transforming
 from .stored import Stored, from_checkpoint, from_tensor, mend, parse, store, to_tensor

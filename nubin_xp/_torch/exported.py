@@ -15,17 +15,16 @@ import torch
 from torch import Tensor
 
 from .._arrays.dtypes import check_ordered, describe
-from .._arrays.torch import TORCH, of_fixed_dtype
+from .._arrays.torch_library import TORCH, of_fixed_dtype
 from .._calls.gradients import half_width_rates
 from .._calls.operations import code_starts
 from .._calls.prepared import check_enough_edges
+from .._edges.binning import Binning
+from .._edges.segments import make_segments
+from .._edges.thresholds import from_ordered_bits, may_be_flushed, ordered_bits
 from .._engines.traced import widened
-from .._jobs.maps import Missing
-from .._jobs.picks import BEYOND
-from .._prepare.binning import Binning
-from .._prepare.knots import make_segments
-from .._prepare.rounding import from_ordered_bits, ordered_bits
-from .._prepare.thresholds import may_be_flushed
+from .._ops.maps import Missing
+from .._ops.picks import BEYOND
 from .operators import Expected, Places
 from .stored import Stored, from_tensor
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._calls import operations, prepared
+from .._edges.binning import Binning
 from .._engines.composed.entries import blend
-from .._jobs.maps import Missing
-from .._jobs.picks import Picks
-from .._prepare.binning import Binning
+from .._ops.maps import Missing
+from .._ops.picks import Picks
 from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_places, is_exporting, is_for_onnx
 from .operators import Expected, Places, locate_operator

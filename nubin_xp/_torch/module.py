@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._arrays.dtypes import any_dtype, describe
 from .._calls import operations, prepared
-from .._calls.values import checked_entry
+from .._edges.binning import Binning
 from .._engines.composed.entries import take
 from .._inputs.column import array_column
-from .._jobs.maps import Missing
-from .._jobs.picks import Picks
-from .._prepare.binning import Binning
+from .._ops.maps import Missing
+from .._ops.picks import Picks
+from .._pairing.value_tables import checked_entry
 from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_codes, is_exporting
 from .operators import Expected, codes, index_operator

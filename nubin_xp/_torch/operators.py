@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._arrays.placement import Placement
 from .._calls import gradients, prepared
-from .._calls.columns import read_data
 from .._calls.entries import slots_and_fractions
+from .._edges.binning import Binning
 from .._engines.compare import per_feature
-from .._jobs.maps import Missing
-from .._prepare.binning import Binning
+from .._ops.maps import Missing
+from .._pairing.data import read_data
 from .stored import Stored, from_tensor
 
 # All our operators read edges on the host, which a replayed CUDA graph would skip. Older versions

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from .._arrays.torch import COMMON_DTYPE, TORCH
+from .._arrays.torch_library import COMMON_DTYPE, TORCH
 from .._calls.rows import for_kernel
 from .._config import settings
 from .._engines.native import rows as compiled

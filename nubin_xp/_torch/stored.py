@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from .._arrays.placement import to_host
-from .._arrays.torch import tensor_version
-from .._prepare import storage
-from .._prepare.binning import Binning
+from .._arrays.torch_library import tensor_version
+from .._edges import storage
+from .._edges.binning import Binning
 
 _OTHER_SIZE = (
     "the stored bins were overwritten by others with another number or dtype of edges, as when "

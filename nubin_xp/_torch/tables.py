@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._calls import gradients, operations, prepared
-from .._calls.columns import read_data
-from .._calls.values import read_values
-from .._prepare.binning import Binning
+from .._edges.binning import Binning
+from .._pairing.data import read_data
+from .._pairing.value_tables import read_values
 from .operators import OPERATOR_OPTIONS, Expected, checked_inputs, parsed
 
 _INPUTS = "Tensor[] tensors, Tensor stored, Tensor values, str expected"

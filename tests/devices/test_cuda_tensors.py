@@ -15,7 +15,7 @@ from ..support.backends import where
 from ..support.processes import output_of
 
 torch = pytest.importorskip("torch")
-from nubin_xp._arrays.torch import TORCH  # noqa: E402
+from nubin_xp._arrays.torch_library import TORCH  # noqa: E402
 from nubin_xp.torch import Bucketize  # noqa: E402
 
 X = np.float32([0, 4, 11])

@@ -16,9 +16,9 @@ from nubin_xp._calls import routes
 from nubin_xp._calls.strategy import Strategy, choose_strategy
 from nubin_xp._engines.cuda import drivers
 from nubin_xp._inputs.column import Column
-from nubin_xp._jobs.data import Data
-from nubin_xp._jobs.job import Job
-from nubin_xp._jobs.maps import Index
+from nubin_xp._ops.job import Job
+from nubin_xp._ops.maps import Index
+from nubin_xp._pairing.data import Data
 
 from ..support.processes import run_python
 
@@ -26,7 +26,7 @@ torch = pytest.importorskip("torch")
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
 from torch.utils._pytree import tree_leaves  # noqa: E402
 
-from nubin_xp._arrays import torch as torch_library  # noqa: E402
+from nubin_xp._arrays import torch_library  # noqa: E402
 from nubin_xp.torch import bucketize  # noqa: E402
 
 BINS = nb.Bins([1, 4, 10])
@@ -282,7 +282,7 @@ def test_each_private_call_of_torch_has_a_fallback():
             owner = functools.reduce(getattr, owners, torch)
             hidden.append((owner, name, getattr(owner, name, None)))
             setattr(owner, name, None)
-        library = importlib.import_module("nubin_xp._arrays.torch")
+        library = importlib.import_module("nubin_xp._arrays.torch_library")
         for owner, name, function in hidden:
             setattr(owner, name, function)
         import nubin_xp as nb

@@ -13,7 +13,7 @@ import torch
 
 import nubin_xp as nb
 from nubin_xp.__main__ import main
-from nubin_xp._arrays.torch import TORCH
+from nubin_xp._arrays.torch_library import TORCH
 from nubin_xp._engines.cuda import drivers, variants
 
 from ..support import cuda_host, stand_in_libcuda

@@ -12,7 +12,7 @@ from nubin_xp._calls import routes
 from nubin_xp._calls.strategy import Strategy, choose_strategy
 from nubin_xp._engines import native, portable
 from nubin_xp._inputs.column import host_column
-from nubin_xp._jobs.data import Data
+from nubin_xp._pairing.data import Data
 
 from ..support import hostile, oracle
 from ..support.backends import Backend

@@ -12,7 +12,7 @@ import nubin_xp as nb
 from nubin_xp._calls import routes, strategy
 from nubin_xp._engines import native
 from nubin_xp._engines.cuda import drivers
-from nubin_xp._engines.native import entry, loading
+from nubin_xp._engines.native import fast_path, loading
 
 from . import cuda_host
 
@@ -144,12 +144,12 @@ def switched(variant, monkeypatch):
     """Puts every call on one side of the switch points, or takes the compiled kernels away."""
 
     def forget_choices():
-        entry.compiled_entry.cache_clear()
+        fast_path.compiled_entry.cache_clear()
         strategy._abilities.cache_clear()
 
     if "tables" in variant or "searches" in variant:
         costs = (1, 0) if "tables" in variant else (2**62, 0)
-        for module in entry, native:
+        for module in fast_path, native:
             monkeypatch.setattr(module, "TABLE_COSTS", costs)
         monkeypatch.setattr(strategy, "PORTABLE_COSTS", costs)
     if "uncompiled" in variant:

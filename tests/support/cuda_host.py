@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nubin_xp._arrays.numpy import NUMPY
+from nubin_xp._arrays.library import NUMPY
 from nubin_xp._calls import routes
 from nubin_xp._engines.cuda import drivers, variants, verdicts
 from nubin_xp._engines.cuda.driver import Driver, Upload
@@ -146,7 +146,7 @@ def start_afresh(monkeypatch, stack):
 
 def install(monkeypatch, stack, through=(HOST_DRIVER,)):
     """Tensors and arrays on the CPU count as being on a GPU: on device 1 and stream 7."""
-    from nubin_xp._arrays.torch import TORCH
+    from nubin_xp._arrays.torch_library import TORCH
 
     start_afresh(monkeypatch, stack)
     monkeypatch.setattr(drivers, "DRIVERS", through)
@@ -158,7 +158,7 @@ def install(monkeypatch, stack, through=(HOST_DRIVER,)):
 
 def disguise_tensors(monkeypatch):
     """After `install`: every layer takes a tensor for a CUDA tensor, so that "auto" does too."""
-    from nubin_xp._arrays import torch
+    from nubin_xp._arrays import torch_library as torch
 
     monkeypatch.setattr(torch, "_ON_CPU", ("cuda", "emulated"))
     monkeypatch.setattr(torch.TORCH, "plain_types", ())

@@ -4,22 +4,22 @@ import contextlib
 from unittest import mock
 
 from nubin_xp._engines import native
-from nubin_xp._engines.native import entry
+from nubin_xp._engines.native import fast_path
 
 
 @contextlib.contextmanager
 def _entry_replaced(make):
     with mock.patch.object(native.kernels(), "Entry", make):
-        entry.compiled_entry.cache_clear()
+        fast_path.compiled_entry.cache_clear()
         try:
             yield
         finally:
-            entry.compiled_entry.cache_clear()
+            fast_path.compiled_entry.cache_clear()
 
 
 def without_entry():
     """Every call takes the long way."""
-    return _entry_replaced(lambda *arguments: entry._NoEntry())
+    return _entry_replaced(lambda *arguments: fast_path._NoEntry())
 
 
 def watching_entry(on_served):

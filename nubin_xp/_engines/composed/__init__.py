@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._jobs.job import Job, Route, Signature
+from ..._ops.job import Job, Route, Signature
 from ..engine import Finder
 from .jitted import as_one_program
 from .maps import MAPPERS, map_chunks

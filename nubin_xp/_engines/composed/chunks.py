@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
-from ..._arrays.typing import Array
-from ..._jobs.job import Job, Sink
-from ..._jobs.maps import Missing
+from ..._arrays import Array
+from ..._ops.job import Job, Sink
+from ..._ops.maps import Missing
 from ..engine import Finder
 
 Chunk: TypeAlias = tuple[slice, ...]

@@ -5,9 +5,9 @@ A table is (n, d), and a result has one more axis than the slots. All of this is
 
 from typing import Any
 
+from ..._arrays import Array
 from ..._arrays.library import Library
-from ..._arrays.typing import Array
-from ..._jobs.picks import Picks
+from ..._ops.picks import Picks
 
 
 def take(table: Array, picks: Picks, library: Library) -> Array:

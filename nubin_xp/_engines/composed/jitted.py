@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.typing import Array
+from ..._arrays import Array
+from ..._edges.binning import Binning
 from ..._inputs.column import Column
-from ..._jobs.job import Job, Reduce, Route
-from ..._jobs.rebuilt import Template, arrays_of
-from ..._jobs.reductions import Reduction
-from ..._prepare.binning import Binning
+from ..._ops.job import Job, Reduce, Route
+from ..._ops.rebuilt import Template, arrays_of
+from ..._ops.reductions import Reduction
 
 _MOST_PROGRAMS = 64  # For one binning. Each `fill` makes another.
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array, HostArray
 from ..._arrays.placement import Placement
-from ..._arrays.typing import Array, HostArray
-from ..._jobs.job import Job, Sink
-from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink
-from ..._prepare.binning import Binning
+from ..._edges.binning import Binning
+from ..._ops.job import Job, Sink
+from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapSink
 from ..compare import per_feature
 from ..engine import Finder
 from ..interpolation import interpolator

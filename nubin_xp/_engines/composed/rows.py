@@ -5,11 +5,11 @@ A row of edges may end in NaN. The edges may be traced, and may need a gradient.
 
 from typing import Any
 
+from ..._arrays import Array
 from ..._arrays.dtypes import describe
 from ..._arrays.library import Side
 from ..._arrays.placement import Placement
-from ..._arrays.typing import Array
-from ..._jobs.maps import Interpolate
+from ..._ops.maps import Interpolate
 from ..compare import NAT
 from ..interpolation import curve_over, spans_between
 from ..traced import search_traced

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from ..._arrays.typing import Array
-from ..._jobs.job import Job, Reduce
-from ..._jobs.maps import Missing
-from ..._jobs.reductions import Entries, State, Statistics, operable
+from ..._arrays import Array
+from ..._ops.job import Job, Reduce
+from ..._ops.maps import Missing
+from ..._ops.reductions import Entries, State, Statistics, operable
 from ..engine import Finder
 from .chunks import ByChunk, Chunk, chunks_of, part_of, slot_finder
 from .maps import assign

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..._arrays.placement import Placement
-from ..._jobs.job import Job, Route, Signature
-from ..._prepare.binning import Binning
+from ..._edges.binning import Binning
+from ..._ops.job import Job, Route, Signature
 from ..engine import Engine, Refusal
 from . import drivers, routes
 

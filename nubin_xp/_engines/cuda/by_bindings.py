@@ -6,8 +6,8 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+from ..._arrays import HostArray
 from ..._arrays.placement import Placement
-from ..._arrays.typing import HostArray
 from .driver import Driver, Launch, Upload, stream_of
 from .variants import OPTIONS, THREADS, Variant
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import HostArray
 from ..._arrays.placement import Placement
-from ..._arrays.typing import HostArray
 from .driver import Driver, Launch, Upload, stream_of
 from .variants import OPTIONS, THREADS, Variant
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from ..._arrays import HostArray
 from ..._arrays.placement import Placement
-from ..._arrays.typing import HostArray
 from .variants import Variant
 
 

@@ -7,8 +7,8 @@ import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..._arrays.typing import Array
-from ..._jobs.job import Job, Sink
+from ..._arrays import Array
+from ..._ops.job import Job, Sink
 from .driver import Launch, Upload
 from .drivers import driver_for, kernel_for
 from .layout import layout_of

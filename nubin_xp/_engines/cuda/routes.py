@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from ..._arrays import Array, HostArray
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import ArraySpec
-from ..._arrays.typing import Array, HostArray
 from ..._config import Settings
+from ..._edges.binning import Binning
 from ..._inputs.column import Column
-from ..._jobs.data import Data
-from ..._jobs.job import Job, Reduce, Route, Signature
-from ..._jobs.maps import Index, Missing
-from ..._jobs.reductions import Count
-from ..._prepare.binning import Binning
+from ..._ops.job import Job, Reduce, Route, Signature
+from ..._ops.maps import Index, Missing
+from ..._ops.reductions import Count
+from ..._pairing.data import Data
 from ..compare import per_feature
 from ..engine import Locate
 from ..search import SEARCH

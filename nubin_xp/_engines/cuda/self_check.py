@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import HostArray
 from ..._arrays.dtypes import describe, integer_range
 from ..._arrays.placement import ArraySpec, to_host
-from ..._arrays.typing import HostArray
+from ..._edges.binning import Binning
 from ..._inputs.column import Column, array_column
-from ..._jobs.data import Data
-from ..._jobs.job import Job, Reduce, Sink
-from ..._jobs.maps import Index, Lookup
-from ..._jobs.reductions import State
-from ..._prepare.binning import Binning
+from ..._ops.job import Job, Reduce, Sink
+from ..._ops.maps import Index, Lookup
+from ..._ops.reductions import State
+from ..._pairing.data import Data
 from ..composed import composed
 from ..search import SEARCH
 from .launch import make_plan, run

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array, HostArray
 from ..._arrays.dtypes import STORED_TYPES, describe
-from ..._arrays.typing import Array, HostArray
-from ..._jobs.job import Job, Reduce
-from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
-from ..._jobs.reductions import Count, State, Statistics
+from ..._ops.job import Job, Reduce
+from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
+from ..._ops.reductions import Count, State, Statistics
 from .driver import Upload
 from .drivers import driver_for
 from .launch import ADD, REDO, SETTLE, Arguments, Request

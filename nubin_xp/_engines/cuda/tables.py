@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import HostArray, HostDType
 from ..._arrays.placement import Placement
-from ..._arrays.typing import HostArray, HostDType
-from ..._prepare.binning import Binning
-from ..._prepare.grid import Grid
-from ..._prepare.knots import make_segments
-from ..._prepare.rounding import ordered_bits
-from ..._prepare.table import CACHED_CELLS, Table, build_table
+from ..._edges.binning import Binning
+from ..._edges.grid import Grid
+from ..._edges.segments import make_segments
+from ..._edges.table import CACHED_CELLS, Table, build_table
+from ..._edges.thresholds import ordered_bits
 from .driver import Driver, Upload
 
 SHARED_BYTES = 48 << 10  # What any block may have.

@@ -1,9 +1,9 @@
 """The compiled CPU kernels in _native."""
 
 from ..._arrays.placement import ArraySpec
-from ..._jobs.job import Signature
+from ..._ops.job import Signature
 from ..engine import Engine, Refusal
-from .entry import TABLE_COSTS
+from .fast_path import TABLE_COSTS
 from .loading import kernels, warn_if_missing, why_missing
 from .locators import edge_fields, locator_for
 from .routes import advise_fresh, finder, fused, is_in_memory, reads, takes_views

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from ..._arrays import Array
 from ..._arrays.placement import Placement
-from ..._arrays.typing import Array
 from ..._config import Settings, default_threads
 from ..._inputs.column import Column
-from ..._jobs.job import Job, Sink
+from ..._ops.job import Job, Sink
 from .locators import locator_for
 
 VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it saves.

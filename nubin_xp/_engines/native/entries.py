@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
+from ..._arrays import Array, LibraryDType
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import Placement
-from ..._arrays.typing import Array, LibraryDType
-from ..._jobs.job import Job
-from ..._jobs.maps import Interpolate, Lookup
-from ..._jobs.picks import Picks
+from ..._ops.job import Job
+from ..._ops.maps import Interpolate, Lookup
+from ..._ops.picks import Picks
 from .arguments import VALUES_PER_THREAD, buffer_of, threads_for_shape
 from .loading import kernels
 from .locators import locator_for

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import HostArray
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import HOST
-from ..._arrays.typing import HostArray
 from ..._inputs.column import Column
-from ..._jobs.job import Job, Reduce
-from ..._jobs.reductions import Count, Reduction, State, merge_all
+from ..._ops.job import Job, Reduce
+from ..._ops.reductions import Count, Reduction, State, merge_all
 from .arguments import buffer_of, columns_of, threads_for
 from .loading import kernels
 from .slots import slot_kernels

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._arrays.dtypes import DType, describe
 from ..._arrays.placement import ArraySpec
-from ..._prepare.binning import Binning
-from ..._prepare.times import tick_ratio
+from ..._edges.binning import Binning
+from ..._edges.times import tick_ratio
 from .loading import kernels
 
 if TYPE_CHECKING:

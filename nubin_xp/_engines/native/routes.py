@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array, HostArray, LibraryDType
 from ..._arrays.dtypes import DType, describe
 from ..._arrays.placement import ArraySpec, Placement
-from ..._arrays.typing import Array, HostArray, LibraryDType
 from ..._config import Settings
+from ..._edges.binning import Binning
 from ..._inputs.column import Column
-from ..._jobs.data import Data
-from ..._jobs.job import Job, Reduce, Route, Signature, Sink
-from ..._jobs.maps import Fraction, Index, Interpolate, Lookup, Missing
-from ..._jobs.reductions import Count
-from ..._prepare.binning import Binning
+from ..._ops.job import Job, Reduce, Route, Signature, Sink
+from ..._ops.maps import Fraction, Index, Interpolate, Lookup, Missing
+from ..._ops.reductions import Count
+from ..._pairing.data import Data
 from ..composed import composed as compose
 from ..engine import Locate
 from .arguments import buffer_of, columns_of, operand_of, threads_for

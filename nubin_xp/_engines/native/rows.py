@@ -1,9 +1,9 @@
 """Other edges in each row, through the kernels. All arrays have the same leading axes."""
 
-from ..._arrays.typing import Array, LibraryDType
+from ..._arrays import Array, LibraryDType
 from ..._config import Settings
 from ..._inputs.column import Column
-from ..._jobs.maps import Interpolate
+from ..._ops.maps import Interpolate
 from .arguments import buffer_of, threads_for_shape
 from .entries import fresh
 from .loading import kernels

@@ -2,7 +2,7 @@
 
 from typing import Protocol, cast
 
-from ..._arrays.typing import HostArray
+from ..._arrays import HostArray
 from .loading import kernels
 
 

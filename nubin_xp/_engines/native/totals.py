@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import HOST
-from ..._jobs.job import Job, Reduce
-from ..._jobs.reductions import Count, State, merge_all
+from ..._ops.job import Job, Reduce
+from ..._ops.reductions import Count, State, merge_all
 from . import layers
 from .arguments import VALUES_PER_THREAD, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels

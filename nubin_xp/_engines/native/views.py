@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._arrays.placement import ArraySpec, library_of
-from ..._arrays.typing import Array
 from ..._inputs.column import Column, array_column, host_column
-from ..._jobs.data import Data
-from ..._jobs.job import Job
-from ..._jobs.rebuilt import with_operands
+from ..._ops.job import Job
+from ..._ops.rebuilt import with_operands
+from ..._pairing.data import Data
 from .loading import why_missing
 
 # So small a result is passed through a compiled function, in a fifth of `device_put`'s time.

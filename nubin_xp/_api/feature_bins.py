@@ -1,0 +1,194 @@
+"""FeatureBins."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from .._arrays import HostArray
+from .._arrays.dtypes import as_integer
+from .._arrays.tracing import untraced
+from .._calls import prepared
+from .._edges import json_form
+from .._edges.binning import Binning
+from .._edges.checks import (
+    Closed,
+    check_shape,
+    checked_closed,
+    checked_edges,
+    checked_flag,
+    frozen_edges,
+    warn_of_lost_gradient,
+)
+from .._inputs.column import Metadata, as_instants
+from .._inputs.readers import on_host, read_array
+from .._pairing.alignment import feature_names, stored_name
+from .bins import Bins
+from .common import BinsBase
+from .statistics import FeatureStatistics
+from .typed import for_each_value
+
+
+class FeatureBins(BinsBase, FeatureStatistics):
+    """One array of edges for each feature: each column of a table, or position along an axis.
+
+    Parameters
+    ----------
+    edges : sequence or mapping of array_like, or a 2-D array
+        The edges of each feature, as for Bins. They may differ in length and dtype. The keys of a
+        mapping become the features' names.
+    closed : {"left", "right"}
+        Whether bins are ``[a, b)`` or ``(a, b]``.
+    axis : int
+        The axis of an array x that holds the features.
+    include_outer : bool
+        Closes each feature's outermost bin on both sides, as for Bins.
+
+    Examples
+    --------
+    >>> nb.FeatureBins([[0], [10, 20]]).index([[-1, 15], [1, 25]])
+    array([[0, 1],
+           [1, 2]])
+    """
+
+    _per_feature = True
+
+    @untraced
+    def __init__(
+        self, edges: Any, *, closed: Closed = "left", axis: int = -1, include_outer: bool = False
+    ) -> None:
+        closed, axis = checked_closed(closed), as_integer(axis, "axis")
+        include_outer = checked_flag(include_outer, "include_outer")
+        names = feature_names(list(edges)) if isinstance(edges, Mapping) else None
+        features = _read_features(edges)
+        arrays, metadata = [array for array, _ in features], [facts for _, facts in features]
+        binning = Binning(
+            arrays,
+            closed,
+            include_outer=include_outer,
+            metadata=metadata,
+            per_feature=True,
+            names=names,
+            axis=axis,
+        )
+        vars(self)["_binning"] = binning
+
+    @classmethod
+    @untraced
+    def from_quantiles(
+        cls,
+        sample: Any,
+        n_bins: int | Sequence[int],
+        *,
+        closed: Closed = "left",
+        weights: Any = None,
+        ties: Literal["merge", "spread"] = "merge",
+        axis: int = -1,
+        outer: bool = False,
+    ) -> Self:
+        """`Bins.from_quantiles` for each feature of an array, a data frame or a mapping.
+
+        There is one weight for each row. A feature with no values gets no edges.
+        """
+        from .._fit.quantiles import fit_quantiles
+
+        closed, axis = checked_closed(closed), as_integer(axis, "axis")
+        return cls._over(fit_quantiles(sample, n_bins, closed, weights, ties, outer, axis))
+
+    @property
+    def edges(self) -> tuple[HostArray, ...]:
+        """The edges of each feature, as read-only NumPy arrays."""
+        features = enumerate(self._binning.edges)
+        return tuple(as_instants(e, self._binning.metadata_of(i).zone) for i, e in features)
+
+    @property
+    def include_outer(self) -> bool:
+        """Whether each feature's outermost bin is closed on both sides."""
+        return self._binning.include_outer
+
+    @property
+    def names(self) -> tuple[str | int, ...] | None:
+        """The features' names, if the bins were made from a data frame or a mapping."""
+        return self._binning.names
+
+    @property
+    def n_slots(self) -> tuple[int, ...]:
+        """One more than each feature's number of edges."""
+        return tuple(edges.size + 1 for edges in self._binning.edges)
+
+    @for_each_value
+    def index(
+        self,
+        x: Any,
+        /,
+        *,
+        dtype: Any = None,
+        nan: int | Literal["own"] | None = None,
+        out: Any = None,
+        offsets: bool = False,
+    ) -> Any:
+        """As `Bins.index`, for an array, a data frame, or a mapping of names to arrays.
+
+        With `offsets`, each feature's codes follow those of the one before, so that one embedding
+        table serves them all.
+
+        Examples
+        --------
+        >>> bins = nb.FeatureBins({"age": [18, 65], "price": [9.5]})
+        >>> bins.index({"price": [3, np.nan], "age": [70, 30]}, nan="own", offsets=True)
+        array([[2, 4],
+               [1, 6]])
+        """
+        return prepared.index(self._binning, x, dtype, nan, out, offsets)
+
+    def to_json(self) -> str:
+        """As `Bins.to_json`, with the features' names."""
+        return json_form.to_json("FeatureBins", [self._binning])
+
+    @classmethod
+    @untraced
+    def from_json(cls, text: str | bytes) -> Self:
+        """As `Bins.from_json`."""
+        return cls._over(json_form.from_json("FeatureBins", text)[0])
+
+    def __getitem__(self, feature: Hashable) -> Bins:
+        """The Bins of the feature with this name, or else at this position."""
+        binning, n_features = self._binning, len(self._binning.edges)
+        is_name = isinstance(feature, str | tuple) or stored_name(feature) in (binning.names or ())
+        key = stored_name(feature) if is_name else as_integer(feature, "a feature's position")
+        position = binning.cached(_positions).get(key, key)
+        if isinstance(position, str):
+            raise KeyError(f"no feature is named {position!r}")
+        if not -n_features <= position < n_features:
+            raise IndexError(f"there is no feature {position}, among {n_features}")
+        return Bins._over(binning.feature(position))
+
+    __iter__ = None  # Python would try 0, 1, ..., which may be names.
+
+    def __repr__(self) -> str:
+        features, slots = len(self._binning.edges), self._binning.width
+        axis = "" if self._binning.axis == -1 else f", axis={self._binning.axis}"
+        outer = ", include_outer=True" if self.include_outer else ""
+        options = f"closed={self.closed!r}{axis}{outer}"
+        return f"<FeatureBins: {features} features, up to {slots} slots, {options}>"
+
+
+def _positions(binning: Binning) -> dict[str | int, int]:
+    return {name: position for position, name in enumerate(binning.names or ())}
+
+
+def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
+    if isinstance(edges, Mapping):
+        return [checked_edges(row, f"edges[{name!r}]") for name, row in edges.items()]
+    if len(getattr(edges, "shape", ())) == 2:
+        check_shape(tuple(edges.shape[1:]), "each row of edges")
+        table = on_host(read_array(edges, "edges"), "edges")
+        warn_of_lost_gradient([edges])
+        rows = (table.viewed(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
+        return [
+            (frozen_edges(row, f"edges[{i}]"), table.metadata.stored())
+            for i, row in enumerate(rows)
+        ]
+    if isinstance(edges, (str, bytes)) or not np.iterable(edges):
+        raise ValueError("edges must be a 2-D array, or a sequence or mapping of 1-D arrays")
+    return [checked_edges(row, f"edges[{i}]") for i, row in enumerate(edges)]

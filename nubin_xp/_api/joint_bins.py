@@ -1,0 +1,139 @@
+"""JointBins."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from .._arrays.pytrees import static_in_jax
+from .._arrays.tracing import untraced
+from .._calls import operations
+from .._edges import json_form, storage
+from .._edges.binning import Binning
+from .._edges.checks import MAX_EDGES
+from .._pairing.data import check_joint_size, read_points
+from .._pairing.value_tables import read_grid_values
+from .bins import Bins
+from .common import BinsBase
+from .immutable import Immutable
+from .statistics import JointStatistics
+from .typed import for_each_value
+
+
+@static_in_jax
+class JointBins(Immutable, JointStatistics):
+    """Bins along each of D axes, whose slots combine into a grid. Immutable and picklable.
+
+    The data is a tuple of D arrays, which broadcast and may differ in dtype; an array with D on
+    its last axis; or a data frame of D columns. A point is missing if any coordinate is.
+
+    Parameters
+    ----------
+    axes : sequence
+        A Bins, or its edges, for each axis.
+
+    Examples
+    --------
+    >>> nb.JointBins([[0], [10, 20]]).count(([-1, 1, 1], [15, 25, 25]))
+    array([[0, 1, 0],
+           [0, 0, 2]])
+    """
+
+    _axes: tuple[Bins, ...]
+    _binnings: tuple[Binning, ...]
+
+    @untraced
+    def __init__(self, axes: Iterable[Any]) -> None:
+        if isinstance(axes, (str, bytes, Mapping)) or not np.iterable(axes):
+            raise TypeError(f"axes must be a sequence of Bins or edges, not {type(axes).__name__}")
+        axes = list(axes)
+        check_joint_size([_n_slots(axis) for axis in axes])  # Before any edges are copied.
+        self._adopt([_as_bins(axis, f"axes[{i}]") for i, axis in enumerate(axes)])
+
+    def _adopt(self, axes: list[Bins]) -> None:
+        if not axes:
+            raise ValueError("axes must have at least one entry")
+        check_joint_size([bins.n_slots for bins in axes])
+        vars(self).update(_axes=tuple(axes), _binnings=tuple(bins._binning for bins in axes))
+
+    @property
+    def axes(self) -> tuple[Bins, ...]:
+        """The Bins of each axis."""
+        return self._axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of slots along each axis."""
+        return tuple(binning.width for binning in self._binnings)
+
+    @for_each_value
+    def index(
+        self,
+        x: Any,
+        /,
+        *,
+        dtype: Any = None,
+        nan: int | Literal["own"] | None = None,
+        out: Any = None,
+    ) -> Any:
+        """The flat slot of each point, in C order. The options are those of `Bins.index`.
+
+        With no `nan`, a missing coordinate takes its axis's last slot.
+        """
+        return operations.index(*read_points(self._binnings, x), dtype, nan, out)
+
+    @for_each_value
+    def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
+        """Each point's entry of `values`, which starts with this `shape`. See `Bins.lookup`."""
+        binned = read_points(self._binnings, x)
+        return operations.lookup(*binned, read_grid_values(self.shape, values), fill, out)
+
+    def to_json(self) -> str:
+        """As `Bins.to_json`, for each axis."""
+        return json_form.to_json("JointBins", self._binnings)
+
+    @classmethod
+    @untraced
+    def from_json(cls, text: str | bytes) -> Self:
+        """As `Bins.from_json`."""
+        return cls(map(Bins._over, json_form.from_json("JointBins", text)))
+
+    def __eq__(self, other: object) -> bool:
+        return self._axes == other._axes if isinstance(other, JointBins) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._axes)
+
+    def __repr__(self) -> str:
+        return f"JointBins([{', '.join(map(repr, self._axes))}])"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.axes_to_state(self._binnings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        binnings = storage.axes_from_state(state)
+        if any(binning.per_feature for binning in binnings):
+            raise storage.damaged("Bins and FeatureBins are mixed up")
+        self._adopt([Bins._over(binning) for binning in binnings])
+
+
+def _n_slots(axis: Any) -> int:
+    """Or 1, if that cannot be told without reading the edges."""
+    if isinstance(axis, Bins):
+        return axis.n_slots
+    try:
+        return len(axis) + 1 if len(axis) <= MAX_EDGES else 1  # Longer ones are refused by name.
+    except (TypeError, ValueError, OverflowError):
+        return 1
+
+
+def _as_bins(axis: Any, argument: str) -> Bins:
+    if isinstance(axis, Bins):
+        return axis
+    if isinstance(axis, (BinsBase, JointBins)):
+        raise TypeError(f"{argument} must be a Bins or edges, not a {type(axis).__name__}")
+    try:
+        return Bins(axis)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{argument}: {error}") from None

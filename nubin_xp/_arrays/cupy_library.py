@@ -1,0 +1,72 @@
+"""CuPy. This is imported only once CuPy itself has been."""
+
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import numpy as np
+
+from . import Device, HostArray, LibraryDType
+from .library import NUMPY, Combine, Side, Span, standard
+
+_SIGN = np.uint64(2**63)
+
+
+def _from_host(array: HostArray, device: Device) -> Any:
+    with cupy.cuda.Device(device.id):
+        uploaded = cupy.asarray(np.array(array, order="C"))
+        cupy.cuda.get_current_stream().synchronize()  # Any stream may read it from now on.
+    return uploaded
+
+
+def _scatter(totals: Any, indices: Any, values: Any, how: Combine) -> Any:
+    if how == "add":  # CuPy adds uint64 atomically but not int64, and the bits come out the same.
+        bits = np.uint64 if totals.dtype == np.int64 else totals.dtype
+        cupy.add.at(totals.view(bits), indices, values.view(bits))
+        return totals
+    # Its extremes of float64 are rounded to float32, so they are taken of integer keys.
+    keys = _flipped(totals.view(np.int64)).view(np.uint64) ^ _SIGN
+    extreme = cupy.minimum if how == "min" else cupy.maximum
+    extreme.at(keys, indices, _flipped(values.view(np.int64)).view(np.uint64) ^ _SIGN)
+    return _flipped((keys ^ _SIGN).view(np.int64)).view(np.float64)
+
+
+def _flipped(bits: Any) -> Any:
+    """Between the bits of float64 and integers in the same order, either way."""
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+def _search(edges: Any, x: Any, side: Side, dtype: LibraryDType) -> Any:
+    """CuPy compares two dtypes as C++ does, which would make int32 unsigned beside uint32."""
+    edges = edges.astype(np.promote_types(edges.dtype, x.dtype), copy=False)
+    return cupy.searchsorted(edges, x, side).astype(dtype, copy=False)
+
+
+def _is_capturing(device: Device) -> bool:
+    with cupy.cuda.Device(device.id):
+        return not cupy.cuda.runtime.is_hip and cupy.cuda.get_current_stream().is_capturing()
+
+
+CUPY = standard(array_api_compat.cupy).replace(
+    # A `Device` cannot be hashed, and it keeps a stack, so each use makes its own.
+    where=lambda array: ("device" if cupy.cuda.runtime.is_hip else "cuda", array.device.id),
+    context=lambda device: cupy.cuda.Device(device.id),
+    dtype_named=NUMPY.dtype_named,
+    to_host=lambda array: array.get(),
+    from_host=_from_host,
+    take=lambda table, indices: table.take(indices, axis=0),
+    scatter=_scatter,
+    search=_search,
+    searches_nan_last=True,
+    searches_nan_edges=True,
+    searches_exactly=NUMPY.searches_exactly,
+    has_bit_view=lambda: True,
+    is_mutable=lambda array: True,
+    empty_like=lambda array, dtype: cupy.empty_like(array, dtype),
+    empty=lambda shape, dtype, device, _: cupy.empty(shape, dtype),
+    zeros=lambda shape, dtype, device: cupy.zeros(shape, dtype),
+    span=lambda array: Span(array.data.ptr, array.shape, array.strides, array.itemsize),
+    may_overlap=lambda first, second: True,
+    cuda_stream=lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
+    is_capturing=_is_capturing,
+)

@@ -1,0 +1,103 @@
+"""JAX. This is imported only once JAX itself has been."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import Device, HostArray, LibraryDType, Where
+from .library import standard
+
+
+def _device_of(array: Any) -> Device:
+    """An array with no device of its own follows tracers and sharded arrays."""
+    device = None if isinstance(array, jax.core.Tracer) else array.device
+    return device if isinstance(device, jax.Device) else None
+
+
+def _where(array: Any) -> Where:
+    key = _device_of(array), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if isinstance(array, jax.core.Tracer):
+        return "traced", key
+    devices = array.devices() if key[0] is None else key[:1]
+    return "cpu" if all(device.platform == "cpu" for device in devices) else "device", key
+
+
+def _dtype_named(name: str, device: Device) -> LibraryDType | None:
+    dtype = jax.dtypes.canonicalize_dtype(name)
+    return dtype if dtype == name and hasattr(jnp, name) else None
+
+
+def _to_host(array: Any) -> HostArray:
+    if isinstance(array, jax.core.Tracer):
+        raise TypeError(
+            "this needs the values of an array that JAX is tracing; "
+            "call it outside jax.jit, jax.vmap and jax.grad, and pass the result in"
+        )
+    return np.asarray(array)
+
+
+def _from_host(array: HostArray, device: Device) -> Any:
+    return jax.device_put(np.array(array, order="C"), device)
+
+
+@contextlib.contextmanager
+def _lenient_promotion(device: Device) -> Iterator[None]:
+    """Strict promotion, if the caller has set it, must not apply to our operations."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bool) -> Any:
+    """Explicit sharding would need a rule for each gather and scatter, so XLA is left to choose."""
+    shardings = [jax.typeof(array).sharding for array in arrays] if hasattr(jax, "typeof") else []
+    explicit = [sharding for sharding in shardings if getattr(sharding.mesh, "explicit_axes", ())]
+    if not explicit:
+        return function(*arrays)
+    whole = jax.sharding.PartitionSpec()
+    spec = shardings[0].spec if keeps_shape else whole
+    automatic = jax.sharding.auto_axes(function, out_sharding=spec)
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
+        return automatic(*arrays)
+    mesh = next(array.sharding.mesh for array in arrays if hasattr(array.sharding, "mesh"))
+    with jax.set_mesh(mesh):
+        return jax.jit(automatic)(*arrays)
+
+
+@jax.custom_jvp
+def _gradient_alone(array: Any) -> Any:
+    """The zeros do not read the array, so XLA drops its making unless a gradient is taken."""
+    return jnp.zeros_like(array)
+
+
+_gradient_alone.defjvp(lambda arrays, tangents: (_gradient_alone(*arrays), *tangents))
+
+JAX = standard(jnp).replace(
+    where=_where,
+    device_of=_device_of,
+    dtype_named=_dtype_named,
+    to_host=_to_host,
+    is_viewable=lambda device: device is not None,
+    from_host=_from_host,
+    context=_lenient_promotion,
+    constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
+    distribute=_distribute,
+    jit=functools.partial(jax.jit, keep_unused=True),  # Every argument has a say in the device.
+    take=lambda table, indices: table.at[indices].get(mode="clip"),
+    # Of a Python number that is differentiated, JAX would give back a number and no array.
+    detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),
+    gradient_alone=_gradient_alone,
+    carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
+    scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),
+    searches_nan_last=True,
+    searches_nan_edges=True,
+    searches_exactly=lambda edges, values: edges is values and edges.kind in "iuf",
+    has_bit_view=lambda: True,
+    chunk_size=None,
+    is_mutable=lambda array: False,
+    span=None,
+)

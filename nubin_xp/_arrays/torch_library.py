@@ -1,0 +1,313 @@
+"""PyTorch. This is imported only once torch itself has been."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import HostArray, LibraryDType, Where
+from .dtypes import DType, describe
+from .library import Combine, Context, Side, Span, standard
+from .tracing import untraced
+
+_WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
+_SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+SEARCHED = (
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+    *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
+)
+_READABLE = {*SEARCHED, *_WITHOUT_OPERATORS, torch.bool}
+# torch 2.6 would record `promote_types` in an exported program, which then cannot be loaded.
+COMMON_DTYPE = {(a, b): torch.promote_types(a, b) for a in SEARCHED for b in SEARCHED}
+_ON_CPU: Where = "cpu", None
+_PLAIN_DISPATCH = Tensor.__torch_dispatch__
+
+
+def probed(path: str, fallback: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """A private function of torch if it is there and takes these arguments, or else `fallback`."""
+    try:
+        function = functools.reduce(getattr, path.split("."), torch)
+        function(*arguments)  # type: ignore[operator]
+    except (AttributeError, TypeError, RuntimeError):
+        return fallback
+    return function  # type: ignore[return-value]
+
+
+def _has_no_storage(tensor: Tensor) -> bool:
+    try:
+        tensor.untyped_storage().data_ptr()
+    except RuntimeError:
+        return True
+    return False
+
+
+# Each fallback gives the answer that is right in every case, at some cost in speed.
+is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
+_is_batched = probed("_C._functorch.is_legacy_batchedtensor", _has_no_storage, Tensor())
+_is_zero = probed("Tensor._is_zerotensor", lambda t: t.numel() and not t.data_ptr(), Tensor())
+_dispatch_modes = probed("_C._len_torch_dispatch_stack", lambda: 1)
+_transform_level = probed("_C._functorch.maybe_current_level", lambda: 0)
+is_tracing = probed("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
+tensor_version = probed("Tensor._version.__get__", lambda tensor: None, Tensor())
+_frame_callback = probed("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: True)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether reading the tensor's memory directly would go unnoticed by torch."""
+    return not (
+        (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
+        or is_wrapped(tensor)
+        or _is_batched(tensor)
+        or _dispatch_modes()
+        or is_tracing()
+    )
+
+
+def dynamo_may_be_watching() -> bool:
+    return torch.compiler.is_dynamo_compiling() or bool(_frame_callback())
+
+
+def _where(tensor: Tensor) -> Where:
+    if tensor.layout is not torch.strided or tensor.is_nested:
+        raise TypeError("it is a sparse or nested tensor, and must be a dense one")
+    if not is_plain(tensor):
+        return "traced", tensor.device
+    if tensor.is_cpu:
+        return _ON_CPU
+    # ROCm's devices are called "cuda" too, but no NVIDIA kernel runs on them.
+    return "cuda" if tensor.is_cuda and not torch.version.hip else "device", tensor.device
+
+
+@functools.cache
+def _has_float64(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda", "meta"):
+        return True
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).add_(1)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def _dtype_named(name: str, device: torch.device) -> LibraryDType | None:
+    if name in ("float64", "complex128") and not _has_float64(device):
+        return None
+    return getattr(torch, name, None)
+
+
+def _detach(tensor: Tensor) -> Tensor:
+    """The plain values: off the graph, with no negation pending."""
+    plain = tensor.detach().resolve_neg()
+    return of_fixed_dtype(plain) if is_tracing() else plain
+
+
+def of_fixed_dtype(tensor: Tensor) -> Tensor:
+    """A recorded graph has thresholds for one dtype. This changes nothing, but refuses another."""
+    if tensor.dtype in _WITHOUT_OPERATORS:
+        return tensor
+    nowhere = torch.zeros((), dtype=torch.bool, device=tensor.device)
+    return tensor.masked_scatter(nowhere, torch.empty(0, dtype=tensor.dtype, device=tensor.device))
+
+
+def _carries_gradient(tensor: Tensor) -> bool:
+    return (tensor.requires_grad and torch.is_grad_enabled()) or _has_tangent(tensor)
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    in_forward_mode = getattr(forward_ad, "_current_level", 0) >= 0
+    return in_forward_mode and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class NubinFunction(torch.autograd.Function):
+    """Its name is what users see in `grad_fn`."""
+
+    @staticmethod
+    def forward(ctx: Any, passes: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*inputs)
+        forward, ctx.backward_pass = passes
+        return forward().detach()  # A view could not be changed in place later.
+
+    @staticmethod
+    @untraced
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.backward_pass(gradient, ctx.needs_input_grad[1:], *ctx.saved_tensors)
+
+
+def _with_backward(
+    forward: Callable[[], Tensor], backward: Callable[..., Any], inputs: list[Tensor]
+) -> Tensor | None:
+    """None in forward mode and under torch.func, which follow only torch's own operators."""
+    if _transform_level() is not None or any(map(_has_tangent, inputs)):
+        return None
+    # The backward pass reads copies, since callers may change a buffer or a table before it runs.
+    return NubinFunction.apply((forward, backward), *[tensor.clone() for tensor in inputs])
+
+
+def _span(tensor: Tensor) -> Span:
+    size = tensor.element_size()
+    return Span(tensor.data_ptr(), tensor.shape, tuple([n * size for n in tensor.stride()]), size)
+
+
+class _Memory:
+    __slots__ = ("__array_interface__", "owner")
+
+    def __init__(self, owner: Tensor, typestr: str) -> None:
+        address, shape, strides, _ = _span(owner)
+        self.owner = owner
+        self.__array_interface__ = {
+            "data": (address, False),
+            "shape": shape,
+            "strides": strides,
+            "typestr": typestr,
+            "version": 3,
+        }
+
+
+def _to_host(tensor: Tensor) -> HostArray:
+    """`Tensor.numpy` would refuse some tensors, and mark the rest as no longer resizable."""
+    dtype = describe(tensor.dtype)
+    if dtype.kind == "V":
+        raise TypeError(f"NumPy has no dtype like {tensor.dtype}")
+    if not tensor.is_cpu or tensor.is_neg() or dtype.kind == "c":
+        tensor = tensor.detach().cpu().resolve_conj().resolve_neg()
+    if not tensor.data_ptr():  # Empty, or one of torch's lazy zero tensors.
+        return np.zeros(tensor.shape, dtype.host)
+    if dtype.name == "bfloat16":
+        return np.asarray(np.asarray(_Memory(tensor, "u2")).astype(np.uint32) << 16).view("f4")
+    return np.asarray(_Memory(tensor, dtype.host.str))
+
+
+def _constants() -> Context | None:
+    """A tensor made under a transform or a fake mode must not outlive it."""
+    if _transform_level() is not None or _dispatch_modes() or is_tracing():
+        return None
+    return contextlib.nullcontext()
+
+
+def _take(table: Tensor, indices: Tensor) -> Tensor:
+    if table.dtype in _WITHOUT_OPERATORS:
+        return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
+    if is_wrapped(table) or is_wrapped(indices):  # Under vmap, torch 2.6 takes no int32.
+        indices = indices.long()
+    return table.index_select(0, indices.reshape(-1)).reshape((*indices.shape, *table.shape[1:]))
+
+
+def _scatter(totals: Tensor, indices: Tensor, values: Tensor, how: Combine) -> Tensor:
+    if how != "add":
+        return totals.scatter_reduce(0, indices, values, "a" + how)
+    if is_plain(values) and is_plain(indices):
+        return totals.index_add_(0, indices, values)
+    return totals.index_add(0, indices, values)
+
+
+def _search(edges: Tensor, x: Tensor, side: Side, dtype: torch.dtype) -> Tensor:
+    if edges.dtype != x.dtype:  # torch would round a 0-d x to the dtype of the edges.
+        common = COMMON_DTYPE[edges.dtype, x.dtype]
+        edges, x = edges.to(common), x.to(common)
+    # It would warn of any other layout.
+    edges, x, is_narrow = edges.contiguous(), x.contiguous(), dtype.itemsize < 8
+    return torch.searchsorted(edges, x, out_int32=is_narrow, right=side == "right").to(dtype)
+
+
+def _search_rows(rows: Tensor, x: Tensor, side: Side, dtype: torch.dtype) -> Tensor:
+    return _search(rows, x.reshape(-1, rows.shape[0]).T, side, dtype).T.reshape(x.shape)
+
+
+def _searches_exactly(edges: DType, values: DType) -> bool:
+    for dtype in edges, values:
+        if dtype.kind not in "iuf" or (dtype.kind == "u" and dtype.itemsize > 1):
+            return False
+    if (edges.kind == "f") == (values.kind == "f"):
+        return True
+    real, whole = (edges, values) if edges.kind == "f" else (values, edges)
+    return real.itemsize > whole.itemsize  # torch turns the integers into these floats.
+
+
+def _why_read_only(out: Tensor) -> str | None:
+    if out.requires_grad and torch.is_grad_enabled():
+        return "out must not require grad"
+    if _is_zero(out):
+        return "out is one of torch's lazy zero tensors, which are read-only"
+    if out.is_inference() and not torch.is_inference_mode_enabled():
+        return "out is an inference tensor, which is read-only here"
+    return None
+
+
+def _note_write(out: Tensor) -> None:
+    """Autograd must learn of a write that went past it."""
+    if not out.is_inference():
+        torch.autograd.graph.increment_version(out)
+
+
+def _may_overlap(first: Tensor, second: Tensor) -> bool:
+    if not (first.is_contiguous() and second.is_contiguous()):
+        return True
+    return -first.nbytes < first.data_ptr() - second.data_ptr() < second.nbytes
+
+
+def _buffer(tensor: Tensor) -> object:
+    if _is_zero(tensor):  # It has no memory.
+        tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+    return torch.to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)  # type: ignore[attr-defined]
+
+
+def _plain_buffer(tensor: Tensor) -> object:
+    if not tensor.is_cpu or tensor.layout is not torch.strided or tensor.is_nested:
+        return None
+    if tensor.is_neg() or is_wrapped(tensor) or _dispatch_modes() or is_tracing():
+        return None
+    is_readable = tensor.dtype in _READABLE and tensor.data_ptr()
+    return torch.to_dlpack(tensor) if is_readable else None  # type: ignore[attr-defined]
+
+
+def _cuda_stream(device: torch.device) -> tuple[int, int]:
+    return device.index, torch.cuda.current_stream(device).cuda_stream
+
+
+TORCH = standard(array_api_compat.torch).replace(
+    where=_where,
+    holds_values=lambda device: device.type != "meta",
+    dtype_named=_dtype_named,
+    to_host=_to_host,
+    from_host=lambda array, device: torch.tensor(np.array(array, order="C"), device=device),
+    constants=_constants,
+    detach=_detach,
+    gradient_alone=lambda tensor: tensor - _detach(tensor),
+    carries_gradient=_carries_gradient,
+    with_backward=_with_backward,
+    take=_take,
+    clamp=lambda x, lo, hi: x.nan_to_num(-math.inf).clamp(lo, hi),
+    scatter=_scatter,
+    search=_search,
+    search_rows=_search_rows,
+    searches_nan_last=True,
+    searches_exactly=_searches_exactly,
+    has_bit_view=lambda: not is_tracing(),  # TorchScript has no such operator.
+    lacks_operators=lambda dtype: dtype in _WITHOUT_OPERATORS,
+    is_mutable=lambda tensor: True,
+    why_read_only=_why_read_only,
+    takes_raw_writes=lambda tensor: not (tensor.is_neg() or tensor.is_conj()),
+    note_write=_note_write,
+    # The device is named, since a default device would win over that of the tensor.
+    empty_like=lambda tensor, dtype: torch.empty_like(tensor, dtype=dtype, device=tensor.device),
+    empty=lambda shape, dtype, device, _: torch.empty(size=shape, dtype=dtype, device=device),
+    zeros=lambda shape, dtype, device: torch.zeros(size=shape, dtype=dtype, device=device),
+    span=_span,
+    may_overlap=_may_overlap,
+    buffer=_buffer,
+    cpu=torch.device("cpu"),
+    plain_types=(Tensor, torch.nn.Parameter),
+    plain_buffer=_plain_buffer,
+    fresh_address=Tensor.data_ptr,
+    threads=torch.get_num_threads,
+    cuda_stream=_cuda_stream,
+    is_capturing=lambda device: device.type == "cuda" and torch.cuda.is_current_stream_capturing(),
+    wants_determinism=torch.are_deterministic_algorithms_enabled,
+)

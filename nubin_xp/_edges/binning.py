@@ -1,0 +1,181 @@
+"""Checked edges and options, with a cache of everything that is prepared from them."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Concatenate,
+    ParamSpec,
+    TypeAlias,
+    TypeVar,
+)
+
+import numpy as np
+
+from .._arrays import HostArray, HostDType, LibraryDType
+from .._arrays.dtypes import describe
+from .._arrays.placement import Placement
+from .._inputs.column import PLAIN, Metadata
+from .checks import Closed, are_equal, edges_hash
+from .table import Grids, Table, build_table
+from .thresholds import Thresholds, make_thresholds
+
+if TYPE_CHECKING:
+    from .._kernels import Locator
+
+Prepared = TypeVar("Prepared")
+Key = ParamSpec("Key")
+Locators = dict[LibraryDType, "Locator"]
+_MANY_FEATURES = 8
+
+
+class Binning:
+    """One array of edges for all values, or one for each feature."""
+
+    def __init__(
+        self,
+        edges: Sequence[HostArray],
+        closed: Closed = "left",
+        *,
+        include_outer: bool = False,
+        metadata: Sequence[Metadata] = (),
+        per_feature: bool = False,
+        names: tuple[str | int, ...] | None = None,
+        axis: int = -1,
+        cells: int | None = None,
+        n_values: int | None = None,
+    ) -> None:
+        self.edges, self.closed, self.include_outer = tuple(edges), closed, include_outer
+        # For each feature; or empty, if none has a unit or a zone.
+        self.metadata = tuple(metadata) if any(m.unit or m.zone for m in metadata) else ()
+        self.per_feature, self.names, self.axis, self.cells = per_feature, names, axis, cells
+        # The expected input size, which limits the table's size. Zero asks for no table.
+        self.n_values = n_values
+        self.width = 1 + max(map(len, edges), default=0)  # The most slots of any feature.
+        self.dtypes = frozenset(map(describe, {array.dtype for array in edges if array.size}))
+        self._cache: dict[Hashable, Any] = {}
+        # What the compiled entry reads: the native tables by x's dtype, and those of each name.
+        self.locators: Locators = {}
+        self.named_locators: tuple[tuple[str | int, Locators], ...] = ()
+
+    def _options(self) -> dict[str, Any]:
+        names = "closed include_outer metadata per_feature names axis cells n_values".split()
+        return {name: getattr(self, name) for name in names}
+
+    def replace(self, **options: Any) -> "Binning":
+        return Binning(**self.__getstate__() | options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For Dask's workers. What users store is in `storage.py`."""
+        return self._options() | {"edges": self.edges}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Binning.__init__(self, **state)
+
+    def cached(
+        self,
+        build: Callable[Concatenate["Binning", Key], Prepared],
+        *key: Key.args,
+        **_: Key.kwargs,
+    ) -> Prepared:
+        """``build(self, *key)``, made once.
+
+        Racing threads build equal things and keep one. A lock could be held across a fork.
+        """
+        try:
+            return self._cache[build, key]
+        except KeyError:
+            return self._cache.setdefault((build, key), build(self, *key, **_))
+
+    def cached_at(
+        self,
+        placement: Placement,
+        build: Callable[Concatenate["Binning", Key], Prepared],
+        *key: Key.args,
+        **_: Key.kwargs,
+    ) -> Prepared:
+        """The same, for what holds arrays of a library. The key must determine the placement."""
+        context = placement.library.constants()
+        if context is None:
+            return build(self, *key, **_)
+        with context:
+            return self.cached(build, *key, **_)
+
+    def metadata_of(self, feature: int) -> Metadata:
+        return self.metadata[feature] if self.metadata else PLAIN
+
+    def n_edges(self) -> HostArray:
+        return self.cached(_n_edges)
+
+    def starts(self, beyond_edges: int) -> HostArray:
+        """Where each feature begins, and the total, if each has so many more entries than edges."""
+        return self.cached(_starts, beyond_edges)
+
+    def feature(self, position: int, n_values: int | None = None) -> "Binning":
+        return Binning(
+            [self.edges[position]],
+            self.closed,
+            include_outer=self.include_outer,
+            metadata=[self.metadata_of(position)],
+            n_values=n_values,
+        )
+
+    def features(self) -> tuple["Binning", ...]:
+        """Each feature on its own."""
+        features = self.cached(_features)
+        if self.names and not self.named_locators:
+            locators = (feature.locators for feature in features)
+            self.named_locators = tuple(zip(self.names, locators, strict=True))
+        return features
+
+    def closed_left(self) -> "Binning":
+        """The same edges, with every bin ``[a, b)``."""
+        is_already = self.closed == "left" and not self.include_outer
+        return self if is_already else self.cached(_closed_left)
+
+    def thresholds(self, dtype: HostDType) -> Thresholds:
+        return make_thresholds(self.edges, dtype, self.closed, self.include_outer)
+
+    def table(self, dtype: HostDType, grids: Grids = "any") -> Table:
+        return build_table(self.thresholds(dtype), self.cells, grids)
+
+    def _identity(self) -> Hashable:
+        metadata = tuple(feature.identity() for feature in self.metadata)
+        sides = self.closed, self.include_outer
+        return self.per_feature, sides, self.names, self.axis, metadata, len(self.edges)
+
+    def bins_alike(self, other: "Binning") -> bool:
+        """Whether both give every input the same slots."""
+        return self is other or (
+            self._identity() == other._identity() and all(map(are_equal, self.edges, other.edges))
+        )
+
+    def hash_of_bins(self) -> int:
+        return self.cached(_hash)
+
+
+def _n_edges(binning: Binning) -> HostArray:
+    return np.array([edges.size for edges in binning.edges], np.int64)
+
+
+def _starts(binning: Binning, beyond_edges: int) -> HostArray:
+    return np.cumsum([0, *(binning.n_edges() + beyond_edges)])
+
+
+def _features(binning: Binning) -> tuple[Binning, ...]:
+    share_the_cache = len(binning.edges) >= _MANY_FEATURES
+    return tuple(
+        binning.feature(i, max(2 * edges.size + 2, 4096) if share_the_cache else None)
+        for i, edges in enumerate(binning.edges)
+    )
+
+
+def _closed_left(binning: Binning) -> Binning:
+    return binning.replace(closed="left", include_outer=False)
+
+
+def _hash(binning: Binning) -> int:
+    return hash((binning._identity(), *map(edges_hash, binning.edges)))
+
+
+Binnings: TypeAlias = tuple[Binning, ...]  # One for each column.

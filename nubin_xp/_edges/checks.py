@@ -1,0 +1,175 @@
+"""Turns what users pass as edges into a checked, read-only NumPy array."""
+
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from .._arrays import HostArray
+from .._arrays.dtypes import as_integer, check_ordered
+from .._arrays.placement import library_of, to_host
+from .._inputs.column import PLAIN, Column, Metadata, host_column
+from .._inputs.readers import on_host, read_array
+from .._inputs.sequences import exact_array
+from .._warn import warn
+from .times import as_ticks
+
+Closed: TypeAlias = Literal["left", "right"]
+MAX_EDGES = 2**27
+MAX_CELLS = 2**28
+_REALS = numbers.Real, np.bool_
+_COMPARED_AT_ONCE, _HASHED = 2**16, 64
+
+
+def checked_closed(closed: Any) -> Closed:
+    if not isinstance(closed, str) or closed not in ("left", "right"):
+        raise ValueError(f"closed must be 'left' or 'right', not {closed!r}")
+    return "left" if closed == "left" else "right"
+
+
+def checked_flag(flag: Any, argument: str) -> bool:
+    if not isinstance(flag, (bool, np.bool_)):
+        raise TypeError(f"{argument} must be True or False, not {flag!r}")
+    return bool(flag)
+
+
+def checked_cells(cells: Any) -> int | None:
+    if cells is None:
+        return None
+    if not 1 <= as_integer(cells, "cells") <= MAX_CELLS:
+        raise ValueError(f"cells must be from 1 to 2**28, not {cells}")
+    return int(cells)
+
+
+def checked_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metadata]:
+    """A copy of the edges that nothing can change, and their unit or zone."""
+    is_list = isinstance(edges, (list, tuple, range))
+    column = _from_list(edges, argument) if is_list else read_array(edges, argument)
+    return frozen_edges(column, argument), column.metadata.stored()
+
+
+def frozen_edges(column: Column, argument: str) -> HostArray:
+    array = host_edges(column, argument)
+    check_sorted(array, argument)
+    warn_of_lost_gradient([column.values])
+    return np.frombuffer(array.tobytes(), array.dtype)
+
+
+def warn_of_lost_gradient(edges: Sequence[Any]) -> None:
+    if any((library := library_of(part)) and library.carries_gradient(part) for part in edges):
+        warn(
+            "edges require a gradient, but bins copy them, so they get none; to train them use "
+            "nb.interp(x, edges, values), or else pass edges.detach()",
+            UserWarning,
+        )
+
+
+def host_edges(column: Column, argument: str) -> HostArray:
+    """The edges as a 1-D NumPy array, in whatever order they came."""
+    check_ordered(column.dtype, argument)
+    check_shape(tuple(column.shape), argument)
+    placement = column.placement
+    if placement.is_traced and not placement.library.is_mutable(column.values):
+        raise TypeError(f"{argument} must be concrete: prepare the bins outside the traced code")
+    column = on_host(column, argument)
+    check_unmasked(column, argument)
+    return np.asarray(column.values)
+
+
+def check_unmasked(edges: Column, argument: str) -> None:
+    if edges.mask is not None and edges.mask.any():
+        raise ValueError(
+            f"{argument} must not be masked or null, but {argument}[{edges.mask.argmax()}] is"
+        )
+
+
+def check_shape(shape: tuple[int, ...], argument: str) -> None:
+    if len(shape) != 1:
+        raise ValueError(f"{argument} must be 1-D, but has shape {shape}")
+    if shape[0] > MAX_EDGES:
+        raise ValueError(f"{argument} has {shape[0]} entries, and the limit is 2**27")
+
+
+def check_length(items: Any, argument: str) -> None:
+    """Before a sequence is read. A range may be too long for `len`."""
+    if isinstance(items, range) and items:
+        check_shape(((items[-1] - items[0]) // items.step + 1,), argument)
+    elif isinstance(items, (list, tuple)):
+        check_shape((len(items),), argument)
+
+
+def _from_list(items: Sequence[Any], argument: str) -> Column:
+    """Numbers take the first of int64, uint64 and float64 that holds them all."""
+    check_length(items, argument)
+    types = set(map(type, items))
+    if types & {list, tuple}:
+        raise ValueError(f"{argument} must be 1-D, but holds sequences")
+    if any(hasattr(cls, "ndim") and not issubclass(cls, np.generic) for cls in types):
+        column = read_array(items, argument)
+        warn_of_lost_gradient(items)
+        if column.metadata is not PLAIN or column.values.ndim != 1:
+            return column
+        items = [to_host(item)[()] if library_of(item) else item for item in items]
+        types = set(map(type, items))
+    are_alike = len(types) == 1 and issubclass(next(iter(types)), np.generic)
+    are_reals = np.timedelta64 not in types and all(issubclass(cls, _REALS) for cls in types)
+    if are_alike or not are_reals:
+        return read_array(items, argument)
+    if types in ({int}, {float}):
+        column = read_array(items, argument)
+        array = np.asarray(column.values)
+        if array.dtype.kind == "i" or (types == {float} and np.any(array != np.trunc(array))):
+            return column
+    return host_column(exact_array(items, argument))
+
+
+def is_sorted(edges: HostArray) -> bool:
+    """Non-decreasing, with no NaN."""
+    if edges.size < 2:
+        return edges.size == 0 or bool(edges[0] == edges[0])
+    return np.count_nonzero(edges[:-1] <= edges[1:]) == edges.size - 1
+
+
+def check_sorted(edges: HostArray, argument: str, *, decreasing: bool = False) -> None:
+    if is_sorted(edges[::-1] if decreasing else edges):
+        return
+    bad = edges != edges
+    bad[1:] |= edges[1:] > edges[:-1] if decreasing else edges[1:] < edges[:-1]
+    at = int(bad.argmax())
+    if edges[at] != edges[at]:
+        raise ValueError(f"{argument} must not hold NaN or NaT, but {argument}[{at}] = {edges[at]}")
+    order, side = ("non-increasing", "above") if decreasing else ("non-decreasing", "below")
+    raise ValueError(
+        f"{argument} must be monotonically {order}, but {argument}[{at}] = {edges[at]} "
+        f"is {side} {argument}[{at - 1}] = {edges[at - 1]}"
+    )
+
+
+def are_equal(first: HostArray, second: HostArray) -> bool:
+    """Whether edges are the same numbers or times, in any dtypes."""
+    if first.size != second.size or first.dtype == second.dtype:
+        return np.array_equal(first, second)
+    parts = (slice(at, at + _COMPARED_AT_ONCE) for at in range(0, first.size, _COMPARED_AT_ONCE))
+    return all(_exact_values(first[part]) == _exact_values(second[part]) for part in parts)
+
+
+def edges_hash(edges: HostArray) -> int:
+    return hash((edges.size, _exact_values(edges[:: edges.size // _HASHED + 1])))
+
+
+def _exact_values(edges: HostArray) -> Hashable:
+    if edges.dtype.kind in "mM" and edges.size:
+        base, ticks = as_ticks(edges)
+        return edges.dtype.kind, base, tuple(ticks)
+    if edges.dtype.itemsize > 8:
+        return tuple(_exact_longdouble(edge) for edge in edges)
+    return tuple(edges.tolist())
+
+
+def _exact_longdouble(edge: Any) -> Hashable:
+    if not np.isfinite(edge):
+        return float(edge)
+    from fractions import Fraction  # Slow to import, and rarely needed.
+
+    return Fraction(*edge.as_integer_ratio())

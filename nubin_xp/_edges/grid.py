@@ -1,0 +1,107 @@
+"""Cell functions: the paper's uniform one, and a logarithmic one for skewed edges.
+
+Each is non-decreasing, which is all that `_method.py` asks. `cell_of` in _engines/cuda/kernel.cu
+gives the same cells. The CPU kernels make their own grids.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _method
+from .._arrays import Array, HostDType, LibraryDType
+from .._arrays.library import NUMPY, Library
+
+
+class Grid(NamedTuple):
+    """Numbers, or arrays of them with one entry for each feature."""
+
+    logarithmic: Any = False
+    lo: Any = 0.0
+    hi: Any = 0.0
+    last_cell: Any = 0
+    scale: Any = 0.0  # For the uniform grid; the rest are for the logarithmic one.
+    centre: Any = 0.0
+    knee: Any = 0.0  # Cells are even up to this distance from the centre, and grow beyond it.
+    bias: Any = 0
+    shift: Any = 0
+    base: Any = 0
+
+
+ONE_CELL = Grid()
+
+
+def real_dtype(compared: HostDType) -> HostDType:
+    """The floats in which cells are computed."""
+    return np.dtype(np.float32 if compared.itemsize == 4 else np.float64)
+
+
+def uniform_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
+    return _method.cell_of(x, grid.lo, grid.scale, dtype, library.xp)
+
+
+def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
+    """A float's bit pattern is monotone, and roughly its logarithm."""
+    offset = x - grid.centre
+    distance = (library.signed_bits(library.xp.abs(offset) + grid.knee) - grid.bias) >> grid.shift
+    sign = library.signed_bits(offset) >> (8 * offset.dtype.itemsize - 1)
+    return library.xp.astype((distance ^ sign) - (sign + grid.base), dtype, copy=False)
+
+
+def cell_of(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
+    """The cell of each value, given as `real_dtype`. NaN gets a cell that `take` accepts."""
+    # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
+    x = library.clamp(x, grid.lo, grid.hi)
+    if isinstance(grid.logarithmic, bool):
+        function = logarithmic_cells if grid.logarithmic else uniform_cells
+        return function(grid, x, dtype, library)
+    return library.xp.where(
+        grid.logarithmic,
+        logarithmic_cells(grid, x, dtype, library),
+        uniform_cells(grid, x, dtype, library),
+    )
+
+
+def smallest_safe(real: HostDType) -> float:
+    """Adding a subnormal to a number this large changes nothing, flushed or not."""
+    return math.ldexp(1.0, np.finfo(real).minexp + np.finfo(real).nmant + 8)
+
+
+def largest_safe(real: HostDType) -> float:
+    """Sums of a few numbers this large are finite, and their inverses are normal."""
+    return math.ldexp(1.0, np.finfo(real).maxexp - 8)
+
+
+def _safe(number: float, real: HostDType) -> float:
+    if abs(number) < smallest_safe(real):
+        return 0.0
+    return float(real.type(max(-largest_safe(real), min(number, largest_safe(real)))))
+
+
+def uniform_grid(lo: float, hi: float, n_cells: int, real: HostDType) -> Grid:
+    lo, hi = _safe(lo, real), _safe(hi, real)
+    if hi - lo < smallest_safe(real):
+        return ONE_CELL
+    scale, spare = real.type(min(n_cells / (hi - lo), largest_safe(real))), 0.5
+    # Values are clamped to inside the last cell, so that no rounding can take them past it.
+    while int((real.type(hi) - real.type(lo)) * scale) >= n_cells:
+        hi, spare = max(_safe(lo + (n_cells - spare) / float(scale), real), lo), 2 * spare
+    return Grid(False, lo, hi, n_cells - 1, scale=float(scale))
+
+
+def logarithmic_grid(
+    lo: float, hi: float, centre: float, knee: float, fineness: int, real: HostDType
+) -> Grid:
+    """A grid with 2**fineness cells each time that the distance from the centre doubles."""
+    lo, hi, centre = _safe(lo, real), _safe(hi, real), _safe(centre, real)
+    knee = _safe(max(knee, smallest_safe(real)), real)
+    # A cell is at most one doubling wide, so that no bit pattern here can overflow.
+    shift = min(max(np.finfo(real).nmant - fineness, 0), np.finfo(real).nmant)
+    # Half a cell on each side of the centre makes one cell of the usual width.
+    bias = int(np.array(knee, real).view(f"i{real.itemsize}")) - (1 << shift) // 2
+    grid = Grid(True, lo, hi, centre=centre, knee=knee, bias=bias, shift=shift)
+    first, last = np.asarray(
+        logarithmic_cells(grid, np.array([lo, hi], real), np.int64, NUMPY)
+    ).tolist()
+    return grid._replace(base=first, last_cell=last - first)

@@ -1,0 +1,186 @@
+"""Bins as strict JSON, for people and other languages. docs/preprocessing.md gives the layout.
+
+Every number in it is exact as a double, which is all that some parsers have. The rest are strings.
+"""
+
+import contextlib
+import json
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from .._arrays import HostArray, HostDType
+from .._arrays.dtypes import EXACT_IN_FLOAT64
+from .._inputs.column import Metadata
+from .binning import Binning
+from .checks import checked_cells, checked_closed, checked_edges
+from .storage import FORMAT, check_format, checked_field, damaged
+
+ClassName: TypeAlias = Literal["Bins", "FeatureBins", "JointBins"]
+_FIRST_FORMAT = 3
+_INFINITIES = {"Infinity": math.inf, "-Infinity": -math.inf}
+_DTYPE = re.compile(
+    r"bool|u?int(8|16|32|64)|float(16|32|64)|longdouble"
+    r"|(datetime|timedelta)64(\[([1-9]\d{0,8})?[a-zA-Z]{1,2}])?"
+)
+_DATE = re.compile(r"-?\d+(-\d\d(-\d\d(T[\d:.]+Z?)?)?)?")
+
+
+def to_json(name: ClassName, binnings: Sequence[Binning]) -> str:
+    if name == "JointBins":
+        fields: dict[str, Any] = {"axes": list(map(_fields, binnings))}
+    else:
+        fields = _fields(binnings[0])
+    return json.dumps({"format": FORMAT, "class": name} | fields, indent=2, allow_nan=False)
+
+
+def _fields(binning: Binning) -> dict[str, Any]:
+    sides = {"closed": binning.closed, "include_outer": binning.include_outer}
+    features = [_feature(edges, binning.metadata_of(i)) for i, edges in enumerate(binning.edges)]
+    if not binning.per_feature:
+        return sides | ({"cells": binning.cells} if binning.cells else {}) | features[0]
+    if binning.names is not None:
+        features = [
+            {"name": name} | rest for name, rest in zip(binning.names, features, strict=True)
+        ]
+    return sides | {"axis": binning.axis, "named": binning.names is not None, "features": features}
+
+
+def _feature(edges: HostArray, metadata: Metadata) -> dict[str, Any]:
+    fields: dict[str, Any] = {"dtype": "longdouble" if edges.itemsize > 8 else edges.dtype.name}
+    fields |= {key: text for key in ("unit", "zone") if (text := getattr(metadata, key))}
+    return fields | {"edges": _written(edges, is_zoned=metadata.zone is not None)}
+
+
+def _written(edges: HostArray, *, is_zoned: bool) -> list[Any]:
+    kind = edges.dtype.kind
+    if kind == "f":
+        infinities = {number: text for text, number in _INFINITIES.items()}
+        finite: Any = float if edges.itemsize <= 8 else _as_hex
+        return [infinities.get(edge) or finite(edge) for edge in edges.tolist()]
+    if kind == "M" and edges.size:
+        with contextlib.suppress(OverflowError):
+            texts = np.datetime_as_string(edges, timezone="UTC" if is_zoned else "naive").tolist()
+            if np.array_equal(_dates(texts, edges.dtype), edges):
+                return texts
+        return edges.view(np.int64).tolist()  # Too far off for NumPy's calendar.
+    whole = edges.view(np.int64) if kind in "mM" else edges
+    return [edge if abs(edge) < EXACT_IN_FLOAT64 else str(edge) for edge in whole.tolist()]
+
+
+def _as_hex(number: Any) -> str:
+    """A hexadecimal float, as in C. No decimal one is exact on every machine."""
+    numerator, denominator = number.as_integer_ratio()
+    zeros = max((numerator & -numerator).bit_length() - 1, 0)
+    return f"{numerator >> zeros:#x}p{zeros + 1 - denominator.bit_length()}"
+
+
+def _from_hex(text: str) -> Any:
+    digits, _, power = text.partition("p")
+    with np.errstate(all="ignore"):
+        number = np.ldexp(np.longdouble(int(digits, 16)), int(power))
+    if _as_hex(number) != text:
+        raise ValueError(f"{text} is not exactly a longdouble of this machine")
+    return number
+
+
+def _dates(texts: list[str], dtype: HostDType) -> HostArray:
+    return np.array([text.removesuffix("Z") for text in texts], dtype)
+
+
+def from_json(name: ClassName, text: Any) -> list[Binning]:
+    if not isinstance(text, (str, bytes, bytearray)):
+        raise TypeError(f"text must be a string of JSON, not {type(text).__name__}")
+    try:
+        fields = json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"text is not valid JSON: {error}") from error
+    if not isinstance(fields, dict) or not {"format", "class"} <= fields.keys():
+        raise ValueError("text was not written by to_json: it has no format number and class")
+    check_format(fields.pop("format"), _FIRST_FORMAT)
+    if (found := fields.pop("class")) != name:
+        raise ValueError(f"text holds {found!r}, so {name}.from_json cannot read it")
+    try:
+        if name != "JointBins":
+            return [_binning(fields, per_feature=name == "FeatureBins")]
+        axes = _pop(fields, "axes", list)
+        _check_used_up(fields)
+        return [_binning(checked_field(axis, "an axis", dict), per_feature=False) for axis in axes]
+    except (TypeError, ValueError, OverflowError) as error:
+        raise damaged(error) from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        raise ValueError("an object has a key twice")
+    return fields
+
+
+def _pop(fields: dict[str, Any], key: str, *types: type | None) -> Any:
+    if key not in fields and None not in types:
+        raise ValueError(f"{key!r} is missing")
+    return checked_field(fields.pop(key, None), key, *types)
+
+
+def _check_used_up(fields: dict[str, Any]) -> None:
+    if fields:
+        raise ValueError(f"{next(iter(fields))!r} has no meaning there")
+
+
+def _binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
+    closed = checked_closed(_pop(fields, "closed", str))
+    options: dict[str, Any] = {"include_outer": _pop(fields, "include_outer", bool)}
+    if per_feature:
+        features = [checked_field(f, "a feature", dict) for f in _pop(fields, "features", list)]
+        options["axis"] = _pop(fields, "axis", int)
+        if _pop(fields, "named", bool):
+            options["names"] = names = tuple(_pop(f, "name", str, int) for f in features)
+            if len(set(names)) < len(names):
+                raise ValueError("two features have one name")
+        _check_used_up(fields)
+    else:
+        features, options["cells"] = [fields], checked_cells(_pop(fields, "cells", int, None))
+    metadata = [Metadata(_pop(f, "unit", str, None), _pop(f, "zone", str, None)) for f in features]
+    edges = list(map(_edges, features))
+    return Binning(edges, closed, metadata=metadata, per_feature=per_feature, **options)
+
+
+def _edges(fields: dict[str, Any]) -> HostArray:
+    name, entries = _pop(fields, "dtype", str), _pop(fields, "edges", list)
+    if not _DTYPE.fullmatch(name):
+        raise ValueError(f"no edges have dtype {name!r}")
+    _check_used_up(fields)
+    return checked_edges(_read(entries, np.dtype(name)))[0]
+
+
+def _read(entries: list[Any], dtype: HostDType) -> HostArray:
+    if dtype.kind == "M" and any(type(entry) is str for entry in entries):
+        if not all(type(entry) is str and _DATE.fullmatch(entry) for entry in entries):
+            raise ValueError("the edges must all be dates in ISO 8601")
+        edges = _dates(entries, dtype)
+        exact = [text.removesuffix("Z") for text in entries]
+        found = np.datetime_as_string(edges).tolist()
+    else:
+        exact = [_number(entry, dtype) for entry in entries]
+        with np.errstate(over="ignore"):
+            edges = np.array(exact, np.int64 if dtype.kind in "mM" else dtype)
+        found = edges.tolist()
+    if found != exact:
+        wrong = next(given for given, held in zip(exact, found, strict=True) if given != held)
+        raise ValueError(f"{wrong} is not exactly a value of {dtype}")
+    return edges.view(dtype)
+
+
+def _number(entry: Any, dtype: HostDType) -> Any:
+    if dtype.kind == "b":
+        return checked_field(entry, "an edge", bool)
+    if dtype.kind != "f":
+        return int(checked_field(entry, "an edge", int, str))
+    if type(entry) is str and (entry in _INFINITIES or dtype.char == "g"):
+        return _INFINITIES.get(entry) or _from_hex(entry)
+    if not math.isfinite(checked_field(entry, "an edge", int, float)):
+        raise ValueError(f'{entry} is no number in JSON; infinity is the string "Infinity"')
+    return entry

@@ -1,0 +1,172 @@
+"""What is stored of bins: edges and options under a format number, never tables.
+
+docs/development.md gives the layouts. Every release must read every earlier format.
+"""
+
+import json
+import re
+import struct
+import zlib
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .._inputs.column import Metadata
+from .binning import Binning
+from .checks import checked_cells, checked_closed, checked_edges
+
+FORMAT = 3
+PREFIX = struct.Struct("<II")  # The format, and the CRC-32 of all that follows.
+_DTYPE = re.compile(r"[<|][biuf]\d{1,2}|<[mM]8(\[\d{0,10}[a-zA-Z]{1,2}])?")
+
+
+class ModuleOptions(NamedTuple):
+    """What a module's codes mean."""
+
+    nan: int | Literal["own"] | None
+    offsets: bool
+
+
+class _Header(NamedTuple):
+    closed: str
+    cells: int | None
+    per_feature: bool
+    edges: list[tuple[str, int]]  # The dtype and number of each feature's edges.
+    long_double_digits: int | None  # Its layout differs between platforms.
+    # Format 2 adds the rest, and leaves out any that has its default.
+    names: list[str | int] | None = None
+    axis: int = -1
+    meanings: list[tuple[str | None, str | None]] | None = None  # Each feature's unit and zone.
+    module: ModuleOptions | None = None
+    include_outer: bool = False  # From format 3.
+
+
+def to_state(binning: Binning) -> dict[str, Any]:
+    return {"format": FORMAT, "bins": to_bytes(binning)}
+
+
+def from_state(state: Any, *, per_feature: bool) -> Binning:
+    _check_state(state)
+    binning, _ = from_bytes(state.get("bins"))
+    if binning.per_feature != per_feature:
+        raise damaged("Bins and FeatureBins are mixed up")
+    return binning
+
+
+def axes_to_state(binnings: tuple[Binning, ...]) -> dict[str, Any]:
+    return {"format": FORMAT, "axes": [to_bytes(binning) for binning in binnings]}
+
+
+def axes_from_state(state: Any) -> tuple[Binning, ...]:
+    _check_state(state)
+    if not isinstance(axes := state.get("axes"), list) or not axes:
+        raise damaged("they have no axes")
+    return tuple(from_bytes(axis)[0] for axis in axes)
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, dict) or "format" not in state:
+        raise damaged("they have no format number")
+    check_format(state["format"])
+
+
+def damaged(cause: object) -> ValueError:
+    return ValueError(f"the stored bins are damaged: {cause}")
+
+
+def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
+    arrays = [edges.astype(edges.dtype.newbyteorder("<"), copy=False) for edges in binning.edges]
+    has_long_double = any(array.itemsize > 8 for array in arrays)
+    header = _Header(
+        binning.closed,
+        binning.cells,
+        binning.per_feature,
+        [(array.dtype.str, array.size) for array in arrays],
+        np.finfo(np.longdouble).nmant if has_long_double else None,
+        None if binning.names is None else list(binning.names),
+        binning.axis,
+        [(feature.unit, feature.zone) for feature in binning.metadata] or None,
+        module,
+        binning.include_outer,
+    )
+    defaults = _Header._field_defaults
+    fields = {k: v for k, v in header._asdict().items() if k not in defaults or v != defaults[k]}
+    body = b"".join([json.dumps(fields).encode(), b"\n", *(array.tobytes() for array in arrays)])
+    return PREFIX.pack(FORMAT, zlib.crc32(body)) + body
+
+
+def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
+    if not isinstance(stored, bytes) or len(stored) < PREFIX.size:
+        raise damaged("they are cut short")
+    version, checksum = PREFIX.unpack_from(stored)
+    check_format(version)
+    body = stored[PREFIX.size :]
+    if zlib.crc32(body) != checksum:
+        raise damaged("their checksum does not match")
+    try:
+        return _parse(body)
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise damaged(error) from error
+
+
+def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
+    """A right checksum shows only that the bytes are as they were written, so check each field."""
+    text, _, data = body.partition(b"\n")
+    header = _Header(**json.loads(text))
+    if header.long_double_digits not in (None, np.finfo(np.longdouble).nmant):
+        raise ValueError("their longdouble edges come from another kind of machine")
+    edges, offset = [], 0
+    for dtype, size in checked_field(header.edges, "edges", list):
+        if (
+            not _DTYPE.fullmatch(checked_field(dtype, "dtype", str))
+            or checked_field(size, "size", int) < 0
+        ):
+            raise ValueError(f"no edges have dtype {dtype!r} and size {size}")
+        edges.append(checked_edges(np.frombuffer(data, dtype, size, offset))[0])
+        offset += edges[-1].nbytes
+    per_feature = checked_field(header.per_feature, "per_feature", bool)
+    names = checked_field(header.names, "names", list, None)
+    meanings = checked_field(header.meanings, "meanings", list, None) or [[None, None]] * len(edges)
+    is_whole = offset == len(data) and len(meanings) == len(edges)
+    if names is not None:
+        is_whole &= (
+            len({checked_field(name, "name", str, int) for name in names})
+            == len(names)
+            == len(edges)
+        )
+    if not is_whole or not (per_feature or (len(edges), names, header.axis) == (1, None, -1)):
+        raise ValueError("the edges do not match their description")
+    binning = Binning(
+        edges,
+        checked_closed(header.closed),
+        include_outer=checked_field(header.include_outer, "include_outer", bool),
+        metadata=[
+            Metadata(checked_field(unit, "unit", str, None), checked_field(zone, "zone", str, None))
+            for unit, zone in meanings
+        ],
+        per_feature=per_feature,
+        cells=checked_cells(header.cells),
+        names=None if names is None else tuple(names),
+        axis=checked_field(header.axis, "axis", int),
+    )
+    if header.module is None:
+        return binning, None
+    nan, offsets = checked_field(header.module, "module", list)
+    nan = nan if nan == "own" else checked_field(nan, "nan", int, None)
+    return binning, ModuleOptions(nan, checked_field(offsets, "offsets", bool))
+
+
+def checked_field(value: Any, name: str, *types: type | None) -> Any:
+    if (None if value is None else type(value)) not in types:
+        raise TypeError(f"{name} must not be of type {type(value).__name__}")
+    return value
+
+
+def check_format(version: Any, first: int = 1) -> None:
+    if type(version) is not int or version < first:
+        raise damaged(f"{version!r} is no format number")
+    if version > FORMAT:
+        raise ValueError(
+            f"the stored bins have format {version}, and this release of nubin_xp reads up to "
+            f"format {FORMAT}: upgrade it"
+        )

@@ -1,0 +1,110 @@
+"""The compiled entry, which takes a whole call on small, plain arrays. See _native/entry.cpp.
+
+Each of its methods gives None if anything is unusual, and the caller then takes the long way.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._arrays import Device, HostArray, LibraryDType
+from ..._arrays.dtypes import STORED_TYPES, describe
+from ..._arrays.library import NUMPY, Library
+from ..._arrays.placement import library_of
+from ..._config import SETTINGS_SOURCES
+from .loading import kernels, why_missing
+
+if TYPE_CHECKING:
+    from ..._kernels import Entry
+
+TABLE_COSTS = 600, 10  # As the other costs in _calls/strategy.py.
+ALWAYS_CHECKED = 4096  # More edges are checked for order only if the values hide the time.
+# What `Entry.search` requires of the edges.
+ANY_ORDER, SORTED, AS_FOR_TORCH = 0, 1, 2
+_LONGEST_LIST = 512  # Beyond it, the long way reads a list sooner.
+_TIMES = [np.dtype(f"{kind}8[{unit}]") for kind in "mM" for unit in ("D", "s", "ms", "us", "ns")]
+
+
+class PlainType(NamedTuple):
+    """How the entry handles one exact type, in the order of `Field` in _native/plain.hpp.
+
+    None stands for what a NumPy array needs.
+    """
+
+    dtypes: dict[Any, tuple[LibraryDType, int]]  # By each way to name one: it, and its code.
+    device: Device
+    as_array: Callable[[Any], Any] | None  # For scalars and lists. It may give None.
+    memory: Callable[[Any], object] | None
+    fresh_memory: Callable[[Any], object] | None
+    carries_gradient: Callable[[Any], bool] | None
+    is_writable: Callable[[Any], bool] | None
+    note_write: Callable[[Any], None] | None
+    empty_vector: Callable[..., Any] | None  # From a length and a dtype, if that is quicker.
+    empty_like: Callable[..., Any]
+    empty: Callable[..., Any]
+    zeros: Callable[..., Any]
+
+
+class _NoEntry:
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        return lambda *arguments: None
+
+
+@functools.cache
+def compiled_entry() -> "Entry":
+    if why_missing():
+        return cast("Entry", _NoEntry())
+    return kernels().Entry(_plain_type_of, SETTINGS_SOURCES, *TABLE_COSTS, ALWAYS_CHECKED)
+
+
+def _plain_type_of(value: Any) -> PlainType | None:
+    if type(value) in (int, float) or (
+        isinstance(value, np.generic) and type(value).__module__ == "numpy"
+    ):
+        return _plain_type(NUMPY)._replace(as_array=np.asarray)
+    if type(value) in (list, tuple):
+        return _plain_type(NUMPY)._replace(as_array=_short_list_of_numbers)
+    library = library_of(value)
+    return _plain_type(library) if library and type(value) in library.plain_types else None
+
+
+def _short_list_of_numbers(items: list[Any] | tuple[Any, ...]) -> HostArray | None:
+    if len(items) > _LONGEST_LIST or not set(map(type, items)) <= {int, float}:
+        return None
+    array = np.array(items)
+    # Python compares ints with floats exactly.
+    is_exact = array.dtype.kind == "i" or (array.dtype.kind == "f" and array.tolist() == [*items])
+    return array if is_exact else None
+
+
+@functools.cache
+def _plain_type(library: Library) -> PlainType:
+    is_numpy, device = library is NUMPY, library.cpu
+    times = _TIMES if is_numpy else []
+    dtypes: dict[Any, Any] = {dtype: (dtype, describe(dtype).stored_code) for dtype in times}
+    spellings: dict[Any, str] = {None: np.dtype(np.intp).name if is_numpy else "int64"}
+    for name in STORED_TYPES[:-1]:
+        if (dtype := library.dtype_named(name, device)) is not None:
+            host = describe(dtype).host
+            spellings |= dict.fromkeys(
+                [name, dtype, *[host, host.type] * (host.name == name)], name
+            )
+    for spelling, name in spellings.items():
+        dtype = library.dtype_named(name, device)
+        dtypes[spelling] = dtype, describe(dtype).stored_code
+    return PlainType(
+        dtypes,
+        device,
+        None,
+        library.plain_buffer,
+        None if is_numpy else library.buffer,
+        None if is_numpy else library.carries_gradient,
+        None if is_numpy else lambda out: library.why_read_only(out) is None,
+        library.note_write,
+        np.empty if is_numpy else None,
+        library.empty_like,
+        library.empty,
+        library.zeros,
+    )

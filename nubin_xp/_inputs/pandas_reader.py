@@ -1,0 +1,128 @@
+"""pandas, whose own Arrow export would need pyarrow and a copy. It is imported already."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import HostArray
+from . import sequences
+from .column import (
+    Chunk,
+    Column,
+    Metadata,
+    chunked_column,
+    decoded,
+    host_column,
+    unreadable,
+)
+from .frame import Frame, read_columns
+from .readers import read
+
+_NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray
+
+
+def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
+    if isinstance(value, pd.DataFrame):
+        return _read_frame
+    if isinstance(value, pd.Series):
+        return lambda series, argument: _labelled(_read_column(series, argument), series.index)
+    is_column = isinstance(value, (pd.Index, pd.api.extensions.ExtensionArray))
+    return _read_column if is_column else None
+
+
+def _read_frame(frame: pd.DataFrame, argument: str) -> Frame:
+    names, index = tuple(frame.columns.tolist()), frame.index
+    # The private way makes no Series, which takes ten times as long.
+    array_at = getattr(frame, "_get_column_array", lambda i: frame.iloc[:, i])
+
+    def read_at(position: int, label: str) -> Column | Frame:
+        return _labelled(_read_column(array_at(position), label), index)
+
+    columns, as_array = read_columns(read_at, names, argument), functools.partial(_as_array, frame)
+    return Frame(columns, names, len(index), False, as_array, index)
+
+
+def _as_array(frame: pd.DataFrame) -> HostArray | None:
+    dtypes = frame.dtypes.tolist()
+    is_plain = isinstance(dtypes[0], np.dtype) and dtypes[0].kind in "biufmM"
+    return frame.to_numpy() if is_plain and dtypes.count(dtypes[0]) == len(dtypes) else None
+
+
+def _labelled(column: Column | Frame, index: pd.Index) -> Column | Frame:
+    if isinstance(column, Column):
+        column.row_labels = index
+    return column
+
+
+def _read_column(column: Any, argument: str) -> Column | Frame:
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype):
+        values = np.asarray(getattr(column, "values", column))
+        return _read_objects(values, argument) if dtype.kind == "O" else host_column(values)
+    array = getattr(column, "array", column)
+    if isinstance(array, _NULLABLE):
+        if hasattr(array, "_data") and hasattr(array, "_mask"):  # The public way copies.
+            return host_column(array._data, array._mask)
+        return host_column(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        metadata = Metadata(zone=sequences.zone_name(dtype.tz))
+        return host_column(array.asi8.view(f"M8[{dtype.unit}]"), None, metadata)
+    if isinstance(dtype, pd.ArrowDtype):
+        return read(array.__arrow_array__(), argument)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _read_categorical(array, argument)
+    if isinstance(dtype, pd.SparseDtype):
+        is_null = np.asarray(array.isna()) if pd.isna(dtype.fill_value) else None
+        if is_null is not None and (dtype.subtype.kind in "iub" or dtype.fill_value is pd.NA):
+            values = np.zeros(len(array), dtype.subtype)
+            values[array.sp_index.to_int_index().indices] = array.sp_values
+            return host_column(values, is_null)
+        return host_column(array.to_dense())
+    if isinstance(array, pd.arrays.NumpyExtensionArray):
+        return _read_column(np.asarray(array), argument)
+    raise unreadable(argument, f"of dtype {dtype}", "cast it to numbers or times")
+
+
+def _read_objects(values: HostArray, argument: str) -> Column:
+    """pandas has no dtype for dates, or for times in several zones."""
+    items = values.tolist()
+    types = set(map(type, items))
+    if all(map(sequences.is_scalar_type, types)) and types:
+        column = sequences.read_scalars(items, types, argument)
+        if column.dtype.kind in "mM":
+            return column
+    names = sorted(cls.__name__ for cls in types)
+    what = "Decimal" if "Decimal" in names else f"of dtype object ({', '.join(names)})"
+    raise unreadable(argument, what, "cast it to Float64 or Int64")
+
+
+def _read_categorical(array: pd.Categorical, argument: str) -> Column:
+    if array.ordered:
+        raise unreadable(argument, "an ordered category", "cast it to its values or its codes")
+    if array.categories.inferred_type == "string":
+        raise unreadable(argument, "a category of text", "pass its codes, or map it to numbers")
+    categories, codes = _read_column(array.categories, argument), array.codes
+    assert isinstance(categories, Column)
+    dictionary = categories.whole()
+
+    def decode(start: int, stop: int) -> Any:
+        return codes[start:stop], codes[start:stop] < 0
+
+    chunk = decoded(Chunk(len(codes), decode, lambda: [(codes, 0)]), dictionary)
+    return chunked_column([chunk], dictionary.values.dtype, dictionary.metadata)
+
+
+def code_dtype(n_categories: int) -> str:
+    return "int8" if n_categories < 2**7 - 1 else "int16" if n_categories < 2**15 - 1 else "int32"
+
+
+def categorical(codes: HostArray, categories: Sequence[Any], like: Any) -> Any:
+    """`codes` has -1 for null."""
+    dtype = pd.CategoricalDtype(pd.Index(categories, tupleize_cols=False), ordered=True)
+    labels = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+    if isinstance(like, pd.Series):
+        return pd.Series(labels, index=like.index, name=like.name, copy=False)
+    return pd.CategoricalIndex(labels, name=like.name) if isinstance(like, pd.Index) else labels
