@@ -21,8 +21,8 @@ def main() -> None:
     if not np.array_equal(bins.index(delays), np.searchsorted(bins.edges, delays, "right")):
         raise SystemExit("The slots differ from NumPy's.")
     print("Every slot equals NumPy's.")
-    engine: Any = "portable" if native.why_missing() else "native"
-    kernel = native.why_missing() or native.kernels().current_isa()
+    engine: Any = "portable" if native.unavailable_reason() else "native"
+    kernel = native.unavailable_reason() or native.kernels().current_isa()
     print(f"Engine: {engine} ({kernel}), one thread")
     with nb.config(engine=engine, threads=1):
         ours = min(timeit.repeat(lambda: bins.index(delays), number=1, repeat=20))

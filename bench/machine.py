@@ -31,7 +31,7 @@ def describe() -> dict[str, Any]:
     return {
         "cpu": cpu,
         "cpus": os.cpu_count(),
-        "instruction set": native.why_missing() or native.kernels().current_isa(),
+        "instruction set": native.unavailable_reason() or native.kernels().current_isa(),
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {"python": platform.python_version(), "nubin_xp": nb.__version__} | versions,
     }

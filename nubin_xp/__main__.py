@@ -14,7 +14,7 @@ _LIBRARIES = ["numpy", "array_api_compat", "torch", "cupy", "jax", "dask", "arra
 
 def _state_of(driver: Driver) -> str:
     """It compiles one kernel: for the first GPU, or for sm_90 if there is none."""
-    missing, variant = driver.why_missing(), Variant("Index")
+    missing, variant = driver.unavailable_reason(), Variant("Index")
     try:
         driver.compile(variant, 90) if missing else driver.load(variant, 0)
     except Exception as error:  # The compile, driver and loader errors share no other base.
@@ -30,10 +30,10 @@ def main() -> None:
     print(f"nubin_xp {__version__}")
     print(f"engine: {settings().engine}")
     print("  portable: available\n  search: available")
-    print(f"  native: {native.why_missing() or 'available'}")
+    print(f"  native: {native.unavailable_reason() or 'available'}")
     for driver in drivers.DRIVERS:
         print(f"  cuda, through {driver.name}: {_state_of(driver)}")
-    if not native.why_missing():
+    if not native.unavailable_reason():
         usable = ", ".join(native.kernels().usable_isas())
         print(f"instruction set: {native.kernels().current_isa()} (this CPU runs {usable})")
     print(f"threads: {settings().threads or default_threads()}")

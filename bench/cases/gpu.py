@@ -78,7 +78,7 @@ def _race(
 
     def ours_on(library: str) -> Contender:
         where = place(PLACES[library])
-        if reason := drivers.why_missing(library):
+        if reason := drivers.unavailable_reason(library):
             raise Missing(reason)
         return where.contender(in_the_kernel, *arrays, expected=expected)
 
@@ -250,7 +250,7 @@ PACKED = {
 def _compiled(variant: Variant) -> bytes:
     """For sm_90, with CuPy's options if it is there."""
     for driver in reversed(drivers.DRIVERS):
-        if not re.search("not installed|no NVRTC|ROCm", driver.why_missing() or ""):
+        if not re.search("not installed|no NVRTC|ROCm", driver.unavailable_reason() or ""):
             return driver.compile(variant, 90)
     raise Missing("neither CuPy nor cuda-bindings finds NVRTC")
 

@@ -10,7 +10,7 @@ from .._calls import prepared
 from .._calls.plan import describe_plan
 from .._edges import json_form
 from .._edges.binning import Binning
-from .._edges.checks import Closed, checked_cells, checked_closed, checked_edges, checked_flag
+from .._edges.checks import Closed, validate_cells, validate_closed, validate_edges, validate_flag
 from .._inputs.column import as_instants
 from .common import BinsBase
 from .statistics import BinsStatistics
@@ -49,9 +49,9 @@ class Bins(BinsBase, BinsStatistics):
         cells: int | None = None,
         include_outer: bool = False,
     ) -> None:
-        closed, cells = checked_closed(closed), checked_cells(cells)
-        include_outer = checked_flag(include_outer, "include_outer")
-        array, metadata = checked_edges(edges)
+        closed, cells = validate_closed(closed), validate_cells(cells)
+        include_outer = validate_flag(include_outer, "include_outer")
+        array, metadata = validate_edges(edges)
         vars(self)["_binning"] = Binning(
             [array], closed, include_outer=include_outer, metadata=[metadata], cells=cells
         )
@@ -95,8 +95,8 @@ class Bins(BinsBase, BinsStatistics):
         """
         from .._fit.quantiles import fit_quantiles
 
-        closed = checked_closed(closed)
-        return cls._over(fit_quantiles(sample, n_bins, closed, weights, ties, outer, None))
+        closed = validate_closed(closed)
+        return cls._from_binning(fit_quantiles(sample, n_bins, closed, weights, ties, outer, None))
 
     @property
     def edges(self) -> HostArray:
@@ -184,7 +184,7 @@ class Bins(BinsBase, BinsStatistics):
     @untraced
     def from_json(cls, text: str | bytes) -> Self:
         """The bins that `to_json` wrote. Any other text raises ValueError."""
-        return cls._over(json_form.from_json("Bins", text)[0])
+        return cls._from_binning(json_form.from_json("Bins", text)[0])
 
     def __repr__(self) -> str:
         binning, edges = self._binning, np.array2string(self.edges, separator=", ", threshold=16)

@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from .._arrays.pytrees import static_in_jax
+from .._arrays.pytrees import register_static_pytree
 from .._calls import prepared
 from .._edges import storage
 from .._edges.binning import Binning
@@ -17,10 +17,10 @@ class BinsBase(Immutable):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        static_in_jax(cls)
+        register_static_pytree(cls)
 
     @classmethod
-    def _over(cls, binning: Binning) -> Self:
+    def _from_binning(cls, binning: Binning) -> Self:
         bins = cls.__new__(cls)
         vars(bins)["_binning"] = binning
         return bins
@@ -117,7 +117,7 @@ class BinsBase(Immutable):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, BinsBase):
             return NotImplemented
-        return self._binning.bins_alike(other._binning)
+        return self._binning.has_same_bins(other._binning)
 
     def __hash__(self) -> int:
         return self._binning.hash_of_bins()

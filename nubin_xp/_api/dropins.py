@@ -18,11 +18,11 @@ from .._inputs.column import (
     UnreadableError,
     check_comparable,
     host_column,
-    unreadable,
+    unreadable_error,
 )
-from .._inputs.readers import on_host, read, read_array
-from .._pairing.alignment import in_unit_of
-from .._pairing.data import Data, moved, side_by_side
+from .._inputs.readers import move_to_host, read, read_array
+from .._pairing.alignment import convert_to_unit_of
+from .._pairing.data import Data, frame_as_data, move_column
 
 
 def drop_in(function: Function) -> Function:
@@ -49,8 +49,8 @@ def read_values(value: Any, argument: str) -> Data:
     if isinstance(source, Column):
         return Data([source])
     if source.is_mapping:
-        raise unreadable(argument, "a mapping", "pass an array")
-    return side_by_side(source)
+        raise unreadable_error(argument, "a mapping", "pass an array")
+    return frame_as_data(source)
 
 
 def read_edges(value: Any, argument: str) -> Column:
@@ -58,38 +58,38 @@ def read_edges(value: Any, argument: str) -> Column:
         check_length(value, argument)
     edges = read_array(value, argument)
     if edges.dtype.swapped or edges.placement.is_lazy:
-        edges = on_host(edges, argument)
+        edges = move_to_host(edges, argument)
     if edges.mask is not None:
         check_unmasked(edges, argument)
         return Column(edges.values, edges.spec, None, edges.metadata)
     return edges
 
 
-def reconciled(
+def reconcile_units(
     edges: Column, x: Data, argument: str, *, in_edges_unit: bool = False
 ) -> tuple[Column, Data]:
     """Checks the zones, and brings both into one unit: that of NumPy's first argument."""
-    if edges.metadata is PLAIN and x.columns[0].metadata is PLAIN and not x.side_by_side:
+    if edges.metadata is PLAIN and x.columns[0].metadata is PLAIN and not x.is_frame:
         return edges, x
-    if in_edges_unit and not x.side_by_side:
-        x = Data([in_unit_of(x.columns[0], edges)])
+    if in_edges_unit and not x.is_frame:
+        x = Data([convert_to_unit_of(x.columns[0], edges)])
     else:
-        edges = in_unit_of(edges, x.columns[0])
+        edges = convert_to_unit_of(edges, x.columns[0])
     for column in x.columns:
         check_comparable(edges.metadata, column.metadata, column.dtype.kind == "M", argument)
     return edges, x
 
 
-def beside_traced(traced: Column, other: Column | Data, argument: str) -> Column:
+def to_traced_namespace(traced: Column, other: Column | Data, argument: str) -> Column:
     """The other, moved to the traced array's library with no value rounded on the way."""
     if isinstance(other, Data):
-        if other.side_by_side:
+        if other.is_frame:
             raise TypeError("a data frame cannot meet edges that are traced")
         other = other.columns[0]
     if other.mask is not None:
         raise TypeError(f"{argument} is masked, which a traced call cannot follow")
     with traced.placement.context():
-        return moved(other, traced.placement, argument, exactly=True)
+        return move_column(other, traced.placement, argument, exactly=True)
 
 
 def with_unit(array: Any, like: Column | None, exponent: int = 1) -> Any:
@@ -102,11 +102,11 @@ def read_rows(value: Any, argument: str) -> Column:
     """As `read_edges`. With more axes than one they may stay lazy, and a mask is padding."""
     edges = value if type(value) is range else read_array(value, argument)
     if isinstance(edges, Column) and edges.values.ndim > 1:
-        return padded(edges, argument)
+        return fill_padding(edges, argument)
     return read_edges(edges, argument)
 
 
-def padded(column: Column, argument: str) -> Column:
+def fill_padding(column: Column, argument: str) -> Column:
     """With NaN or NaT under its mask."""
     if column.mask is None:
         return column
@@ -120,9 +120,9 @@ def padded(column: Column, argument: str) -> Column:
 
 
 def one_column(x: Data, argument: str) -> Data:
-    if x.side_by_side:
+    if x.is_frame:
         raise TypeError(f"{argument} is a data frame, but edges in rows need an array")
-    return Data([x.columns[0].whole()])
+    return Data([x.columns[0].to_one_array()])
 
 
 def wrap_rows(given: Data, broadcast: Column, result: Array) -> Any:

@@ -14,14 +14,14 @@ from .._edges.binning import Binning
 from .._edges.checks import (
     Closed,
     check_shape,
-    checked_closed,
-    checked_edges,
-    checked_flag,
-    frozen_edges,
+    readonly_edges,
+    validate_closed,
+    validate_edges,
+    validate_flag,
     warn_of_lost_gradient,
 )
 from .._inputs.column import Metadata, as_instants
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._pairing.alignment import feature_names, stored_name
 from .bins import Bins
 from .common import BinsBase
@@ -57,8 +57,8 @@ class FeatureBins(BinsBase, FeatureStatistics):
     def __init__(
         self, edges: Any, *, closed: Closed = "left", axis: int = -1, include_outer: bool = False
     ) -> None:
-        closed, axis = checked_closed(closed), as_integer(axis, "axis")
-        include_outer = checked_flag(include_outer, "include_outer")
+        closed, axis = validate_closed(closed), as_integer(axis, "axis")
+        include_outer = validate_flag(include_outer, "include_outer")
         names = feature_names(list(edges)) if isinstance(edges, Mapping) else None
         features = _read_features(edges)
         arrays, metadata = [array for array, _ in features], [facts for _, facts in features]
@@ -92,8 +92,8 @@ class FeatureBins(BinsBase, FeatureStatistics):
         """
         from .._fit.quantiles import fit_quantiles
 
-        closed, axis = checked_closed(closed), as_integer(axis, "axis")
-        return cls._over(fit_quantiles(sample, n_bins, closed, weights, ties, outer, axis))
+        closed, axis = validate_closed(closed), as_integer(axis, "axis")
+        return cls._from_binning(fit_quantiles(sample, n_bins, closed, weights, ties, outer, axis))
 
     @property
     def edges(self) -> tuple[HostArray, ...]:
@@ -149,7 +149,7 @@ class FeatureBins(BinsBase, FeatureStatistics):
     @untraced
     def from_json(cls, text: str | bytes) -> Self:
         """As `Bins.from_json`."""
-        return cls._over(json_form.from_json("FeatureBins", text)[0])
+        return cls._from_binning(json_form.from_json("FeatureBins", text)[0])
 
     def __getitem__(self, feature: Hashable) -> Bins:
         """The Bins of the feature with this name, or else at this position."""
@@ -161,7 +161,7 @@ class FeatureBins(BinsBase, FeatureStatistics):
             raise KeyError(f"no feature is named {position!r}")
         if not -n_features <= position < n_features:
             raise IndexError(f"there is no feature {position}, among {n_features}")
-        return Bins._over(binning.feature(position))
+        return Bins._from_binning(binning.feature(position))
 
     __iter__ = None  # Python would try 0, 1, ..., which may be names.
 
@@ -179,16 +179,16 @@ def _positions(binning: Binning) -> dict[str | int, int]:
 
 def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
     if isinstance(edges, Mapping):
-        return [checked_edges(row, f"edges[{name!r}]") for name, row in edges.items()]
+        return [validate_edges(row, f"edges[{name!r}]") for name, row in edges.items()]
     if len(getattr(edges, "shape", ())) == 2:
         check_shape(tuple(edges.shape[1:]), "each row of edges")
-        table = on_host(read_array(edges, "edges"), "edges")
+        table = move_to_host(read_array(edges, "edges"), "edges")
         warn_of_lost_gradient([edges])
-        rows = (table.viewed(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
+        rows = (table.map_arrays(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
         return [
-            (frozen_edges(row, f"edges[{i}]"), table.metadata.stored())
+            (readonly_edges(row, f"edges[{i}]"), table.metadata.stored())
             for i, row in enumerate(rows)
         ]
     if isinstance(edges, (str, bytes)) or not np.iterable(edges):
         raise ValueError("edges must be a 2-D array, or a sequence or mapping of 1-D arrays")
-    return [checked_edges(row, f"edges[{i}]") for i, row in enumerate(edges)]
+    return [validate_edges(row, f"edges[{i}]") for i, row in enumerate(edges)]

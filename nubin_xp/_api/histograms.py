@@ -13,15 +13,28 @@ from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_
 from .._calls.totals import count
 from .._edges.binning import Binning
 from .._edges.checks import check_shape, check_sorted, host_edges
-from .._engines.native.fast_path import compiled_entry
+from .._engines.native.fast_path import load_fast_path
 from .._engines.traced import search_traced
 from .._fit.even import even_edges
 from .._inputs.column import Column, UnreadableError, array_column, as_instants, host_column
 from .._inputs.frame import Frame
-from .._inputs.readers import computed, read, read_column
+from .._inputs.readers import compute_column, read, read_column
 from .._inputs.sequences import is_scalar_type
-from .._pairing.data import Data, check_joint_size, columns_of, in_one_shape, on_one_device
-from .dropins import beside_traced, drop_in, read_edges, read_values, reconciled, with_unit
+from .._pairing.data import (
+    Data,
+    broadcast_columns,
+    check_joint_size,
+    columns_of,
+    move_to_one_device,
+)
+from .dropins import (
+    drop_in,
+    read_edges,
+    read_values,
+    reconcile_units,
+    to_traced_namespace,
+    with_unit,
+)
 from .typed import ArrayT, Coordinates, NumPyArray
 
 
@@ -80,7 +93,7 @@ def read_axis(
     x: Data, bins: Any, span: Any, is_weighted: bool, argument: str, dtype: HostDType | None = None
 ) -> Axis:
     if isinstance(bins, Column):
-        edges, x = reconciled(bins, x, "a")
+        edges, x = reconcile_units(bins, x, "a")
     else:
         edges, x = _even(x, bins, span, is_weighted, dtype)
     unit_source, strategy = (
@@ -99,7 +112,9 @@ def _even(
     x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None
 ) -> tuple[Column, Data]:
     if x.columns[0].metadata.result == "computed" and (span is None or isinstance(bins, str)):
-        x = Data([computed(x.columns[0], "a")])  # Its range and its counts would each compute it.
+        x = Data(
+            [compute_column(x.columns[0], "a")]
+        )  # Its range and its counts would each compute it.
     for column in x.columns:
         if column.dtype.kind not in ORDERED_KINDS:
             raise UnreadableError(f"a drop-in cannot order values of {column.dtype.name}")
@@ -108,14 +123,16 @@ def _even(
 
 def _traced_slots(edges: Column, x: Data) -> Data:
     """Traced edges make no table, so the values become their slots, which are then counted."""
-    values, library = beside_traced(edges, x, "a").values, edges.placement.library
+    values, library = to_traced_namespace(edges, x, "a").values, edges.placement.library
     with edges.placement.context():
         inner = search_traced(edges.values[:-1], values, "right", library)
         last = search_traced(edges.values[-1:], values, "left", library)
         return Data([array_column(inner + last)])
 
 
-def finished(totals: Any, axes: list[Axis], density: bool | None, weights: Column | None) -> Any:
+def apply_density(
+    totals: Any, axes: list[Axis], density: bool | None, weights: Column | None
+) -> Any:
     if not density:
         return with_unit(totals, weights)
     placement = placement_of(totals)
@@ -171,14 +188,16 @@ def histogram(
     """
     if type(bins) is int and type(a) is np.ndarray and a.dtype.kind in "iuf":
         bins = even_edges([host_column(a)], bins, range, weights is not None)
-    if not density and (totals := compiled_entry().histogram(bins, a, weights)) is not None:
+    if not density and (totals := load_fast_path().histogram(bins, a, weights)) is not None:
         return totals[1:-1], np.array(bins) if isinstance(bins, (list, tuple)) else bins
     x = read_values(a, "a")
     weights = _read_weights(weights, x.columns, x.shape, "a")
     axis = read_axis(x, read_bins(bins, "bins"), range, weights is not None, "bins")
     binnings = (axis.binning,) * len(axis.x.columns)
     totals = count(binnings, axis.x, weights)[axis.inner_slots()]
-    return finished(totals, [axis], density, weights), axis.returned_edges(placement_of(totals))
+    return apply_density(totals, [axis], density, weights), axis.returned_edges(
+        placement_of(totals)
+    )
 
 
 @overload
@@ -285,7 +304,7 @@ def _coordinates(sample: Any) -> list[Column]:
     shape = data.shape
     if len(shape) == 2:
         return columns_of(data, shape[1])
-    return [data if shape else data.viewed(lambda xp, array: array[None])]
+    return [data if shape else data.map_arrays(lambda xp, array: array[None])]
 
 
 def _is_scalar(value: Any) -> bool:
@@ -329,16 +348,18 @@ def _histogram_of(
     )
     axes = [
         read_axis(Data([column]), bins[i], spans[i], False, f"bins[{i}]", dtype)
-        for i, column in enumerate(on_one_device(columns))
+        for i, column in enumerate(move_to_one_device(columns))
     ]
-    points = in_one_shape(on_one_device([axis.x.columns[0] for axis in axes]), broadcast=True)
+    points = broadcast_columns(
+        move_to_one_device([axis.x.columns[0] for axis in axes]), broadcast=True
+    )
     totals = count(tuple(axis.binning for axis in axes), Data(*points), weights)
     placement = placement_of(totals)
     with placement.context():
         inner = totals[tuple(axis.inner_slots() for axis in axes)]
         totals = placement.xp.astype(inner, placement.widest("float"))
     edges = [axis.returned_edges(placement) for axis in axes]
-    return finished(totals, axes, density, weights), edges
+    return apply_density(totals, axes, density, weights), edges
 
 
 def _promoted(columns: Sequence[Column]) -> HostDType:

@@ -12,22 +12,22 @@ from .._arrays.placement import HOST
 from .._calls import operations, rows
 from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._edges.checks import check_shape, check_sorted, host_edges
-from .._engines.native.fast_path import ALWAYS_CHECKED, compiled_entry
+from .._engines.native.fast_path import ALWAYS_CHECKED, load_fast_path
 from .._inputs.column import PLAIN, Column, UnreadableError, array_column, host_column
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._ops.maps import Interpolate
-from .._pairing.alignment import in_unit_of
-from .._pairing.data import Data, moved
+from .._pairing.alignment import convert_to_unit_of
+from .._pairing.data import Data, move_column
 from .._pairing.value_tables import Values
 from .dropins import (
-    beside_traced,
     drop_in,
+    fill_padding,
     one_column,
-    padded,
     read_edges,
     read_rows,
     read_values,
-    reconciled,
+    reconcile_units,
+    to_traced_namespace,
     with_unit,
     wrap_rows,
 )
@@ -68,7 +68,7 @@ def interp(
            [ 5., 10.]])
     """
     if period is None:
-        if (result := compiled_entry().interp_once(xp, x, fp, left, right)) is not None:
+        if (result := load_fast_path().interp_once(xp, x, fp, left, right)) is not None:
             return result
     data, knots, values = read_values(x, "x"), read_rows(xp, "xp"), read_array(fp, "fp")
     if len(knots.shape) > 1:
@@ -81,7 +81,7 @@ def interp(
         _refuse_shapes(knots, values)
     if values.dtype.kind not in "biufc":
         raise UnreadableError(f"fp must hold numbers, not {values.dtype.name}")
-    knots, data = reconciled(knots, data, "x")
+    knots, data = reconcile_units(knots, data, "x")
     if values.metadata is not PLAIN:
         left, right = (_in_unit(end, values) for end in (left, right))
     table = values
@@ -107,23 +107,23 @@ def _by_rows(x: Data, knots: Column, values: Column, left: Any, right: Any, peri
         )
     if values.dtype.kind not in "biuf":
         raise TypeError(f"fp must hold real numbers if xp has rows, not {values.dtype.name}")
-    knots, x = reconciled(knots, one_column(x, "x"), "x")
+    knots, x = reconcile_units(knots, one_column(x, "x"), "x")
     if values.metadata is not PLAIN:
         left, right = (_in_unit(end, values) for end in (left, right))
     columns = [x.columns[0], knots, values]
     if any(column.placement.is_lazy for column in columns):
-        operations.checked_ends(left, right, None, dtype := np.dtype(np.float64))
+        operations.validate_ends(left, right, None, dtype := np.dtype(np.float64))
         by_block = functools.partial(interp, left=left, right=right)
         return with_unit(rows.lazily(by_block, columns, dtype), values)
     rows.check_rows_in_order(knots, "xp")
     column, knots, table = rows.in_rows(
-        columns[0], [knots, padded(values, "fp")], ["x", "xp", "fp"]
+        columns[0], [knots, fill_padding(values, "fp")], ["x", "xp", "fp"]
     )
     placement = column.placement
     is_own = table.dtype.kind == "f" and not values.placement.is_host
     dtype = table.spec.library_dtype if is_own else placement.widest("float")
-    sink = Interpolate(table, None, dtype, *operations.checked_ends(left, right, None, dtype))
-    return with_unit(wrap_rows(x, column, rows.interpolate(column, knots, sink)), values)
+    op = Interpolate(table, None, dtype, *operations.validate_ends(left, right, None, dtype))
+    return with_unit(wrap_rows(x, column, rows.interpolate(column, knots, op)), values)
 
 
 def _refuse_shapes(knots: Column, values: Column) -> None:
@@ -139,19 +139,21 @@ def _in_unit(number: Any, like: Column) -> Any:
     is_pint = like.metadata.converter and like.metadata.converter.package == "pint"
     if number is None or (type(number) in (int, float) and not is_pint):
         return number
-    return on_host(in_unit_of(read_array(number, "a constant"), like), "a constant").values[()]
+    return move_to_host(
+        convert_to_unit_of(read_array(number, "a constant"), like), "a constant"
+    ).values[()]
 
 
 def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
     if choose_strategy(knots, x) is Strategy.TRACED_SEARCH or knots.carries_gradient():
         return _by_search(x, knots, values, left, right)
-    placement, given, knots = x.placement, knots, on_host(knots, "xp")
+    placement, given, knots = x.placement, knots, move_to_host(knots, "xp")
     is_few = knots.shape[0] <= ALWAYS_CHECKED + math.prod(x.shape)
     if (is_few or not takes_any_order(knots, x)) and order_of(knots, "xp") != 1:
         if placement.is_host:
             raise UnreadableError("xp is not in order")  # NumPy gives some answer.
         check_sorted(host_edges(knots, "xp"), "xp")
-    if placement.library.jit and placement.place == "device" and not x.side_by_side:
+    if placement.library.jit and placement.place == "device" and not x.is_frame:
         if given.placement is values.placement is placement:  # One program serves any knots.
             return _by_search(x, given, values, left, right)
     is_foreign = values.placement.library is not placement.library and values.dtype.kind == "f"
@@ -170,7 +172,7 @@ def _complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> A
         raise TypeError(
             f"fp is complex, which only NumPy interpolates, not {x.placement.library.name}"
         )
-    table, parts = np.asarray(on_host(values, "fp").values), []
+    table, parts = np.asarray(move_to_host(values, "fp").values), []
     for part in np.real, np.imag:
         ends = (None if end is None else part(end) for end in (left, right))
         parts.append(_real(x, knots, host_column(part(table)), *ends))
@@ -183,9 +185,9 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Data
     """Brings x into one period, and gives the knots there, with one more at each end."""
     if period == 0:
         raise ValueError("period must be a non-zero value")
-    if x.side_by_side or "m" in (x.specs[0].dtype.kind.lower(), knots.dtype.kind.lower()):
+    if x.is_frame or "m" in (x.specs[0].dtype.kind.lower(), knots.dtype.kind.lower()):
         raise UnreadableError("a period takes arrays of numbers")
-    period, column = abs(period), x.columns[0].whole()
+    period, column = abs(period), x.columns[0].to_one_array()
 
     def within(numbers: Column) -> Array:
         placement, array = numbers.placement, numbers.values
@@ -197,14 +199,14 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Data
     x = Data([array_column(within(column), column.mask, column.metadata)])
     placement, xp = knots.placement, knots.placement.xp
     if not placement.library.carries_gradient(knots.values):
-        knots, placement, xp = on_host(knots, "xp"), HOST, HOST.xp
+        knots, placement, xp = move_to_host(knots, "xp"), HOST, HOST.xp
     with placement.context():
         points = within(knots)
         order = xp.argsort(points, stable=True)
         points = xp.take(points, order)
         points = xp.concat([points[-1:] - float(period), points, points[:1] + float(period)])
         order = xp.concat([order[-1:], order, order[:1]])
-    values = values if placement is HOST else moved(values, placement, "fp")
+    values = values if placement is HOST else move_column(values, placement, "fp")
     with values.placement.context():
         table = values.placement.xp.take(values.values, values.placement.move(order, "xp"))
     return x, array_column(points), array_column(table)
@@ -213,13 +215,13 @@ def _periodic(x: Data, knots: Column, values: Column, period: Any) -> tuple[Data
 def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Array:
     """For knots that are traced, or that need a gradient of their own."""
     placement, xp = knots.placement, knots.placement.xp
-    column = beside_traced(knots, x, "x")
+    column = to_traced_namespace(knots, x, "x")
     with placement.context():
-        values, real = moved(values, placement, "fp"), placement.widest("float")
+        values, real = move_column(values, placement, "fp"), placement.widest("float")
         dtype = values.spec.library_dtype if values.dtype.kind == "f" else real
-        at, points, values = (c.viewed(_as_one_row) for c in (column, knots, values))
-        sink = Interpolate(values, None, dtype, *operations.checked_ends(left, right, None, dtype))
-        return xp.reshape(rows.interpolate(at, points, sink), column.shape)
+        at, points, values = (c.map_arrays(_as_one_row) for c in (column, knots, values))
+        op = Interpolate(values, None, dtype, *operations.validate_ends(left, right, None, dtype))
+        return xp.reshape(rows.interpolate(at, points, op), column.shape)
 
 
 def _as_one_row(xp: Any, array: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._arrays.pytrees import static_in_jax
+from .._arrays.pytrees import register_static_pytree
 from .._arrays.tracing import untraced
 from .._calls import operations
 from .._edges import json_form, storage
@@ -20,7 +20,7 @@ from .statistics import JointStatistics
 from .typed import for_each_value
 
 
-@static_in_jax
+@register_static_pytree
 class JointBins(Immutable, JointStatistics):
     """Bins along each of D axes, whose slots combine into a grid. Immutable and picklable.
 
@@ -96,7 +96,7 @@ class JointBins(Immutable, JointStatistics):
     @untraced
     def from_json(cls, text: str | bytes) -> Self:
         """As `Bins.from_json`."""
-        return cls(map(Bins._over, json_form.from_json("JointBins", text)))
+        return cls(map(Bins._from_binning, json_form.from_json("JointBins", text)))
 
     def __eq__(self, other: object) -> bool:
         return self._axes == other._axes if isinstance(other, JointBins) else NotImplemented
@@ -113,8 +113,8 @@ class JointBins(Immutable, JointStatistics):
     def __setstate__(self, state: dict[str, Any]) -> None:
         binnings = storage.axes_from_state(state)
         if any(binning.per_feature for binning in binnings):
-            raise storage.damaged("Bins and FeatureBins are mixed up")
-        self._adopt([Bins._over(binning) for binning in binnings])
+            raise storage.damaged_error("Bins and FeatureBins are mixed up")
+        self._adopt([Bins._from_binning(binning) for binning in binnings])
 
 
 def _n_slots(axis: Any) -> int:

@@ -50,7 +50,7 @@ def over_dims(
             along, coordinates if request.is_joint else coordinates[0], **operands | columns
         )
         return (
-            read_array(result, "the result").viewed(lambda xp, a: xp.moveaxis(a, 0, -1)).values
+            read_array(result, "the result").map_arrays(lambda xp, a: xp.moveaxis(a, 0, -1)).values
             if leading
             else result
         )
@@ -99,6 +99,6 @@ def _column(data: Any, array: Any, counted: list[Hashable], argument: str) -> Co
     is_zoned = getattr(array.dtype, "tz", None) is not None
     column = read_array(array.variable.to_index() if is_zoned else data, argument)
     if is_zoned:
-        column = column.viewed(lambda xp, values: values.reshape(data.shape))
+        column = column.map_arrays(lambda xp, values: values.reshape(data.shape))
     spread = [slice(None) if name in array.dims else None for name in counted]
-    return column.viewed(lambda xp, values: values[..., *spread])
+    return column.map_arrays(lambda xp, values: values[..., *spread])

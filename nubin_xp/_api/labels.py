@@ -12,7 +12,7 @@ from .._arrays.dtypes import as_integer, exact_cast
 from .._calls.operations import lookup
 from .._edges.binning import Binning
 from .._inputs.column import Column, host_column
-from .._inputs.readers import on_host, read, read_array, reader_module
+from .._inputs.readers import move_to_host, read, read_array, reader_module
 from .._pairing.data import read_data
 from .._pairing.value_tables import Values
 
@@ -32,10 +32,10 @@ def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> 
     if not (
         isinstance(source, Column) and len(source.shape) == 1 and hasattr(maker, "categorical")
     ):
-        source, maker = on_host(read_array(source, "column"), "column"), None
+        source, maker = move_to_host(read_array(source, "column"), "column"), None
     dtype = np.dtype(maker.code_dtype(len(categories)) if maker else np.intp)
     table, null = host_column(codes.astype(dtype)), np.array(-1).astype(dtype)
-    binned = read_data(binning, source.described(result="array"))
+    binned = read_data(binning, source.with_metadata(result="array"))
     positions = lookup(*binned, Values(table, None, table), null)
     if maker:
         return maker.categorical(positions, categories, column)

@@ -14,19 +14,19 @@ from .._calls.one_off import by_numpy, ranks
 from .._calls.results import wrap_result
 from .._calls.strategy import Strategy, choose_strategy, order_of
 from .._edges.checks import check_shape, check_sorted, host_edges
-from .._engines.native.fast_path import ANY_ORDER, SORTED, compiled_entry
+from .._engines.native.fast_path import ANY_ORDER, SORTED, load_fast_path
 from .._engines.traced import search_traced
 from .._inputs.column import Column, UnreadableError, array_column, host_column
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._pairing.data import Data
 from .dropins import (
-    beside_traced,
     drop_in,
     one_column,
     read_edges,
     read_rows,
     read_values,
-    reconciled,
+    reconcile_units,
+    to_traced_namespace,
     wrap_rows,
 )
 from .typed import ArrayT, NumPyArray, Scalar
@@ -58,12 +58,12 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
     if type(side) is not str or side not in ("left", "right"):
         side = _checked_side(side)
     if sorter is None:
-        if (slots := compiled_entry().search(a, v, side == "right", ANY_ORDER, False)) is not None:
+        if (slots := load_fast_path().search(a, v, side == "right", ANY_ORDER, False)) is not None:
             return slots
     edges, x = read_rows(a, "a"), read_values(v, "v")
     if len(edges.shape) > 1:
         return _by_rows(edges, x, side, sorter)
-    edges, x = reconciled(edges, x, "v", in_edges_unit=True)
+    edges, x = reconcile_units(edges, x, "v", in_edges_unit=True)
     _check_one_axis(edges, "a")
     strategy = choose_strategy(edges, x, has_sorter=sorter is not None)
     if sorter is not None:
@@ -73,7 +73,7 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
         edges = _in_order(edges, order)
         strategy = choose_strategy(edges, x)
     if strategy is Strategy.TRACED_SEARCH:
-        values = beside_traced(edges, x, "v").values
+        values = to_traced_namespace(edges, x, "v").values
         with edges.placement.context():
             return search_traced(edges.values, values, side, edges.placement.library)
     return _wrapped(x, ranks(edges, x, side, strategy, is_checked=False))
@@ -82,7 +82,7 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
 def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
     if sorter is not None:
         raise ValueError(f"sorter needs a 1-D array, but a has shape {edges.shape}")
-    edges, x = reconciled(edges, one_column(x, "v"), "v", in_edges_unit=True)
+    edges, x = reconcile_units(edges, one_column(x, "v"), "v", in_edges_unit=True)
     if edges.placement.is_lazy or x.placement.is_lazy:
         by_block = functools.partial(_search_block, side=side)
         return rows.lazily(by_block, [x.columns[0], edges], np.dtype(np.intp))
@@ -111,9 +111,9 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
     >>> nb.digitize([0.5, 4, 12], [1, 4, 10])
     array([0, 2, 3])
     """
-    if (slots := compiled_entry().search(bins, x, not right, SORTED, False)) is not None:
+    if (slots := load_fast_path().search(bins, x, not right, SORTED, False)) is not None:
         return slots
-    edges, data = reconciled(read_edges(bins, "bins"), read_values(x, "x"), "x")
+    edges, data = reconcile_units(read_edges(bins, "bins"), read_values(x, "x"), "x")
     _check_one_axis(edges, "bins")
     side: Side = "left" if right else "right"
     strategy = choose_strategy(edges, data)
@@ -165,20 +165,20 @@ def _checked_sorter(sorter: Any, edges: Column) -> Column:
 
 def _in_order(edges: Column, order: Column) -> Column:
     if order.placement.is_traced:
-        edges = beside_traced(order, edges, "a")
+        edges = to_traced_namespace(order, edges, "a")
     else:
-        indices = np.asarray(on_host(order, "sorter").values)
+        indices = np.asarray(move_to_host(order, "sorter").values)
         if indices.size and not 0 <= int(indices.min()) <= int(indices.max()) < indices.size:
             raise ValueError("sorter holds an index that is out of range")
         if edges.placement.is_readable:
             return host_column(host_edges(edges, "a")[indices])
-        order = beside_traced(edges, order, "sorter")
+        order = to_traced_namespace(edges, order, "sorter")
     return array_column(edges.placement.xp.take(edges.values, order.values))
 
 
 def _digitize_traced(edges: Column, x: Data, side: Side) -> Array:
     placement, xp = edges.placement, edges.placement.xp
-    bins, values = edges.values, beside_traced(edges, x, "x").values
+    bins, values = edges.values, to_traced_namespace(edges, x, "x").values
     with placement.context():
         decreasing = xp.any(bins[:1] > bins[-1:])
         slots = search_traced(

@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias
 from .._calls.streams import total_of_any
 from .._calls.totals import Request, Totals
 from .._edges.binning import Binning, Binnings
-from .._engines.native.fast_path import compiled_entry
+from .._engines.native.fast_path import load_fast_path
 from .labelled import over_dims
-from .summary import Labels, Summary, Which, checked_which, summary_of
+from .summary import Labels, Summary, Which, summary_of, validate_which
 from .typed import for_each_slot, summarizes
 
 Axis: TypeAlias = int | tuple[int, ...] | None
@@ -29,7 +29,7 @@ class _Totalling:
     def _count(self, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any, dim: Any) -> Any:
         is_usual = axis is None and nan is None and add_to is None and dim is None
         if is_usual and (binning := getattr(self, "_binning", None)):
-            if (totals := compiled_entry().count(binning, x, weights)) is not None:
+            if (totals := load_fast_path().count(binning, x, weights)) is not None:
                 return totals
         if dim is None:
             return _count(self._request(axis, nan), x, weights, add_to)
@@ -40,7 +40,7 @@ class _Totalling:
     def _summarize(
         self, x: Any, values: Any, weights: Any, axis: Any, which: Which, nan: Any, dim: Any
     ) -> Summary[Any]:
-        request = self._request(axis, nan)._replace(which=checked_which(which, values is not None))
+        request = self._request(axis, nan)._replace(which=validate_which(which, values is not None))
         if dim is None:
             return summary_of(request, total_of_any(request, x, weights, values))
         found: list[Totals] = []
@@ -147,9 +147,9 @@ class BinsStatistics(_Totalling):
         array([[ 6.,  9.],
                [13.,  9.]])
         """
-        from .._calls.quantiles import checked_q, quantile
+        from .._calls.quantiles import quantile, validate_q
 
-        request, q = self._request(axis, None), checked_q(q)
+        request, q = self._request(axis, None), validate_q(q)
         if dim is None:
             return quantile(request, x, values, q)
         if q.ndim > 1:

@@ -114,8 +114,8 @@ class Summary(Immutable, Generic[ArrayT]):
 
         binnings = self._request.binnings
         if self._request.is_joint:
-            return JointBins(list(map(Bins._over, binnings)))
-        return (FeatureBins if binnings[0].per_feature else Bins)._over(binnings[0])
+            return JointBins(list(map(Bins._from_binning, binnings)))
+        return (FeatureBins if binnings[0].per_feature else Bins)._from_binning(binnings[0])
 
     @property
     def _which(self) -> tuple[str, ...]:
@@ -160,7 +160,7 @@ class Summary(Immutable, Generic[ArrayT]):
         if not isinstance(other, Summary):
             return NotImplemented
         ours, theirs = self._request.binnings, other._request.binnings
-        if len(ours) != len(theirs) or not all(map(Binning.bins_alike, ours, theirs)):
+        if len(ours) != len(theirs) or not all(map(Binning.has_same_bins, ours, theirs)):
             raise ValueError("summaries of different bins cannot be added")
         shapes = [tuple(summary._state["count"].shape) for summary in (self, other)]
         if shapes[0] != shapes[1]:
@@ -227,7 +227,7 @@ class Summary(Immutable, Generic[ArrayT]):
         binnings = storage.axes_from_state(state)
         arrays, which = state.get("state"), state.get("which")
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
-            raise storage.damaged("the summary has no fields")
+            raise storage.damaged_error("the summary has no fields")
         is_joint, counts_missing = (
             state.get("joint") or len(binnings) > 1,
             state.get("nan") == "own",
@@ -238,10 +238,10 @@ class Summary(Immutable, Generic[ArrayT]):
         allowed = set(_allowed(statistics.has_values))
         is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
         if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:
-            raise storage.damaged("the fields of the summary do not match its bins")
+            raise storage.damaged_error("the fields of the summary do not match its bins")
         units = state.get("units", [None, None])
         if not isinstance(units, list) or [isinstance(u, str | None) for u in units] != [True] * 2:
-            raise storage.damaged("the units of the summary are not two names")
+            raise storage.damaged_error("the units of the summary are not two names")
         if labels := state.get("labels"):
             import xarray as xr
 
@@ -270,7 +270,7 @@ def _allowed(has_values: bool) -> tuple[str, ...]:
     return _FIELDS if has_values else _OF_ENTRIES
 
 
-def checked_which(which: Which, has_values: bool) -> tuple[str, ...]:
+def validate_which(which: Which, has_values: bool) -> tuple[str, ...]:
     allowed = _allowed(has_values)
     if which is not None and not np.iterable(which):
         raise TypeError(f"which must be a name or a sequence of names, not {which!r}")

@@ -7,7 +7,7 @@ import cupy
 import numpy as np
 
 from . import Device, HostArray, LibraryDType
-from .library import NUMPY, Combine, Side, Span, standard
+from .library import NUMPY, Combine, MemorySpan, Side, standard
 
 _SIGN = np.uint64(2**63)
 
@@ -65,7 +65,7 @@ CUPY = standard(array_api_compat.cupy).replace(
     empty_like=lambda array, dtype: cupy.empty_like(array, dtype),
     empty=lambda shape, dtype, device, _: cupy.empty(shape, dtype),
     zeros=lambda shape, dtype, device: cupy.zeros(shape, dtype),
-    span=lambda array: Span(array.data.ptr, array.shape, array.strides, array.itemsize),
+    span=lambda array: MemorySpan(array.data.ptr, array.shape, array.strides, array.itemsize),
     may_overlap=lambda first, second: True,
     cuda_stream=lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
     is_capturing=_is_capturing,

@@ -20,7 +20,7 @@ Side: TypeAlias = Literal["left", "right"]
 Context: TypeAlias = AbstractContextManager[Any]
 
 
-class Span(NamedTuple):
+class MemorySpan(NamedTuple):
     """Where an array lies. It holds no view, since printing one of GPU memory would crash."""
 
     address: int
@@ -71,13 +71,13 @@ class Library:
     # Memory.
     chunk_size: int | None  # On the CPU, array operations take so many values at a time.
     is_mutable: Callable[[Any], bool]
-    why_read_only: Callable[[Any], str | None]  # For an `out`; None if it can be written.
+    read_only_reason: Callable[[Any], str | None]  # For an `out`; None if it can be written.
     takes_raw_writes: Callable[[Any], bool]  # Whether its values are the bits in its memory.
     note_write: Callable[[Any], None] | None
     empty_like: Callable[[Any, LibraryDType], Array]
     empty: Callable[[tuple[int, ...], LibraryDType, Device, bool], Array]  # True asks for F order.
     zeros: Callable[[tuple[int, ...], LibraryDType, Device], Array]
-    span: Callable[[Any], Span] | None
+    span: Callable[[Any], MemorySpan] | None
     may_overlap: Callable[[Any, Any], bool]  # A quick test; the first may also overlap itself.
 
     # For the compiled kernels.
@@ -153,7 +153,7 @@ def standard(xp: Namespace) -> Library:
         position_dtype="int32",
         chunk_size=2**16,
         is_mutable=array_api_compat.is_writeable_array,
-        why_read_only=lambda array: None,
+        read_only_reason=lambda array: None,
         takes_raw_writes=lambda array: True,
         note_write=None,
         empty_like=lambda array, dtype: xp.empty_like(array, dtype=dtype),
@@ -173,8 +173,10 @@ def standard(xp: Namespace) -> Library:
     )
 
 
-def host_span(array: HostArray) -> Span:
-    return Span(array.__array_interface__["data"][0], array.shape, array.strides, array.itemsize)
+def host_span(array: HostArray) -> MemorySpan:
+    return MemorySpan(
+        array.__array_interface__["data"][0], array.shape, array.strides, array.itemsize
+    )
 
 
 def _scatter(xp: Namespace, totals: Array, indices: Array, values: Array, how: Combine) -> Array:
@@ -240,7 +242,7 @@ NUMPY = standard(array_api_compat.numpy).replace(
     position_dtype=np.dtype(np.intp).name,
     chunk_size=2**14,
     is_mutable=lambda array: True,
-    why_read_only=lambda out: None if out.flags.writeable else "out is read-only",
+    read_only_reason=lambda out: None if out.flags.writeable else "out is read-only",
     empty_like=getattr(np.empty_like, "__wrapped__", np.empty_like),  # With no dispatch.
     empty=lambda shape, dtype, device, fortran: np.empty(shape, dtype, "F" if fortran else "C"),
     zeros=lambda shape, dtype, device: np.zeros(shape, dtype),

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from . import HostArray
-from .library import Span
+from .library import MemorySpan
 
 
 class _Footprint:
     """NumPy's solver takes arrays. These have items with no fields, so printing reads nothing."""
 
-    def __init__(self, span: Span) -> None:
+    def __init__(self, span: MemorySpan) -> None:
         self.__array_interface__: dict[str, Any] = {
             "data": (span.address, True),
             "shape": tuple(span.shape),
@@ -21,12 +21,12 @@ class _Footprint:
         }
 
 
-def _as_array(span: Span) -> HostArray:
+def _as_array(span: MemorySpan) -> HostArray:
     opaque = np.dtype({"names": [], "formats": [], "itemsize": span.itemsize})
     return np.asarray(_Footprint(span)).view(opaque)
 
 
-def overlap(first: Span, second: Span) -> bool:
+def overlap(first: MemorySpan, second: MemorySpan) -> bool:
     if 0 in first.shape or 0 in second.shape or not (first.address and second.address):
         return False
     (first_start, first_end), (second_start, second_end) = _bounds(first), _bounds(second)
@@ -38,25 +38,27 @@ def overlap(first: Span, second: Span) -> bool:
         return True
 
 
-def _bounds(span: Span) -> tuple[int, int]:
+def _bounds(span: MemorySpan) -> tuple[int, int]:
     reaches = [step * (n - 1) for n, step in zip(span.shape, span.strides, strict=True)]
     start = span.address + sum(reach for reach in reaches if reach < 0)
     return start, start + sum(map(abs, reaches)) + span.itemsize
 
 
-def overlaps_itself(span: Span) -> bool:
+def overlaps_itself(span: MemorySpan) -> bool:
     """Two items overlap if, at the first axis where they differ, a step stays on the memory."""
     address, shape, strides, itemsize = span
     return 0 not in shape and any(
         overlap(
-            Span(address, shape[axis + 1 :], strides[axis + 1 :], itemsize),
-            Span(address + strides[axis], (n - 1, *shape[axis + 1 :]), strides[axis:], itemsize),
+            MemorySpan(address, shape[axis + 1 :], strides[axis + 1 :], itemsize),
+            MemorySpan(
+                address + strides[axis], (n - 1, *shape[axis + 1 :]), strides[axis:], itemsize
+            ),
         )
         for axis, n in enumerate(shape)
     )
 
 
-def coincide(first: Span, second: Span) -> bool:
+def coincide(first: MemorySpan, second: MemorySpan) -> bool:
     """Whether arrays of one shape have each item in the same place."""
     steps = zip(first.shape, first.strides, second.strides, strict=False)
     return (first.address, first.shape) == (second.address, second.shape) and all(

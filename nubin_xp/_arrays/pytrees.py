@@ -10,7 +10,7 @@ Class = TypeVar("Class", bound=type)
 _waiting: list[type] = []
 
 
-def static_in_jax(cls: Class) -> Class:
+def register_static_pytree(cls: Class) -> Class:
     """Its objects may then be arguments of a jitted function. They must be hashable."""
     _waiting.append(cls)
     if hasattr(sys.modules.get("jax"), "tree_util"):

@@ -14,7 +14,7 @@ from torch.autograd import forward_ad
 
 from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
-from .library import Combine, Context, Side, Span, standard
+from .library import Combine, Context, MemorySpan, Side, standard
 from .tracing import untraced
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
@@ -150,9 +150,11 @@ def _with_backward(
     return NubinFunction.apply((forward, backward), *[tensor.clone() for tensor in inputs])
 
 
-def _span(tensor: Tensor) -> Span:
+def _span(tensor: Tensor) -> MemorySpan:
     size = tensor.element_size()
-    return Span(tensor.data_ptr(), tensor.shape, tuple([n * size for n in tensor.stride()]), size)
+    return MemorySpan(
+        tensor.data_ptr(), tensor.shape, tuple([n * size for n in tensor.stride()]), size
+    )
 
 
 class _Memory:
@@ -230,7 +232,7 @@ def _searches_exactly(edges: DType, values: DType) -> bool:
     return real.itemsize > whole.itemsize  # torch turns the integers into these floats.
 
 
-def _why_read_only(out: Tensor) -> str | None:
+def _read_only_reason(out: Tensor) -> str | None:
     if out.requires_grad and torch.is_grad_enabled():
         return "out must not require grad"
     if _is_zero(out):
@@ -292,7 +294,7 @@ TORCH = standard(array_api_compat.torch).replace(
     has_bit_view=lambda: not is_tracing(),  # TorchScript has no such operator.
     lacks_operators=lambda dtype: dtype in _WITHOUT_OPERATORS,
     is_mutable=lambda tensor: True,
-    why_read_only=_why_read_only,
+    read_only_reason=_read_only_reason,
     takes_raw_writes=lambda tensor: not (tensor.is_neg() or tensor.is_conj()),
     note_write=_note_write,
     # The device is named, since a default device would win over that of the tensor.

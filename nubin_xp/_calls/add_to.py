@@ -10,8 +10,8 @@ from .._arrays.overlap import overlap, overlaps_itself
 from .._arrays.placement import HOST, Placement, library_of, placement_in, placement_of
 from .._engines.composed.maps import assign
 from .._engines.native.entries import is_packed
-from .._inputs.column import Column, Pieces
-from .._inputs.readers import check_shows_nothing_more
+from .._inputs.column import ChunkedValues, Column
+from .._inputs.readers import reject_mask_unit_or_zone
 from .._ops.job import Job, Reduce
 from .._ops.reductions import Reduction, State
 from .results import is_computed, slots_shape
@@ -27,24 +27,24 @@ def check_totals(
     if not library.is_mutable(add_to):
         raise ValueError(f"add_to cannot be used with {library.name} arrays, which are immutable")
     if type(add_to) is not np.ndarray and placement.is_host:
-        check_shows_nothing_more(add_to, "add_to")
+        reject_mask_unit_or_zone(add_to, "add_to")
     if (device := placement_in(library, add_to).device) != placement.device:
         raise ValueError(f"add_to is on {device}, but x is on {placement.device}")
     if tuple(add_to.shape) != shape:
         raise ValueError(f"add_to must have the totals' shape {shape}, not {tuple(add_to.shape)}")
     if (given := describe(add_to.dtype).name) != (name := describe(dtype).name):
         raise ValueError(f"add_to must have the totals' dtype {name}, not {given}")
-    if reason := library.why_read_only(add_to):
+    if reason := library.read_only_reason(add_to):
         raise ValueError(reason.replace("out ", "add_to ", 1))
     if placement.has_memory and library.span and overlaps_itself(library.span(add_to)):
         raise ValueError("add_to overlaps itself, so it cannot hold a total for each slot")
 
 
-def checked_totals(job: Job[Reduce], add_to: Any) -> Array | None:
+def validate_totals(job: Job[Reduce], add_to: Any) -> Array | None:
     """Checks them before anything is written. Gives the view that an engine may add to, if any."""
     is_on_host = job.placement.is_host or is_computed(job.data)
     placement, shape = HOST if is_on_host else job.placement, job.totals_shape()
-    dtype = job.sink.reduction.dtypes(placement)["total"]
+    dtype = job.op.reduction.dtypes(placement)["total"]
     check_totals(add_to, (*shape[:-1], *slots_shape(job)), dtype, placement)
     if job.has_gradient():
         raise ValueError("add_to cannot be used with weights that require grad")
@@ -52,7 +52,7 @@ def checked_totals(job: Job[Reduce], add_to: Any) -> Array | None:
     if not (placement.has_memory and library.span and (library.buffer or library.cuda_stream)):
         return None
     span = library.span(add_to)
-    for column in *job.columns, *job.sink.operands():
+    for column in *job.columns, *job.op.operands():
         for array in _memory_of(column):
             if library.may_overlap(add_to, array) and overlap(span, library.span(array)):
                 raise ValueError("add_to overlaps x or weights")
@@ -63,7 +63,7 @@ def checked_totals(job: Job[Reduce], add_to: Any) -> Array | None:
 
 
 def _memory_of(column: Column) -> list[Any]:
-    if isinstance(column.values, Pieces):
+    if isinstance(column.values, ChunkedValues):
         return [array for array, _ in column.values.sources()]
     return [column.values] if column.placement.has_memory else []
 

@@ -10,17 +10,17 @@ from .._arrays.placement import Placement, placement_of
 from .._config import Settings
 from .._inputs.column import host_column
 from .._inputs.readers import read_array
-from .._ops.job import Job, Reduce, Route, Sink
+from .._ops.job import Job, Operation, Reduce, Route
 from .._ops.maps import Interpolate, Lookup
 from .._ops.reductions import Count, Reduction, State, merge_all
 from .._pairing.data import (
     Data,
+    broadcast_columns,
+    broadcast_data,
     check_metadata,
-    in_one_shape,
-    moved,
-    on_one_device,
+    move_column,
+    move_to_one_device,
     read_operand,
-    spread_over,
 )
 from .results import slots_shape, with_mask, wrap_state
 
@@ -28,15 +28,15 @@ from .results import slots_shape, with_mask, wrap_state
 class ChunkTask:
     """A job without its lazy arrays, under the settings that the graph was built with."""
 
-    def __init__(self, job: Job[Sink], execute: Route) -> None:
+    def __init__(self, job: Job[Operation], execute: Route) -> None:
         self.binnings, self.execute = job.binnings, execute
         # Dask runs a task on each core already.
         self.settings = Settings(job.settings.engine, job.settings.threads or 1)
-        self.operation: Any = type(job.sink)
-        fields = job.sink._asdict()
+        self.operation: Any = type(job.op)
+        fields = job.op._asdict()
         self.operands = [name for name in ("weights", "values") if fields.get(name)]
         self.fields = {name: field for name, field in fields.items() if name not in self.operands}
-        is_lookup = isinstance(job.sink, (Lookup, Interpolate))
+        is_lookup = isinstance(job.op, (Lookup, Interpolate))
         self.has_own_metadata = [bool(c.metadata.unit or c.metadata.zone) for c in job.columns]
         # For each axis of unknown length, the arrays whose chunks must agree along it.
         self.paired = _paired_axes(_lazy_arrays(job))
@@ -50,22 +50,22 @@ class ChunkTask:
                     f"chunks of unknown length turned out to have {min(lengths)} and "
                     f"{max(lengths)} entries; filter all arguments alike"
                 )
-        columns = on_one_device([read_array(chunk, "x") for chunk in chunks[:n_columns]])
-        data = Data(*in_one_shape(columns, broadcast=True))
+        columns = move_to_one_device([read_array(chunk, "x") for chunk in chunks[:n_columns]])
+        data = Data(*broadcast_columns(columns, broadcast=True))
         if not any(self.has_own_metadata):  # The lazy array may not have known that of its chunks.
             check_metadata(self.binnings, data)
         if self.table is not None:
-            operands = {"values": moved(host_column(self.table), data.placement, "values")}
+            operands = {"values": move_column(host_column(self.table), data.placement, "values")}
         else:
-            data, _ = spread_over(data, [chunk.shape for chunk in chunks[n_columns:]])
+            data, _ = broadcast_data(data, [chunk.shape for chunk in chunks[n_columns:]])
             named = zip(self.operands, chunks[n_columns:], strict=True)
             operands = {name: read_operand(data, chunk, name) for name, chunk in named}
-        sink: Any = self.operation(**self.fields, **operands)
-        return Job(self.binnings, data, sink, None, self.settings)
+        op: Any = self.operation(**self.fields, **operands)
+        return Job(self.binnings, data, op, None, self.settings)
 
 
-def _lazy_arrays(job: Job[Sink]) -> list[Any]:
-    operands = job.sink.operands() if isinstance(job.sink, Reduce) else []
+def _lazy_arrays(job: Job[Operation]) -> list[Any]:
+    operands = job.op.operands() if isinstance(job.op, Reduce) else []
     return [column.values for column in (*job.columns, *operands)]
 
 
@@ -85,9 +85,9 @@ def _map_chunk(task: Any, *chunks: Array) -> Array:
 
 def _reduce_chunk(task: Any, *chunks: Array) -> Array:
     job = task.item().job(chunks)
-    packed = _packed(wrap_state(job, task.item().execute(job)), job.sink.reduction, job.placement)
+    packed = _packed(wrap_state(job, task.item().execute(job)), job.op.reduction, job.placement)
     return packed[
-        tuple(slice(None) if axis in job.sink.kept else None for axis in range(len(job.shape)))
+        tuple(slice(None) if axis in job.op.kept_axes else None for axis in range(len(job.shape)))
     ]
 
 
@@ -121,7 +121,7 @@ def _unchanged(parts: Array, axis: tuple[int, ...], keepdims: bool) -> Array:
     return parts
 
 
-def blockwise_arguments(job: Job[Sink], task: ChunkTask) -> list[Any]:
+def blockwise_arguments(job: Job[Operation], task: ChunkTask) -> list[Any]:
     """The arguments of `blockwise`: arrays in the same chunks, each followed by its axes."""
     da, ndim, arrays = sys.modules["dask.array"], len(job.shape), _lazy_arrays(job)
     chunks: dict[int, Any] = {ndim - 1: (job.shape[-1],)} if job.has_features else {}
@@ -144,15 +144,15 @@ def blockwise_arguments(job: Job[Sink], task: ChunkTask) -> list[Any]:
     return operands
 
 
-def lazily(job: Job[Sink], execute: Route) -> Any:
-    da, sink, ndim = sys.modules["dask.array"], job.sink, len(job.shape)
+def lazily(job: Job[Operation], execute: Route) -> Any:
+    da, op, ndim = sys.modules["dask.array"], job.op, len(job.shape)
     operands, axes = blockwise_arguments(job, ChunkTask(job, execute)), tuple(range(ndim))
-    if not isinstance(sink, Reduce):
+    if not isinstance(op, Reduce):
         with np.errstate(invalid="ignore"):  # A masked array casts its fill value.
-            meta = sys.modules["dask.array.utils"].meta_from_array(operands[2], ndim, sink.dtype)
-        token = type(sink).__name__.lower()
+            meta = sys.modules["dask.array.utils"].meta_from_array(operands[2], ndim, op.dtype)
+        token = type(op).__name__.lower()
         return da.blockwise(_map_chunk, axes, *operands, meta=meta, align_arrays=False, token=token)
-    reduction, counted = sink.reduction, tuple(axis for axis in axes if axis not in sink.kept)
+    reduction, counted = op.reduction, tuple(axis for axis in axes if axis not in op.kept_axes)
     dtypes, fields = reduction.dtypes(job.placement), _fields(reduction)
     dtype = np.result_type(*dtypes.values())
     lengths = [*slots_shape(job), len(fields)]

@@ -21,26 +21,26 @@ from .._engines.composed.maps import assign
 from .._engines.native import entries as compiled
 from .._engines.native.arguments import threads_for_shape
 from .._engines.native.routes import stored_bits
-from .._engines.native.views import handed_over, is_viewed, viewed
+from .._engines.native.views import from_numpy_like, is_viewed, viewed
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import read_array
 from .._ops.job import Job, Route
 from .._ops.maps import Fraction, Index, Interpolate, Lookup
-from .._ops.picks import BEYOND, Picks
-from .._pairing.data import Data, moved
-from .results import checked_out, with_mask
+from .._ops.picks import BEYOND, GatherIndices
+from .._pairing.data import Data, move_column
+from .results import validate_out, with_mask
 from .routes import execute
 
 TableJob: TypeAlias = Job[Lookup] | Job[Interpolate]
 
 
 def entry_shape(job: Job[Any]) -> tuple[int, ...]:
-    return job.sink.values.shape[1:] if isinstance(job.sink, Lookup | Interpolate) else ()
+    return job.op.values.shape[1:] if isinstance(job.op, Lookup | Interpolate) else ()
 
 
 def has_kernel(settings: Settings, *columns: Column) -> bool:
     """Whether the native kernels may read these, which then must need no gradient."""
-    if settings.engine not in ("auto", "native") or native.why_missing():
+    if settings.engine not in ("auto", "native") or native.unavailable_reason():
         return False
     return all(
         native.is_in_memory(column.spec)
@@ -64,27 +64,27 @@ def flat_table(table: Column, dtype: LibraryDType) -> Array:
     return xp.reshape(array, (n_entries, math.prod(entry)))
 
 
-def picks_of(job: TableJob, real: LibraryDType, run: Route, *, is_native: bool) -> Picks:
+def picks_of(job: TableJob, real: LibraryDType, run: Route, *, is_native: bool) -> GatherIndices:
     """`run` serves the job for the fractions. For the kernels, all is in C order."""
-    sink, placement = job.sink, job.placement
+    op, placement = job.op, job.placement
 
     def served(route: Route, other: Index | Fraction) -> Array:
         out = compiled.fresh(job.shape, other.dtype, placement) if is_native else None
         return route(Job(job.binnings, job.data, other, out, job.settings))
 
     codes = placement.dtype("int32") if is_native else placement.index_dtype
-    slots = served(execute, Index(codes, None if sink.fill is None else -1))
+    slots = served(execute, Index(codes, None if op.fill is None else -1))
     first = job.binnings[0]
     sizes = first.n_edges() if first.per_feature else np.array([b.width - 1 for b in job.binnings])
-    if sink.starts is None:  # The table is one for all columns.
-        starts, sizes = np.zeros(1, np.int64), np.array(sink.values.shape[:1], np.int64)
+    if op.starts is None:  # The table is one for all columns.
+        starts, sizes = np.zeros(1, np.int64), np.array(op.values.shape[:1], np.int64)
     else:
-        starts, sizes = sink.starts, sizes + isinstance(sink, Lookup)
-    if isinstance(sink, Lookup):
-        fill = None if sink.fill is None else sink.fill.reshape(-1)
-        return Picks(starts, sizes, slots, fill=fill)
+        starts, sizes = op.starts, sizes + isinstance(op, Lookup)
+    if isinstance(op, Lookup):
+        fill = None if op.fill is None else op.fill.reshape(-1)
+        return GatherIndices(starts, sizes, slots, fill=fill)
     fractions = served(run, _fractions_in(real))
-    return Picks(starts, sizes, slots, fractions, sink.left, sink.right, sink.fill)
+    return GatherIndices(starts, sizes, slots, fractions, op.left, op.right, op.fill)
 
 
 def slots_and_fractions(binnings: Binnings, data: Data, real: LibraryDType) -> tuple[Array, Array]:
@@ -97,16 +97,18 @@ def _fractions_in(real: LibraryDType) -> Fraction:
     return Fraction(real, right=BEYOND, fill=0.0)
 
 
-def placed(picks: Picks, dtype: LibraryDType, binning: Binning, placement: Placement) -> Picks:
+def placed(
+    indices: GatherIndices, dtype: LibraryDType, binning: Binning, placement: Placement
+) -> GatherIndices:
     """With its small arrays on the device, where they are kept: a copy might make it wait."""
 
     def put(array: Any) -> Array:
-        return binning.cached_at(placement, _put, placement, array.tobytes(), array.dtype)
+        return binning.cached_on(placement, _put, placement, array.tobytes(), array.dtype)
 
-    picks = picks._replace(starts=put(picks.starts), sizes=put(picks.sizes))
-    if picks.fractions is not None or picks.fill is None:
-        return picks
-    return picks._replace(fill=placement.xp.astype(put(picks.fill), dtype, copy=False))
+    indices = indices._replace(starts=put(indices.starts), sizes=put(indices.sizes))
+    if indices.fractions is not None or indices.fill is None:
+        return indices
+    return indices._replace(fill=placement.xp.astype(put(indices.fill), dtype, copy=False))
 
 
 def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Array:
@@ -116,18 +118,18 @@ def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Arr
 def entries_at(job: TableJob) -> Array:
     """In the job's shape, and then that of an entry. Its `out`, if it has one, is in C order."""
     if is_viewed(job):
-        return handed_over(entries_at(viewed(job)), job.columns[0])
+        return from_numpy_like(entries_at(viewed(job)), job.columns[0])
     with job.placement.context():
-        if isinstance(job.sink, Lookup) and (result := _as_integers(job)) is not None:
+        if isinstance(job.op, Lookup) and (result := _as_integers(job)) is not None:
             return result
         return as_one_program(_entries_at, job)
 
 
 def _entries_at(job: TableJob) -> Array:
-    sink, placement, entry = job.sink, job.placement, entry_shape(job)
-    is_lookup = isinstance(sink, Lookup)
-    real = sink.dtype if is_lookup else _blended_dtype(job)
-    table = Column(flat_table(sink.values, real), sink.values.placement.spec(real))
+    op, placement, entry = job.op, job.placement, entry_shape(job)
+    is_lookup = isinstance(op, Lookup)
+    real = op.dtype if is_lookup else _blended_dtype(job)
+    table = Column(flat_table(op.values, real), op.values.placement.spec(real))
     live = [] if is_lookup else [c for c in job.columns if c.carries_gradient()]
     is_native = (
         placement.is_on_cpu
@@ -135,45 +137,45 @@ def _entries_at(job: TableJob) -> Array:
         and (is_lookup or table.dtype.itemsize <= 8)
         and not (table.dtype.swapped or 0 in (*table.shape, *job.shape))
     )
-    picks = picks_of(job, real, execute, is_native=is_native)
+    indices = picks_of(job, real, execute, is_native=is_native)
     if placement.is_lazy:
-        return _lazily(job, table, picks)
+        return _lazily(job, table, indices)
     if not is_native:
-        return _composed(table, picks, sink.dtype, entry, job.binnings[0], placement)
-    is_direct = job.out is not None and real == sink.dtype
+        return _composed(table, indices, op.dtype, entry, job.binnings[0], placement)
+    is_direct = job.out is not None and real == op.dtype
     out = job.out if is_direct else compiled.fresh((*job.shape, *entry), real, placement)
     assert out is not None
     n_threads = threads_for_shape(out.shape, job.settings, placement)
-    compiled.write(table.values, picks, out, placement, n_threads)
-    return out if real == sink.dtype else placement.xp.astype(out, sink.dtype)
+    compiled.write(table.values, indices, out, placement, n_threads)
+    return out if real == op.dtype else placement.xp.astype(out, op.dtype)
 
 
 def _blended_dtype(job: TableJob) -> LibraryDType:
-    table = job.sink.values
-    result = Column(table.values, table.placement.spec(job.sink.dtype))
+    table = job.op.values
+    result = Column(table.values, table.placement.spec(job.op.dtype))
     return real_for(job.placement, table, result)
 
 
 def _composed(
     table: Column,
-    picks: Picks,
+    indices: GatherIndices,
     dtype: LibraryDType,
     entry: tuple[int, ...],
     binning: Binning,
     placement: Placement,
 ) -> Array:
-    xp, shape = placement.xp, (*picks.slots.shape, *entry)
-    picks = placed(picks, table.values.dtype, binning, placement)
-    function = composed.take if picks.fractions is None else composed.blend
+    xp, shape = placement.xp, (*indices.slots.shape, *entry)
+    indices = placed(indices, table.values.dtype, binning, placement)
+    function = composed.take if indices.fractions is None else composed.blend
     with np.errstate(all="ignore"):
-        result = function(table.values, picks, placement.library)
+        result = function(table.values, indices, placement.library)
         return xp.reshape(xp.astype(result, dtype, copy=False), shape)
 
 
 def _as_integers(job: Job[Lookup]) -> Array | None:
     """Entries of 2, 4 or 8 bytes, like colours, are each looked up as one integer."""
-    sink, placement, entry = job.sink, job.placement, entry_shape(job)
-    table, library, size = sink.values, placement.library, math.prod(entry)
+    op, placement, entry = job.op, job.placement, entry_shape(job)
+    table, library, size = op.values, placement.library, math.prod(entry)
     n_bytes = size * table.dtype.itemsize
     if n_bytes not in (2, 4, 8) or not (placement.has_memory or placement.is_chunked):
         return None
@@ -186,31 +188,31 @@ def _as_integers(job: Job[Lookup]) -> Array | None:
     def as_integers(array: Any, shape: tuple[int, ...]) -> Array:
         return array.reshape(-1).view(whole).reshape(shape)
 
-    packed: Any = library.empty(table.shape, sink.dtype, placement.device, False)
+    packed: Any = library.empty(table.shape, op.dtype, placement.device, False)
     assign(packed, (), table.values, placement)
-    if sink.fill is not None:
-        fill = stored_bits(sink.fill, table.dtype).reshape(-1).view(f"i{n_bytes}")[0, ...]
+    if op.fill is not None:
+        fill = stored_bits(op.fill, table.dtype).reshape(-1).view(f"i{n_bytes}")[0, ...]
     if job.out is not None and compiled.is_packed(job.out, placement, n_bytes):
         out = as_integers(job.out, job.shape)
-    lookup = Lookup(array_column(as_integers(packed, table.shape[:1])), sink.starts, fill)
+    lookup = Lookup(array_column(as_integers(packed, table.shape[:1])), op.starts, fill)
     result = execute(Job(job.binnings, job.data, lookup, out, job.settings))
     if out is not None:
         return job.out
-    return result[..., None].view(sink.dtype).reshape(*job.shape, *entry)
+    return result[..., None].view(op.dtype).reshape(*job.shape, *entry)
 
 
-def _lazily(job: TableJob, table: Column, picks: Picks) -> Any:
+def _lazily(job: TableJob, table: Column, indices: GatherIndices) -> Any:
     da, entry, ndim = sys.modules["dask.array"], entry_shape(job), len(job.shape)
     axes, new_axes = tuple(range(ndim)), dict(enumerate(entry, ndim))
     operands: list[Any] = []
-    for array in picks.slots, picks.fractions:
+    for array in indices.slots, indices.fractions:
         if array is not None:
             operands += [array.rechunk({ndim - 1: -1}) if job.has_features else array, axes]  # type: ignore[attr-defined]
-    bare = picks._replace(slots=None, fractions=None)  # type: ignore[arg-type]
-    task = functools.partial(_of_chunk, np.array(table.values), bare, job.sink.dtype, entry)
+    bare = indices._replace(slots=None, fractions=None)  # type: ignore[arg-type]
+    task = functools.partial(_of_chunk, np.array(table.values), bare, job.op.dtype, entry)
     with np.errstate(invalid="ignore"):  # A masked array casts its fill value.
         meta = sys.modules["dask.array.utils"].meta_from_array(
-            picks.slots, ndim + len(entry), job.sink.dtype
+            indices.slots, ndim + len(entry), job.op.dtype
         )
     return da.blockwise(
         task, (*axes, *new_axes), *operands, new_axes=new_axes, meta=meta, align_arrays=False
@@ -218,22 +220,28 @@ def _lazily(job: TableJob, table: Column, picks: Picks) -> Any:
 
 
 def _of_chunk(
-    table: HostArray, bare: Picks, dtype: LibraryDType, entry: tuple[int, ...], *chunks: Array
+    table: HostArray,
+    bare: GatherIndices,
+    dtype: LibraryDType,
+    entry: tuple[int, ...],
+    *chunks: Array,
 ) -> Array:
     slots, *fractions = (read_array(chunk, "x") for chunk in chunks)
-    picks = bare._replace(slots=slots.values, fractions=fractions[0].values if fractions else None)
-    beside = moved(host_column(table), slots.placement, "values")
-    result = _composed(beside, picks, dtype, entry, Binning([]), slots.placement)
+    indices = bare._replace(
+        slots=slots.values, fractions=fractions[0].values if fractions else None
+    )
+    beside = move_column(host_column(table), slots.placement, "values")
+    result = _composed(beside, indices, dtype, entry, Binning([]), slots.placement)
     return _with_mask(Data([slots]), result)
 
 
 def checked_out_of_entries(data: Data, out: Any, entry: tuple[int, ...]) -> Array | None:
     """As `checked_out`. It gives `out` itself only if that lies in C order, apart from x."""
     if out is None or not hasattr(out, "shape"):
-        return checked_out(data, out)
+        return validate_out(data, out)
     if tuple(out.shape) != (shape := (*data.callers_shape(), *entry)):
         raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
-    if 0 in entry or checked_out(data, out[..., *[0] * len(entry)]) is None:
+    if 0 in entry or validate_out(data, out[..., *[0] * len(entry)]) is None:
         return None
     placement = data.placement
     if data.feature_axis != -1 or not (placement.has_memory or placement.is_chunked):

@@ -19,25 +19,25 @@ from .._engines.composed import entries as composed
 from .._engines.native import entries as compiled
 from .._inputs.column import Column, array_column
 from .._ops.job import Job
-from .._ops.maps import Lookup, MapSink
+from .._ops.maps import Lookup, MapOperation
 from .._ops.rebuilt import Template
 from .._pairing.data import Data
 from .entries import entries_at, entry_shape, flat_table, has_kernel, picks_of, placed, real_for
 from .routes import execute
 
 
-def differentiably(job: Job[MapSink]) -> Array:
+def run_with_autograd(job: Job[MapOperation]) -> Array:
     """The job's result, with our backward pass if it needs one and can have it."""
     with_backward = job.placement.library.with_backward
     if with_backward is None or not job.has_gradient():
         return _forward(job)
-    columns = [*job.columns, *job.sink.operands()]
+    columns = [*job.columns, *job.op.operands()]
     if job.out is not None or not all(
         column.placement.is_readable and column.dtype.kind != "c" for column in columns
     ):
         return _forward(job)
     template, arrays = Template.of(job), [column.values for column in columns]
-    if not job.sink.is_differentiable_in_x:
+    if not job.op.is_differentiable_in_x:
         arrays[:-1] = map(job.placement.library.detach, arrays[:-1])
     result = with_backward(
         lambda: _forward(job),
@@ -53,7 +53,7 @@ def _forward(job: Job[Any]) -> Array:
 
 def backward(job: Job[Any], gradient: Any, wanted: Sequence[bool]) -> list[Array | None]:
     """The gradient of each column and then of the table, where it is wanted."""
-    placement, operands = job.placement, job.sink.operands()
+    placement, operands = job.placement, job.op.operands()
     live = [i for i in range(len(job.columns)) if wanted[i]]
     real = real_for(placement, *[job.columns[i] for i in live], *operands)
     gradient = _cast(gradient, real, placement)
@@ -68,7 +68,7 @@ def backward(job: Job[Any], gradient: Any, wanted: Sequence[bool]) -> list[Array
         of_table, of_x = _by_arrays(job, gradient, real, (wanted[-1], bool(live)))
     results: list[Array | None] = [None] * len(job.columns)
     for i in live:
-        results[i] = of_x[..., i] if job.data.side_by_side else of_x
+        results[i] = of_x[..., i] if job.data.is_frame else of_x
     return results + [of_table] * len(operands)
 
 
@@ -77,7 +77,7 @@ def _cast(array: Array, dtype: LibraryDType, placement: Placement) -> Array:
 
 
 def _is_for_kernel(job: Job[Any], gradient: Array) -> bool:
-    columns = job.sink.values, array_column(gradient), *job.columns
+    columns = job.op.values, array_column(gradient), *job.columns
     return (
         0 not in gradient.shape and has_kernel(job.settings, *columns) and compiled.can_spread(job)
     )
@@ -87,11 +87,14 @@ def _by_arrays(
     job: Job[Any], gradient: Any, real: LibraryDType, wanted: tuple[bool, bool]
 ) -> tuple[Array | None, Array | None]:
     """The gradients of the table and of x, which have gradients themselves."""
-    placement, given = job.placement, job.sink.values
-    table, picks = flat_table(given, real), picks_of(job, real, differentiably, is_native=False)
-    picks, xp = placed(picks, real, job.binnings[0], placement), placement.xp
+    placement, given = job.placement, job.op.values
+    table, indices = (
+        flat_table(given, real),
+        picks_of(job, real, run_with_autograd, is_native=False),
+    )
+    indices, xp = placed(indices, real, job.binnings[0], placement), placement.xp
     rows = xp.reshape(gradient, (*(job.shape or (1,)), table.shape[1]))
-    arguments, of_table, of_x = (table, picks, rows, placement.library), None, None
+    arguments, of_table, of_x = (table, indices, rows, placement.library), None, None
     if wanted[0]:
         of_table = xp.reshape(composed.table_gradient(*arguments), given.shape)
     if wanted[1]:
@@ -109,9 +112,9 @@ def rates_at(
     """Twice the derivative of each value's fraction."""
     placement, rates = data.placement, []
     for binning, x in zip(binnings, data.columns, strict=True):
-        lookup = binning.cached_at(placement, _rates, placement, real)
+        lookup = binning.cached_on(placement, _rates, placement, real)
         rates.append(execute(Job((binning,), Data([x]), lookup, None, settings)))
-    return placement.xp.stack(rates, axis=-1) if data.side_by_side else rates[0]
+    return placement.xp.stack(rates, axis=-1) if data.is_frame else rates[0]
 
 
 def half_width_rates(binning: Binning, dtype: Any) -> Any:

@@ -51,7 +51,7 @@ class _Inside(NamedTuple):
 
 
 def lazily(job: Job[Reduce], q: HostArray, entries_of: EntriesOf) -> Array:
-    da, axes, kept = sys.modules["dask.array"], tuple(range(len(job.shape))), job.sink.kept
+    da, axes, kept_axes = sys.modules["dask.array"], tuple(range(len(job.shape))), job.op.kept_axes
     lengths = *q.shape, *slots_shape(job)
     new_axes = dict(enumerate(lengths, len(axes)))
 
@@ -63,11 +63,11 @@ def lazily(job: Job[Reduce], q: HostArray, entries_of: EntriesOf) -> Array:
     arguments = blockwise_arguments(job, ChunkTask(job, execute))
     runs = stage(functools.partial(_sorted_run, entries_of), axes, *arguments)
     samples = stage(_sample, axes, runs, axes, q.size, None)
-    brackets = stage(functools.partial(_brackets, q.ravel()), kept, samples, axes)
-    inside = stage(_inside, axes, runs, axes, brackets, kept)
-    out = *list(new_axes)[: q.ndim], *kept, *list(new_axes)[q.ndim :]
+    brackets = stage(functools.partial(_brackets, q.ravel()), kept_axes, samples, axes)
+    inside = stage(_inside, axes, runs, axes, brackets, kept_axes)
+    out = *list(new_axes)[: q.ndim], *kept_axes, *list(new_axes)[q.ndim :]
     finish = functools.partial(_quantiles, q.shape)
-    result = stage(finish, out, inside, axes, brackets, kept, new_axes=new_axes)
+    result = stage(finish, out, inside, axes, brackets, kept_axes, new_axes=new_axes)
     return result.compute() if is_computed(job.data) else result
 
 

@@ -31,7 +31,7 @@ def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked:
     closed: Closed = "left" if side == "right" else "right"
     binnings = (one_off_binning(edges, x, strategy, closed),) * len(x.columns)
     # NumPy's results are in C order.
-    is_in_c_order = len(x.shape) > 1 and x.placement.is_host and not x.side_by_side
+    is_in_c_order = len(x.shape) > 1 and x.placement.is_host and not x.is_frame
     out = np.empty(x.shape, np.intp) if is_in_c_order else None
     return execute(Job(binnings, x, Index(x.placement.index_dtype, missing), out))
 

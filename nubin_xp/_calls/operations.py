@@ -11,12 +11,12 @@ from .._arrays.placement import Placement
 from .._edges.binning import Binning, Binnings
 from .._inputs.column import host_column
 from .._ops.job import SLOT_RANGE, Job, width_of
-from .._ops.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
+from .._ops.maps import Fraction, Index, Interpolate, Lookup, MapOperation, Missing
 from .._pairing.data import Data
-from .._pairing.value_tables import Values, checked_entry, checked_fill, values_at
+from .._pairing.value_tables import Values, move_table, validate_entry, validate_fill
 from .entries import checked_out_of_entries, entry_shape, wrap_entries
-from .gradients import differentiably
-from .results import check_apart_from_values, checked_out, wrap_result
+from .gradients import run_with_autograd
+from .results import check_apart_from_values, validate_out, wrap_result
 
 
 def index(
@@ -28,38 +28,38 @@ def index(
     offsets: Binning | None = None,
 ) -> Any:
     """`offsets` is the binning whose features' codes are to follow one another."""
-    nan, target, width = checked_nan(nan), checked_out(data, out), width_of(binnings, data)
+    nan, target, width = validate_nan(nan), validate_out(data, out), width_of(binnings, data)
     dtype = _index_dtype(data.placement, dtype, out)
     starts, last_code = None, width - (nan != "own")
     if offsets is not None:
         starts = code_starts(offsets, nan)
         starts, last_code = starts[:-1], int(starts[-1]) - 1
     check_holds_codes(describe(dtype), last_code, nan, "dtype" if out is None else "out")
-    sink: MapSink = Index(dtype, nan, starts)
+    op: MapOperation = Index(dtype, nan, starts)
     if type(nan) is int and nan not in SLOT_RANGE:  # So wide a code is looked up.
         host = describe(dtype).host
-        slots = values_at(data.placement, host_column(np.arange(width, dtype=host)), dtype)
-        sink = Lookup(slots, None, np.array(nan, host))
-    return result_of(Job(binnings, data, sink, target), out)
+        slots = move_table(data.placement, host_column(np.arange(width, dtype=host)), dtype)
+        op = Lookup(slots, None, np.array(nan, host))
+    return result_of(Job(binnings, data, op, target), out)
 
 
-def result_of(job: Job[MapSink], out: Any = None) -> Any:
+def result_of(job: Job[MapOperation], out: Any = None) -> Any:
     """As the caller expects it, and in `out` if that is given."""
     if entry_shape(job):
-        return wrap_entries(job.data, differentiably(job), out)
-    return wrap_result(job.data, differentiably(job), out, is_written=job.out is not None)
+        return wrap_entries(job.data, run_with_autograd(job), out)
+    return wrap_result(job.data, run_with_autograd(job), out, is_written=job.out is not None)
 
 
 def _checked_out(data: Data, values: Values, out: Any) -> Array | None:
     if out is None:
         return None
     entry = values.flat.shape[1:]
-    target = checked_out_of_entries(data, out, entry) if entry else checked_out(data, out)
+    target = checked_out_of_entries(data, out, entry) if entry else validate_out(data, out)
     check_apart_from_values(out, values.given)
     return target
 
 
-def checked_nan(nan: Any) -> Missing:
+def validate_nan(nan: Any) -> Missing:
     if isinstance(nan, str):
         if nan != "own":
             raise ValueError(f"nan must be an integer or 'own', not {nan!r}")
@@ -117,8 +117,8 @@ def lookup_job(
     binnings: Binnings, data: Data, values: Values, fill: Any = None, out: Any = None
 ) -> Job[Lookup]:
     target = _checked_out(data, values, out)
-    table = values_at(data.placement, values.flat, None if out is None else out.dtype)
-    fill = None if fill is None else checked_entry(fill, table)
+    table = move_table(data.placement, values.flat, None if out is None else out.dtype)
+    fill = None if fill is None else validate_entry(fill, table)
     return Job(binnings, data, Lookup(table, values.starts, fill), target)
 
 
@@ -138,12 +138,12 @@ def interpolation_job(
     target = _checked_out(data, values, out)
     if out is not None and describe(dtype := out.dtype).kind != "f":
         raise TypeError(f"out must be of a float dtype, not {describe(dtype).name}")
-    table = values_at(data.placement, values.flat, None)
+    table = move_table(data.placement, values.flat, None)
     if dtype is None:
         is_float = table.dtype.kind == "f"
         dtype = table.spec.library_dtype if is_float else data.placement.widest("float")
-    sink = Interpolate(table, values.starts, dtype, *checked_ends(left, right, fill, dtype))
-    return Job(binnings, data, sink, target)
+    op = Interpolate(table, values.starts, dtype, *validate_ends(left, right, fill, dtype))
+    return Job(binnings, data, op, target)
 
 
 def locate(binnings: Binnings, data: Data) -> tuple[Any, Any]:
@@ -164,11 +164,11 @@ def _fraction_dtype(data: Data) -> LibraryDType:
     return data.placement.dtype("float32") if is_narrow else data.placement.widest("float")
 
 
-def checked_ends(
+def validate_ends(
     left: Any, right: Any, fill: Any, dtype: LibraryDType
 ) -> tuple[float | None, float | None, float]:
     def real(number: Any, argument: str) -> float | None:
-        return None if number is None else checked_fill(number, describe(dtype), argument).item()
+        return None if number is None else validate_fill(number, describe(dtype), argument).item()
 
     missing = real(fill, "fill")
     return real(left, "left"), real(right, "right"), math.nan if missing is None else missing

@@ -5,26 +5,26 @@ from typing import Any
 import numpy as np
 
 from .._edges.binning import Binning
-from .._engines.native.fast_path import compiled_entry
-from .._engines.native.views import handed_over, viewable_column
+from .._engines.native.fast_path import load_fast_path
+from .._engines.native.views import from_numpy_like, viewable_column
 from .._pairing.data import read_data
 from .._pairing.value_tables import read_values
 from . import operations
 
 
 def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any = False) -> Any:
-    starts = operations.code_starts(binning, operations.checked_nan(nan))[:-1] if offsets else None
-    if (slots := compiled_entry().index(binning, x, dtype, nan, out, starts)) is not None:
+    starts = operations.code_starts(binning, operations.validate_nan(nan))[:-1] if offsets else None
+    if (slots := load_fast_path().index(binning, x, dtype, nan, out, starts)) is not None:
         return slots
     if dtype is out is None and (column := viewable_column(x)):
         view, codes = np.asarray(x), column.placement.index_dtype
-        if (slots := compiled_entry().index(binning, view, codes, nan, None, starts)) is not None:
-            return handed_over(slots, column)
+        if (slots := load_fast_path().index(binning, view, codes, nan, None, starts)) is not None:
+            return from_numpy_like(slots, column)
     return operations.index(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
 
 
 def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
-    if (result := compiled_entry().lookup(binning, x, values, fill, out)) is not None:
+    if (result := load_fast_path().lookup(binning, x, values, fill, out)) is not None:
         return result
     return operations.lookup(*read_data(binning, x), read_values(binning, values, 1), fill, out)
 
@@ -33,7 +33,7 @@ def interp(
     binning: Binning, x: Any, values: Any, left: Any, right: Any, fill: Any, out: Any
 ) -> Any:
     binning = binning.closed_left()
-    if (result := compiled_entry().interp(binning, x, values, left, right, fill, out)) is not None:
+    if (result := load_fast_path().interp(binning, x, values, left, right, fill, out)) is not None:
         return result
     check_enough_edges(binning, 1)
     binned, table = read_data(binning, x), read_values(binning, values, 0)

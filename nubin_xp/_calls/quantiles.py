@@ -14,12 +14,12 @@ from .._engines.composed.totals import missing_code, positions_in_rows
 from .._engines.native.arguments import threads_for
 from .._engines.native.slots import slot_kernels
 from .._inputs.column import Column, host_column
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._ops.job import Job, Reduce
 from .._ops.maps import Index
 from .._ops.ranks import between, ranks_of
 from .._ops.reductions import Count
-from .._pairing.alignment import in_unit_of
+from .._pairing.alignment import convert_to_unit_of
 from .results import slots_shape
 from .routes import check_dtypes, execute
 from .totals import Request, job_for
@@ -27,11 +27,13 @@ from .totals import Request, job_for
 _BLOCK_SIZE = 2**16
 
 
-def checked_q(q: Any) -> HostArray:
+def validate_q(q: Any) -> HostArray:
     column = read_array(q, "q")
     if not column.placement.is_readable:
         raise TypeError("q must be concrete, not traced")
-    column = in_unit_of(on_host(column, "q"), host_column(np.empty(0)))  # It may be in percent.
+    column = convert_to_unit_of(
+        move_to_host(column, "q"), host_column(np.empty(0))
+    )  # It may be in percent.
     if column.dtype.kind not in "biuf" or (column.mask is not None and column.mask.any()):
         raise TypeError(f"q must hold real numbers and no nulls, not {q!r}")
     shares = np.array(column.values, np.float64)
@@ -58,15 +60,15 @@ def quantile(request: Request, x: Any, values: Any, q: HostArray) -> Array:
 def entries_of(job: Job[Reduce]) -> tuple[Array, Array]:
     """The position and the value of each entry, in 1-D arrays. See `Entries`."""
     placement, xp = job.placement, job.placement.xp
-    sink = job.sink.with_operands(Column.whole, job.sink.kept)
-    assert sink.values
+    op = job.op.with_operands(Column.to_one_array, job.op.kept_axes)
+    assert op.values
     index = Index(placement.index_dtype, missing_code(job))
     slots = execute(
-        Job(job.binnings, job.data.unrepeated(sink.repeated), index, None, job.settings)
+        Job(job.binnings, job.data.collapse_axes(op.broadcast_axes), index, None, job.settings)
     )
-    whole = Job(job.binnings, job.data, sink, None, job.settings)
+    whole = Job(job.binnings, job.data, op, None, job.settings)
     positions = positions_in_rows(whole, xp.broadcast_to(slots, job.shape), ())
-    return xp.reshape(positions, (-1,)), xp.reshape(sink.values.values, (-1,))
+    return xp.reshape(positions, (-1,)), xp.reshape(op.values.values, (-1,))
 
 
 def _by_sorting(job: Job[Reduce], q: HostArray) -> Array:
@@ -92,20 +94,20 @@ def _by_sorting(job: Job[Reduce], q: HostArray) -> Array:
 
 
 def _is_native(job: Job[Reduce]) -> bool:
-    specs = *job.data.specs, *(operand.spec for operand in job.sink.operands())
+    specs = *job.data.specs, *(operand.spec for operand in job.op.operands())
     is_wanted = job.settings.engine in ("auto", "native") and not job.has_gradient()
     return is_wanted and all(map(native.serves, specs))
 
 
 def _by_selection(job: Job[Reduce], q: HostArray) -> Array:
     """The values are copied once, into a group for each slot, and then only partly sorted."""
-    sink, kernels = job.sink, slot_kernels()
-    assert sink.values
-    counting = sink._replace(reduction=Count("int"), values=None)
+    op, kernels = job.op, slot_kernels()
+    assert op.values
+    counting = op._replace(reduction=Count("int"), values=None)
     counts = to_host(execute(Job(job.binnings, job.data, counting, None, job.settings))["total"])
     limits = np.cumsum(counts, dtype=np.int64)
     starts = limits - counts.ravel()
-    ends, dtype = starts.copy(), np.result_type(sink.values.dtype.host, np.float32)
+    ends, dtype = starts.copy(), np.result_type(op.values.dtype.host, np.float32)
     grouped = np.empty(counts.sum() + 1, dtype)
     grouped[-1] = 0  # For an empty slot to take.
     for block in _blocks(job):
@@ -124,14 +126,14 @@ def _by_selection(job: Job[Reduce], q: HostArray) -> Array:
 
 def _blocks(job: Job[Reduce]) -> Iterator[Job[Reduce]]:
     """Along the first axis if it is counted over, so that the positions take little memory."""
-    if not job.columns[0].shape or 0 in (*job.sink.kept, *job.sink.repeated, *job.shape):
+    if not job.columns[0].shape or 0 in (*job.op.kept_axes, *job.op.broadcast_axes, *job.shape):
         yield job
         return
     step = max(_BLOCK_SIZE // math.prod(job.shape[1:]), 1)
     for start in range(0, job.shape[0], step):
         stop = min(start + step, job.shape[0])
-        cut = operator.methodcaller("cut", start, stop)
+        cut = operator.methodcaller("slice_rows", start, stop)
         data = job.data.with_columns(list(map(cut, job.columns)), (stop - start, *job.shape[1:]))
         yield Job(
-            job.binnings, data, job.sink.with_operands(cut, job.sink.kept), None, job.settings
+            job.binnings, data, job.op.with_operands(cut, job.op.kept_axes), None, job.settings
         )

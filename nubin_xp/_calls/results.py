@@ -9,8 +9,8 @@ from .._arrays import Array
 from .._arrays.overlap import coincide, overlap, overlaps_itself
 from .._arrays.placement import library_of, placement_in
 from .._engines.composed.maps import assign
-from .._inputs.column import Column, Pieces
-from .._inputs.readers import check_shows_nothing_more
+from .._inputs.column import ChunkedValues, Column
+from .._inputs.readers import reject_mask_unit_or_zone
 from .._ops.job import Job, Reduce
 from .._ops.reductions import State
 from .._pairing.data import Data
@@ -18,7 +18,7 @@ from .._pairing.data import Data
 _NOTHING: Any = np.empty(0)
 
 
-def checked_out(data: Data, out: Any) -> Array | None:
+def validate_out(data: Data, out: Any) -> Array | None:
     """Checks `out`, before anything is written. Gives the view of it that an engine may write."""
     if out is None:
         return None
@@ -34,17 +34,17 @@ def checked_out(data: Data, out: Any) -> Array | None:
     if library_of(out) is not library:
         raise TypeError(f"out must be a {library.name} array, like x, not {type(out).__name__}")
     if type(out) is not np.ndarray and placement.is_host:
-        check_shows_nothing_more(out, "out")
+        reject_mask_unit_or_zone(out, "out")
     destination = placement if placement.is_host else placement_in(library, out)
     if destination is not placement and destination.device != placement.device:
         raise ValueError(f"out is on {destination.device}, but x is on {placement.device}")
     _check_shape(data, out)
-    if reason := library.why_read_only(out):
+    if reason := library.read_only_reason(out):
         raise ValueError(reason)
     target = out if data.feature_axis == -1 else library.xp.moveaxis(out, data.feature_axis, -1)
     if destination.has_memory or placement.is_host:
         for position, column in enumerate(data.columns):
-            if isinstance(column.values, Pieces):
+            if isinstance(column.values, ChunkedValues):
                 _check_apart_from_chunks(data, target, column.values, position)
             elif column.placement.has_memory and library.may_overlap(target, column.values):
                 _check_apart(data, target, column.values, position)
@@ -65,14 +65,14 @@ def _check_apart(data: Data, out: Array, x: Array, position: int, rows: Any = ..
     if position == 0 and overlaps_itself(written):
         raise ValueError("out overlaps itself, so it cannot hold a result for each value")
     if overlap(written, read):
-        part = out[..., position] if data.side_by_side else out
+        part = out[..., position] if data.is_frame else out
         if rows is None or out.dtype != x.dtype or not coincide(span(part[rows]), read):
             raise ValueError(
                 "out overlaps x; it may be x itself, but share no other memory with it"
             )
 
 
-def _check_apart_from_chunks(data: Data, out: Any, x: Pieces, position: int) -> None:
+def _check_apart_from_chunks(data: Data, out: Any, x: ChunkedValues, position: int) -> None:
     if data.placement.library.may_overlap(out, _NOTHING):
         _check_apart(data, out, _NOTHING, position)
     for source, row in x.sources():
@@ -118,7 +118,7 @@ def with_mask(data: Data, result: Any) -> Any:
     ]
     if all(mask is None for mask in masks):
         return np.ma.MaskedArray(result)
-    if data.side_by_side:
+    if data.is_frame:
         full = [np.zeros(data.shape[:-1], bool) if mask is None else mask for mask in masks]
         return np.ma.MaskedArray(result, np.stack(full, axis=-1))
     union = functools.reduce(np.logical_or, [mask for mask in masks if mask is not None])
@@ -134,7 +134,7 @@ def is_computed(data: Data) -> bool:
 
 def slots_shape(job: Job[Any]) -> tuple[int, ...]:
     """The slots of joint columns get an axis each."""
-    if len(job.columns) > 1 and not job.data.side_by_side:
+    if len(job.columns) > 1 and not job.data.is_frame:
         return tuple([binning.width for binning in job.binnings])
     return (job.width,)
 

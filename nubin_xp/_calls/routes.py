@@ -15,7 +15,7 @@ from .._engines.cuda import CUDA, keeping_captured_tables
 from .._engines.engine import Engine
 from .._engines.portable import PORTABLE
 from .._engines.search import SEARCH, searches_all_features
-from .._ops.job import Job, Route, Signature, Sink
+from .._ops.job import Job, Operation, Route, Signature
 from .._pairing.data import Data
 from . import dask, splitting
 
@@ -24,7 +24,7 @@ _MOST_ROUTES = 2048
 _routes: dict[Signature, Route] = {}
 
 
-def execute(job: Job[Sink]) -> Any:
+def execute(job: Job[Operation]) -> Any:
     signature = job.signature()
     route = _routes.get(signature)
     if route is None:
@@ -53,17 +53,17 @@ def _choose(signature: Signature) -> Route:
     by_column = functools.partial(splitting.by_column, execute=execute)
     if "lazy" in places:
         lazily = functools.partial(dask.lazily, execute=execute)
-        return by_column if signature.side_by_side else lazily
+        return by_column if signature.is_frame else lazily
     engine = choose_engine(signature)
     if "chunked" in places:
         by_rows = functools.partial(splitting.by_rows, execute=execute)
-        return by_column if signature.side_by_side else by_rows
-    unfused = by_column if signature.side_by_side else composed(signature, engine.finder)
+        return by_column if signature.is_frame else by_rows
+    unfused = by_column if signature.is_frame else composed(signature, engine.finder)
     route = keeping_captured_tables(engine.fused(signature, unfused), placement)
     if placement.library.context is None:
         return route
 
-    def in_context(job: Job[Sink]) -> Any:
+    def in_context(job: Job[Operation]) -> Any:
         with placement.context():
             return route(job)
 

@@ -21,11 +21,11 @@ from .._edges.times import are_comparable, common_unit
 from .._engines import native
 from .._engines.composed import rows as composed
 from .._engines.native import rows as compiled
-from .._engines.native.views import handed_over, is_viewable, view_of
+from .._engines.native.views import from_numpy_like, is_viewable, view_of
 from .._inputs.column import Column, array_column, host_column
-from .._inputs.readers import on_host
+from .._inputs.readers import move_to_host
 from .._ops.maps import Interpolate
-from .._pairing.data import moved
+from .._pairing.data import move_column
 
 
 def lazily(function: Callable[..., Any], columns: list[Column], dtype: LibraryDType) -> Any:
@@ -47,7 +47,7 @@ def lazily(function: Callable[..., Any], columns: list[Column], dtype: LibraryDT
 
 
 def _as_one_chunk(column: Column) -> Any:
-    column = on_host(column, "an array")
+    column = move_to_host(column, "an array")
     array: Any = np.array(column.values)
     array = array if column.mask is None else np.ma.MaskedArray(array, column.mask)
     return sys.modules["dask.array"].from_array(array, chunks=-1)
@@ -55,7 +55,7 @@ def _as_one_chunk(column: Column) -> Any:
 
 def in_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Column]:
     """On one device, and with the same leading axes. The first of the others holds the edges."""
-    columns = [x if x.shape else x.viewed(lambda xp, array: array[None]), *others]
+    columns = [x if x.shape else x.map_arrays(lambda xp, array: array[None]), *others]
     for column, argument in zip(columns[:2], arguments, strict=False):
         check_ordered(column.dtype, argument)
     if not are_comparable(others[0].dtype.host, x.dtype.host):
@@ -79,12 +79,12 @@ def in_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Colum
         columns[:2] = _in_one_unit(columns[:2], arguments)
 
     def prepared(column: Column, argument: str, is_exact: bool) -> Column:
-        column = on_host(column, argument) if column.dtype.swapped else column
+        column = move_to_host(column, argument) if column.dtype.swapped else column
         with placement.context():
-            column = moved(column, placement, argument, exactly=is_exact)
+            column = move_column(column, placement, argument, exactly=is_exact)
             if column.shape[:-1] == shape:
                 return column
-            return column.viewed(lambda xp, a: xp.broadcast_to(a, (*shape, a.shape[-1])))
+            return column.map_arrays(lambda xp, a: xp.broadcast_to(a, (*shape, a.shape[-1])))
 
     return list(map(prepared, columns, arguments, (True, True, False)))
 
@@ -158,7 +158,7 @@ def search(x: Column, edges: Column, side: Side) -> Array:
     if plain := for_kernel([x, edges]):
         dtype = placement.index_dtype
         slots, _ = compiled.search(plain[1], plain[0], side == "right", dtype, settings())
-        slots = slots if plain[0] is x else handed_over(slots, x)
+        slots = slots if plain[0] is x else from_numpy_like(slots, x)
     else:
         slots = _by_arrays(composed.search, [x, edges], side)
     if x.mask is None:
@@ -167,23 +167,21 @@ def search(x: Column, edges: Column, side: Side) -> Array:
     return np.where(x.mask, k if side == "right" else (array == array).sum(-1)[..., None], slots)
 
 
-def interpolate(x: Column, knots: Column, sink: Interpolate) -> Array:
+def interpolate(x: Column, knots: Column, op: Interpolate) -> Array:
     """For columns from `in_rows`, among which are the sink's values."""
-    columns = [x, knots, sink.values]
+    columns = [x, knots, op.values]
     has_gradient = any(column.carries_gradient() for column in columns)
-    is_usual = describe(sink.dtype).itemsize in (4, 8) and not _mixes_signs(x, knots)
+    is_usual = describe(op.dtype).itemsize in (4, 8) and not _mixes_signs(x, knots)
     if 0 in x.shape and not has_gradient:
-        return _nothing(x, sink.dtype)
+        return _nothing(x, op.dtype)
     result: Any
     if is_usual and not has_gradient and (plain := for_kernel(columns)):
-        result = compiled.interpolate(
-            plain[1], plain[0], sink._replace(values=plain[2]), settings()
-        )
-        result = result if plain[0] is x else handed_over(result, x)
+        result = compiled.interpolate(plain[1], plain[0], op._replace(values=plain[2]), settings())
+        result = result if plain[0] is x else from_numpy_like(result, x)
     else:
         if native.serves(x.spec) and native.serves(knots.spec):  # It may still find the slots.
             columns.append(array_column(search(x, knots, "right")))
-        options = sink.dtype, sink.left, sink.right, has_gradient
+        options = op.dtype, op.left, op.right, has_gradient
         result = _by_arrays(_interpolate_by_arrays, columns, options)
     return result if x.mask is None else np.where(x.mask, np.nan, result)
 
@@ -197,8 +195,8 @@ def _interpolate_by_arrays(x: Array, knots: Array, values: Array, *rest: Any) ->
     *slots, (dtype, left, right, has_gradient), placement = rest
     flat = Column(placement.xp.reshape(values, (-1,)), placement.spec(values.dtype))
     found = slots[0] if slots else composed.search(x, knots, "right", placement)
-    sink = Interpolate(flat, None, dtype, left, right)
-    return composed.interpolate(x, knots, found, sink, placement, has_gradient)
+    op = Interpolate(flat, None, dtype, left, right)
+    return composed.interpolate(x, knots, found, op, placement, has_gradient)
 
 
 def check_rows_in_order(knots: Column, argument: str) -> None:

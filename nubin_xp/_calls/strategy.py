@@ -45,7 +45,7 @@ def choose_strategy(
     n_edges = edges.shape[0]
     if counts and abilities.has_device_kernel and n_edges <= MAX_EDGES:
         return Strategy.TABLE  # The host reads its edges anyway, and a search would need atomics.
-    is_beside = len(x.columns) == 1 and not x.side_by_side and edges.placement is placement
+    is_beside = len(x.columns) == 1 and not x.is_frame and edges.placement is placement
     with_sorter = has_sorter and is_beside and placement.is_host
     fixed, per_edge = SORTER_COSTS if with_sorter else abilities.table_costs
     is_possible = n_edges <= MAX_EDGES and (abilities.is_native or n_edges >= _LEAST_PORTABLE_EDGES)

@@ -44,7 +44,7 @@ def _of_batch(request: Request, batch: Arguments, row_axis: int) -> tuple[Totals
     weights, values = batch.pop("weights", None), batch.pop("values", None)
     totals = total(request, batch["x"] if "x" in batch else tuple(batch.values()), weights, values)
     batch.clear()  # Its memory is free before the next one is read.
-    return totals, totals.kept.index(row_axis) if row_axis in totals.kept else -1
+    return totals, totals.kept_axes.index(row_axis) if row_axis in totals.kept_axes else -1
 
 
 def _merged(parts: Iterable[tuple[Totals, int]]) -> tuple[Totals, int]:

@@ -11,8 +11,8 @@ from .._inputs.frame import Frame
 from .._inputs.readers import read, read_column
 from .._ops.job import Job, Reduce
 from .._ops.reductions import Reduction, State, Statistics, count_for
-from .._pairing.data import Data, moved, read_data, read_operand, read_points, spread_over
-from .add_to import add_totals, checked_totals
+from .._pairing.data import Data, broadcast_data, move_column, read_data, read_operand, read_points
+from .add_to import add_totals, validate_totals
 from .results import wrap_state
 from .routes import check_dtypes, execute
 
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 class Totals(NamedTuple):
     reduction: Reduction
     state: State
-    kept: tuple[int, ...]  # The axes that were not counted over, from the end.
+    kept_axes: tuple[int, ...]  # The axes that were not counted over, from the end.
     units: tuple[Metadata, Metadata]  # Of the weights and of the values.
 
 
@@ -47,16 +47,16 @@ def total(
     request: Request, x: Any, weights: Any = None, values: Any = None, add_to: Any = None
 ) -> Totals:
     job, units = job_for(request, *request.read(x), weights, values)
-    kept = tuple([axis - len(job.shape) for axis in job.sink.kept])
+    kept_axes = tuple([axis - len(job.shape) for axis in job.op.kept_axes])
     if add_to is None:
-        return Totals(job.sink.reduction, wrap_state(job, execute(job)), kept, units)
-    job.out = checked_totals(job, add_to)
+        return Totals(job.op.reduction, wrap_state(job, execute(job)), kept_axes, units)
+    job.out = validate_totals(job, add_to)
     state = execute(job)
     if state["total"] is not job.out:
-        add_totals(add_to, job.sink.reduction, wrap_state(job, state))
+        add_totals(add_to, job.op.reduction, wrap_state(job, state))
     elif job.placement.library.note_write:
         job.placement.library.note_write(add_to)
-    return Totals(job.sink.reduction, {"total": add_to}, kept, units)
+    return Totals(job.op.reduction, {"total": add_to}, kept_axes, units)
 
 
 def job_for(
@@ -70,11 +70,11 @@ def job_for(
         if type(sources[name]) is Frame or data.names or data.columns[0].row_labels is not None:
             _check_not_crossed(data.shape, column.shape, name)
         if column.placement.is_lazy and column.metadata.result != "computed":
-            data = data.with_columns([moved(x, column.placement, "x") for x in data.columns])
+            data = data.with_columns([move_column(x, column.placement, "x") for x in data.columns])
     # Named dimensions are aligned with x's instead, and features have no axis to spare.
     shapes = [column.shape for column in given.values() if not _are_named(column, data)]
     is_fixed = not shapes or request.binnings[0].per_feature
-    data, repeated = (data, ()) if is_fixed else spread_over(data, shapes)
+    data, broadcast_axes = (data, ()) if is_fixed else broadcast_data(data, shapes)
     operands = {name: read_operand(data, column, name) for name, column in given.items()}
     weights, values = operands.get("weights"), operands.get("values")
     reduction: Reduction
@@ -82,10 +82,10 @@ def job_for(
         reduction = count_for(weights and weights.dtype, data.placement)
     else:
         reduction = Statistics(weights is not None, values is not None, request.which)
-    kept = _kept_axes(request, binnings, data)
-    sink = Reduce(reduction, weights, values, kept, request.counts_missing, repeated)
+    kept_axes = _kept_axes(request, binnings, data)
+    op = Reduce(reduction, weights, values, kept_axes, request.counts_missing, broadcast_axes)
     units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN
-    return Job(binnings, data, sink), units
+    return Job(binnings, data, op), units
 
 
 def _check_not_crossed(x: tuple[int, ...], operand: tuple[int, ...], argument: str) -> None:

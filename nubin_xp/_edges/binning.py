@@ -87,7 +87,7 @@ class Binning:
         except KeyError:
             return self._cache.setdefault((build, key), build(self, *key, **_))
 
-    def cached_at(
+    def cached_on(
         self,
         placement: Placement,
         build: Callable[Concatenate["Binning", Key], Prepared],
@@ -144,7 +144,7 @@ class Binning:
         sides = self.closed, self.include_outer
         return self.per_feature, sides, self.names, self.axis, metadata, len(self.edges)
 
-    def bins_alike(self, other: "Binning") -> bool:
+    def has_same_bins(self, other: "Binning") -> bool:
         """Whether both give every input the same slots."""
         return self is other or (
             self._identity() == other._identity() and all(map(are_equal, self.edges, other.edges))

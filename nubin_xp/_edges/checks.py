@@ -10,7 +10,7 @@ from .._arrays import HostArray
 from .._arrays.dtypes import as_integer, check_ordered
 from .._arrays.placement import library_of, to_host
 from .._inputs.column import PLAIN, Column, Metadata, host_column
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._inputs.sequences import exact_array
 from .._warn import warn
 from .times import as_ticks
@@ -22,19 +22,19 @@ _REALS = numbers.Real, np.bool_
 _COMPARED_AT_ONCE, _HASHED = 2**16, 64
 
 
-def checked_closed(closed: Any) -> Closed:
+def validate_closed(closed: Any) -> Closed:
     if not isinstance(closed, str) or closed not in ("left", "right"):
         raise ValueError(f"closed must be 'left' or 'right', not {closed!r}")
     return "left" if closed == "left" else "right"
 
 
-def checked_flag(flag: Any, argument: str) -> bool:
+def validate_flag(flag: Any, argument: str) -> bool:
     if not isinstance(flag, (bool, np.bool_)):
         raise TypeError(f"{argument} must be True or False, not {flag!r}")
     return bool(flag)
 
 
-def checked_cells(cells: Any) -> int | None:
+def validate_cells(cells: Any) -> int | None:
     if cells is None:
         return None
     if not 1 <= as_integer(cells, "cells") <= MAX_CELLS:
@@ -42,14 +42,14 @@ def checked_cells(cells: Any) -> int | None:
     return int(cells)
 
 
-def checked_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metadata]:
+def validate_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metadata]:
     """A copy of the edges that nothing can change, and their unit or zone."""
     is_list = isinstance(edges, (list, tuple, range))
     column = _from_list(edges, argument) if is_list else read_array(edges, argument)
-    return frozen_edges(column, argument), column.metadata.stored()
+    return readonly_edges(column, argument), column.metadata.stored()
 
 
-def frozen_edges(column: Column, argument: str) -> HostArray:
+def readonly_edges(column: Column, argument: str) -> HostArray:
     array = host_edges(column, argument)
     check_sorted(array, argument)
     warn_of_lost_gradient([column.values])
@@ -72,7 +72,7 @@ def host_edges(column: Column, argument: str) -> HostArray:
     placement = column.placement
     if placement.is_traced and not placement.library.is_mutable(column.values):
         raise TypeError(f"{argument} must be concrete: prepare the bins outside the traced code")
-    column = on_host(column, argument)
+    column = move_to_host(column, argument)
     check_unmasked(column, argument)
     return np.asarray(column.values)
 

@@ -16,8 +16,8 @@ from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import EXACT_IN_FLOAT64
 from .._inputs.column import Metadata
 from .binning import Binning
-from .checks import checked_cells, checked_closed, checked_edges
-from .storage import FORMAT, check_format, checked_field, damaged
+from .checks import validate_cells, validate_closed, validate_edges
+from .storage import FORMAT, check_format, damaged_error, validate_field
 
 ClassName: TypeAlias = Literal["Bins", "FeatureBins", "JointBins"]
 _FIRST_FORMAT = 3
@@ -108,9 +108,9 @@ def from_json(name: ClassName, text: Any) -> list[Binning]:
             return [_binning(fields, per_feature=name == "FeatureBins")]
         axes = _pop(fields, "axes", list)
         _check_used_up(fields)
-        return [_binning(checked_field(axis, "an axis", dict), per_feature=False) for axis in axes]
+        return [_binning(validate_field(axis, "an axis", dict), per_feature=False) for axis in axes]
     except (TypeError, ValueError, OverflowError) as error:
-        raise damaged(error) from error
+        raise damaged_error(error) from error
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -122,7 +122,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _pop(fields: dict[str, Any], key: str, *types: type | None) -> Any:
     if key not in fields and None not in types:
         raise ValueError(f"{key!r} is missing")
-    return checked_field(fields.pop(key, None), key, *types)
+    return validate_field(fields.pop(key, None), key, *types)
 
 
 def _check_used_up(fields: dict[str, Any]) -> None:
@@ -131,10 +131,10 @@ def _check_used_up(fields: dict[str, Any]) -> None:
 
 
 def _binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
-    closed = checked_closed(_pop(fields, "closed", str))
+    closed = validate_closed(_pop(fields, "closed", str))
     options: dict[str, Any] = {"include_outer": _pop(fields, "include_outer", bool)}
     if per_feature:
-        features = [checked_field(f, "a feature", dict) for f in _pop(fields, "features", list)]
+        features = [validate_field(f, "a feature", dict) for f in _pop(fields, "features", list)]
         options["axis"] = _pop(fields, "axis", int)
         if _pop(fields, "named", bool):
             options["names"] = names = tuple(_pop(f, "name", str, int) for f in features)
@@ -142,7 +142,7 @@ def _binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
                 raise ValueError("two features have one name")
         _check_used_up(fields)
     else:
-        features, options["cells"] = [fields], checked_cells(_pop(fields, "cells", int, None))
+        features, options["cells"] = [fields], validate_cells(_pop(fields, "cells", int, None))
     metadata = [Metadata(_pop(f, "unit", str, None), _pop(f, "zone", str, None)) for f in features]
     edges = list(map(_edges, features))
     return Binning(edges, closed, metadata=metadata, per_feature=per_feature, **options)
@@ -153,7 +153,7 @@ def _edges(fields: dict[str, Any]) -> HostArray:
     if not _DTYPE.fullmatch(name):
         raise ValueError(f"no edges have dtype {name!r}")
     _check_used_up(fields)
-    return checked_edges(_read(entries, np.dtype(name)))[0]
+    return validate_edges(_read(entries, np.dtype(name)))[0]
 
 
 def _read(entries: list[Any], dtype: HostDType) -> HostArray:
@@ -176,11 +176,11 @@ def _read(entries: list[Any], dtype: HostDType) -> HostArray:
 
 def _number(entry: Any, dtype: HostDType) -> Any:
     if dtype.kind == "b":
-        return checked_field(entry, "an edge", bool)
+        return validate_field(entry, "an edge", bool)
     if dtype.kind != "f":
-        return int(checked_field(entry, "an edge", int, str))
+        return int(validate_field(entry, "an edge", int, str))
     if type(entry) is str and (entry in _INFINITIES or dtype.char == "g"):
         return _INFINITIES.get(entry) or _from_hex(entry)
-    if not math.isfinite(checked_field(entry, "an edge", int, float)):
+    if not math.isfinite(validate_field(entry, "an edge", int, float)):
         raise ValueError(f'{entry} is no number in JSON; infinity is the string "Infinity"')
     return entry

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._inputs.column import Metadata
 from .binning import Binning
-from .checks import checked_cells, checked_closed, checked_edges
+from .checks import validate_cells, validate_closed, validate_edges
 
 FORMAT = 3
 PREFIX = struct.Struct("<II")  # The format, and the CRC-32 of all that follows.
@@ -49,7 +49,7 @@ def from_state(state: Any, *, per_feature: bool) -> Binning:
     _check_state(state)
     binning, _ = from_bytes(state.get("bins"))
     if binning.per_feature != per_feature:
-        raise damaged("Bins and FeatureBins are mixed up")
+        raise damaged_error("Bins and FeatureBins are mixed up")
     return binning
 
 
@@ -60,17 +60,17 @@ def axes_to_state(binnings: tuple[Binning, ...]) -> dict[str, Any]:
 def axes_from_state(state: Any) -> tuple[Binning, ...]:
     _check_state(state)
     if not isinstance(axes := state.get("axes"), list) or not axes:
-        raise damaged("they have no axes")
+        raise damaged_error("they have no axes")
     return tuple(from_bytes(axis)[0] for axis in axes)
 
 
 def _check_state(state: Any) -> None:
     if not isinstance(state, dict) or "format" not in state:
-        raise damaged("they have no format number")
+        raise damaged_error("they have no format number")
     check_format(state["format"])
 
 
-def damaged(cause: object) -> ValueError:
+def damaged_error(cause: object) -> ValueError:
     return ValueError(f"the stored bins are damaged: {cause}")
 
 
@@ -97,16 +97,16 @@ def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
 
 def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
     if not isinstance(stored, bytes) or len(stored) < PREFIX.size:
-        raise damaged("they are cut short")
+        raise damaged_error("they are cut short")
     version, checksum = PREFIX.unpack_from(stored)
     check_format(version)
     body = stored[PREFIX.size :]
     if zlib.crc32(body) != checksum:
-        raise damaged("their checksum does not match")
+        raise damaged_error("their checksum does not match")
     try:
         return _parse(body)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise damaged(error) from error
+        raise damaged_error(error) from error
 
 
 def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
@@ -116,21 +116,23 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
     if header.long_double_digits not in (None, np.finfo(np.longdouble).nmant):
         raise ValueError("their longdouble edges come from another kind of machine")
     edges, offset = [], 0
-    for dtype, size in checked_field(header.edges, "edges", list):
+    for dtype, size in validate_field(header.edges, "edges", list):
         if (
-            not _DTYPE.fullmatch(checked_field(dtype, "dtype", str))
-            or checked_field(size, "size", int) < 0
+            not _DTYPE.fullmatch(validate_field(dtype, "dtype", str))
+            or validate_field(size, "size", int) < 0
         ):
             raise ValueError(f"no edges have dtype {dtype!r} and size {size}")
-        edges.append(checked_edges(np.frombuffer(data, dtype, size, offset))[0])
+        edges.append(validate_edges(np.frombuffer(data, dtype, size, offset))[0])
         offset += edges[-1].nbytes
-    per_feature = checked_field(header.per_feature, "per_feature", bool)
-    names = checked_field(header.names, "names", list, None)
-    meanings = checked_field(header.meanings, "meanings", list, None) or [[None, None]] * len(edges)
+    per_feature = validate_field(header.per_feature, "per_feature", bool)
+    names = validate_field(header.names, "names", list, None)
+    meanings = validate_field(header.meanings, "meanings", list, None) or [[None, None]] * len(
+        edges
+    )
     is_whole = offset == len(data) and len(meanings) == len(edges)
     if names is not None:
         is_whole &= (
-            len({checked_field(name, "name", str, int) for name in names})
+            len({validate_field(name, "name", str, int) for name in names})
             == len(names)
             == len(edges)
         )
@@ -138,25 +140,27 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
         raise ValueError("the edges do not match their description")
     binning = Binning(
         edges,
-        checked_closed(header.closed),
-        include_outer=checked_field(header.include_outer, "include_outer", bool),
+        validate_closed(header.closed),
+        include_outer=validate_field(header.include_outer, "include_outer", bool),
         metadata=[
-            Metadata(checked_field(unit, "unit", str, None), checked_field(zone, "zone", str, None))
+            Metadata(
+                validate_field(unit, "unit", str, None), validate_field(zone, "zone", str, None)
+            )
             for unit, zone in meanings
         ],
         per_feature=per_feature,
-        cells=checked_cells(header.cells),
+        cells=validate_cells(header.cells),
         names=None if names is None else tuple(names),
-        axis=checked_field(header.axis, "axis", int),
+        axis=validate_field(header.axis, "axis", int),
     )
     if header.module is None:
         return binning, None
-    nan, offsets = checked_field(header.module, "module", list)
-    nan = nan if nan == "own" else checked_field(nan, "nan", int, None)
-    return binning, ModuleOptions(nan, checked_field(offsets, "offsets", bool))
+    nan, offsets = validate_field(header.module, "module", list)
+    nan = nan if nan == "own" else validate_field(nan, "nan", int, None)
+    return binning, ModuleOptions(nan, validate_field(offsets, "offsets", bool))
 
 
-def checked_field(value: Any, name: str, *types: type | None) -> Any:
+def validate_field(value: Any, name: str, *types: type | None) -> Any:
     if (None if value is None else type(value)) not in types:
         raise TypeError(f"{name} must not be of type {type(value).__name__}")
     return value
@@ -164,7 +168,7 @@ def checked_field(value: Any, name: str, *types: type | None) -> Any:
 
 def check_format(version: Any, first: int = 1) -> None:
     if type(version) is not int or version < first:
-        raise damaged(f"{version!r} is no format number")
+        raise damaged_error(f"{version!r} is no format number")
     if version > FORMAT:
         raise ValueError(
             f"the stored bins have format {version}, and this release of nubin_xp reads up to "

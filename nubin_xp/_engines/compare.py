@@ -55,7 +55,7 @@ def comparable(wide: Array, spec: ArraySpec) -> Array:
     )
 
 
-def fixed_up(
+def fix_zeros_and_missing(
     slots: Array,
     wide: Any,
     mask: HostArray | None,

@@ -42,12 +42,12 @@ class Spans(NamedTuple):
 
 def interpolator(job: Job[Interpolate] | Job[Fraction]) -> Callable[[Array, Array], Array]:
     """From a part of x, and its left-closed slots under ``nan="own"``, to the results."""
-    (binning,), (spec,), placement, sink = job.binnings, job.data.specs, job.placement, job.sink
-    real = working_dtype(spec, *(operand.spec for operand in sink.operands()))
+    (binning,), (spec,), placement, op = job.binnings, job.data.specs, job.placement, job.op
+    real = working_dtype(spec, *(operand.spec for operand in op.operands()))
     stored = spec.dtype.compared if spec.dtype.kind in "mM" else _subtracted(spec, real)
-    starts = None if sink.starts is None else sink.starts.tobytes()
-    spans, first_rows = binning.cached_at(placement, _place, placement, stored, real, starts)
-    curve = curve_over(spans, sink, placement, job.has_gradient())
+    starts = None if op.starts is None else op.starts.tobytes()
+    spans, first_rows = binning.cached_on(placement, _place, placement, stored, real, starts)
+    curve = curve_over(spans, op, placement, job.has_gradient())
 
     def between(x: Any, slots: Array) -> Array:
         if spec.dtype.kind in "mM":
@@ -64,9 +64,9 @@ def _place(
     first_rows, sizes = binning.starts(2)[:-1], binning.n_edges() + 2
     slot = np.arange(sizes.sum()) - first_rows.repeat(sizes)
     n_edges = binning.n_edges().repeat(sizes)
-    picks = np.minimum(slot, n_edges) + binning.starts(1)[:-1].repeat(sizes)
+    indices = np.minimum(slot, n_edges) + binning.starts(1)[:-1].repeat(sizes)
     start, end, on_edge, start_gap, end_gap, width, scale = (
-        table[picks] for table in make_segments(binning.edges, stored, real)
+        table[indices] for table in make_segments(binning.edges, stored, real)
     )
     if stored.kind == "f":
         bounds = np.stack([start, end, width / 2], axis=-1)
@@ -142,7 +142,7 @@ def _distance(low: Any, high: Any, scale: Any, real: Any, xp: Any) -> Array:
     return whole if scale is None else whole * scale
 
 
-def _pieces(spans: Spans, sink: Interpolate | Fraction, placement: Placement) -> Array:
+def _pieces(spans: Spans, op: Interpolate | Fraction, placement: Placement) -> Array:
     """The lower half of every span, then every upper half, then every start.
 
     A piece is a line from its nearer end, where the rounding errors are half as large, and the two
@@ -150,10 +150,10 @@ def _pieces(spans: Spans, sink: Interpolate | Fraction, placement: Placement) ->
     """
     xp, library, zeros = placement.xp, placement.library, placement.xp.zeros_like(spans.half_width)
     is_inside = ~(spans.is_below | spans.is_above | spans.is_missing)
-    if isinstance(sink, Fraction):
+    if isinstance(op, Fraction):
         live = [xp.astype(flags, zeros.dtype) for flags in (spans.is_above, ~spans.is_below)]
     else:
-        values = xp.astype(sink.values.values, zeros.dtype, copy=False)
+        values = xp.astype(op.values.values, zeros.dtype, copy=False)
         live = [library.take(values, at) for at in (spans.lower, spans.upper)]
     v0, v1 = map(library.detach, live)
     half_rise = live[1] * 0.5 - live[0] * 0.5
@@ -170,8 +170,8 @@ def _pieces(spans: Spans, sink: Interpolate | Fraction, placement: Placement) ->
             for choose in (xp.minimum, xp.maximum)
         ]
         near = xp.where(xp.isfinite(near), near, zeros)
-        constants = [(spans.is_below, sink.left), (spans.is_missing, sink.fill)]
-        for is_there, constant in [(spans.is_above, sink.right)] * (not is_start) + constants:
+        constants = [(spans.is_below, op.left), (spans.is_missing, op.fill)]
+        for is_there, constant in [(spans.is_above, op.right)] * (not is_start) + constants:
             if constant is not None:
                 near = xp.where(is_there, zeros, near)
                 limits = [xp.where(is_there, xp.full_like(zeros, constant), at) for at in limits]
@@ -182,11 +182,11 @@ def _pieces(spans: Spans, sink: Interpolate | Fraction, placement: Placement) ->
 
 
 def curve_over(
-    spans: Spans, sink: Interpolate | Fraction, placement: Placement, has_gradient: bool
+    spans: Spans, op: Interpolate | Fraction, placement: Placement, has_gradient: bool
 ) -> Callable[[Array, Array], Array]:
     """From x and its rows of the spans to the results."""
     xp, library, real = placement.xp, placement.library, spans.half_width.dtype
-    take, pieces, n_rows = library.take, _pieces(spans, sink, placement), spans.lower.shape[0]
+    take, pieces, n_rows = library.take, _pieces(spans, op, placement), spans.lower.shape[0]
     is_float = describe(spans.bounds.dtype).kind == "f"
     lower_half, upper_half, on_edge = (
         xp.full((), i * n_rows, dtype=placement.index_dtype, device=placement.device)
@@ -221,7 +221,7 @@ def curve_over(
                 share = share + xp.where(is_past_middle, -moved, moved)
             line = piece[0] + share * piece[1]
             y = y + library.gradient_alone(line)
-        return xp.astype(y, sink.dtype, copy=False)
+        return xp.astype(y, op.dtype, copy=False)
 
     return curve
 

@@ -13,7 +13,14 @@ from .._edges.grid import Grid, cell_of, real_dtype
 from .._edges.table import Grids, Table
 from .._edges.thresholds import may_be_flushed
 from .._ops.maps import Missing
-from .compare import Fixes, comparable, fixed_up, per_feature, placed_thresholds, widened
+from .compare import (
+    Fixes,
+    comparable,
+    fix_zeros_and_missing,
+    per_feature,
+    placed_thresholds,
+    widened,
+)
 from .engine import Engine, Locate
 
 # On the CPU, so many compares with a number take less time than a cell and its gathers.
@@ -36,7 +43,7 @@ class _Placed(NamedTuple):
 
 def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
     placement, compared = spec.placement, spec.dtype.compared
-    placed = binning.cached_at(placement, _place, spec)
+    placed = binning.cached_on(placement, _place, spec)
     library, xp, position = placement.library, placement.xp, placed.cell_starts.dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:
@@ -56,7 +63,7 @@ def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Setti
             positions = _method.find_slots(values, cells, placed.table, xp, library.take)
         slots = xp.astype(positions, placement.index_dtype, copy=False)
         slots = slots if placed.to_slot is None else slots + placed.to_slot
-        return fixed_up(slots, wide, mask, spec, placed.fixes, missing)
+        return fix_zeros_and_missing(slots, wide, mask, spec, placed.fixes, missing)
 
     return locate
 

@@ -17,7 +17,14 @@ from .._edges.binning import Binning
 from .._edges.thresholds import Thresholds, may_be_flushed, next_above
 from .._ops.job import Job, Route, Signature
 from .._ops.maps import Index, Missing
-from .compare import Fixes, comparable, fixed_up, per_feature, placed_thresholds, widened
+from .compare import (
+    Fixes,
+    comparable,
+    fix_zeros_and_missing,
+    per_feature,
+    placed_thresholds,
+    widened,
+)
 from .engine import Engine, Locate
 
 
@@ -44,7 +51,7 @@ def _finder(
     dtype: LibraryDType = None,
 ) -> Locate:
     placement, xp, library = spec.placement, spec.placement.xp, spec.placement.library
-    placed = binning.cached_at(placement, _place, spec)
+    placed = binning.cached_on(placement, _place, spec)
     dtype = placement.index_dtype if dtype is None else dtype
 
     def locate(x: Array, mask: HostArray | None) -> Array:
@@ -63,7 +70,7 @@ def _finder(
             slots = xp.stack(columns, axis=-1)
         else:
             slots = _search(placed.features[0], values, placed.side, dtype, spec)
-        return fixed_up(
+        return fix_zeros_and_missing(
             slots, wide, mask, spec, placed.fixes, missing, nan_is_last=placed.nan_is_last
         )
 
@@ -85,12 +92,12 @@ def _fused(signature: Signature, composed: Route) -> Route:
         return composed
 
     def index(job: Job[Index]) -> Array:
-        (column,), sink = job.columns, job.sink
-        if job.out is not None or sink.starts is not None or not job.shape:
+        (column,), op = job.columns, job.op
+        if job.out is not None or op.starts is not None or not job.shape:
             return composed(job)
-        locate = _finder(job.binnings[0], column.spec, sink.missing, job.settings, sink.dtype)
+        locate = _finder(job.binnings[0], column.spec, op.missing, job.settings, op.dtype)
         slots = locate(placement.library.detach(column.values), column.mask)
-        return placement.xp.astype(slots, sink.dtype, copy=False)
+        return placement.xp.astype(slots, op.dtype, copy=False)
 
     return index
 

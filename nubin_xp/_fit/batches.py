@@ -129,7 +129,7 @@ class Batches:
 
     def _blocks(self, sample: Sample) -> Iterator[Block]:
         for part in self._matched(sample):
-            for block in part.on_host().blocks():
+            for block in part.move_to_host().blocks():
                 self.n_values += block.values.size
                 key, dtype = block.features[0], block.values.dtype
                 if (known := self.dtypes.setdefault(key, dtype)) != dtype:

@@ -11,7 +11,7 @@ from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import exact_cast
 from .._edges.times import are_comparable, common_unit
 from .._inputs.column import Column, host_column, row_ranges
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._pairing.data import Data, read_operand
 from .dask import fold_chunks
 from .weights import RowWeights, check_weights
@@ -75,7 +75,7 @@ class Part(NamedTuple):
             return
         for at in range(0, len(self.features), n_features):
             some = slice(at, min(at + n_features, len(self.features)))
-            values = self.values.viewed(functools.partial(_cut, (..., some)))
+            values = self.values.map_arrays(functools.partial(_cut, (..., some)))
             yield Part(self.features[some], values, self.weights)
 
     def compact(self) -> "Part":
@@ -86,11 +86,11 @@ class Part(NamedTuple):
         column = host_column(values.T, None if mask is None else mask.T)
         return Part(self.features, column, host_column(weights.values) if weights else None)
 
-    def on_host(self) -> "Part":
+    def move_to_host(self) -> "Part":
         if self.values.placement.is_host:
             return self
-        weights = self.weights and on_host(self.weights, "weights")
-        return Part(self.features, on_host(self.values, "sample"), weights)
+        weights = self.weights and move_to_host(self.weights, "weights")
+        return Part(self.features, move_to_host(self.values, "sample"), weights)
 
     def fold(
         self, visit: Callable[[Block], Found], merge: Callable[[Found, Found], Found]
@@ -108,19 +108,19 @@ class Part(NamedTuple):
         most, shape = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE, values.shape
         if len(shape) == 1:
             for start, stop in row_ranges([values, *([weights] if weights else [])], most):
-                rows = values.cut(start, stop).viewed(lambda xp, array: array[:, None])
-                yield Part(features, rows, weights and weights.cut(start, stop)).as_block()
+                rows = values.slice_rows(start, stop).map_arrays(lambda xp, array: array[:, None])
+                yield Part(features, rows, weights and weights.slice_rows(start, stop)).as_block()
         elif self.n_rows * self._copied_width() <= most or self.n_rows == 1:
             yield self.as_block()
         else:
             # Halves along the axis with the widest steps, so that each block is compact in memory.
             strides = np.abs(np.asarray(values.values).strides[:-1]) + 1
             axis = int(np.argmax(strides * (np.array(shape[:-1]) > 1)))
-            weights = weights and weights.whole()
+            weights = weights and weights.to_one_array()
             for half in slice(shape[axis] // 2), slice(shape[axis] // 2, None):
                 cut = functools.partial(_cut, (slice(None),) * axis + (half,))
                 yield from Part(
-                    features, values.viewed(cut), weights and weights.viewed(cut)
+                    features, values.map_arrays(cut), weights and weights.map_arrays(cut)
                 ).blocks()
 
     def _copied_width(self) -> int:
@@ -129,14 +129,14 @@ class Part(NamedTuple):
         return 1 if array.flags.f_contiguous and array.dtype.isnative else len(self.features)
 
     def as_block(self) -> Block:
-        column = self.values.whole()
+        column = self.values.to_one_array()
         array, flat = np.asarray(column.values), (int(self.n_rows), len(self.features))
         order: Any = "F" if array.flags.f_contiguous else "C"
         values = array.reshape(flat, order=order).T.astype(column.dtype.host, copy=False)
         mask = None if column.mask is None else column.mask.reshape(flat, order=order).T
         if self.weights is None:
             return Block(self.features, values, mask, None)
-        given = self.weights.whole()
+        given = self.weights.to_one_array()
         weights = np.asarray(given.values).reshape(-1, order=order)
         weights = weights.astype(given.dtype.host, copy=False)
         if given.mask is not None:
@@ -160,10 +160,12 @@ def _fold_chunk(
     values: Any,
     weights: Any,
 ) -> Found:
-    column = on_host(read_array(values, "sample"), "sample")
+    column = move_to_host(read_array(values, "sample"), "sample")
     if weights is not None:
-        rows = Data([column.viewed(lambda xp, array: array[..., 0])])
-        weights = read_operand(rows, on_host(read_array(weights, "weights"), "weights"), "weights")
+        rows = Data([column.map_arrays(lambda xp, array: array[..., 0])])
+        weights = read_operand(
+            rows, move_to_host(read_array(weights, "weights"), "weights"), "weights"
+        )
     return Part(features, column, weights).fold(visit, merge)
 
 

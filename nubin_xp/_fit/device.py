@@ -63,7 +63,7 @@ def fit_on_device(part: Part, n_bins: Sequence[int], rule: Rule) -> Iterator[tup
 
 
 def _flat(column: Column) -> Column:
-    return column.viewed(lambda xp, array: xp.reshape(array, (-1,)))
+    return column.map_arrays(lambda xp, array: xp.reshape(array, (-1,)))
 
 
 def _widened(weights: Column) -> Any:

@@ -13,7 +13,7 @@ from .._calls.routes import execute
 from .._config import Settings
 from .._edges.binning import Binning
 from .._inputs.column import host_column
-from .._ops.job import Job, Reduce, Sink
+from .._ops.job import Job, Operation, Reduce
 from .._ops.maps import Lookup
 from .._ops.reductions import count_for
 from .._pairing.data import Data
@@ -154,7 +154,7 @@ def _thinned(drawn: Drawn, step: int) -> Entries:
     return Entries([values[_spaced(values.size, step // drawn.step)]], [])
 
 
-def _run(binning: Binning, settings: Settings, piece: Piece, sink: Sink) -> Any:
+def _run(binning: Binning, settings: Settings, piece: Piece, sink: Operation) -> Any:
     data = Data([host_column(piece.values, piece.mask)])
     return execute(Job((binning,), data, sink, None, settings))
 
@@ -167,7 +167,7 @@ class Tally(NamedTuple):
 
     def visit(self, piece: Piece) -> dict[int | None, HostArray]:
         count, limbs = count_for(None, HOST), piece.weights.limbs if piece.weights else {}
-        sinks: dict[int | None, Sink] = {None: Reduce(count)}
+        sinks: dict[int | None, Operation] = {None: Reduce(count)}
         sinks |= {power: Reduce(count, host_column(limb)) for power, limb in limbs.items()}
         return {k: _run(self.cells, self.settings, piece, s)["total"] for k, s in sinks.items()}
 

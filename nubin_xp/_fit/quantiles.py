@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import HostArray
 from .._arrays.dtypes import as_integer
 from .._edges.binning import Binning
-from .._edges.checks import MAX_EDGES, Closed, checked_flag
+from .._edges.checks import MAX_EDGES, Closed, validate_flag
 from .._inputs.column import PLAIN
 from .batches import Batches, opener_of
 from .blocks import Part
@@ -29,7 +29,7 @@ def fit_quantiles(
     """`axis` holds an array's features. It is None for Bins."""
     if not isinstance(ties, str) or ties not in ("merge", "spread"):
         raise ValueError(f"ties must be 'merge' or 'spread', not {ties!r}")
-    rule, outer = Rule(closed, ties), checked_flag(outer, "outer")  # type: ignore[arg-type]
+    rule, outer = Rule(closed, ties), validate_flag(outer, "outer")  # type: ignore[arg-type]
     if axis is None or not _is_sequence(n_bins):
         n_bins = _checked_n_bins(n_bins)
     source = _read(sample, weights, axis)
@@ -83,7 +83,7 @@ def _fit_part(part: Part, n_bins: list[int], rule: Rule) -> Iterator[tuple[int, 
     if stays_on_device(part, n_bins):
         yield from fit_on_device(part, n_bins, rule)
         return
-    part = part if part.is_lazy else part.on_host()
+    part = part if part.is_lazy else part.move_to_host()
     if is_short(part):
         yield from fit_table(part, n_bins, rule)
         return

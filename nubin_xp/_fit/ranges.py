@@ -11,9 +11,9 @@ from .._arrays.dtypes import check_ordered
 from .._arrays.placement import HOST, to_host
 from .._edges.times import are_comparable, as_ticks, floor_times
 from .._inputs.column import Column, check_comparable, row_ranges
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .._inputs.sequences import stacked
-from .._pairing.alignment import in_unit_of
+from .._pairing.alignment import convert_to_unit_of
 from .device import sort_keys, values_of
 
 
@@ -45,7 +45,7 @@ def is_before(first: Any, second: Any) -> bool:
 def _range_end(end: Any, x: Column) -> Any:
     if type(end) in (int, float) and not x.metadata.converter:
         return end
-    column = on_host(in_unit_of(read_array(end, "range"), x), "range")
+    column = move_to_host(convert_to_unit_of(read_array(end, "range"), x), "range")
     check_ordered(column.dtype, "range")
     check_comparable(column.metadata, x.metadata, x.dtype.kind == "M", "a")
     if column.dtype.name == "timedelta64" and x.dtype.kind == "m":  # With no unit, it takes x's.
@@ -62,9 +62,9 @@ def present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
     for column in columns:
         is_chunked = column.placement.is_chunked
         for piece in (
-            [column.cut(*rows) for rows in row_ranges([column])] if is_chunked else [column]
+            [column.slice_rows(*rows) for rows in row_ranges([column])] if is_chunked else [column]
         ):
-            piece = on_host(piece, "a")
+            piece = move_to_host(piece, "a")
             values = np.asarray(piece.values)
             values = values if piece.mask is None else values[~piece.mask]
             yield values[~np.isnat(values)] if values.dtype.kind in "mM" else values

@@ -9,7 +9,7 @@ from .._inputs.column import Column, Metadata
 from .._inputs.frame import Frame
 from .._inputs.readers import read, read_column
 from .._pairing.alignment import feature_names
-from .._pairing.data import Data, in_one_shape, read_operand
+from .._pairing.data import Data, broadcast_columns, read_operand
 from .blocks import Part
 
 
@@ -38,7 +38,7 @@ def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool =
             return Sample([Part(features, table, None)], [table.metadata] * len(features), names)
         columns = list(data.readable())
         if columns and weights is not None:
-            columns, _ = in_one_shape(columns, broadcast=False)
+            columns, _ = broadcast_columns(columns, broadcast=False)
         parts = [] if weights or is_batch else _joined_by_dtype(data, columns)
         joined = {feature for part in parts for feature in part.features}
         parts += [_one_feature(i, c, weights) for i, c in enumerate(columns) if i not in joined]
@@ -79,9 +79,9 @@ def _one_feature(feature: int, column: Column, weights: Column | None) -> Part:
     if column.placement.is_chunked:
         return Part([feature], column, weights)
     if column.values.ndim == 0:
-        column = column.viewed(lambda xp, array: array[None])
-        weights = weights and weights.viewed(lambda xp, array: array[None])
-    return Part([feature], column.viewed(lambda xp, array: array[..., None]), weights)
+        column = column.map_arrays(lambda xp, array: array[None])
+        weights = weights and weights.map_arrays(lambda xp, array: array[None])
+    return Part([feature], column.map_arrays(lambda xp, array: array[..., None]), weights)
 
 
 def _features_last(column: Column, weights: Column | None, axis: int) -> list[Part]:
@@ -95,8 +95,8 @@ def _features_last(column: Column, weights: Column | None, axis: int) -> list[Pa
         raise ValueError("sample has an unknown number of features; call its compute_chunk_sizes()")
     if shape[axis] == 0:
         return []
-    column = column.viewed(lambda xp, array: xp.moveaxis(array, axis, -1))
-    rows = column.viewed(lambda xp, array: array[..., 0])
+    column = column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))
+    rows = column.map_arrays(lambda xp, array: array[..., 0])
     if dims := column.metadata.dims:
-        rows = rows.described(dims=(*dims[:axis], *dims[axis + 1 :]))
+        rows = rows.with_metadata(dims=(*dims[:axis], *dims[axis + 1 :]))
     return [Part(range(shape[axis]), column, _weights_for(rows, weights))]

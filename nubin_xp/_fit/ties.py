@@ -15,7 +15,7 @@ from .._arrays import HostArray
 from .._edges.checks import Closed
 from .ordered import Found, Ordered, Query, Sorted, distinct
 
-Span = tuple[int, int]
+MemorySpan = tuple[int, int]
 
 
 class Rule(NamedTuple):
@@ -50,7 +50,7 @@ class _Reading:
             starts, ends = self.total - ends, self.total - starts
         return Found(values, starts, ends)
 
-    def heavier_than(self, limit: int, runs: Sequence[Span]) -> Query[set[Span]]:
+    def heavier_than(self, limit: int, runs: Sequence[MemorySpan]) -> Query[set[MemorySpan]]:
         """The spans of such values within the runs. None fits between two of the probes."""
         probes = [at for start, end in runs for at in range(start + limit, end, limit + 1)]
         _, starts, ends = yield from self.at(probes, limit)
@@ -78,7 +78,7 @@ def _merged(n_bins: int, reading: _Reading) -> Query[HostArray]:
 def _spread(n_bins: int, reading: _Reading) -> Query[HostArray]:
     """A value that outweighs a slot's share has a slot to itself, and the rest share the others."""
     total, n_bins = reading.total, min(n_bins, reading.feature.n_entries)
-    heavy: set[Span] = set()
+    heavy: set[MemorySpan] = set()
     alone: set[int] = set()  # The borders of the heaviest, as long as there are slots for all.
     borders, runs = [0, total], [(0, total)]
     while True:  # Each heavy value makes the share of the others smaller.

@@ -25,7 +25,7 @@ from .column import (
     decoded,
     host_column,
     in_groups,
-    unreadable,
+    unreadable_error,
 )
 from .frame import Frame, read_columns
 from .sequences import zone_name
@@ -186,7 +186,7 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
     schema, chunks = typed_chunks
     code = schema.format.decode()
     if extension := _extension_name(schema):
-        raise unreadable(argument, f"of the extension type {extension}", "cast it to numbers")
+        raise unreadable_error(argument, f"of the extension type {extension}", "cast it to numbers")
     if code == "+s":
         fields = [schema.children[i].contents for i in range(schema.n_children)]
         names = tuple((field.name or b"").decode() for field in fields)
@@ -201,7 +201,7 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
     dtype = _DTYPES.get(code[:3])
     if dtype is None:
         reasons = (reason for starts, reason in _REFUSED.items() if code.startswith(starts))
-        raise unreadable(
+        raise unreadable_error(
             argument, *next(reasons, (f"of Arrow type {code!r}", "cast it to numbers"))
         )
     metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else PLAIN
@@ -238,16 +238,20 @@ def _chunk(rows: _Rows, code: str, dtype: HostDType) -> Chunk:
 def _read_one(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
     column = _read((schema, chunks), argument)
     if isinstance(column, Frame):
-        raise unreadable(argument, "a column of nested structs", "pass its fields")
-    return column.whole()
+        raise unreadable_error(argument, "a column of nested structs", "pass its fields")
+    return column.to_one_array()
 
 
 def _read_dictionary(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
     if schema.flags & _IS_ORDERED:
-        raise unreadable(argument, "an ordered category", "cast it to its values or its codes")
+        raise unreadable_error(
+            argument, "an ordered category", "cast it to its values or its codes"
+        )
     code, entry_schema = schema.format.decode(), schema.dictionary.contents
     if entry_schema.format.decode().startswith(_TEXT):
-        raise unreadable(argument, "a category of text", "pass its codes, or map it to numbers")
+        raise unreadable_error(
+            argument, "a category of text", "pass its codes, or map it to numbers"
+        )
     empty = _read_one(entry_schema, [], argument)
 
     def chunk(rows: _Rows) -> Chunk:
@@ -269,7 +273,7 @@ def _read_fixed_lists(schema: Any, chunks: Sequence[_Rows], width: int, argument
 
     flat = _read_one(schema.children[0].contents, list(map(items, chunks)), argument)
     shape = sum(rows.length for rows in chunks), width, *flat.shape[1:]
-    column, start = flat.viewed(lambda xp, array: array.reshape(shape)), 0
+    column, start = flat.map_arrays(lambda xp, array: array.reshape(shape)), 0
     for rows in chunks:
         if rows.length and (nulls := rows.nulls(0, rows.length)) is not None:
             column.mask = np.zeros(shape, bool) if column.mask is None else column.mask

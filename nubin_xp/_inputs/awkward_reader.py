@@ -5,7 +5,7 @@ from typing import Any
 
 import awkward as ak
 
-from .column import Column, unreadable
+from .column import Column, unreadable_error
 from .frame import Frame, read_columns
 from .readers import read_array
 
@@ -19,6 +19,6 @@ def _read(array: ak.Array, argument: str) -> Column | Frame:
         columns = read_columns(lambda i, label: _read(array[names[i]], label), names, argument)
         return Frame(columns, names, len(array))
     try:
-        return read_array(ak.to_numpy(array), argument).described(result="array")
+        return read_array(ak.to_numpy(array), argument).with_metadata(result="array")
     except ValueError as error:
-        raise unreadable(argument, "a jagged array", "flatten it with ak.flatten") from error
+        raise unreadable_error(argument, "a jagged array", "flatten it with ak.flatten") from error

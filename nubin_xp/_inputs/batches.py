@@ -78,8 +78,8 @@ class _Cursor:
         if n_rows == shape[axis]:
             return batch
         if len(shape) == -axis:
-            return batch.cut(rows.start, rows.stop)
-        return batch.viewed(lambda xp, array: array[..., rows, *[slice(None)] * (-axis - 1)])
+            return batch.slice_rows(rows.start, rows.stop)
+        return batch.map_arrays(lambda xp, array: array[..., rows, *[slice(None)] * (-axis - 1)])
 
     def refill(self, axis: int) -> bool:
         """Whether it has any rows left."""

@@ -79,7 +79,7 @@ class UnreadableError(TypeError):
     """Input that cannot be binned. A drop-in hands it to the NumPy function."""
 
 
-def unreadable(argument: str, what: str, advice: str) -> UnreadableError:
+def unreadable_error(argument: str, what: str, advice: str) -> UnreadableError:
     return UnreadableError(f"{argument} is {what}, which cannot be binned; {advice}")
 
 
@@ -106,30 +106,30 @@ class Column:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.values.shape)
 
-    def described(self, **facts: Any) -> "Column":
+    def with_metadata(self, **facts: Any) -> "Column":
         return Column(self.values, self.spec, self.mask, self.metadata._replace(**facts))
 
     def in_unit(self, unit: "Unit") -> "Column":
-        return self.described(unit=unit.name, converter=unit)
+        return self.with_metadata(unit=unit.name, converter=unit)
 
     def carries_gradient(self) -> bool:
         return self.placement.library.carries_gradient(self.values)
 
-    def viewed(self, view: Callable[[Any, Any], Any]) -> "Column":
+    def map_arrays(self, view: Callable[[Any, Any], Any]) -> "Column":
         """After ``view(xp, array)`` of both the values and the mask."""
-        whole = self.whole()
+        whole = self.to_one_array()
         mask = None if whole.mask is None else view(HOST.xp, whole.mask)
         return Column(view(whole.placement.xp, whole.values), whole.spec, mask, self.metadata)
 
-    def cut(self, start: int, stop: int) -> "Column":
+    def slice_rows(self, start: int, stop: int) -> "Column":
         """Some rows, in one array."""
-        if isinstance(self.values, Pieces):
-            return host_column(*self.values.cut(start, stop), self.metadata)
-        return self.viewed(lambda xp, array: array[start:stop])
+        if isinstance(self.values, ChunkedValues):
+            return host_column(*self.values.slice_rows(start, stop), self.metadata)
+        return self.map_arrays(lambda xp, array: array[start:stop])
 
-    def whole(self) -> "Column":
+    def to_one_array(self) -> "Column":
         """As one array, which copies a chunked column."""
-        return self.cut(0, self.shape[0]) if isinstance(self.values, Pieces) else self
+        return self.slice_rows(0, self.shape[0]) if isinstance(self.values, ChunkedValues) else self
 
 
 def host_column(
@@ -150,7 +150,7 @@ class Chunk(NamedTuple):
     sources: Callable[[], Iterable[Source]]
 
 
-class Pieces:
+class ChunkedValues:
     """A 1-D column that would have to be copied to become one array."""
 
     ndim = 1
@@ -162,7 +162,7 @@ class Pieces:
             self.borders.append(self.borders[-1] + chunk.length)
         self.shape = (self.borders[-1],)
 
-    def cut(self, start: int, stop: int) -> Piece:
+    def slice_rows(self, start: int, stop: int) -> Piece:
         borders, pieces = self.borders, []
         for i in range(bisect.bisect_right(borders, start) - 1, bisect.bisect_left(borders, stop)):
             first, last = max(start, borders[i]), min(stop, borders[i + 1])
@@ -186,9 +186,9 @@ def concatenated(pieces: Sequence[Piece], empty: HostArray) -> Piece:
 
 
 def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata) -> Column:
-    pieces: Any = Pieces(chunks, dtype)
+    pieces: Any = ChunkedValues(chunks, dtype)
     column = Column(pieces, CHUNKED.spec(dtype), None, metadata)
-    return column.whole() if pieces.shape[0] <= SHORT else column
+    return column.to_one_array() if pieces.shape[0] <= SHORT else column
 
 
 def has_small_chunks(length: int, n_chunks: int) -> bool:
@@ -204,7 +204,7 @@ def in_blocks(
         return read_rows(0, length)
 
     def decode(start: int, stop: int) -> Piece:
-        block = read_rows(start, stop).whole()
+        block = read_rows(start, stop).to_one_array()
         return block.values, block.mask
 
     def sources() -> Iterable[Source]:
@@ -241,7 +241,7 @@ def row_ranges(
     """Ranges that cover the rows. They end on the chunks' borders, unless that leaves few rows."""
     most, least = max(min(most or PIECE_LENGTH, PIECE_LENGTH), least), max(least, SHORT, 1)
     n_rows, start = columns[0].shape[0], 0
-    chunked = [column.values for column in columns if isinstance(column.values, Pieces)]
+    chunked = [column.values for column in columns if isinstance(column.values, ChunkedValues)]
     borders = sorted({n_rows}.union(*(pieces.borders for pieces in chunked)))
     while start < n_rows:
         border = borders[bisect.bisect_left(borders, min(start + least, n_rows))]

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, is_wide_integer
 from .._arrays.placement import HOST
-from .column import Column, UnreadableError, host_column, unreadable
+from .column import Column, UnreadableError, host_column, unreadable_error
 
 Entry: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.
 # With so many columns of so few rows, a copy takes less time than a call for each column.
@@ -37,10 +37,10 @@ class Frame(NamedTuple):
         columns = [self.columns[i] for i in positions]
         return self._replace(columns=columns, names=names, as_array=None)
 
-    def cut(self, start: int, stop: int) -> "Frame":
+    def slice_rows(self, start: int, stop: int) -> "Frame":
         def cut_column(position: int) -> Entry:
             column = self.columns[position]
-            return column.cut(start, stop) if isinstance(column, Column) else column
+            return column.slice_rows(start, stop) if isinstance(column, Column) else column
 
         return Frame(LazyColumns(len(self.columns), cut_column), self.names, stop - start)
 
@@ -111,10 +111,10 @@ def read_columns(
         try:
             column = read_at(position, label)
             if type(column) is Frame:
-                raise unreadable(label, "a table of its own", "pass its columns")
+                raise unreadable_error(label, "a table of its own", "pass its columns")
             if column.dtype.kind not in "biufcmM":
                 what = "text" if column.dtype.kind in "UST" else f"of dtype {column.dtype.name}"
-                raise unreadable(label, what, "select the others")
+                raise unreadable_error(label, what, "select the others")
         except UnreadableError as error:
             return error.with_traceback(None)
         return column

@@ -16,7 +16,7 @@ from .column import (
     chunked_column,
     decoded,
     host_column,
-    unreadable,
+    unreadable_error,
 )
 from .frame import Frame, read_columns
 from .readers import read
@@ -83,7 +83,7 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
         return host_column(array.to_dense())
     if isinstance(array, pd.arrays.NumpyExtensionArray):
         return _read_column(np.asarray(array), argument)
-    raise unreadable(argument, f"of dtype {dtype}", "cast it to numbers or times")
+    raise unreadable_error(argument, f"of dtype {dtype}", "cast it to numbers or times")
 
 
 def _read_objects(values: HostArray, argument: str) -> Column:
@@ -96,17 +96,21 @@ def _read_objects(values: HostArray, argument: str) -> Column:
             return column
     names = sorted(cls.__name__ for cls in types)
     what = "Decimal" if "Decimal" in names else f"of dtype object ({', '.join(names)})"
-    raise unreadable(argument, what, "cast it to Float64 or Int64")
+    raise unreadable_error(argument, what, "cast it to Float64 or Int64")
 
 
 def _read_categorical(array: pd.Categorical, argument: str) -> Column:
     if array.ordered:
-        raise unreadable(argument, "an ordered category", "cast it to its values or its codes")
+        raise unreadable_error(
+            argument, "an ordered category", "cast it to its values or its codes"
+        )
     if array.categories.inferred_type == "string":
-        raise unreadable(argument, "a category of text", "pass its codes, or map it to numbers")
+        raise unreadable_error(
+            argument, "a category of text", "pass its codes, or map it to numbers"
+        )
     categories, codes = _read_column(array.categories, argument), array.codes
     assert isinstance(categories, Column)
-    dictionary = categories.whole()
+    dictionary = categories.to_one_array()
 
     def decode(start: int, stop: int) -> Any:
         return codes[start:stop], codes[start:stop] < 0

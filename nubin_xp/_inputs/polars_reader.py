@@ -9,7 +9,7 @@ import polars as pl
 
 from .._arrays import HostArray
 from .arrow import read_arrow
-from .column import SHORT, Column, has_small_chunks, host_column, in_blocks, unreadable
+from .column import SHORT, Column, has_small_chunks, host_column, in_blocks, unreadable_error
 from .frame import Frame, read_columns
 
 _PLAIN = {
@@ -29,7 +29,7 @@ def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
 
 
 def _refuse_lazy(frame: pl.LazyFrame, argument: str) -> Column:
-    raise unreadable(argument, "a LazyFrame", "collect it")
+    raise unreadable_error(argument, "a LazyFrame", "collect it")
 
 
 def _refuse_expression(expression: pl.Expr, argument: str) -> Column:
@@ -62,7 +62,7 @@ def _read_series(series: pl.Series, argument: str) -> Column | Frame:
         if series.n_chunks() == 1 or len(series) <= SHORT:
             return host_column(series.to_numpy())
     elif dtype is pl.Object:  # Its export would be addresses.
-        raise unreadable(argument, "of dtype Object", "cast it to Float64 or Int64")
+        raise unreadable_error(argument, "of dtype Object", "cast it to Float64 or Int64")
     if not has_small_chunks(len(series), series.n_chunks()):
         return read_arrow(series, argument)
     return in_blocks(

@@ -17,7 +17,7 @@ from .column import (
     host_column,
     in_blocks,
     in_groups,
-    unreadable,
+    unreadable_error,
 )
 from .frame import Frame, read_columns
 from .readers import StreamReader, read, read_array
@@ -39,7 +39,7 @@ def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
 
 def _read_scalar(scalar: pa.Scalar, argument: str) -> Column:
     column = read_array(pa.repeat(scalar, 1), argument)
-    return column.viewed(lambda xp, array: array.reshape(())).described(result="scalar")
+    return column.map_arrays(lambda xp, array: array.reshape(())).with_metadata(result="scalar")
 
 
 def _read_array(array: pa.Array, argument: str) -> Column | Frame:
@@ -73,7 +73,7 @@ def _read_table(table: pa.Table | pa.RecordBatch, argument: str) -> Frame:
         # Only the field names an extension type that nobody has registered.
         if extension := (schema.field(position).metadata or {}).get(b"ARROW:extension:name"):
             what = f"of the extension type {extension.decode()}"
-            raise unreadable(label, what, "cast it to numbers")
+            raise unreadable_error(label, what, "cast it to numbers")
         return read(table.column(position), label)
 
     names = tuple(schema.names)

@@ -24,7 +24,7 @@ from .column import (
     UTC,
     Column,
     host_column,
-    unreadable,
+    unreadable_error,
 )
 from .frame import Frame, read_columns
 
@@ -86,16 +86,16 @@ def read_array(value: Any, argument: str) -> Column:
     """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
     column = read(value, argument)
     if type(column) is Column:
-        return column if not column.placement.is_chunked else column.whole()
+        return column if not column.placement.is_chunked else column.to_one_array()
     assert isinstance(column, Frame)
     if column.is_mapping:
-        raise unreadable(argument, "a mapping", "pass an array")
+        raise unreadable_error(argument, "a mapping", "pass an array")
     if not column.columns:
         return host_column(np.empty((column.n_rows, 0)))
     if table := column.joined(promote=True):
         return table
-    rows = sequences.stacked([part.whole() for part in column.readable()], argument)
-    return rows.viewed(lambda xp, array: array.T)
+    rows = sequences.stacked([part.to_one_array() for part in column.readable()], argument)
+    return rows.map_arrays(lambda xp, array: array.T)
 
 
 def read_column(value: Any, argument: str) -> Column:
@@ -104,21 +104,21 @@ def read_column(value: Any, argument: str) -> Column:
     return data if type(data) is Column else read_array(data, argument)
 
 
-def on_host(column: Column, argument: str) -> Column:
+def move_to_host(column: Column, argument: str) -> Column:
     """In one NumPy array, in the CPU's byte order."""
-    column = column.whole()
+    column = column.to_one_array()
     if column.placement is HOST and not column.dtype.swapped:
         return column
     if column.placement.is_lazy:
-        return computed(column, argument)
+        return compute_column(column, argument)
     return host_column(to_host(column.values), column.mask, column.metadata)
 
 
-def computed(column: Column, argument: str) -> Column:
+def compute_column(column: Column, argument: str) -> Column:
     """A lazy column's chunks may have masks or units of their own."""
-    inner = on_host(read_array(column.values.compute(), argument), argument)  # type: ignore[attr-defined]
+    inner = move_to_host(read_array(column.values.compute(), argument), argument)  # type: ignore[attr-defined]
     facts = {name: fact for name, fact in column.metadata._asdict().items() if fact is not None}
-    return inner.described(**facts | {"result": "array"})
+    return inner.with_metadata(**facts | {"result": "array"})
 
 
 def reader_module(value: Any) -> Any:
@@ -136,7 +136,7 @@ def _choose_reader(value: Any, argument: str) -> Reader:
         is_masked = "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray)
         return read_masked if is_masked else _read_unknown
     if library := library_of(value):
-        check_shows_nothing_more(value, argument)
+        reject_mask_unit_or_zone(value, argument)
         is_plain = type(value).__module__.startswith(library.name)
         return functools.partial(read_library_array if is_plain else _read_checked, library)
     if isinstance(value, (np.generic, float)):
@@ -178,7 +178,7 @@ def read_library_array(library: Library, array: Any, argument: str) -> Column:
 
 
 def _read_checked(library: Library, array: Any, argument: str) -> Column:
-    check_shows_nothing_more(array, argument)
+    reject_mask_unit_or_zone(array, argument)
     return read_library_array(library, array, argument)
 
 
@@ -187,18 +187,18 @@ def _read_sequence(items: Sequence[Any], argument: str) -> Column:
 
 
 def _read_item(item: Any, argument: str) -> Column:
-    return on_host(read_array(item, argument), argument)
+    return move_to_host(read_array(item, argument), argument)
 
 
 def _read_scalar(value: Any, argument: str) -> Column:
     if type(value) is int and -(2**63) <= value < 2**63:
         return host_column(np.asarray(value), None, SCALAR)
     column = _read_sequence([value], argument)
-    return column.viewed(lambda xp, array: array.reshape(())).described(result="scalar")
+    return column.map_arrays(lambda xp, array: array.reshape(())).with_metadata(result="scalar")
 
 
 def _refuse_time_of_day(value: Any, argument: str) -> Column:
-    raise unreadable(argument, "a time of day", "pass the timedelta since midnight")
+    raise unreadable_error(argument, "a time of day", "pass the timedelta since midnight")
 
 
 def _read_mapping(mapping: Mapping[Any, Any], argument: str) -> Frame:
@@ -210,7 +210,7 @@ def _read_mapping(mapping: Mapping[Any, Any], argument: str) -> Frame:
 def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Column:
     data, mask = array.data, np.ma.getmask(array)
     if type(array) is not np.ma.MaskedArray:
-        check_shows_nothing_more(array, argument, ("mask", "_mask", *known))
+        reject_mask_unit_or_zone(array, argument, ("mask", "_mask", *known))
     is_plain = known or type(data) is np.ndarray
     column = host_column(np.asarray(data)) if is_plain else read_array(data, argument)
     if mask is not np.ma.nomask and mask.dtype == bool:
@@ -221,26 +221,26 @@ def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Colum
     return column
 
 
-def check_shows_nothing_more(value: Any, argument: str, known: tuple[str, ...] = ()) -> None:
+def reject_mask_unit_or_zone(value: Any, argument: str, known: tuple[str, ...] = ()) -> None:
     for what_more, names in _SIGNS.items():
         for name in names:
             sign = None if name in known else getattr(value, name, None)
             if sign is not None and not (isinstance(sign, (int, np.bool_)) and not sign):
                 has = "that may have" if callable(sign) else "with"
                 what = f"a {type(value).__name__} {has} {what_more} (its attribute {name!r})"
-                raise unreadable(argument, what, "pass plain or masked NumPy arrays")
+                raise unreadable_error(argument, what, "pass plain or masked NumPy arrays")
 
 
 def _read_unknown(value: Any, argument: str) -> Column | Frame:
-    check_shows_nothing_more(value, argument)
+    reject_mask_unit_or_zone(value, argument)
     if isinstance(value, np.ndarray):
         return host_column(np.asarray(value))
     try:
         array = np.asanyarray(value)
     except (ValueError, RuntimeError, NotImplementedError) as error:
         what = f"a {type(value).__name__} that is no regular array ({error})"
-        raise unreadable(argument, what, "flatten it, or pad it with NaN") from error
+        raise unreadable_error(argument, what, "flatten it, or pad it with NaN") from error
     if array.dtype == object and array.ndim == 0:
-        raise unreadable(argument, f"a {type(value).__name__}", "pass real numbers or times")
+        raise unreadable_error(argument, f"a {type(value).__name__}", "pass real numbers or times")
     column = read_array(array, argument)
-    return column.described(result="scalar") if array.ndim == 0 else column
+    return column.with_metadata(result="scalar") if array.ndim == 0 else column

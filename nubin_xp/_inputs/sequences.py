@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
-from .column import PLAIN, Column, Metadata, host_column, unreadable
+from .column import PLAIN, Column, Metadata, host_column, unreadable_error
 
 ReadItem: TypeAlias = Callable[[Any, str], Column]
 _NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
@@ -39,7 +39,7 @@ def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> C
     if types <= {list, tuple} and len(lengths := set(map(len, items))) == 1:
         flat = read_sequence([item for row in items for item in row], argument, read_item)
         shape = len(items), lengths.pop(), *flat.shape[1:]
-        return flat.viewed(lambda xp, array: array.reshape(shape))
+        return flat.map_arrays(lambda xp, array: array.reshape(shape))
     return stacked([read_item(item, argument) for item in items], argument)
 
 
@@ -76,7 +76,7 @@ def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argume
     values = np.zeros(mask.size, present.values.dtype)
     values[~mask] = np.asarray(present.values)
     column = host_column(values, mask, present.metadata)
-    return column.described(result="masked") if "MaskedConstant" in names else column
+    return column.with_metadata(result="masked") if "MaskedConstant" in names else column
 
 
 def exact_array(
@@ -154,7 +154,7 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
     units = [metadata.converter for metadata in metadatas if metadata.converter]
     zones = {metadata.zone for metadata in metadatas}
     if any(not units[0].is_named(unit.name) for unit in units):
-        raise unreadable(argument, "in more than one unit", "convert it to one")
+        raise unreadable_error(argument, "in more than one unit", "convert it to one")
     if None in zones and zones - {None, "UTC"}:
         raise TypeError(f"{argument} mixes times that have a zone with times that have none")
     mask = None

@@ -60,7 +60,7 @@ def _read_pint(quantity: Any, argument: str) -> Column:
 
 def _read_subclass(array: Any, argument: str) -> Column:
     if hasattr(array, "unmasked"):
-        column = read_array(array.unmasked, argument).described(result="masked")
+        column = read_array(array.unmasked, argument).with_metadata(result="masked")
         column.mask = np.asarray(array.mask)
         return column
     if isinstance(array, np.ma.MaskedArray):

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from .column import Column
-from .readers import on_host, read_array
+from .readers import move_to_host, read_array
 
 
 def reader_for(value: Any) -> Callable[[Any, str], Column] | None:
@@ -18,6 +18,6 @@ def _read(array: Any, argument: str) -> Column:
     column = read_array(array.to_index() if is_zoned else array.data, argument)
     place = column.placement.place
     if place != "lazy":
-        column = on_host(column, argument) if not column.placement.is_host else column
+        column = move_to_host(column, argument) if not column.placement.is_host else column
     result = "computed" if place == "lazy" else "scalar" if array.ndim == 0 else "array"
-    return column.described(result=result, dims=array.dims, labels=array)
+    return column.with_metadata(result=result, dims=array.dims, labels=array)

@@ -12,7 +12,7 @@ from .._config import settings as current_settings
 from .._edges.binning import Binnings
 from .._inputs.column import Column
 from .._pairing.data import Data
-from .maps import MapSink
+from .maps import MapOperation
 from .reductions import Reduction
 
 SLOT_RANGE = range(-(2**31), 2**31)  # Engines keep slots in 32 bits.
@@ -24,9 +24,11 @@ class Reduce(NamedTuple):
     reduction: Reduction
     weights: Column | None = None
     values: Column | None = None
-    kept: tuple[int, ...] = ()
+    kept_axes: tuple[int, ...] = ()
     counts_missing: bool = False  # Missing x has a slot of its own, after each feature's last.
-    repeated: tuple[int, ...] = ()  # The axes along which x was broadcast, so as to bin it once.
+    broadcast_axes: tuple[
+        int, ...
+    ] = ()  # The axes along which x was broadcast, so as to bin it once.
 
     @property
     def is_differentiable_in_x(self) -> bool:
@@ -35,14 +37,16 @@ class Reduce(NamedTuple):
     def operands(self) -> list[Column]:
         return [operand for operand in (self.weights, self.values) if operand]
 
-    def with_operands(self, change: Callable[[Column], Column], kept: tuple[int, ...]) -> "Reduce":
+    def with_operands(
+        self, change: Callable[[Column], Column], kept_axes: tuple[int, ...]
+    ) -> "Reduce":
         weights, values = (operand and change(operand) for operand in (self.weights, self.values))
-        return self._replace(weights=weights, values=values, kept=kept)
+        return self._replace(weights=weights, values=values, kept_axes=kept_axes)
 
 
-Sink: TypeAlias = MapSink | Reduce
-SinkT = TypeVar("SinkT", bound=Sink, covariant=True)
-OtherSink = TypeVar("OtherSink", bound=Sink)
+Operation: TypeAlias = MapOperation | Reduce
+OperationT = TypeVar("OperationT", bound=Operation, covariant=True)
+OtherOperation = TypeVar("OtherOperation", bound=Operation)
 
 
 class Signature(NamedTuple):
@@ -51,7 +55,7 @@ class Signature(NamedTuple):
     specs: tuple[ArraySpec, ...]
     edge_dtypes: tuple[frozenset[DType], ...]
     per_feature: bool
-    side_by_side: bool
+    is_frame: bool
     wants_table: bool
     operation: type  # Of the sink, or of its reduction.
     result_dtype: Hashable
@@ -64,68 +68,68 @@ class Signature(NamedTuple):
         return self.specs[0].placement
 
 
-class Job(Generic[SinkT]):
+class Job(Generic[OperationT]):
     """`out`, if there is one, has the data's shape, with any features on its last axis.
 
     For a count, it is contiguous totals. A route adds to them and returns them, or ignores them.
     """
 
-    __slots__ = ("binnings", "columns", "data", "out", "placement", "settings", "shape", "sink")
+    __slots__ = ("binnings", "columns", "data", "op", "out", "placement", "settings", "shape")
 
     def __init__(
         self,
         binnings: Binnings,
         data: Data,
-        sink: SinkT,
+        op: OperationT,
         out: Array | None = None,
         settings: Settings | None = None,
     ) -> None:
-        self.binnings, self.data, self.sink, self.out = binnings, data, sink, out
+        self.binnings, self.data, self.op, self.out = binnings, data, op, out
         self.columns, self.shape, self.placement = data.columns, data.shape, data.placement
         self.settings = settings or current_settings()
 
     @property
     def has_features(self) -> bool:
-        return self.data.side_by_side or self.binnings[0].per_feature
+        return self.data.is_frame or self.binnings[0].per_feature
 
     @property
     def width(self) -> int:
-        is_wider = isinstance(self.sink, Reduce) and self.sink.counts_missing
+        is_wider = isinstance(self.op, Reduce) and self.op.counts_missing
         return width_of(self.binnings, self.data) + is_wider
 
     def has_gradient(self) -> bool:
-        columns = self.columns if self.sink.is_differentiable_in_x else ()
-        return any(map(Column.carries_gradient, (*self.sink.operands(), *columns)))
+        columns = self.columns if self.op.is_differentiable_in_x else ()
+        return any(map(Column.carries_gradient, (*self.op.operands(), *columns)))
 
     def totals_shape(self: "Job[Reduce]") -> tuple[int, ...]:
-        return *[self.shape[axis] for axis in self.sink.kept], self.width
+        return *[self.shape[axis] for axis in self.op.kept_axes], self.width
 
     def signature(self) -> Signature:
-        sink = self.sink
+        op = self.op
         return Signature(
             self.data.specs,
             tuple([binning.dtypes for binning in self.binnings]),
             self.binnings[0].per_feature,
-            self.data.side_by_side,
+            self.data.is_frame,
             self.binnings[0].n_values != 0,
-            type(sink.reduction) if isinstance(sink, Reduce) else type(sink),
-            None if isinstance(sink, Reduce) else sink.dtype,
-            tuple([operand.spec for operand in sink.operands()]),
+            type(op.reduction) if isinstance(op, Reduce) else type(op),
+            None if isinstance(op, Reduce) else op.dtype,
+            tuple([operand.spec for operand in op.operands()]),
             not self.placement.is_host and self.has_gradient(),
             self.settings.engine,
         )
 
     def part(
-        self, binnings: Binnings, columns: tuple[Column, ...], sink: OtherSink, out: Any = None
-    ) -> "Job[OtherSink]":
+        self, binnings: Binnings, columns: tuple[Column, ...], op: OtherOperation, out: Any = None
+    ) -> "Job[OtherOperation]":
         """Another job under the same settings."""
-        return Job(binnings, Data(columns), sink, out, self.settings)
+        return Job(binnings, Data(columns), op, out, self.settings)
 
 
 def width_of(binnings: Binnings, data: Data) -> int:
     """The most slots of any feature, or those of all coordinates together."""
     widths = [binning.width for binning in binnings]
-    return max(widths) if data.side_by_side else math.prod(widths)
+    return max(widths) if data.is_frame else math.prod(widths)
 
 
 # Gives a result in the job's shape, which is `out` if it has one; or the state of a reduction.

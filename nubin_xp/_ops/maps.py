@@ -83,4 +83,4 @@ class Fraction(NamedTuple):
         return []
 
 
-MapSink: TypeAlias = Index | Lookup | Interpolate | Fraction
+MapOperation: TypeAlias = Index | Lookup | Interpolate | Fraction

@@ -7,7 +7,7 @@ from .._arrays import Array
 BEYOND = 2.0  # The fraction of a value above the last edge, whose slot is that of the edge.
 
 
-class Picks(NamedTuple):
+class GatherIndices(NamedTuple):
     """The table has a row for each entry. Any features are on the last axis of the slots."""
 
     starts: Array  # Of each feature's entries.

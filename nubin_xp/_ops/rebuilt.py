@@ -15,12 +15,12 @@ _OPERANDS = "weights", "values"
 
 def arrays_of(job: Job[Any]) -> list[Array]:
     """Those of its columns, and then those of its sink."""
-    return [column.values for column in (*job.columns, *job.sink.operands())]
+    return [column.values for column in (*job.columns, *job.op.operands())]
 
 
-def with_operands(sink: Any, change: Callable[[Column], Column]) -> Any:
-    names = [name for name in _OPERANDS if getattr(sink, name, None)]
-    return sink._replace(**{name: change(getattr(sink, name)) for name in names}) if names else sink
+def with_operands(op: Any, change: Callable[[Column], Column]) -> Any:
+    names = [name for name in _OPERANDS if getattr(op, name, None)]
+    return op._replace(**{name: change(getattr(op, name)) for name in names}) if names else op
 
 
 def _emptied(column: Column) -> Column:
@@ -30,14 +30,14 @@ def _emptied(column: Column) -> Column:
 class Template(NamedTuple):
     binnings: Binnings
     columns: tuple[Column, ...]
-    side_by_side: bool
-    sink: Any
+    is_frame: bool
+    op: Any
     settings: Settings
 
     @classmethod
     def of(cls, job: Job[Any]) -> "Template":
-        columns, sink = tuple(map(_emptied, job.columns)), with_operands(job.sink, _emptied)
-        return cls(job.binnings, columns, job.data.side_by_side, sink, job.settings)
+        columns, op = tuple(map(_emptied, job.columns)), with_operands(job.op, _emptied)
+        return cls(job.binnings, columns, job.data.is_frame, op, job.settings)
 
     def job(self, arrays: Sequence[Array]) -> Job[Any]:
         """For arrays in the order of `arrays_of`."""
@@ -46,5 +46,5 @@ class Template(NamedTuple):
         def filled(column: Column) -> Column:
             return Column(next(remaining), column.spec, column.mask)
 
-        data = Data(list(map(filled, self.columns)), side_by_side=self.side_by_side)
-        return Job(self.binnings, data, with_operands(self.sink, filled), None, self.settings)
+        data = Data(list(map(filled, self.columns)), is_frame=self.is_frame)
+        return Job(self.binnings, data, with_operands(self.op, filled), None, self.settings)

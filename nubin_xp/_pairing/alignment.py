@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .._inputs.units import Unit
 
 
-def in_unit_of(column: Column, other: Column) -> Column:
+def convert_to_unit_of(column: Column, other: Column) -> Column:
     """Converted by its own library, as the NumPy function would, if both have units.
 
     Against a scaled unit such as percent, bare numbers are dimensionless.
@@ -27,7 +27,7 @@ def in_unit_of(column: Column, other: Column) -> Column:
         unit, wanted = unit or unscaled, wanted or unscaled
     if not unit or not wanted or unit.is_named(wanted.name):
         return column
-    column = column.whole()
+    column = column.to_one_array()
     target = wanted.library_unit if unit.package == wanted.package else wanted.name
     convert, values = functools.partial(_converted, unit, target), column.values
     if column.placement.is_lazy:
@@ -60,7 +60,7 @@ def warn_if_reordered(column: Column, other: Column, argument: str, other_argume
         )
 
 
-def aligned(
+def align_dims(
     column: Column, dims: tuple[Hashable, ...], others: Sequence[Column], argument: str
 ) -> Column:
     """With its named dimensions in the order of `dims`, and length 1 for the ones that it lacks."""
@@ -76,8 +76,8 @@ def aligned(
                 raise ValueError(f"{argument} has other coordinates along {name!r}; align it first")
     order = tuple(names.index(name) for name in dims if name in names)
     spread = tuple(slice(None) if name in names else None for name in dims)
-    turned = column.viewed(lambda xp, array: xp.permute_dims(array, order)[*spread, ...])
-    return turned.described(dims=dims)
+    turned = column.map_arrays(lambda xp, array: xp.permute_dims(array, order)[*spread, ...])
+    return turned.with_metadata(dims=dims)
 
 
 def _labels(column: Column) -> Any:
@@ -101,7 +101,7 @@ def feature_names(names: Sequence[Hashable] | None) -> tuple[str | int, ...] | N
     return stored if stored is not None and len(set(stored)) == len(stored) else None
 
 
-def matched(binning: Binning, frame: Frame) -> Frame:
+def match_features(binning: Binning, frame: Frame) -> Frame:
     """The columns that bear the features' names, in their order; or else all, by position."""
     wanted, n_features = binning.names, len(binning.edges)
     if wanted is not None and wanted == frame.names:

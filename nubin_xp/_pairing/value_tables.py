@@ -13,9 +13,9 @@ from .._arrays.dtypes import DType, describe, integer_range
 from .._arrays.placement import HOST, Placement, to_host
 from .._edges.binning import Binning
 from .._inputs.column import Column, array_column, host_column
-from .._inputs.readers import on_host, read_array
+from .._inputs.readers import move_to_host, read_array
 from .alignment import stored_name
-from .data import moved
+from .data import move_column
 
 
 class Values(NamedTuple):
@@ -28,7 +28,7 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
     """A feature has so many more entries than edges: 1 for its slots, or 0 for its edges."""
     per = "slot" if beyond_edges else "edge"
     if not binning.per_feature:
-        table = numeric(values)
+        table = read_numeric(values)
         if table.shape[:1] != (binning.width - 1 + beyond_edges,):
             raise ValueError(
                 f"values must have {binning.width - 1 + beyond_edges} entries, one for "
@@ -41,8 +41,12 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
             raise ValueError(f"values must have a table for each feature, but lacks {absent[0]!r}")
         values = [values[name] for name in binning.names]
     if is_ragged(values):
-        return _joined(binning, [numeric(row) for row in values], beyond_edges, per)
-    table, n_features, least = numeric(values), len(binning.edges), binning.width - 1 + beyond_edges
+        return _joined(binning, [read_numeric(row) for row in values], beyond_edges, per)
+    table, n_features, least = (
+        read_numeric(values),
+        len(binning.edges),
+        binning.width - 1 + beyond_edges,
+    )
     shape = tuple(table.shape)
     if len(shape) < 2 or shape[0] != n_features or shape[1] < least:
         raise ValueError(
@@ -54,7 +58,7 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
 
 def read_grid_values(shape: tuple[int, ...], values: Any) -> Values:
     """For JointBins with so many slots along each axis."""
-    table = numeric(values)
+    table = read_numeric(values)
     if table.shape[: len(shape)] != shape:
         raise ValueError(f"values must have shape {shape}, one for each slot, not {table.shape}")
     return Values(_merged(table, len(shape)), None, table)
@@ -78,10 +82,10 @@ def _even_starts(n_features: int, width: int) -> HostArray:
     return np.arange(n_features, dtype=np.int64) * width
 
 
-def numeric(values: Any, argument: str = "values") -> Column:
+def read_numeric(values: Any, argument: str = "values") -> Column:
     column = read_array(values, argument)
     if column.placement.is_lazy:
-        column = on_host(column, argument)
+        column = move_to_host(column, argument)
     if column.dtype.kind not in "biufc":
         raise TypeError(f"{argument} must be numeric or bool, not {column.dtype.name}")
     if column.mask is not None and column.mask.any():
@@ -111,7 +115,7 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, per: str) -
     placement = rows[0].placement
     with placement.context():
         flat = array_column(
-            placement.xp.concat([moved(row, placement, "values").values for row in rows])
+            placement.xp.concat([move_column(row, placement, "values").values for row in rows])
         )
     starts = (
         _even_starts(len(rows), shapes[0][0]) if is_padded else binning.starts(beyond_edges)[:-1]
@@ -119,7 +123,7 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, per: str) -
     return Values(flat, starts, flat)
 
 
-def values_at(placement: Placement, table: Column, dtype: LibraryDType | None) -> Column:
+def move_table(placement: Placement, table: Column, dtype: LibraryDType | None) -> Column:
     """The table on the device of x, in the CPU's byte order or else in the dtype of `out`."""
     spec = table.spec
     if spec.placement is placement and (
@@ -130,28 +134,28 @@ def values_at(placement: Placement, table: Column, dtype: LibraryDType | None) -
     if dtype is not None and describe(dtype) is not spec.dtype:
         _check_fit(table, describe(dtype))
     with placement.context():
-        table = moved(
-            on_host(table, "values") if spec.dtype.swapped else table, placement, "values"
+        table = move_column(
+            move_to_host(table, "values") if spec.dtype.swapped else table, placement, "values"
         )
         if dtype is None:
             return table
         return array_column(placement.xp.astype(table.values, dtype, copy=False))
 
 
-def checked_entry(fill: Any, table: Column) -> HostArray:
+def validate_entry(fill: Any, table: Column) -> HostArray:
     """A look-up's `fill`, in the shape of the table's entries."""
     if not (entry := table.shape[1:]):
-        return checked_fill(fill, table.dtype)
+        return validate_fill(fill, table.dtype)
     is_array = isinstance(fill, Sequence) or getattr(fill, "shape", ()) != ()
     if not is_array:
-        return np.full(entry, checked_fill(fill, table.dtype))
-    given = np.asarray(on_host(numeric(fill, "fill"), "fill").values)
+        return np.full(entry, validate_fill(fill, table.dtype))
+    given = np.asarray(move_to_host(read_numeric(fill, "fill"), "fill").values)
     if given.shape != entry:
         raise ValueError(f"fill must be a number or have shape {entry}, not {given.shape}")
-    return np.reshape([checked_fill(number, table.dtype) for number in given.flat], entry)
+    return np.reshape([validate_fill(number, table.dtype) for number in given.flat], entry)
 
 
-def checked_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
+def validate_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
     """As a 0-d array of that dtype."""
     if type(fill) in (int, float, bool):
         return _plain_fill(repr(fill), fill if fill == fill else math.nan, dtype, argument)

@@ -11,10 +11,10 @@ from .._api.feature_bins import FeatureBins
 from .._arrays import HostArray, HostDType
 from .._arrays.placement import library_of, placement_of, to_host
 from .._calls import operations
-from .._edges.checks import Closed, checked_closed
+from .._edges.checks import Closed, validate_closed
 from .._inputs.column import Column, bare_array
 from .._inputs.frame import Frame
-from .._inputs.readers import on_host
+from .._inputs.readers import move_to_host
 from .._pairing.data import read_data
 from .encoding import codes_of_one_hot, middles_of, one_hot
 from .strategies import fit_strategy
@@ -79,16 +79,16 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         """Finds the edges from all of X. A whole-number weight counts as that many repeats."""
         self._check_choices()
         table = self._read(X, reset=True)
-        weights, closed = read_weights(sample_weight, table), checked_closed(self.closed)
+        weights, closed = read_weights(sample_weight, table), validate_closed(self.closed)
         binning, edges = fit_strategy(self.strategy, table, weights, self.n_bins, closed, self.ties)
         if weights is not None and binning.width == 1:
-            given: Any = bare_array(on_host(weights, "sample_weight"))
+            given: Any = bare_array(move_to_host(weights, "sample_weight"))
             if not given.any():
                 raise ValueError("sample_weight must have at least one weight that is not zero")
-        self.bins_, self._fullest = FeatureBins._over(binning), None
+        self.bins_, self._fullest = FeatureBins._from_binning(binning), None
         self._describe(edges)
         if self.missing == "most_frequent":
-            by_row = weights and weights.viewed(lambda xp, array: array[..., None])
+            by_row = weights and weights.map_arrays(lambda xp, array: array[..., None])
             self._fullest = to_host(self.bins_.count(table, weights=by_row)).argmax(axis=1)
         return self
 
@@ -103,7 +103,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             "ordinal",
             "own",
         ):
-            table = table.described(result="array")
+            table = table.with_metadata(result="array")
         if self.encode == "ordinal":
             return self._codes(table)
         starts = self._starts()

@@ -53,7 +53,7 @@ def _uniform(ends: HostArray, n_bins: int) -> HostArray:
 def _cluster(X: Column | Frame, weights: Any, n_bins: list[int], edges: list[HostArray]) -> None:
     """Replaces each feature's range in `edges`."""
     for part in read_sample(X, weights, -1).parts:
-        for one in part.on_host().split(1):
+        for one in part.move_to_host().split(1):
             (feature,), piece = one.features, one.as_block().piece(0)
             if edges[feature].size:
                 entries = present_entries(piece, slice(None)).pop_all()

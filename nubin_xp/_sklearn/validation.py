@@ -9,7 +9,7 @@ from sklearn.utils.validation import validate_data
 from .._arrays.placement import library_of
 from .._inputs.column import Column, bare_array
 from .._inputs.frame import Frame
-from .._inputs.readers import on_host, read, read_array, reader_module
+from .._inputs.readers import move_to_host, read, read_array, reader_module
 
 
 def read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
@@ -70,7 +70,7 @@ def columns_of(X: Column | Frame) -> tuple[Column, ...]:
 
 def check_finite(X: Column | Frame) -> None:
     for column in columns_of(X):
-        column = on_host(column, "X")
+        column = move_to_host(column, "X")
         values = np.asarray(column.values)
         has_null = column.mask is not None and column.mask.any()
         if has_null or (column.dtype.kind in "fmM" and not np.isfinite(values).all()):

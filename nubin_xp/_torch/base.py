@@ -264,6 +264,6 @@ def _padded_values(binning: Binning, values: Any, beyond_edges: int) -> Tensor:
     if starts is None or given is not flat:
         return table
     lengths = np.diff(np.append(starts, table.shape[0]))[:, None]
-    picks = starts[:, None] + np.minimum(np.arange(lengths.max(initial=1)), lengths - 1)
+    indices = starts[:, None] + np.minimum(np.arange(lengths.max(initial=1)), lengths - 1)
     placement = placement_of(table)
-    return placement.library.take(table, placement.put(picks))  # type: ignore[return-value]
+    return placement.library.take(table, placement.put(indices))  # type: ignore[return-value]

@@ -9,12 +9,12 @@ from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
 from .._arrays.torch_library import COMMON_DTYPE, SEARCHED, TORCH, is_plain
-from .._calls.results import checked_out, wrap_result
+from .._calls.results import validate_out, wrap_result
 from .._calls.routes import execute
 from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._edges.checks import host_edges
 from .._engines import native
-from .._engines.native.fast_path import ALWAYS_CHECKED, AS_FOR_TORCH, compiled_entry
+from .._engines.native.fast_path import ALWAYS_CHECKED, AS_FOR_TORCH, load_fast_path
 from .._engines.traced import search_traced
 from .._inputs.column import array_column, host_column
 from .._ops.job import Job
@@ -49,7 +49,7 @@ def bucketize(
     """
     out_int32, right = bool(out_int32), bool(right)
     if not is_compiling() and out is None and type(input) is Tensor:
-        slots = compiled_entry().search(boundaries, input, right, AS_FOR_TORCH, out_int32)
+        slots = load_fast_path().search(boundaries, input, right, AS_FOR_TORCH, out_int32)
         if slots is not None:
             return slots
     if not isinstance(input, Tensor) and isinstance(boundaries, Tensor):
@@ -112,15 +112,15 @@ def _run(
         array = host_edges(edges, "boundaries")
         edges = host_column(np.sort(array[array == array]))
     binning = one_off_binning(edges, x, strategy, "left" if right else "right")
-    sink = Index(index_dtype(out_int32), len(boundaries))
+    op = Index(index_dtype(out_int32), len(boundaries))
     if out is not None and _can_fill(out, input):
-        target = checked_out(x, out)
-        return wrap_result(x, execute(Job((binning,), x, sink, target)), out, is_written=True)
+        target = validate_out(x, out)
+        return wrap_result(x, execute(Job((binning,), x, op, target)), out, is_written=True)
     target = None
     if not input.is_contiguous():  # torch's result always is.
-        target = TORCH.empty(x.shape, sink.dtype, input.device, False)
+        target = TORCH.empty(x.shape, op.dtype, input.device, False)
         native.advise_fresh(target, x.placement)
-    return deliver(execute(Job((binning,), x, sink, target)), out)
+    return deliver(execute(Job((binning,), x, op, target)), out)
 
 
 def _can_fill(out: Tensor, input: Tensor) -> bool:

@@ -11,7 +11,7 @@ from .._calls import operations, prepared
 from .._edges.binning import Binning
 from .._engines.composed.entries import blend
 from .._ops.maps import Missing
-from .._ops.picks import Picks
+from .._ops.picks import GatherIndices
 from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_places, is_exporting, is_for_onnx
 from .operators import Expected, Places, locate_operator
@@ -59,7 +59,7 @@ class Interpolate(BinsModule):
             raise TypeError(f"values must be real floats, not {self.values.dtype}")
         if not self.values.is_floating_point():
             self.values = self.values.double()  # As the result of `interp` would be.
-        self._ends = operations.checked_ends(left, right, fill, self.values.dtype)
+        self._ends = operations.validate_ends(left, right, fill, self.values.dtype)
         self._adopt(binning, None, False, torch.device("cpu"))
 
     def _check(self, binning: Binning, nan: Missing, offsets: bool) -> None:
@@ -81,8 +81,8 @@ class Interpolate(BinsModule):
         real = torch.float64 if dtype == torch.float64 else torch.float32
         slots, fractions, sizes = self._places(tensors, is_dict, real, 1)
         table, starts, entry = self._flat_values(slots.device)
-        picks = Picks(starts, sizes, slots, fractions, *self._ends)
-        y = blend(table.to(real), picks, IN_GRAPH).to(dtype).reshape((*slots.shape, *entry))  # type: ignore[attr-defined]
+        indices = GatherIndices(starts, sizes, slots, fractions, *self._ends)
+        y = blend(table.to(real), indices, IN_GRAPH).to(dtype).reshape((*slots.shape, *entry))  # type: ignore[attr-defined]
         axis = -1 if is_dict else self._expected.axis
         return y if axis == -1 else y.movedim(slots.ndim - 1, axis % slots.ndim)
 

@@ -12,8 +12,8 @@ from .._edges.binning import Binning
 from .._engines.composed.entries import take
 from .._inputs.column import array_column
 from .._ops.maps import Missing
-from .._ops.picks import Picks
-from .._pairing.value_tables import checked_entry
+from .._ops.picks import GatherIndices
+from .._pairing.value_tables import validate_entry
 from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_codes, is_exporting
 from .operators import Expected, codes, index_operator
@@ -70,8 +70,8 @@ class Bucketize(BinsModule):
         self._hold(binning, values)
         if self.values is not None and fill is not None:
             table = self.values.flatten(0, int(binning.per_feature))
-            self._fill = checked_entry(fill, array_column(table)).tolist()
-        self._adopt(binning, operations.checked_nan(nan), bool(offsets), torch.device("cpu"))
+            self._fill = validate_entry(fill, array_column(table)).tolist()
+        self._adopt(binning, operations.validate_nan(nan), bool(offsets), torch.device("cpu"))
 
     def _check(self, binning: Binning, nan: Missing, offsets: bool) -> None:
         super()._check(binning, nan, offsets)
@@ -123,7 +123,7 @@ class Bucketize(BinsModule):
         if self._fill is not None:
             fill = torch.tensor(self._fill, dtype=table.dtype, device=table.device).reshape(-1)
         last, slots = slots.ndim - 1, moved(slots, axis, -1)
-        taken = take(table, Picks(starts, starts, slots, fill=fill), IN_GRAPH)
+        taken = take(table, GatherIndices(starts, starts, slots, fill=fill), IN_GRAPH)
         taken = taken.reshape((*slots.shape, *entry))  # type: ignore[attr-defined]
         return taken if axis == -1 else taken.movedim(last, axis % slots.ndim)
 

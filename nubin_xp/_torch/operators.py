@@ -167,7 +167,7 @@ def locate_operator(
     binnings, data = read_data(binning, x)
     slots, fractions = slots_and_fractions(binnings, data, real)
     rates = gradients.rates_at(binnings, data, real)
-    n_edges = binning.cached_at(data.placement, _placed_n_edges, data.placement).clone()
+    n_edges = binning.cached_on(data.placement, _placed_n_edges, data.placement).clone()
     found: Any = slots, fractions, rates * 0.5, n_edges
     return tuple(tensor.contiguous() for tensor in found)
 

@@ -101,7 +101,7 @@ def from_tensor(tensor: Any) -> Stored:
     if reading is not None and reading.holds_for(tensor):
         return reading.stored
     if not isinstance(tensor, Tensor) or tensor.dtype != torch.uint8 or tensor.ndim != 1:
-        raise storage.damaged("they must be a 1-D uint8 tensor")
+        raise storage.damaged_error("they must be a 1-D uint8 tensor")
     if tensor.is_meta:
         raise ValueError("the stored bins are on the meta device, so they hold no data")
     data = to_host(tensor).tobytes()

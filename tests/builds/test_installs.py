@@ -69,7 +69,7 @@ def test_with_no_compiler_the_portable_engine_serves_and_says_so_once(sdist, tmp
 def test_a_compile_error_fails_the_install(sdist, tmp_path):
     shutil.unpack_archive(sdist, tmp_path, filter="data")
     (project,) = tmp_path.iterdir()
-    for source in project.glob("nubin_xp/_native/*.cpp"):
+    for source in project.glob("nubin_xp/_native/*/*.cpp"):
         source.write_text("#error this source is broken")
     with pytest.raises(AssertionError, match="this source is broken"):
         output_of(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, project)

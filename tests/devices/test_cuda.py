@@ -16,7 +16,7 @@ SIZE = PACKED_FROM + 7
 FIELDS = "count", "weight", "weight2", "sum", "mean", "var", "min", "max"
 
 
-def on_host(call, *arrays):
+def move_to_host(call, *arrays):
     with nb.config(engine="native"):
         return call(*arrays)
 
@@ -60,11 +60,11 @@ def test_interp_and_locate(device, passes, x_dtype, result, edges, rng):
     placed, tolerance = device.array(x), 2 * np.finfo(result).eps
     for options in {}, {"left": -5, "right": 5, "fill": 9}:
         found = device.host(bins.interp(placed, values, **options))
-        expected = on_host(lambda options=options: bins.interp(x, values, **options))
+        expected = move_to_host(lambda options=options: bins.interp(x, values, **options))
         assert found.dtype == expected.dtype
         assert_allclose(found, expected, tolerance, 1e-12)
     assert names(passes) == [f"interpolate_{x_dtype}_{result}"] * 2
-    for found, expected in zip(bins.locate(placed), on_host(bins.locate, x), strict=True):
+    for found, expected in zip(bins.locate(placed), move_to_host(bins.locate, x), strict=True):
         assert_allclose(device.host(found), expected, 1e-6, 1e-12)
     assert sorted(variant.sink for variant in passes[2:]) == ["Fraction", "Index"]
 
@@ -94,7 +94,7 @@ def test_summaries(device, passes, n_edges, is_weighted, rng):
     def summarize(x, values, weights):
         return bins.summarize(x, values, weights=weights if is_weighted else None)
 
-    found, expected = summarize(*map(device.array, arrays)), on_host(summarize, *arrays)
+    found, expected = summarize(*map(device.array, arrays)), move_to_host(summarize, *arrays)
     assert names(passes) == [f"totals_float32{'_uint8' * is_weighted}_float64"]
     assert passes[0].shared_sink == (n_edges == 3)
     for field in FIELDS:
@@ -129,7 +129,7 @@ def test_joint_bins(device, passes, n_edges, rng):
         lambda x, y: joint.index((x, y), nan="own"),
         lambda x, y: joint.count((x[::2], y[::2])),
     ):
-        assert_array_equal(device.host(call(*map(device.array, (x, y)))), on_host(call, x, y))
+        assert_array_equal(device.host(call(*map(device.array, (x, y)))), move_to_host(call, x, y))
     packed = "totals_float32_int64", "totals_float32_int64_int64", "index_float32_int64_uint64"
     assert names(passes) == [*packed, "totals"]
 
@@ -147,7 +147,7 @@ def test_tables_keep_their_grids_in_shared_memory(device, passes, n_features, dt
         lambda x: bins.count(x),
         lambda x: bins.interp(x, values),
     ):
-        assert_allclose(device.host(call(device.array(x))), on_host(call, x), 1e-14)
+        assert_allclose(device.host(call(device.array(x))), move_to_host(call, x), 1e-14)
     assert [bool(variant.features and variant.types) for variant in passes] == [True] * 3
 
 
@@ -160,7 +160,7 @@ def test_a_histogram_with_a_number_of_bins_reaches_the_kernel(device, passes, rn
     ):
         found = call(nb, device.array(x), device.array(y))
         assert_array_equal(device.host(found[0]), call(np, x, y)[0])
-    assert [(each.sink, each.columns) for each in passes] == [("Totals", n) for n in (1, 1, 2)]
+    assert [(each.op, each.columns) for each in passes] == [("Totals", n) for n in (1, 1, 2)]
 
 
 def test_more_axes_than_the_kernel_walks(device, rng):

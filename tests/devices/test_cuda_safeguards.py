@@ -107,7 +107,7 @@ def test_no_kernel_is_checked_during_a_capture(unchecked, monkeypatch):
 def fresh_diagnosis(monkeypatch):
     def forget():
         for module, imports in (by_cupy, by_cupy._cupy), (by_bindings, by_bindings._bindings):
-            module._why_missing.cache_clear()
+            module._unavailable_reason.cache_clear()
             imports.cache_clear()
 
     monkeypatch.setattr(routes, "_routes", {})
@@ -131,10 +131,10 @@ def test_with_no_driver_the_error_says_what_to_install(monkeypatch, fresh_diagno
 def test_cupy_says_what_it_lacks(monkeypatch, fresh_diagnosis, module, function, cure):
     owner = getattr(pytest.importorskip("cupy").cuda, module)
     monkeypatch.setattr(owner, function, mock.Mock(side_effect=RuntimeError("not found")))
-    assert f"(not found); install {cure}" in drivers.why_missing("cupy")
+    assert f"(not found); install {cure}" in drivers.unavailable_reason("cupy")
 
 
 def test_rocm_is_not_told_to_install_nvidias_packages(monkeypatch, fresh_diagnosis):
     monkeypatch.setattr(pytest.importorskip("cupy").cuda.runtime, "is_hip", True)
-    assert "ROCm" in drivers.why_missing("cupy")
-    assert "install" not in drivers.why_missing("cupy")
+    assert "ROCm" in drivers.unavailable_reason("cupy")
+    assert "install" not in drivers.unavailable_reason("cupy")

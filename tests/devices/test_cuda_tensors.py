@@ -34,12 +34,17 @@ def test_the_real_bindings_drive_a_stand_in_for_libcuda():
 def test_tensors_prefer_the_bindings_and_then_cupy_and_cupy_keeps_to_its_own(monkeypatch):
     def chosen(library, *present):
         bindings, cupy = (
-            each._replace(why_missing=lambda each=each: None if each.name in present else "absent")
+            each._replace(
+                unavailable_reason=lambda each=each: None if each.name in present else "absent"
+            )
             for each in drivers.DRIVERS
         )
         with mock.patch.multiple(drivers, DRIVERS=(bindings, cupy), CUPY=cupy):
             placement = mock.Mock(**{"library.name": library})
-            return drivers.why_missing(library) or drivers.driver_for.__wrapped__(placement).name
+            return (
+                drivers.unavailable_reason(library)
+                or drivers.driver_for.__wrapped__(placement).name
+            )
 
     assert chosen("torch", "cuda-bindings", "CuPy") == "cuda-bindings"
     assert chosen("torch", "CuPy") == chosen("cupy", "cuda-bindings", "CuPy") == "CuPy"
@@ -92,7 +97,7 @@ def test_compiled_code_reaches_the_kernel(torch_device, passes):
 @where(lambda backend: not backend.is_emulated)
 @pytest.mark.parametrize("driver", drivers.DRIVERS, ids=lambda driver: driver.name)
 def test_either_driver_serves_tensors(torch_device, passes, driver, monkeypatch):
-    if reason := driver.why_missing():
+    if reason := driver.unavailable_reason():
         pytest.skip(reason)
     monkeypatch.setattr(drivers, "DRIVERS", (driver,))
     monkeypatch.setattr(verdicts, "_faults", {})

@@ -56,7 +56,7 @@ def test_from_quantiles_leaves_the_sample_on_the_device(driverless, state, monke
 
 def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(monkeypatch):
     """Arguments are checked first, so reaching the driver shows that they were accepted."""
-    if not drivers.why_missing("cupy"):
+    if not drivers.unavailable_reason("cupy"):
         pytest.skip("there is a driver, which the other tests call")
     runtime, job = cupy.cuda.runtime, np.zeros(1, by_cupy._struct_of(16))
     kernel = cupy.RawKernel("", "name", ("--std=c++17",))

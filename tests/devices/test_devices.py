@@ -10,7 +10,7 @@ import pytest
 
 import nubin_xp as nb
 from nubin_xp._arrays import overlap
-from nubin_xp._arrays.library import Span
+from nubin_xp._arrays.library import MemorySpan
 from nubin_xp._arrays.placement import Placement
 from nubin_xp._calls import routes
 from nubin_xp._calls.strategy import Strategy, choose_strategy
@@ -68,7 +68,7 @@ def column_at(place, size):
 
 @pytest.mark.parametrize("place", ["cuda", "device"])
 def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
-    monkeypatch.setattr(drivers, "why_missing", lambda *_: "CuPy is not installed")
+    monkeypatch.setattr(drivers, "unavailable_reason", lambda *_: "CuPy is not installed")
     for bins in BINS, nb.FeatureBins([[0], [1]]):
         x = Data([column_at(place, 2)])
         signature = Job((bins._binning,), x, Index(torch.int64, None)).signature()
@@ -180,7 +180,7 @@ def test_from_quantiles_leaves_the_sample_on_the_device(options, monkeypatch, rn
 @pytest.mark.parametrize("has_kernel", [False, True])
 def test_a_drop_in_on_a_device_keeps_to_the_librarys_search(place, has_kernel, monkeypatch):
     monkeypatch.setattr(
-        drivers, "why_missing", lambda *_: None if has_kernel else "there is no CuPy"
+        drivers, "unavailable_reason", lambda *_: None if has_kernel else "there is no CuPy"
     )
     edges = column_at(place, 256)
     few, many = (Data([Column(torch.empty(n, device="meta"), edges.spec)]) for n in (10**7, 10**9))
@@ -256,7 +256,7 @@ def test_printing_what_stands_for_device_memory_reads_none():
     page = mmap.mmap(-1, 4096, prot=mmap.PROT_READ)
     address = np.frombuffer(page, np.uint8).ctypes.data
     page.close()  # Any read is a segfault now, as it would be of a GPU's memory.
-    first, second = Span(address, (8,), (16,), 8), Span(address + 8, (8,), (16,), 8)
+    first, second = MemorySpan(address, (8,), (16,), 8), MemorySpan(address + 8, (8,), (16,), 8)
     assert "()" in repr(overlap._as_array(first))
     assert not overlap.overlap(first, second)
     assert overlap.overlap(first, second._replace(address=address + 4))

@@ -19,8 +19,8 @@ def table_of(rng, families, dtype, *, ties):
         edges = hostile.edges(rng, family, "float64", rng.choice([0, 1, 2, 9, 40]))
         edges = edges * 1000 if family == "uniform" else edges
         pool = hostile.probes(rng, edges, dtype, 4 if ties else 400)
-        picks = rng.integers(pool.size, size=N_ROWS)
-        features.append((edges, pool[picks], oracle.index(pool, edges, "left", -1)[picks]))
+        indices = rng.integers(pool.size, size=N_ROWS)
+        features.append((edges, pool[indices], oracle.index(pool, edges, "left", -1)[indices]))
     edges, columns, slots = zip(*features, strict=True)
     return edges, np.stack(columns, -1), np.stack(slots, -1)
 

@@ -115,9 +115,9 @@ def test_a_long_call_with_many_ties_goes_on_with_whole_thresholds(
 ):
     edges = hostile.edges(rng, family, "float64", 200)
     probes = hostile.probes(rng, edges, dtype)
-    picks = rng.integers(probes.size, size=60_000)
-    found = nb.Bins(edges, closed=closed).index(probes[picks], nan=-1)
-    assert_array_equal(found, oracle.index(probes, edges, closed, -1)[picks])
+    indices = rng.integers(probes.size, size=60_000)
+    found = nb.Bins(edges, closed=closed).index(probes[indices], nan=-1)
+    assert_array_equal(found, oracle.index(probes, edges, closed, -1)[indices])
 
 
 @pytest.mark.parametrize("dtype", ["float32", "int64"])

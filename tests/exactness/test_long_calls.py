@@ -21,8 +21,8 @@ def sample(rng, dtype, n_edges, n, missing=-1):
         rng.integers(0, 10**6, 15 * n_edges + 99),
     ]
     pool = np.concatenate(pool, dtype=plain, casting="unsafe").view(dtype)
-    picks = rng.integers(pool.size, size=n)
-    return edges, pool[picks], oracle.index(pool, edges, "left", missing)[picks]
+    indices = rng.integers(pool.size, size=n)
+    return edges, pool[indices], oracle.index(pool, edges, "left", missing)[indices]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "uint32", "float64", "M8[s]"])

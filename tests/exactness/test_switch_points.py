@@ -140,7 +140,7 @@ def test_a_few_values_never_touch_all_edges(default_route, tmp_path, monkeypatch
     edges = np.memmap(tmp_path / "edges", np.int64, "w+", shape=10**6)
     edges[:] = 2**60 + 1000 * np.arange(edges.size)
     x, plain, sorter = np.array([0.0, 2.0**60, 2.0**61]), np.asarray(edges), np.arange(edges.size)
-    if not native.why_missing():
+    if not native.unavailable_reason():
         locator = native.kernels().Locator
         monkeypatch.setattr(
             native.kernels(), "Locator", lambda *a: pytest.fail("a table") if a[-1] else locator(*a)

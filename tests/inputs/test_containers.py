@@ -185,6 +185,6 @@ def test_arrow_memory_lives_as_long_as_it_is_used_and_no_longer():
     held = read(Foreign(pa.array([*range(10**5), None])), "x")
     gc.collect()
     assert pa.total_allocated_bytes() > before + 8 * 10**5
-    assert held.whole().values[:-1].sum() == sum(range(10**5))
+    assert held.to_one_array().values[:-1].sum() == sum(range(10**5))
     del held
     assert pa.total_allocated_bytes() == before

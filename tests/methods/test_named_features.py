@@ -130,7 +130,7 @@ def test_labels_in_pandas():
     )
     pd.testing.assert_series_equal(BINS.label(column, LABELS), expected)
     for closed in "left", "right":
-        theirs = pd.cut(column, [-np.inf, 1, 4, 10, np.inf], right=closed == "right")
+        theirs = pd.slice_rows(column, [-np.inf, 1, 4, 10, np.inf], right=closed == "right")
         assert_array_equal(
             nb.Bins([1, 4, 10], closed=closed).label(column).cat.codes, theirs.cat.codes
         )

@@ -123,12 +123,12 @@ class Backend:
                 if self.engine == "auto":
                     cuda_host.disguise_tensors(monkeypatch)
             if self.variant == "driverless":
-                if sys.platform != "linux" or not drivers.why_missing("cupy"):
+                if sys.platform != "linux" or not drivers.unavailable_reason("cupy"):
                     pytest.skip("CuPy runs with no driver only on Linux, where it finds no GPU")
                 importlib.import_module("tests.support.driverless").install(monkeypatch, stack)
             if self.engine == "native":
                 kernels = native.kernels()
-                assert native.why_missing() is None
+                assert native.unavailable_reason() is None
                 if self.variant not in kernels.usable_isas():
                     pytest.skip(f"this CPU has no {self.variant}")
                 stack.callback(kernels.use_isa, kernels.current_isa())
@@ -144,7 +144,7 @@ def switched(variant, monkeypatch):
     """Puts every call on one side of the switch points, or takes the compiled kernels away."""
 
     def forget_choices():
-        fast_path.compiled_entry.cache_clear()
+        fast_path.load_fast_path.cache_clear()
         strategy._abilities.cache_clear()
 
     if "tables" in variant or "searches" in variant:
@@ -172,7 +172,7 @@ def _require_gpu(backend):
     if backend.library == "torch" and not pytest.importorskip("torch").cuda.is_available():
         pytest.skip("torch finds no GPU")
     needs_driver = backend.library == "cupy" or backend.engine == "cuda"
-    if needs_driver and (reason := drivers.why_missing(backend.library)):
+    if needs_driver and (reason := drivers.unavailable_reason(backend.library)):
         pytest.skip(reason)
 
 

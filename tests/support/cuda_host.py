@@ -122,7 +122,7 @@ def _launch(launch):
 
 HOST_DRIVER = Driver(
     name="the host",
-    why_missing=lambda: None,
+    unavailable_reason=lambda: None,
     compile=None,
     load=lambda variant, device: (build(variant.source(), variants.OPTIONS), variant.name),
     resident_blocks=lambda kernel, device, shared_bytes: 3,

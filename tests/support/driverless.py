@@ -213,7 +213,7 @@ def install(monkeypatch, stack):
     for owner, name, replacement in _replacements():
         monkeypatch.setattr(owner, name, replacement)
     cuda_host.start_afresh(monkeypatch, stack)
-    for cached in by_cupy._why_missing, by_cupy._stream:
+    for cached in by_cupy._unavailable_reason, by_cupy._stream:
         cached.cache_clear()
         stack.callback(cached.cache_clear)
     stack.callback(cupy.cuda.set_allocator, cupy.cuda.get_allocator())

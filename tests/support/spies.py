@@ -10,11 +10,11 @@ from nubin_xp._engines.native import fast_path
 @contextlib.contextmanager
 def _entry_replaced(make):
     with mock.patch.object(native.kernels(), "Entry", make):
-        fast_path.compiled_entry.cache_clear()
+        fast_path.load_fast_path.cache_clear()
         try:
             yield
         finally:
-            fast_path.compiled_entry.cache_clear()
+            fast_path.load_fast_path.cache_clear()
 
 
 def without_entry():

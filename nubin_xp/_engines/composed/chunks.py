@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from ..._arrays import Array
-from ..._ops.job import Job, Sink
+from ..._ops.job import Job, Operation
 from ..._ops.maps import Missing
 from ..engine import Finder
 
@@ -21,7 +21,7 @@ def part_of(array: Any, chunk: Chunk) -> Any:
     return array[None] if array.ndim == 0 else array
 
 
-def slot_finder(job: Job[Sink], finder: Finder, missing: Missing) -> ByChunk:
+def slot_finder(job: Job[Operation], finder: Finder, missing: Missing) -> ByChunk:
     placement, xp = job.placement, job.placement.xp
     is_joint = len(job.columns) > 1
     code = -1 if is_joint and missing is not None else missing
@@ -50,7 +50,7 @@ def slot_finder(job: Job[Sink], finder: Finder, missing: Missing) -> ByChunk:
     return find
 
 
-def chunks_of(job: Job[Sink], limit: int | None) -> Iterator[Chunk]:
+def chunks_of(job: Job[Operation], limit: int | None) -> Iterator[Chunk]:
     """Slices that follow the memory order and keep features together; () is all of the job."""
     shape, span = job.shape, job.placement.library.span
     if limit is None or math.prod(shape) <= limit:

@@ -30,14 +30,14 @@ def as_one_program(run: Route, job: Job[Any]) -> Any:
         if len(programs) >= _MOST_PROGRAMS:
             programs.clear()
         function = programs.get(key) or programs.setdefault(key, library.jit(function))
-    return library.distribute(function, arrays_of(job), not isinstance(job.sink, Reduce))
+    return library.distribute(function, arrays_of(job), not isinstance(job.op, Reduce))
 
 
 def _is_worth_compiling(job: Job[Any]) -> bool:
     """Edges and masks are constants of the program, so those of one call would compile in each."""
     if any(binning.n_values is not None for binning in job.binnings):
         return False
-    columns = *job.columns, *job.sink.operands()
+    columns = *job.columns, *job.op.operands()
     return not any(column.placement.is_traced or column.mask is not None for column in columns)
 
 
@@ -55,4 +55,4 @@ def _key_of(job: Job[Any]) -> tuple[Any, ...]:
             return type(field), repr(vars(field))
         return repr(field) if isinstance(field, float) else field  # NaN, and the two zeros.
 
-    return job.binnings[1:], job.data.specs, job.settings, type(job.sink), *map(key, job.sink)
+    return job.binnings[1:], job.data.specs, job.settings, type(job.op), *map(key, job.op)

@@ -7,19 +7,19 @@ import numpy as np
 from ..._arrays import Array, HostArray
 from ..._arrays.placement import Placement
 from ..._edges.binning import Binning
-from ..._ops.job import Job, Sink
-from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapSink
+from ..._ops.job import Job, Operation
+from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapOperation
 from ..compare import per_feature
 from ..engine import Finder
 from ..interpolation import interpolator
 from .chunks import ByChunk, Chunk, chunks_of, part_of, slot_finder
 
 
-def _starts(job: Job[Sink], starts: HostArray | None) -> Array | None:
+def _starts(job: Job[Operation], starts: HostArray | None) -> Array | None:
     """One for each feature, on the job's device."""
     if starts is None:
         return None
-    return job.binnings[0].cached_at(job.placement, _placed_starts, job.placement, starts.tobytes())
+    return job.binnings[0].cached_on(job.placement, _placed_starts, job.placement, starts.tobytes())
 
 
 def _placed_starts(binning: Binning, placement: Placement, starts: bytes) -> Array:
@@ -27,21 +27,21 @@ def _placed_starts(binning: Binning, placement: Placement, starts: bytes) -> Arr
 
 
 def _index(job: Job[Index], finder: Finder) -> ByChunk:
-    sink, xp = job.sink, job.placement.xp
-    slots, starts = slot_finder(job, finder, sink.missing), _starts(job, sink.starts)
+    op, xp = job.op, job.placement.xp
+    slots, starts = slot_finder(job, finder, op.missing), _starts(job, op.starts)
     if starts is None and job.out is not None and job.placement.is_host:
         return slots  # Writing them casts them.
     return lambda chunk: xp.astype(
-        slots(chunk) if starts is None else slots(chunk) + starts, sink.dtype, copy=False
+        slots(chunk) if starts is None else slots(chunk) + starts, op.dtype, copy=False
     )
 
 
 def _lookup(job: Job[Lookup], finder: Finder) -> ByChunk:
-    sink, placement, xp = job.sink, job.placement, job.placement.xp
-    table, starts, fill_at = sink.values.values, _starts(job, sink.starts), None
-    if sink.fill is not None:
+    op, placement, xp = job.op, job.placement, job.placement.xp
+    table, starts, fill_at = op.values.values, _starts(job, op.starts), None
+    if op.fill is not None:
         # Unlike a copy from the host, `full` makes no device wait.
-        last = xp.full((1,), sink.fill.item(), dtype=table.dtype, device=placement.device)
+        last = xp.full((1,), op.fill.item(), dtype=table.dtype, device=placement.device)
         table, fill_at = (
             xp.astype(xp.concat([table, last]), table.dtype, copy=False),
             table.shape[0],
@@ -72,8 +72,8 @@ MAPPERS: dict[type, Any] = {
 }
 
 
-def map_chunks(job: Job[MapSink], function: ByChunk, limit: int | None) -> Array:
-    library, dtype, out = job.placement.library, job.sink.dtype, job.out
+def map_chunks(job: Job[MapOperation], function: ByChunk, limit: int | None) -> Array:
+    library, dtype, out = job.placement.library, job.op.dtype, job.out
     for chunk in chunks_of(job, limit):
         result = function(chunk)
         if not chunk:

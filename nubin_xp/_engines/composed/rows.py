@@ -53,7 +53,7 @@ def search(x: Array, edges: Array, side: Side, placement: Placement) -> Array:
 
 
 def interpolate(
-    x: Array, knots: Array, slots: Array, sink: Interpolate, placement: Placement, gradient: bool
+    x: Array, knots: Array, slots: Array, op: Interpolate, placement: Placement, gradient: bool
 ) -> Array:
     """`slots` are those on the right side, and the sink has the values of all rows, end to end."""
     xp, (n_rows, k) = placement.xp, knots.shape
@@ -67,4 +67,4 @@ def interpolate(
         rows = xp.arange(n_rows, dtype=placement.index_dtype, device=placement.device)
         slots = slots + rows[:, None] * (k + 2)
     spans = spans_between(knots, _count_present(knots, is_padding, placement), placement)
-    return curve_over(spans, sink, placement, gradient)(x, slots)
+    return curve_over(spans, op, placement, gradient)(x, slots)

@@ -13,7 +13,7 @@ _captured: set[Binning] = set()
 
 
 def has_kernel(placement: Placement) -> bool:
-    return drivers.on_gpu(placement) and not drivers.why_missing(placement.library.name)
+    return drivers.on_gpu(placement) and not drivers.unavailable_reason(placement.library.name)
 
 
 def keeping_captured_tables(route: Route, placement: Placement) -> Route:
@@ -32,7 +32,7 @@ def keeping_captured_tables(route: Route, placement: Placement) -> Route:
 def _refusal(signature: Signature) -> Refusal | None:
     if any(spec.placement.place == "device" for spec in signature.specs):
         return Refusal("it runs only on NVIDIA GPUs")
-    if reason := drivers.why_missing(signature.placement.library.name):
+    if reason := drivers.unavailable_reason(signature.placement.library.name):
         return Refusal(reason)
     if not all(drivers.on_gpu(spec.placement) for spec in signature.specs):
         return Refusal("it reads only CuPy arrays and plain CUDA tensors")

@@ -26,7 +26,7 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @functools.cache
-def _why_missing() -> str | None:
+def _unavailable_reason() -> str | None:
     try:
         cuda, nvrtc = _bindings("driver"), _bindings("nvrtc")
     except ImportError:
@@ -126,5 +126,5 @@ def _launch(launch: Launch) -> None:
 
 
 BINDINGS = Driver(
-    "cuda-bindings", _why_missing, _compile, _load, _resident_blocks, _upload, _launch
+    "cuda-bindings", _unavailable_reason, _compile, _load, _resident_blocks, _upload, _launch
 )

@@ -20,7 +20,7 @@ def _cupy() -> Any:
 
 
 @functools.cache
-def _why_missing() -> str | None:
+def _unavailable_reason() -> str | None:
     try:
         cupy = _cupy()
     except ImportError:
@@ -112,4 +112,4 @@ def _launch(launch: Launch) -> None:
         launch.kernel((launch.blocks,), (THREADS,), (job,), shared_mem=launch.shared_bytes)
 
 
-CUPY = Driver("CuPy", _why_missing, _compile, _load, _resident_blocks, _upload, _launch)
+CUPY = Driver("CuPy", _unavailable_reason, _compile, _load, _resident_blocks, _upload, _launch)

@@ -26,7 +26,7 @@ class Launch(NamedTuple):
 
 class Driver(NamedTuple):
     name: str
-    why_missing: Callable[[], str | None]  # It is quick, and compiles nothing.
+    unavailable_reason: Callable[[], str | None]  # It is quick, and compiles nothing.
     compile: Callable[[Variant, int], bytes]  # For a compute capability like 90. It needs no GPU.
     load: Callable[[Variant, int], Any]  # Compiles a kernel for the device of that number.
     resident_blocks: Callable[[Any, int, int], int]  # Of a kernel, on a device, with shared bytes.

@@ -20,11 +20,11 @@ def _candidates(library: str) -> tuple[Driver, ...]:
     return (CUPY,) if library == "cupy" else DRIVERS
 
 
-def why_missing(library: str = "torch") -> str | None:
+def unavailable_reason(library: str = "torch") -> str | None:
     """Why no driver serves the arrays of a library."""
     reasons = []
     for driver in _candidates(library):
-        if (reason := driver.why_missing()) is None:
+        if (reason := driver.unavailable_reason()) is None:
             return None
         reasons.append(reason)
     return ". ".join(reasons)
@@ -32,7 +32,9 @@ def why_missing(library: str = "torch") -> str | None:
 
 @functools.cache
 def driver_for(placement: Placement) -> Driver:
-    return next(each for each in _candidates(placement.library.name) if not each.why_missing())
+    return next(
+        each for each in _candidates(placement.library.name) if not each.unavailable_reason()
+    )
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..._arrays import Array
-from ..._ops.job import Job, Sink
+from ..._ops.job import Job, Operation
 from .driver import Launch, Upload
 from .drivers import driver_for, kernel_for
 from .layout import layout_of
@@ -69,7 +69,7 @@ class Plan(NamedTuple):
     uploads: Sequence[Upload]
 
 
-def make_plan(job: Job[Sink], request: Request, like: Variant | None = None) -> Plan | None:
+def make_plan(job: Job[Operation], request: Request, like: Variant | None = None) -> Plan | None:
     """None if the arrays have too many axes. A job that allows it gets the variant `like`."""
     placement, per_feature = job.placement, job.binnings[0].per_feature
     span, driver, size = placement.library.span, driver_for(placement), math.prod(job.shape)
@@ -144,7 +144,7 @@ def _integers(*numbers: int) -> bytes:
     return array.array("Q", numbers).tobytes()
 
 
-def run(job: Job[Sink], request: Request, plan: Plan, most_blocks: int = 2**31) -> Any:
+def run(job: Job[Operation], request: Request, plan: Plan, most_blocks: int = 2**31) -> Any:
     placement, driver = job.placement, driver_for(job.placement)
     kernel, resident = kernel_for(driver, plan.variant, placement, plan.shared_bytes)
     wanted = -(-plan.size // (THREADS * (8 if plan.variant.types else 1)))

@@ -61,7 +61,7 @@ def fused(signature: Signature, composed: Route) -> Route:
         for spec in signature.operands
     )
     is_swapped = signature.result_dtype is not None and describe(signature.result_dtype).swapped
-    has_odd_columns = signature.side_by_side or len(signature.specs) > MOST_COLUMNS
+    has_odd_columns = signature.is_frame or len(signature.specs) > MOST_COLUMNS
     if (
         not request_for
         or signature.has_gradient
@@ -80,7 +80,7 @@ def fused(signature: Signature, composed: Route) -> Route:
 
 def _is_plain(job: Job[Any]) -> bool:
     """Whether the kernel can take the arrays as they lie."""
-    sink, library = job.sink, job.placement.library
+    sink, library = job.op, job.placement.library
     walked, tables = job.columns, sink.operands()
     if isinstance(sink, Reduce):
         walked, tables = (*walked, *tables), []

@@ -10,7 +10,7 @@ from ..._arrays.dtypes import describe, integer_range
 from ..._arrays.placement import ArraySpec, to_host
 from ..._edges.binning import Binning
 from ..._inputs.column import Column, array_column
-from ..._ops.job import Job, Reduce, Sink
+from ..._ops.job import Job, Operation, Reduce
 from ..._ops.maps import Index, Lookup
 from ..._ops.reductions import State
 from ..._pairing.data import Data
@@ -23,9 +23,9 @@ from .variants import THREADS, Variant
 _BLOCKS = 2
 
 
-def agrees_with_host(job: Job[Sink], variant: Variant) -> bool:
+def agrees_with_host(job: Job[Operation], variant: Variant) -> bool:
     """The samples have the job's dtypes and options, so that nothing else is compiled."""
-    per_feature, is_curve = job.binnings[0].per_feature, job.sink.is_differentiable_in_x
+    per_feature, is_curve = job.binnings[0].per_feature, job.op.is_differentiable_in_x
     # Each thread goes round its loop more than once, and a few values are left over.
     size = _BLOCKS * THREADS * (17 if variant.types else 2) + 3
     shape = (size // 3, 3) if per_feature else (size,)
@@ -37,7 +37,7 @@ def agrees_with_host(job: Job[Sink], variant: Variant) -> bool:
         assert plan.variant == variant
         on_host = _on_host(sample)
         expected = composed(on_host.signature(), SEARCH.finder)(on_host)
-        if not _agree(sample.sink, run(sample, request, plan, _BLOCKS), expected):
+        if not _agree(sample.op, run(sample, request, plan, _BLOCKS), expected):
             return False
     return True
 
@@ -57,7 +57,7 @@ def _binnings(n_columns: int, per_feature: bool, is_curve: bool) -> list[Binning
 
 
 def _sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job[Any]:
-    sink, placement, random = job.sink, job.placement, np.random.default_rng(0)
+    sink, placement, random = job.op, job.placement, np.random.default_rng(0)
 
     def placed(array: HostArray, spec: ArraySpec) -> Column:
         uploaded = placement.put(array.astype(spec.dtype.host))
@@ -74,7 +74,7 @@ def _sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job[Any]
             for operand, array in zip((sink.weights, sink.values), numbers, strict=True)
         )
         kept = (1,) * binning.per_feature
-        sink = sink._replace(weights=weights, values=values, kept=kept, repeated=())
+        sink = sink._replace(weights=weights, values=values, kept_axes=kept, broadcast_axes=())
     elif sink.operands():
         starts = binning.starts(int(isinstance(sink, Lookup)))
         n_values = binning.width ** len(xs) if len(xs) > 1 else starts[-1]
@@ -101,13 +101,13 @@ def _probes(binning: Binning, spec: ArraySpec) -> HostArray:
         return np.concatenate([probes[np.abs(probes) >= np.finfo(dtype).tiny], special])
 
 
-def _on_host(job: Job[Any]) -> Job[Sink]:
+def _on_host(job: Job[Any]) -> Job[Operation]:
     def moved(column: Column) -> Column:
         return array_column(to_host(column.values))
 
-    sink = job.sink
+    sink = job.op
     if isinstance(sink, Reduce):
-        sink = sink.with_operands(moved, sink.kept)
+        sink = sink.with_operands(moved, sink.kept_axes)
     else:
         sink = sink._replace(values=moved(sink.values)) if sink.operands() else sink
         if not isinstance(sink, Lookup):
@@ -115,7 +115,7 @@ def _on_host(job: Job[Any]) -> Job[Sink]:
     return job.part(job.binnings, tuple(map(moved, job.columns)), sink)
 
 
-def _agree(sink: Sink, found: Any, expected: Any) -> bool:
+def _agree(sink: Operation, found: Any, expected: Any) -> bool:
     if isinstance(sink, Reduce):
         found = _comparable({field: to_host(array) for field, array in found.items()})
         expected = _comparable(expected)

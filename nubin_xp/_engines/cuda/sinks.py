@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Array, HostArray
 from ..._arrays.dtypes import STORED_TYPES, describe
 from ..._ops.job import Job, Reduce
-from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapSink, Missing
+from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapOperation, Missing
 from ..._ops.reductions import Count, State, Statistics
 from .driver import Upload
 from .drivers import driver_for
@@ -34,14 +34,14 @@ def _missing(job: Job[Any], missing: Missing) -> dict[str, int]:
 
 
 def _map(
-    job: Job[MapSink],
+    job: Job[MapOperation],
     name: str,
     arguments: dict[str, int],
     result_type: int | None = None,
     uploads: tuple[Upload, ...] = (),
     shared_bytes: int = 0,
 ) -> Request:
-    sink, placement, binning, out = job.sink, job.placement, job.binnings[0], job.out
+    sink, placement, binning, out = job.op, job.placement, job.binnings[0], job.out
     if sink.starts is not None and binning.per_feature:
         starts = sink.starts.astype(np.int64, copy=False).tobytes()
         upload = binning.cached(upload_starts, starts, driver_for(placement), placement)
@@ -60,14 +60,14 @@ def _map(
 
 
 def _index(job: Job[Index]) -> Request:
-    return _map(job, "Index", _missing(job, job.sink.missing))
+    return _map(job, "Index", _missing(job, job.op.missing))
 
 
 def _lookup(job: Job[Lookup]) -> Request:
-    fill = job.sink.fill
+    fill = job.op.fill
     if fill is None:
         return _map(job, "Lookup", _missing(job, None))
-    bits = _item_bits(fill, job.sink.values.dtype.itemsize)
+    bits = _item_bits(fill, job.op.values.dtype.itemsize)
     return _map(job, "Lookup", _missing(job, -1) | {"fill": bits})
 
 
@@ -77,7 +77,7 @@ def _item_bits(fill: HostArray, size: int) -> int:
 
 
 def _curve(job: Job[Interpolate | Fraction]) -> Request:
-    sink, placement, binning, x = job.sink, job.placement, job.binnings[0], job.columns[0].dtype
+    sink, placement, binning, x = job.op, job.placement, job.binnings[0], job.columns[0].dtype
     subtracted = np.dtype("f8" if x.kind == "f" else "u8" if x.name == "uint64" else "i8")
     segments = binning.cached(upload_segments, subtracted, driver_for(placement), placement)
     numbers = [0 if number is None else number for number in (sink.fill, sink.left, sink.right)]
@@ -92,7 +92,7 @@ def _curve(job: Job[Interpolate | Fraction]) -> Request:
 
 def _count_totals(job: Job[Reduce]) -> tuple[list[str], Array, State]:
     """The names of the rows, the array that holds them, and the state. `out` is added to."""
-    sink, placement, totals = job.sink, job.placement, job.out
+    sink, placement, totals = job.op, job.placement, job.out
     dtype = sink.reduction.dtypes(placement)["total"]
     if totals is None:
         totals = placement.library.zeros(job.totals_shape(), dtype, placement.device)
@@ -102,7 +102,7 @@ def _count_totals(job: Job[Reduce]) -> tuple[list[str], Array, State]:
 
 def _summary_totals(job: Job[Reduce]) -> tuple[list[str], Array, State]:
     placement, shape = job.placement, job.totals_shape()
-    dtypes, n_totals = job.sink.reduction.dtypes(placement), math.prod(shape)
+    dtypes, n_totals = job.op.reduction.dtypes(placement), math.prod(shape)
     has_moments = "pivot" in dtypes  # Then a further row and one entry say what is redone.
     rows = sorted([*dtypes, *["is_redone"] * has_moments], key=FIELDS.index)
     n_entries = len(rows) * n_totals + has_moments
@@ -115,7 +115,7 @@ def _summary_totals(job: Job[Reduce]) -> tuple[list[str], Array, State]:
 
 
 def _totals(job: Job[Reduce]) -> Request:
-    sink, library, shape = job.sink, job.placement.library, job.totals_shape()
+    sink, library, shape = job.op, job.placement.library, job.totals_shape()
     allocate = _count_totals if isinstance(sink.reduction, Count) else _summary_totals
     (rows, totals, state), n_totals = allocate(job), math.prod(shape)
     assert library.span
@@ -128,7 +128,7 @@ def _totals(job: Job[Reduce]) -> Request:
         Arguments(totals=library.span(totals).address, n_totals=n_totals, **missing),
         state,
         shared_bytes=n_totals * (8 * len(rows) - 4 * ("count" in rows)),
-        kept=sink.kept,
+        kept=sink.kept_axes,
         width=shape[-1],
         phases=(ADD, SETTLE, REDO) if "pivot" in rows else (ADD,),
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from ..._ops.job import Job, Sink
+from ..._ops.job import Job, Operation
 from ..._warn import warn
 from .launch import Plan, Request
 from .self_check import agrees_with_host
@@ -10,7 +10,7 @@ from .self_check import agrees_with_host
 _faults: dict[Hashable, str | None] = {}
 
 
-def is_usable(job: Job[Sink], request: Request, plan: Plan) -> bool:
+def is_usable(job: Job[Operation], request: Request, plan: Plan) -> bool:
     """If it is not, `engine="cuda"` raises, and "auto" warns once."""
     key = job.placement, plan.variant, plan.types, request.arguments.values_type
     fault = _faults[key] if key in _faults else _check(job, plan, key)
@@ -19,7 +19,7 @@ def is_usable(job: Job[Sink], request: Request, plan: Plan) -> bool:
     return fault is None
 
 
-def _check(job: Job[Sink], plan: Plan, key: Hashable) -> str | None:
+def _check(job: Job[Operation], plan: Plan, key: Hashable) -> str | None:
     placement, subject = job.placement, f"its kernel {plan.variant.name}"
     if placement.library.is_capturing(placement.device):  # The check would spoil the capture.
         return f"{subject} cannot be checked during a capture; make the same call once before it"

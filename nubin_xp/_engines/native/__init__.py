@@ -4,7 +4,7 @@ from ..._arrays.placement import ArraySpec
 from ..._ops.job import Signature
 from ..engine import Engine, Refusal
 from .fast_path import TABLE_COSTS
-from .loading import kernels, warn_if_missing, why_missing
+from .loading import kernels, unavailable_reason, warn_if_missing
 from .locators import edge_fields, locator_for
 from .routes import advise_fresh, finder, fused, is_in_memory, reads, takes_views
 
@@ -18,13 +18,13 @@ __all__ = [
     "locator_for",
     "reads",
     "serves",
+    "unavailable_reason",
     "warn_if_missing",
-    "why_missing",
 ]
 
 
 def serves(spec: ArraySpec) -> bool:
-    return reads(spec) and not why_missing()
+    return reads(spec) and not unavailable_reason()
 
 
 def _refusal(signature: Signature) -> Refusal | None:
@@ -35,7 +35,7 @@ def _refusal(signature: Signature) -> Refusal | None:
             )
         if not reads(spec):
             return Refusal("it has no kernel for longdouble")
-    reason = why_missing()
+    reason = unavailable_reason()
     return Refusal(reason) if reason else None
 
 

@@ -7,7 +7,7 @@ from ..._arrays import Array
 from ..._arrays.placement import Placement
 from ..._config import Settings, default_threads
 from ..._inputs.column import Column
-from ..._ops.job import Job, Sink
+from ..._ops.job import Job, Operation
 from .locators import locator_for
 
 VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it saves.
@@ -18,7 +18,7 @@ def buffer_of(array: Array, placement: Placement) -> object:
     return placement.library.buffer(array)
 
 
-def columns_of(job: Job[Sink]) -> tuple[Any, ...]:
+def columns_of(job: Job[Operation]) -> tuple[Any, ...]:
     pairs = zip(job.binnings, job.columns, strict=True)
     return tuple(
         [
@@ -36,7 +36,7 @@ def operand_of(column: Column | None) -> Any:
     )
 
 
-def threads_for(job: Job[Sink]) -> int:
+def threads_for(job: Job[Operation]) -> int:
     return threads_for_shape(job.shape, job.settings, job.placement)
 
 

@@ -14,7 +14,7 @@ from ..._arrays.dtypes import STORED_TYPES, describe
 from ..._arrays.library import NUMPY, Library
 from ..._arrays.placement import library_of
 from ..._config import SETTINGS_SOURCES
-from .loading import kernels, why_missing
+from .loading import kernels, unavailable_reason
 
 if TYPE_CHECKING:
     from ..._kernels import Entry
@@ -53,8 +53,8 @@ class _NoEntry:
 
 
 @functools.cache
-def compiled_entry() -> "Entry":
-    if why_missing():
+def load_fast_path() -> "Entry":
+    if unavailable_reason():
         return cast("Entry", _NoEntry())
     return kernels().Entry(_plain_type_of, SETTINGS_SOURCES, *TABLE_COSTS, ALWAYS_CHECKED)
 
@@ -101,7 +101,7 @@ def _plain_type(library: Library) -> PlainType:
         library.plain_buffer,
         None if is_numpy else library.buffer,
         None if is_numpy else library.carries_gradient,
-        None if is_numpy else lambda out: library.why_read_only(out) is None,
+        None if is_numpy else lambda out: library.read_only_reason(out) is None,
         library.note_write,
         np.empty if is_numpy else None,
         library.empty_like,

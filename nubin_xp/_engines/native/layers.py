@@ -23,29 +23,29 @@ _LEAST_LAYERS, _MOST_RECORDS = 3, 2**21
 
 def is_in_layers(job: Job[Reduce]) -> bool:
     """Otherwise the usual kernel takes the broadcast x, which is quicker or needs less memory."""
-    sink = job.sink
-    if not sink.repeated or job.out is not None or 0 in job.shape or not sink.operands():
+    op = job.op
+    if not op.broadcast_axes or job.out is not None or 0 in job.shape or not op.operands():
         return False
-    if any(operand.mask is not None or operand.dtype.swapped for operand in sink.operands()):
+    if any(operand.mask is not None or operand.dtype.swapped for operand in op.operands()):
         return False
-    n_layers = math.prod(job.shape[axis] for axis in sink.repeated)
-    n_rows = math.prod(job.shape[axis] for axis in sink.kept if axis not in sink.repeated)
+    n_layers = math.prod(job.shape[axis] for axis in op.broadcast_axes)
+    n_rows = math.prod(job.shape[axis] for axis in op.kept_axes if axis not in op.broadcast_axes)
     most = min(max(math.prod(job.totals_shape()), _MOST_RECORDS), 2**31 - 1)
     return n_layers >= _LEAST_LAYERS and n_layers * n_rows * job.width <= most
 
 
 def reduce_layers(job: Job[Reduce]) -> State:
-    sink, shape = job.sink, job.shape
-    rows = [axis for axis in sink.kept if axis not in sink.repeated]
+    op, shape = job.op, job.shape
+    rows = [axis for axis in op.kept_axes if axis not in op.broadcast_axes]
     own_shape = *(shape[axis] for axis in rows), job.width
     # Those that are counted over come first, to be merged.
-    layer_axes = sorted(sink.repeated, key=lambda axis: axis in sink.kept)
-    kept_layers = [axis for axis in layer_axes if axis in sink.kept]
+    layer_axes = sorted(op.broadcast_axes, key=lambda axis: axis in op.kept_axes)
+    kept_layers = [axis for axis in layer_axes if axis in op.kept_axes]
     n_layers = math.prod(shape[axis] for axis in layer_axes)
     state = _by_layer(job, _positions(job, rows), layer_axes, math.prod(own_shape))
     shaped = -1, *(shape[axis] for axis in kept_layers), *own_shape
-    state = _merged(sink.reduction, {k: a[:n_layers].reshape(shaped) for k, a in state.items()})
-    order = *np.argsort([*kept_layers, *rows]), len(sink.kept)
+    state = _merged(op.reduction, {k: a[:n_layers].reshape(shaped) for k, a in state.items()})
+    order = *np.argsort([*kept_layers, *rows]), len(op.kept_axes)
     return {
         k: job.placement.put(np.ascontiguousarray(a.transpose(order))) for k, a in state.items()
     }
@@ -53,10 +53,10 @@ def reduce_layers(job: Job[Reduce]) -> State:
 
 def _positions(job: Job[Reduce], rows: list[int]) -> HostArray:
     """Of each x among the totals of one layer, in C order. They are negative for a missing x."""
-    sink, row_length = job.sink, job.width
-    once = Job(job.binnings, job.data.unrepeated(sink.repeated), sink, None, job.settings)
+    op, row_length = job.op, job.width
+    once = Job(job.binnings, job.data.collapse_axes(op.broadcast_axes), op, None, job.settings)
     positions = np.empty(once.shape, np.int32)
-    missing: Any = "own" if sink.counts_missing else -(2**31)
+    missing: Any = "own" if op.counts_missing else -(2**31)
     kernels().index(columns_of(once), False, positions, missing, None, threads_for(once))
     for axis in reversed(rows):
         starts = np.arange(once.shape[axis], dtype=np.int32) * row_length
@@ -69,7 +69,7 @@ def _by_layer(
     job: Job[Reduce], positions: HostArray, layer_axes: list[int], n_totals: int
 ) -> dict[str, HostArray]:
     """Each field has a row for each layer, and then some that are padding."""
-    sink, reduction, placement = job.sink, job.sink.reduction, job.placement
+    op, reduction, placement = job.op, job.op.reduction, job.placement
     order = (*layer_axes, *(axis for axis in range(len(job.shape)) if axis not in layer_axes))
     n_layers = math.prod(job.shape) // positions.size
 
@@ -79,14 +79,14 @@ def _by_layer(
         return buffer_of(flat, placement), column.dtype.stored_code
 
     dtypes = {name: describe(dtype).host for name, dtype in reduction.dtypes(placement).items()}
-    weights = layers_of(sink.weights) if sink.weights else (None, 0)
+    weights = layers_of(op.weights) if op.weights else (None, 0)
     fields, n_groups = ("total",) if isinstance(reduction, Count) else FIELDS, -(-n_layers // LANES)
     records = _zeros_in_lines((n_groups, n_totals, len(fields), LANES), dtypes.get("total", "f8"))
     if isinstance(reduction, Count):
         slot_kernels().add_layers(positions, *weights, records, threads_for(job))
     else:
         zeros = np.broadcast_to(False, (n_layers, positions.size)), 0
-        values = layers_of(sink.values) if sink.values else zeros
+        values = layers_of(op.values) if op.values else zeros
         slot_kernels().summarize_layers(
             positions, *weights, *values, reduction.needs_bounds, records, threads_for(job)
         )

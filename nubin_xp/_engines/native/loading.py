@@ -43,7 +43,7 @@ def _load() -> ModuleType | str:
     return module
 
 
-def why_missing() -> str | None:
+def unavailable_reason() -> str | None:
     loaded = _load()
     return loaded if isinstance(loaded, str) else None
 
@@ -54,5 +54,5 @@ def kernels() -> "Kernels":
 
 @functools.cache
 def warn_if_missing() -> None:
-    if reason := why_missing():
+    if reason := unavailable_reason():
         warn(f"nubin_xp is using its slower portable engine: {reason}", RuntimeWarning)

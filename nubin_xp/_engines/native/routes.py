@@ -12,16 +12,16 @@ from ..._arrays.placement import ArraySpec, Placement
 from ..._config import Settings
 from ..._edges.binning import Binning
 from ..._inputs.column import Column
-from ..._ops.job import Job, Reduce, Route, Signature, Sink
+from ..._ops.job import Job, Operation, Reduce, Route, Signature
 from ..._ops.maps import Fraction, Index, Interpolate, Lookup, Missing
 from ..._ops.reductions import Count
 from ..._pairing.data import Data
 from ..composed import composed as compose
 from ..engine import Locate
 from .arguments import buffer_of, columns_of, operand_of, threads_for
-from .loading import kernels, why_missing
+from .loading import kernels, unavailable_reason
 from .totals import count, summarize
-from .views import handed_over, is_viewable, viewed
+from .views import from_numpy_like, is_viewable, viewed
 
 
 def is_in_memory(spec: ArraySpec) -> bool:
@@ -33,9 +33,9 @@ def reads(spec: ArraySpec) -> bool:
 
 
 def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
-    sink = Index(spec.placement.index_dtype, missing)
+    op = Index(spec.placement.index_dtype, missing)
     return lambda x, mask: _index(
-        Job((binning,), Data([Column(x, spec, mask)]), sink, None, settings)
+        Job((binning,), Data([Column(x, spec, mask)]), op, None, settings)
     )
 
 
@@ -52,15 +52,15 @@ def _through_views(known: list[Route], job: Job[Any]) -> Any:
     if not known:
         known.append(fused(signature := on_host.signature(), compose(signature, finder)))
     result = known[0](on_host)
-    if isinstance(job.sink, Reduce):
+    if isinstance(job.op, Reduce):
         return {name: placement.put(np.asarray(array), "a total") for name, array in result.items()}
-    return handed_over(result, job.columns[0])
+    return from_numpy_like(result, job.columns[0])
 
 
 def fused(signature: Signature, composed: Route) -> Route:
     if takes_views(signature):
         # Columns that stand side by side come back here one by one.
-        return composed if signature.side_by_side else functools.partial(_through_views, [])
+        return composed if signature.is_frame else functools.partial(_through_views, [])
     if not _has_kernel(signature):
         return composed
     routes: dict[type, Route] = {Index: _index, Lookup: _lookup, Count: count}
@@ -72,7 +72,7 @@ def _has_kernel(signature: Signature) -> bool:
     """Whether one kernel does the whole job."""
     if signature.has_gradient or any(spec.placement.place != "cpu" for spec in signature.operands):
         return False
-    if not signature.side_by_side and len(signature.specs) > kernels().MAX_COORDINATES:
+    if not signature.is_frame and len(signature.specs) > kernels().MAX_COORDINATES:
         return False
     if signature.operation in (Index, Lookup, Interpolate, Fraction):
         result = describe(signature.result_dtype)
@@ -85,15 +85,15 @@ def _has_kernel(signature: Signature) -> bool:
             return True
         if result.itemsize < 4:
             return False
-    return not signature.side_by_side and all(map(reads, signature.operands))
+    return not signature.is_frame and all(map(reads, signature.operands))
 
 
-def _output(job: Job[Sink], dtype: LibraryDType) -> Array:
+def _output(job: Job[Operation], dtype: LibraryDType) -> Array:
     if job.out is not None:
         return job.out
     placement, library = job.placement, job.placement.library
-    if job.data.side_by_side or len(job.columns) > 1:
-        by_column = job.data.side_by_side and len(job.shape) == 2
+    if job.data.is_frame or len(job.columns) > 1:
+        by_column = job.data.is_frame and len(job.shape) == 2
         out = library.empty(job.shape, dtype, placement.device, by_column)
     else:
         out = library.empty_like(job.columns[0].values, dtype)
@@ -103,17 +103,15 @@ def _output(job: Job[Sink], dtype: LibraryDType) -> Array:
 
 def advise_fresh(array: Array, placement: Placement) -> None:
     """Asks for huge pages, as NumPy does for its own arrays and other libraries do not."""
-    if placement.library.fresh_address and placement.is_on_cpu and not why_missing():
+    if placement.library.fresh_address and placement.is_on_cpu and not unavailable_reason():
         size = math.prod(array.shape) * array.dtype.itemsize
         kernels().advise_huge_pages(placement.library.fresh_address(array), size)
 
 
 def _index(job: Job[Index]) -> Array:
-    sink, out = job.sink, _output(job, job.sink.dtype)
-    target, side_by_side = buffer_of(out, job.placement), job.data.side_by_side
-    kernels().index(
-        columns_of(job), side_by_side, target, sink.missing, sink.starts, threads_for(job)
-    )
+    op, out = job.op, _output(job, job.op.dtype)
+    target, is_frame = buffer_of(out, job.placement), job.data.is_frame
+    kernels().index(columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job))
     return out
 
 
@@ -125,21 +123,21 @@ def stored_bits(numbers: HostArray, dtype: DType) -> HostArray:
 
 
 def _lookup(job: Job[Lookup]) -> Array:
-    sink, out, fill = job.sink, _output(job, job.sink.dtype), job.sink.fill
-    fill = None if fill is None else stored_bits(fill, sink.values.dtype)
-    target, values = buffer_of(out, job.placement), buffer_of(sink.values.values, job.placement)
+    op, out, fill = job.op, _output(job, job.op.dtype), job.op.fill
+    fill = None if fill is None else stored_bits(fill, op.values.dtype)
+    target, values = buffer_of(out, job.placement), buffer_of(op.values.values, job.placement)
     kernels().lookup(
-        columns_of(job), job.data.side_by_side, target, values, sink.starts, fill, threads_for(job)
+        columns_of(job), job.data.is_frame, target, values, op.starts, fill, threads_for(job)
     )
     return out
 
 
 def _interpolate(composed: Route, job: Job[Interpolate] | Job[Fraction]) -> Array:
-    sink, columns = job.sink, columns_of(job)
+    op, columns = job.op, columns_of(job)
     if not columns[0][0].can_interpolate():
         return composed(job)
-    out, ends = _output(job, sink.dtype), (sink.left, sink.right, sink.fill)
+    out, ends = _output(job, op.dtype), (op.left, op.right, op.fill)
     target = buffer_of(out, job.placement)
-    values = operand_of(sink.values) if isinstance(sink, Interpolate) else None
-    kernels().interpolate(columns, target, values, sink.starts, *ends, threads_for(job))
+    values = operand_of(op.values) if isinstance(op, Interpolate) else None
+    kernels().interpolate(columns, target, values, op.starts, *ends, threads_for(job))
     return out

@@ -25,14 +25,12 @@ def search(
     return out, kernels().search_rows(_rows(edges), _rows(x), closed_left, target, n_threads)
 
 
-def interpolate(knots: Column, x: Column, sink: Interpolate, settings: Settings) -> Array:
-    out, inputs = fresh(x.shape, sink.dtype, x.placement), (knots, x, sink.values)
+def interpolate(knots: Column, x: Column, op: Interpolate, settings: Settings) -> Array:
+    out, inputs = fresh(x.shape, op.dtype, x.placement), (knots, x, op.values)
     target, n_threads = (
         buffer_of(out, x.placement),
         threads_for_shape(out.shape, settings, x.placement),
     )
     edge_rows, x_rows, value_rows = map(_rows, inputs)
-    kernels().interpolate_rows(
-        edge_rows, x_rows, value_rows, sink.left, sink.right, target, n_threads
-    )
+    kernels().interpolate_rows(edge_rows, x_rows, value_rows, op.left, op.right, target, n_threads)
     return out

@@ -22,12 +22,12 @@ _CACHED_RECORDS = 2**10
 def count(job: Job[Reduce]) -> State:
     if layers.is_in_layers(job):
         return layers.reduce_layers(job)
-    sink, placement, shape = job.sink, job.placement, job.totals_shape()
-    dtype, n_totals = sink.reduction.dtypes(placement)["total"], math.prod(shape) + 1
+    op, placement, shape = job.op, job.placement, job.totals_shape()
+    dtype, n_totals = op.reduction.dtypes(placement)["total"], math.prod(shape) + 1
     n_parts = math.prod(job.shape) // max(VALUES_PER_THREAD, 16 * n_totals)
     n_parts = min(n_parts, _MOST_PARTS, _MOST_PRIVATE_TOTALS // n_totals)
-    arguments = columns_of(job), operand_of(sink.weights), _as_bits(sink.kept)
-    options = threads_for(job), sink.counts_missing
+    arguments = columns_of(job), operand_of(op.weights), _as_bits(op.kept_axes)
+    options = threads_for(job), op.counts_missing
     if n_parts <= 1:
         totals = (
             placement.library.zeros(shape, dtype, placement.device) if job.out is None else job.out
@@ -36,14 +36,14 @@ def count(job: Job[Reduce]) -> State:
         return {"total": totals}
     parts = np.zeros((n_parts, *shape), describe(dtype).host)
     kernels().count(*arguments, parts, *options)
-    merged = merge_all(sink.reduction, ({"total": part} for part in parts), HOST)
+    merged = merge_all(op.reduction, ({"total": part} for part in parts), HOST)
     return {"total": placement.put(np.asarray(merged["total"]))}
 
 
 def summarize(job: Job[Any]) -> State:
-    sink, shape, fields = job.sink, job.totals_shape(), job.sink.reduction.fields
+    op, shape, fields = job.op, job.totals_shape(), job.op.reduction.fields
     if fields == ("count",):
-        counting = job.part(job.binnings, job.columns, sink._replace(reduction=Count("int")))
+        counting = job.part(job.binnings, job.columns, op._replace(reduction=Count("int")))
         return {"count": count(counting)["total"]}
     if layers.is_in_layers(job):
         return layers.reduce_layers(job)
@@ -52,19 +52,19 @@ def summarize(job: Job[Any]) -> State:
     n_parts = min(n_parts, _MOST_PRIVATE_RECORDS // n_records)
     n_copies = 2 if n_parts and n_records <= _CACHED_RECORDS else 1
     sets = np.zeros((max(n_parts, 1) * n_copies, *shape, len(fields)))
-    operands = operand_of(sink.weights), operand_of(sink.values)
-    layout = _as_bits(sink.kept), sets, n_copies
+    operands = operand_of(op.weights), operand_of(op.values)
+    layout = _as_bits(op.kept_axes), sets, n_copies
     kernels().summarize(
         columns_of(job),
         operands[0],
         operands[1],
         *layout,
         threads_for(job),
-        sink.reduction.has_extremes,
-        sink.counts_missing,
+        op.reduction.has_extremes,
+        op.counts_missing,
     )
     states = ({name: records[..., i] for i, name in enumerate(fields)} for records in sets)
-    merged: dict[str, Any] = merge_all(sink.reduction, states, HOST)
+    merged: dict[str, Any] = merge_all(op.reduction, states, HOST)
     merged["count"] = merged["count"].astype(np.int64)
     return {name: job.placement.put(array) for name, array in merged.items()}
 

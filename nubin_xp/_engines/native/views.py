@@ -14,7 +14,7 @@ from ..._inputs.column import Column, array_column, host_column
 from ..._ops.job import Job
 from ..._ops.rebuilt import with_operands
 from ..._pairing.data import Data
-from .loading import why_missing
+from .loading import unavailable_reason
 
 # So small a result is passed through a compiled function, in a fifth of `device_put`'s time.
 _MOST_PASSED = 2**14
@@ -36,15 +36,15 @@ def viewable_column(value: Any) -> Column | None:
 def is_viewed(job: Job[Any]) -> bool:
     if job.settings.engine not in ("auto", "native") or not is_viewable(job.data.specs[0]):
         return False
-    columns = *job.columns, *job.sink.operands()
-    return not why_missing() and all(is_viewable(column.spec) for column in columns)
+    columns = *job.columns, *job.op.operands()
+    return not unavailable_reason() and all(is_viewable(column.spec) for column in columns)
 
 
 def view_of(column: Column) -> Column:
     return host_column(np.asarray(column.values), column.mask)
 
 
-def handed_over(result: Any, like: Column) -> Array:
+def from_numpy_like(result: Any, like: Column) -> Array:
     """In the library of `like`, on its device."""
     library, array = like.placement.library, np.asarray(result)
     if array.size > _MOST_PASSED or library.jit is None:
@@ -58,5 +58,5 @@ def _passer(jit: Any) -> Any:
 
 
 def viewed(job: Job[Any]) -> Job[Any]:
-    data = Data(list(map(view_of, job.columns)), side_by_side=job.data.side_by_side)
-    return Job(job.binnings, data, with_operands(job.sink, view_of), None, job.settings)
+    data = Data(list(map(view_of, job.columns)), is_frame=job.data.is_frame)
+    return Job(job.binnings, data, with_operands(job.op, view_of), None, job.settings)
