@@ -126,7 +126,6 @@ class Traversal {
       return lanes_ || (walk.run.length >= kBlock && can_stream(walk.run.step[x().track]) &&
                         sink_can_stream());
     });
-    tabulate_narrow_values();
   }
 
   bool has_lanes() const { return lanes_; }
@@ -227,18 +226,12 @@ class Traversal {
     const Coordinate& axis = coordinates_[coordinate];
     const Locator::Feature& feature = (*axis.locator)[size_t(at[kFeature])];
     const int32_t code = code_for(feature);
-    if (slot_of_bits_.empty()) {
-      const size_t which = coordinate + size_t(at[kFeature]);
-      const void* const in_use = records.empty() ? nullptr : records[which];
-      if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) &&
-          !in_use && n == kBlock) {
-        records.resize(std::max(n_coordinates_, locator().size()));
-        records[which] = axis.locator->records_for(feature, walk.size / locator().size());
-      }
-    } else if (slot_of_bits_.size() == 256) {
-      by_bits<std::uint8_t>(values, stride, n, slots);
-    } else {
-      by_bits<std::uint16_t>(values, stride, n, slots);
+    const size_t which = coordinate + size_t(at[kFeature]);
+    const void* const in_use = records.empty() ? nullptr : records[which];
+    if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) && !in_use &&
+        n == kBlock) {
+      records.resize(std::max(n_coordinates_, locator().size()));
+      records[which] = axis.locator->records_for(feature, walk.size / locator().size());
     }
     if (axis.mask) mask(axis.mask, at, n, code, slots);
   }
@@ -304,32 +297,6 @@ class Traversal {
     for (size_t i = 0; i < n_masks_; ++i) mask(masks_[i], at, n, missing_.code, slots);
   }
 
-  // 8- and 16-bit data has so few values that a long call does best to bin them all first.
-  void tabulate_narrow_values() {
-    const ptrdiff_t size = size_of(locator().x.type);
-    if (size > 2 || n_coordinates_ > 1 || locator().size() != 1) return;
-    const size_t n = size_t(1) << 8 * size;
-    if (walk.size < 8 * n || locator()[0].owned.table.heap_depth) return;
-    slot_of_bits_.resize(n);
-    const ExactFloats exact;
-    for (size_t start = 0; start < n; start += kBlock) {
-      std::uint8_t bytes[kBlock];
-      std::uint16_t pairs[kBlock];
-      for (size_t i = 0; i < kBlock; ++i)
-        bytes[i] = std::uint8_t(i), pairs[i] = std::uint16_t(start + i);
-      const void* const all = size == 1 ? static_cast<void*>(bytes) : pairs;
-      locator().locate(kernels, locator()[0], nullptr, static_cast<const char*>(all), size, kBlock,
-                       code_for(locator()[0]), &slot_of_bits_[start]);
-    }
-  }
-
-  template <class Bits>
-  void by_bits(const char* values, ptrdiff_t stride, size_t n, int32_t* __restrict slots) const {
-    const int32_t* const slot_of = slot_of_bits_.data();
-    NUBIN_UNROLL
-    for (size_t i = 0; i < n; ++i) slots[i] = slot_of[read<Bits>(values + ptrdiff_t(i) * stride)];
-  }
-
   const int ndim_;
   Py_ssize_t shape_[kMaxAxes];
   Missing missing_;
@@ -338,7 +305,6 @@ class Traversal {
   size_t n_coordinates_ = 0, n_masks_ = 0;
   const Buffer* arrays_[kMaxTracks];
   size_t n_arrays_ = 0;
-  std::vector<int32_t> slot_of_bits_;
   const LaneTable* lanes_ = nullptr;  // If features take turns.
   std::vector<int32_t>
       lane_numbers_;  // Then each lane's code for missing values, and each one's start.
