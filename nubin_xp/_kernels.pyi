@@ -83,11 +83,13 @@ class Kernels(Protocol):
         columns: tuple[Column, ...],
         side_by_side: bool,
         out: object,
-        missing: int | Literal["own"] | None,
+        missing: int | Literal["own", "last"] | None,  # None is "last".
         starts: HostArray | None,
         n_threads: int,
         /,
-    ) -> None: ...
+    ) -> bool:
+        """Write each value's code, and return whether any value was NaN, NaT or masked."""
+
     def lookup(
         self,
         columns: tuple[Column, ...],
@@ -95,10 +97,12 @@ class Kernels(Protocol):
         out: object,
         values: object,
         starts: HostArray | None,
-        fill: object,
+        fill: object,  # An array of one result, or else "last" or None.
         n_threads: int,
         /,
-    ) -> None: ...
+    ) -> bool:
+        """Write each value's entry, and return whether any value was NaN, NaT or masked."""
+
     def interpolate(
         self,
         columns: tuple[Column, ...],

@@ -13,7 +13,7 @@ from ..._warn import warn
 if TYPE_CHECKING:
     from ..._kernels import Kernels
 
-INTERFACE = 6  # Must equal the one in _native/module.cpp.
+INTERFACE = 7  # Must equal the one in _native/module.cpp.
 
 
 @functools.cache

@@ -95,24 +95,33 @@ nb::list cells_of(const Locator& locator, nb::handle reals_array) {
   return cells;
 }
 
-void index_job(const nb::tuple& columns, bool side_by_side, nb::handle out, nb::handle nan,
-               nb::handle starts, size_t n_threads) {
-  const Missing missing = nan.is_none() ? Missing{Missing::last, 0}
-                          : PyUnicode_Check(nan.ptr())
-                              ? Missing{Missing::own, 0}
-                              : Missing{Missing::fixed, nb::cast<int32_t>(nan)};
-  Arguments arguments;
-  index(arguments.columns(columns, side_by_side), arguments.output(out), missing, starts,
-        n_threads);
+// Returns whether an option for missing values asks for the last slot.
+bool is_last(nb::handle option) {
+  return option.is_none() || (PyUnicode_Check(option.ptr()) && option.equal(nb::str("last")));
 }
 
-void lookup_job(const nb::tuple& columns, bool side_by_side, nb::handle out_array,
+Missing read_missing(nb::handle nan) {
+  if (is_last(nan)) return {Missing::last, 0};
+  if (!PyUnicode_Check(nan.ptr())) return {Missing::fixed, nb::cast<int32_t>(nan)};
+  require(nan.equal(nb::str("own")), "unknown rule for missing values");
+  return {Missing::own, 0};
+}
+
+bool index_job(const nb::tuple& columns, bool side_by_side, nb::handle out, nb::handle nan,
+               nb::handle starts, size_t n_threads) {
+  Arguments arguments;
+  return index(arguments.columns(columns, side_by_side), arguments.output(out), read_missing(nan),
+               starts, n_threads);
+}
+
+bool lookup_job(const nb::tuple& columns, bool side_by_side, nb::handle out_array,
                 nb::handle values, nb::handle starts, nb::handle fill_array, size_t n_threads) {
   Arguments arguments;
-  const Buffer &out = arguments.output(out_array), *fill = arguments.open(fill_array);
+  const Buffer& out = arguments.output(out_array);
+  const Buffer* const fill = is_last(fill_array) ? nullptr : arguments.open(fill_array);
   require(!fill || fill->len == out.itemsize, "wrong size of fill");
-  lookup(arguments.columns(columns, side_by_side), out, Buffer(values), starts,
-         fill ? fill->bytes() : nullptr, n_threads);
+  return lookup(arguments.columns(columns, side_by_side), out, Buffer(values), starts,
+                fill ? fill->bytes() : nullptr, n_threads);
 }
 
 void interpolate_job(const nb::tuple& columns, nb::handle out, nb::handle values, nb::handle starts,
@@ -146,7 +155,7 @@ NB_MODULE(_kernels, module) {
   using namespace nubin;
   // Tables that a daemon thread or a cache still holds at exit are no leak.
   nb::set_leak_warnings(false);
-  module.attr("INTERFACE") = 6;
+  module.attr("INTERFACE") = 7;
   module.attr("MAX_COORDINATES") = kMaxCoordinates;
   nb::class_<Locator>(module, "Locator")
       .def("__init__", &construct)

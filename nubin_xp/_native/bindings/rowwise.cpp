@@ -111,7 +111,7 @@ class Searcher {
   // Of at most a block of values. There must be room for a whole group.
   void find_slots(const char* first, size_t n, int32_t missing, int32_t* slots) {
     const char* const x = read_x_(first, n, uses_vectors_ ? padded(n) : n);
-    if (!uses_vectors_) return search(edges_, x_.type, x, n, missing, slots);
+    if (!uses_vectors_) return void(search(edges_, x_.type, x, n, missing, slots));
     kernels_.search_row[int(common_.type)][edges_.closed_left](converted_, edges_.size, x,
                                                                padded(n), missing, slots);
   }

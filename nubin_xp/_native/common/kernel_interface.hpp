@@ -94,10 +94,11 @@ struct Knots {
 // Values that lie end to end, in the type of the thresholds.
 struct Stream {
   const char* x;
-  size_t begin, end;    // One or more whole steps apart.
-  int32_t missing;      // The slot of a missing value.
-  const void* records;  // Read instead of the words, if there are any.
-  bool stops_at_ties;   // Whether to return early if records would be quicker.
+  size_t begin, end;            // One or more whole steps apart.
+  int32_t missing;              // The slot of a missing value.
+  const void* records;          // Read instead of the words, if there are any.
+  bool stops_at_ties;           // Whether to return early if records would be quicker.
+  bool* met_missing = nullptr;  // If given, it is set before a missing value's slot is handed on.
   // With `Lanes`: the feature of x[0], and for each lane, `missing` and what to add to its slots.
   size_t first_feature = 0;
   const int32_t *lane_missing = nullptr, *lane_starts = nullptr;
@@ -168,7 +169,7 @@ struct Kernels {
   FindKeys find_keys[2];
   Locate locate[kTypes];
   int heap_depth[2];  // The deepest tree that is searched in registers.
-  void (*apply_mask)(const char* mask, ptrdiff_t stride, size_t n, int32_t code, int32_t* slots);
+  bool (*apply_mask)(const char* mask, ptrdiff_t stride, size_t n, int32_t code, int32_t* slots);
   void (*join_slots)(const int32_t* next, size_t n, int32_t n_next, int32_t code, int32_t* slots);
   Store store[9];  // By the size of the output type.
   void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to);

@@ -61,6 +61,7 @@ struct Mapping {
 // Where a sink writes one run.
 struct Run {
   const Traversal& traversal;
+  const bool& met_missing;  // In this run or an earlier one.
   const char* values;
   ptrdiff_t values_stride;
   size_t feature;
@@ -72,10 +73,15 @@ struct Run {
 
   Run piece(size_t first, size_t n, const int32_t* found) const {
     const ptrdiff_t by = ptrdiff_t(first);
-    return {traversal,     values + by * values_stride,
-            values_stride, feature,
-            start,         n,
-            found,         to + by * stride,
+    return {traversal,
+            met_missing,
+            values + by * values_stride,
+            values_stride,
+            feature,
+            start,
+            n,
+            found,
+            to + by * stride,
             stride};
   }
 };
@@ -105,9 +111,10 @@ void stream(Traversal::Reader& reader, const Tile& tile, const Run& run, const S
   }
 }
 
-// Calls sink(run) for each run of mappings of one size, in any order.
+// Calls sink(run) for each run of mappings of one size, in any order. Returns whether any value was
+// missing.
 template <class Sink>
-void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, const Sink& sink) {
+bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, const Sink& sink) {
   const size_t size = n_mappings * mappings[0]->traversal.walk.size;
   n_threads = std::clamp<size_t>(size / kValuesPerThread, 1, std::max<size_t>(n_threads, 1));
   // Columns of one result may share its cache lines, so a thread takes the same rows of them all.
@@ -118,6 +125,7 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
   const size_t n_parts =
       std::max(n_threads == 1 ? 1 : 4 * n_threads,
                interleave ? mappings[0]->traversal.walk.size / kRowsTogether : 0);
+  std::atomic<bool> met_missing{false};
   ParallelFor parallel;
   parallel.run(size, n_parts, n_threads, [&](size_t part) {
     for (size_t i = 0; i < n_mappings; ++i) {
@@ -129,8 +137,15 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
         const auto run_at = [&](const ptrdiff_t* at, const char* x, const int32_t* slots,
                                 char* to) {
           const size_t feature = mapping.first_feature + size_t(at[kFeature]);
-          return Run{mapping.traversal,      x,           reader.stride(), feature,
-                     mapping.start(feature), tile.length, slots,           to,
+          return Run{mapping.traversal,
+                     reader.met_missing(),
+                     x,
+                     reader.stride(),
+                     feature,
+                     mapping.start(feature),
+                     tile.length,
+                     slots,
+                     to,
                      results.along};
         };
         if (mapping.traversal.is_streamed()) {
@@ -145,8 +160,10 @@ void fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
         });
         results.scatter(corner, tile);
       });
+      if (reader.met_missing()) met_missing = true;
     }
   });
+  return met_missing;
 }
 
 // With a `fill`, missing values have slot -1.
@@ -162,7 +179,9 @@ struct LookupSink {
       for (size_t i = 0; i < n; ++i) std::memcpy(to + ptrdiff_t(i) * stride, from(slots[i]), kSize);
     };
     int32_t signs = 0;
-    for (size_t i = 0; fill && i < run.length; ++i) signs |= run.slots[i];
+    if (fill && run.met_missing) {
+      for (size_t i = 0; i < run.length; ++i) signs |= run.slots[i];
+    }
     if (signs >= 0 && kSize >= 4 && run.stride == kSize && run.length % kGroup == 0) {
       return run.traversal.kernels.gather[kSize == 8](row, run.slots, run.length, run.to);
     }

@@ -32,8 +32,9 @@ class Mappings {
   }
 
   template <class Sink>
-  void run(size_t n_threads, const Sink& sink) const {
-    only_ ? fill(&only_, 1, n_threads, sink) : fill(all_sides_.data(), n_features, n_threads, sink);
+  bool run(size_t n_threads, const Sink& sink) const {
+    return only_ ? fill(&only_, 1, n_threads, sink)
+                 : fill(all_sides_.data(), n_features, n_threads, sink);
   }
 
   const size_t n_features;
@@ -104,18 +105,19 @@ const double* as_doubles(Numbers numbers, std::vector<double>& copy) {
 
 }  // namespace
 
-void index(Columns columns, const Buffer& out, Missing missing, nb::handle starts,
+bool index(Columns columns, const Buffer& out, Missing missing, nb::handle starts,
            size_t n_threads) {
   const Mappings mappings(Operation::index, columns, missing, out, starts);
   require(out.itemsize <= 8 && kernels().store[out.itemsize], "wrong size of indices");
-  mappings.run(n_threads, IndexSink{kernels().store[out.itemsize], out.len >= kBeyondCache});
+  return mappings.run(n_threads, IndexSink{kernels().store[out.itemsize], out.len >= kBeyondCache});
 }
 
-void lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle starts_array,
+bool lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle starts_array,
             const char* fill, size_t n_threads) {
   const Mappings mappings(Operation::lookup, columns, {fill ? Missing::fixed : Missing::last, -1},
                           out, starts_array);
   const ptrdiff_t size = out.itemsize;
+  require(size == 1 || size == 2 || size == 4 || size == 8, "wrong size of values");
   require(values.itemsize == size && values.ndim == 1, "wrong layout of values");
   std::vector<char> packed;
   if (values.strides[0] != size) {
@@ -136,8 +138,7 @@ void lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle
     case 1: return mappings.run(n_threads, LookupSink<1>{table, fill});
     case 2: return mappings.run(n_threads, LookupSink<2>{table, fill});
     case 4: return mappings.run(n_threads, LookupSink<4>{table, fill});
-    case 8: return mappings.run(n_threads, LookupSink<8>{table, fill});
-    default: require(false, "wrong size of values");
+    default: return mappings.run(n_threads, LookupSink<8>{table, fill});
   }
   // clang-format on
 }

@@ -42,10 +42,11 @@ struct Ends {
   double fill;
 };
 
+// These two return whether any value was NaN, NaT or masked, in any column.
 // `starts` is None, or an int64 array: where each feature's codes or values begin.
-void index(Columns, const Buffer& out, Missing, nb::handle starts, size_t n_threads);
+bool index(Columns, const Buffer& out, Missing, nb::handle starts, size_t n_threads);
 // `fill` is null, or the bytes of one result.
-void lookup(Columns, const Buffer& out, const Buffer& values, nb::handle starts, const char* fill,
+bool lookup(Columns, const Buffer& out, const Buffer& values, nb::handle starts, const char* fill,
             size_t n_threads);
 void interpolate(const Column&, const Buffer& out, Numbers values, nb::handle starts, const Ends&,
                  size_t n_threads);

@@ -137,8 +137,12 @@ class Traversal {
     return n_coordinates_ > 1 ? width : size_t(locator()[feature].n_edges) + 1;
   }
 
-  // For each feature or coordinate, its records once many of its values have been on an edge.
-  using Records = std::vector<const void*>;
+  // What one thread has learned from the values that it has read.
+  struct Findings {
+    // For each feature or coordinate, its records once many of its values have been on an edge.
+    std::vector<const void*> records;
+    bool met_missing = false;
+  };
 
   // A thread's own view of the traversal.
   class Reader {
@@ -148,6 +152,8 @@ class Traversal {
           staging_(traversal.walk, traversal.x().track, size_of(traversal.x().stored.type)) {}
 
     ptrdiff_t stride() const { return staging_.along; }  // Of the values of a run.
+    // Whether any value has been missing so far, those now at the sink included.
+    const bool& met_missing() const { return findings_.met_missing; }
 
     // Calls use(offsets, values, slots) for each run of a tile, in order.
     template <class Use>
@@ -160,7 +166,7 @@ class Traversal {
       for (size_t run = 0;;) {
         alignas(64) int32_t slots[kBlock];
         const char* const x = values + ptrdiff_t(run) * staging_.across;
-        traversal_.locate(x, stride(), at, tile.length, records_, slots);
+        traversal_.locate(x, stride(), at, tile.length, findings_, slots);
         use(at, x, slots);
         if (++run == tile.width) return;
         for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
@@ -177,11 +183,11 @@ class Traversal {
       const auto through_buffer = [&](size_t first, size_t n) {
         if (n == 0) return;
         alignas(64) int32_t slots[kBlock];
-        traversal_.locate_end(tile.at, first, n, slots);
+        traversal_.locate_end(tile.at, first, n, findings_, slots);
         take_ends(first, n, slots);
       };
       through_buffer(0, begin);
-      if (begin < end) traversal_.stream(tile.at, begin, end, records_, output);
+      if (begin < end) traversal_.stream(tile.at, begin, end, findings_, output);
       through_buffer(end, tile.length - end);
     }
 
@@ -197,7 +203,7 @@ class Traversal {
    private:
     const Traversal& traversal_;
     const Staging staging_;
-    Records records_;
+    Findings findings_;
   };
 
   const Kernels& kernels;
@@ -216,24 +222,27 @@ class Traversal {
     return missing_.rule == Missing::own ? feature.n_edges + 1 : missing_.code;
   }
 
-  void mask(const Operand& mask, const ptrdiff_t* at, size_t n, int32_t code,
+  bool mask(const Operand& mask, const ptrdiff_t* at, size_t n, int32_t code,
             int32_t* slots) const {
-    kernels.apply_mask(mask.data + at[mask.track], walk.run.step[mask.track], n, code, slots);
+    return kernels.apply_mask(mask.data + at[mask.track], walk.run.step[mask.track], n, code,
+                              slots);
   }
 
   void locate_one(size_t coordinate, const char* values, ptrdiff_t stride, const ptrdiff_t* at,
-                  size_t n, Records& records, int32_t* slots) const {
+                  size_t n, Findings& findings, int32_t* slots) const {
+    auto& [records, met_missing] = findings;
     const Coordinate& axis = coordinates_[coordinate];
     const Locator::Feature& feature = (*axis.locator)[size_t(at[kFeature])];
     const int32_t code = code_for(feature);
     const size_t which = coordinate + size_t(at[kFeature]);
     const void* const in_use = records.empty() ? nullptr : records[which];
-    if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots) && !in_use &&
-        n == kBlock) {
+    if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots,
+                             &met_missing) &&
+        !in_use && n == kBlock) {
       records.resize(std::max(n_coordinates_, locator().size()));
       records[which] = axis.locator->records_for(feature, walk.size / locator().size());
     }
-    if (axis.mask) mask(axis.mask, at, n, code, slots);
+    if (axis.mask) met_missing |= mask(axis.mask, at, n, code, slots);
   }
 
   bool can_stream(ptrdiff_t stride) const {
@@ -246,11 +255,13 @@ class Traversal {
   }
 
   // The values of a streamed tile, from its value number `first` on.
-  Stream stream_at(const ptrdiff_t* at, size_t first, size_t begin, size_t end) const {
+  Stream stream_at(const ptrdiff_t* at, size_t first, size_t begin, size_t end,
+                   Findings& findings) const {
     const ptrdiff_t size = size_of(locator().x.type),
                     offset = at[x().track] + ptrdiff_t(first) * size;
-    Stream stream{x().data + offset, begin, end, code_for(locator()[size_t(at[kFeature])]),
-                  nullptr,           false};
+    Stream stream{
+        x().data + offset,    begin, end, code_for(locator()[size_t(at[kFeature])]), nullptr, false,
+        &findings.met_missing};
     if (!lanes_) return stream;
     stream.first_feature = size_t(offset / size) % locator().size();
     stream.lane_missing = lane_numbers_.data();
@@ -258,16 +269,18 @@ class Traversal {
     return stream;
   }
 
-  void locate_end(const ptrdiff_t* at, size_t first, size_t n, int32_t* slots) const {
-    locator().locate(kernels, table_at(at), stream_at(at, first, 0, n), size_of(locator().x.type),
-                     slots);
+  void locate_end(const ptrdiff_t* at, size_t first, size_t n, Findings& findings,
+                  int32_t* slots) const {
+    locator().locate(kernels, table_at(at), stream_at(at, first, 0, n, findings),
+                     size_of(locator().x.type), slots);
   }
 
-  void stream(const ptrdiff_t* at, size_t begin, size_t end, Records& records,
+  void stream(const ptrdiff_t* at, size_t begin, size_t end, Findings& findings,
               const Output& output) const {
+    auto& records = findings.records;
     const size_t which = size_t(at[kFeature]);
     const Locate locate = kernels.locate[int(locator().x.type)];
-    Stream stream = stream_at(at, 0, begin, end);
+    Stream stream = stream_at(at, 0, begin, end, findings);
     stream.records = records.empty() ? nullptr : records[which],
     stream.stops_at_ties = !stream.records;
     const Progress progress = locate(table_at(at), stream, output);
@@ -283,12 +296,12 @@ class Traversal {
   }
 
   void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
-              Records& records, int32_t* slots) const {
-    locate_one(0, first_values, stride, at, n, records, slots);
+              Findings& findings, int32_t* slots) const {
+    locate_one(0, first_values, stride, at, n, findings, slots);
     for (size_t i = 1; i < n_coordinates_; ++i) {
       const Coordinate& axis = coordinates_[i];
       alignas(64) int32_t next[kBlock];
-      locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, records,
+      locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, findings,
                  next);
       const int32_t code = missing_.rule == Missing::own ? int32_t(width) : missing_.code;
       kernels.join_slots(next, n, int32_t(axis.locator->width), i + 1 < n_coordinates_ ? -1 : code,

@@ -99,7 +99,7 @@ class Pipeline {
       } else {
         if (marked_steps)
           n_marked = Compares<Simd, T>::settle(table, span, length, marks, marked_steps, slots);
-        if (watch.is_suspicious()) mark_missing(span, length, stream.missing, slots);
+        if (watch.is_suspicious()) mark_missing(stream, span, length, slots);
       }
       // Lanes have fewer crowded cells, which records do not help, and are slower to settle.
       const bool met_ties = stream.stops_at_ties && (kByLane ? 24 : 6) * n_marked > length;
@@ -176,9 +176,18 @@ class Pipeline {
     return marks;
   }
 
-  static NUBIN_APART void mark_missing(const char* x, size_t n, int32_t code, int32_t* slots) {
+  static NUBIN_APART void mark_missing(const Stream& stream, const char* x, size_t n,
+                                       int32_t* slots) {
+    const Slots codes = Slots{} + stream.missing;
+    Slots missing{};
     for (size_t i = 0; i < n; i += kLanes)
-      Watch::mark(x + i * sizeof(T), Slots{} + code, slots + i);
+      missing |= Watch::mark(x + i * sizeof(T), codes, slots + i);
+    report_missing(stream, missing);
+  }
+
+  // The watch also suspects a sum of opposite infinities, so only marked values count.
+  static NUBIN_INLINE void report_missing(const Stream& stream, Slots missing) {
+    if (stream.met_missing && Simd::signs(missing)) *stream.met_missing = true;
   }
 
   static NUBIN_APART void finish_by_lane(const Stream& stream, const Turns& turns, const char* x,
@@ -191,9 +200,11 @@ class Pipeline {
       }
     };
     if (has_missing) {
+      Slots missing{};
       for_each_batch(stream.lane_missing, [&](size_t i, Slots codes) {
-        Watch::mark(x + i * sizeof(T), codes, slots + i);
+        missing |= Watch::mark(x + i * sizeof(T), codes, slots + i);
       });
+      report_missing(stream, missing);
     }
     if (stream.lane_starts) {
       for_each_batch(stream.lane_starts, [&](size_t i, Slots starts) {

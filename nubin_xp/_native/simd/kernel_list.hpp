@@ -82,9 +82,12 @@ void gather(const char* values, const int32_t* slots, size_t n, char* to) {
   }
 }
 
-void apply_mask(const char* __restrict mask, ptrdiff_t stride, size_t n, int32_t code,
+// Gives masked values the slot `code`, and returns whether there were any.
+bool apply_mask(const char* __restrict mask, ptrdiff_t stride, size_t n, int32_t code,
                 int32_t* __restrict slots) {
+  char any = 0;
   const auto apply = [&](size_t i, char is_masked) {
+    any |= is_masked;
     const int32_t all = -int32_t(is_masked != 0);
     slots[i] = (code & all) | (slots[i] & ~all);
   };
@@ -95,6 +98,7 @@ void apply_mask(const char* __restrict mask, ptrdiff_t stride, size_t n, int32_t
   } else {
     for (size_t i = 0; i < n; ++i) apply(i, mask[ptrdiff_t(i) * stride]);
   }
+  return any;
 }
 
 // Adds an axis of `n_next` slots to flat slots. Where either is negative, the result is `code`.

@@ -28,11 +28,12 @@ class MissingWatch {
     return kCanBeMissing && Simd::signs(missing_among(reinterpret_cast<const char*>(pair)));
   }
 
-  // Gives the missing values of a batch their codes.
-  static NUBIN_INLINE void mark(const char* x, typename Simd::template Vector<int32_t> codes,
+  // Gives the missing values of a batch their codes, and returns -1 in their lanes.
+  static NUBIN_INLINE auto mark(const char* x, typename Simd::template Vector<int32_t> codes,
                                 int32_t* slots) {
     const Slots missing = missing_among(x);
     write(slots, (missing & codes) | (~missing & read<Slots>(slots)));
+    return missing;
   }
 
  private:

@@ -75,18 +75,20 @@ NUBIN_INLINE bool is_missing(T value, Type type) {
 
 }  // namespace
 
-void search(const Edges& edges, Type x_type, const void* x, size_t n, int32_t missing,
+bool search(const Edges& edges, Type x_type, const void* x, size_t n, int32_t missing,
             int32_t* slots) {
   std::fill_n(slots, n, edges.n_passed);
   const size_t odd = edges.odd_one(), after = std::min(odd + 1, edges.size);
   add_passed(edges, 0, odd, edges.closed_left, x_type, x, n, slots);
   add_passed(edges, odd, after, !edges.closed_left, x_type, x, n, slots);
   add_passed(edges, after, edges.size, edges.closed_left, x_type, x, n, slots);
-  with_wide(x_type, [&](auto value) {
+  return with_wide(x_type, [&](auto value) {
+    bool met_missing = false;
     for (size_t i = 0; i < n; ++i) {
       value = read<decltype(value)>(static_cast<const char*>(x) + 8 * i);
-      if (is_missing(value, x_type)) slots[i] = missing;
+      if (is_missing(value, x_type)) slots[i] = missing, met_missing = true;
     }
+    return met_missing;
   });
 }
 

@@ -32,10 +32,10 @@ struct Edges {
   size_t odd_one() const { return !include_outer || !size ? size : closed_left ? size - 1 : 0; }
 };
 
-// tables/binary_search.cpp: no table. It reads only the edges that a binary search meets, in any
-// order of them. `x` holds double, int64 or uint64, whichever `x_type` widens to, and room for a
-// whole group.
-void search(const Edges&, Type x_type, const void* x, size_t n, int32_t missing, int32_t* slots);
+// Finds slots by a binary search, which reads only the edges that it meets, in any order of them.
+// `x` holds double, int64 or uint64, whichever `x_type` widens to, and room for a whole group.
+// Returns whether any value was missing.
+bool search(const Edges&, Type x_type, const void* x, size_t n, int32_t missing, int32_t* slots);
 size_t count_before_missing(const Edges&);  // NaN and NaT sort last.
 // 1 if the edges never fall, else -1 if they never rise, and otherwise or with any NaN, 0.
 int order_of(const Kernels&, const Edges&);

@@ -114,15 +114,16 @@ class Locator {
 
   // The same for one feature, which may have no table.
   bool locate(const Kernels& kernels, const Feature& feature, const void* records,
-              const char* values, ptrdiff_t stride, size_t n, int32_t missing,
-              int32_t* slots) const {
+              const char* values, ptrdiff_t stride, size_t n, int32_t missing, int32_t* slots,
+              bool* met_missing = nullptr) const {
     if (feature.owned.table.words) {
-      return locate(kernels, feature.owned.table, {values, 0, n, missing, records, !records},
-                    stride, slots);
+      return locate(kernels, feature.owned.table,
+                    {values, 0, n, missing, records, !records, met_missing}, stride, slots);
     }
     alignas(64) char buffer[kBlock * 8];
     kernels.load_wide[int(x.type)](values, stride, n, x.swapped, buffer);
-    search(feature.edges, x.type, buffer, n, missing, slots);
+    if (search(feature.edges, x.type, buffer, n, missing, slots) && met_missing)
+      *met_missing = true;
     return false;
   }
 
