@@ -1,6 +1,6 @@
 """For scikit-learn: a transformer over FeatureBins. Importing this imports scikit-learn."""
 
-from ._sklearn.discretizer import Discretizer
+from ._sklearn import Discretizer
 
 __all__ = ["Discretizer"]
 

@@ -6,20 +6,23 @@ They are NumPy's, wherever NumPy can make edges that lose no value of the range.
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arrays import HostArray, HostDType
-from .._arrays.dtypes import EXACT_IN_FLOAT64, integer_range, is_wide_integer
+from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range, is_wide_integer
+from .._arrays.placement import HOST, to_host
 from .._edges.checks import MAX_EDGES
 from .._edges.thresholds import next_above, round_down
-from .._edges.times import are_comparable
-from .._inputs.column import Column
+from .._edges.times import are_comparable, as_ticks, floor_times
+from .._inputs.column import Column, check_comparable, row_ranges
+from .._inputs.readers import move_to_host, read_array
+from .._inputs.sequences import stacked
+from .._pairing.alignment import convert_to_unit_of
 from .._warn import warn
-from .estimators import check_estimator, estimated_bins
-from .ranges import checked_range, is_before, is_finite, range_of, ticks_within
+from .sorted_values import sort_keys, values_of
 
 
 def even_edges(
@@ -210,3 +213,140 @@ def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool
             ):
                 return edges
     raise ValueError(f"no time unit holds both ends of the range [{lo}, {hi}] exactly")
+
+
+def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
+    lo, hi = span
+    lo, hi = _range_end(lo, x), _range_end(hi, x)
+    if not (_is_comparable(lo, x) and _is_comparable(hi, x)):
+        raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
+    if is_before(hi, lo) if x.dtype.kind in "mM" else lo > hi:
+        raise ValueError("max must be larger than min in range parameter.")
+    if not (is_finite(lo) and is_finite(hi)):
+        raise ValueError(f"supplied range of [{lo}, {hi}] is not finite")
+    return lo, hi
+
+
+def _is_comparable(end: Any, x: Column) -> bool:
+    if type(end) in (int, float):
+        return x.dtype.kind not in "mM"
+    return are_comparable(np.asarray(end).dtype, x.dtype.host)
+
+
+def is_before(first: Any, second: Any) -> bool:
+    """NumPy would compare two times in the finer unit, which may overflow."""
+    if np.isnat(first) or np.isnat(second):
+        return False
+    return bool(as_ticks(np.array([first]))[1] < as_ticks(np.array([second]))[1])
+
+
+def _range_end(end: Any, x: Column) -> Any:
+    if type(end) in (int, float) and not x.metadata.converter:
+        return end
+    column = move_to_host(convert_to_unit_of(read_array(end, "range"), x), "range")
+    check_ordered(column.dtype, "range")
+    check_comparable(column.metadata, x.metadata, x.dtype.kind == "M", "a")
+    if column.dtype.name == "timedelta64" and x.dtype.kind == "m":  # With no unit, it takes x's.
+        return np.asarray(column.values, x.dtype.host)[()]
+    return column.values[()]
+
+
+def is_finite(number: Any) -> bool:
+    return math.isfinite(number) if isinstance(number, (int, float)) else bool(np.isfinite(number))
+
+
+def present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
+    """The values that are not masked, null or NaT, a piece at a time."""
+    for column in columns:
+        is_chunked = column.placement.is_chunked
+        for piece in (
+            [column.slice_rows(*rows) for rows in row_ranges([column])] if is_chunked else [column]
+        ):
+            piece = move_to_host(piece, "a")
+            values = np.asarray(piece.values)
+            values = values if piece.mask is None else values[~piece.mask]
+            yield values[~np.isnat(values)] if values.dtype.kind in "mM" else values
+
+
+def range_of(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
+    first: Any = columns[0]
+    if len(columns) == 1 and first.placement is HOST and first.mask is None and dtype.kind in "iuf":
+        pairs = (
+            [(np.minimum.reduce(first.values, None), np.maximum.reduce(first.values, None))]
+            if first.values.size
+            else []
+        )
+    else:
+        pairs = [pair for column in columns for pair in _extremes(column)]
+    if not pairs:
+        return (np.zeros((), dtype)[()],) * 2 if dtype.kind in "mM" else (0, 1)
+    lo, hi = pairs[0]
+    if len(pairs) > 1:
+        ends = np.asarray(stacked([read_array(np.array(pair), "a") for pair in pairs], "a").values)
+        lo, hi = ends.min(), ends.max()
+    if not (is_finite(lo) and is_finite(hi)):
+        raise ValueError(f"autodetected range of [{lo}, {hi}] is not finite")
+    return (np.uint8(lo), np.uint8(hi)) if dtype.kind == "b" else (lo, hi)
+
+
+def _extremes(column: Column) -> list[tuple[Any, Any]]:
+    placement = column.placement
+    if 0 in column.shape:
+        return []
+    if placement.is_on_cpu:
+        return [(piece.min(), piece.max()) for piece in present_values([column]) if piece.size]
+    if placement.place in ("traced", "lazy"):
+        raise TypeError("a is lazy or traced, so a number of bins needs a range")
+    with placement.context():
+        xp, has_no_min = placement.xp, placement.library.lacks_operators(column.spec.library_dtype)
+        keys = sort_keys(column)[0] if has_no_min else column.values
+        ends = to_host(xp.stack([xp.min(keys), xp.max(keys)]))
+    return [tuple(values_of(ends, column) if has_no_min else ends)]
+
+
+def ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
+    """The first and the last step of `dtype` in a range of times. int64 may not hold them."""
+    before = floor_times(np.array([lo]), dtype, np.array([True]))
+    return int(before[0]) + 1, int(floor_times(np.array([hi]), dtype, np.array([False]))[0])
+
+
+def _estimators() -> dict[str, Any] | None:
+    """NumPy's public function would make the edges before their number could be refused."""
+    return getattr(getattr(np.lib, "_histograms_impl", None), "_hist_bin_selectors", None)
+
+
+def check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
+    np.histogram_bin_edges([], name, weights=[] if is_weighted else None)  # For NumPy's errors.
+    if any(column.placement.place not in ("cpu", "chunked") for column in columns):
+        raise TypeError(f"bins={name!r} needs all values in host memory; pass a number or edges")
+
+
+def estimated_bins(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
+    pieces = [piece.ravel() for piece in present_values(columns)]
+    values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    values = values.view(np.uint8) if values.dtype.kind == "b" else values
+    if is_time := values.dtype.kind in "mM":
+        values, (lo, hi) = values.view(np.int64), ticks_within(lo, hi, values.dtype)
+    if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
+        values = values[(values >= lo) & (values <= hi)]
+    if is_time:
+        values, lo, hi = values.view(np.uint64) - np.uint64(lo % 2**64), 0, hi - lo
+    if values.size == 0:
+        return 1
+    lo, hi = (lo - 0.5, hi + 0.5) if lo == hi else (lo, hi)
+    if (estimators := _estimators()) is None:
+        return np.histogram_bin_edges(values, name, (lo, hi)).size - 1
+    is_whole = isinstance(lo, np.integer) and isinstance(hi, np.integer)
+    with np.errstate(all="ignore"):
+        width = estimators[name](values, (lo, hi))
+        reach = int(hi) - int(lo) if is_whole else hi - lo
+        if not (is_finite(width) and is_finite(reach)):  # The values' own floats have overflowed.
+            wide = np.promote_types(values.dtype, np.float64).type
+            size = max(abs(wide(lo)), abs(wide(hi)))
+            lo, hi = lo / size, hi / size
+            width, reach = estimators[name](values / size, (lo, hi)), hi - lo
+        elif width and values.dtype.kind in "iu" and np.lib.NumpyVersion(np.__version__) >= "2.1.0":
+            width = max(width, 1)
+        count = reach / width if width else 1
+        count = count if is_finite(count) else float(reach) / float(width)
+    return max(math.ceil(min(float(count), 2.0**63)), 1)

@@ -1,16 +1,198 @@
 """Reads a sample, or one batch of it, into parts."""
 
-from typing import Any, NamedTuple
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from .._arrays.dtypes import DType, check_ordered
-from .._inputs.column import Column, Metadata
+from .._arrays import HostArray, HostDType
+from .._arrays.dtypes import DType, check_ordered, exact_cast
+from .._edges.times import are_comparable, common_unit
+from .._inputs.column import Column, Metadata, host_column, row_ranges
 from .._inputs.frame import Frame
-from .._inputs.readers import read, read_column
+from .._inputs.readers import move_to_host, read, read_array, read_column
 from .._pairing.alignment import feature_names
 from .._pairing.data import Data, broadcast_columns, read_operand
-from .blocks import Part
+from .dask import fold_chunks
+from .sorted_values import RowWeights, check_weights
+
+Found = TypeVar("Found")
+BLOCK_SIZE = 2**21
+_WEIGHTED_BLOCK_SIZE = 2**19  # Weights are split into several temporaries.
+_TILE_ROWS = 512
+
+
+class Piece(NamedTuple):
+    """Some rows of one feature. A row of no weight is masked."""
+
+    values: HostArray
+    mask: HostArray | None
+    weights: RowWeights | None
+
+
+class Block(NamedTuple):
+    features: Sequence[int]
+    values: HostArray  # Features by rows.
+    mask: HostArray | None
+    weights: RowWeights | None
+
+    def piece(self, row: int) -> Piece:
+        return Piece(self.values[row], None if self.mask is None else self.mask[row], self.weights)
+
+    def compact(self, *, copy: bool = False) -> "Block":
+        """With each feature's values side by side. It copies by tiles that stay in the cache."""
+        n_features, n_rows = self.values.shape
+        if n_features == 1 or abs(self.values.strides[1]) <= self.values.itemsize:
+            return self._replace(values=self.values.copy()) if copy else self
+        values = np.empty((n_features, n_rows), self.values.dtype)
+        for at in range(0, n_rows, _TILE_ROWS):
+            values[:, at : at + _TILE_ROWS] = self.values[:, at : at + _TILE_ROWS]
+        return self._replace(values=values)
+
+
+class Part(NamedTuple):
+    """Features of one dtype, on the last axis of `values`. `weights` has the other axes' shape.
+
+    A 1-D column is one feature, with no such axis.
+    """
+
+    features: Sequence[int]
+    values: Column
+    weights: Column | None
+
+    @property
+    def n_rows(self) -> float:
+        shape = self.values.shape
+        return math.prod(shape[:-1] or shape)
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.values.placement.is_lazy
+
+    def split(self, n_features: int) -> Iterator["Part"]:
+        if len(self.features) <= n_features:
+            yield self
+            return
+        for at in range(0, len(self.features), n_features):
+            some = slice(at, min(at + n_features, len(self.features)))
+            values = self.values.map_arrays(functools.partial(_cut, (..., some)))
+            yield Part(self.features[some], values, self.weights)
+
+    def compact(self) -> "Part":
+        """Transposed once for all passes, if that takes little memory."""
+        if self.is_lazy or len(self.features) == 1 or math.prod(self.values.shape) > 2 * BLOCK_SIZE:
+            return self
+        _, values, mask, weights = self.as_block().compact()
+        column = host_column(values.T, None if mask is None else mask.T)
+        return Part(self.features, column, host_column(weights.values) if weights else None)
+
+    def move_to_host(self) -> "Part":
+        if self.values.placement.is_host:
+            return self
+        weights = self.weights and move_to_host(self.weights, "weights")
+        return Part(self.features, move_to_host(self.values, "sample"), weights)
+
+    def fold(
+        self, visit: Callable[[Block], Found], merge: Callable[[Found, Found], Found]
+    ) -> Found:
+        """One pass. `merge` may change its first argument."""
+        if not self.is_lazy:
+            return functools.reduce(merge, map(visit, self.blocks()))
+        of_chunk = functools.partial(_fold_chunk, self.features, visit, merge)
+        weights = self.weights and self.weights.values
+        return fold_chunks(self.values.values, weights, of_chunk, merge)
+
+    def blocks(self) -> Iterator[Block]:
+        """At least one, of a part in host memory."""
+        features, values, weights = self
+        most, shape = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE, values.shape
+        if len(shape) == 1:
+            for start, stop in row_ranges([values, *([weights] if weights else [])], most):
+                rows = values.slice_rows(start, stop).map_arrays(lambda xp, array: array[:, None])
+                yield Part(features, rows, weights and weights.slice_rows(start, stop)).as_block()
+        elif self.n_rows * self._copied_width() <= most or self.n_rows == 1:
+            yield self.as_block()
+        else:
+            # Halves along the axis with the widest steps, so that each block is compact in memory.
+            strides = np.abs(np.asarray(values.values).strides[:-1]) + 1
+            axis = int(np.argmax(strides * (np.array(shape[:-1]) > 1)))
+            weights = weights and weights.to_one_array()
+            for half in slice(shape[axis] // 2), slice(shape[axis] // 2, None):
+                cut = functools.partial(_cut, (slice(None),) * axis + (half,))
+                yield from Part(
+                    features, values.map_arrays(cut), weights and weights.map_arrays(cut)
+                ).blocks()
+
+    def _copied_width(self) -> int:
+        """How many features a pass works on at a time: all, unless they need no transposing."""
+        array = np.asarray(self.values.values)
+        return 1 if array.flags.f_contiguous and array.dtype.isnative else len(self.features)
+
+    def as_block(self) -> Block:
+        column = self.values.to_one_array()
+        array, flat = np.asarray(column.values), (int(self.n_rows), len(self.features))
+        order: Any = "F" if array.flags.f_contiguous else "C"
+        values = array.reshape(flat, order=order).T.astype(column.dtype.host, copy=False)
+        mask = None if column.mask is None else column.mask.reshape(flat, order=order).T
+        if self.weights is None:
+            return Block(self.features, values, mask, None)
+        given = self.weights.to_one_array()
+        weights = np.asarray(given.values).reshape(-1, order=order)
+        weights = weights.astype(given.dtype.host, copy=False)
+        if given.mask is not None:
+            weights = np.where(given.mask.reshape(-1, order=order), weights.dtype.type(0), weights)
+        least = weights.min(initial=1)
+        check_weights(least, weights.max(initial=0))
+        if least == 0:
+            weightless = np.broadcast_to(weights == 0, values.shape)
+            mask = weightless if mask is None else mask | weightless
+        return Block(self.features, values, mask, RowWeights(weights))
+
+
+def _cut(where: tuple[Any, ...], xp: Any, array: HostArray) -> HostArray:
+    return array[where]
+
+
+def _fold_chunk(
+    features: Sequence[int],
+    visit: Callable[[Block], Found],
+    merge: Callable[[Found, Found], Found],
+    values: Any,
+    weights: Any,
+) -> Found:
+    column = move_to_host(read_array(values, "sample"), "sample")
+    if weights is not None:
+        rows = Data([column.map_arrays(lambda xp, array: array[..., 0])])
+        weights = read_operand(
+            rows, move_to_host(read_array(weights, "weights"), "weights"), "weights"
+        )
+    return Part(features, column, weights).fold(visit, merge)
+
+
+def common_dtype(first: HostDType, second: HostDType) -> HostDType:
+    if not are_comparable(first, second):
+        raise TypeError(f"the batches cannot be joined: one holds {first}, and another {second}")
+    return common_unit(first, second)
+
+
+def cast_exactly(values: HostArray, dtype: HostDType) -> HostArray:
+    if (cast := exact_cast(values, dtype)) is not None:
+        return cast
+    raise ValueError(
+        f"the batches cannot be joined: {dtype} would change values of {values.dtype}; "
+        "give them all one dtype"
+    )
+
+
+def concatenated(arrays: Sequence[HostArray]) -> HostArray:
+    """Along the last axis. Batches may differ in dtype."""
+    if len(arrays) == 1:
+        return arrays[0]
+    dtype = functools.reduce(common_dtype, {array.dtype for array in arrays})
+    return np.concatenate([cast_exactly(array, dtype) for array in arrays], axis=-1)
 
 
 class Sample(NamedTuple):

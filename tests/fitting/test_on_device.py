@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
 from nubin_xp._arrays.placement import library_of, placement_of
-from nubin_xp._fit import device
+from nubin_xp._fit import quantiles
 
 from ..support import hostile
 from ..support.backends import where
@@ -15,7 +15,7 @@ from ..support.backends import where
 @pytest.fixture
 def moved(backend, monkeypatch):
     """The sizes of the arrays that come to the host. The CPU counts as a device."""
-    monkeypatch.setattr(device, "PLACES", (*device.PLACES, "cpu"))
+    monkeypatch.setattr(quantiles, "PLACES", (*quantiles.PLACES, "cpu"))
     library, sizes = library_of(backend.array([1])), []
     to_host = library.to_host
 
@@ -29,7 +29,7 @@ def moved(backend, monkeypatch):
 
 def fit_on_host(x, *arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(device, "PLACES", ())
+        patch.setattr(quantiles, "PLACES", ())
         return nb.FeatureBins.from_quantiles(x, *arguments, **options)
 
 

@@ -1,13 +1,13 @@
 """Makes small samples take the ways of large ones."""
 
-from nubin_xp._fit import batches, blocks, selection, tables
+from nubin_xp._fit import batch_sources, quantiles, samples, selection
 
 WAYS = ["table", "sorted", "selected", "refined"]
 
 
 def take_way(way, monkeypatch):
     if way != "table":
-        monkeypatch.setattr(tables, "MOST_ROWS", -1)
+        monkeypatch.setattr(quantiles, "MOST_ROWS", -1)
     if way in ("selected", "refined"):
         most_collected = 10**9 if way == "selected" else 24
 
@@ -15,10 +15,10 @@ def take_way(way, monkeypatch):
             return selection.Sizes(2 if n_rows < 100 else 8, 5, most_collected)
 
         monkeypatch.setattr(selection, "sizes_for", sizes_for)
-        monkeypatch.setattr(blocks, "BLOCK_SIZE", 150)
-        monkeypatch.setattr(blocks, "_WEIGHTED_BLOCK_SIZE", 150)
-        monkeypatch.setattr(batches, "JOINED_VALUES", 60)
-        monkeypatch.setattr(batches, "_JOINED_ROWS", 20)
+        monkeypatch.setattr(samples, "BLOCK_SIZE", 150)
+        monkeypatch.setattr(samples, "_WEIGHTED_BLOCK_SIZE", 150)
+        monkeypatch.setattr(batch_sources, "JOINED_VALUES", 60)
+        monkeypatch.setattr(batch_sources, "_JOINED_ROWS", 20)
 
 
 def tied_sample(rng):

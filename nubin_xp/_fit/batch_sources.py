@@ -12,9 +12,8 @@ import numpy as np
 from .._arrays import HostDType
 from .._arrays.placement import library_of
 from .._inputs.readers import reader_module
-from .blocks import Block, Part, cast_exactly, common_dtype, concatenated
-from .samples import Sample, read_sample
-from .weights import RowWeights
+from .samples import Block, Part, Sample, cast_exactly, common_dtype, concatenated, read_sample
+from .sorted_values import RowWeights
 
 Opener: TypeAlias = Callable[[], Iterable[Any]]
 # Small batches are joined until they have so many values, and so many rows.

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._edges.checks import Closed
-from .ordered import Found, Ordered, Query, Sorted, distinct
+from .sorted_values import Found, Ordered, Query, Sorted, distinct
 
 MemorySpan = tuple[int, int]
 
@@ -143,3 +143,10 @@ def _fewer(borders: list[int], kept: set[int], n_slots: int) -> list[int]:
         low, high = before.pop(border), after.pop(border)
         after[low], before[high] = high, low
     return sorted([*after, borders[-1]])
+
+
+def kept(edges: HostArray) -> HostArray:
+    """Read-only. Which of the two zeros a sort met is chance, so it is the positive one."""
+    if edges.dtype.kind == "f":
+        edges[edges == 0] = 0
+    return np.frombuffer(edges.tobytes(), edges.dtype).reshape(edges.shape)

@@ -1,24 +1,25 @@
 """Discretizer."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
+import scipy.sparse
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._api.feature_bins import FeatureBins
-from .._arrays import HostArray, HostDType
-from .._arrays.placement import library_of, placement_of, to_host
-from .._calls import operations
-from .._edges.checks import Closed, validate_closed
-from .._inputs.column import Column, bare_array
-from .._inputs.frame import Frame
-from .._inputs.readers import move_to_host
-from .._pairing.data import read_data
-from .encoding import codes_of_one_hot, middles_of, one_hot
-from .strategies import fit_strategy
-from .validation import check_finite, columns_of, read_table, read_weights
+from ._api.feature_bins import FeatureBins
+from ._arrays import HostArray, HostDType
+from ._arrays.placement import library_of, placement_of, to_host
+from ._calls import operations
+from ._edges.checks import Closed, validate_closed
+from ._fit.strategies import fit_strategy
+from ._inputs.column import Column, bare_array
+from ._inputs.frame import Frame
+from ._inputs.readers import move_to_host, read, read_array, reader_module
+from ._pairing.data import read_data
 
 # The first choice of each is its default.
 _CHOICES = {
@@ -208,3 +209,128 @@ def _with_unknown_ends(inner: HostArray) -> HostArray:
     if inner.dtype.kind not in "mM":
         return np.concatenate([[-np.inf], inner, [np.inf]])
     return np.pad(inner, 1, "edge") if inner.size else np.full(2, "NaT", inner.dtype)
+
+
+def read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
+    is_plain = type(X) in (np.ndarray, np.memmap, np.matrix) or not (
+        library_of(X)
+        # A Dask frame does not know its shape, so scikit-learn computes it.
+        or (reader_module(X) and not type(X).__module__.startswith("dask"))
+        or hasattr(X, "__arrow_c_stream__")
+    )
+    if isinstance(X, (list, tuple)):
+        X = bare_array(read_array(X, "X"))
+    if is_plain and not np.ma.isMaskedArray(X):
+        is_times = getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M")
+        dtype = None if is_times else "numeric"
+        return read(
+            validate_data(estimator, X, reset=reset, ensure_all_finite=False, dtype=dtype), "X"
+        )
+    if len(X.shape) != 2 or 0 in X.shape:
+        raise ValueError(f"X must have rows and features, but has shape {tuple(X.shape)}")
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    pandas = sys.modules.get("pandas")
+    return read(
+        _without_objects(X, pandas) if pandas and isinstance(X, pandas.DataFrame) else X, "X"
+    )
+
+
+def _without_objects(frame: Any, pandas: Any) -> Any:
+    """Columns of Python numbers, which scikit-learn takes, each in a dtype that holds them."""
+    positions = np.flatnonzero(frame.dtypes.to_numpy() == np.dtype(object)).tolist()
+    frame = frame.copy(deep=False) if positions else frame
+    for position in positions:
+        column = read_array(frame.iloc[:, position].tolist(), "X")
+        values, mask = np.asarray(column.values), column.mask
+        if mask is not None and mask.all():
+            frame.isetitem(position, np.full(mask.size, np.nan))
+        elif values.ndim == 1 and values.dtype.kind == "f":
+            frame.isetitem(position, values if mask is None else np.where(mask, np.nan, values))
+        elif values.ndim == 1 and values.dtype.kind in "biu":
+            nullable = pandas.Series(pandas.array(values), frame.index)
+            frame.isetitem(position, (nullable if mask is None else nullable.mask(mask)).array)
+    return frame
+
+
+def read_weights(sample_weight: Any, X: Column | Frame) -> Column | None:
+    if sample_weight is None:
+        return None
+    weights = read(sample_weight, "sample_weight")
+    n_rows = X.n_rows if isinstance(X, Frame) else X.shape[0]
+    if isinstance(weights, Frame) or weights.shape not in ((), (n_rows,)):
+        shape = None if isinstance(weights, Frame) else weights.shape
+        raise ValueError(f"sample_weight must have shape {(n_rows,)}, not {shape}")
+    return weights
+
+
+def columns_of(X: Column | Frame) -> tuple[Column, ...]:
+    return X.readable() if isinstance(X, Frame) else (X,)
+
+
+def check_finite(X: Column | Frame) -> None:
+    for column in columns_of(X):
+        column = move_to_host(column, "X")
+        values = np.asarray(column.values)
+        has_null = column.mask is not None and column.mask.any()
+        if has_null or (column.dtype.kind in "fmM" and not np.isfinite(values).all()):
+            raise ValueError(
+                "X holds NaN, null or infinity, which missing='error' refuses; "
+                "use missing='own' or 'most_frequent'"
+            )
+
+
+def one_hot(columns: HostArray, n_columns: int, dtype: HostDType, *, is_sparse: bool) -> Any:
+    """`columns` holds the place of each feature's 1, in each row."""
+    n_rows, n_features = columns.shape
+    if not is_sparse:
+        dense = np.zeros((n_rows, n_columns), dtype)
+        np.put_along_axis(dense, columns, 1, axis=1)
+        return dense
+    wants_array = get_config().get("sparse_interface") == "sparray"
+    index_dtype = np.int32 if columns.size < 2**31 else np.int64
+    row_starts = np.arange(n_rows + 1, dtype=index_dtype) * n_features
+    parts = np.ones(columns.size, dtype), columns.ravel(), row_starts
+    csr = scipy.sparse.csr_array if wants_array else scipy.sparse.csr_matrix
+    return csr(parts, shape=(n_rows, n_columns))
+
+
+def codes_of_one_hot(rows: Any, starts: HostArray) -> HostArray:
+    """`starts` has each feature's first column, and the number of columns."""
+    rows, n_features = scipy.sparse.csr_array(rows, copy=True), starts.size - 1
+    if rows.shape[1] != starts[-1]:
+        raise ValueError(f"X must have {starts[-1]} columns, but has {rows.shape[1]}")
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    if np.all(np.diff(rows.indptr) == n_features):
+        columns = rows.indices.reshape(-1, n_features)
+        if np.all((starts[:-1] <= columns) & (columns < starts[1:])):
+            return columns - starts[:-1]
+    raise ValueError("each row of X must mark exactly one bin of each feature")
+
+
+def middles_of(codes: HostArray, edges: Sequence[HostArray], real: HostDType) -> HostArray:
+    """The code after a feature's last bin gives NaN. Times beside other kinds give objects."""
+    if codes.shape[1] != len(edges):
+        raise ValueError(f"X must have {len(edges)} columns, but has {codes.shape[1]}")
+    columns = []
+    for feature, (column, own_edges) in enumerate(zip(codes.T, edges, strict=True)):
+        middles = _middles(own_edges, real)
+        is_code = (column >= 0) & (column < middles.size) & (column == np.floor(column))
+        if not is_code.all():
+            raise ValueError(f"feature {feature} has no code {column[is_code.argmin()]}")
+        columns.append(middles[column.astype(np.intp)])
+    if len({column.dtype.kind for column in columns}) > 1:
+        columns = [np.fromiter(column, object, len(column)) for column in columns]
+    return np.stack(columns, axis=1)
+
+
+def _middles(edges: HostArray, real: HostDType) -> HostArray:
+    low, high = edges[:-1], edges[1:]
+    if edges.dtype.kind in "mM":
+        halves = (high.view(np.uint64) - low.view(np.uint64)) // 2
+        middles = (low.view(np.uint64) + halves).view(edges.dtype)
+        return np.append(middles, np.array("NaT", edges.dtype))
+    # A bin with no end is stood for by its other edge.
+    low, high = np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.append(low / 2 + high / 2, np.nan).astype(real)
