@@ -36,8 +36,8 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     ----------
     n_bins : int or sequence of int
         The most bins of each feature.
-    closed, ties
-        As for `FeatureBins.from_quantiles`.
+    closed, ties, at
+        As for `FeatureBins.from_quantiles`. Only the strategy "quantile" uses `ties` and `at`.
     strategy : {"quantile", "uniform", "kmeans"}
         Bins of equal counts, of equal widths, or around the centres of k-means.
     encode : {"ordinal", "onehot", "onehot-dense"}
@@ -69,11 +69,12 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         *,
         closed: Closed = "left",
         ties: Literal["merge", "spread"] = "spread",
+        at: Literal["midpoint", "sample"] = "midpoint",
         strategy: Literal["quantile", "uniform", "kmeans"] = "quantile",
         encode: Literal["ordinal", "onehot", "onehot-dense"] = "ordinal",
         missing: Literal["own", "most_frequent", "error"] = "own",
     ) -> None:
-        self.n_bins, self.closed, self.ties = n_bins, closed, ties
+        self.n_bins, self.closed, self.ties, self.at = n_bins, closed, ties, at
         self.strategy, self.encode, self.missing = strategy, encode, missing
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -81,7 +82,9 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         self._check_choices()
         table = self._read(X, reset=True)
         weights, closed = read_weights(sample_weight, table), validate_closed(self.closed)
-        binning, edges = fit_strategy(self.strategy, table, weights, self.n_bins, closed, self.ties)
+        binning, edges = fit_strategy(
+            self.strategy, table, weights, self.n_bins, closed, self.ties, self.at
+        )
         if weights is not None and binning.width == 1:
             given: Any = bare_array(move_to_host(weights, "sample_weight"))
             if not given.any():
@@ -179,9 +182,10 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         return placement.xp.astype(codes, placement.dtype(dtype.name), copy=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Before format 3, it had none of the choices, and did not keep the features' ranges."""
-        super().__setstate__({name: choices[0] for name, choices in _CHOICES.items()} | state)
-        if "bins_" in state and "bin_edges_" not in state:
+        """Restore a pickle. An option that it lacks gets the value that matches its behaviour."""
+        implied = {name: choices[0] for name, choices in _CHOICES.items()} | {"at": "sample"}
+        super().__setstate__(implied | state)
+        if "bins_" in state and "bin_edges_" not in state:  # Before format 3 it kept no range.
             self._fullest = None
             self._describe(list(map(_with_unknown_ends, self.bins_._binning.edges)))
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._arrays import HostArray
+from .._arrays import HostArray, HostDType
 from .._edges.checks import Closed
 from .sorted_values import Found, Ordered, Query, Sorted, distinct
 
@@ -21,14 +21,38 @@ MemorySpan = tuple[int, int]
 class Rule(NamedTuple):
     closed: Closed
     ties: Literal["merge", "spread"]
+    at: Literal["midpoint", "sample"]
+
+    def neighbour_step(self, dtype: HostDType) -> int:
+        """Return the side on which an edge needs the next distinct value: -1, 1, or 0 for none."""
+        if self.at == "sample" or dtype.kind != "f":
+            return 0
+        return -1 if self.closed == "left" else 1
 
 
 def edges_of(feature: Ordered, n_bins: int, rule: Rule) -> Query[HostArray]:
     """The least value, the edges, and the greatest value. The feature is not empty."""
     reading = _Reading(feature, rule.closed)
-    edges = yield from (_merged if rule.ties == "merge" else _spread)(n_bins, reading)
-    ends = (yield from feature.at(reading.positions([0, feature.total - 1]))).values
+    edges, starts = yield from (_merged if rule.ties == "merge" else _spread)(n_bins, reading)
+    # One question for the ends and the neighbours saves a pass.
+    wanted = reading.positions([0, feature.total - 1])
+    if has_midpoints := rule.neighbour_step(edges.dtype):
+        wanted = np.concatenate([wanted, np.maximum(starts - 1, 0)])
+    found = (yield from reading.at(wanted)).values
+    ends, edges = np.sort(found[:2]), midpoints(edges, found[2:]) if has_midpoints else edges
     return np.concatenate([ends[:1], distinct(np.sort(edges)), ends[1:]])
+
+
+def midpoints(edges: HostArray, neighbours: HostArray) -> HostArray:
+    """Move each edge halfway to its neighbour, if both are finite and a float lies between."""
+    with np.errstate(all="ignore"):
+        middles = edges + neighbours
+        middles *= 0.5
+        if not (is_finite := np.isfinite(middles)).all():
+            halves = edges / 2 + neighbours / 2  # This cannot overflow, but it rounds subnormals.
+            middles = np.where(is_finite, middles, np.where(np.isfinite(halves), halves, edges))
+    np.copyto(middles, edges, where=middles == neighbours)
+    return middles
 
 
 class _Reading:
@@ -58,7 +82,7 @@ class _Reading:
         return set(zip(starts[is_heavy].tolist(), ends[is_heavy].tolist(), strict=True))
 
 
-def _merged(n_bins: int, reading: _Reading) -> Query[HostArray]:
+def _merged(n_bins: int, reading: _Reading) -> Query[tuple[HostArray, HostArray]]:
     """Even ranks. An edge on the least value moves to the next one, and repeats are dropped."""
     feature, total = reading.feature, reading.total
     n_bins = min(n_bins, total + 1)  # Every value is an edge by then.
@@ -72,10 +96,11 @@ def _merged(n_bins: int, reading: _Reading) -> Query[HostArray]:
     values, starts, ends = yield from reading.at(steps * total // n_bins)
     if values.size and starts[0] == 0 and ends[0] < total:
         values[starts == 0] = (yield from reading.at(ends[:1])).values
-    return values
+        starts[starts == 0] = ends[0]
+    return values, starts
 
 
-def _spread(n_bins: int, reading: _Reading) -> Query[HostArray]:
+def _spread(n_bins: int, reading: _Reading) -> Query[tuple[HostArray, HostArray]]:
     """A value that outweighs a slot's share has a slot to itself, and the rest share the others."""
     total, n_bins = reading.total, min(n_bins, reading.feature.n_entries)
     heavy: set[MemorySpan] = set()
@@ -90,7 +115,7 @@ def _spread(n_bins: int, reading: _Reading) -> Query[HostArray]:
         runs = [span for span in itertools.pairwise(borders) if span not in heavy]
         alone = set(borders) if len(borders) - 1 <= n_bins else alone
     if len(borders) - 1 >= n_bins or rest == 0:
-        return (yield from reading.at(_fewer(borders, alone, n_bins)[1:-1])).values
+        return (yield from reading.at(_fewer(borders, alone, n_bins)[1:-1]))[:2]
 
     slots = _apportioned([end - start for start, end in runs], n_shared)
     steps = [(end - start, n) for (start, end), n in zip(runs, slots, strict=True)]  # Fractions.
@@ -104,7 +129,7 @@ def _spread(n_bins: int, reading: _Reading) -> Query[HostArray]:
         hit, ends = starts.tolist(), itertools.accumulate(slots)
         are_apart = [len(set(hit[end - n : end])) == n for end, n in zip(ends, slots, strict=True)]
         if all(are_apart):
-            return values[starts > 0]
+            return values[starts > 0], starts[starts > 0]
         # No value of a run outweighs the share, so cuts that far apart fall on different ones.
         steps = [
             s if apart else (rest, n_shared) for s, apart in zip(steps, are_apart, strict=True)

@@ -1,5 +1,6 @@
 """`from_quantiles`: chooses how each part of the sample is put in order, and gathers the edges."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES, Closed, validate_flag
 from .._inputs.column import PLAIN, Column
 from .batch_sources import Batches, opener_of
-from .edge_rules import Rule, edges_of, kept
+from .edge_rules import Rule, edges_of, kept, midpoints
 from .samples import Block, Part, Sample, read_sample
 from .selection import Extremes, Source, put_in_order, run_together
 from .sorted_values import Query, RunningSums, Sorted, answer, check_weights, sort_keys, values_of
@@ -21,12 +22,22 @@ _FEATURES_AT_ONCE = 16  # Each takes memory for its cells.
 
 
 def fit_quantiles(
-    sample: Any, n_bins: Any, closed: Closed, weights: Any, ties: Any, outer: Any, axis: int | None
+    sample: Any,
+    n_bins: Any,
+    closed: Closed,
+    weights: Any,
+    ties: Any,
+    outer: Any,
+    axis: int | None,
+    *,
+    at: Any = "sample",
 ) -> Binning:
     """`axis` holds an array's features. It is None for Bins."""
     if not isinstance(ties, str) or ties not in ("merge", "spread"):
         raise ValueError(f"ties must be 'merge' or 'spread', not {ties!r}")
-    rule, outer = Rule(closed, ties), validate_flag(outer, "outer")  # type: ignore[arg-type]
+    if not isinstance(at, str) or at not in ("midpoint", "sample"):
+        raise ValueError(f"at must be 'midpoint' or 'sample', not {at!r}")
+    rule, outer = Rule(closed, ties, at), validate_flag(outer, "outer")  # type: ignore[arg-type]
     if axis is None or not _is_sequence(n_bins):
         n_bins = _checked_n_bins(n_bins)
     source = _read(sample, weights, axis)
@@ -95,7 +106,7 @@ def _by_passes(source: Source, n_bins: list[int], rule: Rule) -> dict[int, HostA
 def _query(source: Source, n_bins: int, rule: Rule) -> Query[HostArray]:
     if n_bins == 1:
         return kept((yield Extremes()))
-    feature = yield from put_in_order(source, n_bins)
+    feature = yield from put_in_order(source, n_bins, rule)
     if feature.total == 0:
         return kept((yield from feature.at(np.zeros(0, np.int64))).values)
     return kept((yield from edges_of(feature, n_bins, rule)))
@@ -149,13 +160,23 @@ def _edges_of_rows(ordered: HostArray, n_bins: int, rule: Rule) -> list[HostArra
     # If no value outweighs a slot's share, both rules cut at even ranks.
     share, ranks = n // n_slots, np.arange(1, n_slots) * n // n_slots
     ranks = ranks if rule.closed == "left" else n - 1 - ranks[::-1]
-    edges: list[Any] = list(kept(ordered.take(np.concatenate([[0], ranks, [n - 1]]), axis=1)))
     has_heavy = (ordered[:, share:] == ordered[:, : n - share]).any(axis=1) | (n == 1)
+    table = ordered.take(np.concatenate([[0], ranks, [n - 1]]), axis=1)
+    if step := rule.neighbour_step(ordered.dtype):
+        neighbours = ordered.take(np.concatenate([[0], ranks + step, [n - 1]]), axis=1)
+        is_tied = (neighbours == table)[:, 1:-1].any(axis=1)
+        for row in np.flatnonzero(is_tied & ~has_heavy).tolist():
+            beyond_ties = ordered[row].searchsorted(table[row, 1:-1], rule.closed) - (step < 0)
+            neighbours[row, 1:-1] = ordered[row].take(beyond_ties)
+        table = midpoints(table, neighbours)
+    edges: list[Any] = list(kept(table))
     for row in np.flatnonzero(has_heavy).tolist():
         values = ordered[row]
         is_step = values[1:] != values[:-1]
         if rule.ties == "spread" and np.count_nonzero(is_step) < n_slots:  # Each value has a slot.
-            inner = (values[1:] if rule.closed == "left" else values[:-1])[is_step]
+            low, high = values[:-1][is_step], values[1:][is_step]
+            inner, others = (high, low) if rule.closed == "left" else (low, high)
+            inner = midpoints(inner, others) if step else inner
             edges[row] = kept(np.concatenate([values[:1], inner, values[-1:]]))
         else:
             edges[row] = kept(answer(edges_of(Sorted(values), n_bins, rule)))
@@ -201,8 +222,7 @@ def fit_on_device(part: Part, n_bins: Sequence[int], rule: Rule) -> Iterator[tup
         for one in part.split(1):
             feature = _sorted(_flat(one.values), weights)
             if feature.total:
-                keys = answer(edges_of(feature, n_bins[one.features[0]], rule))
-                found.append(kept(values_of(keys, one.values)))
+                found.append(kept(answer(edges_of(feature, n_bins[one.features[0]], rule))))
             else:
                 found.append(kept(np.empty(0, one.values.dtype.host)))
     return zip(part.features, found, strict=True)
@@ -231,7 +251,10 @@ def _sorted(column: Column, weights: Any) -> Sorted:
         is_present = is_present & (weights > 0)
     if not to_host(xp.all(is_present)):
         keys, weights = keys[is_present], None if weights is None else weights[is_present]
+    decode = functools.partial(values_of, column=column)
     if weights is None or keys.shape[0] == 0:
-        return Sorted(xp.sort(keys), None, placement)
+        return Sorted(xp.sort(keys), None, placement, decode)
     order, take = xp.argsort(keys), placement.library.take
-    return Sorted(take(keys, order), RunningSums(take(weights, order), placement), placement)
+    return Sorted(
+        take(keys, order), RunningSums(take(weights, order), placement), placement, decode
+    )

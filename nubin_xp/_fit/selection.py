@@ -25,6 +25,7 @@ from .._ops.maps import Lookup
 from .._ops.reductions import count_for
 from .._pairing.data import Data
 from .batch_sources import changed_between_passes
+from .edge_rules import Rule
 from .samples import Block, Piece, concatenated
 from .sorted_values import Found, Ordered, Query, Sorted, distinct, sort_entries
 
@@ -203,7 +204,7 @@ class Collect(NamedTuple):
 
 # A feature with so few rows is simply sorted, if all features together have so few values.
 _SORTED_ROWS, _SORTED_VALUES = 2**16, 2**20
-_MOST_COLLECTED = 2**22
+_MOST_COLLECTED = 2**23
 _DRAWS_PER_PIVOT, _MOST_PIVOTS = 4, 2**18
 
 
@@ -221,14 +222,14 @@ def sizes_for(n_bins: int, n_features: int, n_rows: int) -> Sizes:
     is_small = n_rows <= max(min(_SORTED_ROWS, _SORTED_VALUES // n_features), 32 * n_bins)
     step = 1 if is_small else 1 << (n_rows // (_DRAWS_PER_PIVOT * n_pivots)).bit_length() - 1
     usual = (n_bins + 4) * n_rows // n_pivots
-    return Sizes(step, n_pivots, max(min(3 * usual, _MOST_COLLECTED), _SORTED_ROWS, 8 * n_bins))
+    return Sizes(step, n_pivots, max(min(5 * usual, _MOST_COLLECTED), _SORTED_ROWS, 8 * n_bins))
 
 
 def _step_for(n_bins: int, n_features: int, n_rows: int) -> int:
     return sizes_for(n_bins, n_features, n_rows).step
 
 
-def put_in_order(source: Source, n_bins: int) -> Query[Ordered]:
+def put_in_order(source: Source, n_bins: int, rule: Rule) -> Query[Ordered]:
     """A feature of the source, ready to be asked for about `n_bins` positions at a time."""
     step_for = functools.partial(_step_for, n_bins, len(source.features))
     drawn = yield Draw(step_for, 1 if math.isnan(source.n_rows) else step_for(int(source.n_rows)))
@@ -236,7 +237,7 @@ def put_in_order(source: Source, n_bins: int) -> Query[Ordered]:
         return sort_entries(*drawn.entries.pop_all())
     threads = settings().threads or (1 if source.is_lazy else None)
     selection = Selection(
-        sizes_for(n_bins, len(source.features), drawn.n_rows), Settings("auto", threads)
+        sizes_for(n_bins, len(source.features), drawn.n_rows), Settings("auto", threads), rule
     )
     yield from selection.cut(None, drawn.entries.pop_all()[0])
     return selection
@@ -245,8 +246,8 @@ def put_in_order(source: Source, n_bins: int) -> Query[Ordered]:
 class Selection:
     """A feature as cells with known weights, some of which have been collected."""
 
-    def __init__(self, sizes: Sizes, settings: Settings) -> None:
-        self.sizes, self.settings = sizes, settings
+    def __init__(self, sizes: Sizes, settings: Settings, rule: Rule) -> None:
+        self.sizes, self.settings, self.rule = sizes, settings, rule
 
     def cut(self, known: HostArray | None, drawn: HostArray) -> Query[None]:
         """Adds pivots from a draw to the known edges of the cells, and counts the cells."""
@@ -297,6 +298,9 @@ class Selection:
         is_wanted, filled = np.zeros_like(self.is_held), np.flatnonzero(self.entries)
         # The rules go on to ask for the extremes, and for their neighbours.
         is_wanted[np.concatenate([cells, filled[:2], filled[-2:]])] = True
+        if step := self.rule.neighbour_step(self.edges.dtype):
+            # A value at the end of its cell has its neighbour in the next one.
+            is_wanted[filled.take(filled.searchsorted(cells) + step, mode="clip")] = True
         is_wanted &= self.is_mixed
         size, draws = int(self.entries[is_wanted].sum()), _DRAWS_PER_PIVOT * self.sizes.n_pivots
         step = 1 if size <= self.sizes.most_collected else max(size // draws, 2)

@@ -1,7 +1,7 @@
 """A feature's values in order. A position counts weight, from the least value on."""
 
 import functools
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -168,9 +168,14 @@ class Sorted:
     """Values that are all at hand, in any library."""
 
     def __init__(
-        self, values: Array, sums: RunningSums | None = None, placement: Placement = HOST
+        self,
+        values: Array,
+        sums: RunningSums | None = None,
+        placement: Placement = HOST,
+        decode: Callable[[HostArray], HostArray] = np.asarray,
     ) -> None:
         self.values, self.sums, self.placement = values, sums, placement
+        self.decode = decode  # On a device, `values` are sort keys.
         self.total = self.n_entries = values.shape[0]
         self.position_dtype: Any = np.int64 if sums is None else object
         if sums is not None:
@@ -185,7 +190,7 @@ class Sorted:
         values = taken(self.values, ranks, self.placement)
         starts = found_in(self.values, values, "left", self.placement)
         ends = found_in(self.values, values, "right", self.placement)
-        return Found(values, self.before(starts), self.before(ends))
+        return Found(self.decode(values), self.before(starts), self.before(ends))
 
     def at(self, positions: HostArray) -> Query[Found]:
         yield from ()

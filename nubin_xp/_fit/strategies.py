@@ -18,11 +18,11 @@ from .selection import present_entries
 
 
 def fit_strategy(
-    strategy: str, X: Column | Frame, weights: Any, n_bins: Any, closed: Closed, ties: Any
+    strategy: str, X: Column | Frame, weights: Any, n_bins: Any, closed: Closed, ties: Any, at: Any
 ) -> tuple[Binning, Sequence[HostArray]]:
     """The bins, and each feature's edges with the outer two. A feature with no values has none."""
     is_quantile = strategy == "quantile"
-    outer = fit_quantiles(X, n_bins if is_quantile else 1, closed, weights, ties, True, -1)
+    outer = fit_quantiles(X, n_bins if is_quantile else 1, closed, weights, ties, True, -1, at=at)
     edges = list(outer.edges)
     if not is_quantile:
         counts = n_bins_of_each(n_bins, len(edges))

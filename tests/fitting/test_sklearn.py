@@ -137,7 +137,7 @@ def test_any_strategy_takes_any_kind_of_column(strategy):
 @pytest.mark.parametrize("strategy", STRATEGIES[1:])
 def test_only_quantiles_bin_infinity(strategy):
     x = [[1.0], [3], [np.inf]]
-    assert Discretizer(2).fit(x).inverse_transform([[0], [1]]).tolist() == [[2], [3]]
+    assert Discretizer(2).fit(x).inverse_transform([[0], [1]]).tolist() == [[1.5], [2]]
     with pytest.raises(ValueError, match="feature 0 of X holds infinity"):
         Discretizer(strategy=strategy).fit(x)
 
@@ -216,7 +216,7 @@ def test_an_object_frame_of_numbers_is_read_exactly():
         Discretizer().fit(pd.DataFrame({"name": ["a", 1]}))
 
 
-@pytest.mark.parametrize("option", ["strategy", "encode", "missing", "closed", "ties"])
+@pytest.mark.parametrize("option", ["strategy", "encode", "missing", "closed", "ties", "at"])
 def test_an_unknown_choice_is_refused_by_name(option):
     with pytest.raises(ValueError, match=f"{option} must be"):
         Discretizer(**{"strategy": "uniform", option: "other"}).fit([[1]])
