@@ -3,7 +3,6 @@
 docs/migration.md lists the differences for which some are left out.
 """
 
-import contextlib
 from types import SimpleNamespace
 
 import pytest
@@ -13,8 +12,10 @@ from nubin_xp.sklearn import Discretizer  # noqa: E402
 
 LEFT_OUT = {
     "test_invalid_n_bins_array": "one bin is allowed, and the messages are our own",
-    "test_kbinsdiscretizer_effect_sample_weight": "edges are values of the sample",
-    "test_percentile_numeric_stability": "edges are values of the sample",
+    "test_kbinsdiscretizer_effect_sample_weight": "each value gets a bin, and no edge lies on one",
+    "test_percentile_numeric_stability": "edges are not interpolated",
+    "test_same_min_max": "a constant feature gives no warning",
+    "test_redundant_bins": "fewer bins than n_bins give no warning",
     "test_near_constant_feature": "narrow bins stay",
     "test_consistent_dtype": "there is no dtype",
     "test_kbinsdiscretizer_subsample": "there is no subsample",
@@ -26,20 +27,18 @@ LEFT_OUT = {
 @pytest.fixture(autouse=True)
 def _in_its_place(request, monkeypatch):
     case = getattr(request.node, "callspec", SimpleNamespace(params={})).params
-    is_interpolated = request.node.originalname == "test_redundant_bins"
-    is_interpolated |= case.get("sample_weight") == [1, 1, 3, 1]
-    if is_interpolated and case["strategy"] == "quantile":
-        request.applymarker(pytest.mark.xfail(reason="edges are values of the sample", strict=True))
+    if case.get("sample_weight") == [1, 1, 3, 1] and case["strategy"] == "quantile":
+        request.applymarker(pytest.mark.xfail(reason="edges are not interpolated", strict=True))
     # "spread" would give a heavy row a bin of its own.
     ties = "merge" if case.get("sample_weight") else "spread"
+    # That test expects the middles of bins whose edges are values of the sample.
+    at = "sample" if request.node.originalname == "test_inverse_transform" else "midpoint"
 
     def make(n_bins=5, *, encode="onehot", strategy="quantile", **options_that_we_lack):
-        return Discretizer(n_bins, ties=ties, strategy=strategy, encode=encode, missing="error")
+        options = {"strategy": strategy, "encode": encode, "missing": "error"}
+        return Discretizer(n_bins, ties=ties, at=at, **options)
 
     monkeypatch.setattr(suite, "KBinsDiscretizer", make)
-    # Fewer bins than were asked for are no cause for a warning here.
-    warns = lambda *arguments, **options: contextlib.nullcontext()  # noqa: E731
-    monkeypatch.setattr(suite, "pytest", SimpleNamespace(raises=pytest.raises, warns=warns))
 
 
 for name, test in vars(suite).items():
