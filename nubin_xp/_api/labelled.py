@@ -4,9 +4,9 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from .._calls.totals import Request
+from .._edges.binning import slot_bounds
 from .._inputs.column import Column
 from .._inputs.readers import read_array
-from .summary_export import slot_bounds
 
 # From a request with its axis, x and the operands, to an array with any `leading` axis first.
 Compute = Callable[..., Any]

@@ -7,42 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.dtypes import exact_cast
 from .._calls.totals import Request
-from .._edges.binning import Binning
+from .._edges.binning import Binning, slot_bounds
 from .._edges.checks import are_equal
-from .._inputs.column import as_instants
 from .._ops.reductions import Statistics
-
-# Data frames lack the other coarse units.
-_TIME_UNITS = {
-    "M": dict.fromkeys("YMW", "D") | dict.fromkeys("hms", "ms"),
-    "m": dict.fromkeys("WDhms", "ms"),
-}
-
-
-def slot_bounds(
-    binning: Binning, feature: int, counts_missing: bool
-) -> tuple[HostArray, HostArray]:
-    """Lower and upper. An open end is infinite or NaT, and the missing slot has none."""
-    edges = binning.edges[feature]
-    if edges.dtype.kind in "mM":
-        unit = _TIME_UNITS[edges.dtype.kind].get(np.datetime_data(edges.dtype)[0])
-        finer = exact_cast(edges, np.dtype(f"{edges.dtype.kind}8[{unit}]")) if unit else None
-        edges = edges if finer is None else finer
-        below = above = missing = np.array(["NaT"], edges.dtype)
-    else:
-        with np.errstate(over="ignore"):
-            floats = edges.astype(np.float64)
-        edges = floats if are_equal(edges, floats) else edges.astype(object)
-        below, above, missing = np.array([[-np.inf], [np.inf], [np.nan]], edges.dtype)
-    lower, upper = (
-        as_instants(
-            np.concatenate([*parts, *[missing] * counts_missing]), binning.metadata_of(feature).zone
-        )
-        for parts in ((below, edges), (edges, above))
-    )
-    return lower, upper
 
 
 def slot_columns(

@@ -128,3 +128,10 @@ def as_integer(value: Any, argument: str) -> int:
     except TypeError:
         pass
     raise TypeError(f"{argument} must be an integer, not {value!r}")
+
+
+def stored_bits(numbers: HostArray, dtype: DType) -> HostArray:
+    """bfloat16 is the high half of its float32."""
+    if dtype.name != "bfloat16":
+        return numbers
+    return np.array(numbers.view(np.uint32) >> 16, np.uint16)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from . import HostArray
+from . import Array, HostArray
 from .library import MemorySpan
+from .placement import Placement
 
 
 class _Footprint:
@@ -64,3 +65,16 @@ def coincide(first: MemorySpan, second: MemorySpan) -> bool:
     return (first.address, first.shape) == (second.address, second.shape) and all(
         a == b for n, a, b in steps if n > 1
     )
+
+
+def is_packed(array: Array, placement: Placement, alignment: int = 1) -> bool:
+    """Whether it lies in C order, from an address that suits its items and this alignment."""
+    assert placement.library.span
+    address, shape, strides, step = placement.library.span(array)
+    if address % max(min(step, 8), alignment):
+        return False
+    for length, stride in zip(reversed(shape), reversed(strides), strict=True):
+        if length > 1 and stride != step:
+            return False
+        step *= length
+    return True

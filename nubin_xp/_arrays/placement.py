@@ -155,3 +155,9 @@ def to_host(array: Array) -> HostArray:
     host = (library_of(array) or NUMPY).to_host(array)
     dtype = describe(host.dtype)
     return host if dtype.kind == "V" else host.astype(dtype.host, copy=False)
+
+
+def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placement) -> None:
+    if placement.library.lacks_operators(out.dtype):
+        out, result = placement.library.signed_bits(out), placement.library.signed_bits(result)
+    out[where or ...] = result

@@ -6,10 +6,8 @@ import numpy as np
 
 from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import describe
-from .._arrays.overlap import overlap, overlaps_itself
-from .._arrays.placement import HOST, Placement, library_of, placement_in, placement_of
-from .._engines.composed.maps import assign
-from .._engines.native.entries import is_packed
+from .._arrays.overlap import is_packed, overlap, overlaps_itself
+from .._arrays.placement import HOST, Placement, assign, library_of, placement_in, placement_of
 from .._inputs.column import ChunkedValues, Column
 from .._inputs.readers import reject_mask_unit_or_zone
 from .._ops.job import Job, Reduce

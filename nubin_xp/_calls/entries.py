@@ -11,16 +11,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Array, HostArray, LibraryDType
-from .._arrays.placement import HOST, Placement
+from .._arrays.dtypes import stored_bits
+from .._arrays.placement import HOST, Placement, assign
 from .._config import Settings
 from .._edges.binning import Binning, Binnings
 from .._engines import native
 from .._engines.composed import entries as composed
 from .._engines.composed.jitted import as_one_program
-from .._engines.composed.maps import assign
 from .._engines.native import entries as compiled
 from .._engines.native.arguments import threads_for_shape
-from .._engines.native.routes import stored_bits
 from .._engines.native.views import from_numpy_like, is_viewed, viewed
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import read_array

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._arrays.overlap import coincide, overlap, overlaps_itself
-from .._arrays.placement import library_of, placement_in
-from .._engines.composed.maps import assign
+from .._arrays.placement import assign, library_of, placement_in
 from .._inputs.column import ChunkedValues, Column
 from .._inputs.readers import reject_mask_unit_or_zone
 from .._ops.job import Job, Reduce

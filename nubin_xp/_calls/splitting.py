@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._arrays.placement import HOST, Placement
-from .._engines.composed.maps import assign
+from .._arrays.placement import HOST, Placement, assign
 from .._inputs.column import Column, row_ranges
 from .._ops.job import Job, Operation, Reduce, Route
 from .._ops.maps import MapOperation

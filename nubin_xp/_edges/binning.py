@@ -12,10 +12,10 @@ from typing import (
 
 import numpy as np
 
-from .._arrays import HostArray, HostDType, LibraryDType
-from .._arrays.dtypes import describe
+from .._arrays import Array, HostArray, HostDType, LibraryDType
+from .._arrays.dtypes import describe, exact_cast
 from .._arrays.placement import Placement
-from .._inputs.column import PLAIN, Metadata
+from .._inputs.column import PLAIN, Metadata, as_instants
 from .checks import Closed, are_equal, edges_hash
 from .table import Grids, Table, build_table
 from .thresholds import Thresholds, make_thresholds
@@ -179,3 +179,41 @@ def _hash(binning: Binning) -> int:
 
 
 Binnings: TypeAlias = tuple[Binning, ...]  # One for each column.
+
+
+def put_per_feature(
+    binning: Binning, placement: Placement, numbers: Any, dtype: Any = np.intp
+) -> Array:
+    """One number for each feature, in a shape that broadcasts against x."""
+    return placement.put(np.array(numbers, dtype).reshape((-1,) if binning.per_feature else ()))
+
+
+# Data frames lack the other coarse units.
+_TIME_UNITS = {
+    "M": dict.fromkeys("YMW", "D") | dict.fromkeys("hms", "ms"),
+    "m": dict.fromkeys("WDhms", "ms"),
+}
+
+
+def slot_bounds(
+    binning: Binning, feature: int, counts_missing: bool
+) -> tuple[HostArray, HostArray]:
+    """Lower and upper. An open end is infinite or NaT, and the missing slot has none."""
+    edges = binning.edges[feature]
+    if edges.dtype.kind in "mM":
+        unit = _TIME_UNITS[edges.dtype.kind].get(np.datetime_data(edges.dtype)[0])
+        finer = exact_cast(edges, np.dtype(f"{edges.dtype.kind}8[{unit}]")) if unit else None
+        edges = edges if finer is None else finer
+        below = above = missing = np.array(["NaT"], edges.dtype)
+    else:
+        with np.errstate(over="ignore"):
+            floats = edges.astype(np.float64)
+        edges = floats if are_equal(edges, floats) else edges.astype(object)
+        below, above, missing = np.array([[-np.inf], [np.inf], [np.nan]], edges.dtype)
+    lower, upper = (
+        as_instants(
+            np.concatenate([*parts, *[missing] * counts_missing]), binning.metadata_of(feature).zone
+        )
+        for parts in ((below, edges), (edges, above))
+    )
+    return lower, upper

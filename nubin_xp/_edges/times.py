@@ -4,6 +4,9 @@ import numpy as np
 
 from .._arrays import HostArray, HostDType
 
+NAT = -(2**63)
+
+
 _DAY = 86_400 * 10**18
 _ATTOSECONDS = {"W": 7 * _DAY, "D": _DAY, "h": _DAY // 24, "m": _DAY // 1440} | {
     unit: 1000**power for power, unit in enumerate(["as", "fs", "ps", "ns", "us", "ms", "s"])

@@ -7,12 +7,10 @@ import numpy as np
 
 from .._arrays import Array, HostArray, HostDType
 from .._arrays.dtypes import integer_range
-from .._arrays.placement import ArraySpec, Placement
-from .._edges.binning import Binning
+from .._arrays.placement import ArraySpec
 from .._edges.thresholds import ordered_bits
+from .._edges.times import NAT
 from .._ops.maps import Missing
-
-NAT = -(2**63)
 
 
 class Fixes(NamedTuple):
@@ -20,13 +18,6 @@ class Fixes(NamedTuple):
 
     n_edges: Array
     zero_slot: Array | None  # None unless flush-to-zero could mislead a compare with zero.
-
-
-def per_feature(
-    binning: Binning, placement: Placement, numbers: Any, dtype: Any = np.intp
-) -> Array:
-    """One number for each feature, in a shape that broadcasts against x."""
-    return placement.put(np.array(numbers, dtype).reshape((-1,) if binning.per_feature else ()))
 
 
 def compares_bits(spec: ArraySpec) -> bool:

@@ -11,8 +11,8 @@ from .._ops.job import Route, Signature
 from .._ops.maps import Missing
 
 # From a part of a column, at least 1-D, and its mask, to slots in the placement's index dtype.
-Locate: TypeAlias = Callable[[Array, HostArray | None], Array]
-Finder: TypeAlias = Callable[[Binning, ArraySpec, Missing, Settings], Locate]
+FindSlots: TypeAlias = Callable[[Array, HostArray | None], Array]
+Finder: TypeAlias = Callable[[Binning, ArraySpec, Missing, Settings], FindSlots]
 
 
 class Refusal(NamedTuple):

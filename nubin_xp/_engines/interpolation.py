@@ -13,11 +13,10 @@ import numpy as np
 from .._arrays import Array, HostDType
 from .._arrays.dtypes import describe
 from .._arrays.placement import ArraySpec, Placement
-from .._edges.binning import Binning
+from .._edges.binning import Binning, put_per_feature
 from .._edges.segments import make_segments
 from .._ops.job import Job
 from .._ops.maps import Fraction, Interpolate
-from .compare import per_feature
 
 
 class Spans(NamedTuple):
@@ -84,7 +83,7 @@ def _place(
             *(None if np.all(t == usual) else placement.put(t) for t, usual in optional),
         ]
     )
-    return spans, per_feature(binning, placement, first_rows) if binning.per_feature else None
+    return spans, put_per_feature(binning, placement, first_rows) if binning.per_feature else None
 
 
 def spans_between(knots: Array, n_edges: Array, placement: Placement) -> Spans:

@@ -8,20 +8,13 @@ from .. import _method
 from .._arrays import Array, HostArray, HostDType, LibraryDType
 from .._arrays.placement import ArraySpec, Placement
 from .._config import Settings
-from .._edges.binning import Binning
+from .._edges.binning import Binning, put_per_feature
 from .._edges.grid import Grid, cell_of, real_dtype
 from .._edges.table import Grids, Table
 from .._edges.thresholds import may_be_flushed
 from .._ops.maps import Missing
-from .compare import (
-    Fixes,
-    comparable,
-    fix_zeros_and_missing,
-    per_feature,
-    placed_thresholds,
-    widened,
-)
-from .engine import Engine, Locate
+from .compare import Fixes, comparable, fix_zeros_and_missing, placed_thresholds, widened
+from .engine import Engine, FindSlots
 
 # On the CPU, so many compares with a number take less time than a cell and its gathers.
 MOST_COMPARED_IN_TURN = 24
@@ -41,7 +34,7 @@ class _Placed(NamedTuple):
     fixes: Fixes
 
 
-def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
+def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
     placement, compared = spec.placement, spec.dtype.compared
     placed = binning.cached_on(placement, _place, spec)
     library, xp, position = placement.library, placement.xp, placed.cell_starts.dtype
@@ -108,11 +101,15 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
     to_slot = thresholds.n_passed - starts[:-1]
     placed = placed_thresholds(values, spec)
     zero_slot = (
-        per_feature(binning, placement, thresholds.zero_slots()) if may_be_flushed(values) else None
+        put_per_feature(binning, placement, thresholds.zero_slots())
+        if may_be_flushed(values)
+        else None
     )
     first = placement.put(table.first.astype(position, copy=False))
     last = (
-        per_feature(binning, placement, starts[1:] - 1, position) if binning.per_feature else None
+        put_per_feature(binning, placement, starts[1:] - 1, position)
+        if binning.per_feature
+        else None
     )
     return _Placed(
         _method.Table(placed, first, table.fullest, last),
@@ -122,9 +119,9 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
         _place_grid(binning, placement, table.grids, real) if has_grid else None,
         [_place_grid(binning, placement, [term], real) for term in table.terms],
         placement.dtype(real.name),
-        per_feature(binning, placement, table.cell_starts, position),
-        per_feature(binning, placement, to_slot) if to_slot.any() else None,
-        Fixes(per_feature(binning, placement, thresholds.n_edges), zero_slot),
+        put_per_feature(binning, placement, table.cell_starts, position),
+        put_per_feature(binning, placement, to_slot) if to_slot.any() else None,
+        Fixes(put_per_feature(binning, placement, thresholds.n_edges), zero_slot),
     )
 
 
@@ -132,7 +129,7 @@ def _place_grid(binning: Binning, placement: Placement, grids: list[Grid], real:
     bits = np.dtype(f"i{real.itemsize}")
     dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
     columns = zip(zip(*grids, strict=True), dtypes, strict=True)
-    grid = Grid(*(per_feature(binning, placement, column, dtype) for column, dtype in columns))
+    grid = Grid(*(put_per_feature(binning, placement, column, dtype) for column, dtype in columns))
     kinds = {feature.logarithmic for feature in grids}
     return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid
 

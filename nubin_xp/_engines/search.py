@@ -13,19 +13,12 @@ from .._arrays.dtypes import greatest
 from .._arrays.library import Side
 from .._arrays.placement import ArraySpec
 from .._config import Settings
-from .._edges.binning import Binning
+from .._edges.binning import Binning, put_per_feature
 from .._edges.thresholds import Thresholds, may_be_flushed, next_above
 from .._ops.job import Job, Route, Signature
 from .._ops.maps import Index, Missing
-from .compare import (
-    Fixes,
-    comparable,
-    fix_zeros_and_missing,
-    per_feature,
-    placed_thresholds,
-    widened,
-)
-from .engine import Engine, Locate
+from .compare import Fixes, comparable, fix_zeros_and_missing, placed_thresholds, widened
+from .engine import Engine, FindSlots
 
 
 class _Boundaries(NamedTuple):
@@ -49,7 +42,7 @@ def _finder(
     missing: Missing,
     settings: Settings,
     dtype: LibraryDType = None,
-) -> Locate:
+) -> FindSlots:
     placement, xp, library = spec.placement, spec.placement.xp, spec.placement.library
     placed = binning.cached_on(placement, _place, spec)
     dtype = placement.index_dtype if dtype is None else dtype
@@ -159,15 +152,15 @@ def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
         for row, boundaries in zip(rows, features, strict=True):
             row[: boundaries.size] = boundaries
     is_flushed = any(map(may_be_flushed, features))
-    zero_slot = per_feature(binning, placement, thresholds.zero_slots()) if is_flushed else None
+    zero_slot = put_per_feature(binning, placement, thresholds.zero_slots()) if is_flushed else None
     return _Boundaries(
         None if is_as_stored else dtype,
         side,
         None if rows is None else put(rows),
-        None if np.all(sizes == longest) else per_feature(binning, placement, sizes),
+        None if np.all(sizes == longest) else put_per_feature(binning, placement, sizes),
         list(map(put, features)) if rows is None else [],
         library.searches_nan_last and bool(np.all(sizes == thresholds.n_edges)),
-        Fixes(per_feature(binning, placement, thresholds.n_edges), zero_slot),
+        Fixes(put_per_feature(binning, placement, thresholds.n_edges), zero_slot),
     )
 
 

@@ -12,8 +12,7 @@ from torch import Tensor
 from .._arrays.placement import Placement
 from .._calls import gradients, prepared
 from .._calls.entries import slots_and_fractions
-from .._edges.binning import Binning
-from .._engines.compare import per_feature
+from .._edges.binning import Binning, put_per_feature
 from .._ops.maps import Missing
 from .._pairing.data import read_data
 from .stored import Stored, from_tensor
@@ -177,7 +176,7 @@ def _with_features_last(binning: Binning) -> Binning:
 
 
 def _placed_n_edges(binning: Binning, placement: Placement) -> Any:
-    return per_feature(binning, placement, binning.n_edges())
+    return put_per_feature(binning, placement, binning.n_edges())
 
 
 @locate_operator.register_fake

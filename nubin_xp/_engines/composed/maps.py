@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, HostArray
-from ..._arrays.placement import Placement
-from ..._edges.binning import Binning
+from ..._arrays.placement import Placement, assign
+from ..._edges.binning import Binning, put_per_feature
 from ..._ops.job import Job, Operation
 from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapOperation
-from ..compare import per_feature
 from ..engine import Finder
 from ..interpolation import interpolator
 from .chunks import ByChunk, Chunk, chunks_of, part_of, slot_finder
@@ -23,7 +22,7 @@ def _starts(job: Job[Operation], starts: HostArray | None) -> Array | None:
 
 
 def _placed_starts(binning: Binning, placement: Placement, starts: bytes) -> Array:
-    return per_feature(binning, placement, np.frombuffer(starts, np.int64))
+    return put_per_feature(binning, placement, np.frombuffer(starts, np.int64))
 
 
 def _index(job: Job[Index], finder: Finder) -> ByChunk:
@@ -85,9 +84,3 @@ def map_chunks(job: Job[MapOperation], function: ByChunk, limit: int | None) -> 
         assign(out, chunk, result, job.placement)
     assert out is not None
     return out
-
-
-def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placement) -> None:
-    if placement.library.lacks_operators(out.dtype):
-        out, result = placement.library.signed_bits(out), placement.library.signed_bits(result)
-    out[where or ...] = result

@@ -9,8 +9,8 @@ from ..._arrays import Array
 from ..._arrays.dtypes import describe
 from ..._arrays.library import Side
 from ..._arrays.placement import Placement
+from ..._edges.times import NAT
 from ..._ops.maps import Interpolate
-from ..compare import NAT
 from ..interpolation import curve_over, spans_between
 from ..traced import search_traced
 

@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 from ..._arrays import Array
+from ..._arrays.placement import assign
 from ..._ops.job import Job, Reduce
 from ..._ops.maps import Missing
 from ..._ops.reductions import Entries, State, Statistics, operable
 from ..engine import Finder
 from .chunks import ByChunk, Chunk, chunks_of, part_of, slot_finder
-from .maps import assign
 
 
 def reduce_chunks(job: Job[Reduce], finder: Finder, limit: int | None) -> State:

@@ -8,14 +8,13 @@ from ..._arrays import Array, HostArray
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import ArraySpec
 from ..._config import Settings
-from ..._edges.binning import Binning
+from ..._edges.binning import Binning, put_per_feature
 from ..._inputs.column import Column
 from ..._ops.job import Job, Reduce, Route, Signature
 from ..._ops.maps import Index, Missing
 from ..._ops.reductions import Count
 from ..._pairing.data import Data
-from ..compare import per_feature
-from ..engine import Locate
+from ..engine import FindSlots
 from ..search import SEARCH
 from .launch import MOST_COLUMNS, Request, make_plan, run
 from .layout import MAX_AXES
@@ -32,7 +31,7 @@ def _launched(job: Job[Any], request_for: Callable[[Job[Any]], Request]) -> Any:
     return run(job, request, plan) if plan and is_usable(job, request, plan) else None
 
 
-def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
+def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
     placement, xp = spec.placement, spec.placement.xp
 
     def locate(x: Array, mask: HostArray | None) -> Array:
@@ -49,7 +48,7 @@ def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settin
             if type(missing) is int
             else binning.n_edges() + bool(missing)
         )
-        return xp.where(placement.put(mask), per_feature(binning, placement, codes), slots)
+        return xp.where(placement.put(mask), put_per_feature(binning, placement, codes), slots)
 
     return locate
 

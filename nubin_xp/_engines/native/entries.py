@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from ..._arrays import Array, LibraryDType
-from ..._arrays.dtypes import describe
+from ..._arrays.dtypes import describe, stored_bits
+from ..._arrays.overlap import is_packed
 from ..._arrays.placement import Placement
 from ..._ops.job import Job
 from ..._ops.maps import Interpolate, Lookup
@@ -12,20 +13,7 @@ from ..._ops.picks import GatherIndices
 from .arguments import VALUES_PER_THREAD, buffer_of, threads_for_shape
 from .loading import kernels
 from .locators import locator_for
-from .routes import advise_fresh, stored_bits
-
-
-def is_packed(array: Array, placement: Placement, alignment: int = 1) -> bool:
-    """Whether it lies in C order, from an address that suits its items and this alignment."""
-    assert placement.library.span
-    address, shape, strides, step = placement.library.span(array)
-    if address % max(min(step, 8), alignment):
-        return False
-    for length, stride in zip(reversed(shape), reversed(strides), strict=True):
-        if length > 1 and stride != step:
-            return False
-        step *= length
-    return True
+from .routes import advise_fresh
 
 
 def fresh(shape: tuple[int, ...], dtype: LibraryDType, placement: Placement) -> Array:

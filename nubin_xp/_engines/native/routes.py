@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, HostArray, LibraryDType
-from ..._arrays.dtypes import DType, describe
+from ..._arrays import Array, LibraryDType
+from ..._arrays.dtypes import describe, stored_bits
 from ..._arrays.placement import ArraySpec, Placement
 from ..._config import Settings
 from ..._edges.binning import Binning
@@ -17,7 +17,7 @@ from ..._ops.maps import Fraction, Index, Interpolate, Lookup, Missing
 from ..._ops.reductions import Count
 from ..._pairing.data import Data
 from ..composed import composed as compose
-from ..engine import Locate
+from ..engine import FindSlots
 from .arguments import buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels, unavailable_reason
 from .totals import count, summarize
@@ -32,7 +32,7 @@ def reads(spec: ArraySpec) -> bool:
     return is_in_memory(spec) and spec.dtype.stored_code >= 0
 
 
-def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> Locate:
+def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
     op = Index(spec.placement.index_dtype, missing)
     return lambda x, mask: _index(
         Job((binning,), Data([Column(x, spec, mask)]), op, None, settings)
@@ -113,13 +113,6 @@ def _index(job: Job[Index]) -> Array:
     target, is_frame = buffer_of(out, job.placement), job.data.is_frame
     kernels().index(columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job))
     return out
-
-
-def stored_bits(numbers: HostArray, dtype: DType) -> HostArray:
-    """bfloat16 is the high half of its float32."""
-    if dtype.name != "bfloat16":
-        return numbers
-    return np.array(numbers.view(np.uint32) >> 16, np.uint16)
 
 
 def _lookup(job: Job[Lookup]) -> Array:
