@@ -146,7 +146,7 @@ def _for_large_integers(
     for whole in dtype, np.dtype(np.int64), np.dtype(np.uint64):
         limits = integer_range(whole)
         if limits[0] <= first <= last <= limits[1]:
-            return _integer_edges(first, last, n_bins, limits if may_widen else None).view(whole)
+            return integer_edges(first, last, n_bins, limits if may_widen else None).view(whole)
     if holds_range(edges := _rescued_edges(lo, hi, n_bins, np.dtype(np.longdouble))):
         return edges
     raise ValueError(f"no dtype holds both ends of the range [{lo}, {hi}] exactly")
@@ -184,7 +184,7 @@ def _numpy_refuses_repeats() -> bool:
     return False
 
 
-def _integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
+def integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
     """The bits of the least whole number at or above each even place, which bins integers alike.
 
     Given `limits`, a range with fewer numbers than bins is widened within them.
@@ -207,7 +207,7 @@ def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool
         first, last = ticks_within(lo, hi, unit)
         if -most <= first <= last <= most:
             limits = (-most, most) if may_widen or not is_before(lo, hi) else None
-            edges = _integer_edges(first, last, n_bins, limits).view(unit)
+            edges = integer_edges(first, last, n_bins, limits).view(unit)
             if unit is dtype or ticks_within(edges[0], edges[-1], dtype) == ticks_within(
                 lo, hi, dtype
             ):

@@ -226,3 +226,55 @@ def test_an_unknown_choice_is_refused_by_name(option):
 def test_inverse_transform_refuses_what_transform_never_gives(codes):
     with pytest.raises(ValueError, match=r"has no code|must have 1 columns"):
         Discretizer().fit([[1], [2]]).inverse_transform(codes)
+
+
+def kmeans(x, n_bins, weights=None, **options):
+    x = np.asarray(x)[:, None]
+    return Discretizer(n_bins, strategy="kmeans", **options).fit(x, sample_weight=weights)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_adjacent_values_get_bins_of_their_own(strategy, closed):
+    steps = np.arange(3)
+    columns = [steps.view("M8[D]"), steps.view("m8[ns]"), N + steps, np.uint64(steps) + 2**63]
+    if strategy != "uniform":
+        columns += [1 + steps * 2.0**-52, steps * 5e-324, np.array([-N, N, N + 1])]
+    for column in columns:
+        codes = Discretizer(3, strategy=strategy, closed=closed).fit_transform(column[:, None])
+        assert codes.ravel().tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES[1:])
+def test_times_fall_into_the_bins_that_their_numbers_do(strategy, closed, rng):
+    for _ in range(40):
+        # The range is prime, so that no equal-width edge lies within rounding of a value.
+        days = np.append([0, 37], rng.integers(0, 38, 20))[:, None]
+        fitted = Discretizer(int(rng.integers(2, 36)), strategy=strategy, closed=closed)
+        codes = fitted.fit_transform(days.view("M8[D]"))
+        if strategy == "uniform" or np.unique(days).size <= fitted.n_bins:
+            assert_array_equal(codes, fitted.fit_transform(days))
+        else:  # Rounding breaks the ties of k-means, so the clusters may differ.
+            assert (codes.min(), codes.max()) == (0, fitted.n_bins_[0] - 1)
+
+
+@pytest.mark.parametrize("sentinels", [[9.97e36], [-9999], [-1e308, 1e308], [9999, 9.97e36]])
+def test_k_means_gives_sentinels_a_bin_each_and_clusters_the_rest(sentinels, closed, rng):
+    for x, n_bins in ([1, 2, 3, 4, 5], 3), (rng.normal(size=500), 16):
+        fitted = kmeans([*x, *sentinels], n_bins + len(sentinels), closed=closed)
+        edges = fitted.bin_edges_[0]
+        assert np.all(edges[:-1] < edges[1:])
+        inside = edges[(min(x) < edges) & (edges < max(x))]
+        assert_array_equal(inside, kmeans(x, n_bins, closed=closed).bin_edges_[0][1:-1])
+
+
+def test_k_means_parts_small_values_beside_a_cluster_of_huge_ones():
+    x = np.array([1, 2, 3, 4, 5, 9e36, 9.97e36])
+    assert kmeans(x, 4).transform(x[:, None]).ravel().tolist() == [0, 0, 0, 1, 1, 2, 3]
+
+
+def test_whole_weights_are_repeats_in_k_means(rng):
+    edges = kmeans([7, 9, 8, 3, 19], 4, [1, 1, 2, 2, 3]).bins_.edges[0]
+    assert edges.round(2).tolist() == [5, 7.67, 13.67]
+    for _ in range(60):
+        x, weights, n_bins = rng.integers(0, 20, 9), rng.integers(1, 8, 9), int(rng.integers(2, 7))
+        assert kmeans(x, n_bins, weights).bins_ == kmeans(x.repeat(weights), n_bins).bins_
