@@ -3,6 +3,7 @@
 They are NumPy's, wherever NumPy can make edges that lose no value of the range.
 """
 
+import contextlib
 import functools
 import math
 import operator
@@ -23,6 +24,9 @@ from .._inputs.sequences import stacked
 from .._pairing.alignment import convert_to_unit_of
 from .._warn import warn
 from .sorted_values import sort_keys, values_of
+
+# The estimators whose bins can be arbitrarily narrow. NumPy 2.3 gave "auto" a bound.
+_BY_QUARTILES = ("fd", "auto") if np.lib.NumpyVersion(np.__version__) < "2.3.0" else ("fd",)
 
 
 def even_edges(
@@ -169,19 +173,7 @@ def _rescued_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray
         edges[[0, -1]] = first, last
         if np.all(edges[:-1] < edges[1:]) and is_finite(first) and is_finite(last):
             return edges
-    if np.isfinite(edges).all() and not _numpy_refuses_repeats():
-        return edges
     raise ValueError(f"Too many bins for data range. Cannot create {n_bins} finite-sized bins.")
-
-
-@functools.cache
-def _numpy_refuses_repeats() -> bool:
-    """Early versions of NumPy 2 let even edges repeat, and programs may rely on that."""
-    try:
-        np.histogram_bin_edges([1, 1 + 2**-52], 4)
-    except ValueError:
-        return True
-    return False
 
 
 def integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
@@ -310,11 +302,6 @@ def ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
     return int(before[0]) + 1, int(floor_times(np.array([hi]), dtype, np.array([False]))[0])
 
 
-def _estimators() -> dict[str, Any] | None:
-    """NumPy's public function would make the edges before their number could be refused."""
-    return getattr(getattr(np.lib, "_histograms_impl", None), "_hist_bin_selectors", None)
-
-
 def check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
     np.histogram_bin_edges([], name, weights=[] if is_weighted else None)  # For NumPy's errors.
     if any(column.placement.place not in ("cpu", "chunked") for column in columns):
@@ -322,6 +309,7 @@ def check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> 
 
 
 def estimated_bins(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
+    """Return the number of bins that NumPy's estimator gives, for any dtype and container."""
     pieces = [piece.ravel() for piece in present_values(columns)]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     values = values.view(np.uint8) if values.dtype.kind == "b" else values
@@ -329,24 +317,35 @@ def estimated_bins(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> in
         values, (lo, hi) = values.view(np.int64), ticks_within(lo, hi, values.dtype)
     if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
         values = values[(values >= lo) & (values <= hi)]
-    if is_time:
-        values, lo, hi = values.view(np.uint64) - np.uint64(lo % 2**64), 0, hi - lo
-    if values.size == 0:
+    if values.size == 0 or (least := values.min()) == values.max():
         return 1
-    lo, hi = (lo - 0.5, hi + 0.5) if lo == hi else (lo, hi)
-    if (estimators := _estimators()) is None:
-        return np.histogram_bin_edges(values, name, (lo, hi)).size - 1
-    is_whole = isinstance(lo, np.integer) and isinstance(hi, np.integer)
-    with np.errstate(all="ignore"):
-        width = estimators[name](values, (lo, hi))
-        reach = int(hi) - int(lo) if is_whole else hi - lo
-        if not (is_finite(width) and is_finite(reach)):  # The values' own floats have overflowed.
-            wide = np.promote_types(values.dtype, np.float64).type
-            size = max(abs(wide(lo)), abs(wide(hi)))
-            lo, hi = lo / size, hi / size
-            width, reach = estimators[name](values / size, (lo, hi)), hi - lo
-        elif width and values.dtype.kind in "iu" and np.lib.NumpyVersion(np.__version__) >= "2.1.0":
-            width = max(width, 1)
-        count = reach / width if width else 1
-        count = count if is_finite(count) else float(reach) / float(width)
-    return max(math.ceil(min(float(count), 2.0**63)), 1)
+    if not is_time:
+        # NumPy raises or gives no bin if its floats overflow, or cannot tell its edges apart.
+        with contextlib.suppress(ValueError, TypeError, OverflowError), np.errstate(all="ignore"):
+            if count := _run_estimator(name, values, lo, hi):
+                return count
+    # The estimate is the same for values that start at zero, and for floats of any scale.
+    if values.dtype.kind in "iu":
+        values = values.astype(np.uint64) - least.astype(np.uint64)
+        lo, hi = (float(_exact(end) - int(least)) for end in (lo, hi))
+    else:
+        wide = np.promote_types(values.dtype, np.float64).type
+        power = -np.frexp(max(abs(wide(lo)), abs(wide(hi))))[1]
+        origin = np.ldexp(wide(least), power)
+        values, lo, hi = (np.ldexp(wide(each), power) - origin for each in (values, lo, hi))
+    return _run_estimator(name, values, lo, hi)
+
+
+def _run_estimator(name: str, values: HostArray, lo: Any, hi: Any) -> int:
+    """Count NumPy's bins. It would make their edges, so a number past the limit is only guessed."""
+    wide = np.promote_types(values.dtype, np.float64).type
+    reach, extent, width = wide(hi) - wide(lo), wide(values.max()) - wide(values.min()), 0
+    if name in _BY_QUARTILES:
+        lower, upper = np.percentile(wide(values), [25, 75])
+        width = 2 * (upper - lower) / np.cbrt(values.size)
+    # Other estimators cut the values' own range into fewer than their number plus 100.
+    if not width and name != "fd" and extent / (values.size + 100) < reach / MAX_EDGES:
+        width = extent / (np.histogram_bin_edges(values, name).size - 1)
+    if width and (width := max(width, values.dtype.kind in "iu")) <= reach / MAX_EDGES:
+        return math.ceil(reach / max(width, reach / 2**63))
+    return np.histogram_bin_edges(values, name, (lo, hi)).size - 1
