@@ -20,6 +20,13 @@ MAX_EDGES = 2**27
 MAX_CELLS = 2**28
 _REALS = numbers.Real, np.bool_
 _COMPARED_AT_ONCE, _HASHED = 2**16, 64
+_MAX_MESSAGE = 160
+
+
+def shorten(cause: object) -> str:
+    """Return the text for a message, with its middle cut out if it quotes a huge input."""
+    text, half = str(cause), _MAX_MESSAGE // 2
+    return text if len(text) <= _MAX_MESSAGE else f"{text[:half]} ... {text[-half:]}"
 
 
 def validate_closed(closed: Any) -> Closed:
@@ -44,9 +51,18 @@ def validate_cells(cells: Any) -> int | None:
 
 def validate_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metadata]:
     """A copy of the edges that nothing can change, and their unit or zone."""
+    if isinstance(edges, np.ndarray) and edges.dtype.kind in "mM":
+        _check_time_unit(edges, argument)
     is_list = isinstance(edges, (list, tuple, range))
     column = _from_list(edges, argument) if is_list else read_array(edges, argument)
     return readonly_edges(column, argument), column.metadata.stored()
+
+
+def _check_time_unit(edges: HostArray, argument: str) -> None:
+    """Refuse dates with no unit, and steps of no length: NumPy crashes on comparing that dtype."""
+    unit, multiple = np.datetime_data(edges.dtype)
+    if multiple < 1 or (unit == "generic" and edges.dtype.kind == "M" and edges.size):
+        raise ValueError(f"{argument} must count a unit of time, but has dtype {edges.dtype.name}")
 
 
 def readonly_edges(column: Column, argument: str) -> HostArray:
