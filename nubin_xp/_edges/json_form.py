@@ -7,16 +7,17 @@ import contextlib
 import json
 import math
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._arrays import HostArray, HostDType
-from .._arrays.dtypes import EXACT_IN_FLOAT64
+from .._arrays.dtypes import EXACT_IN_FLOAT64, integer_range
 from .._inputs.column import Metadata
 from .binning import Binning
-from .checks import validate_cells, validate_closed, validate_edges
+from .checks import shorten, validate_cells, validate_closed, validate_edges
 from .storage import FORMAT, check_format, damaged_error, validate_field
 
 ClassName: TypeAlias = Literal["Bins", "FeatureBins", "JointBins"]
@@ -24,9 +25,11 @@ _FIRST_FORMAT = 3
 _INFINITIES = {"Infinity": math.inf, "-Infinity": -math.inf}
 _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|float(16|32|64)|longdouble"
-    r"|(datetime|timedelta)64(\[([1-9]\d{0,8})?[a-zA-Z]{1,2}])?"
+    r"|(datetime|timedelta)64(\[([1-9][0-9]{0,9})?([YMWDhm]|[munpfa]?s)])?"
 )
-_DATE = re.compile(r"-?\d+(-\d\d(-\d\d(T[\d:.]+Z?)?)?)?")
+_DATE = re.compile(r"-?\d{1,19}(-\d\d(-\d\d(T[\d:.]{2,27}Z?)?)?)?", re.ASCII)
+_INTEGER = re.compile(r"-?([0-9]{1,20}|0x[0-9a-f]{1,16})")
+_HEX_FLOAT = re.compile(r"-?0x[0-9a-f]{1,40}p-?[0-9]{1,6}")
 
 
 def to_json(name: ClassName, binnings: Sequence[Binning]) -> str:
@@ -66,9 +69,10 @@ def _written(edges: HostArray, *, is_zoned: bool) -> list[Any]:
             texts = np.datetime_as_string(edges, timezone="UTC" if is_zoned else "naive").tolist()
             if np.array_equal(_dates(texts, edges.dtype), edges):
                 return texts
-        return edges.view(np.int64).tolist()  # Too far off for NumPy's calendar.
     whole = edges.view(np.int64) if kind in "mM" else edges
-    return [edge if abs(edge) < EXACT_IN_FLOAT64 else str(edge) for edge in whole.tolist()]
+    # Dates that are too far off for NumPy's calendar come here, and digits would read as a year.
+    as_text = hex if kind == "M" else str
+    return [edge if abs(edge) < EXACT_IN_FLOAT64 else as_text(edge) for edge in whole.tolist()]
 
 
 def _as_hex(number: Any) -> str:
@@ -79,10 +83,12 @@ def _as_hex(number: Any) -> str:
 
 
 def _from_hex(text: str) -> Any:
+    if not _HEX_FLOAT.fullmatch(text):
+        raise ValueError(f"the edge {text!r} is no hexadecimal float")
     digits, _, power = text.partition("p")
     with np.errstate(all="ignore"):
         number = np.ldexp(np.longdouble(int(digits, 16)), int(power))
-    if _as_hex(number) != text:
+    if np.isinf(number) or _as_hex(number) != text:
         raise ValueError(f"{text} is not exactly a longdouble of this machine")
     return number
 
@@ -97,12 +103,12 @@ def from_json(name: ClassName, text: Any) -> list[Binning]:
     try:
         fields = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"text is not valid JSON: {error}") from error
+        raise ValueError(f"text is not valid JSON: {shorten(error)}") from error
     if not isinstance(fields, dict) or not {"format", "class"} <= fields.keys():
         raise ValueError("text was not written by to_json: it has no format number and class")
-    check_format(fields.pop("format"), _FIRST_FORMAT)
+    check_format(_restore_integer(fields.pop("format")), _FIRST_FORMAT)
     if (found := fields.pop("class")) != name:
-        raise ValueError(f"text holds {found!r}, so {name}.from_json cannot read it")
+        raise ValueError(f"text holds {shorten(repr(found))}, so {name}.from_json cannot read it")
     try:
         if name != "JointBins":
             return [_binning(fields, per_feature=name == "FeatureBins")]
@@ -110,7 +116,7 @@ def from_json(name: ClassName, text: Any) -> list[Binning]:
         _check_used_up(fields)
         return [_binning(validate_field(axis, "an axis", dict), per_feature=False) for axis in axes]
     except (TypeError, ValueError, OverflowError) as error:
-        raise damaged_error(error) from error
+        raise damaged_error(shorten(error)) from error
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -122,7 +128,13 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _pop(fields: dict[str, Any], key: str, *types: type | None) -> Any:
     if key not in fields and None not in types:
         raise ValueError(f"{key!r} is missing")
-    return validate_field(fields.pop(key, None), key, *types)
+    return validate_field(_restore_integer(fields.pop(key, None)), key, *types)
+
+
+def _restore_integer(value: Any) -> Any:
+    """Undo a parser's change of 18 into 18.0. From 2**53 on, it may have changed the number."""
+    is_whole = type(value) is float and value.is_integer() and abs(value) < EXACT_IN_FLOAT64
+    return int(value) if is_whole else value
 
 
 def _check_used_up(fields: dict[str, Any]) -> None:
@@ -143,23 +155,32 @@ def _binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
         _check_used_up(fields)
     else:
         features, options["cells"] = [fields], validate_cells(_pop(fields, "cells", int, None))
-    metadata = [Metadata(_pop(f, "unit", str, None), _pop(f, "zone", str, None)) for f in features]
+    metadata = [
+        Metadata(*(_pop(f, key, str, None) or None for key in ("unit", "zone"))) for f in features
+    ]
     edges = list(map(_edges, features))
     return Binning(edges, closed, metadata=metadata, per_feature=per_feature, **options)
 
 
 def _edges(fields: dict[str, Any]) -> HostArray:
     name, entries = _pop(fields, "dtype", str), _pop(fields, "edges", list)
-    if not _DTYPE.fullmatch(name):
+    try:
+        dtype = np.dtype(name) if _DTYPE.fullmatch(name) else None
+    except TypeError:  # The multiple of a time unit is too large.
+        dtype = None
+    if dtype is None:
         raise ValueError(f"no edges have dtype {name!r}")
     _check_used_up(fields)
-    return validate_edges(_read(entries, np.dtype(name)))[0]
+    return validate_edges(_read(entries, dtype))[0]
 
 
 def _read(entries: list[Any], dtype: HostDType) -> HostArray:
-    if dtype.kind == "M" and any(type(entry) is str for entry in entries):
-        if not all(type(entry) is str and _DATE.fullmatch(entry) for entry in entries):
-            raise ValueError("the edges must all be dates in ISO 8601")
+    if dtype.name == "datetime64" and entries:
+        raise ValueError("the dtype of dates needs a unit, as in 'datetime64[D]'")
+    if dtype.kind == "M" and any(type(entry) is str and "0x" not in entry for entry in entries):
+        for entry in entries:
+            if type(entry) is not str or not _DATE.fullmatch(entry):
+                raise ValueError(f"the edge {entry!r} is no date in ISO 8601")
         edges = _dates(entries, dtype)
         exact = [text.removesuffix("Z") for text in entries]
         found = np.datetime_as_string(edges).tolist()
@@ -178,9 +199,16 @@ def _number(entry: Any, dtype: HostDType) -> Any:
     if dtype.kind == "b":
         return validate_field(entry, "an edge", bool)
     if dtype.kind != "f":
-        return int(validate_field(entry, "an edge", int, str))
+        if type(entry) is str and _INTEGER.fullmatch(entry):
+            entry = int(entry, 16 if "x" in entry else 10)
+        least, most = integer_range(np.dtype(np.int64) if dtype.kind in "mM" else dtype)
+        if type(entry := _restore_integer(entry)) is not int or not least <= entry <= most:
+            raise ValueError(f"the edge {entry!r} is not exactly a value of {dtype}")
+        return entry
     if type(entry) is str and (entry in _INFINITIES or dtype.char == "g"):
         return _INFINITIES.get(entry) or _from_hex(entry)
-    if not math.isfinite(validate_field(entry, "an edge", int, float)):
-        raise ValueError(f'{entry} is no number in JSON; infinity is the string "Infinity"')
+    if type(entry) not in (int, float) or not abs(entry) <= sys.float_info.max:
+        raise ValueError(f'the edge {entry!r} is neither a finite number nor the text "Infinity"')
+    if type(entry) is int and np.format_float_positional(float(entry), trim="-") == str(entry):
+        return float(entry)  # JavaScript writes a large double as its shortest digits, and zeros.
     return entry
