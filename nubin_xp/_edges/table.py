@@ -61,13 +61,13 @@ def build_table(
             if grids == "none":
                 grid = ONE_CELL
             elif cells is not None:
-                grid = paper_grid(reals, cells)
+                grid = paper_grid(reals, min(cells, most_cells(reals.size)))
             else:
                 grid = choose_grid(reals, share, allow_logarithmic=grids != "uniform")
-            grid = grid if _is_sound(grid, reals, cells) else ONE_CELL
+            grid = grid if _is_sound(grid, reals) else ONE_CELL
             if grids == "sums" and n_features == 1 and cells is None:
                 summed = choose_terms(reals, grid, share)
-                if all(_is_sound(each, reals, None) for each in summed):
+                if all(_is_sound(each, reals) for each in summed):
                     grid, *terms = summed
             homes: Any = sum(cell_of(each, reals, np.int32, NUMPY) for each in (grid, *terms))
             n_cells = sum(each.last_cell for each in (grid, *terms)) + 1
@@ -80,11 +80,15 @@ def build_table(
     return Table(thresholds, chosen, first, cell_starts, fullest, tuple(terms))
 
 
-def _is_sound(grid: Grid, reals: HostArray, cells: int | None) -> bool:
+def most_cells(n_edges: int) -> int:
+    """Return the limit on a feature's cells, which holds even if `cells` asks for more."""
+    return 64 * n_edges + 2**13
+
+
+def _is_sound(grid: Grid, reals: HostArray) -> bool:
     """Whether every value gets a cell, in a table of a sane size. One cell serves any edges."""
     ends = np.asarray(cell_of(grid, np.array([-np.inf, np.inf], reals.dtype), np.int64, NUMPY))
-    most = cells or 64 * reals.size + 2**13
-    return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most)
+    return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most_cells(reals.size))
 
 
 CELLS_PER_EDGE = 16
