@@ -37,7 +37,7 @@ class Table(NamedTuple):
     thresholds: Array
     first: Array  # S.
     fullest: int  # The greatest entry of H.
-    # The position of that last threshold. None if there are `fullest` copies of it instead.
+    # The position of that last threshold. None if it stands `fullest` times instead.
     last: Array | None = None
 
 
@@ -62,17 +62,19 @@ def find_slots(
     slots = gather(table.first, cells)
 
     def exceeds(ahead: int) -> Array:
+        """Compare x with the threshold so far ahead of its slot, and give 1 or 0."""
         if table.last is None or ahead == 0:
-            return x > gather(table.thresholds[ahead:], slots)
-        return x > gather(table.thresholds, xp.minimum(slots + ahead, table.last))
+            thresholds = gather(table.thresholds[ahead:], slots)
+        else:
+            thresholds = gather(table.thresholds, xp.minimum(slots + ahead, table.last))
+        return xp.astype(x > thresholds, slots.dtype)
 
     if table.fullest == 0:  # No compare.
         return slots
     if table.fullest == 1:  # One compare.
-        return slots + xp.astype(exceeds(0), slots.dtype)
+        return slots + exceeds(0)
     if table.fullest == 2:  # Two compares.
-        passed = xp.astype(exceeds(0), xp.int8) + xp.astype(exceeds(1), xp.int8)
-        return slots + xp.astype(passed, slots.dtype)
-    for level in reversed(range(table.fullest.bit_length())):  # A binary search within the cell.
-        slots = slots + (xp.astype(exceeds((1 << level) - 1), slots.dtype) << level)
-    return slots
+        return slots + exceeds(0) + exceeds(1)
+    for level in range(table.fullest.bit_length() - 1, 0, -1):  # A binary search within the cell.
+        slots = slots + exceeds(2**level - 1) * 2**level
+    return slots + exceeds(0)

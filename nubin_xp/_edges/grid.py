@@ -15,7 +15,7 @@ from .._arrays.library import NUMPY, Library
 
 
 class Grid(NamedTuple):
-    """Numbers, or arrays of them with one entry for each feature."""
+    """A cell function's parameters: numbers, or arrays with one entry for each feature."""
 
     logarithmic: Any = False
     lo: Any = 0.0
@@ -33,7 +33,7 @@ ONE_CELL = Grid()
 
 
 def real_dtype(compared: HostDType) -> HostDType:
-    """The floats in which cells are computed."""
+    """Return the float dtype in which cells are computed."""
     return np.dtype(np.float32 if compared.itemsize == 4 else np.float64)
 
 
@@ -42,7 +42,7 @@ def uniform_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -
 
 
 def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
-    """A float's bit pattern is monotone, and roughly its logarithm."""
+    """Compute cells from a float's bit pattern, which is monotone, and roughly its logarithm."""
     offset = x - grid.centre
     distance = (library.signed_bits(library.xp.abs(offset) + grid.knee) - grid.bias) >> grid.shift
     sign = library.signed_bits(offset) >> (8 * offset.dtype.itemsize - 1)
@@ -50,7 +50,7 @@ def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Librar
 
 
 def cell_of(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
-    """The cell of each value, given as `real_dtype`. NaN gets a cell that `take` accepts."""
+    """Find the cell of each value, given as `real_dtype`. NaN gets a cell that `take` accepts."""
     # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
     x = library.clamp(x, grid.lo, grid.hi)
     if isinstance(grid.logarithmic, bool):
@@ -64,38 +64,42 @@ def cell_of(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Arra
 
 
 def smallest_safe(real: HostDType) -> float:
-    """Adding a subnormal to a number this large changes nothing, flushed or not."""
+    """Return a magnitude to which a subnormal adds nothing, flushed or not."""
     return math.ldexp(1.0, np.finfo(real).minexp + np.finfo(real).nmant + 8)
 
 
 def largest_safe(real: HostDType) -> float:
-    """Sums of a few numbers this large are finite, and their inverses are normal."""
+    """Return a magnitude of which a few have a finite sum, and whose inverse is normal."""
     return math.ldexp(1.0, np.finfo(real).maxexp - 8)
 
 
-def _safe(number: float, real: HostDType) -> float:
+def _round_to_safe(number: float, real: HostDType) -> float:
     if abs(number) < smallest_safe(real):
         return 0.0
     return float(real.type(max(-largest_safe(real), min(number, largest_safe(real)))))
 
 
 def uniform_grid(lo: float, hi: float, n_cells: int, real: HostDType) -> Grid:
-    lo, hi = _safe(lo, real), _safe(hi, real)
+    lo, hi = _round_to_safe(lo, real), _round_to_safe(hi, real)
     if hi - lo < smallest_safe(real):
         return ONE_CELL
     scale, spare = real.type(min(n_cells / (hi - lo), largest_safe(real))), 0.5
     # Values are clamped to inside the last cell, so that no rounding can take them past it.
     while int((real.type(hi) - real.type(lo)) * scale) >= n_cells:
-        hi, spare = max(_safe(lo + (n_cells - spare) / float(scale), real), lo), 2 * spare
+        hi, spare = max(_round_to_safe(lo + (n_cells - spare) / float(scale), real), lo), 2 * spare
     return Grid(False, lo, hi, n_cells - 1, scale=float(scale))
 
 
 def logarithmic_grid(
     lo: float, hi: float, centre: float, knee: float, fineness: int, real: HostDType
 ) -> Grid:
-    """A grid with 2**fineness cells each time that the distance from the centre doubles."""
-    lo, hi, centre = _safe(lo, real), _safe(hi, real), _safe(centre, real)
-    knee = _safe(max(knee, smallest_safe(real)), real)
+    """Make a grid with 2**fineness cells each time that the distance from the centre doubles."""
+    lo, hi, centre = (
+        _round_to_safe(lo, real),
+        _round_to_safe(hi, real),
+        _round_to_safe(centre, real),
+    )
+    knee = _round_to_safe(max(knee, smallest_safe(real)), real)
     # A cell is at most one doubling wide, so that no bit pattern here can overflow.
     shift = min(max(np.finfo(real).nmant - fineness, 0), np.finfo(real).nmant)
     # Half a cell on each side of the centre makes one cell of the usual width.

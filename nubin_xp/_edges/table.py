@@ -47,9 +47,18 @@ class Table(NamedTuple):
 
 
 def build_table(
-    thresholds: Thresholds, cells: int | None, grids: Grids, cached_cells: int = CACHED_CELLS
+    thresholds: Thresholds,
+    cells: int | None,
+    grids: Grids,
+    cached_cells: int = CACHED_CELLS,
+    *,
+    for_compiler: bool = False,
 ) -> Table:
-    """`cells` forces the paper's grid."""
+    """Choose each feature's grid, and count the thresholds in its cells.
+
+    `cells` forces the paper's grid. A table `for_compiler` stays exact if the arithmetic of the
+    cells is rewritten, and so rounds otherwise than it does here.
+    """
     n_features, real = thresholds.n_edges.size, real_dtype(thresholds.values.dtype)
     share = max(cached_cells // max(n_features, 1), min(_LEAST_CELLS, cached_cells))
     position = np.int32 if thresholds.values.size < 2**31 else np.int64
@@ -69,15 +78,56 @@ def build_table(
                 summed = choose_terms(reals, grid, share)
                 if all(_is_sound(each, reals) for each in summed):
                     grid, *terms = summed
-            homes: Any = sum(cell_of(each, reals, np.int32, NUMPY) for each in (grid, *terms))
-            n_cells = sum(each.last_cell for each in (grid, *terms)) + 1
-            table = _method.build_table(reals, homes, n_cells, np.inf, NUMPY.xp)
+            if for_compiler:
+                grid, *terms = (_coarsen_for_rounding(each, real) for each in (grid, *terms))
+            count = _count_with_rounding if for_compiler else _count_thresholds
+            first, most_in_cell = count(reals, [grid, *terms])
             chosen.append(grid)
-            firsts.append(table.first + position(thresholds.starts[feature]))
-            fullest = max(fullest, table.fullest)
+            firsts.append(first + position(thresholds.starts[feature]))
+            fullest = max(fullest, most_in_cell)
     cell_starts = np.cumsum([0, *(len(first) for first in firsts)])[:-1]
     first = np.concatenate([np.empty(0, position), *firsts])
     return Table(thresholds, chosen, first, cell_starts, fullest, tuple(terms))
+
+
+def _count_thresholds(reals: HostArray, terms: list[Grid]) -> tuple[HostArray, int]:
+    """Return the number of thresholds before each cell, and the most that share one."""
+    homes: Any = sum(cell_of(term, reals, np.int32, NUMPY) for term in terms)
+    n_cells = sum(term.last_cell for term in terms) + 1
+    table = _method.build_table(reals, homes, n_cells, np.inf, NUMPY.xp)
+    return table.first, table.fullest
+
+
+def _rounding_error(grid: Grid, real: HostDType) -> float:
+    """Bound, in cells, the error of any way to compute ``(x - lo) * scale`` within the grid.
+
+    A compiler may expand the product, or fuse it. A logarithmic grid offers it no such choice.
+    """
+    return 8 * float(np.finfo(real).eps) * max(abs(grid.lo), abs(grid.hi)) * float(grid.scale)
+
+
+def _coarsen_for_rounding(grid: Grid, real: HostDType) -> Grid:
+    """Widen the cells if need be, so that rounding moves no value by more than half of one."""
+    if (error := _rounding_error(grid, real)) <= 0.5:
+        return grid
+    n_cells = int(grid.last_cell / (2 * error))
+    return uniform_grid(grid.lo, grid.hi, n_cells, real) if n_cells > 1 else ONE_CELL
+
+
+def _count_with_rounding(reals: HostArray, terms: list[Grid]) -> tuple[HostArray, int]:
+    """Count as `_count_thresholds` does, with a threshold near a border in both of its cells."""
+    lowest, highest = np.zeros((2, reals.size), np.int64)
+    for term in terms:
+        if term.logarithmic:
+            exact, error = np.asarray(cell_of(term, reals, np.int64, NUMPY)), 0.0
+        else:
+            clamped = np.clip(reals.astype(np.float64), term.lo, term.hi)
+            exact, error = (clamped - term.lo) * term.scale, _rounding_error(term, reals.dtype)
+        lowest += (exact - error).astype(np.int64)  # This truncates, so none is negative.
+        highest += (exact + error).astype(np.int64)
+    cells = np.arange(sum(term.last_cell + 1 for term in terms) + 1)  # Each may overshoot by one.
+    first = highest.searchsorted(cells).astype(np.int32)
+    return first, int(np.max(lowest.searchsorted(cells, "right") - first))
 
 
 def most_cells(n_edges: int) -> int:
@@ -86,7 +136,7 @@ def most_cells(n_edges: int) -> int:
 
 
 def _is_sound(grid: Grid, reals: HostArray) -> bool:
-    """Whether every value gets a cell, in a table of a sane size. One cell serves any edges."""
+    """Check that every value gets a cell, in a table of a sane size. One cell serves any edges."""
     ends = np.asarray(cell_of(grid, np.array([-np.inf, np.inf], reals.dtype), np.int64, NUMPY))
     return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most_cells(reals.size))
 
@@ -101,14 +151,14 @@ _MOST_TERMS = 5
 _UNIFORM_PASSES, _LOGARITHM_PASSES, _STEP_PASSES = 6, 11, 8
 
 
-class _Part(NamedTuple):
+class _Cluster(NamedTuple):
     reals: HostArray
     grid: Grid
     fullest: int
 
 
 class _Candidates(NamedTuple):
-    """Columns, with a row for each candidate. A uniform grid has a knee of 0."""
+    """The grids to choose from, with a row for each. A uniform grid has a knee of 0."""
 
     lo: HostArray
     hi: HostArray
@@ -117,16 +167,16 @@ class _Candidates(NamedTuple):
 
 
 def paper_grid(reals: HostArray, n_cells: int) -> Grid:
-    """`n_cells` equal cells from the first finite threshold to the last."""
-    points = _distinct_points(reals)
+    """Lay `n_cells` equal cells from the first finite threshold to the last."""
+    points = _find_distinct_points(reals)
     if points.size < 2:
         return ONE_CELL
     return uniform_grid(float(points[0]), float(points[-1]), n_cells, reals.dtype)
 
 
 def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool) -> Grid:
-    """`cached_cells` is how many cells stay in cache."""
-    real, points = reals.dtype, _distinct_points(reals)
+    """Choose the grid that best separates the thresholds. `cached_cells` fit in the cache."""
+    real, points = reals.dtype, _find_distinct_points(reals)
     if points.size < 2:
         point = float(points[0]) if points.size else 0.0
         reach = max(abs(point), 1.0)
@@ -137,11 +187,11 @@ def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool)
     starts, gaps = points[sampled], points[sampled + 1] - points[sampled]
 
     candidates = _Candidates(*np.array([[[points[0]]], [[points[-1]]], [[0]], [[0]]]))
-    costs, room = _costs(candidates, starts, gaps, budget, real)
+    costs, room = _estimate_crowding(candidates, starts, gaps, budget, real)
     # Scattered edges share a cell half as often as this, and no grid does better on those.
     if costs[0] > points.size / budget:
-        candidates = _candidates(points, starts[gaps.argmin()], real, allow_logarithmic)
-        costs, room = _costs(candidates, starts, gaps, budget, real)
+        candidates = _list_candidates(points, starts[gaps.argmin()], real, allow_logarithmic)
+        costs, room = _estimate_crowding(candidates, starts, gaps, budget, real)
     best = int(costs.argmin())
     lo, hi, centre, knee = (float(column[best, 0]) for column in candidates)
     if sampled.size == points.size - 1 or room[best] > 4:
@@ -150,46 +200,48 @@ def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool)
     if knee == 0:
         margin = _MARGIN * (hi - lo) / budget
         return uniform_grid(lo - margin, hi + margin, int(budget) + 2 * _MARGIN, real)
-    fineness = int(_fineness(_Candidates(*np.array([lo, hi, centre, knee])), budget, real))
+    fineness = int(_choose_fineness(_Candidates(*np.array([lo, hi, centre, knee])), budget, real))
     growth = _MARGIN * math.ldexp(1, -fineness)
     lo, hi = lo - growth * (abs(lo - centre) + knee), hi + growth * (abs(hi - centre) + knee)
     return logarithmic_grid(lo, hi, centre, knee, fineness, real)
 
 
 def choose_terms(reals: HostArray, whole: Grid, cached_cells: int) -> list[Grid]:
-    """Grids whose cells are to be added up: one for each crowd of thresholds, or just `whole`.
+    """Choose grids whose cells are added up: one for each cluster of thresholds, or `whole`.
 
     The most crowded part is cut at its widest gap, again and again, and the quickest sum wins.
     """
-    parts = [_Part(reals, whole, _fullest(whole, reals))]
+    parts = [_Cluster(reals, whole, _count_fullest_cell(whole, reals))]
     best = parts
-    while len(parts) < _MOST_TERMS and _passes(parts, fullest=1) + _UNIFORM_PASSES < _passes(best):
+    while len(parts) < _MOST_TERMS and _estimate_passes(
+        parts, fullest=1
+    ) + _UNIFORM_PASSES < _estimate_passes(best):
         worst = max(parts, key=lambda part: part.fullest)
-        points = _distinct_points(worst.reals)
+        points = _find_distinct_points(worst.reals)
         if points.size < 2:
             break
         cut = worst.reals.searchsorted(points[np.diff(points).argmax()], "right")
         parts = [part for part in parts if part is not worst]
         for half in np.split(worst.reals, [cut]):
             grid = choose_grid(half, cached_cells * half.size // reals.size, allow_logarithmic=True)
-            parts.append(_Part(half, grid, _fullest(grid, half)))
-        best = min(best, parts, key=_passes)
+            parts.append(_Cluster(half, grid, _count_fullest_cell(grid, half)))
+        best = min(best, parts, key=_estimate_passes)
     return [part.grid for part in best]
 
 
-def _fullest(grid: Grid, reals: HostArray) -> int:
+def _count_fullest_cell(grid: Grid, reals: HostArray) -> int:
     cells = np.asarray(cell_of(grid, reals, np.int64, NUMPY))
     return int(np.unique(cells, return_counts=True)[1].max(initial=0))
 
 
-def _passes(parts: list[_Part], fullest: int | None = None) -> int:
+def _estimate_passes(parts: list[_Cluster], fullest: int | None = None) -> int:
     steps = (fullest or max(part.fullest for part in parts)).bit_length()
     terms = (_LOGARITHM_PASSES if part.grid.logarithmic else _UNIFORM_PASSES for part in parts)
     return sum(terms) + steps * _STEP_PASSES
 
 
-def _distinct_points(reals: HostArray) -> HostArray:
-    """Thresholds too large for any grid fall in its end cells, and tiny ones count as zero."""
+def _find_distinct_points(reals: HostArray) -> HostArray:
+    """Return the distinct thresholds that a grid can span. Tiny ones count as zero."""
     size = np.abs(reals)
     points = np.where(size < smallest_safe(reals.dtype), 0, reals)[size < largest_safe(reals.dtype)]
     distinct = np.ones(points.size, bool)
@@ -197,7 +249,7 @@ def _distinct_points(reals: HostArray) -> HostArray:
     return points[distinct].astype(np.float64)
 
 
-def _candidates(
+def _list_candidates(
     points: HostArray, densest: float, real: HostDType, allow_logarithmic: bool
 ) -> _Candidates:
     n = points.size
@@ -215,8 +267,8 @@ def _candidates(
     return _Candidates(*np.array(rows).T[:, :, None])
 
 
-def _fineness(grids: _Candidates, budget: float, real: HostDType) -> HostArray:
-    """The most cells for each doubling that the budget allows, as a power of two."""
+def _choose_fineness(grids: _Candidates, budget: float, real: HostDType) -> HostArray:
+    """Find the most cells for each doubling that the budget allows, as a power of two."""
 
     def doublings(end: HostArray) -> HostArray:
         offset = end - grids.centre
@@ -229,14 +281,16 @@ def _fineness(grids: _Candidates, budget: float, real: HostDType) -> HostArray:
     return np.fmin(np.fmax(np.floor(np.log2(budget / span)), 0), np.finfo(real).nmant)
 
 
-def _costs(
+def _estimate_crowding(
     grids: _Candidates, starts: HostArray, gaps: HostArray, budget: float, real: HostDType
 ) -> tuple[HostArray, HostArray]:
-    """For each grid, the share of gaps likely to lie in one cell, and the least gap in cells."""
+    """Estimate for each grid the share of gaps within one cell, and the least gap in cells."""
     logarithmic = grids.knee > 0
     widths = (grids.hi - grids.lo) / budget
     if logarithmic.any():
-        growing = (np.abs(starts - grids.centre) + grids.knee) / 2 ** _fineness(grids, budget, real)
+        growing = (np.abs(starts - grids.centre) + grids.knee) / 2 ** _choose_fineness(
+            grids, budget, real
+        )
         widths = np.where(logarithmic, growing, widths)
     in_cells = gaps / widths
     outside = (starts + gaps < grids.lo) | (starts > grids.hi)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, HostArray, HostDType
+from .._arrays import Array, HostArray, HostDType, LibraryDType, Namespace
 from .._arrays.dtypes import integer_range
 from .._arrays.placement import ArraySpec
 from .._edges.thresholds import ordered_bits
@@ -20,25 +20,31 @@ class Fixes(NamedTuple):
     zero_slot: Array | None  # None unless flush-to-zero could mislead a compare with zero.
 
 
-def compares_bits(spec: ArraySpec) -> bool:
+def cast(array: Array, dtype: LibraryDType, xp: Namespace) -> Array:
+    """Convert an array, with no operator for a tracer to record if it has that dtype already."""
+    return array if array.dtype == dtype else xp.astype(array, dtype)
+
+
+def _compares_bits(spec: ArraySpec) -> bool:
+    """Tell whether unsigned values are compared as signed ones, for lack of their own operators."""
     return spec.dtype.itemsize >= 4 and spec.placement.library.lacks_operators(spec.library_dtype)
 
 
 def placed_thresholds(thresholds: HostArray, spec: ArraySpec) -> Array:
-    return spec.placement.put(ordered_bits(thresholds) if compares_bits(spec) else thresholds)
+    return spec.placement.put(ordered_bits(thresholds) if _compares_bits(spec) else thresholds)
 
 
 def widened(x: Any, spec: ArraySpec, dtype: HostDType) -> Array:
-    """x in the dtype of the thresholds."""
+    """Convert x to the dtype of the thresholds."""
     if spec.placement.is_host:
         x = x.astype(dtype, copy=False)
         return x.view(np.int64) if dtype.kind in "mM" else x
-    return spec.placement.xp.astype(x, spec.placement.dtype(dtype.name), copy=False)
+    return cast(x, spec.placement.dtype(dtype.name), spec.placement.xp)
 
 
 def comparable(wide: Array, spec: ArraySpec) -> Array:
-    """Widened values, in a form that their library can compare with `placed_thresholds`."""
-    if not compares_bits(spec):
+    """Give widened values a form that their library can compare with the placed thresholds."""
+    if not _compares_bits(spec):
         return wide
     signed = np.dtype(f"i{spec.dtype.itemsize}")
     return (
@@ -56,7 +62,7 @@ def fix_zeros_and_missing(
     *,
     nan_is_last: bool = False,
 ) -> Array:
-    """With zeros and missing values in their slots. `nan_is_last` if NaN has that one already."""
+    """Move zeros and missing values to their slots. `nan_is_last` if NaN is in the last now."""
     placement, xp = spec.placement, spec.placement.xp
     # Looking costs the CPU far less than selecting, but would make a device sync.
     can_look = (
@@ -66,7 +72,7 @@ def fix_zeros_and_missing(
         # The threshold of an edge at zero is subnormal, and a flushed compare takes it for zero.
         is_zero = wide == 0
         if not can_look or is_zero.any():
-            slots = xp.where(is_zero, xp.astype(fixes.zero_slot, slots.dtype, copy=False), slots)
+            slots = xp.where(is_zero, cast(fixes.zero_slot, slots.dtype, xp), slots)
     absent = None if mask is None else placement.put(mask)
     if spec.dtype.kind in "mM":
         absent = wide == NAT if absent is None else absent | (wide == NAT)

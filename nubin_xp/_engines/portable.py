@@ -1,4 +1,7 @@
-"""`_method.py` for any dtype, grid and number of features. The other engines match this one."""
+"""The portable engine: `_method.py` for any dtype, grid and number of features.
+
+The other engines match this one. It is also what a JIT or an export records, operator by operator.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,19 +13,20 @@ from .._arrays.placement import ArraySpec, Placement
 from .._config import Settings
 from .._edges.binning import Binning, put_per_feature
 from .._edges.grid import Grid, cell_of, real_dtype
-from .._edges.table import Grids, Table
+from .._edges.table import Grids, Table, build_table
 from .._edges.thresholds import may_be_flushed
 from .._ops.maps import Missing
-from .compare import Fixes, comparable, fix_zeros_and_missing, placed_thresholds, widened
+from .compare import Fixes, cast, comparable, fix_zeros_and_missing, placed_thresholds, widened
 from .engine import Engine, FindSlots
 
 # On the CPU, so many compares with a number take less time than a cell and its gathers.
 MOST_COMPARED_IN_TURN = 24
 _VALUES_TO_REPAY_SUMS = 10**6
+_FREE_PADDING = 2**12  # So many thresholds may be added, however few there are.
 
 
 class _Placed(NamedTuple):
-    """A `Table` on a device. The numbers have one entry for each feature."""
+    """A `Table` on a device. Its numbers broadcast along the features of x."""
 
     table: _method.Table
     each_threshold: list[Array] | None  # If they are few enough to be compared in turn.
@@ -39,26 +43,28 @@ def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Setti
     placed = binning.cached_on(placement, _place, spec)
     library, xp, position = placement.library, placement.xp, placed.cell_starts.dtype
 
-    def locate(x: Array, mask: HostArray | None) -> Array:
+    def find_cells(wide: Array) -> Array:
+        if placed.grid is None:
+            cells = xp.zeros_like(wide, dtype=position)
+        else:
+            reals = cast(wide, placed.real, xp)
+            cells = cell_of(placed.grid, reals, position, library)
+            for term in placed.terms:
+                cells = cells + cell_of(term, reals, position, library)
+        return cells + placed.cell_starts if binning.per_feature else cells
+
+    def find_slots(x: Array, mask: HostArray | None) -> Array:
         wide = widened(x, spec, compared)
         values = comparable(wide, spec)
         if placed.each_threshold:
             positions = _compare_in_turn(placed.each_threshold, values, placement)
         else:
-            if placed.grid is None:
-                cells = xp.zeros_like(wide, dtype=position)
-            else:
-                reals = xp.astype(wide, placed.real, copy=False)
-                cells = cell_of(placed.grid, reals, position, library)
-                for term in placed.terms:
-                    cells = cells + cell_of(term, reals, position, library)
-            cells = cells + placed.cell_starts if binning.per_feature else cells
-            positions = _method.find_slots(values, cells, placed.table, xp, library.take)
-        slots = xp.astype(positions, placement.index_dtype, copy=False)
+            positions = _method.find_slots(values, find_cells(wide), placed.table, xp, library.take)
+        slots = cast(positions, placement.index_dtype, xp)
         slots = slots if placed.to_slot is None else slots + placed.to_slot
         return fix_zeros_and_missing(slots, wide, mask, spec, placed.fixes, missing)
 
-    return locate
+    return find_slots
 
 
 def _compare_in_turn(thresholds: list[Array], x: Array, placement: Placement) -> Array:
@@ -74,64 +80,81 @@ def _as_bytes(flags: Any, placement: Placement) -> Array:
 
 
 def compares_in_turn(binning: Binning, placement: Placement) -> bool:
+    """Tell whether x is compared with every threshold, with no table."""
     is_few = binning.width - 1 <= MOST_COMPARED_IN_TURN and binning.cells is None
     return is_few and placement.is_host and not binning.per_feature
 
 
 def table_for(binning: Binning, spec: ArraySpec) -> Table:
+    """Build the table, with a kind of grid that the library can compute on that device."""
     placement, compared = spec.placement, spec.dtype.compared
     repays_sums = binning.n_values is None or binning.n_values >= _VALUES_TO_REPAY_SUMS
     grids: Grids = "sums" if repays_sums else "any"
     grids = grids if placement.library.has_bit_view() else "uniform"
     if placement.dtype(real_dtype(compared).name) is None or compares_in_turn(binning, placement):
         grids = "none"
+    if placement.is_traced:  # Traced arrays cannot be cached, so each call comes here again.
+        return binning.cached(_build_for_compiler, compared, grids)
     return binning.table(compared, grids)
+
+
+def _build_for_compiler(binning: Binning, dtype: HostDType, grids: Grids) -> Table:
+    return build_table(binning.thresholds(dtype), binning.cells, grids, for_compiler=True)
+
+
+def _pad_thresholds(table: Table, padding: int) -> tuple[HostArray, HostArray, HostArray]:
+    """Repeat each feature's last threshold. Return the thresholds, their starts and `first`."""
+    values, starts = table.thresholds.values, table.thresholds.starts
+    padded = np.insert(values, starts[1:].repeat(padding), values[-1:])
+    shifts = np.arange(starts.size) * padding
+    first = table.first
+    if starts.size > 2:
+        first = first + shifts[:-1].repeat(np.diff(table.cell_starts, append=first.size))
+    return padded, starts + shifts, first
 
 
 def _place(binning: Binning, spec: ArraySpec) -> _Placed:
     placement, table = spec.placement, table_for(binning, spec)
     thresholds, real = table.thresholds, real_dtype(spec.dtype.compared)
-    values, starts = thresholds.values, thresholds.starts
-    if not binning.per_feature:  # A longer tail saves each step of a search from checking its end.
-        values = np.append(values, values[-1:].repeat(table.fullest))
-    position = (
-        placement.library.position_dtype if max(values.size, table.first.size) < 2**31 else "int64"
-    )
+    # Padding saves each step of a search from checking its end, unless it would take much room.
+    padding = max(table.fullest - 1, 0)
+    is_padded = padding * len(binning.edges) <= thresholds.values.size + _FREE_PADDING
+    values, starts, first = _pad_thresholds(table, padding if is_padded else 0)
+    position = placement.library.position_dtype if max(values.size, first.size) < 2**31 else "int64"
+
+    def put(numbers: Any, dtype: Any = np.intp) -> Array:
+        return put_per_feature(binning, placement, numbers, dtype)
+
+    def put_selected(numbers: HostArray) -> Array:
+        """Put equal numbers as one, with which `where` is quicker in some runtimes."""
+        return placement.put(numbers[0, ...]) if np.unique(numbers).size == 1 else put(numbers)
+
+    def put_grids(grids: list[Grid]) -> Grid:
+        bits = np.dtype(f"i{real.itemsize}")
+        dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
+        grid = Grid(*map(put, zip(*grids, strict=True), dtypes))
+        kinds = {feature.logarithmic for feature in grids}
+        return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid
+
+    placed = placed_thresholds(values, spec)
+    last = None if is_padded else put(starts[1:] - 1, position)
     has_grid = any(grid.last_cell for grid in (*table.grids, *table.terms))
     to_slot = thresholds.n_passed - starts[:-1]
-    placed = placed_thresholds(values, spec)
-    zero_slot = (
-        put_per_feature(binning, placement, thresholds.zero_slots())
-        if may_be_flushed(values)
-        else None
-    )
-    first = placement.put(table.first.astype(position, copy=False))
-    last = (
-        put_per_feature(binning, placement, starts[1:] - 1, position)
-        if binning.per_feature
-        else None
-    )
+    zero_slot = put_selected(thresholds.zero_slots()) if may_be_flushed(values) else None
     return _Placed(
-        _method.Table(placed, first, table.fullest, last),
-        [placed[i, ...] for i in range(starts[1] - 1)]
+        _method.Table(
+            placed, placement.put(first.astype(position, copy=False)), table.fullest, last
+        ),
+        [placed[i, ...] for i in range(thresholds.starts[1] - 1)]
         if compares_in_turn(binning, placement)
         else None,
-        _place_grid(binning, placement, table.grids, real) if has_grid else None,
-        [_place_grid(binning, placement, [term], real) for term in table.terms],
+        put_grids(table.grids) if has_grid else None,
+        [put_grids([term]) for term in table.terms],
         placement.dtype(real.name),
-        put_per_feature(binning, placement, table.cell_starts, position),
-        put_per_feature(binning, placement, to_slot) if to_slot.any() else None,
-        Fixes(put_per_feature(binning, placement, thresholds.n_edges), zero_slot),
+        put(table.cell_starts, position),
+        put(to_slot) if to_slot.any() else None,
+        Fixes(put_selected(thresholds.n_edges), zero_slot),
     )
-
-
-def _place_grid(binning: Binning, placement: Placement, grids: list[Grid], real: HostDType) -> Grid:
-    bits = np.dtype(f"i{real.itemsize}")
-    dtypes = Grid(bool, real, real, bits, real, real, real, bits, bits, bits)
-    columns = zip(zip(*grids, strict=True), dtypes, strict=True)
-    grid = Grid(*(put_per_feature(binning, placement, column, dtype) for column, dtype in columns))
-    kinds = {feature.logarithmic for feature in grids}
-    return grid._replace(logarithmic=kinds.pop()) if len(kinds) == 1 else grid
 
 
 PORTABLE = Engine(lambda signature: None, _finder)
