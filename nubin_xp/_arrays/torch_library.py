@@ -1,4 +1,4 @@
-"""PyTorch. This is imported only once torch itself has been."""
+"""The `Library` of PyTorch. This is imported only once torch itself has been."""
 
 import contextlib
 import functools
@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_exporting
+from torch.func import debug_unwrap
+from torch.jit import is_tracing  # type: ignore[attr-defined]
 
 from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
@@ -24,14 +27,14 @@ SEARCHED = (
     *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
 )
 _READABLE = {*SEARCHED, *_WITHOUT_OPERATORS, torch.bool}
-# torch 2.6 would record `promote_types` in an exported program, which then cannot be loaded.
+# A tracer would record a call of `promote_types`.
 COMMON_DTYPE = {(a, b): torch.promote_types(a, b) for a in SEARCHED for b in SEARCHED}
 _ON_CPU: Where = "cpu", None
 _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 
 
-def probed(path: str, fallback: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """A private function of torch if it is there and takes these arguments, or else `fallback`."""
+def _find_private(path: str, fallback: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Return a private function of torch if it exists and takes these arguments, or `fallback`."""
     try:
         function = functools.reduce(getattr, path.split("."), torch)
         function(*arguments)  # type: ignore[operator]
@@ -48,19 +51,45 @@ def _has_no_storage(tensor: Tensor) -> bool:
     return False
 
 
-# Each fallback gives the answer that is right in every case, at some cost in speed.
-is_wrapped = probed("_C._functorch.is_functorch_wrapped_tensor", _has_no_storage, Tensor())
-_is_batched = probed("_C._functorch.is_legacy_batchedtensor", _has_no_storage, Tensor())
-_is_zero = probed("Tensor._is_zerotensor", lambda t: t.numel() and not t.data_ptr(), Tensor())
-_dispatch_modes = probed("_C._len_torch_dispatch_stack", lambda: 1)
-_transform_level = probed("_C._functorch.maybe_current_level", lambda: 0)
-is_tracing = probed("_C._is_tracing", torch.jit.is_tracing)  # type: ignore[attr-defined]
-tensor_version = probed("Tensor._version.__get__", lambda tensor: None, Tensor())
-_frame_callback = probed("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: True)
+# Every private name of torch that the package uses is in this file. Those that eager calls need
+# have a fallback, which gives the answer that is right in every case, at some cost in speed.
+_is_batched = _find_private("_C._functorch.is_legacy_batchedtensor", _has_no_storage, Tensor())
+_is_zero = _find_private(
+    "Tensor._is_zerotensor", lambda t: t.numel() and not t.data_ptr(), Tensor()
+)
+_dispatch_modes = _find_private("_C._len_torch_dispatch_stack", lambda: 1)
+_transform_level = _find_private("_C._functorch.maybe_current_level", lambda: 0)
+tensor_version = _find_private("Tensor._version.__get__", lambda tensor: None, Tensor())
+_frame_callback = _find_private("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: True)
+
+
+def outside_tracing() -> Context:
+    """Return a context in which real tensors can be made and read, unseen by a graph's tracer."""
+    return torch.utils._python_dispatch._disable_current_modes()  # type: ignore[no-untyped-call, no-any-return]
+
+
+def assert_in_graph(condition: Tensor, message: str) -> None:
+    """Make a graph fail when it runs, unless a tensor of one element is true. No device waits."""
+    torch._assert_async(condition, message)
+
+
+def is_transforming() -> bool:
+    """Tell whether a transform of torch.func, such as `vmap` or `grad`, is at work."""
+    return _transform_level() is not None
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    """Tell whether a transform of torch.func has wrapped the tensor."""
+    return debug_unwrap(tensor, recurse=False) is not tensor
+
+
+def is_recording() -> bool:
+    """Tell whether a program is being recorded that must run without this package."""
+    return is_exporting() or is_tracing()
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether reading the tensor's memory directly would go unnoticed by torch."""
+    """Tell whether reading the tensor's memory directly would go unnoticed by torch."""
     return not (
         (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
         or is_wrapped(tensor)
@@ -71,6 +100,7 @@ def is_plain(tensor: Tensor) -> bool:
 
 
 def dynamo_may_be_watching() -> bool:
+    """Tell whether Dynamo would try to compile the Python frames that are entered now."""
     return torch.compiler.is_dynamo_compiling() or bool(_frame_callback())
 
 
@@ -103,13 +133,15 @@ def _dtype_named(name: str, device: torch.device) -> LibraryDType | None:
 
 
 def _detach(tensor: Tensor) -> Tensor:
-    """The plain values: off the graph, with no negation pending."""
+    """Return the plain values: off the graph, with no negation pending."""
     plain = tensor.detach().resolve_neg()
-    return of_fixed_dtype(plain) if is_tracing() else plain
+    return pin_dtype(plain) if is_tracing() else plain
 
 
-def of_fixed_dtype(tensor: Tensor) -> Tensor:
-    """A recorded graph has thresholds for one dtype. This changes nothing, but refuses another."""
+def pin_dtype(tensor: Tensor) -> Tensor:
+    """Make a recorded program refuse any other dtype, since its thresholds suit only this one."""
+    if not is_tracing():
+        return tensor.to(tensor.dtype)  # An export asserts the dtype before any conversion.
     if tensor.dtype in _WITHOUT_OPERATORS:
         return tensor
     nowhere = torch.zeros((), dtype=torch.bool, device=tensor.device)
@@ -126,7 +158,7 @@ def _has_tangent(tensor: Tensor) -> bool:
 
 
 class NubinFunction(torch.autograd.Function):
-    """Its name is what users see in `grad_fn`."""
+    """The node of our backward passes. Its name is what users see in `grad_fn`."""
 
     @staticmethod
     def forward(ctx: Any, passes: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Tensor:
@@ -143,8 +175,11 @@ class NubinFunction(torch.autograd.Function):
 def _with_backward(
     forward: Callable[[], Tensor], backward: Callable[..., Any], inputs: list[Tensor]
 ) -> Tensor | None:
-    """None in forward mode and under torch.func, which follow only torch's own operators."""
-    if _transform_level() is not None or any(map(_has_tangent, inputs)):
+    """Run `forward` with our backward pass.
+
+    Return None in forward mode and under torch.func, which follow only torch's own operators.
+    """
+    if is_transforming() or any(map(_has_tangent, inputs)):
         return None
     # The backward pass reads copies, since callers may change a buffer or a table before it runs.
     return NubinFunction.apply((forward, backward), *[tensor.clone() for tensor in inputs])
@@ -173,7 +208,7 @@ class _Memory:
 
 
 def _to_host(tensor: Tensor) -> HostArray:
-    """`Tensor.numpy` would refuse some tensors, and mark the rest as no longer resizable."""
+    """View or copy a tensor. `Tensor.numpy` would refuse some, and stop others being resized."""
     dtype = describe(tensor.dtype)
     if dtype.kind == "V":
         raise TypeError(f"NumPy has no dtype like {tensor.dtype}")
@@ -187,18 +222,37 @@ def _to_host(tensor: Tensor) -> HostArray:
 
 
 def _constants() -> Context | None:
-    """A tensor made under a transform or a fake mode must not outlive it."""
-    if _transform_level() is not None or _dispatch_modes() or is_tracing():
+    """Allow caching, unless under a transform or a tracer, whose tensors must not outlive it."""
+    if is_transforming() or _dispatch_modes() or is_tracing():
         return None
     return contextlib.nullcontext()
+
+
+def _from_host(array: HostArray, device: torch.device) -> Tensor:
+    """Copy an array to a device. A graph holds it there as a constant, and uploads nothing."""
+    array = np.array(array, order="C")
+    if not _dispatch_modes():
+        return torch.tensor(array, device=device)
+    with outside_tracing():
+        constant = torch.from_dlpack(array).to(device)  # type: ignore[attr-defined]
+    # A compiler takes no real tensor unless it is declared. An export would copy it in each call.
+    return constant if is_exporting() else torch.ops.aten.lift_fresh(constant)  # type: ignore[no-any-return]
 
 
 def _take(table: Tensor, indices: Tensor) -> Tensor:
     if table.dtype in _WITHOUT_OPERATORS:
         return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
-    if is_wrapped(table) or is_wrapped(indices):  # Under vmap, torch 2.6 takes no int32.
-        indices = indices.long()
+    if is_exporting() and table.ndim == 1:  # ONNX Runtime is eight times as quick with `gather`.
+        return table.gather(0, indices.reshape(-1)).reshape(indices.shape)
+    if is_exporting() and table.ndim == 2 and table.is_floating_point():
+        return torch.embedding(table, indices)  # It needs no reshapes.
     return table.index_select(0, indices.reshape(-1)).reshape((*indices.shape, *table.shape[1:]))
+
+
+def _clamp(x: Tensor, lo: Tensor, hi: Tensor) -> Tensor:
+    if is_exporting():  # ONNX spells `nan_to_num` in nine operators.
+        return torch.where(x.isnan(), 0.0, x).clamp(lo, hi)
+    return x.nan_to_num(-math.inf).clamp(lo, hi)
 
 
 def _scatter(totals: Tensor, indices: Tensor, values: Tensor, how: Combine) -> Tensor:
@@ -243,7 +297,7 @@ def _read_only_reason(out: Tensor) -> str | None:
 
 
 def _note_write(out: Tensor) -> None:
-    """Autograd must learn of a write that went past it."""
+    """Tell autograd of a write that went past it."""
     if not out.is_inference():
         torch.autograd.graph.increment_version(out)
 
@@ -270,7 +324,8 @@ def _plain_buffer(tensor: Tensor) -> object:
 
 
 def _cuda_stream(device: torch.device) -> tuple[int, int]:
-    return device.index, torch.cuda.current_stream(device).cuda_stream
+    # This is what Inductor calls. `current_stream` would take microseconds to build an object.
+    return device.index, torch._C._cuda_getCurrentRawStream(device.index)
 
 
 TORCH = standard(array_api_compat.torch).replace(
@@ -278,20 +333,20 @@ TORCH = standard(array_api_compat.torch).replace(
     holds_values=lambda device: device.type != "meta",
     dtype_named=_dtype_named,
     to_host=_to_host,
-    from_host=lambda array, device: torch.tensor(np.array(array, order="C"), device=device),
+    from_host=_from_host,
     constants=_constants,
     detach=_detach,
     gradient_alone=lambda tensor: tensor - _detach(tensor),
     carries_gradient=_carries_gradient,
     with_backward=_with_backward,
     take=_take,
-    clamp=lambda x, lo, hi: x.nan_to_num(-math.inf).clamp(lo, hi),
+    clamp=_clamp,
     scatter=_scatter,
     search=_search,
     search_rows=_search_rows,
     searches_nan_last=True,
     searches_exactly=_searches_exactly,
-    has_bit_view=lambda: not is_tracing(),  # TorchScript has no such operator.
+    has_bit_view=lambda: not is_recording(),  # TorchScript and ONNX have no such operator.
     lacks_operators=lambda dtype: dtype in _WITHOUT_OPERATORS,
     is_mutable=lambda tensor: True,
     read_only_reason=_read_only_reason,

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._arrays.dtypes import check_ordered, describe
-from .._arrays.torch_library import TORCH, of_fixed_dtype
+from .._arrays.torch_library import TORCH, pin_dtype
 from .._calls.gradients import half_width_rates
 from .._calls.operations import code_starts
 from .._calls.prepared import check_enough_edges
@@ -70,7 +70,7 @@ def recorded(tensor: Tensor) -> Tensor:
     """Off the graph, and refusing any other dtype when the program runs, as ONNX does itself."""
     if torch.jit.is_tracing():  # type: ignore[attr-defined]
         return TORCH.detach(tensor)
-    return tensor.detach() if is_for_onnx() else of_fixed_dtype(tensor.detach())
+    return tensor.detach() if is_for_onnx() else pin_dtype(tensor.detach())
 
 
 def exported_codes(source_id: int, x: Tensor, bins: Tensor, feature: int | None) -> Tensor:
