@@ -47,10 +47,13 @@ def read_values(value: Any, argument: str) -> Data:
     """One column, or those of a table side by side."""
     source = read(value, argument)
     if isinstance(source, Column):
-        return Data([source])
+        return Data([source.set_labels(None)])
     if source.is_mapping:
         raise unreadable_error(argument, "a mapping", "pass an array")
-    return frame_as_data(source)
+    data = frame_as_data(source)
+    for column in data.columns:
+        column.set_labels(None)
+    return data
 
 
 def read_edges(value: Any, argument: str) -> Column:

@@ -328,6 +328,10 @@ def _are_alike(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 def _histogram_of(
     columns: list[Column], bins: Any, spans: Any, density: bool | None, weights: Any
 ) -> tuple[Any, list[Any]]:
+    columns = [column.set_labels(None) for column in columns]  # NumPy pairs them by position.
+    if len(dims := dict.fromkeys(c.metadata.dims for c in columns if c.metadata.dims)) > 1:
+        listed = " and ".join(map(str, dims))
+        raise ValueError(f"the coordinates must have one dimension in common, but have {listed}")
     shapes, n_axes = [column.shape for column in columns], len(columns)
     if not columns or len(shapes[0]) != 1 or not all(_are_alike(s, shapes[0]) for s in shapes):
         listed = ", ".join(str(tuple(shape)) for shape in shapes)
@@ -373,7 +377,7 @@ def _read_weights(
 ) -> Column | None:
     if weights is None:
         return None
-    column = read_column(weights, "weights")
+    column = read_column(weights, "weights").set_labels(None)
     if column.dtype.kind not in "biuf":
         raise UnreadableError(f"weights must hold real numbers, not {column.dtype.name}")
     if column.shape != shape and not _are_alike(column.shape, shape):

@@ -18,6 +18,7 @@ from .._engines.native.fast_path import ANY_ORDER, SORTED, load_fast_path
 from .._engines.traced import search_traced
 from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
+from .._pairing.alignment import align_rows
 from .._pairing.data import Data
 from .dropins import (
     drop_in,
@@ -83,6 +84,7 @@ def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
     if sorter is not None:
         raise ValueError(f"sorter needs a 1-D array, but a has shape {edges.shape}")
     edges, x = reconcile_units(edges, one_column(x, "v"), "v", in_edges_unit=True)
+    _, edges = align_rows(x.columns[0], [edges], ["v", "a"])
     if edges.placement.is_lazy or x.placement.is_lazy:
         by_block = functools.partial(_search_block, side=side)
         return rows.lazily(by_block, [x.columns[0], edges], np.dtype(np.intp))

@@ -63,9 +63,6 @@ def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str)
             )
 
 
-if TYPE_CHECKING:
-    from .units import Unit
-
 T = TypeVar("T")
 Piece: TypeAlias = tuple[HostArray, HostArray | None]  # Values, and which of them are missing.
 PIECE_LENGTH = 2**19  # The most rows that are decoded at a time.
@@ -86,10 +83,13 @@ def unreadable_error(argument: str, what: str, advice: str) -> UnreadableError:
 class Column:
     """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked.
 
-    `row_labels` is the index of a pandas object. It is only for a warning, so views drop it.
+    `row_labels` is the index of a pandas object, and `column_names` are those of a frame that was
+    read as one array. They serve only to pair the arguments, so views drop them.
     """
 
-    __slots__ = ("dtype", "mask", "metadata", "placement", "row_labels", "spec", "values")
+    __slots__ = (
+        "column_names", "dtype", "mask", "metadata", "placement", "row_labels", "spec", "values"
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -101,6 +101,7 @@ class Column:
         self.values, self.mask, self.metadata = values, mask, metadata
         self.spec, self.placement, self.dtype = spec, spec.placement, spec.dtype
         self.row_labels: Any = None
+        self.column_names: tuple[Hashable, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -108,6 +109,10 @@ class Column:
 
     def with_metadata(self, **facts: Any) -> "Column":
         return Column(self.values, self.spec, self.mask, self.metadata._replace(**facts))
+
+    def set_labels(self, rows: Any, columns: tuple[Hashable, ...] | None = None) -> "Column":
+        self.row_labels, self.column_names = rows, columns
+        return self
 
     def in_unit(self, unit: "Unit") -> "Column":
         return self.with_metadata(unit=unit.name, converter=unit)

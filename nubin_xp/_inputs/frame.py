@@ -57,9 +57,7 @@ class Frame(NamedTuple):
             return None
         array = self.as_array() if self.as_array else None
         table = _stacked(self.readable(), promote) if array is None else host_column(array)
-        if table:
-            table.row_labels = self.row_labels
-        return table
+        return table and table.set_labels(self.row_labels, self.names)
 
 
 def _stacked(columns: Sequence[Column], promote: bool) -> Column | None:

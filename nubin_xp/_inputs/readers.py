@@ -86,7 +86,8 @@ def read_array(value: Any, argument: str) -> Column:
     """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
     column = read(value, argument)
     if type(column) is Column:
-        return column if not column.placement.is_chunked else column.to_one_array()
+        is_chunked = column.placement.is_chunked
+        return column.to_one_array().set_labels(column.row_labels) if is_chunked else column
     assert isinstance(column, Frame)
     if column.is_mapping:
         raise unreadable_error(argument, "a mapping", "pass an array")
@@ -95,7 +96,7 @@ def read_array(value: Any, argument: str) -> Column:
     if table := column.joined(promote=True):
         return table
     rows = sequences.stacked([part.to_one_array() for part in column.readable()], argument)
-    return rows.map_arrays(lambda xp, array: array.T)
+    return rows.map_arrays(lambda xp, array: array.T).set_labels(column.row_labels, column.names)
 
 
 def read_column(value: Any, argument: str) -> Column:

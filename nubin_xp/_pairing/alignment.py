@@ -2,18 +2,24 @@
 
 import collections
 import functools
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .._arrays.library import NUMPY
+from .._arrays.placement import library_of
 from .._edges.binning import Binning
 from .._inputs.column import Column, array_column
 from .._inputs.frame import Frame
-from .._warn import warn
+from .._inputs.readers import move_to_host, read_array
 
 if TYPE_CHECKING:
     from .._inputs.units import Unit
+
+Dims: TypeAlias = tuple[Hashable, ...]
 
 
 def convert_to_unit_of(column: Column, other: Column) -> Column:
@@ -44,44 +50,146 @@ def _converted(unit: "Unit", target: Any, values: Any) -> Any:
     return unit.convert(values, target)
 
 
-def warn_if_reordered(column: Column, other: Column, argument: str, other_argument: str) -> None:
-    """pandas would pair rows by their labels, and we pair them by position."""
-    ours, theirs = column.row_labels, other.row_labels
-    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-        return
-    # Looking for a few labels first is far quicker than hashing all.
-    if ours.nlevels != theirs.nlevels or not theirs.isin(ours[-1:]).any():
-        return
-    if ours.isin(theirs).all() and theirs.isin(ours).all():
-        warn(
-            f"{argument} has the index of {other_argument} in another order, and is paired with it "
-            "by position; reindex it, or pass its to_numpy() if that is meant",
-            UserWarning,
+def convert_option(option: Any, like: Column, argument: str) -> Any:
+    """Convert an option such as `fill` into a bare number in the unit of the table `like`.
+
+    An option that has no unit is returned as it is.
+    """
+    if option is None or type(option) in (int, float, bool, str):
+        return option
+    if library_of(option) not in (None, NUMPY):  # A tensor has no unit, and may be traced.
+        return option
+    column = read_array(option, argument)
+    if column.mask is not None and column.mask.any():
+        raise ValueError(f"{argument} must not be masked or null")
+    if column.metadata.converter is None:
+        return option
+    if like.metadata.unit and not like.metadata.converter:
+        raise TypeError(
+            f"{argument} is in {column.metadata.unit}, but the tables are in {like.metadata.unit}; "
+            "pass a bare number"
         )
+    return move_to_host(convert_to_unit_of(column, like), argument).values[()]
+
+
+def check_same_index(columns: Iterable[tuple[str, Column]]) -> None:
+    """Refuse pandas objects whose indexes differ, since their rows would be paired by position.
+
+    Each column comes with its argument's name. The coordinate of a 1-D DataArray counts as an
+    index too, unless the pandas object has the default one.
+    """
+    columns = list(columns)
+    indexed = ((argument, c.row_labels) for argument, c in columns if c.row_labels is not None)
+    first, labels = next(indexed, ("", None))
+    if labels is None:
+        return
+    for argument, column in columns:
+        other = column.row_labels
+        if other is None and len(dims := column.metadata.dims or ()) == 1:
+            other = _coordinates(column).get(dims[0])
+            other = None if other is None or _is_default(labels) else other
+        if other is not None and other is not labels and not other.equals(labels):
+            raise ValueError(
+                f"{argument} and {first} have different indexes; align them first, or pass "
+                ".to_numpy() to pair them by position"
+            )
+
+
+def _is_default(labels: Sequence[Hashable]) -> bool:
+    """Return whether the labels are 0, 1, 2, ..., which pandas gives to unlabelled data."""
+    return all(type(label) is int and label == i for i, label in enumerate(labels))
 
 
 def align_dims(
-    column: Column, dims: tuple[Hashable, ...], others: Sequence[Column], argument: str
-) -> Column:
-    """With its named dimensions in the order of `dims`, and length 1 for the ones that it lacks."""
+    columns: Sequence[Column], arguments: Sequence[str], dims: Dims | None = None
+) -> list[Column]:
+    """Transpose each DataArray into the order of `dims`, with length 1 for those that it lacks.
+
+    By default the order is that of the array with the most dimensions. Columns without named
+    dimensions stay as they are. Coordinates that differ are refused.
+    """
+    if not (named := [column.metadata.dims for column in columns if column.metadata.dims]):
+        return list(columns)
+    if dims is None:
+        longest_first = sorted(named, key=len, reverse=True)
+        dims = tuple(dict.fromkeys(name for names in longest_first for name in names))
+    _check_same_coordinates(columns, arguments, dims)
+    return [_transpose(c, dims, argument) for c, argument in zip(columns, arguments, strict=True)]
+
+
+def align_rows(x: Column, others: Sequence[Column], arguments: Sequence[str]) -> list[Column]:
+    """Align the DataArrays among x of (..., m) and edges or tables of (..., k) by dimension name.
+
+    The last dimension of the first DataArray in `others` is the one that is searched. The leading
+    ones take the order of x's, after any that x lacks. `arguments` names x, and then the others.
+    """
+    own, named = x.metadata.dims or (), [c.metadata.dims for c in others if c.metadata.dims]
+    if not named:
+        return [x, *others]
+    searched = named[0][-1]
+    for column, argument in zip(others, arguments[1:], strict=True):
+        if column.metadata.dims and searched not in column.metadata.dims:
+            raise ValueError(f"{argument} lacks the dimension {searched!r} to align on")
+    _check_same_coordinates(others, arguments[1:], (searched,))
+    shared = dict.fromkeys(name for names in named for name in names if name != searched)
+    if searched in own[:-1] or (own and own[-1] in shared):
+        raise ValueError(
+            f"{arguments[0]} has the dimensions {own} and {arguments[1]} has {named[0]}, which "
+            "cannot be aligned: each must have its own dimension last, after those that they share"
+        )
+    leading = (*(name for name in shared if name not in own), *own[:-1])
+    _check_same_coordinates([x, *others], arguments, leading)
+    aligned = [
+        _transpose(column, (*leading, searched), argument) if len(column.shape) > 1 else column
+        for column, argument in zip(others, arguments[1:], strict=True)
+    ]
+    return [x, *aligned]
+
+
+def _check_same_coordinates(
+    columns: Sequence[Column], arguments: Sequence[str], dims: Dims
+) -> None:
+    first: dict[Hashable, Any] = {}
+    for column, argument in zip(columns, arguments, strict=True):
+        for name, index in _coordinates(column).items():
+            if name in dims and name in (column.metadata.dims or ()):
+                if not first.setdefault(name, index).equals(index):
+                    raise ValueError(
+                        f"{argument} has other coordinates along {name!r}; align it first"
+                    )
+
+
+def _transpose(column: Column, dims: Dims, argument: str) -> Column:
     names = column.metadata.dims
-    if names is None:
+    if names is None or names == dims:
         return column
     if unknown := [name for name in names if name not in dims]:
         raise ValueError(f"{argument} has the dimension {unknown[0]!r}, which x lacks")
-    labels = _labels(column)
-    for other in others:
-        for name, index in _labels(other).items():
-            if name in names and name in labels and not index.equals(labels[name]):
-                raise ValueError(f"{argument} has other coordinates along {name!r}; align it first")
     order = tuple(names.index(name) for name in dims if name in names)
-    spread = tuple(slice(None) if name in names else None for name in dims)
-    turned = column.map_arrays(lambda xp, array: xp.permute_dims(array, order)[*spread, ...])
+    new_axes = tuple(slice(None) if name in names else None for name in dims)
+    turned = column.map_arrays(lambda xp, array: xp.permute_dims(array, order)[*new_axes, ...])
     return turned.with_metadata(dims=dims)
 
 
-def _labels(column: Column) -> Any:
+def _coordinates(column: Column) -> Any:
+    """Return a DataArray's pandas index for each dimension that has one."""
     return getattr(column.metadata.labels, "indexes", {})
+
+
+def check_not_crossed(shapes: Sequence[tuple[int, ...]], arguments: Sequence[str]) -> None:
+    """Refuse the shapes (n, 1) and (n,), which would broadcast into all pairs of their rows."""
+    if len(set(map(len, shapes))) == 1 or any(len(s) > 1 and s[-1] != 1 for s in shapes):
+        return
+    for (first, column), (second, flat) in itertools.permutations(
+        zip(arguments, shapes, strict=True), 2
+    ):
+        if len(column) == 2 and len(flat) == 1 and flat != (1,):
+            if column[0] == flat[0] or (math.isnan(column[0]) and math.isnan(flat[0])):
+                raise ValueError(
+                    f"{first} of shape {column} and {second} of shape {flat} would broadcast into "
+                    f"all pairs of their rows; to pair them row by row, pass {first}.ravel(), or "
+                    f"to cross them, give {second} the shape {(1, *flat)}"
+                )
 
 
 def check_features(n_features: int, axis: int, shape: tuple[int, ...]) -> None:
@@ -101,32 +209,92 @@ def feature_names(names: Sequence[Hashable] | None) -> tuple[str | int, ...] | N
     return stored if stored is not None and len(set(stored)) == len(stored) else None
 
 
+def match_names(
+    labels: Sequence[Hashable], wanted: Sequence[Hashable], argument: str, what: str = "column"
+) -> list[int] | None:
+    """Return the position of each wanted name among the labels, or None to go by position.
+
+    Only the default labels 0, 1, 2, ... go by position. `what` is what an error calls one entry.
+    """
+    given, names = list(map(stored_name, labels)), list(map(stored_name, wanted))
+    if given == names:
+        return None
+    counts = collections.Counter(given)
+    if repeated := [name for name in names if counts[name] > 1]:
+        raise ValueError(
+            f"{argument} has {counts[repeated[0]]} {what}s that are named {repeated[0]!r}"
+        )
+    if not (absent := [name for name in names if not counts[name]]):
+        positions = {name: position for position, name in enumerate(given)}
+        return [positions[name] for name in names]
+    if _is_default(given) and not any(counts[name] and name != i for i, name in enumerate(names)):
+        return None
+    raise ValueError(
+        f"{argument} is matched by name, but lacks the {what} {absent[0]!r}; rename its {what}s, "
+        "or pass .to_numpy() to match them by position"
+    )
+
+
 def match_features(binning: Binning, frame: Frame) -> Frame:
-    """The columns that bear the features' names, in their order; or else all, by position."""
-    wanted, n_features = binning.names, len(binning.edges)
-    if wanted is not None and wanted == frame.names:
-        return frame
-    if wanted is not None:
-        given = list(map(stored_name, frame.names or ()))
-        counts = collections.Counter(given)
-        if repeated := [name for name in wanted if counts[name] > 1]:
-            raise ValueError(f"x has {counts[repeated[0]]} columns that are named {repeated[0]!r}")
-        absent = [name for name in wanted if not counts[name]]
-        if not absent:
-            positions = {name: position for position, name in enumerate(given)}
-            return frame.select([positions[name] for name in wanted], wanted)
-        if frame.is_mapping or len(frame.columns) != n_features:
-            raise ValueError(f"x must have a column for each feature, but lacks {absent[0]!r}")
-        known = set(wanted)
-        for name, feature in zip(given, wanted, strict=False):
-            if name != feature and name in known:
-                raise ValueError(
-                    f"x lacks the column {absent[0]!r}, and by position its column {name!r} "
-                    f"would get the edges of {feature!r}; rename or reorder the columns"
-                )
-        message = f"x has no column {absent[0]!r}, so its columns are matched by position"
-        warn(message, UserWarning)
-    elif frame.is_mapping:
+    """Select the column of each feature, in the features' order."""
+    names, n_features = binning.names, len(binning.edges)
+    if names is None and frame.is_mapping:
         raise ValueError("x is a mapping, but the bins have no names to match it by")
+    if names is not None and names == frame.names:
+        return frame
+    if names is not None and frame.is_mapping:
+        keys = set(map(stored_name, frame.names or ()))
+        if absent := [name for name in names if name not in keys]:
+            raise ValueError(f"x must have a column for each feature, but lacks {absent[0]!r}")
+    if names is not None and (positions := match_names(frame.names or (), names, "x")):
+        return frame.select(positions, names)
     check_features(n_features, -1, (frame.n_rows, len(frame.columns)))
-    return frame
+    return frame if names is None else frame._replace(names=names)
+
+
+def match_feature_axis(binning: Binning, x: Column) -> Column:
+    """Match the labels along an array's feature axis against the features' names.
+
+    A row that is a Series is put in the features' order. A DataArray must be in it already, since
+    the other arguments are aligned with its coordinates.
+    """
+    if binning.names is None:
+        return x
+    if x.row_labels is not None and len(x.shape) == 1:
+        return _take(x, match_names(x.row_labels.tolist(), binning.names, "x", "label"), -1)
+    dims = x.metadata.dims or ()
+    if -len(dims) <= binning.axis < len(dims):
+        index = _coordinates(x).get(dims[binning.axis])
+        labels = () if index is None else tuple(map(stored_name, index.tolist()))
+        if labels != binning.names:
+            if not _is_default(labels) or set(labels) == set(binning.names):
+                raise ValueError(
+                    f"x has other coordinates along {dims[binning.axis]!r} than the features' "
+                    "names; select those with .sel(), or pass .to_numpy() to match by position"
+                )
+    return x
+
+
+def match_columns(table: Column, names: Sequence[Hashable], argument: str) -> Column:
+    """Put the columns of a frame that was read as one array in the order of x's."""
+    own = table.column_names
+    if own is None or len(own) == 1 or (_is_default(names) and not set(own) & set(names)):
+        return table
+    matched = _take(table, match_names(own, names, argument), -1)
+    return matched.set_labels(table.row_labels, tuple(names))
+
+
+def match_rows(table: Column, names: Sequence[Hashable], argument: str) -> Column:
+    """Put the rows of a pandas object or a DataArray in the order of the features' names."""
+    index = table.row_labels
+    if dims := table.metadata.dims:
+        index = _coordinates(table).get(dims[0])
+    if index is None:
+        return table
+    return _take(table, match_names(index.tolist(), names, argument, "row"), 0)
+
+
+def _take(column: Column, positions: list[int] | None, axis: int) -> Column:
+    if positions is None:
+        return column.map_arrays(lambda xp, array: array)
+    return column.map_arrays(lambda xp, array: xp.take(array, positions, axis=axis))

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
@@ -13,17 +13,30 @@ from .._edges.binning import Binning, Binnings
 from .._inputs.column import PLAIN, Column, array_column, check_comparable, host_column
 from .._inputs.frame import Frame, column_label
 from .._inputs.readers import compute_column, read, read_column
-from .alignment import align_dims, check_features, match_features, warn_if_reordered
+from .alignment import (
+    align_dims,
+    check_features,
+    check_not_crossed,
+    check_same_index,
+    match_columns,
+    match_feature_axis,
+    match_features,
+)
 
 
 class Data:
-    """Columns of one shape and one library.
+    """The values that a call bins: columns of one shape and one library.
 
-    Several columns are the coordinates of one flat slot. Or they stand `side_by_side`, each with
-    its own slots, as if they were the last axis of one array.
+    Several columns are the coordinates of one flat slot. With `is_frame`, each has its own slots
+    instead, as if they were the last axis of one array.
+
+    `table` says what the last axis of `shape` holds: a frame's "columns", also if they were joined
+    into one array, or the "features" of FeatureBins. `names` label that axis, or the coordinates.
     """
 
-    __slots__ = ("columns", "feature_axis", "is_frame", "names", "placement", "shape", "specs")
+    __slots__ = (
+        "columns", "feature_axis", "is_frame", "names", "placement", "shape", "specs", "table"
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -31,13 +44,17 @@ class Data:
         shape: tuple[int, ...] | None = None,
         *,
         is_frame: bool = False,
+        table: Literal["columns", "features"] | None = None,
         names: tuple[Hashable, ...] | None = None,
         feature_axis: int = -1,
     ) -> None:
-        self.columns, self.is_frame, self.names = tuple(columns), is_frame, names
-        self.specs = tuple([column.spec for column in columns])
-        self.placement = columns[0].placement
-        shape = columns[0].shape if shape is None else shape
+        first = columns[0]
+        if first.column_names is not None and table is None:
+            table, names = "columns", first.column_names
+        self.columns, self.is_frame, self.table, self.names = tuple(columns), is_frame, table, names
+        self.specs = (first.spec,) if len(columns) == 1 else tuple([c.spec for c in columns])
+        self.placement = first.placement
+        shape = first.shape if shape is None else shape
         self.shape = (*shape, len(columns)) if is_frame else shape  # Of all the values.
         self.feature_axis = feature_axis  # Where the caller has the features, which are last here.
 
@@ -49,6 +66,7 @@ class Data:
             columns,
             shape[:-1] if self.is_frame else shape,
             is_frame=self.is_frame,
+            table=self.table,
             names=self.names,
             feature_axis=self.feature_axis,
         )
@@ -66,7 +84,7 @@ class Data:
 
     def argument(self, position: int) -> str:
         """What an error calls a column."""
-        if self.names is not None:
+        if self.names is not None and (self.is_frame or not self.table):
             return column_label(self.names[position], "x")
         return "x" if len(self.columns) == 1 else f"x[{position}]"
 
@@ -89,13 +107,13 @@ def read_data(binning: Binning, x: Any) -> tuple[Binnings, Data]:
 
 
 def _features_last(binning: Binning, column: Column) -> Data:
+    column = match_feature_axis(binning, column)
     check_features(len(binning.edges), binning.axis, column.shape)
-    if binning.axis == -1 and not column.placement.is_chunked:
-        return Data([column])
-    axis = normalize_axis_index(binning.axis, len(column.shape))
-    return Data(
-        [column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))], feature_axis=axis
-    )
+    axis = -1
+    if binning.axis != -1 or column.placement.is_chunked:
+        axis = normalize_axis_index(binning.axis, len(column.shape))
+        column = column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))
+    return Data([column], table="features", names=binning.names, feature_axis=axis)
 
 
 def check_metadata(binnings: Binnings, data: Data) -> None:
@@ -114,8 +132,10 @@ def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
     elif frame.is_mapping:
         raise TypeError("x is a mapping, which only FeatureBins with names and JointBins take")
     data = frame_as_data(frame)
-    has_features = binning.per_feature and data.is_frame
-    return binning.features() if has_features else (binning,) * len(data.columns), data
+    if not binning.per_feature:
+        return (binning,) * len(data.columns), data
+    data.table = "features"
+    return binning.features() if data.is_frame else (binning,), data
 
 
 def frame_as_data(frame: Frame) -> Data:
@@ -124,7 +144,7 @@ def frame_as_data(frame: Frame) -> Data:
     if table := frame.joined(promote=True):
         return Data([table])
     columns, shape = broadcast_columns(move_to_one_device(frame.readable()), broadcast=False)
-    return Data(columns, shape, is_frame=True, names=frame.names)
+    return Data(columns, shape, is_frame=True, table="columns", names=frame.names)
 
 
 def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
@@ -132,6 +152,7 @@ def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
     n_axes, names = len(binnings), None
     if type(x) is not Frame and isinstance(x, tuple):
         columns = [read_column(coordinate, f"x[{i}]") for i, coordinate in enumerate(x)]
+        columns = _pair_coordinates(columns)
     elif isinstance(source := read(x, "x"), Frame):
         columns, names = list(source.readable()), source.names
     else:
@@ -143,6 +164,22 @@ def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
     data = Data(*broadcast_columns(move_to_one_device(columns), broadcast=True), names=names)
     check_metadata(binnings, data)
     return binnings, data
+
+
+def _pair_coordinates(columns: list[Column]) -> list[Column]:
+    """Match the columns of coordinates that are frames, and refuse shapes that would cross."""
+    arguments = [f"x[{i}]" for i in range(len(columns))]
+    if not all(column.metadata.dims for column in columns):
+        check_not_crossed([column.shape for column in columns], arguments)
+    if (names := next((c.column_names for c in columns if c.column_names), None)) is None:
+        return columns
+    for column, argument in zip(columns, arguments, strict=True):
+        if len(column.shape) == 1 and column.shape != (1,):
+            raise ValueError(
+                f"{argument} is 1-D beside a frame, so it would be paired with the frame's "
+                "columns; give it the shape (n, 1) for its rows, or (1, n) for its columns"
+            )
+    return [match_columns(c, names, a) for c, a in zip(columns, arguments, strict=True)]
 
 
 def check_joint_size(slots: Sequence[int]) -> None:
@@ -173,7 +210,8 @@ def move_to_one_device(columns: Sequence[Column]) -> list[Column]:
     foreign = [column.placement for column in columns if not column.placement.is_host]
     placement = next((other for other in foreign if other.is_lazy), foreign[0])
     return [
-        move_column(column, placement, f"x[{i}]", exactly=True) for i, column in enumerate(columns)
+        move_column(column, placement, f"x[{i}]", exactly=True).set_labels(column.row_labels)
+        for i, column in enumerate(columns)
     ]
 
 
@@ -203,12 +241,9 @@ def broadcast_columns(
     columns: list[Column], *, broadcast: bool
 ) -> tuple[list[Column], tuple[int, ...]]:
     """Named dimensions are aligned first. Lazy columns are left for their chunks to broadcast."""
-    for i, column in enumerate(columns[1:], 1):
-        warn_if_reordered(column, columns[0], f"x[{i}]", "x[0]")
-    if named := [column.metadata.dims for column in columns if column.metadata.dims]:
-        longest_first = sorted(named, key=len, reverse=True)
-        dims = tuple(dict.fromkeys(name for names in longest_first for name in names))
-        columns = [align_dims(c, dims, columns[:i], f"x[{i}]") for i, c in enumerate(columns)]
+    arguments = [f"x[{i}]" for i in range(len(columns))]
+    check_same_index(zip(arguments, columns, strict=True))
+    columns = align_dims(columns, arguments)
     shapes = [column.shape for column in columns]
     if columns[0].placement.is_lazy and math.isnan(sum(map(sum, shapes))):
         for (_, earlier), (i, column) in itertools.combinations(enumerate(columns), 2):
@@ -220,7 +255,7 @@ def broadcast_columns(
         listed = ", ".join(dict.fromkeys(map(str, shapes)))
         rule = "broadcast together" if broadcast else "have one shape"
         raise ValueError(f"the arrays of x must {rule}, but have shapes {listed}")
-    return [_broadcast(column, shape) for column in columns], shape
+    return [_broadcast(column, shape).set_labels(column.row_labels) for column in columns], shape
 
 
 def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | None:
@@ -251,33 +286,142 @@ def broadcast_data(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data,
         return data, ()
     padded = (1,) * (len(shape) - len(own)) + own
     repeated = tuple(axis for axis, n in enumerate(padded) if n == 1 != shape[axis])
-    if data.is_frame and repeated and repeated[-1] >= len(shape) - len(own):
+    if data.table and repeated and repeated[-1] >= len(shape) - len(own):
         return data, ()
     with data.placement.context():
         columns = [_broadcast(c, shape[:-1] if data.is_frame else shape) for c in data.columns]
     return data.with_columns(columns, shape), repeated
 
 
+def pair_operands(
+    data: Data, given: Mapping[str, Any]
+) -> tuple[Data, dict[str, Column], tuple[int, ...]]:
+    """Read the weights and values that are not None, and broadcast them and x against each other.
+
+    Returns the data, the operands in its shape and on its device, and the axes along which the
+    data only repeats. A Dask array among the operands makes the data lazy.
+    """
+    operands = {name: _read_real(value, name) for name, value in given.items() if value is not None}
+    if not operands:
+        return data, operands, ()
+    if data.table == "features" and len(data.shape) == 1:
+        data, operands = _as_one_row(data, operands)
+    operands, are_aligned = _pair_by_labels(data, operands)
+    for column in operands.values():
+        if column.placement.is_lazy and column.metadata.result != "computed":
+            data = data.with_columns([move_column(x, column.placement, "x") for x in data.columns])
+    broadcast_axes: tuple[int, ...] = ()
+    if data.table != "features":  # Features have no axis to spare.
+        loose = {name: c.shape for name, c in operands.items() if name not in are_aligned}
+        if any(shape != data.shape for shape in loose.values()):
+            check_not_crossed([data.shape, *loose.values()], ["x", *loose])
+            data, broadcast_axes = broadcast_data(data, list(loose.values()))
+    return data, {n: _fit_operand(data, c, n) for n, c in operands.items()}, broadcast_axes
+
+
 def read_operand(data: Data, value: Any, argument: str) -> Column:
-    """Weights or values, with one for each entry of the data, and on its device."""
+    """Read weights or values as `pair_operands` does, but leave the data as it is."""
+    operands, _ = _pair_by_labels(data, {argument: _read_real(value, argument)})
+    return _fit_operand(data, operands[argument], argument)
+
+
+def _read_real(value: Any, argument: str) -> Column:
     column = read_column(value, argument)
     if column.dtype.kind not in "biuf":
-        raise TypeError(f"{argument} must hold real numbers, not {column.dtype.name}")
-    warn_if_reordered(column, data.columns[0], argument, "x")
+        name, cure = column.dtype.name, cure_for_times(column)
+        raise TypeError(f"{argument} must hold real numbers, not {name}{cure}")
+    return column
+
+
+def cure_for_times(column: Column) -> str:
+    """Return the end of an error message about times where numbers are needed."""
+    origin = {"m": "", "M": "subtract an origin, and "}.get(column.dtype.kind)
+    ways = "as with .dt.total_seconds() or / np.timedelta64(1, 's')"
+    return "" if origin is None else f"; {origin}choose a unit, {ways}"
+
+
+def _as_one_row(data: Data, operands: dict[str, Column]) -> tuple[Data, dict[str, Column]]:
+    """Give 1-D features an axis of rows. Beside them, a 1-D operand can only be such a row too."""
+
+    def add_axis(column: Column) -> Column:
+        names = None if column.row_labels is None else tuple(column.row_labels.tolist())
+        return column.map_arrays(lambda xp, array: array[None, ...]).set_labels(None, names)
+
+    if any(column.metadata.dims for column in data.columns):
+        return data, operands
+    columns = list(map(add_axis, data.columns))
+    names = data.names or columns[0].column_names
+    rows = Data(columns, is_frame=data.is_frame, table="features", names=names)
+    return rows, {name: add_axis(c) if len(c.shape) == 1 else c for name, c in operands.items()}
+
+
+def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, Column], set[str]]:
+    """Check the operands' indexes, and put their columns and dimensions in the order of x's.
+
+    Also returns the names of those that were aligned with x by dimension name.
+    """
+    columns = [*data.columns, *operands.values()]
+    if not data.table and all(
+        c.row_labels is c.column_names is c.metadata.dims is None for c in columns
+    ):
+        return operands, set()
+    arguments = ["x"] * len(data.columns) + list(operands)
+    check_same_index(zip(arguments, columns, strict=True))
     dims = next((x.metadata.dims for x in data.columns if x.metadata.dims), None)
-    if dims is not None and column.metadata.dims is not None:
-        column = align_dims(column, dims, data.columns, argument)
-        if data.is_frame:
-            column = column.map_arrays(lambda xp, array: array[..., None])
+    aligned = align_dims(columns, arguments, dims)[len(data.columns) :]
+    # If x is a plain array, a frame among the operands says which axis has the rows.
+    frame = None if data.table else next((c for c in aligned if c.column_names), None)
+    table = data if frame is None else Data([frame])
+    if frame is not None and data.shape == frame.shape[:1] != (1,):
+        raise ValueError(
+            "x is one column, so it cannot be paired with a frame row by row; pass one column of "
+            "the frame, or give x the shape (n, 1)"
+        )
+    paired, are_aligned = {}, set()
+    for name, column in zip(operands, aligned, strict=True):
+        if dims and column.metadata.dims is not None:
+            are_aligned.add(name)
+            if data.is_frame:
+                column = column.map_arrays(lambda xp, array: array[..., None])
+        elif table.table and len(column.shape) == 1 and len(table.shape) > 1:
+            column = _along_rows(table, column, name)
+        elif table.table and table.names is not None:
+            column = match_columns(column, table.names, name)
+        paired[name] = column
+    return paired, are_aligned
+
+
+def _along_rows(data: Data, column: Column, argument: str) -> Column:
+    """Shape a 1-D operand to have one entry for each row of a table, as the caller holds it."""
+    (length,), n_rows = column.shape, data.shape[-2]
+    if length not in (1, n_rows) and not math.isnan(length + n_rows):
+        raise ValueError(
+            f"{argument} is 1-D, so it must have an entry for each of the {n_rows} rows, but has "
+            f"{length}; for an entry for each column, pass the shape (1, {data.shape[-1]})"
+        )
+    are_features_last = data.feature_axis in (-1, len(data.shape) - 1)
+    return column.map_arrays(lambda xp, array: array[:, None]) if are_features_last else column
+
+
+def _fit_operand(data: Data, column: Column, argument: str) -> Column:
+    """Broadcast an operand to the data's shape, on its device."""
     shape, given, axis = data.callers_shape(), column.shape, data.feature_axis
-    pairs = zip(reversed(given), reversed(shape), strict=False)
-    if len(given) > len(shape) or any(a not in (1, b) and not math.isnan(a + b) for a, b in pairs):
-        raise ValueError(f"{argument} of shape {given} do not broadcast to x's shape {shape}")
+    if given != shape:
+        pairs = zip(reversed(given), reversed(shape), strict=False)
+        if len(given) > len(shape) or any(
+            a not in (1, b) and not math.isnan(a + b) for a, b in pairs
+        ):
+            rule = "; a frame's rows and columns never repeat, so pass x.to_numpy()"
+            raise ValueError(
+                f"{argument} of shape {given} do not broadcast to x's shape {shape}"
+                + (rule if data.table == "columns" and broadcast_shape([given, shape]) else "")
+            )
     if axis != -1:
-        spread = (None,) * (len(shape) - len(given))
-        column = column.map_arrays(lambda xp, array: xp.moveaxis(array[*spread, ...], axis, -1))
-    with data.placement.context():
-        column = _broadcast(move_column(column, data.placement, argument), data.shape)
+        new_axes = (None,) * (len(shape) - len(given))
+        column = column.map_arrays(lambda xp, array: xp.moveaxis(array[*new_axes, ...], axis, -1))
+    if column.placement is not data.placement or column.shape != data.shape:
+        with data.placement.context():
+            column = _broadcast(move_column(column, data.placement, argument), data.shape)
     if data.placement.is_lazy:
         check_blocks_pair_up(data.columns[0], column, argument, data.is_frame)
     return column

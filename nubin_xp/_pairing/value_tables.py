@@ -13,9 +13,10 @@ from .._arrays.dtypes import DType, describe, integer_range
 from .._arrays.placement import HOST, Placement, to_host
 from .._edges.binning import Binning
 from .._inputs.column import Column, array_column, host_column
-from .._inputs.readers import move_to_host, read_array
-from .alignment import stored_name
-from .data import move_column
+from .._inputs.frame import Frame
+from .._inputs.readers import move_to_host, read, read_array
+from .alignment import match_names, match_rows, stored_name
+from .data import cure_for_times, move_column
 
 
 class Values(NamedTuple):
@@ -35,18 +36,14 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
                 f"each {per}, but has shape {tuple(table.shape)}"
             )
         return Values(table, None, table)
-    if hasattr(values, "keys") and binning.names and not hasattr(values, "columns"):
-        values = {stored_name(name): values[name] for name in values.keys()}  # noqa: SIM118
-        if absent := [name for name in binning.names if name not in values]:
-            raise ValueError(f"values must have a table for each feature, but lacks {absent[0]!r}")
-        values = [values[name] for name in binning.names]
+    if binning.names:
+        values = _tables_by_name(binning.names, values)
     if is_ragged(values):
         return _joined(binning, [read_numeric(row) for row in values], beyond_edges, per)
-    table, n_features, least = (
-        read_numeric(values),
-        len(binning.edges),
-        binning.width - 1 + beyond_edges,
-    )
+    table = read_numeric(values)
+    if binning.names:
+        table = match_rows(table, binning.names, "values")
+    n_features, least = len(binning.edges), binning.width - 1 + beyond_edges
     shape = tuple(table.shape)
     if len(shape) < 2 or shape[0] != n_features or shape[1] < least:
         raise ValueError(
@@ -54,6 +51,23 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
             f"{least} columns, but has shape {shape}"
         )
     return Values(_merged(table, 2), _even_starts(int(shape[0]), int(shape[1])), table)
+
+
+def _tables_by_name(names: tuple[str | int, ...], values: Any) -> Any:
+    """Return the table of each feature in a list, if `values` holds them under their names."""
+    if hasattr(values, "keys") and not hasattr(values, "columns"):
+        keys = {stored_name(key): key for key in values.keys()}  # noqa: SIM118
+        if absent := [name for name in names if name not in keys]:
+            raise ValueError(f"values must have a table for each feature, but lacks {absent[0]!r}")
+        return [values[keys[name]] for name in names]
+    if is_ragged(values) or not isinstance(values := read(values, "values"), Frame):
+        return values
+    # A frame has a row for each feature, unless its columns bear their names.
+    given = set(map(stored_name, values.names or ()))
+    if given >= set(names) and any(isinstance(name, str) for name in names):
+        positions = match_names(values.names or (), names, "values") or range(len(names))
+        return list(values.select(positions, names).readable())
+    return read_array(values, "values")
 
 
 def read_grid_values(shape: tuple[int, ...], values: Any) -> Values:
@@ -87,7 +101,8 @@ def read_numeric(values: Any, argument: str = "values") -> Column:
     if column.placement.is_lazy:
         column = move_to_host(column, argument)
     if column.dtype.kind not in "biufc":
-        raise TypeError(f"{argument} must be numeric or bool, not {column.dtype.name}")
+        name, cure = column.dtype.name, cure_for_times(column)
+        raise TypeError(f"{argument} must be numeric or bool, not {name}{cure}")
     if column.mask is not None and column.mask.any():
         raise ValueError(f"{argument} must not be masked or null")
     return column
@@ -120,7 +135,17 @@ def _joined(binning: Binning, rows: list[Column], beyond_edges: int, per: str) -
     starts = (
         _even_starts(len(rows), shapes[0][0]) if is_padded else binning.starts(beyond_edges)[:-1]
     )
-    return Values(flat, starts, flat)
+    return Values(flat, starts, _with_units_of(rows, flat))
+
+
+def _with_units_of(rows: list[Column], flat: Column) -> Column:
+    """Record the rows' unit. If they have several, options cannot be converted into any."""
+    units = [row.metadata.converter for row in rows if row.metadata.converter]
+    if not units:
+        return flat
+    if all(units[0].is_named(unit.name) for unit in units):
+        return flat.in_unit(units[0])
+    return flat.with_metadata(unit=" and ".join(dict.fromkeys(unit.name for unit in units)))
 
 
 def move_table(placement: Placement, table: Column, dtype: LibraryDType | None) -> Column:

@@ -86,31 +86,168 @@ def test_columns_are_never_matched_against_their_names():
         columns = pd.Index(names, tupleize_cols=False)
         return bins.index(pd.DataFrame([[3.0] * len(names)], columns=columns)).tolist()
 
-    with pytest.raises(ValueError, match="column 'b' would get the edges of 'a'"):
-        index("b", "a", "cc")
-    with pytest.warns(UserWarning, match="matched by position"):
-        assert index("a", "b", "cc") == [[1, 0, 0]]
+    for names in ("b", "a", "cc"), ("a", "b", "cc"), (1, 0, 2):
+        with pytest.raises(ValueError, match="matched by name, but lacks the column"):
+            index(*names)
+    assert index(0, 1, 2) == [[1, 0, 0]]
     assert index("z", ("c", 1), "z", "b", "a") == [[1, 0, 0]]
     with pytest.raises(ValueError, match="2 columns that are named 'a'"):
         index("a", "a", "b", ("c", 1))
 
 
-def test_series_in_another_order_are_paired_by_position_with_a_warning():
-    frame = need("pandas").DataFrame({"x": [5.0, 0], "v": [1.0, 2]})
-    x, joint = frame.x.sort_values(), nb.JointBins([[1], [1]])
-    with pytest.warns(UserWarning, match="values has the index of x in another order"):
-        assert BINS.summarize(x, frame.v).sum.tolist() == [1, 0, 2, 0]
+def test_default_names_go_by_position_only_if_none_would_get_other_edges():
+    x = need("pandas").DataFrame([[3.0, 3.0]])
+    assert nb.FeatureBins({0: [1], "b": [5]}).index(x).tolist() == [[1, 0]]
+    with pytest.raises(ValueError, match="lacks the column 2"):
+        nb.FeatureBins({1: [1], 2: [5]}).index(x)
+
+
+def test_a_row_is_matched_by_its_labels():
+    pd, bins = need("pandas"), nb.FeatureBins({"age": [40], "pay": [1000]})
+    row = pd.Series({"pay": 5000, "other": 0, "age": 20})
+    assert bins.index(row).tolist() == bins.index(pd.Series([20, 5000])).tolist() == [0, 1]
+    assert bins.count(row, weights=pd.Series({"pay": 7, "age": 2})).tolist() == [[2, 0], [0, 7]]
+    assert bins.count([20, 5000], weights=[[2, 7]]).tolist() == [[2, 0], [0, 7]]
+    other = pd.Series({"years": 5000, "wage": 20})
+    with pytest.raises(ValueError, match="lacks the label 'age'"):
+        bins.index(other)
+    assert bins.index(other.to_numpy()).tolist() == [1, 0]
+
+
+def test_tables_of_values_are_matched_by_their_labels():
+    pd, bins = need("pandas"), nb.FeatureBins({"a": [0], "b": [0]})
+    tables = {"b": [3, 4], "a": [1, 2]}
+    by_row = pd.DataFrame(tables).T
+    for values in pd.DataFrame(tables), by_row, need("xarray").DataArray(by_row), [[1, 2], [3, 4]]:
+        assert bins.lookup([[-1, 1]], values).tolist() == [[1, 4]]
+
+
+PAIRS_OF_SERIES = {
+    "summarize": lambda x, v: BINS.summarize(x, v).sum,
+    "count": lambda x, v: BINS.count(x, weights=v),
+    "quantile": lambda x, v: BINS.quantile(x, v, 0.5),
+    "two operands": lambda x, v: BINS.summarize([0, 5], x, weights=v).sum,
+    "coordinates": lambda x, v: nb.JointBins([[1], [1.5]]).index((x, v)),
+    "frame": lambda x, v: BINS.count(need("pandas").DataFrame({"a": x}), weights=v),
+    "mapping": lambda x, v: nb.FeatureBins({"a": [1], "b": [1.5]}).index({"a": x, "b": v}),
+    "fit": lambda x, v: nb.Bins.from_quantiles(x, 2, weights=v).edges,
+}
+
+
+@pytest.mark.parametrize("index", [[1, 0], [1, 7]])
+@pytest.mark.parametrize("name", PAIRS_OF_SERIES)
+def test_series_with_different_indexes_are_refused(name, index):
+    pd, call = need("pandas"), PAIRS_OF_SERIES[name]
+    x, v = pd.Series([5.0, 0]), pd.Series([1.0, 2], index)
+    with pytest.raises(ValueError, match=r"different indexes; align them first, or pass .to_numpy"):
+        call(x, v)
+    by_position = call(x.to_numpy(), v.to_numpy())
+    assert_array_equal(call(x, v.to_numpy()), by_position)
+    assert_array_equal(call(x.set_axis(index), v), by_position)
+
+
+def test_a_drop_in_pairs_pandas_objects_by_position():
+    pd = need("pandas")
+    frame = pd.DataFrame({"a": [5.0, 0, 2], "b": [1.0, 2, 7]})
+    x, other = frame["a"], frame.iloc[::-1, ::-1]
     for call in (
-        lambda: nb.histogram(x, weights=frame.v),
-        lambda: nb.histogram2d(x, frame.v),
-        lambda: joint.index((x, frame.v)),
-        lambda: joint.count(frame[::-1], weights=frame.v),
-        lambda: nb.FeatureBins({"a": [1], "b": [1]}).index({"a": x, "b": frame.v}),
-        lambda: nb.Bins.from_quantiles(x, 2, weights=frame.v),
+        lambda xp: xp.histogram(x, 2, weights=other["b"])[0],
+        lambda xp: xp.histogram(frame, 2, weights=other)[0],
+        lambda xp: xp.histogram2d(x, other["b"], 2, weights=other["a"])[0],
+        lambda xp: xp.histogramdd([x, other["b"]], 2)[0],
     ):
-        with pytest.warns(UserWarning, match="in another order"):
-            call()
-    BINS.summarize(x, frame.v.set_axis([1, 7]))  # Other labels say nothing of an order.
+        assert_array_equal(call(nb), call(np))
+
+
+SQUARE = np.array([[0.0, 2, 5], [2, 2, 11], [5, 0, 0]])
+THREE = nb.FeatureBins({name: [1, 4, 10] for name in "abc"})
+TABLES = {
+    "pandas": lambda: need("pandas").DataFrame(SQUARE, columns=list("abc")),
+    "polars": lambda: need("polars").DataFrame(dict(zip("abc", SQUARE.T, strict=True))),
+    "mapping": lambda: dict(zip("abc", SQUARE.T, strict=True)),
+    "array": lambda: SQUARE,
+    "dask": lambda: need("dask.array").from_array(SQUARE, 2),
+    "torch": lambda: need("torch").tensor(SQUARE),
+}
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_one_dimensional_operands_have_an_entry_for_each_row(kind):
+    x, y = TABLES[kind](), np.array([1.0, 10, 100])
+    by_row = np.array([BINS.count(column, weights=y) for column in SQUARE.T])
+    by_feature = BINS.count(SQUARE, axis=0) * y[:, None]
+    assert_array_equal(THREE.summarize(x, y).sum, by_row)
+    assert_array_equal(THREE.count(x, weights=y), by_row)
+    assert_array_equal(THREE.count(x, weights=y[None]), by_feature)
+    with pytest.raises(ValueError, match=r"each of the 3 rows, but has 2.*shape \(1, 3\)"):
+        THREE.count(x, weights=y[:2])
+    if kind in ("pandas", "polars"):
+        assert_array_equal(BINS.count(x, weights=y, axis=0), by_row)
+        assert_array_equal(BINS.count(x[["a"]], weights=y), by_row[0])
+        assert_array_equal(BINS.summarize(SQUARE, x, weights=y, axis=0).weight, by_row)
+    if kind == "array":
+        assert_array_equal(nb.FeatureBins(THREE.edges, axis=0).count(x.T, weights=y), by_row)
+        assert_array_equal(BINS.count(x, weights=y, axis=0), by_feature)  # As NumPy broadcasts.
+
+
+def test_a_frame_of_many_short_columns_follows_the_same_rules(rng):
+    x, y = need("pandas").DataFrame(rng.uniform(0, 12, (20, 20))).add_prefix("c"), rng.random(20)
+    assert_allclose(BINS.count(x, weights=y), BINS.count(x.to_numpy(), weights=y[:, None]))
+    assert_allclose(BINS.count(x, weights=x.iloc[:, ::-1]), BINS.count(x, weights=x.to_numpy()))
+    with pytest.raises(ValueError, match="different indexes"):
+        BINS.count(x, weights=x[::-1])
+
+
+def test_frames_are_matched_by_their_columns():
+    x, expected = TABLES["pandas"](), THREE.count(SQUARE, weights=SQUARE)
+    assert_array_equal(THREE.count(x[list("cab")], weights=x[list("bac")]), expected)
+    assert_array_equal(BINS.count(x, weights=x[list("bac")], axis=0), expected)
+    with pytest.raises(ValueError, match="weights is matched by name, but lacks the column 'a'"):
+        BINS.count(x, weights=x.add_prefix("w"))
+    assert_array_equal(THREE.count(x, weights=x.add_prefix("w").to_numpy()), expected)
+
+
+def test_a_series_is_never_spread_over_the_columns_of_a_frame():
+    x = TABLES["pandas"]()
+    with pytest.raises(ValueError, match="x is one column"):
+        BINS.summarize(x["a"], x)
+    with pytest.raises(ValueError, match=r"x\[0\] is 1-D beside a frame"):
+        nb.JointBins([[1], [1]]).index((x["a"], x))
+    with pytest.raises(ValueError, match="a frame's rows and columns never repeat"):
+        BINS.count(x[["a"]], weights=SQUARE)
+    assert BINS.count(x[["a"]].to_numpy(), weights=SQUARE).sum() == SQUARE.sum()
+
+
+CROSSINGS = {
+    "summarize": lambda first, second: BINS.summarize(first, second).count,
+    "count": lambda first, second: BINS.count(first, weights=second * 0 + 1),
+    "two operands": lambda first, second: BINS.summarize(2, first, weights=second).count,
+    "coordinates": lambda first, second: nb.JointBins([[1], [1]]).count((first, second)),
+}
+
+
+@pytest.mark.parametrize("hold", [np.array, lambda a: need("dask.array").from_array(a, 2)])
+@pytest.mark.parametrize("name", CROSSINGS)
+def test_a_column_vector_is_not_crossed_with_a_column(name, hold):
+    call, flat, column = CROSSINGS[name], hold(SQUARE[0]), hold(SQUARE[:, :1])
+    for first, second in (flat, column), (column, flat):
+        with pytest.raises(ValueError, match=r"all pairs of their rows.*ravel.*\(1, 3\)"):
+            call(first, second)
+    assert call(column.ravel(), flat).sum() == 3
+    assert call(column, flat[None]).sum() == 9
+    assert call(column[:1], flat[:1]).sum() == 1
+
+
+def test_edges_in_rows_are_aligned_by_dimension_name():
+    xr, edges = need("xarray"), np.arange(12.0).reshape(2, 2, 3)
+    a, v = xr.DataArray(edges, dims=list("yxk")), xr.DataArray(edges + 0.5, dims=list("yxm"))
+    assert nb.searchsorted(a.transpose(*"xyk"), v).tolist() == [[[1, 2, 3]] * 2] * 2
+    assert_array_equal(nb.searchsorted(a[:, 0], v), nb.searchsorted(edges[:, :1], edges + 0.5))
+    for unfit in v[..., 0], v.rename(m="k").transpose(*"kyx"):
+        with pytest.raises(ValueError, match="each must have its own dimension last"):
+            nb.searchsorted(a, unfit)
+    with pytest.raises(ValueError, match="one dimension in common"):
+        nb.histogram2d(a[:, 0, 0], a[0, :, 0])
 
 
 @pytest.mark.parametrize("n_chunks", [2, 600])
@@ -166,6 +303,13 @@ def test_an_error_names_the_real_cause_and_the_cure(make, cause):
     for call in nb.Bins, BINS.index:
         with pytest.raises(TypeError, match=cause):
             call(make())
+
+
+def test_times_where_numbers_are_needed_get_the_cure():
+    durations = np.arange(4).astype("m8[s]")
+    for call in BINS.summarize, BINS.lookup, lambda x, v: BINS.count(x, weights=v):
+        with pytest.raises(TypeError, match=r"not timedelta64\[s\]; choose a unit.*total_seconds"):
+            call([1, 2, 3, 4], durations)
 
 
 @pytest.mark.parametrize("bins", [10**8, np.int64(10**8), np.array(10**8), [[0, 1], 10**8, 10**8]])

@@ -69,7 +69,7 @@ def test_a_stream_of_rows_gives_what_its_table_gives(kind, rng, monkeypatch):
     weights, joint = rng.random(200), nb.JointBins([[4], [2, 9]])
     calls = [
         *(lambda x, axis=axis: BINS.count(x, axis=axis) for axis in (None, 0, 1, ())),
-        lambda x: BINS.count(x, weights=[1, 10]),
+        lambda x: BINS.count(x, weights=[[1, 10]]),
         lambda x: BINS.summarize(x, x, weights=weights[:, None], axis=0).var,
         lambda x: nb.FeatureBins({"b": [3], "a": [1, 2]}).count(x),
         lambda x: joint.count(x, weights=weights),

@@ -71,11 +71,10 @@ def test_columns_are_matched_by_name(library):
     assert (fitted.names, fitted.n_slots) == (("a", "b"), (2, 2))
     for bins in fitted, pickle.loads(pickle.dumps(fitted)):
         assert bins.index(frame({"b": [15], "c": ["text"], "a": [5]})).tolist() == [[1, 0]]
-    with pytest.warns(UserWarning, match="no column 'a'.*by position") as told:
-        assert fitted.index(frame({"c": [15], "d": [5]})).tolist() == [[1, 0]]
-    assert told[0].filename == __file__
-    with pytest.raises(ValueError, match="lacks 'a'"):
-        fitted.index(frame({"b": [15]}))
+    for other in frame({"c": [15], "d": [5]}), frame({"b": [15]}):
+        with pytest.raises(ValueError, match=r"lacks the column 'a'.*to_numpy"):
+            fitted.index(other)
+    assert fitted.index(frame({"c": [15], "d": [5]}).to_numpy()).tolist() == [[1, 0]]
     assert nb.FeatureBins(fitted.edges).index(frame({"b": [15], "a": [5]})).tolist() == [[1, 0]]
 
 
@@ -130,7 +129,7 @@ def test_labels_in_pandas():
     )
     pd.testing.assert_series_equal(BINS.label(column, LABELS), expected)
     for closed in "left", "right":
-        theirs = pd.slice_rows(column, [-np.inf, 1, 4, 10, np.inf], right=closed == "right")
+        theirs = pd.cut(column, [-np.inf, 1, 4, 10, np.inf], right=closed == "right")
         assert_array_equal(
             nb.Bins([1, 4, 10], closed=closed).label(column).cat.codes, theirs.cat.codes
         )
