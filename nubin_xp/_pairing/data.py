@@ -10,6 +10,7 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from .._arrays.placement import Placement, to_host
 from .._edges.binning import Binning, Binnings
+from .._edges.checks import shorten
 from .._inputs.column import PLAIN, Column, array_column, check_comparable, host_column
 from .._inputs.frame import Frame, column_label
 from .._inputs.readers import compute_column, read, read_column
@@ -183,8 +184,12 @@ def _pair_coordinates(columns: list[Column]) -> list[Column]:
 
 
 def check_joint_size(slots: Sequence[int]) -> None:
+    if (n_axes := sum(n > 1 for n in slots)) > 30:  # Their product may be too long to print.
+        raise ValueError(
+            f"{n_axes} axes make at least 2**{n_axes} slots, and the limit is 2**31 - 1"
+        )
     if (total := math.prod(slots)) >= 2**31:
-        shape = " x ".join(map(str, slots))
+        shape = shorten(" x ".join(map(str, slots)))
         raise ValueError(f"the axes make {shape} = {total} slots, and the limit is 2**31 - 1")
 
 
