@@ -88,6 +88,7 @@ class Library:
     fresh_address: Callable[[Any], int] | None  # Unless the library asks for huge pages itself.
     threads: Callable[[], int] | None
     cuda_stream: Callable[[Device], tuple[int, int]] | None  # The device's number, and the stream.
+    record_stream: Callable[[Any], None]  # Keeps an array's memory until this stream is done.
     is_capturing: Callable[[Device], bool]  # Whether its work is being recorded into a CUDA graph.
     wants_determinism: Callable[[], bool]
 
@@ -168,6 +169,7 @@ def standard(xp: Namespace) -> Library:
         fresh_address=None,
         threads=None,
         cuda_stream=None,
+        record_stream=lambda array: None,
         is_capturing=lambda device: False,
         wants_determinism=lambda: False,
     )

@@ -67,10 +67,20 @@ class Placement:
         """Array operations must run inside this."""
         return self.library.context(self.device) if self.library.context else _NO_CONTEXT
 
+    def reject_capture(self) -> None:
+        """Raise if a CUDA graph is being captured here, which a copy or a wait would spoil."""
+        if self.place == "cuda" and self.library.is_capturing(self.device):
+            raise RuntimeError(
+                "this call copies between the host and the GPU, which cannot be captured into a "
+                "CUDA graph; keep its arrays on the GPU, and make the same call once before the "
+                "capture"
+            )
+
     def put(self, array: HostArray, argument: str = "edges") -> Array:
         """A NumPy array, moved here. It is narrowed to 32 bits if there is nothing wider."""
         if self.is_host:
             return array
+        self.reject_capture()
         kind, name, library = array.dtype.kind, array.dtype.name, self.library
         if self.dtype(name) is None:
             family = {"i": "int", "u": "uint", "f": "float"}.get(kind)
@@ -152,7 +162,10 @@ def placement_of(array: Array) -> Placement:
 
 def to_host(array: Array) -> HostArray:
     """The same values in NumPy, in the CPU's byte order, with bfloat16 widened."""
-    host = (library_of(array) or NUMPY).to_host(array)
+    library = library_of(array) or NUMPY
+    if library.cuda_stream:
+        placement_in(library, array).reject_capture()
+    host = library.to_host(array)
     dtype = describe(host.dtype)
     return host if dtype.kind == "V" else host.astype(dtype.host, copy=False)
 
