@@ -1,4 +1,4 @@
-"""Discretizer."""
+"""The scikit-learn transformer, with its input checks and its one-hot encoding."""
 
 import sys
 from collections.abc import Sequence
@@ -78,10 +78,10 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         self.strategy, self.encode, self.missing = strategy, encode, missing
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Finds the edges from all of X. A whole-number weight counts as that many repeats."""
+        """Find the edges from all of X. A whole-number weight counts as that many repeats."""
         self._check_choices()
-        table = self._read(X, reset=True)
-        weights, closed = read_weights(sample_weight, table), validate_closed(self.closed)
+        table = self._read_input(X, reset=True)
+        weights, closed = _read_weights(sample_weight, table), validate_closed(self.closed)
         binning, edges = fit_strategy(
             self.strategy, table, weights, self.n_bins, closed, self.ties, self.at
         )
@@ -90,17 +90,17 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             if not given.any():
                 raise ValueError("sample_weight must have at least one weight that is not zero")
         self.bins_, self._fullest = FeatureBins._from_binning(binning), None
-        self._describe(edges)
+        self._set_edge_attributes(edges)
         if self.missing == "most_frequent":
             by_row = weights and weights.map_arrays(lambda xp, array: array[..., None])
             self._fullest = to_host(self.bins_.count(table, weights=by_row)).argmax(axis=1)
         return self
 
     def transform(self, X: Any) -> Any:
-        """Each value's code, or its one-hot columns."""
+        """Return each value's code, or its one-hot columns."""
         check_is_fitted(self)
         self._check_choices()
-        table, binning = self._read(X, reset=False), self.bins_._binning
+        table, binning = self._read_input(X, reset=False), self.bins_._binning
         if isinstance(table, Frame):  # scikit-learn has checked any names, and goes by position.
             table = table._replace(names=binning.names)
         elif table.metadata.result == "masked" and (self.encode, self.missing) != (
@@ -109,29 +109,31 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         ):
             table = table.with_metadata(result="array")
         if self.encode == "ordinal":
-            return self._codes(table)
-        starts = self._starts()
+            return self._compute_codes(table)
+        starts = self._one_hot_starts()
         if self.missing == "own":
             columns = to_host(
                 operations.index(*read_data(binning, table), "int32", "own", None, binning)
             )
         else:
-            columns = np.add(to_host(self._codes(table)), starts[:-1], dtype=np.int32, order="C")
-        real = _real_dtype([column.dtype.host for column in columns_of(table)])
-        return one_hot(columns, starts[-1], real, is_sparse=self.encode == "onehot")
+            columns = np.add(
+                to_host(self._compute_codes(table)), starts[:-1], dtype=np.int32, order="C"
+            )
+        real = _output_float_dtype([column.dtype.host for column in _list_columns(table)])
+        return _encode_one_hot(columns, starts[-1], real, is_sparse=self.encode == "onehot")
 
     def inverse_transform(self, X: Any) -> HostArray:
-        """The middle of each value's bin, and NaN for the code of missing values."""
+        """Return the middle of each value's bin, and NaN for the code of missing values."""
         check_is_fitted(self)
         if self.encode == "ordinal":
             codes = X = check_array(np.asarray(to_host(X)) if library_of(X) else X)
         else:
             X = check_array(X, accept_sparse=True)
-            codes = codes_of_one_hot(X, self._starts())
-        return middles_of(codes, list(self.bin_edges_), _real_dtype([X.dtype]))
+            codes = _decode_one_hot(X, self._one_hot_starts())
+        return _look_up_middles(codes, list(self.bin_edges_), _output_float_dtype([X.dtype]))
 
     def get_feature_names_out(self, input_features: Any = None) -> HostArray:
-        """One-hot columns are named as in `KBinsDiscretizer`, with "nan" for missing values."""
+        """Name the columns as `KBinsDiscretizer` does, with "nan" for those of missing values."""
         names = super().get_feature_names_out(input_features)
         if self.encode == "ordinal":
             return names
@@ -151,21 +153,21 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             if not isinstance(choice := getattr(self, name), str) or choice not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {choice!r}")
 
-    def _read(self, X: Any, *, reset: bool) -> Column | Frame:
-        table = read_table(self, X, reset=reset)
+    def _read_input(self, X: Any, *, reset: bool) -> Column | Frame:
+        table = _read_table(self, X, reset=reset)
         if self.missing == "error":
-            check_finite(table)
+            _check_finite(table)
         return table
 
-    def _describe(self, edges: Sequence[HostArray]) -> None:
+    def _set_edge_attributes(self, edges: Sequence[HostArray]) -> None:
         self.n_bins_ = self.bins_._binning.n_edges().astype(int) + 1
-        self.bin_edges_ = np.fromiter(map(_for_users, edges), object, len(edges))
+        self.bin_edges_ = np.fromiter(map(_to_public_edges, edges), object, len(edges))
 
-    def _starts(self) -> HostArray:
-        """Each feature's first one-hot column, and the number of columns."""
+    def _one_hot_starts(self) -> HostArray:
+        """Return each feature's first one-hot column, and then the number of columns."""
         return self.bins_._binning.starts(2 if self.missing == "own" else 1)
 
-    def _codes(self, table: Column | Frame) -> Any:
+    def _compute_codes(self, table: Column | Frame) -> Any:
         binning = self.bins_._binning
         binned, own_dtype = read_data(binning, table), np.min_scalar_type(binning.width)
         if self.missing == "own":
@@ -187,7 +189,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         super().__setstate__(implied | state)
         if "bins_" in state and "bin_edges_" not in state:  # Before format 3 it kept no range.
             self._fullest = None
-            self._describe(list(map(_with_unknown_ends, self.bins_._binning.edges)))
+            self._set_edge_attributes(list(map(_add_unknown_ends, self.bins_._binning.edges)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -198,24 +200,25 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         return tags
 
 
-def _real_dtype(dtypes: Sequence[HostDType]) -> HostDType:
+def _output_float_dtype(dtypes: Sequence[HostDType]) -> HostDType:
     return np.dtype(np.float32 if set(dtypes) == {np.dtype(np.float32)} else np.float64)
 
 
-def _for_users(edges: HostArray) -> HostArray:
+def _to_public_edges(edges: HostArray) -> HostArray:
     if edges.size == 0:
-        return _with_unknown_ends(edges)
+        return _add_unknown_ends(edges)
     return edges if edges.dtype.kind in "fmM" else edges.astype(np.float64)
 
 
-def _with_unknown_ends(inner: HostArray) -> HostArray:
-    """Infinite ends. Times have none, so their outer edges repeat."""
+def _add_unknown_ends(inner: HostArray) -> HostArray:
+    """Add infinite ends to inner edges. Times have none, so their outer edges repeat."""
     if inner.dtype.kind not in "mM":
         return np.concatenate([[-np.inf], inner, [np.inf]])
     return np.pad(inner, 1, "edge") if inner.size else np.full(2, "NaT", inner.dtype)
 
 
-def read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
+def _read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
+    """Check X as scikit-learn does, and read it without losing its dtypes, masks or library."""
     is_plain = type(X) in (np.ndarray, np.memmap, np.matrix) or not (
         library_of(X)
         # A Dask frame does not know its shape, so scikit-learn computes it.
@@ -235,12 +238,12 @@ def read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     pandas = sys.modules.get("pandas")
     return read(
-        _without_objects(X, pandas) if pandas and isinstance(X, pandas.DataFrame) else X, "X"
+        _convert_object_columns(X, pandas) if pandas and isinstance(X, pandas.DataFrame) else X, "X"
     )
 
 
-def _without_objects(frame: Any, pandas: Any) -> Any:
-    """Columns of Python numbers, which scikit-learn takes, each in a dtype that holds them."""
+def _convert_object_columns(frame: Any, pandas: Any) -> Any:
+    """Give each column of Python numbers, which scikit-learn takes, a dtype that holds them."""
     positions = np.flatnonzero(frame.dtypes.to_numpy() == np.dtype(object)).tolist()
     frame = frame.copy(deep=False) if positions else frame
     for position in positions:
@@ -256,7 +259,7 @@ def _without_objects(frame: Any, pandas: Any) -> Any:
     return frame
 
 
-def read_weights(sample_weight: Any, X: Column | Frame) -> Column | None:
+def _read_weights(sample_weight: Any, X: Column | Frame) -> Column | None:
     if sample_weight is None:
         return None
     weights = read(sample_weight, "sample_weight")
@@ -267,12 +270,12 @@ def read_weights(sample_weight: Any, X: Column | Frame) -> Column | None:
     return weights
 
 
-def columns_of(X: Column | Frame) -> tuple[Column, ...]:
+def _list_columns(X: Column | Frame) -> tuple[Column, ...]:
     return X.readable() if isinstance(X, Frame) else (X,)
 
 
-def check_finite(X: Column | Frame) -> None:
-    for column in columns_of(X):
+def _check_finite(X: Column | Frame) -> None:
+    for column in _list_columns(X):
         column = move_to_host(column, "X")
         values = np.asarray(column.values)
         has_null = column.mask is not None and column.mask.any()
@@ -283,8 +286,10 @@ def check_finite(X: Column | Frame) -> None:
             )
 
 
-def one_hot(columns: HostArray, n_columns: int, dtype: HostDType, *, is_sparse: bool) -> Any:
-    """`columns` holds the place of each feature's 1, in each row."""
+def _encode_one_hot(
+    columns: HostArray, n_columns: int, dtype: HostDType, *, is_sparse: bool
+) -> Any:
+    """Build one-hot rows. `columns` holds the place of each feature's 1, in each row."""
     n_rows, n_features = columns.shape
     if not is_sparse:
         dense = np.zeros((n_rows, n_columns), dtype)
@@ -298,8 +303,8 @@ def one_hot(columns: HostArray, n_columns: int, dtype: HostDType, *, is_sparse: 
     return csr(parts, shape=(n_rows, n_columns))
 
 
-def codes_of_one_hot(rows: Any, starts: HostArray) -> HostArray:
-    """`starts` has each feature's first column, and the number of columns."""
+def _decode_one_hot(rows: Any, starts: HostArray) -> HostArray:
+    """Return the codes of one-hot rows. `starts` is as `_one_hot_starts` gives it."""
     rows, n_features = scipy.sparse.csr_array(rows, copy=True), starts.size - 1
     if rows.shape[1] != starts[-1]:
         raise ValueError(f"X must have {starts[-1]} columns, but has {rows.shape[1]}")
@@ -312,13 +317,13 @@ def codes_of_one_hot(rows: Any, starts: HostArray) -> HostArray:
     raise ValueError("each row of X must mark exactly one bin of each feature")
 
 
-def middles_of(codes: HostArray, edges: Sequence[HostArray], real: HostDType) -> HostArray:
-    """The code after a feature's last bin gives NaN. Times beside other kinds give objects."""
+def _look_up_middles(codes: HostArray, edges: Sequence[HostArray], real: HostDType) -> HostArray:
+    """Return the middle of each code's bin. Times beside other kinds give an array of objects."""
     if codes.shape[1] != len(edges):
         raise ValueError(f"X must have {len(edges)} columns, but has {codes.shape[1]}")
     columns = []
     for feature, (column, own_edges) in enumerate(zip(codes.T, edges, strict=True)):
-        middles = _middles(own_edges, real)
+        middles = _bin_middles(own_edges, real)
         is_code = (column >= 0) & (column < middles.size) & (column == np.floor(column))
         if not is_code.all():
             raise ValueError(f"feature {feature} has no code {column[is_code.argmin()]}")
@@ -328,7 +333,8 @@ def middles_of(codes: HostArray, edges: Sequence[HostArray], real: HostDType) ->
     return np.stack(columns, axis=1)
 
 
-def _middles(edges: HostArray, real: HostDType) -> HostArray:
+def _bin_middles(edges: HostArray, real: HostDType) -> HostArray:
+    """Return the middle of each bin, and then NaN or NaT for the code of missing values."""
     low, high = edges[:-1], edges[1:]
     if edges.dtype.kind in "mM":
         halves = (high.view(np.uint64) - low.view(np.uint64)) // 2

@@ -50,11 +50,11 @@ def validate_cells(cells: Any) -> int | None:
 
 
 def validate_edges(edges: Any, argument: str = "edges") -> tuple[HostArray, Metadata]:
-    """A copy of the edges that nothing can change, and their unit or zone."""
+    """Return a checked, read-only copy of the edges, and their unit or zone."""
     if isinstance(edges, np.ndarray) and edges.dtype.kind in "mM":
         _check_time_unit(edges, argument)
     is_list = isinstance(edges, (list, tuple, range))
-    column = _from_list(edges, argument) if is_list else read_array(edges, argument)
+    column = _read_edge_list(edges, argument) if is_list else read_array(edges, argument)
     return readonly_edges(column, argument), column.metadata.stored()
 
 
@@ -82,7 +82,7 @@ def warn_of_lost_gradient(edges: Sequence[Any]) -> None:
 
 
 def host_edges(column: Column, argument: str) -> HostArray:
-    """The edges as a 1-D NumPy array, in whatever order they came."""
+    """Return the edges as a 1-D NumPy array, with no check of their order."""
     check_ordered(column.dtype, argument)
     check_shape(tuple(column.shape), argument)
     placement = column.placement
@@ -108,15 +108,15 @@ def check_shape(shape: tuple[int, ...], argument: str) -> None:
 
 
 def check_length(items: Any, argument: str) -> None:
-    """Before a sequence is read. A range may be too long for `len`."""
+    """Refuse a sequence past the limit before it is read. A range may be too long for `len`."""
     if isinstance(items, range) and items:
         check_shape(((items[-1] - items[0]) // items.step + 1,), argument)
     elif isinstance(items, (list, tuple)):
         check_shape((len(items),), argument)
 
 
-def _from_list(items: Sequence[Any], argument: str) -> Column:
-    """Numbers take the first of int64, uint64 and float64 that holds them all."""
+def _read_edge_list(items: Sequence[Any], argument: str) -> Column:
+    """Read a list of edges. Numbers take the first of int64, uint64 and float64 that holds all."""
     check_length(items, argument)
     types = set(map(type, items))
     if types & {list, tuple}:
@@ -141,7 +141,7 @@ def _from_list(items: Sequence[Any], argument: str) -> Column:
 
 
 def is_sorted(edges: HostArray) -> bool:
-    """Non-decreasing, with no NaN."""
+    """Return whether the edges are non-decreasing, with no NaN."""
     if edges.size < 2:
         return edges.size == 0 or bool(edges[0] == edges[0])
     return np.count_nonzero(edges[:-1] <= edges[1:]) == edges.size - 1
@@ -163,27 +163,28 @@ def check_sorted(edges: HostArray, argument: str, *, decreasing: bool = False) -
 
 
 def are_equal(first: HostArray, second: HostArray) -> bool:
-    """Whether edges are the same numbers or times, in any dtypes."""
+    """Return whether two arrays of edges hold the same numbers or times, in any dtypes."""
     if first.size != second.size or first.dtype == second.dtype:
         return np.array_equal(first, second)
     parts = (slice(at, at + _COMPARED_AT_ONCE) for at in range(0, first.size, _COMPARED_AT_ONCE))
-    return all(_exact_values(first[part]) == _exact_values(second[part]) for part in parts)
+    return all(_to_exact_values(first[part]) == _to_exact_values(second[part]) for part in parts)
 
 
 def edges_hash(edges: HostArray) -> int:
-    return hash((edges.size, _exact_values(edges[:: edges.size // _HASHED + 1])))
+    """Hash a few of the edges, so that arrays for which `are_equal` holds hash alike."""
+    return hash((edges.size, _to_exact_values(edges[:: edges.size // _HASHED + 1])))
 
 
-def _exact_values(edges: HostArray) -> Hashable:
+def _to_exact_values(edges: HostArray) -> Hashable:
     if edges.dtype.kind in "mM" and edges.size:
         base, ticks = as_ticks(edges)
         return edges.dtype.kind, base, tuple(ticks)
     if edges.dtype.itemsize > 8:
-        return tuple(_exact_longdouble(edge) for edge in edges)
+        return tuple(_to_fraction(edge) for edge in edges)
     return tuple(edges.tolist())
 
 
-def _exact_longdouble(edge: Any) -> Hashable:
+def _to_fraction(edge: Any) -> Hashable:
     if not np.isfinite(edge):
         return float(edge)
     from fractions import Fraction  # Slow to import, and rarely needed.

@@ -1,1 +1,1 @@
-"""Edges from data: exact quantiles with no sort of the sample, and even edges for histograms."""
+"""Fits edges to data: exact quantiles, k-means, and the even edges of histograms."""

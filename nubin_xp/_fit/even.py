@@ -1,4 +1,4 @@
-"""The edges of a histogram that is given a number of bins, or the name of an estimator.
+"""Makes the edges of a histogram that is given a number of bins, or the name of an estimator.
 
 They are NumPy's, wherever NumPy can make edges that lose no value of the range.
 """
@@ -23,7 +23,7 @@ from .._inputs.readers import move_to_host, read_array
 from .._inputs.sequences import stacked
 from .._pairing.alignment import convert_to_unit_of
 from .._warn import warn
-from .sorted_values import sort_keys, values_of
+from .sorted_values import from_sort_keys, to_sort_keys
 
 # The estimators whose bins can be arbitrarily narrow. NumPy 2.3 gave "auto" a bound.
 _BY_QUARTILES = ("fd", "auto") if np.lib.NumpyVersion(np.__version__) < "2.3.0" else ("fd",)
@@ -36,17 +36,17 @@ def even_edges(
     is_weighted: bool,
     dtype: HostDType | None = None,
 ) -> HostArray:
-    """For the values of all the columns. With a `dtype`, the rules are those of `histogramdd`."""
+    """Return equal-width edges for all columns. With a `dtype`, follow `histogramdd`'s rules."""
     data = columns[0].dtype.host if len(columns) == 1 else _common_dtype(columns)
     if data.kind == "b" and dtype is None:
         warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning)
-    n_bins = bins if isinstance(bins, str) else _checked_count(bins, "bins")
+    n_bins = bins if isinstance(bins, str) else _validate_count(bins, "bins")
     if isinstance(bins, str):
-        check_estimator(bins, columns, is_weighted)
-    lo, hi = range_of(columns, data) if span is None else checked_range(span, columns[0])
+        _check_estimator(bins, columns, is_weighted)
+    lo, hi = _find_range(columns, data) if span is None else _validate_range(span, columns[0])
     if isinstance(n_bins, str):
-        n_bins = _checked_count(
-            estimated_bins(n_bins, columns, lo, hi), f"the estimate of bins={bins!r}"
+        n_bins = _validate_count(
+            _estimate_count(n_bins, columns, lo, hi), f"the estimate of bins={bins!r}"
         )
     if data.kind in "mM":
         return _time_edges(lo, hi, n_bins, data, span is None)
@@ -59,8 +59,8 @@ def even_edges(
     return _number_edges(lo, hi, n_bins, data, span is None, is_strict=dtype is None)
 
 
-def _in_wide_steps(start: float, end: float, n_bins: int) -> HostArray | None:
-    """The usual case needs no check: its steps are far wider than any rounding."""
+def _try_plain_linspace(start: float, end: float, n_bins: int) -> HostArray | None:
+    """Return float64 edges if their steps are far wider than any rounding, and so need no check."""
     size, step = max(-start, end), (end - start) / n_bins
     if not (size * 2**-48 + 1e-300 < step and 0 < size < EXACT_IN_FLOAT64):
         return None
@@ -75,7 +75,7 @@ def _common_dtype(columns: Sequence[Column]) -> HostDType:
     return np.result_type(*(column.dtype.host for column in columns))
 
 
-def _checked_count(bins: Any, argument: str) -> int:
+def _validate_count(bins: Any, argument: str) -> int:
     try:
         count = operator.index(bins) if bins >= 1 else 0
     except TypeError as error:
@@ -88,8 +88,8 @@ def _checked_count(bins: Any, argument: str) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _dtypes(lo: Any, hi: Any, data: HostDType | None) -> tuple[HostDType, HostDType]:
-    """The floats in which NumPy computes the edges, and those in which it gives them."""
+def _edge_dtypes(lo: Any, hi: Any, data: HostDType | None) -> tuple[HostDType, HostDType]:
+    """Return the float dtype in which NumPy computes the edges, and the one that it returns."""
     computed = np.result_type(lo(0), hi(0), 0.0)
     given = computed if data is None else np.result_type(lo(0), hi(0), data)
     return computed, given if given.kind == "f" else np.dtype(np.float64)
@@ -101,32 +101,35 @@ def _number_edges(
     is_constant, first, last = lo == hi, lo, hi
     if is_constant:
         first, last = lo - 0.5, hi + 0.5
-    computed, given = _dtypes(first.__class__, last.__class__, data if is_strict else None)
+    computed, given = _edge_dtypes(first.__class__, last.__class__, data if is_strict else None)
     if computed == given == np.float64:
-        if (edges := _in_wide_steps(float(first), float(last), n_bins)) is not None:
+        if (edges := _try_plain_linspace(float(first), float(last), n_bins)) is not None:
             return edges
     with np.errstate(all="ignore"):
         first, last = (float(end) if type(end) is int else end for end in (first, last))
         edges = np.linspace(first, last, n_bins + 1, dtype=given)
-        ends = _exact(lo), _exact(hi)
+        ends = _to_python(lo), _to_python(hi)
         if is_wide_integer(data) and max(-ends[0], ends[1]) >= EXACT_IN_FLOAT64 // (4 * n_bins):
-            return _for_large_integers(edges, *ends, data, may_widen or is_constant)
+            return _large_integer_edges(edges, *ends, data, may_widen or is_constant)
         if given.itemsize < data.itemsize and (
-            _exact(edges[0]) > ends[0] or _exact(edges[-1]) < ends[1]
+            _to_python(edges[0]) > ends[0] or _to_python(edges[-1]) < ends[1]
         ):
             edges = np.linspace(float(first), float(last), n_bins + 1)
         # `histogramdd` lets edges repeat.
         may_repeat = not (is_strict or is_constant)
         if np.all(edges[:-1] <= edges[1:] if may_repeat else edges[:-1] < edges[1:]):
-            if is_finite(edges[0]) and is_finite(edges[-1]):
+            if _is_finite(edges[0]) and _is_finite(edges[-1]):
                 return edges
-        return _rescued_edges(lo, hi, n_bins, given)
+        return _fallback_edges(lo, hi, n_bins, given)
 
 
-def _for_large_integers(
+def _large_integer_edges(
     edges: HostArray, lo: float, hi: float, dtype: HostDType, may_widen: bool
 ) -> HostArray:
-    """NumPy's floats if they hold the range, moved outwards for the data's own; or integers."""
+    """Return NumPy's floats if they hold the range, or else whole edges.
+
+    For the data's own range, the two outer floats first move outwards.
+    """
     least, most = integer_range(dtype)
     if may_widen and least <= lo < hi <= most:
         below = round_down(np.array([lo, hi], dtype), edges.dtype, np.array([False, True])).values
@@ -135,7 +138,7 @@ def _for_large_integers(
     def holds_range(floats: HostArray) -> bool:
         if not (np.all(floats[:-1] < floats[1:]) and np.isfinite(floats[[0, -1]]).all()):
             return False
-        first, last = (int(end) if end % 1 == 0 else _exact(end) for end in floats[[0, -1]])
+        first, last = (int(end) if end % 1 == 0 else _to_python(end) for end in floats[[0, -1]])
         if may_widen:
             return first <= lo and hi <= last
         # An end may be rounded where the data's dtype has no values.
@@ -151,18 +154,18 @@ def _for_large_integers(
         limits = integer_range(whole)
         if limits[0] <= first <= last <= limits[1]:
             return integer_edges(first, last, n_bins, limits if may_widen else None).view(whole)
-    if holds_range(edges := _rescued_edges(lo, hi, n_bins, np.dtype(np.longdouble))):
+    if holds_range(edges := _fallback_edges(lo, hi, n_bins, np.dtype(np.longdouble))):
         return edges
     raise ValueError(f"no dtype holds both ends of the range [{lo}, {hi}] exactly")
 
 
-def _exact(number: Any) -> Any:
-    """Python compares its own numbers exactly."""
+def _to_python(number: Any) -> Any:
+    """Convert a NumPy scalar to a Python number, since those compare exactly."""
     return number.item() if isinstance(number, np.generic) else number
 
 
-def _rescued_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray:
-    """For a constant too large to be widened by a half, or a range that the dtype cannot cut."""
+def _fallback_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray:
+    """Return edges for a constant too large to widen by a half, or a range too narrow to cut."""
     for real in dtype, np.promote_types(dtype, np.float64):
         first, last, most = real.type(lo), real.type(hi), np.finfo(real).max
         if first == last:
@@ -171,13 +174,13 @@ def _rescued_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray
         wide = np.promote_types(real, np.float64).type
         edges = (np.linspace(wide(first) / 2, wide(last) / 2, n_bins + 1) * 2).astype(real)
         edges[[0, -1]] = first, last
-        if np.all(edges[:-1] < edges[1:]) and is_finite(first) and is_finite(last):
+        if np.all(edges[:-1] < edges[1:]) and _is_finite(first) and _is_finite(last):
             return edges
     raise ValueError(f"Too many bins for data range. Cannot create {n_bins} finite-sized bins.")
 
 
 def integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
-    """The bits of the least whole number at or above each even place, which bins integers alike.
+    """Return even edges, rounded up so that they bin integers alike, as the bits of uint64.
 
     Given `limits`, a range with fewer numbers than bins is widened within them.
     """
@@ -190,31 +193,31 @@ def integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None)
 
 
 def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool) -> HostArray:
-    """In the data's unit, unless the range lies beyond its limits or between two of its steps."""
+    """Return edges in the data's unit, unless the range is beyond it or between its steps."""
     most = integer_range(np.dtype(np.int64))[1]  # The least number is NaT.
     others = [np.dtype(f"{dtype.kind}8[{unit}]") for unit in ("ns", "us", "ms", "s")]
     for unit in dtype, *others, lo.dtype, hi.dtype:
         if not are_comparable(unit, dtype):
             continue
-        first, last = ticks_within(lo, hi, unit)
+        first, last = _ticks_within(lo, hi, unit)
         if -most <= first <= last <= most:
-            limits = (-most, most) if may_widen or not is_before(lo, hi) else None
+            limits = (-most, most) if may_widen or not _is_before(lo, hi) else None
             edges = integer_edges(first, last, n_bins, limits).view(unit)
-            if unit is dtype or ticks_within(edges[0], edges[-1], dtype) == ticks_within(
+            if unit is dtype or _ticks_within(edges[0], edges[-1], dtype) == _ticks_within(
                 lo, hi, dtype
             ):
                 return edges
     raise ValueError(f"no time unit holds both ends of the range [{lo}, {hi}] exactly")
 
 
-def checked_range(span: Any, x: Column) -> tuple[Any, Any]:
+def _validate_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
-    lo, hi = _range_end(lo, x), _range_end(hi, x)
+    lo, hi = _read_range_end(lo, x), _read_range_end(hi, x)
     if not (_is_comparable(lo, x) and _is_comparable(hi, x)):
         raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
-    if is_before(hi, lo) if x.dtype.kind in "mM" else lo > hi:
+    if _is_before(hi, lo) if x.dtype.kind in "mM" else lo > hi:
         raise ValueError("max must be larger than min in range parameter.")
-    if not (is_finite(lo) and is_finite(hi)):
+    if not (_is_finite(lo) and _is_finite(hi)):
         raise ValueError(f"supplied range of [{lo}, {hi}] is not finite")
     return lo, hi
 
@@ -225,14 +228,14 @@ def _is_comparable(end: Any, x: Column) -> bool:
     return are_comparable(np.asarray(end).dtype, x.dtype.host)
 
 
-def is_before(first: Any, second: Any) -> bool:
-    """NumPy would compare two times in the finer unit, which may overflow."""
+def _is_before(first: Any, second: Any) -> bool:
+    """Compare two times exactly. NumPy would cast to the finer unit, which may overflow."""
     if np.isnat(first) or np.isnat(second):
         return False
     return bool(as_ticks(np.array([first]))[1] < as_ticks(np.array([second]))[1])
 
 
-def _range_end(end: Any, x: Column) -> Any:
+def _read_range_end(end: Any, x: Column) -> Any:
     if type(end) in (int, float) and not x.metadata.converter:
         return end
     column = move_to_host(convert_to_unit_of(read_array(end, "range"), x), "range")
@@ -243,12 +246,12 @@ def _range_end(end: Any, x: Column) -> Any:
     return column.values[()]
 
 
-def is_finite(number: Any) -> bool:
+def _is_finite(number: Any) -> bool:
     return math.isfinite(number) if isinstance(number, (int, float)) else bool(np.isfinite(number))
 
 
-def present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
-    """The values that are not masked, null or NaT, a piece at a time."""
+def _iter_present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
+    """Yield the values that are not masked, null or NaT, a piece at a time."""
     for column in columns:
         is_chunked = column.placement.is_chunked
         for piece in (
@@ -260,7 +263,8 @@ def present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
             yield values[~np.isnat(values)] if values.dtype.kind in "mM" else values
 
 
-def range_of(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
+def _find_range(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
+    """Return the least and the greatest value of all columns, or NumPy's range for no values."""
     first: Any = columns[0]
     if len(columns) == 1 and first.placement is HOST and first.mask is None and dtype.kind in "iuf":
         pairs = (
@@ -269,52 +273,54 @@ def range_of(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
             else []
         )
     else:
-        pairs = [pair for column in columns for pair in _extremes(column)]
+        pairs = [pair for column in columns for pair in _find_extremes(column)]
     if not pairs:
         return (np.zeros((), dtype)[()],) * 2 if dtype.kind in "mM" else (0, 1)
     lo, hi = pairs[0]
     if len(pairs) > 1:
         ends = np.asarray(stacked([read_array(np.array(pair), "a") for pair in pairs], "a").values)
         lo, hi = ends.min(), ends.max()
-    if not (is_finite(lo) and is_finite(hi)):
+    if not (_is_finite(lo) and _is_finite(hi)):
         raise ValueError(f"autodetected range of [{lo}, {hi}] is not finite")
     return (np.uint8(lo), np.uint8(hi)) if dtype.kind == "b" else (lo, hi)
 
 
-def _extremes(column: Column) -> list[tuple[Any, Any]]:
+def _find_extremes(column: Column) -> list[tuple[Any, Any]]:
     placement = column.placement
     if 0 in column.shape:
         return []
     if placement.is_on_cpu:
-        return [(piece.min(), piece.max()) for piece in present_values([column]) if piece.size]
+        return [
+            (piece.min(), piece.max()) for piece in _iter_present_values([column]) if piece.size
+        ]
     if placement.place in ("traced", "lazy"):
         raise TypeError("a is lazy or traced, so a number of bins needs a range")
     with placement.context():
         xp, has_no_min = placement.xp, placement.library.lacks_operators(column.spec.library_dtype)
-        keys = sort_keys(column)[0] if has_no_min else column.values
+        keys = to_sort_keys(column)[0] if has_no_min else column.values
         ends = to_host(xp.stack([xp.min(keys), xp.max(keys)]))
-    return [tuple(values_of(ends, column) if has_no_min else ends)]
+    return [tuple(from_sort_keys(ends, column) if has_no_min else ends)]
 
 
-def ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
-    """The first and the last step of `dtype` in a range of times. int64 may not hold them."""
+def _ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
+    """Return the first and last step of `dtype` in a range of times, as Python integers."""
     before = floor_times(np.array([lo]), dtype, np.array([True]))
     return int(before[0]) + 1, int(floor_times(np.array([hi]), dtype, np.array([False]))[0])
 
 
-def check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
+def _check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) -> None:
     np.histogram_bin_edges([], name, weights=[] if is_weighted else None)  # For NumPy's errors.
     if any(column.placement.place not in ("cpu", "chunked") for column in columns):
         raise TypeError(f"bins={name!r} needs all values in host memory; pass a number or edges")
 
 
-def estimated_bins(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
+def _estimate_count(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
     """Return the number of bins that NumPy's estimator gives, for any dtype and container."""
-    pieces = [piece.ravel() for piece in present_values(columns)]
+    pieces = [piece.ravel() for piece in _iter_present_values(columns)]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     values = values.view(np.uint8) if values.dtype.kind == "b" else values
     if is_time := values.dtype.kind in "mM":
-        values, (lo, hi) = values.view(np.int64), ticks_within(lo, hi, values.dtype)
+        values, (lo, hi) = values.view(np.int64), _ticks_within(lo, hi, values.dtype)
     if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
         values = values[(values >= lo) & (values <= hi)]
     if values.size == 0 or (least := values.min()) == values.max():
@@ -327,7 +333,7 @@ def estimated_bins(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> in
     # The estimate is the same for values that start at zero, and for floats of any scale.
     if values.dtype.kind in "iu":
         values = values.astype(np.uint64) - least.astype(np.uint64)
-        lo, hi = (float(_exact(end) - int(least)) for end in (lo, hi))
+        lo, hi = (float(_to_python(end) - int(least)) for end in (lo, hi))
     else:
         wide = np.promote_types(values.dtype, np.float64).type
         power = -np.frexp(max(abs(wide(lo)), abs(wide(hi))))[1]

@@ -1,4 +1,8 @@
-"""`from_quantiles`: chooses how each part of the sample is put in order, and gathers the edges."""
+"""The fit behind `from_quantiles`. Each way of ordering a sample gives the same edges.
+
+Short features are sorted many at a time. A sample on a device is sorted there by its own library,
+and only the edges come to the host. Any other is read in passes, by `selection`.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -12,13 +16,24 @@ from .._arrays.placement import to_host
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES, Closed, validate_flag
 from .._inputs.column import PLAIN, Column
-from .batch_sources import Batches, opener_of
-from .edge_rules import Rule, edges_of, kept, midpoints
-from .samples import Block, Part, Sample, read_sample
-from .selection import Extremes, Source, put_in_order, run_together
-from .sorted_values import Query, RunningSums, Sorted, answer, check_weights, sort_keys, values_of
+from .batch_sources import BatchSource, find_batch_opener
+from .edge_rules import EdgeRule, find_edges, find_sorted_edges, freeze_edges, move_to_midpoints
+from .samples import FeatureGroup, RowBlock, Sample, read_sample
+from .selection import ExtremesPass, SampleSource, order_feature, run_queries
+from .sorted_values import (
+    CumulativeWeights,
+    Query,
+    SortedFeature,
+    check_weights,
+    from_sort_keys,
+    to_sort_keys,
+)
 
 _FEATURES_AT_ONCE = 16  # Each takes memory for its cells.
+MAX_SORTED_ROWS = 2**16  # Beyond this, selection is quicker than a sort.
+_SORTED_BYTES, _CACHE_LINE = 2**21, 64
+DEVICE_PLACES = "cuda", "device"
+_ROWS_PER_EDGE = 4  # With fewer, finding the edges would move more than the sample.
 
 
 def fit_quantiles(
@@ -32,20 +47,20 @@ def fit_quantiles(
     *,
     at: Any = "sample",
 ) -> Binning:
-    """`axis` holds an array's features. It is None for Bins."""
+    """Fit the edges of a sample. `axis` holds an array's features, or is None for Bins."""
     if not isinstance(ties, str) or ties not in ("merge", "spread"):
         raise ValueError(f"ties must be 'merge' or 'spread', not {ties!r}")
     if not isinstance(at, str) or at not in ("midpoint", "sample"):
         raise ValueError(f"at must be 'midpoint' or 'sample', not {at!r}")
-    rule, outer = Rule(closed, ties, at), validate_flag(outer, "outer")  # type: ignore[arg-type]
+    rule, outer = EdgeRule(closed, ties, at), validate_flag(outer, "outer")  # type: ignore[arg-type]
     if axis is None or not _is_sequence(n_bins):
-        n_bins = _checked_n_bins(n_bins)
-    source = _read(sample, weights, axis)
-    counts = n_bins_of_each(n_bins, len(source.metadata))
-    if isinstance(source, Batches):
-        found = _by_passes(source, counts, rule)
+        n_bins = _validate_n_bins(n_bins)
+    source = _open_sample(sample, weights, axis)
+    counts = broadcast_n_bins(n_bins, len(source.metadata))
+    if isinstance(source, BatchSource):
+        found = _fit_by_passes(source, counts, rule)
     else:
-        found = dict(pair for part in source.parts for pair in _fit_part(part, counts, rule))
+        found = dict(pair for group in source.groups for pair in _fit_group(group, counts, rule))
     if axis is None and found[0].size == 0:
         raise ValueError("sample is empty, apart from any missing values and zero weights")
     is_plain = all(metadata is PLAIN for metadata in source.metadata)
@@ -60,7 +75,7 @@ def fit_quantiles(
     )
 
 
-def _checked_n_bins(n_bins: Any) -> int:
+def _validate_n_bins(n_bins: Any) -> int:
     if not 1 <= as_integer(n_bins, "n_bins") <= MAX_EDGES + 1:
         raise ValueError(f"n_bins must be from 1 to 2**27 + 1, not {n_bins}")
     return int(n_bins)
@@ -71,73 +86,68 @@ def _is_sequence(n_bins: Any) -> bool:
     return is_many and not isinstance(n_bins, str)
 
 
-def n_bins_of_each(n_bins: Any, n_features: int) -> list[int]:
+def broadcast_n_bins(n_bins: Any, n_features: int) -> list[int]:
     if not _is_sequence(n_bins):
-        return [_checked_n_bins(n_bins)] * n_features
+        return [_validate_n_bins(n_bins)] * n_features
     if len(n_bins) != n_features:
         raise ValueError(f"n_bins has {len(n_bins)} entries, for {n_features} features")
-    return list(map(_checked_n_bins, n_bins))
+    return list(map(_validate_n_bins, n_bins))
 
 
-def _read(sample: Any, weights: Any, axis: int | None) -> Sample | Batches:
-    opener = opener_of(sample, "sample")
+def _open_sample(sample: Any, weights: Any, axis: int | None) -> Sample | BatchSource:
+    opener = find_batch_opener(sample, "sample")
     # Weights need not be cut as a Dask frame is, so with them it is computed whole.
     if opener is None or (weights is not None and hasattr(sample, "__dask_graph__")):
         return read_sample(sample, weights, axis)
-    return Batches(opener, weights, axis)
+    return BatchSource(opener, weights, axis)
 
 
-def _fit_part(part: Part, n_bins: list[int], rule: Rule) -> Iterator[tuple[int, HostArray]]:
-    if stays_on_device(part, n_bins):
-        yield from fit_on_device(part, n_bins, rule)
+def _fit_group(
+    group: FeatureGroup, n_bins: list[int], rule: EdgeRule
+) -> Iterator[tuple[int, HostArray]]:
+    """Yield each feature's number, and its edges between its least and its greatest value."""
+    if _can_fit_on_device(group, n_bins):
+        yield from _fit_on_device(group, n_bins, rule)
         return
-    part = part if part.is_lazy else part.move_to_host()
-    if is_short(part):
-        yield from fit_table(part, n_bins, rule)
+    group = group if group.is_lazy else group.move_to_host()
+    if group.weights is None and group.n_rows <= MAX_SORTED_ROWS and not group.is_lazy:
+        yield from _fit_short_features(group, n_bins, rule)
         return
-    for some in part.split(_FEATURES_AT_ONCE):
-        yield from _by_passes(some.compact(), n_bins, rule).items()
+    for some in group.split(_FEATURES_AT_ONCE):
+        yield from _fit_by_passes(some.make_contiguous(), n_bins, rule).items()
 
 
-def _by_passes(source: Source, n_bins: list[int], rule: Rule) -> dict[int, HostArray]:
-    return run_together(source, {i: _query(source, n_bins[i], rule) for i in source.features})
+def _fit_by_passes(source: SampleSource, n_bins: list[int], rule: EdgeRule) -> dict[int, HostArray]:
+    return run_queries(source, {i: _query_edges(source, n_bins[i], rule) for i in source.features})
 
 
-def _query(source: Source, n_bins: int, rule: Rule) -> Query[HostArray]:
+def _query_edges(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[HostArray]:
     if n_bins == 1:
-        return kept((yield Extremes()))
-    feature = yield from put_in_order(source, n_bins, rule)
+        return freeze_edges((yield ExtremesPass()))
+    feature = yield from order_feature(source, n_bins, rule)
     if feature.total == 0:
-        return kept((yield from feature.at(np.zeros(0, np.int64))).values)
-    return kept((yield from edges_of(feature, n_bins, rule)))
+        return freeze_edges((yield from feature.select(np.zeros(0, np.int64))).values)
+    return (yield from find_edges(feature, n_bins, rule))
 
 
-MOST_ROWS = 2**16  # Beyond this, selection is quicker than a sort.
-_SORTED_BYTES, _CACHE_LINE = 2**21, 64
-
-
-def is_short(part: Part) -> bool:
-    return part.weights is None and part.n_rows <= MOST_ROWS and not part.is_lazy
-
-
-def fit_table(part: Part, n_bins: Sequence[int], rule: Rule) -> Iterator[tuple[int, HostArray]]:
-    """Each feature, with what `edges_of` gives."""
-    width = (
-        max(_SORTED_BYTES // max(int(part.n_rows), 1), _CACHE_LINE) // part.values.dtype.itemsize
-    )
-    for some in part.split(width):
-        block = some.as_block().compact(copy=True)
+def _fit_short_features(
+    group: FeatureGroup, n_bins: Sequence[int], rule: EdgeRule
+) -> Iterator[tuple[int, HostArray]]:
+    """Sort features with no weights in blocks that fit the cache, and yield their edges."""
+    bytes_per_row = max(_SORTED_BYTES // max(int(group.n_rows), 1), _CACHE_LINE)
+    for some in group.split(bytes_per_row // group.values.dtype.itemsize):
+        block = some.to_block().make_contiguous(copy=True)
         alike: dict[tuple[int, int], list[int]] = {}
-        for row, n_present in enumerate(_sort(block)):
+        for row, n_present in enumerate(_sort_block(block)):
             alike.setdefault((n_present, n_bins[block.features[row]]), []).append(row)
         for (n_present, wanted), rows in alike.items():
             ordered = block.values[slice(None) if len(alike) == 1 else rows, :n_present]
             features = [block.features[row] for row in rows]
-            yield from zip(features, _edges_of_rows(ordered, wanted, rule), strict=True)
+            yield from zip(features, _cut_sorted_rows(ordered, wanted, rule), strict=True)
 
 
-def _sort(block: Block) -> list[int]:
-    """In place, with missing values last. It returns how many others each feature has."""
+def _sort_block(block: RowBlock) -> list[int]:
+    """Sort each feature in place, with missing values last, and return how many are present."""
     values, dtype = block.values, block.values.dtype
     has_nan, n_present = dtype.kind in "fmM", np.full(len(values), values.shape[1])
     if block.mask is not None:
@@ -152,10 +162,11 @@ def _sort(block: Block) -> list[int]:
     return n_present.tolist()
 
 
-def _edges_of_rows(ordered: HostArray, n_bins: int, rule: Rule) -> list[HostArray]:
+def _cut_sorted_rows(ordered: HostArray, n_bins: int, rule: EdgeRule) -> list[HostArray]:
+    """Return what `find_edges` gives for each row. Rows with no heavy value are cut together."""
     n = ordered.shape[1]
     if n == 0:
-        return [kept(ordered[0])] * len(ordered)
+        return [freeze_edges(ordered[0])] * len(ordered)
     n_slots = min(n_bins, n)
     # If no value outweighs a slot's share, both rules cut at even ranks.
     share, ranks = n // n_slots, np.arange(1, n_slots) * n // n_slots
@@ -168,72 +179,67 @@ def _edges_of_rows(ordered: HostArray, n_bins: int, rule: Rule) -> list[HostArra
         for row in np.flatnonzero(is_tied & ~has_heavy).tolist():
             beyond_ties = ordered[row].searchsorted(table[row, 1:-1], rule.closed) - (step < 0)
             neighbours[row, 1:-1] = ordered[row].take(beyond_ties)
-        table = midpoints(table, neighbours)
-    edges: list[Any] = list(kept(table))
+        table = move_to_midpoints(table, neighbours)
+    edges: list[Any] = list(freeze_edges(table))
     for row in np.flatnonzero(has_heavy).tolist():
         values = ordered[row]
         is_step = values[1:] != values[:-1]
         if rule.ties == "spread" and np.count_nonzero(is_step) < n_slots:  # Each value has a slot.
             low, high = values[:-1][is_step], values[1:][is_step]
             inner, others = (high, low) if rule.closed == "left" else (low, high)
-            inner = midpoints(inner, others) if step else inner
-            edges[row] = kept(np.concatenate([values[:1], inner, values[-1:]]))
+            inner = move_to_midpoints(inner, others) if step else inner
+            edges[row] = freeze_edges(np.concatenate([values[:1], inner, values[-1:]]))
         else:
-            edges[row] = kept(answer(edges_of(Sorted(values), n_bins, rule)))
+            edges[row] = find_sorted_edges(SortedFeature(values), n_bins, rule)
     return edges
 
 
-PLACES = "cuda", "device"
-_ROWS_PER_EDGE = 4  # With fewer, finding the edges would move more than the sample.
-
-
-def stays_on_device(part: Part, n_bins: Sequence[int]) -> bool:
-    placement = part.values.placement
-    if placement.place not in PLACES or placement.device is None:  # None, if it is sharded.
+def _can_fit_on_device(group: FeatureGroup, n_bins: Sequence[int]) -> bool:
+    placement = group.values.placement
+    if placement.place not in DEVICE_PLACES or placement.device is None:  # None, if it is sharded.
         return False
     if placement.dtype("int64") is None and not placement.library.searches_nan_last:
         return False  # Of its `searchsorted` nothing is known, and it may need int64.
-    if part.n_rows <= _ROWS_PER_EDGE * max(n_bins[feature] for feature in part.features):
+    if group.n_rows <= _ROWS_PER_EDGE * max(n_bins[feature] for feature in group.features):
         return False
     with placement.context():
-        return part.weights is None or _adds_exactly(part.weights)
+        return group.weights is None or _can_add_exactly(group.weights)
 
 
-def _adds_exactly(weights: Column) -> bool:
-    """Exact sums need 64 bits, and a device may take a subnormal float32 for zero."""
+def _can_add_exactly(weights: Column) -> bool:
+    """Return whether the device has 64 bits, and meets no subnormal float32, which it may flush."""
     placement, dtype = weights.placement, weights.dtype
-    if (
-        placement.dtype("int64") is None
-        or placement.dtype("float64") is None
-        or dtype.name == "uint64"
-    ):
+    if dtype.name == "uint64" or any(placement.dtype(n) is None for n in ("int64", "float64")):
         return False
     if dtype.compared != np.float32 or not placement.library.has_bit_view():
         return True
-    sizes = placement.xp.abs(sort_keys(weights)[0])
+    sizes = placement.xp.abs(to_sort_keys(weights)[0])
     return not to_host(placement.xp.any((sizes > 0) & (sizes < 2**23)))
 
 
-def fit_on_device(part: Part, n_bins: Sequence[int], rule: Rule) -> Iterator[tuple[int, HostArray]]:
-    """Each feature, with what `edges_of` gives."""
-    placement, found = part.values.placement, []
+def _fit_on_device(
+    group: FeatureGroup, n_bins: Sequence[int], rule: EdgeRule
+) -> Iterator[tuple[int, HostArray]]:
+    """Sort one feature at a time on its device, and return each one's number and edges."""
+    placement, found = group.values.placement, []
     with placement.context():
-        weights = part.weights and _widened(part.weights)
-        for one in part.split(1):
-            feature = _sorted(_flat(one.values), weights)
+        weights = group.weights and _widen_weights(group.weights)
+        for one in group.split(1):
+            feature = _sort_on_device(_flatten(one.values), weights)
             if feature.total:
-                found.append(kept(answer(edges_of(feature, n_bins[one.features[0]], rule))))
+                found.append(find_sorted_edges(feature, n_bins[one.features[0]], rule))
             else:
-                found.append(kept(np.empty(0, one.values.dtype.host)))
-    return zip(part.features, found, strict=True)
+                found.append(freeze_edges(np.empty(0, one.values.dtype.host)))
+    return zip(group.features, found, strict=True)
 
 
-def _flat(column: Column) -> Column:
+def _flatten(column: Column) -> Column:
     return column.map_arrays(lambda xp, array: xp.reshape(array, (-1,)))
 
 
-def _widened(weights: Column) -> Any:
-    placement, xp, weights = weights.placement, weights.placement.xp, _flat(weights)
+def _widen_weights(weights: Column) -> Any:
+    """Return checked, flat weights in 64 bits, with zero for the masked ones."""
+    placement, xp, weights = weights.placement, weights.placement.xp, _flatten(weights)
     wide = xp.float64 if weights.dtype.kind == "f" else xp.int64
     array = xp.astype(placement.library.detach(weights.values), wide)
     if weights.mask is not None:
@@ -242,19 +248,18 @@ def _widened(weights: Column) -> Any:
     return array
 
 
-def _sorted(column: Column, weights: Any) -> Sorted:
+def _sort_on_device(column: Column, weights: Any) -> SortedFeature:
     placement, xp = column.placement, column.placement.xp
-    keys, is_present = sort_keys(column)
+    keys, is_present = to_sort_keys(column)
     if column.mask is not None:
         is_present = is_present & placement.put(~column.mask)
     if weights is not None:
         is_present = is_present & (weights > 0)
     if not to_host(xp.all(is_present)):
         keys, weights = keys[is_present], None if weights is None else weights[is_present]
-    decode = functools.partial(values_of, column=column)
+    decode = functools.partial(from_sort_keys, column=column)
     if weights is None or keys.shape[0] == 0:
-        return Sorted(xp.sort(keys), None, placement, decode)
+        return SortedFeature(xp.sort(keys), None, placement, decode)
     order, take = xp.argsort(keys), placement.library.take
-    return Sorted(
-        take(keys, order), RunningSums(take(weights, order), placement), placement, decode
-    )
+    sums = CumulativeWeights(take(weights, order), placement)
+    return SortedFeature(take(keys, order), sums, placement, decode)

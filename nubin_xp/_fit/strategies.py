@@ -11,11 +11,11 @@ from .._edges.binning import Binning
 from .._edges.checks import Closed
 from .._inputs.column import Column, host_column
 from .._inputs.frame import Frame
-from .edge_rules import kept, midpoints
+from .edge_rules import freeze_edges, move_to_midpoints
 from .even import even_edges, integer_edges
-from .quantiles import fit_quantiles, n_bins_of_each
+from .quantiles import broadcast_n_bins, fit_quantiles
 from .samples import read_sample
-from .selection import present_entries
+from .selection import gather_present
 
 _MAX_ROUNDS, _TOLERANCE = 300, 1e-4  # As in scikit-learn, whose edges these are meant to be.
 # Beside a value that lies this many times their range away, the tolerance cannot see the others.
@@ -33,7 +33,7 @@ def fit_strategy(
     outer = fit_quantiles(X, n_bins if is_quantile else 1, closed, weights, ties, True, -1, at=at)
     edges = list(outer.edges)
     if not is_quantile:
-        counts = n_bins_of_each(n_bins, len(edges))
+        counts = broadcast_n_bins(n_bins, len(edges))
         for feature, ends in enumerate(edges):
             if not np.isfinite(ends).all():
                 raise ValueError(
@@ -57,7 +57,7 @@ def _uniform_edges(ends: HostArray, n_bins: int, closed: Closed) -> HostArray:
         first, last = np.split(ends.view(np.uint64), 2)
         steps = integer_edges(0, int((last - first)[0]), n_bins, None)
         edges = (first + steps if closed == "left" else last - steps[::-1]).view(ends.dtype)
-    return kept(edges)
+    return freeze_edges(edges)
 
 
 def _fit_kmeans(
@@ -65,11 +65,11 @@ def _fit_kmeans(
 ) -> list[HostArray]:
     """Return the k-means edges of each feature."""
     edges = {}
-    for part in read_sample(X, weights, -1).parts:
-        for one in part.move_to_host().split(1):
-            (feature,), piece = one.features, one.as_block().piece(0)
-            values, own_weights = present_entries(piece, slice(None)).pop_all()
-            edges[feature] = kept(
+    for group in read_sample(X, weights, -1).groups:
+        for one in group.move_to_host().split(1):
+            (feature,), piece = one.features, one.to_block().feature_rows(0)
+            values, own_weights = gather_present(piece, slice(None)).pop_all()
+            edges[feature] = freeze_edges(
                 _kmeans_edges(values, own_weights, n_bins[feature], closed)
                 if values.size
                 else values
@@ -108,7 +108,7 @@ def _kmeans_edges(
 def _halfway(low: HostArray, high: HostArray, closed: Closed) -> HostArray:
     """Return an edge that parts each pair, as near to its middle as the dtype allows."""
     if low.dtype.kind == "f":
-        return midpoints(high, low) if closed == "left" else midpoints(low, high)
+        return move_to_midpoints(high, low) if closed == "left" else move_to_midpoints(low, high)
     first, last = low.view(np.uint64), high.view(np.uint64)
     half = (last - first) // 2
     return (last - half if closed == "left" else first + half).view(low.dtype)

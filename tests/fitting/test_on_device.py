@@ -15,7 +15,7 @@ from ..support.backends import where
 @pytest.fixture
 def moved(backend, monkeypatch):
     """The sizes of the arrays that come to the host. The CPU counts as a device."""
-    monkeypatch.setattr(quantiles, "PLACES", (*quantiles.PLACES, "cpu"))
+    monkeypatch.setattr(quantiles, "DEVICE_PLACES", (*quantiles.DEVICE_PLACES, "cpu"))
     library, sizes = library_of(backend.array([1])), []
     to_host = library.to_host
 
@@ -29,7 +29,7 @@ def moved(backend, monkeypatch):
 
 def fit_on_host(x, *arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quantiles, "PLACES", ())
+        patch.setattr(quantiles, "DEVICE_PLACES", ())
         return nb.FeatureBins.from_quantiles(x, *arguments, **options)
 
 

@@ -7,14 +7,14 @@ WAYS = ["table", "sorted", "selected", "refined"]
 
 def take_way(way, monkeypatch):
     if way != "table":
-        monkeypatch.setattr(quantiles, "MOST_ROWS", -1)
+        monkeypatch.setattr(quantiles, "MAX_SORTED_ROWS", -1)
     if way in ("selected", "refined"):
-        most_collected = 10**9 if way == "selected" else 24
+        max_collected = 10**9 if way == "selected" else 24
 
-        def sizes_for(n_bins, n_features, n_rows):
-            return selection.Sizes(2 if n_rows < 100 else 8, 5, most_collected)
+        def choose_sizes(n_bins, n_features, n_rows):
+            return selection.SelectionSizes(2 if n_rows < 100 else 8, 5, max_collected)
 
-        monkeypatch.setattr(selection, "sizes_for", sizes_for)
+        monkeypatch.setattr(selection, "choose_sizes", choose_sizes)
         monkeypatch.setattr(samples, "BLOCK_SIZE", 150)
         monkeypatch.setattr(samples, "_WEIGHTED_BLOCK_SIZE", 150)
         monkeypatch.setattr(batch_sources, "JOINED_VALUES", 60)
