@@ -11,9 +11,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._arrays import HostArray
 from .._inputs.column import Metadata
 from .binning import Binning
-from .checks import validate_cells, validate_closed, validate_edges
+from .checks import shorten, validate_cells, validate_closed, validate_edges
 
 FORMAT = 3
 PREFIX = struct.Struct("<II")  # The format, and the CRC-32 of all that follows.
@@ -71,7 +72,7 @@ def _check_state(state: Any) -> None:
 
 
 def damaged_error(cause: object) -> ValueError:
-    return ValueError(f"the stored bins are damaged: {cause}")
+    return ValueError(f"the stored bins are damaged: {shorten(cause)}")
 
 
 def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
@@ -91,8 +92,17 @@ def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
     )
     defaults = _Header._field_defaults
     fields = {k: v for k, v in header._asdict().items() if k not in defaults or v != defaults[k]}
-    body = b"".join([json.dumps(fields).encode(), b"\n", *(array.tobytes() for array in arrays)])
+    body = b"".join([json.dumps(fields).encode(), b"\n", *map(_serialize_edges, arrays)])
     return PREFIX.pack(FORMAT, zlib.crc32(body)) + body
+
+
+def _serialize_edges(edges: HostArray) -> bytes:
+    """Return the edges' bytes. Those that pad an 80-bit float hold stale memory, so zero them."""
+    if edges.dtype.kind != "f" or np.finfo(edges.dtype).nmant != 63:
+        return edges.tobytes()
+    padded = np.frombuffer(bytearray(edges.tobytes()), np.uint8).reshape(-1, edges.itemsize)
+    padded[:, 10:] = 0
+    return padded.tobytes()
 
 
 def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
@@ -110,7 +120,7 @@ def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
 
 
 def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
-    """A right checksum shows only that the bytes are as they were written, so check each field."""
+    """Read and check each field. A right checksum shows only that the bytes are as written."""
     text, _, data = body.partition(b"\n")
     header = _Header(**json.loads(text))
     if header.long_double_digits not in (None, np.finfo(np.longdouble).nmant):
@@ -126,9 +136,8 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
         offset += edges[-1].nbytes
     per_feature = validate_field(header.per_feature, "per_feature", bool)
     names = validate_field(header.names, "names", list, None)
-    meanings = validate_field(header.meanings, "meanings", list, None) or [[None, None]] * len(
-        edges
-    )
+    meanings = validate_field(header.meanings, "meanings", list, None)
+    meanings = meanings or [[None, None]] * len(edges)
     is_whole = offset == len(data) and len(meanings) == len(edges)
     if names is not None:
         is_whole &= (
@@ -143,13 +152,11 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
         validate_closed(header.closed),
         include_outer=validate_field(header.include_outer, "include_outer", bool),
         metadata=[
-            Metadata(
-                validate_field(unit, "unit", str, None), validate_field(zone, "zone", str, None)
-            )
+            Metadata(_parse_text(unit, "unit"), _parse_text(zone, "zone"))
             for unit, zone in meanings
         ],
         per_feature=per_feature,
-        cells=validate_cells(header.cells),
+        cells=None if per_feature else validate_cells(header.cells),  # Only Bins take it.
         names=None if names is None else tuple(names),
         axis=validate_field(header.axis, "axis", int),
     )
@@ -158,6 +165,10 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
     nan, offsets = validate_field(header.module, "module", list)
     nan = nan if nan == "own" else validate_field(nan, "nan", int, None)
     return binning, ModuleOptions(nan, validate_field(offsets, "offsets", bool))
+
+
+def _parse_text(value: Any, name: str) -> str | None:
+    return validate_field(value, name, str, None) or None
 
 
 def validate_field(value: Any, name: str, *types: type | None) -> Any:
@@ -171,6 +182,6 @@ def check_format(version: Any, first: int = 1) -> None:
         raise damaged_error(f"{version!r} is no format number")
     if version > FORMAT:
         raise ValueError(
-            f"the stored bins have format {version}, and this release of nubin_xp reads up to "
-            f"format {FORMAT}: upgrade it"
+            f"the stored bins have format {shorten(version)}, and this release of nubin_xp reads "
+            f"up to format {FORMAT}: upgrade it"
         )

@@ -75,7 +75,7 @@ def test_a_discretizer_of_format_2():
     clone = pytest.importorskip("sklearn").clone
     fitted = loaded("discretizer")
     assert fitted.transform([[2, 6], [np.nan, 0], [9, np.nan]]).tolist() == [[0, 1], [3, 0], [2, 2]]
-    assert repr(clone(fitted)) == "Discretizer(closed='right', n_bins=3)"
+    assert repr(clone(fitted)) == "Discretizer(at='sample', closed='right', n_bins=3)"
     assert fitted.n_bins_.tolist() == [3, 2]
     assert fitted.bin_edges_[1].tolist() == [-np.inf, 5, np.inf]  # It kept no range.
     assert fitted.inverse_transform([[0, 0], [1, 1]]).tolist() == [[2, 5], [3, 5]]
@@ -178,7 +178,7 @@ def test_any_changed_or_missing_byte_is_noticed():
         ([1.0, 2], {"edges": 5}),
         *(
             ([1.0, 2], {"edges": [[dtype, 2]]})
-            for dtype in ("f8,(", None, "<M8[zz]", [["a", "<f8"]])
+            for dtype in ("f8,(", None, "<M8[zz]", "<M8[0s]", [["a", "<f8"]])
         ),
         *(([1.0, 2], {"edges": [["<f8", size]]}) for size in (-1, 2.0, True, None)),
         ([1.0, 2], {"per_feature": 0}),
@@ -196,6 +196,29 @@ def test_the_content_is_checked(edges, changes):
     assert load(forged(np.array([1.0, 2]))) == nb.Bins([1, 2])
     with pytest.raises(ValueError, match="damaged"):
         load(forged(np.array(edges), **changes))
+
+
+def test_an_empty_unit_or_zone_is_none():
+    bins = load(forged(np.array([1.0, 2]), meanings=[["", "UTC"]]))
+    assert bins == load(forged(np.array([1.0, 2]), meanings=[[None, "UTC"]]))
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).nmant != 63, reason="longdouble has no padding here")
+def test_the_padding_of_longdouble_edges_is_not_stored():
+    edges, states = np.longdouble([1, 2]), []
+    for padding in 0, 0xAB:
+        edges.view(np.uint8).reshape(2, -1)[:, 10:] = padding
+        states.append(pickle.dumps(nb.Bins(edges)))
+    assert states[0] == states[1]
+    assert pickle.loads(states[1]).edges.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+def test_a_stored_number_of_cells_cannot_make_a_huge_table(engine):
+    bins = load(forged(np.array([1.0, 2]), cells=2**28))
+    with nb.config(engine=engine):
+        assert bins.plan(float).bytes < 10**6
+        assert bins.index([0, 1.5, 2]).tolist() == [0, 1, 2]
 
 
 def test_a_header_that_is_nested_too_deeply_is_refused():
