@@ -125,7 +125,7 @@ def compute_column(column: Column, argument: str) -> Column:
 def reader_module(value: Any) -> Any:
     """The module that knows the package which defines this object's class, or a base of it."""
     for base in type(value).__mro__:
-        if name := _READER_MODULES.get(base.__module__.partition(".")[0]):
+        if name := _READER_MODULES.get(str(base.__module__).partition(".")[0]):
             return importlib.import_module(f".{name}", __package__)
     return None
 
@@ -148,7 +148,8 @@ def _choose_reader(value: Any, argument: str) -> Reader:
         return _refuse_time_of_day
     if isinstance(value, Mapping):
         return _read_mapping
-    if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
+    speaks_arrow = hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__")
+    if speaks_arrow and not _is_plain_array(value):
         arrow = importlib.import_module(".arrow", __package__)
         if hasattr(value, "__arrow_c_array__"):
             return arrow.read_arrow
@@ -158,6 +159,18 @@ def _choose_reader(value: Any, argument: str) -> Reader:
     if isinstance(value, Sequence) and not _is_array_like(value):
         return _read_sequence
     return _read_unknown
+
+
+def _is_plain_array(value: Any) -> bool:
+    """Return whether NumPy reads all that this object holds.
+
+    The Arrow form of such an object may be its storage instead: Pillow's is flat, and padded.
+    """
+    if any(hasattr(value, name) for names in _SIGNS.values() for name in names):
+        return False
+    has_interface = any(name in dir(value) for name in ("__array_interface__", "__array_struct__"))
+    has_dtype = isinstance(getattr(value, "dtype", None), np.dtype)
+    return has_interface or (has_dtype and hasattr(value, "__array__"))
 
 
 def _is_array_like(value: Any) -> bool:
