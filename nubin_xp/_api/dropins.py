@@ -20,14 +20,15 @@ from .._inputs.column import (
     host_column,
     unreadable_error,
 )
-from .._inputs.readers import move_to_host, read, read_array
+from .._inputs.readers import StreamReader, move_to_host, read, read_array, reader_of
 from .._pairing.alignment import convert_to_unit_of
 from .._pairing.data import Data, frame_as_data, move_column
 
 
 def drop_in(function: Function) -> Function:
-    """Strings, complex numbers, Decimals and the like go to NumPy, as they were passed."""
-    numpy_function: Callable[..., Any] = getattr(np, function.__name__)
+    """Make a drop-in hand what it cannot read, such as strings or Decimals, to NumPy's function."""
+    name = function.__name__
+    numpy_function: Callable[..., Any] = getattr(np, name)
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -36,11 +37,34 @@ def drop_in(function: Function) -> Function:
         except UnreadableError as error:
             for argument in *args, *kwargs.values():
                 if (library := library_of(argument)) and library is not NUMPY:
-                    message = f"{error}; {function.__name__} takes that with NumPy only"
+                    message = f"{error}; {name} takes that with NumPy only"
                     raise TypeError(f"{message}, not with {library.name}") from None
+                if _has_masked_values(argument):
+                    raise TypeError(
+                        f"{error}. Only numpy.{name} takes that, but an argument has masked values "
+                        "or nulls, and NumPy would ignore its mask"
+                    ) from None
         return numpy_function(*args, **kwargs)
 
     return untraced(cast(Function, wrapper))
+
+
+def _has_masked_values(argument: Any) -> bool:
+    if isinstance(argument, (list, tuple)):
+        types = set(map(type, argument)) - {int, float, complex, str, bytes}
+        return any(_has_masked_values(item) for item in argument if type(item) in types)
+    if argument is None or type(reader_of(argument, "an argument")) is StreamReader:
+        return False
+    try:
+        source = read(argument, "an argument")
+    except UnreadableError:  # As a netCDF variable, it may still give a masked array.
+        mask = getattr(argument, "mask", None)
+        if not isinstance(mask, np.ndarray) and hasattr(argument, "__array__"):
+            mask = np.ma.getmask(np.asanyarray(argument))
+        return isinstance(mask, np.ndarray) and mask.dtype == bool and bool(mask.any())
+    columns = [source] if isinstance(source, Column) else source.columns
+    masks = (move_to_host(c, "an argument").mask for c in columns if isinstance(c, Column))
+    return any(mask is not None and mask.any() for mask in masks)
 
 
 def read_values(value: Any, argument: str) -> Data:
