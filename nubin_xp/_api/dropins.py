@@ -21,7 +21,7 @@ from .._inputs.column import (
     unreadable_error,
 )
 from .._inputs.readers import StreamReader, move_to_host, read, read_array, reader_of
-from .._pairing.alignment import convert_to_unit_of
+from .._pairing.alignment import adopt_dtype, convert_to_unit_of
 from .._pairing.data import Data, frame_as_data, move_column
 
 
@@ -98,6 +98,8 @@ def reconcile_units(
     """Checks the zones, and brings both into one unit: that of NumPy's first argument."""
     if edges.metadata is PLAIN and x.columns[0].metadata is PLAIN and not x.is_frame:
         return edges, x
+    if any(column.metadata.is_untyped for column in x.columns):
+        x = x.with_columns([adopt_dtype(column, edges.dtype) for column in x.columns])
     if in_edges_unit and not x.is_frame:
         x = Data([convert_to_unit_of(x.columns[0], edges)])
     else:

@@ -14,6 +14,7 @@ import numpy as np
 from .._arrays import HostArray, HostDType
 from .column import (
     PLAIN,
+    UNTYPED,
     Chunk,
     Column,
     Metadata,
@@ -205,6 +206,7 @@ def _read(typed_chunks: tuple[Any, Sequence[_Rows]], argument: str) -> Column | 
             argument, *next(reasons, (f"of Arrow type {code!r}", "cast it to numbers"))
         )
     metadata = Metadata(zone=zone_name(code[4:])) if code.startswith("ts") and code[4:] else PLAIN
+    metadata = UNTYPED if code == "n" else metadata
     pieces = [_chunk(rows, code, dtype) for rows in chunks]
     is_in_place = len(chunks) == 1 and chunks[0].array.null_count == 0 and code not in ("b", "tdD")
     if is_in_place and chunks[0].length:

@@ -22,6 +22,7 @@ class Metadata(NamedTuple):
     result: Literal["array", "scalar", "masked", "computed"] = "array"
     dims: tuple[Hashable, ...] | None = None
     labels: Any = None  # An object whose `indexes` label those dimensions.
+    is_untyped: bool = False  # It holds only nulls, so its dtype says nothing.
 
     def stored(self) -> "Metadata":
         return Metadata(self.unit, self.zone) if self.unit or self.zone else PLAIN
@@ -32,7 +33,7 @@ class Metadata(NamedTuple):
 
 
 PLAIN, SCALAR, MASKED = Metadata(), Metadata(result="scalar"), Metadata(result="masked")
-UTC = Metadata(zone="UTC")
+UTC, UNTYPED = Metadata(zone="UTC"), Metadata(is_untyped=True)
 
 
 def as_instants(edges: HostArray, zone: str | None) -> HostArray:
@@ -51,7 +52,7 @@ def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str)
             f"{argument} is in {x.unit}, but the edges are in {edges.unit}; "
             f"convert it with .to({edges.unit!r})"
         )
-    if is_time and (x.zone is None) != (edges.zone is None):
+    if is_time and not x.is_untyped and (x.zone is None) != (edges.zone is None):
         if x.zone not in (None, "UTC"):
             raise TypeError(
                 f"{argument} has the time zone {x.zone}, but the edges have none; "
@@ -141,6 +142,11 @@ def host_column(
     values: HostArray, mask: HostArray | None = None, metadata: Metadata = PLAIN
 ) -> Column:
     return Column(values, HOST.spec(values.dtype), mask, metadata)
+
+
+def null_column(shape: tuple[int, ...], dtype: Any = np.float64) -> Column:
+    """Make a column that holds only nulls, and may therefore meet edges of any dtype."""
+    return host_column(np.zeros(shape, dtype), np.ones(shape, bool), UNTYPED)
 
 
 def array_column(

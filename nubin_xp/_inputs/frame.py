@@ -64,7 +64,7 @@ def _stacked(columns: Sequence[Column], promote: bool) -> Column | None:
     dtypes, arrays = {column.dtype for column in columns}, [column.values for column in columns]
     if any(c.placement is not HOST or c.values.ndim != 1 or any(c.metadata[:3]) for c in columns):
         return None
-    if any(column.metadata.result != "array" for column in columns):
+    if any(column.metadata.result != "array" or column.metadata.is_untyped for column in columns):
         return None
     if len(dtypes) > 1 and not (promote and all(dtype.kind in "biuf" for dtype in dtypes)):
         return None

@@ -16,6 +16,7 @@ from .column import (
     chunked_column,
     decoded,
     host_column,
+    null_column,
     unreadable_error,
 )
 from .frame import Frame, read_columns
@@ -83,14 +84,18 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
         return host_column(array.to_dense())
     if isinstance(array, pd.arrays.NumpyExtensionArray):
         return _read_column(np.asarray(array), argument)
+    if isinstance(dtype, pd.StringDtype) and array.isna().all():  # As a CSV's empty column is.
+        return null_column(array.shape)
     raise unreadable_error(argument, f"of dtype {dtype}", "cast it to numbers or times")
 
 
 def _read_objects(values: HostArray, argument: str) -> Column:
     """pandas has no dtype for dates, or for times in several zones."""
+    if sequences.holds_only_nulls(values):
+        return null_column(values.shape)
     items = values.tolist()
     types = set(map(type, items))
-    if all(map(sequences.is_scalar_type, types)) and types:
+    if all(map(sequences.is_scalar_type, types)):
         column = sequences.read_scalars(items, types, argument)
         if column.dtype.kind in "mM":
             return column

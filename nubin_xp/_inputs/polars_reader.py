@@ -9,7 +9,15 @@ import polars as pl
 
 from .._arrays import HostArray
 from .arrow import read_arrow
-from .column import SHORT, Column, has_small_chunks, host_column, in_blocks, unreadable_error
+from .column import (
+    SHORT,
+    Column,
+    has_small_chunks,
+    host_column,
+    in_blocks,
+    null_column,
+    unreadable_error,
+)
 from .frame import Frame, read_columns
 
 _PLAIN = {
@@ -61,6 +69,8 @@ def _read_series(series: pl.Series, argument: str) -> Column | Frame:
     if dtype in _PLAIN and not series.null_count():
         if series.n_chunks() == 1 or len(series) <= SHORT:
             return host_column(series.to_numpy())
+    elif dtype is pl.String and series.null_count() == len(series):  # As a CSV's empty column is.
+        return null_column((len(series),))
     elif dtype is pl.Object:  # Its export would be addresses.
         raise unreadable_error(argument, "of dtype Object", "cast it to Float64 or Int64")
     if not has_small_chunks(len(series), series.n_chunks()):

@@ -24,6 +24,7 @@ from .column import (
     UTC,
     Column,
     host_column,
+    null_column,
     unreadable_error,
 )
 from .frame import Frame, read_columns
@@ -73,7 +74,10 @@ def read(value: Any, argument: str) -> Column | Frame:
         dtype = value.dtype
         if dtype.metadata and dtype.metadata.get("zone") == "UTC":  # See `as_instants`.
             return host_column(value.view(dtype.str), None, UTC)
-        return Column(value, _HOST_SPECS.get(dtype) or HOST.spec(dtype))
+        if spec := _HOST_SPECS.get(dtype):
+            return Column(value, spec)
+        is_null = dtype.kind == "O" and value.ndim and sequences.holds_only_nulls(value)
+        return null_column(value.shape) if is_null else host_column(value)
     return reader_of(value, argument)(value, argument)
 
 
@@ -103,6 +107,13 @@ def read_column(value: Any, argument: str) -> Column:
     """One array, or a column that stays in its chunks."""
     data = read(value, argument)
     return data if type(data) is Column else read_array(data, argument)
+
+
+def read_field(value: Any, argument: str) -> Column | Frame:
+    """Read one entry of a mapping or of a tuple of coordinates, where None is a missing value."""
+    return (
+        null_column(()).with_metadata(result="scalar") if value is None else read(value, argument)
+    )
 
 
 def move_to_host(column: Column, argument: str) -> Column:
@@ -207,6 +218,8 @@ def _read_item(item: Any, argument: str) -> Column:
 def _read_scalar(value: Any, argument: str) -> Column:
     if type(value) is int and -(2**63) <= value < 2**63:
         return host_column(np.asarray(value), None, SCALAR)
+    if value is None:  # As a whole argument, it is a mistake and no missing value.
+        return host_column(np.asarray(None), None, SCALAR)
     column = _read_sequence([value], argument)
     return column.map_arrays(lambda xp, array: array.reshape(())).with_metadata(result="scalar")
 
@@ -217,7 +230,7 @@ def _refuse_time_of_day(value: Any, argument: str) -> Column:
 
 def _read_mapping(mapping: Mapping[Any, Any], argument: str) -> Frame:
     names = tuple(mapping)
-    columns = read_columns(lambda i, label: read(mapping[names[i]], label), names, argument)
+    columns = read_columns(lambda i, label: read_field(mapping[names[i]], label), names, argument)
     return Frame(columns, names, 0, True)
 
 

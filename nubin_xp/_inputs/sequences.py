@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
-from .column import PLAIN, Column, Metadata, host_column, unreadable_error
+from .column import PLAIN, Column, Metadata, host_column, null_column, unreadable_error
 
 ReadItem: TypeAlias = Callable[[Any, str], Column]
 _NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
@@ -21,6 +21,11 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 def is_scalar_type(kind: type) -> bool:
     return issubclass(kind, (*_TIMES, numbers.Number, np.generic)) or kind.__name__ in _NULL_TYPES
+
+
+def holds_only_nulls(objects: HostArray) -> bool:
+    """Return whether an array of objects holds nothing but None and its like, or is empty."""
+    return all(type(item).__name__ in _NULL_TYPES for item in objects.flat)
 
 
 def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> Column:
@@ -70,12 +75,11 @@ def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argume
     names = {cls.__name__ for cls in nulls}
     if types:
         present = read_scalars([item for item in items if type(item) not in nulls], types, argument)
+        values = np.zeros(mask.size, present.values.dtype)
+        values[~mask] = np.asarray(present.values)
+        column = host_column(values, mask, present.metadata)
     else:
-        nothing = "O" if names == {"NoneType"} else "M8[s]" if "NaTType" in names else "f8"
-        present = host_column(np.zeros(0, nothing))
-    values = np.zeros(mask.size, present.values.dtype)
-    values[~mask] = np.asarray(present.values)
-    column = host_column(values, mask, present.metadata)
+        column = null_column(mask.shape, "M8[s]" if "NaTType" in names else "f8")
     return column.with_metadata(result="masked") if "MaskedConstant" in names else column
 
 

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .._arrays.dtypes import DType
 from .._arrays.library import NUMPY
 from .._arrays.placement import library_of
 from .._edges.binning import Binning
-from .._inputs.column import Column, array_column
+from .._inputs.column import Column, array_column, null_column
 from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read_array
 
@@ -48,6 +49,16 @@ def _converted(unit: "Unit", target: Any, values: Any) -> Any:
     if np.ma.isMaskedArray(values):
         return np.ma.MaskedArray(unit.convert(values.data, target), values.mask)
     return unit.convert(values, target)
+
+
+def adopt_dtype(column: Column, dtype: DType | None) -> Column:
+    """Give a column that holds only nulls a dtype that can be compared with edges of `dtype`."""
+    if not (column.metadata.is_untyped and column.placement.is_host and dtype):
+        return column
+    nulls = null_column(column.shape, dtype.host if dtype.kind in "mM" else np.float64)
+    return nulls.with_metadata(result=column.metadata.result).set_labels(
+        column.row_labels, column.column_names
+    )
 
 
 def convert_option(option: Any, like: Column, argument: str) -> Any:

@@ -13,8 +13,9 @@ from .._edges.binning import Binning, Binnings
 from .._edges.checks import shorten
 from .._inputs.column import PLAIN, Column, array_column, check_comparable, host_column
 from .._inputs.frame import Frame, column_label
-from .._inputs.readers import compute_column, read, read_column
+from .._inputs.readers import compute_column, read, read_column, read_field
 from .alignment import (
+    adopt_dtype,
     align_dims,
     check_features,
     check_not_crossed,
@@ -103,8 +104,7 @@ def read_data(binning: Binning, x: Any) -> tuple[Binnings, Data]:
         binnings, data = (binning,), _features_last(binning, source)
     else:
         binnings, data = (binning,), Data([source])
-    check_metadata(binnings, data)
-    return binnings, data
+    return binnings, _pair_with_edges(binnings, data)
 
 
 def _features_last(binning: Binning, column: Column) -> Data:
@@ -115,6 +115,16 @@ def _features_last(binning: Binning, column: Column) -> Data:
         axis = normalize_axis_index(binning.axis, len(column.shape))
         column = column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))
     return Data([column], table="features", names=binning.names, feature_axis=axis)
+
+
+def _pair_with_edges(binnings: Binnings, data: Data) -> Data:
+    """Check each column's unit and zone against its edges, whose dtype a column of nulls takes."""
+    check_metadata(binnings, data)
+    for column in data.columns:
+        if column.metadata.is_untyped:
+            dtypes = [next(iter(binning.dtypes), None) for binning in binnings]
+            return data.with_columns(list(map(adopt_dtype, data.columns, dtypes)))
+    return data
 
 
 def check_metadata(binnings: Binnings, data: Data) -> None:
@@ -152,8 +162,7 @@ def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
     """`read_data` for JointBins."""
     n_axes, names = len(binnings), None
     if type(x) is not Frame and isinstance(x, tuple):
-        columns = [read_column(coordinate, f"x[{i}]") for i, coordinate in enumerate(x)]
-        columns = _pair_coordinates(columns)
+        columns = _read_coordinates(x)
     elif isinstance(source := read(x, "x"), Frame):
         columns, names = list(source.readable()), source.names
     else:
@@ -163,13 +172,13 @@ def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
             f"x must have {n_axes} coordinates, one for each axis, but has {len(columns)}"
         )
     data = Data(*broadcast_columns(move_to_one_device(columns), broadcast=True), names=names)
-    check_metadata(binnings, data)
-    return binnings, data
+    return binnings, _pair_with_edges(binnings, data)
 
 
-def _pair_coordinates(columns: list[Column]) -> list[Column]:
-    """Match the columns of coordinates that are frames, and refuse shapes that would cross."""
-    arguments = [f"x[{i}]" for i in range(len(columns))]
+def _read_coordinates(x: tuple[Any, ...]) -> list[Column]:
+    """Read a tuple of coordinates. Frames are matched by name, and crossing shapes are refused."""
+    arguments = [f"x[{i}]" for i in range(len(x))]
+    columns = [read_column(read_field(part, a), a) for part, a in zip(x, arguments, strict=True)]
     if not all(column.metadata.dims for column in columns):
         check_not_crossed([column.shape for column in columns], arguments)
     if (names := next((c.column_names for c in columns if c.column_names), None)) is None:

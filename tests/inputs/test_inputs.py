@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
 
+from ..support.holders import need
 from ..support.processes import run_python
 
 N = 1_700_000_000_000_000_000
@@ -120,6 +121,39 @@ def test_a_null_rounds_no_integer(pd, pl, pa):
             nb.Bins(x)
         with pytest.raises(ValueError, match="values must not be masked or null"):
             nb.Bins([0, 1]).lookup([0], x)
+
+
+NOTHING = {
+    "list": lambda n: [None] * n or np.array([], object),
+    "objects": lambda n: np.full(n, None),
+    "pandas": lambda n: need("pandas").Series([None] * n, dtype=object),
+    "pandas text": lambda n: need("pandas").Series([None] * n, dtype="string"),
+    "pandas NaT": lambda n: [need("pandas").NaT] * n or np.array([], object),
+    "polars": lambda n: need("polars").Series([None] * n),
+    "polars text": lambda n: need("polars").Series([None] * n, dtype=str),
+    "arrow": lambda n: need("pyarrow").nulls(n),
+}
+
+
+@pytest.mark.parametrize("n", [0, 2])
+@pytest.mark.parametrize("kind", NOTHING)
+def test_a_column_of_only_none_is_missing_beside_any_edges(kind, n):
+    x = NOTHING[kind](n)
+    for edges in [1], [dt.timedelta(1)], [dt.datetime(2013, 1, 1, tzinfo=NEW_YORK)]:
+        features = nb.FeatureBins({"a": edges, "b": [0]})
+        assert nb.Bins(edges).index(x, nan=-1).tolist() == [-1] * n
+        assert nb.Bins(edges).count(x).tolist() == [0, 0]
+        assert features.index({"a": x, "b": np.ones(n)}, nan=-1).tolist() == [[-1, 1]] * n
+        assert nb.digitize(x, edges).tolist() == [1] * n
+    assert nb.Bins([1]).summarize(np.ones(n), x).count.tolist() == [0, 0]
+
+
+def test_none_is_a_missing_value_in_a_row_but_not_as_the_whole_argument():
+    features = nb.FeatureBins({"a": [dt.date(2013, 1, 1)], "b": [0]})
+    assert features.index({"a": None, "b": 1}, nan=-1).tolist() == [-1, 1]
+    assert nb.JointBins([[0], [0]]).index((None, 1), nan=-1) == -1
+    with pytest.raises(TypeError, match="x must hold real numbers"):
+        nb.Bins([1]).index(None)
 
 
 def test_a_float_rounds_no_neighbour(pd, pl, pa):

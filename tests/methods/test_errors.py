@@ -61,7 +61,7 @@ VALUE_ERRORS = [
 TYPE_ERRORS = [
     (lambda: nb.Bins([1j]), "edges must hold real numbers"),
     (lambda: nb.Bins(["a"]), "edges must hold real numbers"),
-    (lambda: nb.Bins([None]), "edges must hold real numbers"),
+    (lambda: nb.Bins(np.array([1], object)), "edges must hold real numbers"),
     (lambda: nb.Bins([1], cells=2.5), "cells must be an integer"),
     (lambda: BINS.index([1j]), "x must hold real numbers"),
     (lambda: BINS.index(["a"]), "x must hold real numbers"),
