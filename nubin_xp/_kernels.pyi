@@ -138,6 +138,40 @@ class Kernels(Protocol):
         counts_missing: bool = False,
         /,
     ) -> None: ...
+    # In the next four, a position that is out of range leaves its entry out.
+    def add_layers(
+        self, positions: HostArray, weights: object, type: int, totals: HostArray, n_threads: int, /
+    ) -> None: ...
+    def summarize_layers(
+        self,
+        positions: HostArray,
+        weights: object,
+        weight_type: int,
+        values: object,
+        value_type: int,
+        is_bounded: bool,
+        records: HostArray,
+        n_threads: int,
+        /,
+    ) -> None: ...
+    def group_values(
+        self,
+        positions: HostArray,
+        values: HostArray,
+        ends: HostArray,
+        limits: HostArray,
+        grouped: HostArray,
+        /,
+    ) -> None: ...
+    def select_ranks(
+        self,
+        grouped: HostArray,
+        starts: HostArray,
+        ends: HostArray,
+        ranks: HostArray,
+        n_threads: int,
+        /,
+    ) -> None: ...
     def take_entries(self, picks: Picks, fill: object, out: object, n_threads: int, /) -> None: ...
     def blend_entries(self, picks: Picks, out: object, n_threads: int, /) -> None: ...
     def spread_gradients(

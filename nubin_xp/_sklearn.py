@@ -11,9 +11,9 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._api.feature_bins import FeatureBins
+from ._api.methods import index_data
 from ._arrays import HostArray, HostDType
 from ._arrays.placement import library_of, placement_of, to_host
-from ._calls import operations
 from ._edges.checks import Closed, validate_closed
 from ._fit.strategies import fit_strategy
 from ._inputs.column import Column, bare_array
@@ -112,9 +112,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             return self._compute_codes(table)
         starts = self._one_hot_starts()
         if self.missing == "own":
-            columns = to_host(
-                operations.index(*read_data(binning, table), "int32", "own", None, binning)
-            )
+            columns = to_host(index_data(*read_data(binning, table), "int32", "own", None, binning))
         else:
             columns = np.add(
                 to_host(self._compute_codes(table)), starts[:-1], dtype=np.int32, order="C"
@@ -171,13 +169,13 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         binning = self.bins_._binning
         binned, own_dtype = read_data(binning, table), np.min_scalar_type(binning.width)
         if self.missing == "own":
-            return operations.index(*binned, own_dtype, "own")
+            return index_data(*binned, own_dtype, "own")
         dtype = np.min_scalar_type(binning.width - 1)
         if self.missing == "error":
-            return operations.index(*binned, dtype)
+            return index_data(*binned, dtype)
         if self._fullest is None:
             raise ValueError("missing='most_frequent' was set after the fit; fit again")
-        codes = operations.index(*binned, own_dtype, "own")
+        codes = index_data(*binned, own_dtype, "own")
         placement = placement_of(codes)
         own, fullest = (placement.put(a.astype(own_dtype)) for a in (self.n_bins_, self._fullest))
         codes = placement.xp.where(codes == own, fullest, codes)

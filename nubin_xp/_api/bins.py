@@ -1,17 +1,22 @@
 """Bins."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from .._arrays import HostArray
+from .._arrays.dtypes import any_dtype, check_ordered, describe
+from .._arrays.placement import HOST, ArraySpec
 from .._arrays.tracing import untraced
-from .._calls import prepared
-from .._calls.plan import describe_plan
+from .._dispatch import prefers_native
 from .._edges import json_form
 from .._edges.binning import Binning
 from .._edges.checks import Closed, validate_cells, validate_closed, validate_edges, validate_flag
-from .._inputs.column import as_instants
+from .._engines import native, portable
+from .._inputs.column import Column, as_instants
+from .._ops import check_dtypes
+from .._pairing.data import Data
+from . import methods
 from .common import BinsBase
 from .statistics import BinsStatistics
 from .typed import for_each_value
@@ -141,7 +146,7 @@ class Bins(BinsBase, BinsStatistics):
         >>> nb.Bins([1, 4, 10]).index([0.5, 4, np.nan], dtype=np.int8, nan=-1)
         array([ 0,  2, -1], dtype=int8)
         """
-        return prepared.index(self._binning, x, dtype, nan, out)
+        return methods.index(self._binning, x, dtype, nan, out)
 
     @untraced
     def label(self, column: Any, labels: Any = None, *, precision: int | None = None) -> Any:
@@ -192,3 +197,43 @@ class Bins(BinsBase, BinsStatistics):
         cells = "" if binning.cells is None else f", cells={binning.cells}"
         outer = ", include_outer=True" if binning.include_outer else ""
         return f"Bins({edges}{unit}, closed={self.closed!r}{cells}{outer})"
+
+
+class TablePlan(NamedTuple):
+    dtype: str
+    edges: int
+    engine: str
+    grid: str
+    cells: int
+    fullest: int
+    then: str  # How a value is found within its cell.
+    bytes: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.edges} edges for {self.dtype}: a {self.grid} grid of {self.cells} cells, "
+            f"fullest cell {self.fullest} ({self.then}), {self.bytes} bytes, {self.engine} engine"
+        )
+
+
+def describe_plan(binning: Binning, dtype: Any) -> TablePlan:
+    library_dtype = any_dtype(dtype)
+    check_ordered(described := describe(library_dtype), "dtype")
+    spec = ArraySpec(HOST, library_dtype)
+    nothing: Any = np.empty(0)
+    check_dtypes((binning,), Data([Column(nothing, spec)]))
+    if prefers_native(spec):
+        locator = native.locator_for(binning, spec)
+        n_terms, n_cells, fullest, n_levels, size = locator.plan()
+        engine, then = "native", "searched in registers" if n_levels == 0 else "one load"
+        if n_levels and fullest > 1:
+            then = f"one load, then a tree of depth {n_levels} if it is crowded"
+    else:
+        table = portable.table_for(binning, spec)
+        n_terms = len(table.terms) + 1 if table.terms else int(table.grids[0].logarithmic)
+        n_cells = table.first.size - 1
+        in_turn = portable.compares_in_turn(binning, HOST)
+        engine, fullest, size = "portable", table.fullest, table.nbytes
+        then = f"{fullest if in_turn else fullest.bit_length()} compares"
+    grid = {0: "uniform", 1: "logarithmic"}.get(n_terms, f"{n_terms}-term")
+    return TablePlan(described.name, binning.width - 1, engine, grid, n_cells, fullest, then, size)

@@ -3,10 +3,10 @@
 from typing import Any, Self
 
 from .._arrays.pytrees import register_static_pytree
-from .._calls import prepared
 from .._edges import storage
 from .._edges.binning import Binning
 from .._edges.checks import Closed
+from . import methods
 from .immutable import Immutable
 from .typed import for_each_value, two_for_each_value
 
@@ -55,7 +55,7 @@ class BinsBase(Immutable):
         array([[255,   0,   0],
                [  0,   0, 255]])
         """
-        return prepared.lookup(self._binning, x, values, fill, out)
+        return methods.lookup(self._binning, x, values, fill, out)
 
     @for_each_value
     def interp(
@@ -91,7 +91,7 @@ class BinsBase(Immutable):
         >>> nb.Bins([0, 10, 30]).interp([-5, 5, 20], [0.0, 1.0, 2.0])
         array([0. , 0.5, 1.5])
         """
-        return prepared.interp(self._binning, x, values, left, right, fill, out)
+        return methods.interp(self._binning, x, values, left, right, fill, out)
 
     @two_for_each_value
     def locate(self, x: Any, /) -> tuple[Any, Any]:
@@ -112,7 +112,7 @@ class BinsBase(Immutable):
         >>> nb.Bins([0, 10, 30]).locate([-5, 5, 25, 99])
         (array([0, 0, 1, 1]), array([0.  , 0.5 , 0.75, 1.  ]))
         """
-        return prepared.locate(self._binning, x)
+        return methods.locate(self._binning, x)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, BinsBase):

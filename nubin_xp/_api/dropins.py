@@ -10,7 +10,6 @@ from .._arrays import Array
 from .._arrays.library import NUMPY
 from .._arrays.placement import library_of
 from .._arrays.tracing import Function, untraced
-from .._calls.results import with_mask
 from .._edges.checks import check_length, check_unmasked
 from .._inputs.column import (
     PLAIN,
@@ -23,6 +22,7 @@ from .._inputs.column import (
 from .._inputs.readers import StreamReader, move_to_host, read, read_array, reader_of
 from .._pairing.alignment import adopt_dtype, convert_to_unit_of
 from .._pairing.data import Data, frame_as_data, move_column
+from .._pairing.outputs import with_mask
 
 
 def drop_in(function: Function) -> Function:

@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import HostArray
 from .._arrays.dtypes import as_integer
 from .._arrays.tracing import untraced
-from .._calls import prepared
 from .._edges import json_form
 from .._edges.binning import Binning
 from .._edges.checks import (
@@ -23,6 +22,7 @@ from .._edges.checks import (
 from .._inputs.column import Metadata, as_instants
 from .._inputs.readers import move_to_host, read_array
 from .._pairing.alignment import feature_names, stored_name
+from . import methods
 from .bins import Bins
 from .common import BinsBase
 from .statistics import FeatureStatistics
@@ -139,7 +139,7 @@ class FeatureBins(BinsBase, FeatureStatistics):
         array([[2, 4],
                [1, 6]])
         """
-        return prepared.index(self._binning, x, dtype, nan, out, offsets)
+        return methods.index(self._binning, x, dtype, nan, out, offsets)
 
     def to_json(self) -> str:
         """As `Bins.to_json`, with the features' names."""

@@ -9,17 +9,16 @@ import numpy as np
 from .._arrays import Array, HostArray, HostDType
 from .._arrays.dtypes import ORDERED_KINDS, describe
 from .._arrays.placement import Placement, placement_of, to_host
-from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of
-from .._calls.totals import count
+from .._dispatch import Strategy, choose_strategy, one_off_binning, order_of
 from .._edges.binning import Binning
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import load_fast_path
-from .._engines.traced import search_traced
 from .._fit.even import even_edges
 from .._inputs.column import Column, UnreadableError, array_column, as_instants, host_column
 from .._inputs.frame import Frame
 from .._inputs.readers import compute_column, read, read_column
 from .._inputs.sequences import is_scalar_type
+from .._ops.rowwise import search_traced
 from .._pairing.data import (
     Data,
     broadcast_columns,
@@ -35,6 +34,7 @@ from .dropins import (
     to_traced_namespace,
     with_unit,
 )
+from .one_off import count_all
 from .typed import ArrayT, Coordinates, NumPyArray
 
 
@@ -194,7 +194,7 @@ def histogram(
     weights = _read_weights(weights, x.columns, x.shape, "a")
     axis = read_axis(x, read_bins(bins, "bins"), range, weights is not None, "bins")
     binnings = (axis.binning,) * len(axis.x.columns)
-    totals = count(binnings, axis.x, weights)[axis.inner_slots()]
+    totals = count_all(binnings, axis.x, weights)[axis.inner_slots()]
     return apply_density(totals, [axis], density, weights), axis.returned_edges(
         placement_of(totals)
     )
@@ -357,7 +357,7 @@ def _histogram_of(
     points = broadcast_columns(
         move_to_one_device([axis.x.columns[0] for axis in axes]), broadcast=True
     )
-    totals = count(tuple(axis.binning for axis in axes), Data(*points), weights)
+    totals = count_all(tuple(axis.binning for axis in axes), Data(*points), weights)
     placement = placement_of(totals)
     with placement.context():
         inner = totals[tuple(axis.inner_slots() for axis in axes)]

@@ -9,16 +9,18 @@ import numpy as np
 from .._arrays import Array
 from .._arrays.dtypes import is_wide_integer
 from .._arrays.placement import HOST
-from .._calls import operations, rows
-from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
+from .._dispatch import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import ALWAYS_CHECKED, load_fast_path
 from .._inputs.column import PLAIN, Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
-from .._ops.maps import Interpolate
+from .._ops.interp import interpolation_job, validate_ends
+from .._ops.rowwise import RowInterpolate, check_rows_in_order, in_rows
 from .._pairing.alignment import convert_to_unit_of
 from .._pairing.data import Data, move_column
 from .._pairing.value_tables import Values
+from .._split import map_result
+from .._split.dask_graphs import map_rows_lazily
 from .dropins import (
     drop_in,
     fill_padding,
@@ -31,6 +33,7 @@ from .dropins import (
     with_unit,
     wrap_rows,
 )
+from .one_off import interpolate_in_rows
 from .typed import ArrayT, NumPyArray, Scalar
 
 
@@ -112,18 +115,18 @@ def _by_rows(x: Data, knots: Column, values: Column, left: Any, right: Any, peri
         left, right = (_in_unit(end, values) for end in (left, right))
     columns = [x.columns[0], knots, values]
     if any(column.placement.is_lazy for column in columns):
-        operations.validate_ends(left, right, None, dtype := np.dtype(np.float64))
+        validate_ends(left, right, None, dtype := np.dtype(np.float64))
         by_block = functools.partial(interp, left=left, right=right)
-        return with_unit(rows.lazily(by_block, columns, dtype), values)
-    rows.check_rows_in_order(knots, "xp")
-    column, knots, table = rows.in_rows(
+        return with_unit(map_rows_lazily(by_block, columns, dtype), values)
+    check_rows_in_order(knots, "xp")
+    column, knots, table = in_rows(
         columns[0], [knots, fill_padding(values, "fp")], ["x", "xp", "fp"]
     )
     placement = column.placement
     is_own = table.dtype.kind == "f" and not values.placement.is_host
     dtype = table.spec.library_dtype if is_own else placement.widest("float")
-    op = Interpolate(table, None, dtype, *operations.validate_ends(left, right, None, dtype))
-    return with_unit(wrap_rows(x, column, rows.interpolate(column, knots, op)), values)
+    op = RowInterpolate(knots, table, dtype, *validate_ends(left, right, None, dtype)[:2])
+    return with_unit(wrap_rows(x, column, interpolate_in_rows(column, op)), values)
 
 
 def _refuse_shapes(knots: Column, values: Column) -> None:
@@ -162,9 +165,7 @@ def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
         dtype = np.dtype(np.float64)
     binnings = (one_off_binning(knots, x, choose_strategy(knots, x), "left"),) * len(x.columns)
     table = Values(values, None, values)
-    return operations.result_of(
-        operations.interpolation_job(binnings, x, table, left, right, dtype=dtype)
-    )
+    return map_result(interpolation_job(binnings, x, table, left, right, dtype=dtype))
 
 
 def _complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
@@ -220,8 +221,8 @@ def _by_search(x: Data, knots: Column, values: Column, left: Any, right: Any) ->
         values, real = move_column(values, placement, "fp"), placement.widest("float")
         dtype = values.spec.library_dtype if values.dtype.kind == "f" else real
         at, points, values = (c.map_arrays(_as_one_row) for c in (column, knots, values))
-        op = Interpolate(values, None, dtype, *operations.validate_ends(left, right, None, dtype))
-        return xp.reshape(rows.interpolate(at, points, op), column.shape)
+        op = RowInterpolate(points, values, dtype, *validate_ends(left, right, None, dtype)[:2])
+        return xp.reshape(interpolate_in_rows(at, op), column.shape)
 
 
 def _as_one_row(xp: Any, array: Array) -> Array:

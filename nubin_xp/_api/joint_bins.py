@@ -7,15 +7,17 @@ import numpy as np
 
 from .._arrays.pytrees import register_static_pytree
 from .._arrays.tracing import untraced
-from .._calls import operations
 from .._edges import json_form, storage
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES
+from .._ops.lookup import lookup_job
 from .._pairing.data import check_joint_size, read_points
 from .._pairing.value_tables import read_grid_values
+from .._split import map_result
 from .bins import Bins
 from .common import BinsBase
 from .immutable import Immutable
+from .methods import index_data
 from .statistics import JointStatistics
 from .typed import for_each_value
 
@@ -80,13 +82,13 @@ class JointBins(Immutable, JointStatistics):
 
         With no `nan`, a missing coordinate takes its axis's last slot.
         """
-        return operations.index(*read_points(self._binnings, x), dtype, nan, out)
+        return index_data(*read_points(self._binnings, x), dtype, nan, out)
 
     @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
         """Each point's entry of `values`, which starts with this `shape`. See `Bins.lookup`."""
         binned = read_points(self._binnings, x)
-        return operations.lookup(*binned, read_grid_values(self.shape, values), fill, out)
+        return map_result(lookup_job(*binned, read_grid_values(self.shape, values), fill, out), out)
 
     def to_json(self) -> str:
         """As `Bins.to_json`, for each axis."""

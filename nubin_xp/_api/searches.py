@@ -9,17 +9,16 @@ from .._arrays import Array
 from .._arrays.dtypes import ORDERED_KINDS
 from .._arrays.library import Side
 from .._arrays.placement import HOST
-from .._calls import rows
-from .._calls.one_off import by_numpy, ranks
-from .._calls.results import wrap_result
-from .._calls.strategy import Strategy, choose_strategy, order_of
+from .._dispatch import Strategy, choose_strategy, order_of
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import ANY_ORDER, SORTED, load_fast_path
-from .._engines.traced import search_traced
 from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
+from .._ops.rowwise import in_rows, search_traced
 from .._pairing.alignment import align_rows
 from .._pairing.data import Data
+from .._pairing.outputs import wrap_result
+from .._split.dask_graphs import map_rows_lazily
 from .dropins import (
     drop_in,
     one_column,
@@ -30,6 +29,7 @@ from .dropins import (
     to_traced_namespace,
     wrap_rows,
 )
+from .one_off import by_numpy, ranks, search_in_rows
 from .typed import ArrayT, NumPyArray, Scalar
 
 
@@ -87,9 +87,9 @@ def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
     _, edges = align_rows(x.columns[0], [edges], ["v", "a"])
     if edges.placement.is_lazy or x.placement.is_lazy:
         by_block = functools.partial(_search_block, side=side)
-        return rows.lazily(by_block, [x.columns[0], edges], np.dtype(np.intp))
-    column, edges = rows.in_rows(x.columns[0], [edges], ["v", "a"])
-    return wrap_rows(x, column, rows.search(column, edges, side))
+        return map_rows_lazily(by_block, [x.columns[0], edges], np.dtype(np.intp))
+    column, edges = in_rows(x.columns[0], [edges], ["v", "a"])
+    return wrap_rows(x, column, search_in_rows(column, edges, side))
 
 
 def _search_block(v: Array, a: Array, side: Side) -> Array:

@@ -5,11 +5,13 @@ from collections.abc import Hashable, Iterable
 from types import EllipsisType
 from typing import Any, Literal, TypeAlias
 
-from .._calls.streams import total_of_any
-from .._calls.totals import Request, Totals
 from .._edges.binning import Binning, Binnings
 from .._engines.native.fast_path import load_fast_path
-from .labelled import over_dims
+from .._ops.count import Request, Totals
+from .._ops.quantile import validate_q
+from .._split.streams import total_of_any
+from .._split.xarray_dims import over_dims
+from .methods import quantile_along_axes
 from .summary import Labels, Summary, Which, summary_of, validate_which
 from .typed import for_each_slot, summarizes
 
@@ -147,14 +149,12 @@ class BinsStatistics(_Totalling):
         array([[ 6.,  9.],
                [13.,  9.]])
         """
-        from .._calls.quantiles import quantile, validate_q
-
         request, q = self._request(axis, None), validate_q(q)
         if dim is None:
-            return quantile(request, x, values, q)
+            return quantile_along_axes(request, x, values, q)
         if q.ndim > 1:
             raise ValueError(f"with dim, q must be a number or 1-D, but has shape {q.shape}")
-        compute, leading = functools.partial(quantile, q=q), ("quantile",) * q.ndim
+        compute, leading = functools.partial(quantile_along_axes, q=q), ("quantile",) * q.ndim
         result = over_dims(compute, request, x, {"values": values}, dim, leading)
         return result.assign_coords(quantile=q)
 

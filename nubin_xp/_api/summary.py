@@ -8,11 +8,12 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.placement import Placement, placement_of, to_host
-from .._calls.totals import Request, Totals
 from .._edges import storage
 from .._edges.binning import Binning
 from .._inputs.column import Metadata
-from .._ops.reductions import State, Statistics, merge_all
+from .._ops import State, merge_all
+from .._ops.count import Request, Totals
+from .._ops.statistics import Statistics
 from .immutable import Immutable
 from .summary_export import slot_columns, uhi_histogram
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostArray
-from .._calls.totals import Request
 from .._edges.binning import Binning, slot_bounds
 from .._edges.checks import are_equal
-from .._ops.reductions import Statistics
+from .._ops.count import Request
+from .._ops.statistics import Statistics
 
 
 def slot_columns(

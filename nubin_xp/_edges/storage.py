@@ -24,7 +24,7 @@ _DTYPE = re.compile(r"[<|][biuf]\d{1,2}|<[mM]8(\[\d{0,10}[a-zA-Z]{1,2}])?")
 class ModuleOptions(NamedTuple):
     """What a module's codes mean."""
 
-    nan: int | Literal["own"] | None
+    nan: int | Literal["own", "last"] | None
     offsets: bool
 
 

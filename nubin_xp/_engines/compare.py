@@ -10,7 +10,7 @@ from .._arrays.dtypes import integer_range
 from .._arrays.placement import ArraySpec
 from .._edges.thresholds import ordered_bits
 from .._edges.times import NAT
-from .._ops.maps import Missing
+from .._ops import Missing
 
 
 class Fixes(NamedTuple):
@@ -76,11 +76,11 @@ def fix_zeros_and_missing(
     absent = None if mask is None else placement.put(mask)
     if spec.dtype.kind in "mM":
         absent = wide == NAT if absent is None else absent | (wide == NAT)
-    elif spec.dtype.kind == "f" and not (nan_is_last and missing is None):
+    elif spec.dtype.kind == "f" and not (nan_is_last and missing == "last"):
         if not can_look or math.isnan(wide.max()):
             absent = xp.isnan(wide) if absent is None else absent | xp.isnan(wide)
     if absent is None:
         return slots
     if isinstance(missing, int):
         return xp.where(absent, xp.full_like(fixes.n_edges, missing), slots)
-    return xp.where(absent, fixes.n_edges if missing is None else fixes.n_edges + 1, slots)
+    return xp.where(absent, fixes.n_edges if missing == "last" else fixes.n_edges + 1, slots)

@@ -15,9 +15,9 @@ from .._edges.binning import Binning, put_per_feature
 from .._edges.grid import Grid, cell_of, real_dtype
 from .._edges.table import Grids, Table, build_table
 from .._edges.thresholds import may_be_flushed
-from .._ops.maps import Missing
+from .._ops import FindSlots, Missing
+from . import Engine
 from .compare import Fixes, cast, comparable, fix_zeros_and_missing, placed_thresholds, widened
-from .engine import Engine, FindSlots
 
 # On the CPU, so many compares with a number take less time than a cell and its gathers.
 MOST_COMPARED_IN_TURN = 24

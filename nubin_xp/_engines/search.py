@@ -15,10 +15,10 @@ from .._arrays.placement import ArraySpec
 from .._config import Settings
 from .._edges.binning import Binning, put_per_feature
 from .._edges.thresholds import Thresholds, may_be_flushed, next_above
-from .._ops.job import Job, Route, Signature
-from .._ops.maps import Index, Missing
+from .._ops import FindSlots, Job, Missing, Route, Signature
+from .._ops.index import Index
+from . import Engine
 from .compare import Fixes, comparable, fix_zeros_and_missing, placed_thresholds, widened
-from .engine import Engine, FindSlots
 
 
 class _Boundaries(NamedTuple):

@@ -16,7 +16,7 @@ from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read, read_array, read_column
 from .._pairing.alignment import feature_names
 from .._pairing.data import Data, broadcast_columns, read_operand
-from .dask import fold_chunks
+from .._split.dask_graphs import fold_chunks
 from .sorted_values import RowWeights, check_weights
 
 BLOCK_SIZE = 2**21

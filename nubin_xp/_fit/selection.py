@@ -15,14 +15,14 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.placement import HOST
-from .._calls.routes import execute
 from .._config import Settings, settings
+from .._dispatch import execute
 from .._edges.binning import Binning
 from .._edges.thresholds import next_above
 from .._inputs.column import host_column
-from .._ops.job import Job, Operation, Reduce
-from .._ops.maps import Lookup
-from .._ops.reductions import count_for
+from .._ops import Job, Operation, Reduce
+from .._ops.count import count_for
+from .._ops.lookup import Lookup
 from .._pairing.data import Data
 from .batch_sources import changed_sample_error
 from .edge_rules import EdgeRule

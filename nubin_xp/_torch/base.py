@@ -17,7 +17,7 @@ from .._arrays.placement import placement_of
 from .._arrays.torch_library import is_plain
 from .._edges.binning import Binning
 from .._edges.storage import ModuleOptions
-from .._ops.maps import Missing
+from .._ops import Missing
 from .._pairing.alignment import check_features, stored_name
 from .._pairing.value_tables import is_ragged, read_values
 from .exported import Source, is_exporting
@@ -43,24 +43,26 @@ class BinsModule(nn.Module):
         else:
             self.register_buffer("values", None if table is None else table.detach().clone())
 
-    def _check(self, binning: Binning, nan: Missing, offsets: bool) -> None:
+    def _check(self, binning: Binning, nan: Missing | None, offsets: bool) -> None:
         for edges in binning.edges:
             if edges.dtype.kind in "mM" or edges.itemsize > 8:
                 raise TypeError(f"torch has no dtype for edges of {edges.dtype}")
         if self.values is not None:
             read_values(binning, self.values, self._beyond_edges)
 
-    def _expectation(self, nan: Missing, offsets: bool) -> Expected:
+    def _expectation(self, nan: Missing | None, offsets: bool) -> Expected:
         """The module's own options, as a graph needs them."""
         raise NotImplementedError
 
-    def _adopt(self, binning: Binning, nan: Missing, offsets: bool, device: torch.device) -> None:
+    def _adopt(
+        self, binning: Binning, nan: Missing | None, offsets: bool, device: torch.device
+    ) -> None:
         """Nothing changes unless the bins suit this module's options."""
         self._check(binning, nan, offsets)
         stored = store(binning, ModuleOptions(nan, offsets) if self.values is None else None)
         self._take(to_tensor(stored, device), stored, nan, offsets)
 
-    def _take(self, buffer: Tensor, stored: Stored, nan: Missing, offsets: bool) -> None:
+    def _take(self, buffer: Tensor, stored: Stored, nan: Missing | None, offsets: bool) -> None:
         """Notes what a graph must know as plain constants."""
         binning, values = stored.binning, self.values
         self._buffers["bins"] = buffer
@@ -80,7 +82,7 @@ class BinsModule(nn.Module):
     def _stored(self) -> Stored:
         return from_tensor(self._buffers["bins"])
 
-    def _options(self, stored: Stored) -> tuple[Missing, bool]:
+    def _options(self, stored: Stored) -> tuple[Missing | None, bool]:
         is_own = stored.options is not None and self.values is None
         return stored.options if is_own else (self._nan, self._offsets)  # type: ignore[return-value]
 

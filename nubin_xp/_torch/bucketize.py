@@ -9,17 +9,23 @@ from torch.compiler import is_compiling
 
 from .._arrays.dtypes import describe
 from .._arrays.torch_library import COMMON_DTYPE, SEARCHED, TORCH, is_plain
-from .._calls.results import validate_out, wrap_result
-from .._calls.routes import execute
-from .._calls.strategy import Strategy, choose_strategy, one_off_binning, order_of, takes_any_order
+from .._dispatch import (
+    Strategy,
+    choose_strategy,
+    execute,
+    one_off_binning,
+    order_of,
+    takes_any_order,
+)
 from .._edges.checks import host_edges
 from .._engines import native
 from .._engines.native.fast_path import ALWAYS_CHECKED, AS_FOR_TORCH, load_fast_path
-from .._engines.traced import search_traced
 from .._inputs.column import array_column, host_column
-from .._ops.job import Job
-from .._ops.maps import Index
+from .._ops import Job
+from .._ops.index import Index
+from .._ops.rowwise import search_traced
 from .._pairing.data import Data
+from .._pairing.outputs import validate_out, wrap_result
 from .exported import is_exporting, recorded
 from .operators import OPERATOR_OPTIONS
 

@@ -16,15 +16,14 @@ from torch import Tensor
 
 from .._arrays.dtypes import check_ordered, describe
 from .._arrays.torch_library import TORCH, pin_dtype
-from .._calls.gradients import half_width_rates
-from .._calls.operations import code_starts
-from .._calls.prepared import check_enough_edges
 from .._edges.binning import Binning
 from .._edges.segments import make_segments
 from .._edges.thresholds import from_ordered_bits, may_be_flushed, ordered_bits
-from .._engines.traced import widened
-from .._ops.maps import Missing
-from .._ops.picks import BEYOND
+from .._ops import Missing
+from .._ops.backward import half_width_rates
+from .._ops.index import code_starts
+from .._ops.interp import BEYOND, check_enough_edges
+from .._ops.rowwise import widened
 from .operators import Expected, Places
 from .stored import Stored, from_tensor
 
@@ -214,7 +213,7 @@ def _constants(source_id: int, dtype: torch.dtype, feature: int | None) -> tuple
     return *common, flat, None, None, None
 
 
-def _nan_codes(binning: Binning, nan: Missing, first_codes: Any) -> list[int]:
+def _nan_codes(binning: Binning, nan: Missing | None, first_codes: Any) -> list[int]:
     if isinstance(nan, int):
         return [nan if nan < 2**63 else nan - 2**64] * len(binning.edges)
     return (binning.n_edges() + (nan == "own") + first_codes).tolist()

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._calls import operations, prepared
+from .._api import methods
 from .._edges.binning import Binning
-from .._engines.composed.entries import blend
-from .._ops.maps import Missing
-from .._ops.picks import GatherIndices
+from .._ops import Missing
+from .._ops.interp import blend, check_enough_edges, validate_ends
+from .._ops.lookup import GatherIndices
 from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_places, is_exporting, is_for_onnx
 from .operators import Expected, Places, locate_operator
@@ -51,7 +51,7 @@ class Interpolate(BinsModule):
         binning = binning_of(bins)
         if values is None:
             raise TypeError("values must have an entry for each edge, and not be None")
-        prepared.check_enough_edges(binning, 1)
+        check_enough_edges(binning, 1)
         self._hold(binning, values)
         if self.values.is_complex() or (
             isinstance(values, nn.Parameter) and not values.is_floating_point()
@@ -59,21 +59,21 @@ class Interpolate(BinsModule):
             raise TypeError(f"values must be real floats, not {self.values.dtype}")
         if not self.values.is_floating_point():
             self.values = self.values.double()  # As the result of `interp` would be.
-        self._ends = operations.validate_ends(left, right, fill, self.values.dtype)
+        self._ends = validate_ends(left, right, fill, self.values.dtype)
         self._adopt(binning, None, False, torch.device("cpu"))
 
-    def _check(self, binning: Binning, nan: Missing, offsets: bool) -> None:
-        prepared.check_enough_edges(binning, 1)
+    def _check(self, binning: Binning, nan: Missing | None, offsets: bool) -> None:
+        check_enough_edges(binning, 1)
         super()._check(binning, nan, offsets)
 
-    def _expectation(self, nan: Missing, offsets: bool) -> Expected:
+    def _expectation(self, nan: Missing | None, offsets: bool) -> Expected:
         left, right, fill = self._ends
         return Expected(-1, interpolates=True, left=left, right=right, fill=fill)
 
     def forward(self, x: Tensor | Mapping[Any, Tensor]) -> Tensor:
         if (tensors := self._graph_inputs(x)) is None:
             binning, (left, right, fill) = from_tensor(self._buffers["bins"]).binning, self._ends
-            return prepared.interp(binning, x, self.values, left, right, fill, None)
+            return methods.interp(binning, x, self.values, left, right, fill, None)
         is_dict, dtype = tensors[0] is not x, self.values.dtype
         if self._is_one_operator(tensors):
             expected = self._for_dict if is_dict else self._for_tensor
@@ -89,7 +89,7 @@ class Interpolate(BinsModule):
     def locate(self, x: Tensor | Mapping[Any, Tensor]) -> tuple[Tensor, Tensor]:
         """``bins.locate(x)``: each value's segment, and its place there from 0 to 1."""
         if (tensors := self._graph_inputs(x)) is None:
-            return prepared.locate(from_tensor(self._buffers["bins"]).binning, x)
+            return methods.locate(from_tensor(self._buffers["bins"]).binning, x)
         is_narrow = all(t.is_floating_point() and t.dtype.itemsize <= 4 for t in tensors)
         real = torch.float32 if is_narrow or tensors[0].device.type == "mps" else torch.float64
         slots, fractions, sizes = self._places(tensors, tensors[0] is not x, real, 2)

@@ -6,13 +6,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._api import methods
 from .._arrays.dtypes import any_dtype, describe
-from .._calls import operations, prepared
 from .._edges.binning import Binning
-from .._engines.composed.entries import take
 from .._inputs.column import array_column
-from .._ops.maps import Missing
-from .._ops.picks import GatherIndices
+from .._ops import Missing
+from .._ops.index import check_holds_codes, code_starts, validate_nan
+from .._ops.lookup import GatherIndices, take
 from .._pairing.value_tables import validate_entry
 from .base import BinsModule, binning_of, moved
 from .exported import IN_GRAPH, exported_codes, is_exporting
@@ -64,22 +64,22 @@ class Bucketize(BinsModule):
                 "dtype, nan and offsets apply to indices, so they cannot be used with values"
             )
         index_dtype = describe(torch.int64 if dtype is None else any_dtype(dtype))
-        operations.check_holds_codes(index_dtype, 0, None, "dtype")
+        check_holds_codes(index_dtype, 0, None, "dtype")
         self._dtype: torch.dtype = getattr(torch, index_dtype.name)
         self._fill: Any = None
         self._hold(binning, values)
         if self.values is not None and fill is not None:
             table = self.values.flatten(0, int(binning.per_feature))
             self._fill = validate_entry(fill, array_column(table)).tolist()
-        self._adopt(binning, operations.validate_nan(nan), bool(offsets), torch.device("cpu"))
+        self._adopt(binning, validate_nan(nan), bool(offsets), torch.device("cpu"))
 
-    def _check(self, binning: Binning, nan: Missing, offsets: bool) -> None:
+    def _check(self, binning: Binning, nan: Missing | None, offsets: bool) -> None:
         super()._check(binning, nan, offsets)
         counted = None if isinstance(nan, int) and not offsets else nan
         last_code = _n_codes(binning, counted, offsets) - 1
-        operations.check_holds_codes(describe(self._dtype), last_code, nan, "dtype")
+        check_holds_codes(describe(self._dtype), last_code, nan, "dtype")
 
-    def _expectation(self, nan: Missing, offsets: bool) -> Expected:
+    def _expectation(self, nan: Missing | None, offsets: bool) -> Expected:
         if self.values is None:
             return Expected(nan, offsets)
         fill = None if self.values.is_complex() else self._fill  # JSON has no such number.
@@ -97,7 +97,7 @@ class Bucketize(BinsModule):
         stored = from_tensor(self._buffers["bins"])
         if self._expected.n_values == 0:
             return codes(stored, x, self._dtype, self._nan, self._offsets)
-        return prepared.lookup(stored.binning, x, self.values, self._fill, None)
+        return methods.lookup(stored.binning, x, self.values, self._fill, None)
 
     def _in_graph(self, tensors: list[Tensor], is_dict: bool) -> Tensor:
         bins, axis = self.bins, -1 if is_dict else self._expected.axis
@@ -128,7 +128,7 @@ class Bucketize(BinsModule):
         return taken if axis == -1 else taken.movedim(last, axis % slots.ndim)
 
 
-def _n_codes(binning: Binning, nan: Missing, offsets: bool) -> int:
+def _n_codes(binning: Binning, nan: Missing | None, offsets: bool) -> int:
     if offsets:
-        return int(operations.code_starts(binning, nan)[-1])
+        return int(code_starts(binning, nan)[-1])
     return max(binning.width + (nan == "own"), nan + 1 if isinstance(nan, int) else 0)

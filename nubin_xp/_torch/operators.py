@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._api import methods
 from .._arrays.placement import Placement
-from .._calls import gradients, prepared
-from .._calls.entries import slots_and_fractions
 from .._edges.binning import Binning, put_per_feature
-from .._ops.maps import Missing
-from .._pairing.data import read_data
+from .._ops import Job, Missing
+from .._ops.backward import rates_at
+from .._ops.index import Index
+from .._ops.interp import check_enough_edges, unclamped_fraction
+from .._pairing.data import Data, read_data
+from .._split import run
 from .stored import Stored, from_tensor
 
 # All our operators read edges on the host, which a replayed CUDA graph would skip. Older versions
@@ -26,7 +29,9 @@ OPERATOR_OPTIONS: dict[str, Any] = {"mutates_args": ()} | ({"tags": (_TAG,)} if 
 class Expected(NamedTuple):
     """What a graph was built for. It travels as JSON, since an operator takes no such type."""
 
-    nan: Missing = None  # This and `offsets` serve if the stored bins bring none of their own.
+    nan: Missing | None = (
+        None  # This and `offsets` serve if the stored bins bring none of their own.
+    )
     offsets: bool = False
     n_values: int = 0  # For each feature, if the slots are for a look-up.
     axis: int = -1
@@ -52,9 +57,9 @@ def is_transforming() -> bool:
     return bool(torch._C._are_functorch_transforms_active())
 
 
-def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing, offsets: bool) -> Any:
+def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing | None, offsets: bool) -> Any:
     nan, offsets = stored.options or (nan, offsets)
-    return prepared.index(stored.binning, x, dtype, nan, None, offsets)
+    return methods.index(stored.binning, x, dtype, nan, None, offsets)
 
 
 # torch 2.6 cannot infer this from `list[Tensor]`.
@@ -68,7 +73,7 @@ def index_operator(
     options = parsed(expected)
     held, x = checked_inputs(tensors, stored, options)
     if options.n_values:
-        result = prepared.index(held.binning, x, dtype, options.nan, None)
+        result = methods.index(held.binning, x, dtype, options.nan, None)
     else:
         result = codes(held, x, dtype, options.nan, options.offsets)
     return _like(result, tensors, options.names)
@@ -161,11 +166,15 @@ def locate_operator(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The fields of `Places`, for bins with at `least` so many edges."""
     held, x = checked_inputs(tensors, stored, parsed(expected))
-    prepared.check_enough_edges(held.binning, least)
+    check_enough_edges(held.binning, least)
     binning = held.binning.cached(_with_features_last)
     binnings, data = read_data(binning, x)
-    slots, fractions = slots_and_fractions(binnings, data, real)
-    rates = gradients.rates_at(binnings, data, real)
+    slots = run(Job(binnings, data, Index(torch.int64, -1)))
+    fractions = run(Job(binnings, data, unclamped_fraction(real)))
+    by_column = zip(binnings, data.columns, strict=True)
+    jobs = [Job((own,), Data([x]), Index(torch.int64, -1)) for own, x in by_column]
+    each = [rates_at(job, real, run) for job in jobs]
+    rates = data.placement.xp.stack(each, axis=-1) if data.is_frame else each[0]
     n_edges = binning.cached_on(data.placement, _placed_n_edges, data.placement).clone()
     found: Any = slots, fractions, rates * 0.5, n_edges
     return tuple(tensor.contiguous() for tensor in found)

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from .._api.one_off import search_in_rows
+from .._arrays.library import Side
 from .._arrays.torch_library import COMMON_DTYPE, TORCH
-from .._calls.rows import for_kernel
-from .._config import settings
-from .._engines.native import rows as compiled
-from .._engines.traced import search_traced
 from .._inputs.column import array_column
+from .._ops.rowwise import search_traced
 from .bucketize import (
     IS_EXACT_IN_TORCH,
     are_searchable,
@@ -87,13 +86,11 @@ def _run(edges: Tensor, x: Tensor, out_int32: bool, right: bool) -> Tensor:
     """For tensors with memory, on one device."""
     if not (edges.numel() and x.numel()):
         return torch.zeros(x.shape, dtype=index_dtype(out_int32), device=x.device)
-    if columns := for_kernel([array_column(edges), array_column(x)]):
-        slots, has_nan = compiled.search(
-            columns[0], columns[1], right, index_dtype(out_int32), settings()
-        )
-        if not (has_nan and IS_EXACT_IN_TORCH[x.dtype, edges.dtype]):  # Else as torch has it.
-            return slots  # type: ignore[return-value]
-    return _by_torch(edges.detach(), x.detach(), out_int32, right)
+    # Rows that end in NaN give whatever torch gives.
+    if not x.is_cpu or (IS_EXACT_IN_TORCH[x.dtype, edges.dtype] and edges[..., -1].isnan().any()):
+        return _by_torch(edges.detach(), x.detach(), out_int32, right)
+    side: Side = "right" if right else "left"
+    return search_in_rows(array_column(x), array_column(edges), side, index_dtype(out_int32))  # type: ignore[return-value]
 
 
 def _by_torch(edges: Tensor, x: Tensor, out_int32: bool, right: bool) -> Tensor:

@@ -5,10 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calls import gradients, operations, prepared
+from .._api import methods
 from .._edges.binning import Binning
+from .._ops.backward import backward
+from .._ops.interp import interpolation_job
+from .._ops.lookup import lookup_job
 from .._pairing.data import read_data
 from .._pairing.value_tables import read_values
+from .._split import run
 from .operators import OPERATOR_OPTIONS, Expected, checked_inputs, parsed
 
 _INPUTS = "Tensor[] tensors, Tensor stored, Tensor values, str expected"
@@ -20,8 +24,8 @@ def _forward(tensors: list[Tensor], stored: Tensor, values: Tensor, expected: st
         held, x = checked_inputs(tensors, stored, options)
         if options.interpolates:
             ends = options.left, options.right, options.fill
-            return prepared.interp(held.binning, x, values, *ends, None).contiguous()
-        return prepared.lookup(held.binning, x, values, options.fill, None).contiguous()
+            return methods.interp(held.binning, x, values, *ends, None).contiguous()
+        return methods.lookup(held.binning, x, values, options.fill, None).contiguous()
 
 
 def _fake(tensors: list[Tensor], stored: Tensor, values: Tensor, expected: str) -> Tensor:
@@ -33,9 +37,9 @@ def _fake(tensors: list[Tensor], stored: Tensor, values: Tensor, expected: str) 
 def _job(binning: Binning, x: Any, values: Tensor, options: Expected) -> Any:
     if not options.interpolates:
         table = read_values(binning, values, 1)
-        return operations.lookup_job(*read_data(binning, x), table, options.fill)
+        return lookup_job(*read_data(binning, x), table, options.fill)
     binned, table = read_data(binning.closed_left(), x), read_values(binning, values, 0)
-    return operations.interpolation_job(*binned, table, options.left, options.right, options.fill)
+    return interpolation_job(*binned, table, options.left, options.right, options.fill)
 
 
 @torch.library.custom_op(
@@ -57,8 +61,8 @@ def _backward_operator(
         held, x = checked_inputs(tensors, stored, options)
         job = _job(held.binning, x, values, options)
         axis, last = job.data.feature_axis, len(job.shape) - 1
-        found: Any = gradients.backward(
-            job, gradient if axis == -1 else gradient.movedim(axis, last), wanted
+        found: Any = backward(
+            job, gradient if axis == -1 else gradient.movedim(axis, last), wanted, run
         )
         if axis != -1 and wanted[0]:
             found[0] = found[0].movedim(last, axis)

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
+from nubin_xp import _dispatch
 from nubin_xp._arrays.dtypes import STORED_TYPES
-from nubin_xp._calls import routes
 from nubin_xp._engines.cuda import by_bindings, by_cupy, drivers, launch, sinks, variants, verdicts
 
 from ..support import cuda_host
@@ -110,7 +110,7 @@ def fresh_diagnosis(monkeypatch):
             module._unavailable_reason.cache_clear()
             imports.cache_clear()
 
-    monkeypatch.setattr(routes, "_routes", {})
+    monkeypatch.setattr(_dispatch, "_routes", {})
     forget()
     yield
     forget()

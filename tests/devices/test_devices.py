@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
+from nubin_xp import _dispatch
 from nubin_xp._arrays import overlap
 from nubin_xp._arrays.library import MemorySpan
 from nubin_xp._arrays.placement import Placement
-from nubin_xp._calls import routes
-from nubin_xp._calls.strategy import Strategy, choose_strategy
+from nubin_xp._dispatch import Strategy, choose_strategy
 from nubin_xp._engines.cuda import drivers
 from nubin_xp._inputs.column import Column
-from nubin_xp._ops.job import Job
-from nubin_xp._ops.maps import Index
+from nubin_xp._ops import Job
+from nubin_xp._ops.index import Index
 from nubin_xp._pairing.data import Data
 
 from ..support.processes import run_python
@@ -71,8 +71,8 @@ def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
     monkeypatch.setattr(drivers, "unavailable_reason", lambda *_: "CuPy is not installed")
     for bins in BINS, nb.FeatureBins([[0], [1]]):
         x = Data([column_at(place, 2)])
-        signature = Job((bins._binning,), x, Index(torch.int64, None)).signature()
-        assert routes.choose_engine(signature) is routes.ENGINES["search"]
+        signature = Job((bins._binning,), x, Index(torch.int64, "last")).signature()
+        assert _dispatch.choose_engine(signature) is _dispatch.ENGINES["search"]
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "float16", "bfloat16", "float32"])
@@ -127,7 +127,7 @@ def test_with_no_kernel_interp_and_a_mean_take_at_most_twice_the_passes_of_plain
     has_float64, monkeypatch
 ):
     monkeypatch.setattr(torch_library, "_has_float64", lambda device: has_float64)
-    monkeypatch.setattr(routes, "_routes", {})
+    monkeypatch.setattr(_dispatch, "_routes", {})
     x, values, edges = (torch.empty(n, device="meta") for n in (64_000, 64_000, 9))
     bins = nb.Bins(np.geomspace(1, 9, 9, dtype="f4"))
     for ours, plain in (

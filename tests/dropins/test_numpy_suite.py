@@ -11,7 +11,7 @@ import pytest
 from numpy.lib.tests import test_function_base, test_histograms, test_twodim_base
 
 import nubin_xp as nb
-from nubin_xp._calls import routes
+from nubin_xp import _dispatch
 from nubin_xp._engines import native
 
 from ..support.backends import where
@@ -42,13 +42,13 @@ def leaves(argument):
 
 @pytest.fixture(autouse=True, params=["auto", "native", "portable"])
 def our_drop_ins(request, monkeypatch):
-    engine, calls, engines, choose = request.param, [], [], routes.choose_engine
+    engine, calls, engines, choose = request.param, [], [], _dispatch.choose_engine
 
     def counted(function):
         def call(*args, **kwargs):
             calls.append(function)
             engines.clear()
-            monkeypatch.setattr(routes, "_routes", {})
+            monkeypatch.setattr(_dispatch, "_routes", {})
             arrays = [
                 each
                 for arg in (*args[:2], *(v for k, v in kwargs.items() if k in ("weights", "bins")))
@@ -61,7 +61,7 @@ def our_drop_ins(request, monkeypatch):
             has_nan_knots = function is nb.interp and np.isnan(args[1]).any()
             is_numpys = has_nan_knots or {each.dtype.kind for each in arrays} & {"c", "O"}
             if engine != "auto" and not (is_numpys or is_wide):
-                assert set(engines) == {routes.ENGINES[engine]}
+                assert set(engines) == {_dispatch.ENGINES[engine]}
             return result
 
         return call
@@ -70,7 +70,7 @@ def our_drop_ins(request, monkeypatch):
         engines.append(choose(signature))
         return choose(signature)
 
-    monkeypatch.setattr(routes, "choose_engine", chosen)
+    monkeypatch.setattr(_dispatch, "choose_engine", chosen)
     ours = {name: counted(getattr(nb, name)) for names in NAMES.values() for name in names}
     for module, names in NAMES.items():
         monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._calls import routes
-from nubin_xp._calls.strategy import Strategy, choose_strategy
+from nubin_xp import _dispatch
+from nubin_xp._dispatch import Strategy, choose_strategy
 from nubin_xp._engines import native, portable
 from nubin_xp._inputs.column import host_column
 from nubin_xp._pairing.data import Data
@@ -181,9 +181,9 @@ def test_hashing_and_comparing_keep_no_memory():
 
 
 def test_a_route_is_chosen_once_for_each_signature(monkeypatch):
-    chosen, choose = [], routes.choose_engine
-    monkeypatch.setattr(routes, "_routes", {})
-    monkeypatch.setattr(routes, "choose_engine", lambda own: chosen.append(own) or choose(own))
+    chosen, choose = [], _dispatch.choose_engine
+    monkeypatch.setattr(_dispatch, "_routes", {})
+    monkeypatch.setattr(_dispatch, "choose_engine", lambda own: chosen.append(own) or choose(own))
     for n in 2, 30, 4000, 200_000:
         edges, x = np.arange(float(n)), np.ones(n)
         nb.Bins(edges).index(x), nb.digitize(x, edges), nb.searchsorted(edges, x)

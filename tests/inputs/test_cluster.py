@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._calls import lazy_quantiles
 from nubin_xp._engines import native
+from nubin_xp._split import dask_quantiles
 
 from ..support.holders import dask_series
 
@@ -34,15 +34,15 @@ def test_a_cluster_agrees_with_memory(rng):
 
 def record_runs():
     """In a worker: note how many entries each of its chunks has sorted."""
-    lazy_quantiles.recorded, run = [], lazy_quantiles._Run
-    lazy_quantiles._Run = lambda entries, shape: (
-        lazy_quantiles.recorded.append(entries.size) or run(entries, shape)
+    dask_quantiles.recorded, run = [], dask_quantiles._Run
+    dask_quantiles._Run = lambda entries, shape: (
+        dask_quantiles.recorded.append(entries.size) or run(entries, shape)
     )
 
 
 def held_and_received(dask_worker):
     received = sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
-    return sum(lazy_quantiles.recorded), received
+    return sum(dask_quantiles.recorded), received
 
 
 def no_worker_holds_all_values_of_a_quantile(client):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._calls import routes
+from nubin_xp import _dispatch
 
 from ..support.holders import Stream, chunked, dask_series
 
@@ -111,8 +111,10 @@ def test_an_interrupt_inside_a_stream_stays_one(stream, method, raised, seen):
 @pytest.fixture
 def jobs(monkeypatch):
     """The shape of each job that reaches an engine."""
-    shapes, signature = [], routes.Job.signature
-    monkeypatch.setattr(routes.Job, "signature", lambda j: shapes.append(j.shape) or signature(j))
+    shapes, signature = [], _dispatch.Job.signature
+    monkeypatch.setattr(
+        _dispatch.Job, "signature", lambda j: shapes.append(j.shape) or signature(j)
+    )
     return shapes
 
 

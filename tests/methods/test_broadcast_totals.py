@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines.native import layers
+from nubin_xp._engines.native import reductions as layers
 
 from ..support.backends import where
 from ..support.holders import Stream, chunked, need

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
+from nubin_xp import _dispatch
 from nubin_xp.__main__ import main
-from nubin_xp._calls import routes
 from nubin_xp._engines.cuda import drivers, variants
 
 from ..support.processes import ROOT, run_python
@@ -71,8 +71,8 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
             used.append(self.name)
             return getattr(self.engine, method)
 
-    for name, each in routes.ENGINES.items():
-        monkeypatch.setitem(routes.ENGINES, name, Spy(name, each))
+    for name, each in _dispatch.ENGINES.items():
+        monkeypatch.setitem(_dispatch.ENGINES, name, Spy(name, each))
     calls = [
         lambda: nb.Bins([1]).index(x),
         lambda: bins.count(x),
@@ -85,7 +85,7 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
     ]
     for call in calls:
         used.clear()
-        monkeypatch.setattr(routes, "_routes", {})
+        monkeypatch.setattr(_dispatch, "_routes", {})
         with nb.config(engine=engine), watching_entry(lambda: used.append("native")):
             call()
         assert set(used) == {engine}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._ops.job import Job
+from nubin_xp._ops import Job
 
 from ..support.spies import watching_entry, without_entry
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nubin_xp import _dispatch
 from nubin_xp._arrays.library import NUMPY
-from nubin_xp._calls import routes
 from nubin_xp._engines.cuda import drivers, variants, verdicts
 from nubin_xp._engines.cuda.driver import Driver, Upload
 
@@ -139,7 +139,7 @@ def forget_drivers():
 def start_afresh(monkeypatch, stack):
     """No choice of a route or a driver crosses a test's bounds. The verdicts on the host do."""
     monkeypatch.setattr(verdicts, "_faults", _faults)
-    monkeypatch.setattr(routes, "_routes", {})
+    monkeypatch.setattr(_dispatch, "_routes", {})
     forget_drivers()
     stack.callback(forget_drivers)
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from ..._arrays.placement import Placement
 from ..._edges.binning import Binning
-from ..._ops.job import Job, Route, Signature
-from ..engine import Engine, Refusal
+from ..._ops import Job, Route, Signature
+from .. import Engine, Refusal
 from . import drivers, routes
 
 # Nothing tells when a graph is destroyed, so these are kept for the life of the process.

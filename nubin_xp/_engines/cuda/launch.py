@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..._arrays import Array
-from ..._ops.job import Job, Operation
+from ..._ops import Job, Operation
 from .driver import Launch, Upload
 from .drivers import driver_for, kernel_for
 from .layout import layout_of

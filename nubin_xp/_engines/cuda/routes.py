@@ -10,11 +10,10 @@ from ..._arrays.placement import ArraySpec
 from ..._config import Settings
 from ..._edges.binning import Binning, put_per_feature
 from ..._inputs.column import Column
-from ..._ops.job import Job, Reduce, Route, Signature
-from ..._ops.maps import Index, Missing
-from ..._ops.reductions import Count
+from ..._ops import FindSlots, Job, Missing, Reduce, Route, Signature
+from ..._ops.count import Count
+from ..._ops.index import Index
 from ..._pairing.data import Data
-from ..engine import FindSlots
 from ..search import SEARCH
 from .launch import MOST_COLUMNS, Request, make_plan, run
 from .layout import MAX_AXES
@@ -46,7 +45,7 @@ def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settin
         codes = (
             [missing] * len(binning.edges)
             if type(missing) is int
-            else binning.n_edges() + bool(missing)
+            else binning.n_edges() + (missing == "own")
         )
         return xp.where(placement.put(mask), put_per_feature(binning, placement, codes), slots)
 

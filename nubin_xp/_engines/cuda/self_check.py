@@ -10,9 +10,9 @@ from ..._arrays.dtypes import describe, integer_range
 from ..._arrays.placement import ArraySpec, to_host
 from ..._edges.binning import Binning
 from ..._inputs.column import Column, array_column
-from ..._ops.job import Job, Operation, Reduce
-from ..._ops.maps import Index, Lookup
-from ..._ops.reductions import State
+from ..._ops import Job, Operation, Reduce, State
+from ..._ops.index import Index
+from ..._ops.lookup import Lookup
 from ..._pairing.data import Data
 from ..composed import composed
 from ..search import SEARCH
@@ -36,7 +36,7 @@ def agrees_with_host(job: Job[Operation], variant: Variant) -> bool:
         assert plan
         assert plan.variant == variant
         on_host = _on_host(sample)
-        expected = composed(on_host.signature(), SEARCH.finder)(on_host)
+        expected = _by_search(on_host)
         if not _agree(sample.op, run(sample, request, plan, _BLOCKS), expected):
             return False
     return True
@@ -137,3 +137,7 @@ def _comparable(state: State) -> dict[str, Any]:
     return totals | {
         field: np.where(totals["count"], totals[field], 0) for field in {"min", "max"} & {*totals}
     }
+
+
+def _by_search(job: Job[Any]) -> Any:
+    return composed(job.signature(), SEARCH.finder, _by_search)(job)

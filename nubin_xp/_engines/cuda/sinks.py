@@ -9,9 +9,12 @@ import numpy as np
 
 from ..._arrays import Array, HostArray
 from ..._arrays.dtypes import STORED_TYPES, describe
-from ..._ops.job import Job, Reduce
-from ..._ops.maps import Fraction, Index, Interpolate, Lookup, MapOperation, Missing
-from ..._ops.reductions import Count, State, Statistics
+from ..._ops import Job, Missing, Reduce, State
+from ..._ops.count import Count
+from ..._ops.index import Index
+from ..._ops.interp import Fraction, Interpolate
+from ..._ops.lookup import Lookup
+from ..._ops.statistics import Statistics
 from .driver import Upload
 from .drivers import driver_for
 from .launch import ADD, REDO, SETTLE, Arguments, Request
@@ -30,11 +33,11 @@ def _missing(job: Job[Any], missing: Missing) -> dict[str, int]:
         missing = job.width
     if isinstance(missing, int):
         return {"missing_rule": _FIXED, "missing_slot": missing}
-    return {"missing_rule": _LAST if missing is None else _OWN}
+    return {"missing_rule": _LAST if missing == "last" else _OWN}
 
 
 def _map(
-    job: Job[MapOperation],
+    job: Job[Any],
     name: str,
     arguments: dict[str, int],
     result_type: int | None = None,
@@ -66,7 +69,7 @@ def _index(job: Job[Index]) -> Request:
 def _lookup(job: Job[Lookup]) -> Request:
     fill = job.op.fill
     if fill is None:
-        return _map(job, "Lookup", _missing(job, None))
+        return _map(job, "Lookup", _missing(job, "last"))
     bits = _item_bits(fill, job.op.values.dtype.itemsize)
     return _map(job, "Lookup", _missing(job, -1) | {"fill": bits})
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from ..._ops.job import Job, Operation
+from ..._ops import Job, Operation
 from ..._warn import warn
 from .launch import Plan, Request
 from .self_check import agrees_with_host

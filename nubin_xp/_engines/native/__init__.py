@@ -1,12 +1,32 @@
-"""The compiled CPU kernels in _native."""
+"""The engine of the compiled CPU kernels in _native, and the operations that it has one for."""
 
-from ..._arrays.placement import ArraySpec
-from ..._ops.job import Signature
-from ..engine import Engine, Refusal
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._arrays.dtypes import describe
+from ..._arrays.placement import ArraySpec, library_of
+from ..._inputs.column import Column, array_column, host_column
+from ..._ops import Job, Route, Signature, map_operands
+from ..._ops.backward import Backward
+from ..._ops.count import Count
+from ..._ops.index import Index
+from ..._ops.interp import Fraction, Interpolate, Locate
+from ..._ops.lookup import Lookup
+from ..._ops.quantile import Quantiles
+from ..._ops.rowwise import RowInterpolate, RowSearch
+from ..._ops.statistics import Statistics
+from .. import Engine, Refusal
+from ..composed import composed
+from .arguments import advise_fresh, edge_fields, is_in_memory, locator_for, reads
 from .fast_path import TABLE_COSTS
 from .loading import kernels, unavailable_reason, warn_if_missing
-from .locators import edge_fields, locator_for
-from .routes import advise_fresh, finder, fused, is_in_memory, reads, takes_views
+from .maps import finder, index, interpolate, locate, lookup
+from .reductions import count, select_quantiles, summarize
+from .rows import interpolate_rows, search_rows
+from .vector_tables import interpolate_vectors, look_up_vectors, table_backward
 
 __all__ = [
     "NATIVE",
@@ -23,12 +43,61 @@ __all__ = [
 ]
 
 
+# So small a result is passed through a compiled function, in a fifth of `device_put`'s time.
+_MOST_PASSED = 2**14
+
+
+def is_viewable(spec: ArraySpec) -> bool:
+    placement = spec.placement
+    return placement.place == "cpu" and placement.library.is_viewable(placement.device)
+
+
+def viewable_column(value: Any) -> Column | None:
+    library = library_of(value)
+    if library is None or library.jit is None:
+        return None
+    column = array_column(value)
+    return column if is_viewable(column.spec) else None
+
+
+def from_numpy_like(result: Any, like: Column) -> Array:
+    """Convert a NumPy result to the library of `like`, on its device."""
+    library, array = like.placement.library, np.asarray(result)
+    if array.size > _MOST_PASSED or library.jit is None:
+        return library.from_host(array, like.placement.device)
+    return _passer(library.jit)(like.values, array)
+
+
+@functools.cache
+def _passer(jit: Any) -> Any:
+    return jit(lambda like, array: array)
+
+
+# A kernel may still decline a job, by giving None.
+_KERNELS: dict[type, Route] = {
+    Index: index,
+    Lookup: lookup,
+    Interpolate: interpolate,
+    Fraction: interpolate,
+    Locate: locate,
+    Backward: table_backward,
+    RowSearch: search_rows,
+    RowInterpolate: interpolate_rows,
+    Count: count,
+    Statistics: summarize,
+    Quantiles: select_quantiles,
+}
+_VECTOR_KERNELS: dict[type, Route] = {Lookup: look_up_vectors, Interpolate: interpolate_vectors}
+
+
 def serves(spec: ArraySpec) -> bool:
+    """Return whether the kernels are there, and can read such an array."""
     return reads(spec) and not unavailable_reason()
 
 
 def _refusal(signature: Signature) -> Refusal | None:
-    for spec in () if takes_views(signature) else signature.specs:
+    edges_in_rows = () if signature.edge_dtypes else signature.operands[:1]
+    for spec in () if _takes_views(signature) else (*signature.specs, *edges_in_rows):
         if not is_in_memory(spec):
             return Refusal(
                 "it reads only NumPy arrays, plain CPU tensors, and JAX arrays on one CPU"
@@ -39,4 +108,69 @@ def _refusal(signature: Signature) -> Refusal | None:
     return Refusal(reason) if reason else None
 
 
-NATIVE = Engine(_refusal, finder, fused)
+def _kernel_for(signature: Signature) -> Route | None:
+    """Return the kernel that does the whole job, if there is one for its dtypes."""
+    operation = signature.operation
+    if signature.has_gradient or not all(map(is_in_memory, signature.operands)):
+        return None
+    if not signature.is_frame and len(signature.specs) > kernels().MAX_COORDINATES:
+        return None
+    if signature.result_dtype is not None:
+        result = describe(signature.result_dtype)
+        # The bits of a complex tensor may be those of its conjugate.
+        if result.swapped or (result.kind == "c" and not signature.placement.is_host):
+            return None
+        if signature.has_vectors:
+            return _VECTOR_KERNELS[operation]
+        if operation in (Index, Lookup):  # They only copy bits.
+            return _KERNELS[operation] if result.itemsize <= 8 else None
+        if result.itemsize not in (4, 8):
+            return None
+    return _KERNELS.get(operation) if all(map(reads, signature.operands)) else None
+
+
+def _takes_frame(signature: Signature) -> bool:
+    return not _takes_views(signature) and _kernel_for(signature) in (index, lookup)
+
+
+def _fused(signature: Signature, composed_route: Route) -> Route:
+    if _takes_views(signature):
+        return _run_on_views
+    if (kernel := _kernel_for(signature)) is None:
+        return composed_route
+    return lambda job: composed_route(job) if (result := kernel(job)) is None else result
+
+
+def _takes_views(signature: Signature) -> bool:
+    """Return whether NumPy views can stand in for all of a job's arrays."""
+    if not all(is_viewable(spec) and spec.dtype.stored_code >= 0 for spec in signature.specs):
+        return False
+    return all(map(is_viewable, signature.operands))
+
+
+def _run_on_views(job: Job[Any]) -> Any:
+    """Run a job whose arrays the kernels may read but not write: JAX's, on one CPU."""
+
+    def view(column: Column) -> Column:
+        return host_column(np.asarray(column.values), column.mask)
+
+    result = _run_on_host(
+        job.part(job.binnings, tuple(map(view, job.columns)), map_operands(job.op, view))
+    )
+    if isinstance(result, dict):
+        return {name: job.placement.put(np.asarray(a), "a total") for name, a in result.items()}
+    if isinstance(result, tuple):
+        return tuple([from_numpy_like(part, job.columns[0]) for part in result])
+    return from_numpy_like(result, job.columns[0])
+
+
+def _run_on_host(job: Job[Any]) -> Any:
+    return _host_route(job.signature())(job)
+
+
+@functools.lru_cache(maxsize=256)
+def _host_route(signature: Signature) -> Route:
+    return _fused(signature, composed(signature, finder, _run_on_host))
+
+
+NATIVE = Engine(_refusal, finder, _fused, _takes_frame)

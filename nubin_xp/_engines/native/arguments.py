@@ -1,14 +1,64 @@
-"""The parts of a job, as the kernels take them."""
+"""The parts of a job as the kernels take them: tables, buffers, new arrays and thread counts.
+
+The kernels prepare their own tables from the edges, for all but the rare pairs of dtypes.
+"""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..._arrays import Array
-from ..._arrays.placement import Placement
+import numpy as np
+
+from ..._arrays import Array, LibraryDType
+from ..._arrays.dtypes import DType, describe
+from ..._arrays.placement import ArraySpec, Placement
 from ..._config import Settings, default_threads
+from ..._edges.binning import Binning
+from ..._edges.times import tick_ratio
 from ..._inputs.column import Column
-from ..._ops.job import Job, Operation
-from .locators import locator_for
+from ..._ops import Job, Operation
+from .loading import kernels, unavailable_reason
+
+if TYPE_CHECKING:
+    from ..._kernels import Locator
+
+_MANY_VALUES = 2**62
+_NO_EDGES = np.empty(0, bool), 0
+
+
+def edge_fields(edges: DType, x: DType) -> tuple[int, ...] | None:
+    """What follows such edges in a feature of a `Locator`; None if it cannot round them for x."""
+    if edges.stored_code < 0 or edges.swapped:
+        return None
+    if edges.kind not in "mM":
+        return (edges.stored_code,)
+    ratio = tick_ratio(edges.host, x.host) if x.kind == edges.kind else None
+    return None if ratio is None else (edges.stored_code, *ratio)
+
+
+def locator_for(binning: Binning, x: ArraySpec) -> "Locator":
+    locator = binning.cached(_make_locator, x.dtype)
+    # The compiled entry would neither move an axis, nor refuse naive times against zoned edges.
+    if binning.axis == -1 and not (binning.metadata and x.dtype.kind == "M"):
+        binning.locators[x.library_dtype] = locator
+    return locator
+
+
+def _make_locator(binning: Binning, x: DType) -> "Locator":
+    fields = {dtype.host: edge_fields(dtype, x) for dtype in binning.dtypes}
+    features: list[Any]
+    if None in fields.values():
+        thresholds, sides = binning.thresholds(x.compared), (False, False)
+        code = describe(thresholds.values.dtype).stored_code
+        counts = zip(thresholds.n_passed.tolist(), thresholds.n_edges.tolist(), strict=True)
+        features = [(thresholds.of(i), code, 1, 1, *pair) for i, pair in enumerate(counts)]
+    else:
+        sides = binning.closed == "left", binning.include_outer
+        features = [(e, *fields[e.dtype]) if e.size else _NO_EDGES for e in binning.edges]  # type: ignore[misc]
+    n_values = _MANY_VALUES if binning.n_values is None else binning.n_values
+    return kernels().Locator(
+        tuple(features), x.stored_code, binning.per_feature, *sides, binning.cells or 0, n_values
+    )
+
 
 VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it saves.
 
@@ -44,3 +94,25 @@ def threads_for_shape(shape: tuple[int, ...], settings: Settings, placement: Pla
     if math.prod(shape) < 2 * VALUES_PER_THREAD:
         return 1
     return settings.threads or (placement.library.threads or default_threads)()
+
+
+def is_in_memory(spec: ArraySpec) -> bool:
+    return spec.placement.is_on_cpu and spec.placement.library.buffer is not None
+
+
+def reads(spec: ArraySpec) -> bool:
+    return is_in_memory(spec) and spec.dtype.stored_code >= 0
+
+
+def advise_fresh(array: Array, placement: Placement) -> None:
+    """Asks for huge pages, as NumPy does for its own arrays and other libraries do not."""
+    if placement.library.fresh_address and placement.is_on_cpu and not unavailable_reason():
+        size = math.prod(array.shape) * array.dtype.itemsize
+        kernels().advise_huge_pages(placement.library.fresh_address(array), size)
+
+
+def fresh(shape: tuple[int, ...], dtype: LibraryDType, placement: Placement) -> Array:
+    array = placement.library.empty(shape, dtype, placement.device, False)
+    if math.prod(shape) >= VALUES_PER_THREAD:
+        advise_fresh(array, placement)
+    return array

@@ -1,11 +1,10 @@
-"""Other edges in each row, through the kernels. All arrays have the same leading axes."""
+"""The kernels for other edges in each row. All arrays have the same leading axes."""
 
-from ..._arrays import Array, LibraryDType
-from ..._config import Settings
+from ..._arrays import Array
 from ..._inputs.column import Column
-from ..._ops.maps import Interpolate
-from .arguments import buffer_of, threads_for_shape
-from .entries import fresh
+from ..._ops import Job
+from ..._ops.rowwise import RowInterpolate, RowSearch
+from .arguments import buffer_of, fresh, threads_for
 from .loading import kernels
 
 
@@ -13,24 +12,20 @@ def _rows(column: Column) -> tuple[object, int]:
     return buffer_of(column.values, column.placement), column.dtype.stored_code
 
 
-def search(
-    edges: Column, x: Column, closed_left: bool, dtype: LibraryDType, settings: Settings
-) -> tuple[Array, bool]:
-    """The slots, and whether any row of edges ended in NaN."""
-    out = fresh(x.shape, dtype, x.placement)
-    target, n_threads = (
-        buffer_of(out, x.placement),
-        threads_for_shape(out.shape, settings, x.placement),
-    )
-    return out, kernels().search_rows(_rows(edges), _rows(x), closed_left, target, n_threads)
+def search_rows(job: Job[RowSearch]) -> Array:
+    op, out = job.op, fresh(job.shape, job.op.dtype, job.placement)
+    edges, x, target = _rows(op.edges), _rows(job.columns[0]), buffer_of(out, job.placement)
+    kernels().search_rows(edges, x, op.side == "right", target, threads_for(job))
+    return out
 
 
-def interpolate(knots: Column, x: Column, op: Interpolate, settings: Settings) -> Array:
-    out, inputs = fresh(x.shape, op.dtype, x.placement), (knots, x, op.values)
-    target, n_threads = (
-        buffer_of(out, x.placement),
-        threads_for_shape(out.shape, settings, x.placement),
-    )
-    edge_rows, x_rows, value_rows = map(_rows, inputs)
-    kernels().interpolate_rows(edge_rows, x_rows, value_rows, op.left, op.right, target, n_threads)
+def interpolate_rows(job: Job[RowInterpolate]) -> Array | None:
+    op, (x,) = job.op, job.columns
+    dtypes = x.dtype, op.knots.dtype
+    if any(d.name == "uint64" for d in dtypes) and any(d.kind == "i" for d in dtypes):
+        return None  # The distance between a uint64 and a negative number may need 65 bits.
+    out = fresh(job.shape, op.dtype, job.placement)
+    knots, x_rows, values = map(_rows, (op.knots, x, op.values))
+    target = buffer_of(out, job.placement)
+    kernels().interpolate_rows(knots, x_rows, values, op.left, op.right, target, threads_for(job))
     return out

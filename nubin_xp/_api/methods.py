@@ -1,0 +1,87 @@
+"""The methods of the public classes: through the compiled fast path, or else the five steps."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import HostArray
+from .._arrays.placement import placement_of
+from .._edges.binning import Binning, Binnings
+from .._engines.native import from_numpy_like, viewable_column
+from .._engines.native.fast_path import load_fast_path
+from .._ops import SLOT_RANGE
+from .._ops.count import Request, reduce_job
+from .._ops.index import code_starts, index_job, validate_nan
+from .._ops.interp import check_enough_edges, interpolation_job, locate_job
+from .._ops.lookup import index_as_lookup, lookup_job
+from .._ops.quantile import Quantiles
+from .._pairing.data import Data, read_data
+from .._pairing.outputs import wrap_result
+from .._pairing.value_tables import read_values
+from .._split import map_result, reduce_result, run
+
+
+def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any = False) -> Any:
+    starts = code_starts(binning, validate_nan(nan))[:-1] if offsets else None
+    if (slots := load_fast_path().index(binning, x, dtype, nan, out, starts)) is not None:
+        return slots
+    if dtype is out is None and (column := viewable_column(x)):
+        view, codes = np.asarray(x), column.placement.index_dtype
+        if (slots := load_fast_path().index(binning, view, codes, nan, None, starts)) is not None:
+            return from_numpy_like(slots, column)
+    return index_data(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
+
+
+def index_data(
+    binnings: Binnings,
+    data: Data,
+    dtype: Any = None,
+    nan: Any = None,
+    out: Any = None,
+    offsets: Binning | None = None,
+) -> Any:
+    """Return the codes of data that has been read and paired."""
+    job = index_job(binnings, data, dtype, nan, out, offsets)
+    is_too_wide = type(job.op.missing) is int and job.op.missing not in SLOT_RANGE
+    return map_result(index_as_lookup(job) if is_too_wide else job, out)
+
+
+def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
+    if (result := load_fast_path().lookup(binning, x, values, fill, out)) is not None:
+        return result
+    job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
+    return map_result(job, out)
+
+
+def interp(
+    binning: Binning, x: Any, values: Any, left: Any, right: Any, fill: Any, out: Any
+) -> Any:
+    binning = binning.closed_left()
+    if (result := load_fast_path().interp(binning, x, values, left, right, fill, out)) is not None:
+        return result
+    check_enough_edges(binning, 1)
+    binned, table = read_data(binning, x), read_values(binning, values, 0)
+    return map_result(interpolation_job(*binned, table, left, right, fill, out), out)
+
+
+def locate(binning: Binning, x: Any) -> tuple[Any, Any]:
+    check_enough_edges(binning, 2)
+    job = locate_job(*read_data(binning.closed_left(), x))
+    segments, fractions = run(job)
+    return wrap_result(job.data, segments), wrap_result(job.data, fractions)
+
+
+def quantile_along_axes(request: Request, x: Any, values: Any, q: HostArray) -> Any:
+    if values is None:
+        raise TypeError("values must hold real numbers, not None")
+    job, _ = reduce_job(request, *request.read(x), None, values, Quantiles(q.ravel()))
+    found = reduce_result(job)["quantiles"]
+    if q.ndim == 1:
+        return found
+    placement = placement_of(found)
+    with placement.context():
+        return (
+            found[0, ...]
+            if q.ndim == 0
+            else placement.xp.reshape(found, (*q.shape, *found.shape[1:]))
+        )

@@ -1,0 +1,120 @@
+"""Runs the jobs of the drop-ins, whose edges last for one call."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, HostArray, LibraryDType
+from .._arrays.library import Side
+from .._dispatch import Strategy, execute, library_is_exact, one_off_binning, takes_any_order
+from .._edges.binning import Binnings
+from .._edges.checks import Closed, host_edges, is_sorted
+from .._edges.thresholds import round_down
+from .._inputs.column import Column, host_column
+from .._ops import Job, Missing
+from .._ops.count import Request, reduce_job
+from .._ops.index import Index
+from .._ops.rowwise import RowInterpolate, row_search_job
+from .._pairing.data import Data
+from .._split import reduce_result, run
+
+
+def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked: bool) -> Array:
+    """As `searchsorted`. Edges that are not checked may end with NaN, or be in any order."""
+    if strategy is Strategy.LIBRARY_SEARCH:
+        if x.placement.is_host:
+            return by_numpy(edges, x, side)
+        if edges.shape[0]:
+            with x.placement.context():
+                return _by_library(edges, x.columns[0].values, side, is_checked)
+    missing: Missing = "last"
+    if not (is_checked or takes_any_order(edges, x) or is_sorted(array := host_edges(edges, "a"))):
+        array = np.sort(array)  # NaN goes last. For unsorted edges, any answer will do.
+        edges, missing = (
+            host_column(array[array == array]),
+            array.size if side == "right" else "last",
+        )
+    closed: Closed = "left" if side == "right" else "right"
+    binnings = (one_off_binning(edges, x, strategy, closed),) * len(x.columns)
+    # NumPy's results are in C order.
+    is_in_c_order = len(x.shape) > 1 and x.placement.is_host and not x.is_frame
+    out = np.empty(x.shape, np.intp) if is_in_c_order else None
+    return run(Job(binnings, x, Index(x.placement.index_dtype, missing), out))
+
+
+def _by_library(edges: Column, x: Any, side: Side, is_checked: bool) -> Array:
+    """NaN at the end of the edges would mislead some. Looking for it would make a device wait."""
+    placement, array = edges.placement, edges.values
+    xp, search, dtype = placement.xp, placement.library.search, placement.index_dtype
+    is_safe = is_checked or edges.dtype.kind != "f" or placement.library.searches_nan_edges
+    if is_safe or (placement.is_on_cpu and not xp.isnan(array[-1])):
+        return search(array, x, side, dtype)
+    is_nan = xp.isnan(array)
+    slots = search(xp.where(is_nan, xp.full_like(array, xp.inf), array), x, side, dtype)
+    n_numbers = xp.sum(~is_nan, dtype=dtype)
+    if side == "right" and xp.isdtype(x.dtype, "real floating"):  # Only NaN passes NaN.
+        return xp.where(x == xp.inf, n_numbers, slots)
+    return xp.minimum(slots, n_numbers)
+
+
+def by_numpy(edges: Column, x: Data, side: Side, sorter: Any = None) -> HostArray:
+    (column,), array = x.columns, np.asarray(edges.values)
+    if library_is_exact(edges, x):
+        positions = array.searchsorted(np.asarray(column.values), side, sorter)
+    else:
+        positions = _by_rounded_values(array, np.asarray(column.values), side, sorter)
+    if column.mask is not None:
+        positions = np.where(column.mask, _rank_of_missing(array, side, sorter), positions)
+    return np.asarray(positions)
+
+
+def _by_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -> HostArray:
+    """NumPy's search, with each value rounded into the edges' dtype. No edge is converted."""
+    flat = x.astype(x.dtype.newbyteorder("="), copy=False).ravel()
+    dtype = np.dtype(np.uint8) if edges.dtype.kind == "b" else edges.dtype
+    limits, exists = round_down(flat, dtype, np.full(flat.size, side == "left"))
+    if dtype.kind in "mM":
+        exists = exists & (limits != np.iinfo(np.int64).min)  # That would be NaT, which sorts last.
+    positions = np.where(exists, edges.searchsorted(limits.view(dtype), "right", sorter), 0)
+    if (is_missing := flat != flat).any():
+        positions[is_missing] = _rank_of_missing(edges, side, sorter)
+    return positions.reshape(x.shape)
+
+
+def _rank_of_missing(edges: HostArray, side: Side, sorter: Any) -> int:
+    if edges.dtype.kind not in "fmM":
+        return edges.size
+    missing = np.array("nan" if edges.dtype.kind == "f" else "NaT", edges.dtype)
+    return int(edges.searchsorted(missing, side, sorter))
+
+
+def count_all(binnings: Binnings, data: Data, weights: Any) -> Any:
+    """Count over all axes."""
+    job, _ = reduce_job(Request(binnings), binnings, data, weights, None)
+    return reduce_result(job)["total"]
+
+
+def search_in_rows(x: Column, edges: Column, side: Side, dtype: LibraryDType = None) -> Array:
+    """Search columns from `in_rows`. A masked value is NaN."""
+    job, k = row_search_job(x, edges, side, dtype), edges.shape[-1]
+    if k == 0 or 0 in x.shape:
+        return _zeros_like(x, job.op.dtype)
+    slots = execute(job)
+    if x.mask is None:
+        return slots
+    array = np.asarray(edges.values)
+    return np.where(x.mask, k if side == "right" else (array == array).sum(-1)[..., None], slots)
+
+
+def interpolate_in_rows(x: Column, op: RowInterpolate) -> Array:
+    """Interpolate columns from `in_rows`."""
+    job = Job((), Data([Column(x.values, x.spec)]), op)
+    if 0 in x.shape and not job.has_gradient():
+        return _zeros_like(x, op.dtype)
+    result = execute(job)
+    return result if x.mask is None else np.where(x.mask, np.nan, result)
+
+
+def _zeros_like(x: Column, dtype: LibraryDType) -> Array:
+    with x.placement.context():
+        return x.placement.library.zeros(x.shape, dtype, x.placement.device)

@@ -1,1 +1,0 @@
-"""From arguments to results: what the user holds -> columns -> job -> route -> engine -> result."""

@@ -1,0 +1,215 @@
+"""Chooses each job's engine, and for a drop-in a table or a search. No choice changes a result.
+
+Only this file and the compiled fast path choose. A route is checked and chosen once for each
+signature, and then cached.
+"""
+
+import enum
+import functools
+import math
+from typing import Any, NamedTuple
+
+from ._arrays.dtypes import ORDERED_KINDS, promotes_exactly
+from ._arrays.placement import HOST, ArraySpec
+from ._config import settings
+from ._edges.binning import Binning
+from ._edges.checks import MAX_EDGES, Closed, host_edges, is_sorted
+from ._edges.times import are_comparable, tick_ratio
+from ._engines import Engine, Refusal, cuda, native
+from ._engines.composed import composed
+from ._engines.cuda import CUDA, keeping_captured_tables
+from ._engines.portable import PORTABLE
+from ._engines.search import SEARCH, searches_all_features
+from ._inputs.column import Column, UnreadableError
+from ._ops import Job, Route, Signature, check_dtypes
+from ._ops.backward import run_with_autograd
+from ._ops.interp import Fraction, Interpolate
+from ._ops.lookup import Lookup
+from ._pairing.data import Data
+
+ENGINES = {"portable": PORTABLE, "native": native.NATIVE, "cuda": CUDA, "search": SEARCH}
+_MOST_ROUTES = 2048
+_routes: dict[Signature, Route | None] = {}
+# A table is built once the steps of all searches reach a fixed cost, plus a cost for each edge.
+PORTABLE_COSTS = 600_000, 20
+SORTER_COSTS = 4000, 3  # Of putting the edges in order, which NumPy's search does not need.
+# Estimated, never measured: reading the edges makes a device wait, and its search is quick.
+DEVICE_COSTS = 2**29, 20_000
+_LEAST_PORTABLE_EDGES = 16  # A search among fewer is too quick for the portable engine to beat.
+
+
+def execute(job: Job[Any]) -> Any:
+    """Run a job on plain arrays."""
+    route = route_for(job)
+    assert route, "a frame must be split first"
+    return route(job)
+
+
+def route_for(job: Job[Any]) -> Route | None:
+    """Return the route for such jobs, or None for a frame that no kernel takes whole."""
+    signature = job.signature()
+    try:
+        return _routes[signature]
+    except KeyError:
+        check_dtypes(job.binnings, job.data)
+    if len(_routes) >= _MOST_ROUTES:
+        _routes.clear()
+    return _routes.setdefault(signature, _choose_route(signature))
+
+
+def _choose_route(signature: Signature) -> Route | None:
+    placement, engine = signature.placement, choose_engine(signature)
+    if signature.is_frame and not engine.takes_frame(signature):
+        return None
+    fused = engine.fused(signature, composed(signature, engine.finder, execute))
+    route = keeping_captured_tables(fused, placement)
+    if signature.has_gradient and signature.operation in (Lookup, Interpolate, Fraction):
+        route = functools.partial(_with_backward_pass, route)
+    if placement.library.context is None:
+        return route
+
+    def in_context(job: Job[Any]) -> Any:
+        with placement.context():
+            return route(job)
+
+    return in_context
+
+
+def _with_backward_pass(route: Route, job: Job[Any]) -> Any:
+    result = run_with_autograd(job, execute)
+    return route(job) if result is None else result
+
+
+def choose_engine(signature: Signature) -> Engine:
+    if (name := signature.engine) != "auto":
+        refusal = ENGINES[name].refusal(signature)
+        if name == "cuda" and not signature.edge_dtypes and not signature.has_gradient:
+            refusal = Refusal("the edges differ by row")
+        if refusal:
+            raise RuntimeError(f"engine {name!r} cannot serve this call: {refusal.reason}")
+        return ENGINES[name]
+    place, wants_table = signature.placement.place, signature.wants_table
+    if any(spec.placement.is_traced for spec in signature.specs):
+        return ENGINES["portable"]
+    if place == "cpu":
+        if ENGINES["native"].refusal(signature) is None:
+            return ENGINES["native"]
+        if all(map(native.reads, signature.specs)):
+            native.warn_if_missing()
+        return ENGINES["portable" if wants_table else "search"]
+    if wants_table and ENGINES["cuda"].refusal(signature) is None:
+        return ENGINES["cuda"]
+    # On a device, a chain of array operations loses to the library's one kernel.
+    return ENGINES["search" if searches_all_features(signature) else "portable"]
+
+
+def prefers_native(spec: ArraySpec) -> bool:
+    """Return whether such an array gets the native engine under the present settings."""
+    return settings().engine in ("auto", "native") and native.serves(spec)
+
+
+class Strategy(enum.Enum):
+    TABLE = enum.auto()
+    OUR_SEARCH = enum.auto()  # In the native kernels, or else in the search engine.
+    LIBRARY_SEARCH = enum.auto()
+    TRACED_SEARCH = enum.auto()  # For edges that the host cannot read.
+
+
+def choose_strategy(
+    edges: Column, x: Data, *, has_sorter: bool = False, counts: bool = False
+) -> Strategy:
+    engine, placement = settings().engine, x.placement
+    abilities = _abilities(edges.spec, x.specs, engine)
+    if not edges.placement.is_readable:
+        if engine not in ("auto", "search"):
+            raise RuntimeError(f"engine {engine!r} cannot serve this call: the edges are traced")
+        return Strategy.TRACED_SEARCH
+    if engine != "auto" or placement.is_traced or placement.is_lazy:
+        return Strategy.TABLE
+
+    n_edges = edges.shape[0]
+    if counts and abilities.has_device_kernel and n_edges <= MAX_EDGES:
+        return Strategy.TABLE  # The host reads its edges anyway, and a search would need atomics.
+    is_beside = len(x.columns) == 1 and not x.is_frame and edges.placement is placement
+    with_sorter = has_sorter and is_beside and placement.is_host
+    fixed, per_edge = SORTER_COSTS if with_sorter else abilities.table_costs
+    is_possible = n_edges <= MAX_EDGES and (abilities.is_native or n_edges >= _LEAST_PORTABLE_EDGES)
+    if (
+        is_possible
+        and math.prod(x.shape) * (n_edges.bit_length() + 3) >= fixed + per_edge * n_edges
+    ):
+        return Strategy.TABLE
+    if abilities.reads_edges and n_edges <= MAX_EDGES and not with_sorter:
+        return Strategy.OUR_SEARCH
+    # NumPy's search becomes exact once the values are rounded into the edges' dtype.
+    is_exact = placement.is_host or abilities.library_is_exact
+    return Strategy.LIBRARY_SEARCH if is_beside and is_exact else Strategy.OUR_SEARCH
+
+
+class _Abilities(NamedTuple):
+    is_native: bool
+    has_device_kernel: bool
+    reads_edges: bool  # The native kernels can search them where they lie, in any order.
+    library_is_exact: bool
+    table_costs: tuple[float, int]
+
+
+@functools.lru_cache(maxsize=1024)
+def _abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _Abilities:
+    for spec in edges, *specs:
+        if spec.dtype.kind not in ORDERED_KINDS:
+            raise UnreadableError(f"a drop-in cannot order values of {spec.dtype.name}")
+    for spec in specs:
+        if not are_comparable(edges.dtype.host, spec.dtype.host):
+            raise TypeError(
+                f"x of {spec.dtype.host} cannot be compared with edges of {edges.dtype.host}"
+            )
+    is_native = engine in ("auto", "native") and all(map(native.serves, specs))
+    reads_edges = is_native and native.serves(edges)
+    reads_edges = reads_edges and all(native.edge_fields(edges.dtype, x.dtype) for x in specs)
+    costs: tuple[float, int] = native.TABLE_COSTS if reads_edges else PORTABLE_COSTS
+    placement = specs[0].placement
+    has_kernel = cuda.has_kernel(placement)
+    if not placement.is_on_cpu:
+        costs = DEVICE_COSTS if has_kernel else (math.inf, 0)
+    return _Abilities(is_native, has_kernel, reads_edges, _searches_exactly(edges, specs[0]), costs)
+
+
+def _searches_exactly(edges: ArraySpec, x: ArraySpec) -> bool:
+    if edges.dtype.kind in "mM":
+        units = edges.dtype.host, x.dtype.host
+        return units[0] == units[1] or tick_ratio(*units) == (1, 1)
+    library_is_exact = x.placement.library.searches_exactly(edges.dtype, x.dtype)
+    return bool(library_is_exact and promotes_exactly(edges.dtype, x.dtype))
+
+
+def library_is_exact(edges: Column, x: Data) -> bool:
+    return _abilities(edges.spec, x.specs, settings().engine).library_is_exact
+
+
+def takes_any_order(edges: Column, x: Data) -> bool:
+    """Whether the edges may be unsorted, or end in NaN, without a look at all of them."""
+    return _abilities(edges.spec, x.specs, settings().engine).reads_edges
+
+
+def one_off_binning(
+    edges: Column, x: Data, strategy: Strategy, closed: Closed, include_outer: bool = False
+) -> Binning:
+    array = host_edges(edges, "edges")
+    if not x.placement.is_on_cpu:  # A lazy or queued result must not see later changes.
+        array = array.copy()
+    if x.placement.is_lazy:  # Its size may be unknown.
+        metadata = [edges.metadata.stored()]  # Its chunks may turn out to have another unit.
+        return Binning([array], closed, include_outer=include_outer, metadata=metadata)
+    if x.placement.is_traced:  # Its size may be a symbol.
+        return Binning([array], closed, include_outer=include_outer)
+    n_values = max(math.prod(x.shape), 1) if strategy is Strategy.TABLE else 0
+    return Binning([array], closed, include_outer=include_outer, n_values=n_values)
+
+
+def order_of(edges: Column, argument: str) -> int:
+    """Return 1 if the edges never fall, else -1 if they never rise, and else or with any NaN 0."""
+    array = host_edges(edges, argument)
+    if native.serves(spec := HOST.spec(array.dtype)):
+        return native.kernels().order_of(array, spec.dtype.stored_code)
+    return 1 if is_sorted(array) else -1 if is_sorted(array[::-1]) else 0

@@ -1,0 +1,72 @@
+"""The kernels that write a number for each value."""
+
+from typing import Any
+
+from ..._arrays import Array
+from ..._arrays.dtypes import stored_bits
+from ..._arrays.placement import ArraySpec
+from ..._config import Settings
+from ..._edges.binning import Binning
+from ..._inputs.column import Column
+from ..._ops import FindSlots, Job, Missing
+from ..._ops.index import Index
+from ..._ops.interp import Fraction, Interpolate, Locate
+from ..._ops.lookup import Lookup
+from ..._pairing.data import Data
+from .arguments import advise_fresh, buffer_of, columns_of, operand_of, threads_for
+from .loading import kernels
+
+
+def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
+    op = Index(spec.placement.index_dtype, missing)
+    return lambda x, mask: index(Job((binning,), Data([Column(x, spec, mask)]), op, None, settings))
+
+
+def _output(job: Job[Any]) -> Array:
+    """Return the job's `out`, or a new array in the layout that is quickest to write."""
+    if job.out is not None:
+        return job.out
+    placement, library, dtype = job.placement, job.placement.library, job.op.dtype
+    if job.data.is_frame or len(job.columns) > 1:
+        by_column = job.data.is_frame and len(job.shape) == 2
+        out = library.empty(job.shape, dtype, placement.device, by_column)
+    else:
+        out = library.empty_like(job.columns[0].values, dtype)
+    advise_fresh(out, placement)
+    return out
+
+
+def index(job: Job[Index]) -> Array:
+    op, out = job.op, _output(job)
+    target, is_frame = buffer_of(out, job.placement), job.data.is_frame
+    kernels().index(columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job))
+    return out
+
+
+def lookup(job: Job[Lookup]) -> Array:
+    op, out = job.op, _output(job)
+    fill = None if op.fill is None else stored_bits(op.fill, op.values.dtype)
+    target, values = buffer_of(out, job.placement), buffer_of(op.values.values, job.placement)
+    kernels().lookup(
+        columns_of(job), job.data.is_frame, target, values, op.starts, fill, threads_for(job)
+    )
+    return out
+
+
+def interpolate(job: Job[Interpolate] | Job[Fraction]) -> Array | None:
+    op, columns = job.op, columns_of(job)
+    if not columns[0][0].can_interpolate():
+        return None
+    out, ends = _output(job), (op.left, op.right, op.fill)
+    target = buffer_of(out, job.placement)
+    values = operand_of(op.values) if isinstance(op, Interpolate) else None
+    kernels().interpolate(columns, target, values, op.starts, *ends, threads_for(job))
+    return out
+
+
+def locate(job: Job[Locate]) -> tuple[Array, Array] | None:
+    if not columns_of(job)[0][0].can_interpolate():
+        return None
+    return job.op.run_in_parts(
+        job, lambda part: (index if type(part.op) is Index else interpolate)(part)
+    )

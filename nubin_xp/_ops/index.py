@@ -1,0 +1,108 @@
+"""The slot of each value, as an integer code."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, HostArray, LibraryDType
+from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
+from .._arrays.placement import Placement
+from .._edges.binning import Binning, Binnings
+from .._inputs.column import Column
+from .._pairing.data import Data
+from .._pairing.outputs import validate_out
+from . import SLOT_RANGE, Job, Missing, Primitives, width_of
+from .blocks import Block, make_slot_finder, map_blocks, place_starts
+
+
+class Index(NamedTuple):
+    """Writes each slot, plus the start of its feature's codes."""
+
+    dtype: LibraryDType
+    missing: Missing
+    starts: HostArray | None = None
+
+    @property
+    def is_differentiable_in_x(self) -> bool:
+        return False
+
+    def operands(self) -> list[Column]:
+        return []
+
+    def compute(self, job: "Job[Index]", primitives: Primitives) -> Array:
+        xp, starts = job.placement.xp, place_starts(job, self.starts)
+        slots = make_slot_finder(job, primitives.finder, self.missing)
+
+        def codes(block: Block) -> Array:
+            found = slots(block) if starts is None else slots(block) + starts
+            is_cast_when_written = job.out is not None and job.placement.is_host
+            return found if is_cast_when_written else xp.astype(found, self.dtype, copy=False)
+
+        return map_blocks(job, codes, primitives.block_size)
+
+
+def index_job(
+    binnings: Binnings,
+    data: Data,
+    dtype: Any = None,
+    nan: Any = None,
+    out: Any = None,
+    offsets: Binning | None = None,
+) -> Job[Index]:
+    """Check the options of `index`. `offsets` has the features whose codes follow one another."""
+    nan, target, width = validate_nan(nan), validate_out(data, out), width_of(binnings, data)
+    dtype = _index_dtype(data.placement, dtype, out)
+    starts, last_code = None, width - (nan != "own")
+    if offsets is not None:
+        starts = code_starts(offsets, nan)
+        starts, last_code = starts[:-1], int(starts[-1]) - 1
+    check_holds_codes(describe(dtype), last_code, nan, "dtype" if out is None else "out")
+    return Job(binnings, data, Index(dtype, "last" if nan is None else nan, starts), target)
+
+
+def validate_nan(nan: Any) -> Missing | None:
+    if isinstance(nan, str):
+        if nan != "own":
+            raise ValueError(f"nan must be an integer or 'own', not {nan!r}")
+        return "own"
+    return None if nan is None else as_integer(nan, "nan")
+
+
+def code_starts(binning: Binning, nan: Missing | None) -> HostArray:
+    """Return the first code of each feature under `offsets=True`, and the number of codes."""
+    if nan not in (None, "own"):
+        raise ValueError(f"offsets=True takes nan=None or 'own', not nan={nan}")
+    return binning.starts(1 if nan is None else 2)
+
+
+def _index_dtype(placement: Placement, dtype: Any, out: Any) -> LibraryDType:
+    if dtype is None:
+        return placement.index_dtype if out is None else out.dtype
+    given = any_dtype(dtype)
+    name = describe(given).name
+    if out is not None:
+        if name != describe(out.dtype).name:
+            raise ValueError(f"dtype is {dtype}, but out has dtype {out.dtype}")
+        return out.dtype
+    check_holds_codes(describe(given), 0, None, "dtype")
+    if placement.is_host and isinstance(given, np.dtype):
+        return given
+    if (available := placement.dtype(name)) is None:
+        raise ValueError(f"dtype {name} is not available in {placement.library.name}")
+    return available
+
+
+def check_holds_codes(dtype: DType, last_code: int, nan: Missing | None, argument: str) -> None:
+    if dtype.kind not in "iu":
+        raise TypeError(f"{argument} must be of an integer dtype, not {dtype.name}")
+    if last_code not in SLOT_RANGE and last_code > 0:
+        raise ValueError(f"there would be {last_code + 1} codes, and the limit is 2**31")
+    least, most = integer_range(dtype.host)
+    subject = "dtype" if argument == "dtype" else f"{argument} of dtype"
+    if last_code > most:
+        wide_enough = "int16" if last_code < 2**15 else "int32"
+        raise ValueError(
+            f"{subject} {dtype.name} cannot hold slot {last_code}; use {wide_enough} or wider"
+        )
+    if isinstance(nan, int) and not least <= nan <= most:
+        raise ValueError(f"{subject} {dtype.name} cannot hold nan={nan}")

@@ -1,0 +1,187 @@
+"""Each value's entry of a table, which holds a number or an array for each slot."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, HostArray, LibraryDType
+from .._arrays.dtypes import describe, stored_bits
+from .._arrays.library import Library
+from .._arrays.overlap import is_packed
+from .._arrays.placement import Placement, assign
+from .._edges.binning import Binning, Binnings
+from .._inputs.column import Column, array_column, host_column
+from .._pairing.data import Data
+from .._pairing.outputs import validate_table_out
+from .._pairing.value_tables import Values, move_table, validate_entry
+from . import Finder, Job, Missing, Primitives, Route
+from .blocks import Block, ByBlock, make_slot_finder, map_blocks, place_starts
+from .index import Index
+
+
+class Lookup(NamedTuple):
+    """Writes each slot's entry of `values`, whose first axis has a start for each feature."""
+
+    values: Column
+    starts: HostArray | None
+    fill: HostArray | None  # The entry of a missing value. With None it takes the last slot's.
+
+    @property
+    def dtype(self) -> LibraryDType:
+        return self.values.spec.library_dtype
+
+    @property
+    def entry_shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    @property
+    def is_differentiable_in_x(self) -> bool:
+        return False
+
+    def operands(self) -> list[Column]:
+        return [self.values]
+
+    def compute(self, job: "Job[Lookup]", primitives: Primitives) -> Array:
+        if not self.entry_shape:
+            return map_blocks(job, _look_up_numbers(job, primitives.finder), primitives.block_size)
+        if has_integer_sized_entries(job):
+            return _look_up_as_integers(job, primitives.run)
+        placement = job.placement
+        indices = find_entries(job, primitives.run, placement.index_dtype)
+        table = flat_table(self.values, self.dtype)
+        taken = take(table, place_indices(indices, job, self.dtype), placement.library)
+        return job.deliver(placement.xp.reshape(taken, (*job.shape, *self.entry_shape)))
+
+
+class GatherIndices(NamedTuple):
+    """What each value takes from a table that has a row for each entry.
+
+    Any features are on the last axis of the slots.
+    """
+
+    starts: Array  # Of each feature's entries.
+    sizes: Array
+    slots: Array  # -1 for a missing value, if there is a `fill`.
+    fractions: Array | None = None  # For an interpolation, in the table's dtype.
+    left: float | None = None
+    right: float | None = None
+    fill: Any = None  # A number for an interpolation, and an entry for a look-up.
+
+
+def lookup_job(
+    binnings: Binnings, data: Data, values: Values, fill: Any = None, out: Any = None
+) -> Job[Lookup]:
+    """Check the options of `lookup`."""
+    target = validate_table_out(data, values, out)
+    table = move_table(data.placement, values.flat, None if out is None else out.dtype)
+    fill = None if fill is None else validate_entry(fill, table)
+    return Job(binnings, data, Lookup(table, values.starts, fill), target)
+
+
+def index_as_lookup(job: Job[Index]) -> Job[Lookup]:
+    """Make a job for a code of missing values that is too wide for an engine's 32-bit slots."""
+    host = describe(job.op.dtype).host
+    slots = move_table(job.placement, host_column(np.arange(job.width, dtype=host)), job.op.dtype)
+    return job.with_operation(Lookup(slots, None, np.array(job.op.missing, host)), job.out)
+
+
+def _look_up_numbers(job: Job[Lookup], finder: Finder) -> ByBlock:
+    op, placement, xp = job.op, job.placement, job.placement.xp
+    table, starts, fill_at = op.values.values, place_starts(job, op.starts), op.values.shape[0]
+    missing: Missing = "last"
+    if op.fill is not None:
+        # Unlike a copy from the host, `full` makes no device wait.
+        last = xp.full((1,), op.fill.item(), dtype=table.dtype, device=placement.device)
+        table = xp.astype(xp.concat([table, last]), table.dtype, copy=False)
+        missing = fill_at if starts is None else -1
+    slots = make_slot_finder(job, finder, missing)
+
+    def look_up(block: Block) -> Array:
+        unshifted = positions = slots(block)
+        if starts is not None:
+            positions = unshifted + starts
+            if op.fill is not None:
+                positions = xp.where(unshifted < 0, xp.full_like(positions, fill_at), positions)
+        return placement.library.take(table, positions)
+
+    return look_up
+
+
+def flat_table(table: Column, dtype: LibraryDType) -> Array:
+    """Return the table in this dtype, with one row for each entry."""
+    xp, (n_entries, *entry) = table.placement.xp, table.shape
+    array = table.values if table.values.dtype == dtype else xp.astype(table.values, dtype)
+    return xp.reshape(array, (n_entries, math.prod(entry)))
+
+
+def find_entries(
+    job: Job[Any], run: Route, dtype: LibraryDType, out: Array | None = None
+) -> GatherIndices:
+    """Find the slots of a job that has a table, through `run` and in this integer dtype."""
+    op, is_lookup = job.op, type(job.op) is Lookup
+    slots = run(job.with_operation(Index(dtype, "last" if op.fill is None else -1), out))
+    if op.starts is None:  # One table serves all values.
+        starts, sizes = np.zeros(1, np.int64), np.array(op.values.shape[:1], np.int64)
+    else:
+        starts, sizes = op.starts, job.binnings[0].n_edges() + is_lookup
+    fill = op.fill.reshape(-1) if is_lookup and op.fill is not None else op.fill
+    return GatherIndices(starts, sizes, slots, fill=fill)
+
+
+def place_indices(indices: GatherIndices, job: Job[Any], dtype: LibraryDType) -> GatherIndices:
+    """Put the small arrays on the device, and cache them there: a copy might make it wait."""
+    placement = job.placement
+
+    def put(array: Any) -> Array:
+        return job.binnings[0].cached_on(placement, _put, placement, array.tobytes(), array.dtype)
+
+    indices = indices._replace(starts=put(indices.starts), sizes=put(indices.sizes))
+    if indices.fractions is not None or indices.fill is None:
+        return indices
+    return indices._replace(fill=placement.xp.astype(put(indices.fill), dtype, copy=False))
+
+
+def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Array:
+    return placement.put(np.frombuffer(data, dtype))
+
+
+def has_integer_sized_entries(job: Job[Lookup]) -> bool:
+    """Return whether each entry, like a colour of 4 bytes, can be looked up as one integer."""
+    table, library = job.op.values, job.placement.library
+    if math.prod(job.entry_shape) * table.dtype.itemsize not in (2, 4, 8) or 0 in job.shape:
+        return False
+    if not (job.placement.has_memory and table.placement.has_memory and library.span):
+        return False
+    return library.has_bit_view() and not (table.carries_gradient() or table.dtype.kind == "c")
+
+
+def _look_up_as_integers(job: Job[Lookup], run: Route) -> Array:
+    op, placement, table = job.op, job.placement, job.op.values
+    n_bytes = math.prod(op.entry_shape) * table.dtype.itemsize
+    integer, out, fill = placement.dtype(f"int{8 * n_bytes}"), None, None
+
+    def as_integers(array: Any, shape: tuple[int, ...]) -> Array:
+        return array.reshape(-1).view(integer).reshape(shape)
+
+    packed: Any = placement.library.empty(table.shape, op.dtype, placement.device, False)
+    assign(packed, (), table.values, placement)
+    if op.fill is not None:
+        fill = stored_bits(op.fill, table.dtype).reshape(-1).view(f"i{n_bytes}")[0, ...]
+    if job.out is not None and is_packed(job.out, placement, n_bytes):
+        out = as_integers(job.out, job.shape)
+    integers = array_column(as_integers(packed, table.shape[:1]))
+    result = run(job.with_operation(op._replace(values=integers, fill=fill), out))
+    if out is not None:
+        assert job.out is not None
+        return job.out
+    return job.deliver(result[..., None].view(op.dtype).reshape(*job.shape, *op.entry_shape))
+
+
+def take(table: Array, indices: GatherIndices, library: Library) -> Array:
+    """Take a row of an (n, d) table for each slot. The result is differentiable."""
+    xp, rows = library.xp, indices.slots + indices.starts
+    if indices.fill is not None:
+        rows = xp.where(indices.slots < 0, xp.full_like(rows, table.shape[0]), rows)
+        table = xp.concat([table, indices.fill[None, :]])
+    return library.take(table, rows)

@@ -1,0 +1,150 @@
+"""The reduction behind a `Summary`: its start, add, merge and finish."""
+
+import math
+from collections.abc import Collection
+
+from .._arrays import Array, LibraryDType
+from .._arrays.placement import Placement
+from . import Job, Primitives, Reduce, State
+from .count import Adder, Entries, accumulate, ones_like_broadcast, zero_state
+
+_MOMENTS = "pivot", "first", "second"
+
+
+class Statistics:
+    """Counts, sums of weights, and the sum, extremes and moments of values.
+
+    `first` and `second` are the weighted sums of the values' distances from `pivot`, and of their
+    squares. The pivot stays near the mean, so that the variance does not cancel. They are kept
+    whatever fields are wanted, since `Summary.to_uhi` needs them.
+    """
+
+    def __init__(
+        self, is_weighted: bool, has_values: bool, which: Collection[str] = ("min", "var")
+    ) -> None:
+        self.is_weighted, self.has_values = is_weighted, has_values
+        self.has_extremes = has_values and ("min" in which or "max" in which)
+        # Negative weights can put the mean far from all values, and their sum may overflow. So
+        # wherever that could matter, the pivot is kept between the extremes.
+        self.needs_bounds = self.has_extremes or is_weighted or "var" in which or "std" in which
+        # In the order of a `Record` in _native/reductions.hpp.
+        self.fields = (
+            *("count", *("weight", "weight2") * is_weighted),
+            *("sum", "first", "second", "pivot") * has_values,
+            *("min", "max") * self.has_extremes,
+        )
+
+    def dtypes(self, placement: Placement) -> dict[str, LibraryDType]:
+        return dict.fromkeys(self.fields, placement.widest("float")) | {
+            "count": placement.widest("int")
+        }
+
+    def start(self, shape: tuple[int, ...], placement: Placement) -> State:
+        return zero_state(self.dtypes(placement), shape, placement)
+
+    def add(self, state: State, entries: Entries, placement: Placement) -> State:
+        xp, library, real = placement.xp, placement.library, placement.widest("float")
+        (n_slots,), at = state["count"].shape, entries.positions
+        weights, values = (a if a is None else xp.astype(a, real, copy=False) for a in entries[1:])
+        if values is not None:
+            at = xp.where(xp.isnan(values), _scalar(n_slots - 1, at, placement), at)
+        if any(a is not None and library.carries_gradient(a) for a in (weights, values)):
+            is_left_out = at == n_slots - 1  # Its NaN would reach the gradients.
+            weights, values = (
+                a if a is None else xp.where(is_left_out, _scalar(0, a, placement), a)
+                for a in (weights, values)
+            )
+        new, adder = self.start((n_slots,), placement), Adder(at, n_slots, placement)
+
+        def add_to(field: str, terms: Array) -> None:
+            new[field] = adder.add(new[field], terms)
+
+        add_to("count", ones_like_broadcast(at, new["count"].dtype, placement))
+        if weights is not None:
+            add_to("weight", weights)
+            add_to("weight2", weights * weights)
+        if values is not None:
+            add_to("sum", values if weights is None else weights * values)
+            pivot, otherwise = new["sum"] / self.weight(new, placement), xp.zeros_like(new["sum"])
+            if self.needs_bounds:
+                new["min"] = library.scatter(otherwise + math.inf, at, values, "min")
+                new["max"] = library.scatter(otherwise - math.inf, at, values, "max")
+                pivot = xp.minimum(xp.maximum(pivot, new["min"]), new["max"])
+                otherwise = _finite_or(new["min"], otherwise, placement)
+            new["pivot"] = library.detach(_finite_or(pivot, otherwise, placement))
+            distances = values - library.take(new["pivot"], at)
+            weighted = distances if weights is None else weights * distances
+            add_to("first", weighted)
+            add_to("second", weighted * distances)
+        return self.merge(state, new, placement)
+
+    def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
+        limit = primitives.block_size  # Each block costs a pass over all slots.
+        limit = limit and max(limit, 4 * math.prod(job.totals_shape()))
+        return accumulate(job, primitives.finder, limit)
+
+    def merge(self, first: State, second: State, placement: Placement) -> State:
+        xp = placement.xp
+        summed = [field for field in self.fields if field not in (*_MOMENTS, "min", "max")]
+        merged = {field: first[field] + second[field] for field in summed}
+        if not self.has_values:
+            return merged
+        is_first_empty, is_second_empty = first["count"] == 0, second["count"] == 0
+        for field, extreme in (("min", xp.minimum), ("max", xp.maximum)) * self.has_extremes:
+            both = xp.where(is_second_empty, first[field], extreme(first[field], second[field]))
+            merged[field] = xp.where(is_first_empty, second[field], both)
+        # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
+        weights = [self.weight(state, placement) for state in (first, second)]
+        means = [
+            _finite_or(state["pivot"] + state["first"] / weight, state["pivot"], placement)
+            for state, weight in zip((first, second), weights, strict=True)
+        ]
+        takes_second = is_first_empty | (xp.abs(weights[1]) > xp.abs(weights[0]))
+        pivot = placement.library.detach(xp.where(takes_second, means[1], means[0]))
+        sums = []
+        for state, weight in zip((first, second), weights, strict=True):
+            shift = xp.where(state["count"] == 0, xp.zeros_like(pivot), pivot - state["pivot"])
+            square = state["second"] + shift * (weight * shift - state["first"] * 2)
+            sums.append((state["first"] - weight * shift, square))
+        moments = pivot, sums[0][0] + sums[1][0], sums[0][1] + sums[1][1]
+        return merged | dict(zip(_MOMENTS, moments, strict=True))
+
+    def weight(self, state: State, placement: Placement) -> Array:
+        if self.is_weighted:
+            return state["weight"]
+        return placement.xp.astype(state["count"], placement.widest("float"))
+
+    def finish(self, state: State, field: str, placement: Placement) -> Array:
+        """One field of a `Summary`."""
+        xp = placement.xp
+        if field in ("count", "sum") or (self.is_weighted and field in ("weight", "weight2")):
+            return state[field]
+        weight = self.weight(state, placement)
+        if field in ("weight", "weight2"):
+            return weight
+        is_undefined = state["count"] == 0 if field in ("min", "max") else weight == 0
+        divisor = xp.where(is_undefined, xp.ones_like(weight), weight)
+        if field in ("min", "max"):
+            result = state[field]
+        elif field == "mean":
+            # The plain sum is exact for small whole numbers, but loses digits to an offset.
+            pivot, plain = state["pivot"], state["sum"] / divisor
+            has_offset = pivot * pivot * xp.abs(divisor) > xp.abs(state["second"]) * 1024
+            result = xp.where(
+                has_offset, _finite_or(pivot + state["first"] / divisor, plain, placement), plain
+            )
+        else:
+            shift = state["first"] / divisor
+            result = state["second"] / divisor - shift * shift
+            if field != "signed_var":  # Negative weights can make it so, and UHI's sums need that.
+                result = xp.where(result < 0, xp.zeros_like(result), result)
+            result = xp.sqrt(result) if field == "std" else result
+        return xp.where(is_undefined, xp.full_like(result, math.nan), result)
+
+
+def _scalar(number: float, like: Array, placement: Placement) -> Array:
+    return placement.xp.full((), number, dtype=like.dtype, device=placement.device)
+
+
+def _finite_or(array: Array, otherwise: Array, placement: Placement) -> Array:
+    return placement.xp.where(placement.xp.isfinite(array), array, otherwise)

@@ -1,0 +1,186 @@
+"""Where results go: the checks of `out` and `add_to`, and the same kind out as in."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, LibraryDType
+from .._arrays.dtypes import describe
+from .._arrays.overlap import coincide, overlap, overlaps_itself
+from .._arrays.placement import Placement, assign, library_of, placement_in
+from .._inputs.column import ChunkedValues, Column
+from .._inputs.readers import reject_mask_unit_or_zone
+from .data import Data
+from .value_tables import Values
+
+_NOTHING: Any = np.empty(0)
+
+
+def validate_out(data: Data, out: Any) -> Array | None:
+    """Checks `out`, before anything is written. Gives the view of it that an engine may write."""
+    if out is None:
+        return None
+    placement, library = data.placement, data.placement.library
+    is_masked = type(out) is not np.ndarray and isinstance(out, np.ndarray) and hasattr(out, "mask")
+    if is_masked or any(column.metadata.result == "masked" for column in data.columns):
+        raise ValueError("out cannot be used with masked arrays")
+    if is_computed(data):
+        _check_shape(data, out)
+        return None
+    if not library.is_mutable(data.columns[0].values):
+        raise ValueError(f"out cannot be used with {library.name} arrays, which are immutable")
+    if library_of(out) is not library:
+        raise TypeError(f"out must be a {library.name} array, like x, not {type(out).__name__}")
+    if type(out) is not np.ndarray and placement.is_host:
+        reject_mask_unit_or_zone(out, "out")
+    destination = placement if placement.is_host else placement_in(library, out)
+    if destination is not placement and destination.device != placement.device:
+        raise ValueError(f"out is on {destination.device}, but x is on {placement.device}")
+    _check_shape(data, out)
+    if reason := library.read_only_reason(out):
+        raise ValueError(reason)
+    target = out if data.feature_axis == -1 else library.xp.moveaxis(out, data.feature_axis, -1)
+    if destination.has_memory or placement.is_host:
+        for position, column in enumerate(data.columns):
+            if isinstance(column.values, ChunkedValues):
+                _check_apart_from_chunks(data, target, column.values, position)
+            elif column.placement.has_memory and library.may_overlap(target, column.values):
+                _check_apart(data, target, column.values, position)
+    return target if destination is placement and library.takes_raw_writes(out) else None
+
+
+def _check_shape(data: Data, out: Any) -> None:
+    shape = data.callers_shape()
+    if out.shape != shape:
+        raise ValueError(f"out must have x's shape {tuple(shape)}, not {tuple(out.shape)}")
+
+
+def _check_apart(data: Data, out: Array, x: Array, position: int, rows: Any = ...) -> None:
+    """`rows` are those of `out` that x has the values for, or None if it has no such values."""
+    span = data.placement.library.span
+    assert span
+    written, read = span(out), span(x)
+    if position == 0 and overlaps_itself(written):
+        raise ValueError("out overlaps itself, so it cannot hold a result for each value")
+    if overlap(written, read):
+        part = out[..., position] if data.is_frame else out
+        if rows is None or out.dtype != x.dtype or not coincide(span(part[rows]), read):
+            raise ValueError(
+                "out overlaps x; it may be x itself, but share no other memory with it"
+            )
+
+
+def _check_apart_from_chunks(data: Data, out: Any, x: ChunkedValues, position: int) -> None:
+    if data.placement.library.may_overlap(out, _NOTHING):
+        _check_apart(data, out, _NOTHING, position)
+    for source, row in x.sources():
+        if np.may_share_memory(out, source):
+            rows = None if row is None else slice(row, row + len(source))
+            _check_apart(data, out, source, position, rows)
+
+
+def _check_apart_from_values(out: Any, values: Column) -> None:
+    placement = values.placement
+    library = placement.library
+    if out is not None and placement.has_memory and library.span and library_of(out) is library:
+        is_beside = placement.is_host or placement_in(library, out) is placement
+        if is_beside and library.may_overlap(out, values.values):
+            if overlap(library.span(out), library.span(values.values)):
+                raise ValueError("out overlaps values")
+
+
+def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = False) -> Any:
+    """Convert a result for each value to the caller's array type, or write it to `out`.
+
+    `is_written` says that it is in `out` already.
+    """
+    placement = data.placement
+    if is_written:
+        if placement.library.note_write and not placement.is_traced:
+            placement.library.note_write(out)
+        return out
+    result = placement.library.compute(result) if is_computed(data) else with_mask(data, result)
+    if data.feature_axis != -1:
+        xp = np if isinstance(result, np.ndarray) else placement.xp
+        result = xp.moveaxis(result, len(data.shape) - 1, data.feature_axis)
+    if out is not None:
+        with placement.context():
+            assign(out, (), result, placement)
+        return out
+    is_scalar = not data.shape and all(c.metadata.result == "scalar" for c in data.columns)
+    return result[()] if is_scalar else result
+
+
+def with_mask(data: Data, result: Any) -> Any:
+    """Give the result the mask of those columns that were masked arrays."""
+    masked = [c.metadata.result == "masked" for c in data.columns]
+    if not any(masked) or not data.placement.is_host:
+        return result
+    masks = [
+        c.mask if is_masked else None for c, is_masked in zip(data.columns, masked, strict=True)
+    ]
+    if all(mask is None for mask in masks):
+        return np.ma.MaskedArray(result)
+    if data.is_frame:
+        full = [np.zeros(data.shape[:-1], bool) if mask is None else mask for mask in masks]
+        union = np.stack(full, axis=-1)
+    else:
+        union = functools.reduce(np.logical_or, [mask for mask in masks if mask is not None])
+    by_entry = np.asarray(union)[..., *[None] * (result.ndim - len(data.shape))]
+    return np.ma.MaskedArray(result, np.broadcast_to(by_entry, result.shape).copy())
+
+
+def is_computed(data: Data) -> bool:
+    """xarray's lazy data gives NumPy arrays."""
+    if not data.placement.is_lazy:
+        return False
+    return any(c.metadata.result == "computed" for c in data.columns)
+
+
+def check_totals(
+    add_to: Any, shape: tuple[int, ...], dtype: LibraryDType, placement: Placement
+) -> None:
+    library = placement.library
+    if library_of(add_to) is not library:
+        given = type(add_to).__name__
+        raise TypeError(f"add_to must be a {library.name} array, like the totals, not {given}")
+    if not library.is_mutable(add_to):
+        raise ValueError(f"add_to cannot be used with {library.name} arrays, which are immutable")
+    if type(add_to) is not np.ndarray and placement.is_host:
+        reject_mask_unit_or_zone(add_to, "add_to")
+    if (device := placement_in(library, add_to).device) != placement.device:
+        raise ValueError(f"add_to is on {device}, but x is on {placement.device}")
+    if tuple(add_to.shape) != shape:
+        raise ValueError(f"add_to must have the totals' shape {shape}, not {tuple(add_to.shape)}")
+    if (given := describe(add_to.dtype).name) != (name := describe(dtype).name):
+        raise ValueError(f"add_to must have the totals' dtype {name}, not {given}")
+    if reason := library.read_only_reason(add_to):
+        raise ValueError(reason.replace("out ", "add_to ", 1))
+    if placement.has_memory and library.span and overlaps_itself(library.span(add_to)):
+        raise ValueError("add_to overlaps itself, so it cannot hold a total for each slot")
+
+
+def validate_table_out(data: Data, values: Values, out: Any) -> Array | None:
+    """Check `out` as `validate_out` does, for results that come from a table."""
+    if out is None:
+        return None
+    entry = values.flat.shape[1:]
+    target = _validate_vector_out(data, out, entry) if entry else validate_out(data, out)
+    _check_apart_from_values(out, values.given)
+    return target
+
+
+def _validate_vector_out(data: Data, out: Any, entry: tuple[int, ...]) -> Array | None:
+    """An engine may write to `out` itself only if that has the features last, apart from x."""
+    if not hasattr(out, "shape"):
+        return validate_out(data, out)
+    if tuple(out.shape) != (shape := (*data.callers_shape(), *entry)):
+        raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
+    if 0 in entry or validate_out(data, out[..., *[0] * len(entry)]) is None:
+        return None
+    placement = data.placement
+    if data.feature_axis != -1 or not (placement.has_memory or placement.is_chunked):
+        return None
+    in_memory = [column.values for column in data.columns if column.placement.has_memory]
+    return None if any(placement.library.may_overlap(out, x) for x in in_memory) else out
