@@ -13,10 +13,13 @@ from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import DType, as_integer, describe
 from .._arrays.placement import Placement, assign
 from .._edges.binning import Binnings
-from .._inputs.column import PLAIN, Column, Metadata
-from .._inputs.frame import Frame
-from .._inputs.readers import read, read_column
-from .._pairing.data import Data, broadcast_data, move_column, read_data, read_operand, read_points
+from .._inputs.column import PLAIN, Metadata
+from .._pairing.data import (
+    Data,
+    pair_operands,
+    read_data,
+    read_points,
+)
 from . import Finder, Job, Missing, Primitives, Reduce, State, check_dtypes
 from .blocks import Block, ByBlock, blocks_of, make_slot_finder, part_of
 
@@ -52,38 +55,13 @@ def reduce_job(
     reduction: Any = None,
 ) -> tuple[Job[Reduce], tuple[Metadata, Metadata]]:
     """Make the job, which by default is a count, and return the operands' metadata with it."""
-    named = {"weights": weights, "values": values}
-    sources = {name: read(v, name) for name, v in named.items() if v is not None}
-    given = {name: read_column(source, name) for name, source in sources.items()}
-    for name, column in given.items():
-        if type(sources[name]) is Frame or data.names or data.columns[0].row_labels is not None:
-            _check_not_crossed(data.shape, column.shape, name)
-        if column.placement.is_lazy and column.metadata.result != "computed":
-            data = data.with_columns([move_column(x, column.placement, "x") for x in data.columns])
-    # Named dimensions are aligned with x's instead, and features have no axis to spare.
-    shapes = [column.shape for column in given.values() if not _are_named(column, data)]
-    is_fixed = not shapes or request.binnings[0].per_feature
-    data, broadcast_axes = (data, ()) if is_fixed else broadcast_data(data, shapes)
-    operands = {name: read_operand(data, column, name) for name, column in given.items()}
+    data, operands, broadcast_axes = pair_operands(data, {"weights": weights, "values": values})
     weights, values = operands.get("weights"), operands.get("values")
     reduction = reduction or count_for(weights and weights.dtype, data.placement)
     kept_axes = _kept_axes(request, binnings, data)
     op = Reduce(reduction, weights, values, kept_axes, request.counts_missing, broadcast_axes)
     units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN
     return Job(binnings, data, op), units
-
-
-def _check_not_crossed(x: tuple[int, ...], operand: tuple[int, ...], argument: str) -> None:
-    """A column and a frame of one column would broadcast into all pairs of their rows."""
-    if x[:1] != (1,) and (operand == (*x, 1) or x == (*operand, 1)) and len(x + operand) == 3:
-        raise ValueError(
-            f"{argument} of shape {operand} do not broadcast to x's shape {x} row by row; "
-            "pass both as columns, or both as frames"
-        )
-
-
-def _are_named(operand: Column, data: Data) -> bool:
-    return operand.metadata.dims is not None and any(x.metadata.dims for x in data.columns)
 
 
 def _kept_axes(request: Request, binnings: Binnings, data: Data) -> tuple[int, ...]:

@@ -44,6 +44,8 @@ def over_dims(
             name: _column(data, array, counted, name)
             for data, (name, array) in zip(arrays, named.items(), strict=True)
         }
+        ndim = max(column.values.ndim for column in columns.values())
+        columns = {name: _with_leading_axes(column, ndim) for name, column in columns.items()}
         coordinates = tuple(columns.pop(name) for name in points)
         along = request._replace(axis=tuple(range(-len(counted), 0)))
         result = compute(
@@ -102,3 +104,8 @@ def _column(data: Any, array: Any, counted: list[Hashable], argument: str) -> Co
         column = column.map_arrays(lambda xp, values: values.reshape(data.shape))
     spread = [slice(None) if name in array.dims else None for name in counted]
     return column.map_arrays(lambda xp, values: values[..., *spread])
+
+
+def _with_leading_axes(column: Column, ndim: int) -> Column:
+    """xarray leaves out leading axes of length 1, without which the shapes may be ambiguous."""
+    return column.map_arrays(lambda xp, array: array[*[None] * (ndim - array.ndim), ...])
