@@ -61,7 +61,7 @@ def _label() -> Setup:
         )
 
     def pandas_cut(pd: Any, column: Any) -> Any:
-        return pd.slice_rows(column, [-np.inf, *edges, np.inf], right=False, labels=names)
+        return pd.cut(column, [-np.inf, *edges, np.inf], right=False, labels=names)
 
     def bin_intervals(column: Any) -> Any:
         if not hasattr(column, "bin_intervals"):
@@ -69,7 +69,7 @@ def _label() -> Setup:
         return column.bin_intervals(edges.tolist(), labels=names)
 
     def polars_cut(column: Any) -> Any:
-        return column.slice_rows(edges.tolist(), labels=names, left_closed=True)
+        return column.cut(edges.tolist(), labels=names, left_closed=True)
 
     makers: Makers = {
         "label, pandas": partial(in_pandas, lambda pd, column: bins.label(column, names)),

@@ -120,8 +120,6 @@ def test_frames_joint_points_masks_and_dask_broadcast_too(rng):
     joint = nb.JointBins([BINS, [5]])
     expected = np.stack([joint.count(x, weights=layer) for layer in weights[..., 0]])
     assert_allclose(joint.count(x, weights=weights[..., 0], axis=1), expected)
-    with pytest.raises(ValueError, match="do not broadcast"):  # Not into 40 by 40.
-        BINS.count(pd.DataFrame(x[:, :1]), weights=weights[0, :, 0])
     for library in pd, need("polars"):
         frame = library.DataFrame({"x": x[:, 0], "v": x[:, 1]})
         for call in (

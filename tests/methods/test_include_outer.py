@@ -83,7 +83,7 @@ def test_it_counts_as_numpy_and_pandas_do():
     edges = [-3, 0, 7]
     assert_array_equal(nb.Bins(edges, include_outer=True).count(X)[1:-1], np.histogram(X, edges)[0])
     found = nb.Bins(edges, closed="right", include_outer=True).lookup(X, [-1, 0, 1, -1])
-    assert_array_equal(found, pd.slice_rows(X, edges, include_lowest=True).codes)
+    assert_array_equal(found, pd.cut(X, edges, include_lowest=True).codes)
 
 
 def test_times_frames_and_lazy_arrays():
