@@ -166,7 +166,7 @@ def _read_binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
             validate_cells(_pop_field(fields, "cells", int, None)),
         )
     metadata = [
-        Metadata(*(_pop_field(f, key, str, None) or None for key in ("unit", "zone")))
+        Metadata(_pop_field(f, "unit", str, None) or None, _pop_field(f, "zone", str, None) or None)
         for f in features
     ]
     edges = list(map(_read_edges, features))
@@ -192,7 +192,9 @@ def _parse_edges(entries: list[Any], dtype: HostDType) -> HostArray:
     if dtype.kind == "M" and any(type(entry) is str and "0x" not in entry for entry in entries):
         for entry in entries:
             if type(entry) is not str or not _DATE.fullmatch(entry):
-                raise ValueError(f"the edge {entry!r} is no date in ISO 8601")
+                raise ValueError(
+                    f"the edge {entry!r} is no date in ISO 8601 with a T and no offset"
+                )
         edges = _parse_dates(entries, dtype)
         exact = [text.removesuffix("Z") for text in entries]
         found = np.datetime_as_string(edges).tolist()
@@ -202,8 +204,8 @@ def _parse_edges(entries: list[Any], dtype: HostDType) -> HostArray:
             edges = np.array(exact, np.int64 if dtype.kind in "mM" else dtype)
         found = edges.tolist()
     if found != exact:
-        wrong = next(given for given, held in zip(exact, found, strict=True) if given != held)
-        raise ValueError(f"{wrong} is not exactly a value of {dtype}")
+        given, held = next(pair for pair in zip(exact, found, strict=True) if pair[0] != pair[1])
+        raise ValueError(f"the edge {given} is not exactly a value of {dtype}, which gives {held}")
     return edges.view(dtype)
 
 
