@@ -254,7 +254,7 @@ def order_feature(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[Or
         return sort_entries(*drawn.entries.pop_all())
     threads = settings().threads or (1 if source.is_lazy else None)
     sizes = choose_sizes(n_bins, len(source.features), drawn.n_rows)
-    feature = PartitionedFeature(sizes, Settings("auto", threads), rule)
+    feature = PartitionedFeature(sizes, Settings(settings().engine, threads), rule)
     yield from feature.partition(None, drawn.entries.pop_all()[0])
     return feature
 

@@ -86,7 +86,7 @@ def _kmeans_edges(
     """
     if weights is None:
         points, counts = np.unique(values, return_counts=True)
-        mass = counts.astype(np.float64)
+        mass: HostArray = counts.astype(np.float64)
     else:
         points, inverse = np.unique(values, return_inverse=True)
         # A power of two scales exactly, so whole weights round as repeats do.

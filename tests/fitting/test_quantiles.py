@@ -234,3 +234,13 @@ def test_outer_edges_leave_out_what_is_missing_or_weighs_nothing(way):
     for n_bins, edges in (1, [1, 3]), (2, [1, 3, 3]):
         found = nb.FeatureBins.from_quantiles(x, n_bins, weights=weights, outer=True)
         assert found == nb.FeatureBins([edges, []], include_outer=True)
+
+
+def test_a_fit_bins_its_sample_on_the_engine_that_was_asked_for(rng):
+    x, weights = rng.normal(size=70_000).round(3), rng.random(70_000)
+    expected = nb.Bins.from_quantiles(x, 9, weights=weights)
+    for engine in "portable", "search":
+        with nb.config(engine=engine):
+            assert nb.Bins.from_quantiles(x, 9, weights=weights) == expected
+    with nb.config(engine="cuda"), pytest.raises(RuntimeError, match="cuda"):
+        nb.Bins.from_quantiles(x, 9)
