@@ -1,7 +1,7 @@
 """The scikit-learn transformer, with its input checks and its one-hot encoding."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from ._api.methods import index_data
 from ._arrays import HostArray, HostDType
 from ._arrays.placement import library_of, placement_of, to_host
 from ._edges.checks import Closed, validate_closed
+from ._fit.batch_sources import find_batch_opener
 from ._fit.strategies import fit_strategy
 from ._inputs.column import Column, bare_array
 from ._inputs.frame import Frame
@@ -92,8 +93,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         self.bins_, self._fullest = FeatureBins._from_binning(binning), None
         self._set_edge_attributes(edges)
         if self.missing == "most_frequent":
-            by_row = weights and weights.map_arrays(lambda xp, array: array[..., None])
-            self._fullest = to_host(self.bins_.count(table, weights=by_row)).argmax(axis=1)
+            self._fullest = to_host(self.bins_.count(table, weights=weights)).argmax(axis=1)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -217,6 +217,11 @@ def _add_unknown_ends(inner: HostArray) -> HostArray:
 
 def _read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
     """Check X as scikit-learn does, and read it without losing its dtypes, masks or library."""
+    if not hasattr(X, "shape") and (isinstance(X, Iterator) or find_batch_opener(X, "X")):
+        raise TypeError(
+            f"X is a {type(X).__name__}, but Discretizer takes one table; for a source of batches, "
+            "use nubin_xp.FeatureBins.from_quantiles, and its index for the codes"
+        )
     is_plain = type(X) in (np.ndarray, np.memmap, np.matrix) or not (
         library_of(X)
         # A Dask frame does not know its shape, so scikit-learn computes it.

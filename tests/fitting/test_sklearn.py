@@ -278,3 +278,25 @@ def test_whole_weights_are_repeats_in_k_means(rng):
     for _ in range(60):
         x, weights, n_bins = rng.integers(0, 20, 9), rng.integers(1, 8, 9), int(rng.integers(2, 7))
         assert kmeans(x, n_bins, weights).bins_ == kmeans(x.repeat(weights), n_bins).bins_
+
+
+def test_a_source_of_batches_is_sent_to_feature_bins():
+    batches, pl = [np.ones((2, 2))] * 2, pytest.importorskip("polars")
+    for source in batches.copy, iter(batches), pl.LazyFrame({"a": [1]}):
+        with pytest.raises(TypeError, match=r"one table.*FeatureBins\.from_quantiles"):
+            Discretizer().fit(source)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("n_features", [3, 20])
+def test_weights_pair_with_rows_by_their_labels(strategy, n_features, rng):
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(rng.random((n_features, n_features)), np.arange(n_features) + 7)
+    weights = pd.Series(rng.integers(1, 9, n_features), frame.index)
+    fitted = Discretizer(2, strategy=strategy, missing="most_frequent")
+    expected = fitted.fit(frame.loc[frame.index.repeat(weights)]).transform(frame * np.nan)
+    bins = fitted.bins_
+    assert_array_equal(fitted.fit(frame, sample_weight=weights).transform(frame * np.nan), expected)
+    assert fitted.bins_ == bins
+    with pytest.raises(ValueError, match="different indexes"):
+        fitted.fit(frame, sample_weight=weights[::-1])
