@@ -346,4 +346,4 @@ def _bin_middles(edges: HostArray, real: HostDType) -> HostArray:
     # A bin with no end is stood for by its other edge.
     low, high = np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.append(low / 2 + high / 2, np.nan).astype(real)
+        return np.concatenate([low / 2 + high / 2, [np.nan]], dtype=real)

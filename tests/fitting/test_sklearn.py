@@ -300,3 +300,11 @@ def test_weights_pair_with_rows_by_their_labels(strategy, n_features, rng):
     assert fitted.bins_ == bins
     with pytest.raises(ValueError, match="different indexes"):
         fitted.fit(frame, sample_weight=weights[::-1])
+
+
+@pytest.mark.parametrize(("encode", "dtype"), [("ordinal", "float64"), ("onehot", "float32")])
+def test_inverse_transform_of_a_float32_fit(encode, dtype):
+    x = np.float32([[1], [3], [np.nan]])
+    fitted = Discretizer(encode=encode).fit(x)
+    found = fitted.inverse_transform(fitted.transform(x))
+    assert_array_equal(found, np.array([[1.5], [2.5], [np.nan]], dtype), strict=True)

@@ -266,5 +266,6 @@ def test_fuzzed_states_with_valid_checksums_give_an_error_or_usable_bins():
 
 @pytest.mark.parametrize("dtype", ["M8[0s]", "m8[0D]", "M8"])
 def test_edges_must_count_a_unit_of_time(dtype):
-    with pytest.raises(ValueError, match="must count a unit of time"):
+    # NumPy 2.6 no longer makes such dtypes.
+    with pytest.raises((ValueError, TypeError), match=r"count a unit of time|Invalid datetime"):
         nb.Bins(np.array([1, 2]).view(dtype))
