@@ -16,13 +16,12 @@ from .._engines import native, portable
 from .._inputs.column import Column, as_instants
 from .._ops import check_dtypes
 from .._pairing.data import Data
-from . import methods
-from .common import BinsBase
-from .statistics import BinsStatistics
-from .typed import for_each_value
+from . import BinsBase, methods, totals
+from .summary import Summary, Which
+from .typed import Axis, Dim, Own, for_each_slot, for_each_value, summarizes, two_for_each_value
 
 
-class Bins(BinsBase, BinsStatistics):
+class Bins(BinsBase):
     """Edges, prepared once to bin many arrays. Immutable, thread-safe and picklable.
 
     k edges make k + 1 slots: 0 lies below the first edge, and k above the last.
@@ -57,8 +56,8 @@ class Bins(BinsBase, BinsStatistics):
         closed, cells = validate_closed(closed), validate_cells(cells)
         include_outer = validate_flag(include_outer, "include_outer")
         array, metadata = validate_edges(edges)
-        vars(self)["_binning"] = Binning(
-            [array], closed, include_outer=include_outer, metadata=[metadata], cells=cells
+        self._set_binnings(
+            Binning([array], closed, include_outer=include_outer, metadata=[metadata], cells=cells)
         )
 
     @classmethod
@@ -109,6 +108,11 @@ class Bins(BinsBase, BinsStatistics):
         return as_instants(self._binning.edges[0], self._binning.metadata_of(0).zone)
 
     @property
+    def closed(self) -> Closed:
+        """The side on which each bin includes its edge."""
+        return self._binning.closed
+
+    @property
     def include_outer(self) -> bool:
         """Whether the outermost bin is closed on both sides."""
         return self._binning.include_outer
@@ -147,6 +151,179 @@ class Bins(BinsBase, BinsStatistics):
         array([ 0,  2, -1], dtype=int8)
         """
         return methods.index(self._binning, x, dtype, nan, out)
+
+    @for_each_value
+    def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
+        """``values[self.index(x)]``, in one pass.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times.
+        values : array_like
+            An entry for each slot; it sets the result's dtype. An entry is a number or bool, or
+            an array of them, whose axes follow x's in the result.
+        fill : scalar or array_like, optional
+            The entry for missing values, which otherwise get the last slot's.
+        out : array, optional
+            Where to write. It sets the dtype, and may be x itself.
+
+        Examples
+        --------
+        >>> nb.Bins([-0.5, 0.5]).lookup([-0.9, 0.2, 3], [-1.0, 0.0, 1.0])
+        array([-1.,  0.,  1.])
+        >>> nb.Bins([0]).lookup([5, -5], [[0, 0, 255], [255, 0, 0]])
+        array([[255,   0,   0],
+               [  0,   0, 255]])
+        """
+        return methods.lookup(self._binning, x, values, fill, out)
+
+    @for_each_value
+    def interp(
+        self,
+        x: Any,
+        values: Any,
+        /,
+        *,
+        left: Any = None,
+        right: Any = None,
+        fill: Any = None,
+        out: Any = None,
+    ) -> Any:
+        """The piecewise-linear function through each edge and its value.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times.
+        values : array_like
+            An entry for each edge; a float dtype sets that of the result. An entry is a real
+            number, or an array of them, whose axes follow x's in the result.
+        left, right : scalar, optional
+            The results outside the edges. The defaults are the end values.
+        fill : scalar, optional
+            The result for missing values. The default is NaN.
+        out : array, optional
+            Where to write. It sets the dtype, and may be x itself.
+
+        Examples
+        --------
+        >>> nb.Bins([0, 10, 30]).interp([-5, 5, 20], [0.0, 1.0, 2.0])
+        array([0. , 0.5, 1.5])
+        """
+        return methods.interp(self._binning, x, values, left, right, fill, out)
+
+    @two_for_each_value
+    def locate(self, x: Any, /) -> tuple[Any, Any]:
+        """The segment between two edges that each value lies in, and its place there.
+
+        For k edges the index runs from 0 to k - 2, and the fraction from 0 to 1. Both are clamped
+        outside the edges. A missing value gives 0 and NaN. As in `interp`, a value on an edge
+        starts the last segment that it can, whichever side is closed.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times. The fraction is float32 for floats of up to 32 bits, and
+            otherwise float64. It passes gradients to x.
+
+        Examples
+        --------
+        >>> nb.Bins([0, 10, 30]).locate([-5, 5, 25, 99])
+        (array([0, 0, 1, 1]), array([0.  , 0.5 , 0.75, 1.  ]))
+        """
+        return methods.locate(self._binning, x)
+
+    @for_each_slot
+    def count(
+        self,
+        x: Any,
+        /,
+        *,
+        weights: Any = None,
+        axis: Axis = None,
+        nan: Own = None,
+        add_to: Any = None,
+        dim: Dim = None,
+    ) -> Any:
+        """How much falls in each slot. Missing values are left out.
+
+        The slots are on the last axis.
+
+        Parameters
+        ----------
+        x : array_like
+            Real numbers or times. An Arrow stream or a Dask frame is read a batch at a time.
+        weights : array_like, optional
+            Broadcast with x, which is binned once. Integers add in 64 bits, and floats in float64.
+        axis : int or tuple of int, optional
+            The axes counted over, in the broadcast shape. The default is all.
+        nan : "own", optional
+            Counts missing values in slot k + 1.
+        add_to : array, optional
+            Totals of the right shape and dtype, which are added to in place and returned.
+        dim : hashable, sequence or ..., optional
+            For xarray, the dimensions counted over. The result is then a DataArray.
+
+        Examples
+        --------
+        >>> nb.Bins([1, 4]).count([[0, 2, 3], [5, 5, np.nan]], axis=1)
+        array([[1, 2, 0],
+               [0, 0, 2]])
+        """
+        return totals.count(self, x, weights, axis, nan, add_to, dim)
+
+    @summarizes
+    def summarize(
+        self,
+        x: Any,
+        values: Any = None,
+        /,
+        *,
+        weights: Any = None,
+        axis: Axis = None,
+        which: Which = None,
+        nan: Own = None,
+        dim: Dim = None,
+    ) -> Summary[Any]:
+        """The statistics of `values` in each slot of x, in one pass.
+
+        Parameters
+        ----------
+        x, weights, axis, nan, dim
+            As for `count`.
+        values : array_like, optional
+            Broadcast with x. An entry whose value is missing is left out.
+        which : str or iterable of str, optional
+            The fields of `Summary` that are wanted. The default is all that the arguments allow.
+
+        Examples
+        --------
+        >>> nb.Bins([10]).summarize([1, 2, 15], [4.0, 6.0, 9.0]).mean
+        array([5., 9.])
+        """
+        return totals.summarize(self, x, values, weights, axis, which, nan, dim)
+
+    @for_each_slot
+    def quantile(
+        self, x: Any, values: Any, q: Any, /, *, axis: Axis = None, dim: Dim = None
+    ) -> Any:
+        """The exact quantiles of `values` in each slot of x, by NumPy's default method.
+
+        Parameters
+        ----------
+        x, values, axis, dim
+            As for `summarize`. Missing entries are left out, and an empty slot gives NaN.
+        q : float or array_like
+            From 0 to 1. The result has its shape, and then that of `count`.
+
+        Examples
+        --------
+        >>> nb.Bins([10]).quantile([1, 2, 3, 15], [4.0, 6.0, 20.0, 9.0], [0.5, 0.75])
+        array([[ 6.,  9.],
+               [13.,  9.]])
+        """
+        return totals.quantile(self, x, values, q, axis, dim)
 
     @untraced
     def label(self, column: Any, labels: Any = None, *, precision: int | None = None) -> Any:

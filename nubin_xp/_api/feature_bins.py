@@ -22,14 +22,13 @@ from .._edges.checks import (
 from .._inputs.column import Metadata, as_instants
 from .._inputs.readers import move_to_host, read_array
 from .._pairing.alignment import feature_names, stored_name
-from . import methods
+from . import BinsBase, methods, totals
 from .bins import Bins
-from .common import BinsBase
-from .statistics import FeatureStatistics
-from .typed import for_each_value
+from .summary import Summary, Which
+from .typed import Own, for_each_slot, for_each_value, summarizes, two_for_each_value
 
 
-class FeatureBins(BinsBase, FeatureStatistics):
+class FeatureBins(BinsBase):
     """One array of edges for each feature: each column of a table, or position along an axis.
 
     Parameters
@@ -71,7 +70,7 @@ class FeatureBins(BinsBase, FeatureStatistics):
             names=names,
             axis=axis,
         )
-        vars(self)["_binning"] = binning
+        self._set_binnings(binning)
 
     @classmethod
     @untraced
@@ -100,6 +99,11 @@ class FeatureBins(BinsBase, FeatureStatistics):
         """The edges of each feature, as read-only NumPy arrays."""
         features = enumerate(self._binning.edges)
         return tuple(as_instants(e, self._binning.metadata_of(i).zone) for i, e in features)
+
+    @property
+    def closed(self) -> Closed:
+        """The side on which each bin includes its edge."""
+        return self._binning.closed
 
     @property
     def include_outer(self) -> bool:
@@ -140,6 +144,50 @@ class FeatureBins(BinsBase, FeatureStatistics):
                [1, 6]])
         """
         return methods.index(self._binning, x, dtype, nan, out, offsets)
+
+    @for_each_value
+    def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
+        """As `Bins.lookup`. `values` has a table for each feature, perhaps as one padded array."""
+        return methods.lookup(self._binning, x, values, fill, out)
+
+    @for_each_value
+    def interp(
+        self,
+        x: Any,
+        values: Any,
+        /,
+        *,
+        left: Any = None,
+        right: Any = None,
+        fill: Any = None,
+        out: Any = None,
+    ) -> Any:
+        """As `Bins.interp`, with `values` laid out as for `lookup`."""
+        return methods.interp(self._binning, x, values, left, right, fill, out)
+
+    @two_for_each_value
+    def locate(self, x: Any, /) -> tuple[Any, Any]:
+        """As `Bins.locate`, among each feature's own edges."""
+        return methods.locate(self._binning, x)
+
+    @for_each_slot
+    def count(self, x: Any, /, *, weights: Any = None, nan: Own = None, add_to: Any = None) -> Any:
+        """Totals of shape (features, most slots), zero beyond a feature's own slots."""
+        return totals.count(self, x, weights, None, nan, add_to, None)
+
+    @summarizes
+    def summarize(
+        self,
+        x: Any,
+        values: Any = None,
+        /,
+        *,
+        weights: Any = None,
+        which: Which = None,
+        nan: Own = None,
+    ) -> Summary[Any]:
+        """As `Bins.summarize`, with fields in the shape that `count` gives."""
+        return totals.summarize(self, x, values, weights, None, which, nan, None)
 
     def to_json(self) -> str:
         """As `Bins.to_json`, with the features' names."""

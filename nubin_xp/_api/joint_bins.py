@@ -5,7 +5,6 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._arrays.pytrees import register_static_pytree
 from .._arrays.tracing import untraced
 from .._edges import json_form, storage
 from .._edges.binning import Binning
@@ -14,16 +13,14 @@ from .._ops.lookup import lookup_job
 from .._pairing.data import check_joint_size, read_points
 from .._pairing.value_tables import read_grid_values
 from .._split import map_result
+from . import BinsBase, totals
 from .bins import Bins
-from .common import BinsBase
-from .immutable import Immutable
 from .methods import index_data
-from .statistics import JointStatistics
-from .typed import for_each_value
+from .summary import Summary, Which
+from .typed import Axis, Dim, Own, for_each_slot, for_each_value, summarizes
 
 
-@register_static_pytree
-class JointBins(Immutable, JointStatistics):
+class JointBins(BinsBase):
     """Bins along each of D axes, whose slots combine into a grid. Immutable and picklable.
 
     The data is a tuple of D arrays, which broadcast and may differ in dtype; an array with D on
@@ -41,8 +38,7 @@ class JointBins(Immutable, JointStatistics):
            [0, 0, 2]])
     """
 
-    _axes: tuple[Bins, ...]
-    _binnings: tuple[Binning, ...]
+    _is_joint = True
 
     @untraced
     def __init__(self, axes: Iterable[Any]) -> None:
@@ -50,18 +46,18 @@ class JointBins(Immutable, JointStatistics):
             raise TypeError(f"axes must be a sequence of Bins or edges, not {type(axes).__name__}")
         axes = list(axes)
         check_joint_size([_n_slots(axis) for axis in axes])  # Before any edges are copied.
-        self._adopt([_as_bins(axis, f"axes[{i}]") for i, axis in enumerate(axes)])
+        self._set_binnings(*[_as_bins(axis, f"axes[{i}]")._binning for i, axis in enumerate(axes)])
 
-    def _adopt(self, axes: list[Bins]) -> None:
-        if not axes:
+    def _set_binnings(self, *binnings: Binning) -> None:
+        if not binnings:
             raise ValueError("axes must have at least one entry")
-        check_joint_size([bins.n_slots for bins in axes])
-        vars(self).update(_axes=tuple(axes), _binnings=tuple(bins._binning for bins in axes))
+        check_joint_size([binning.width for binning in binnings])
+        super()._set_binnings(*binnings)
 
     @property
     def axes(self) -> tuple[Bins, ...]:
         """The Bins of each axis."""
-        return self._axes
+        return tuple(map(Bins._from_binning, self._binnings))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,6 +86,44 @@ class JointBins(Immutable, JointStatistics):
         binned = read_points(self._binnings, x)
         return map_result(lookup_job(*binned, read_grid_values(self.shape, values), fill, out), out)
 
+    @for_each_slot
+    def count(
+        self,
+        x: Any,
+        /,
+        *,
+        weights: Any = None,
+        axis: Axis = None,
+        nan: Own = None,
+        add_to: Any = None,
+        dim: Dim = None,
+    ) -> Any:
+        """As `Bins.count`, with the slots on the last D axes. It takes no `nan`."""
+        return totals.count(self, x, weights, axis, nan, add_to, dim)
+
+    @summarizes
+    def summarize(
+        self,
+        x: Any,
+        values: Any = None,
+        /,
+        *,
+        weights: Any = None,
+        axis: Axis = None,
+        which: Which = None,
+        nan: Own = None,
+        dim: Dim = None,
+    ) -> Summary[Any]:
+        """As `Bins.summarize`, with fields in the shape that `count` gives."""
+        return totals.summarize(self, x, values, weights, axis, which, nan, dim)
+
+    @for_each_slot
+    def quantile(
+        self, x: Any, values: Any, q: Any, /, *, axis: Axis = None, dim: Dim = None
+    ) -> Any:
+        """As `Bins.quantile`, with the slots on the last D axes."""
+        return totals.quantile(self, x, values, q, axis, dim)
+
     def to_json(self) -> str:
         """As `Bins.to_json`, for each axis."""
         return json_form.to_json("JointBins", self._binnings)
@@ -100,14 +134,8 @@ class JointBins(Immutable, JointStatistics):
         """As `Bins.from_json`."""
         return cls(map(Bins._from_binning, json_form.from_json("JointBins", text)))
 
-    def __eq__(self, other: object) -> bool:
-        return self._axes == other._axes if isinstance(other, JointBins) else NotImplemented
-
-    def __hash__(self) -> int:
-        return hash(self._axes)
-
     def __repr__(self) -> str:
-        return f"JointBins([{', '.join(map(repr, self._axes))}])"
+        return f"JointBins([{', '.join(map(repr, self.axes))}])"
 
     def __getstate__(self) -> dict[str, Any]:
         return storage.axes_to_state(self._binnings)
@@ -116,7 +144,7 @@ class JointBins(Immutable, JointStatistics):
         binnings = storage.axes_from_state(state)
         if any(binning.per_feature for binning in binnings):
             raise storage.damaged_error("Bins and FeatureBins are mixed up")
-        self._adopt([Bins._from_binning(binning) for binning in binnings])
+        self._set_binnings(*binnings)
 
 
 def _n_slots(axis: Any) -> int:
@@ -132,7 +160,7 @@ def _n_slots(axis: Any) -> int:
 def _as_bins(axis: Any, argument: str) -> Bins:
     if isinstance(axis, Bins):
         return axis
-    if isinstance(axis, (BinsBase, JointBins)):
+    if isinstance(axis, BinsBase):
         raise TypeError(f"{argument} must be a Bins or edges, not a {type(axis).__name__}")
     try:
         return Bins(axis)

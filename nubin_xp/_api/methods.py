@@ -1,24 +1,20 @@
-"""The methods of the public classes: through the compiled fast path, or else the five steps."""
+"""What the methods that give a result for each value do: the fast path, or else the five steps."""
 
 from typing import Any
 
 import numpy as np
 
-from .._arrays import HostArray
-from .._arrays.placement import placement_of
 from .._edges.binning import Binning, Binnings
 from .._engines.native import from_numpy_like, viewable_column
 from .._engines.native.fast_path import load_fast_path
 from .._ops import SLOT_RANGE
-from .._ops.count import Request, reduce_job
 from .._ops.index import code_starts, index_job, validate_nan
 from .._ops.interp import check_enough_edges, interpolation_job, locate_job
 from .._ops.lookup import index_as_lookup, lookup_job
-from .._ops.quantile import Quantiles
 from .._pairing.data import Data, read_data
 from .._pairing.outputs import wrap_result
 from .._pairing.value_tables import read_values
-from .._split import map_result, reduce_result, run
+from .._split import map_result, run
 
 
 def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any = False) -> Any:
@@ -69,19 +65,3 @@ def locate(binning: Binning, x: Any) -> tuple[Any, Any]:
     job = locate_job(*read_data(binning.closed_left(), x))
     segments, fractions = run(job)
     return wrap_result(job.data, segments), wrap_result(job.data, fractions)
-
-
-def quantile_along_axes(request: Request, x: Any, values: Any, q: HostArray) -> Any:
-    if values is None:
-        raise TypeError("values must hold real numbers, not None")
-    job, _ = reduce_job(request, *request.read(x), None, values, Quantiles(q.ravel()))
-    found = reduce_result(job)["quantiles"]
-    if q.ndim == 1:
-        return found
-    placement = placement_of(found)
-    with placement.context():
-        return (
-            found[0, ...]
-            if q.ndim == 0
-            else placement.xp.reshape(found, (*q.shape, *found.shape[1:]))
-        )

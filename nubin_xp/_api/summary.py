@@ -14,7 +14,7 @@ from .._inputs.column import Metadata
 from .._ops import State, merge_all
 from .._ops.count import Request, Totals
 from .._ops.statistics import Statistics
-from .immutable import Immutable
+from . import Immutable, bins_over
 from .summary_export import slot_columns, uhi_histogram
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
@@ -109,14 +109,7 @@ class Summary(Immutable, Generic[ArrayT]):
     @property
     def bins(self) -> "Bins | FeatureBins | JointBins":
         """The bins that it was made with."""
-        from .bins import Bins
-        from .feature_bins import FeatureBins
-        from .joint_bins import JointBins
-
-        binnings = self._request.binnings
-        if self._request.is_joint:
-            return JointBins(list(map(Bins._from_binning, binnings)))
-        return (FeatureBins if binnings[0].per_feature else Bins)._from_binning(binnings[0])
+        return bins_over(self._request.binnings, self._request.is_joint)
 
     @property
     def _which(self) -> tuple[str, ...]:

@@ -4,11 +4,13 @@ The drop-ins have overloads instead, since their data may be passed by name. At 
 decorator is only `untraced`.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import EllipsisType
 from typing import (
     TYPE_CHECKING,
     Any,
     Concatenate,
+    Literal,
     ParamSpec,
     Protocol,
     TypeAlias,
@@ -19,6 +21,7 @@ from typing import (
 import numpy as np
 
 from .._arrays.tracing import untraced
+from .summary import Summary
 
 if TYPE_CHECKING:
     from .summary import Summary
@@ -142,3 +145,12 @@ if TYPE_CHECKING:
 
 else:
     for_each_value = two_for_each_value = for_each_slot = summarizes = untraced
+
+
+Axis: TypeAlias = int | tuple[int, ...] | None
+
+
+Dim: TypeAlias = Hashable | Iterable[Hashable] | EllipsisType | None
+
+
+Own: TypeAlias = Literal["own"] | None
