@@ -3,14 +3,33 @@
 This file holds what the classes share and users do not call.
 """
 
+import contextlib
+import sys
 from typing import Any, ClassVar, Self
 
-from .._arrays.pytrees import register_static_pytree
 from .._edges import storage
 from .._edges.binning import Binning, Binnings
 
+_unregistered: list[type["Immutable"]] = []
+
+
+def register_pytrees() -> None:
+    """Make the public classes known to JAX, if it has been imported. We never import it."""
+    while _unregistered and (tree_util := getattr(sys.modules.get("jax"), "tree_util", None)):
+        with contextlib.suppress(IndexError):  # Another thread has taken the last one.
+            _unregistered.pop()._register_pytree(tree_util)
+
 
 class Immutable:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _unregistered.append(cls)
+
+    @classmethod
+    def _register_pytree(cls, tree_util: Any) -> None:
+        """As a static pytree, an object may be an argument of a jitted function."""
+        tree_util.register_static(cls)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")
 
@@ -26,12 +45,9 @@ class BinsBase(Immutable):
     _per_feature: ClassVar[bool] = False
     _is_joint: ClassVar[bool] = False
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        register_static_pytree(cls)
-
     def _set_binnings(self, *binnings: Binning) -> None:
         vars(self).update(_binnings=binnings, _binning=binnings[0])
+        register_pytrees()
 
     @classmethod
     def _from_binning(cls, *binnings: Binning) -> Self:

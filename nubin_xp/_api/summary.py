@@ -115,6 +115,10 @@ class Summary(Immutable, Generic[ArrayT]):
     def _which(self) -> tuple[str, ...]:
         return self._request.which or ()
 
+    @classmethod
+    def _register_pytree(cls, tree_util: Any) -> None:
+        """Its arrays may be traced, so it is not static."""
+
     def __init__(self) -> None:
         raise TypeError("a Summary is made by the method summarize")
 

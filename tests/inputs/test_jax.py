@@ -64,15 +64,19 @@ def test_bins_are_static_arguments():
 
 
 @pytest.mark.build
-def test_jax_may_be_imported_after_the_bins_are_made():
-    code = """
-        import importlib.util, sys, nubin_xp as nb
+@pytest.mark.parametrize("then", ["import nubin_xp.jax", "pickle.loads(pickle.dumps(bins))"])
+def test_jax_may_be_imported_after_the_bins_are_made(then):
+    code = f"""
+        import pickle, sys
+        finders = list(sys.meta_path)
+        import nubin_xp as nb
         bins = nb.Bins([1, 2])
-        assert importlib.util.find_spec("jax") and "jax" not in sys.modules
+        assert "jax" not in sys.modules and sys.meta_path == finders
         import jax
-        print(jax.tree.leaves(bins), type(jax.__loader__).__name__)
+        {then}
+        print(jax.tree.leaves(bins))
     """
-    assert run_python(code) == "[] SourceFileLoader"
+    assert run_python(code) == "[]"
 
 
 def test_gradients_of_a_scalar():

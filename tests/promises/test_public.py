@@ -56,6 +56,7 @@ def test_the_package():
     assert sorted(nb.__all__) == sorted(FUNCTIONS)
     modules = [each.name for each in pkgutil.iter_modules(nb.__path__)]
     assert {name for name in modules if not name.startswith("_")} - {"bench"} == {
+        "jax",
         "sklearn",
         "torch",
     }
