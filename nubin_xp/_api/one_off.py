@@ -12,7 +12,7 @@ from .._edges.checks import Closed, host_edges, is_sorted
 from .._edges.thresholds import round_down
 from .._inputs.column import Column, host_column
 from .._ops import Job, Missing
-from .._ops.count import Request, reduce_job
+from .._ops.count import ReductionRequest, reduce_job
 from .._ops.index import Index
 from .._ops.rowwise import RowInterpolate, row_search_job
 from .._pairing.data import Data
@@ -90,7 +90,7 @@ def _rank_of_missing(edges: HostArray, side: Side, sorter: Any) -> int:
 
 def count_all(binnings: Binnings, data: Data, weights: Any) -> Any:
     """Count over all axes."""
-    job, _ = reduce_job(Request(binnings), binnings, data, weights, None)
+    job, _ = reduce_job(ReductionRequest(binnings), binnings, data, weights, None)
     return reduce_result(job)["total"]
 
 

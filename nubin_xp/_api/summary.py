@@ -12,7 +12,7 @@ from .._edges import storage
 from .._edges.binning import Binning
 from .._inputs.column import Metadata
 from .._ops import State, merge_all
-from .._ops.count import Request, Totals
+from .._ops.count import ReductionRequest, ReductionResult
 from .._ops.statistics import Statistics
 from . import Immutable, bins_over
 from .summary_export import slot_columns, uhi_histogram
@@ -55,7 +55,7 @@ class Summary(Immutable, Generic[ArrayT]):
     (array([2, 1]), array([5., 9.]), array([1., 0.]))
     """
 
-    _request: Request  # Its bins, its fields, and whether it has a slot for missing x.
+    _request: ReductionRequest  # Its bins, its fields, and whether it has a slot for missing x.
     _statistics: Statistics
     _state: State
     _units: tuple[Metadata, ...]  # Of the weights and of the values.
@@ -244,14 +244,14 @@ class Summary(Immutable, Generic[ArrayT]):
             import xarray as xr
 
             labels = Labels(tuple(labels[0]), xr.Dataset.from_dict(labels[1]))
-        request = Request(binnings, bool(is_joint), None, which, counts_missing)
+        request = ReductionRequest(binnings, bool(is_joint), None, which, counts_missing)
         vars(self).update(
             vars(_made(request, statistics, arrays, tuple(map(Metadata, units)), labels))
         )
 
 
 def _made(
-    request: Request,
+    request: ReductionRequest,
     statistics: Statistics,
     state: State,
     units: tuple[Metadata, ...],
@@ -280,7 +280,9 @@ def validate_which(which: Which, has_values: bool) -> tuple[str, ...]:
     return tuple(name for name in allowed if name in wanted)
 
 
-def summary_of(request: Request, totals: Totals, labels: Labels | None = None) -> Summary:
+def summary_of(
+    request: ReductionRequest, totals: ReductionResult, labels: Labels | None = None
+) -> Summary:
     assert isinstance(totals.reduction, Statistics)
     units = tuple(Metadata(m.unit, None, m.converter) for m in totals.units)
     return _made(request, totals.reduction, totals.state, units, labels)

@@ -9,12 +9,12 @@ import numpy as np
 from .._arrays import HostArray
 from .._edges.binning import Binning, slot_bounds
 from .._edges.checks import are_equal
-from .._ops.count import Request
+from .._ops.count import ReductionRequest
 from .._ops.statistics import Statistics
 
 
 def slot_columns(
-    request: Request, shape: tuple[int, ...], labels: Any
+    request: ReductionRequest, shape: tuple[int, ...], labels: Any
 ) -> tuple[dict[str, HostArray], Any]:
     """Columns that tell slots apart, and which of the flattened slots they are for."""
     binnings, columns = request.binnings, {}

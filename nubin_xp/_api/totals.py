@@ -6,7 +6,7 @@ from typing import Any
 from .._arrays import HostArray
 from .._arrays.placement import placement_of
 from .._engines.native.fast_path import load_fast_path
-from .._ops.count import Request, Totals, reduce_job
+from .._ops.count import ReductionRequest, ReductionResult, reduce_job
 from .._ops.quantile import Quantiles, validate_q
 from .._split import reduce_result
 from .._split.streams import total_of_any
@@ -15,12 +15,12 @@ from . import BinsBase
 from .summary import Labels, Summary, Which, summary_of, validate_which
 
 
-def _request(bins: BinsBase, axis: Any, nan: Any) -> Request:
+def _request(bins: BinsBase, axis: Any, nan: Any) -> ReductionRequest:
     if bins._is_joint and nan is not None:
         raise ValueError("JointBins have no slot for missing points, and take no nan")
     if not (nan is None or (isinstance(nan, str) and nan == "own")):
         raise ValueError(f"nan must be None or 'own' in a count or a summary, not {nan!r}")
-    return Request(bins._binnings, bins._is_joint, axis, None, nan is not None)
+    return ReductionRequest(bins._binnings, bins._is_joint, axis, None, nan is not None)
 
 
 def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any, dim: Any) -> Any:
@@ -34,7 +34,7 @@ def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any
     return over_dims(_count_along_axes, _request(bins, axis, nan), x, {"weights": weights}, dim)
 
 
-def _count_along_axes(request: Request, x: Any, weights: Any, add_to: Any = None) -> Any:
+def _count_along_axes(request: ReductionRequest, x: Any, weights: Any, add_to: Any = None) -> Any:
     return total_of_any(request, x, weights, None, add_to).state["total"]
 
 
@@ -44,9 +44,9 @@ def summarize(
     request = _request(bins, axis, nan)._replace(which=validate_which(which, values is not None))
     if dim is None:
         return summary_of(request, total_of_any(request, x, weights, values))
-    found: list[Totals] = []
+    found: list[ReductionResult] = []
 
-    def counts(request: Request, x: Any, weights: Any, values: Any) -> Any:
+    def counts(request: ReductionRequest, x: Any, weights: Any, values: Any) -> Any:
         found.append(total_of_any(request, x, weights, values))
         return found[0].state["count"]
 
@@ -65,7 +65,7 @@ def quantile(bins: BinsBase, x: Any, values: Any, q: Any, axis: Any, dim: Any) -
     return result.assign_coords(quantile=q)
 
 
-def _quantile_along_axes(request: Request, x: Any, values: Any, q: HostArray) -> Any:
+def _quantile_along_axes(request: ReductionRequest, x: Any, values: Any, q: HostArray) -> Any:
     if values is None:
         raise TypeError("values must hold real numbers, not None")
     job, _ = reduce_job(request, *request.read(x), None, values, Quantiles(q.ravel()))

@@ -26,7 +26,7 @@ from .blocks import Block, ByBlock, blocks_of, make_slot_finder, part_of
 _SHORTEST_RUN, _LEAST_ROOM = 64, 2**20
 
 
-class Request(NamedTuple):
+class ReductionRequest(NamedTuple):
     """What is to be totalled, apart from the data."""
 
     binnings: Binnings  # Of a Bins or FeatureBins, or of each axis of a JointBins.
@@ -39,7 +39,7 @@ class Request(NamedTuple):
         return read_points(self.binnings, x) if self.is_joint else read_data(self.binnings[0], x)
 
 
-class Totals(NamedTuple):
+class ReductionResult(NamedTuple):
     reduction: Any
     state: State
     kept_axes: tuple[int, ...]  # The axes that were not counted over, from the end.
@@ -47,7 +47,7 @@ class Totals(NamedTuple):
 
 
 def reduce_job(
-    request: Request,
+    request: ReductionRequest,
     binnings: Binnings,
     data: Data,
     weights: Any,
@@ -64,7 +64,7 @@ def reduce_job(
     return Job(binnings, data, op), units
 
 
-def _kept_axes(request: Request, binnings: Binnings, data: Data) -> tuple[int, ...]:
+def _kept_axes(request: ReductionRequest, binnings: Binnings, data: Data) -> tuple[int, ...]:
     """The axes that are not counted over."""
     ndim, axis = len(data.shape), request.axis
     if axis is None:

@@ -19,7 +19,7 @@ from .._inputs.dask_reader import is_dask_frame
 from .._inputs.frame import Frame
 from .._inputs.readers import StreamReader, read, reader_of
 from .._ops import Job, Reduce, State, merge_all, slots_shape
-from .._ops.count import Request, Totals, reduce_job
+from .._ops.count import ReductionRequest, ReductionResult, reduce_job
 from .._ops.statistics import Statistics
 from .._pairing.outputs import check_totals, is_computed
 from . import ROWS_PER_SLOT, reduce_result
@@ -28,7 +28,9 @@ from .dask_graphs import fold_parts, worker_settings
 Arguments = dict[str, Any]  # By the names that errors give them.
 
 
-def total_of_any(request: Request, x: Any, weights: Any, values: Any, add_to: Any = None) -> Totals:
+def total_of_any(
+    request: ReductionRequest, x: Any, weights: Any, values: Any, add_to: Any = None
+) -> ReductionResult:
     """Count or summarize any data. Streams and Dask frames are read a batch at a time."""
     is_tuple = request.is_joint and isinstance(x, tuple)
     arguments = {f"x[{i}]": part for i, part in enumerate(x)} if is_tuple else {"x": x}
@@ -46,7 +48,9 @@ def total_of_any(request: Request, x: Any, weights: Any, values: Any, add_to: An
     return totals._replace(state={"total": add_to})
 
 
-def total(request: Request, x: Any, weights: Any, values: Any, add_to: Any = None) -> Totals:
+def total(
+    request: ReductionRequest, x: Any, weights: Any, values: Any, add_to: Any = None
+) -> ReductionResult:
     """Count or summarize data that is at hand."""
     reduction = None
     if request.which is not None:
@@ -54,17 +58,19 @@ def total(request: Request, x: Any, weights: Any, values: Any, add_to: Any = Non
     job, units = reduce_job(request, *request.read(x), weights, values, reduction)
     kept_axes = tuple([axis - len(job.shape) for axis in job.op.kept_axes])
     if add_to is None:
-        return Totals(job.op.reduction, reduce_result(job), kept_axes, units)
+        return ReductionResult(job.op.reduction, reduce_result(job), kept_axes, units)
     job.out = validate_totals(job, add_to)
     state = reduce_result(job)
     if state["total"] is not job.out:
         add_totals(add_to, job.op.reduction, state)
     elif job.placement.library.note_write:
         job.placement.library.note_write(add_to)
-    return Totals(job.op.reduction, {"total": add_to}, kept_axes, units)
+    return ReductionResult(job.op.reduction, {"total": add_to}, kept_axes, units)
 
 
-def _of_batch(request: Request, batch: Arguments, row_axis: int) -> tuple[Totals, int]:
+def _of_batch(
+    request: ReductionRequest, batch: Arguments, row_axis: int
+) -> tuple[ReductionResult, int]:
     """Its totals, and the axis of those that has its rows, or -1 if they are counted over."""
     weights, values = batch.pop("weights", None), batch.pop("values", None)
     totals = total(request, batch["x"] if "x" in batch else tuple(batch.values()), weights, values)
@@ -72,7 +78,7 @@ def _of_batch(request: Request, batch: Arguments, row_axis: int) -> tuple[Totals
     return totals, totals.kept_axes.index(row_axis) if row_axis in totals.kept_axes else -1
 
 
-def _merged(parts: Iterable[tuple[Totals, int]]) -> tuple[Totals, int]:
+def _merged(parts: Iterable[tuple[ReductionResult, int]]) -> tuple[ReductionResult, int]:
     parts = iter(parts)
     first, axis = next(parts)
     states = (totals.state for totals, _ in parts)
@@ -84,13 +90,13 @@ def _merged(parts: Iterable[tuple[Totals, int]]) -> tuple[Totals, int]:
     return first._replace(state=state), axis
 
 
-def _by_batches(request: Request, arguments: Arguments) -> Totals:
+def _by_batches(request: ReductionRequest, arguments: Arguments) -> ReductionResult:
     least = ROWS_PER_SLOT * math.prod(binning.width for binning in request.binnings)
     batches = in_step(arguments, least, "x" if request.is_joint else None)
     return _merged(_of_batch(request, *batch) for batch in batches)[0]
 
 
-def _by_partitions(request: Request, arguments: Arguments) -> Totals | None:
+def _by_partitions(request: ReductionRequest, arguments: Arguments) -> ReductionResult | None:
     """Reduce as one graph, so that shared work is done once; or give None unless parts pair up."""
     if not all(is_dask_frame(a) or isinstance(a, numbers.Number) for a in arguments.values()):
         return None
@@ -104,7 +110,9 @@ def _by_partitions(request: Request, arguments: Arguments) -> Totals | None:
     return (merged := fold_parts(visit, parts, _merged_if_paired)) and merged[0]
 
 
-def _of_partition(task: tuple[Request, Settings], batch: Arguments) -> tuple[Totals, int] | None:
+def _of_partition(
+    task: tuple[ReductionRequest, Settings], batch: Arguments
+) -> tuple[ReductionResult, int] | None:
     request = task[0]
     frames: Arguments = {n: a for n, a in batch.items() if not isinstance(a, numbers.Number)}
     ndims = {part.ndim - (request.is_joint and n == "x") for n, part in frames.items()}
@@ -114,7 +122,7 @@ def _of_partition(task: tuple[Request, Settings], batch: Arguments) -> tuple[Tot
         return _of_batch(request, dict(batch), -ndims.pop())
 
 
-def _merged_if_paired(parts: list[Any]) -> tuple[Totals, int] | None:
+def _merged_if_paired(parts: list[Any]) -> tuple[ReductionResult, int] | None:
     return None if None in parts else _merged(parts)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from .._edges.binning import slot_bounds
 from .._inputs.column import Column
 from .._inputs.readers import read_array
-from .._ops.count import Request
+from .._ops.count import ReductionRequest
 
 # From a request with its axis, x and the operands, to an array with any `leading` axis first.
 Compute = Callable[..., Any]
@@ -14,7 +14,7 @@ Compute = Callable[..., Any]
 
 def over_dims(
     compute: Compute,
-    request: Request,
+    request: ReductionRequest,
     x: Any,
     operands: dict[str, Any],
     dim: Any,
