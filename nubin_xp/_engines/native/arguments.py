@@ -13,6 +13,7 @@ from ..._arrays.dtypes import DType, describe
 from ..._arrays.placement import ArraySpec, Placement
 from ..._config import Settings, default_threads
 from ..._edges.binning import Binning
+from ..._edges.table import most_cells
 from ..._edges.times import tick_ratio
 from ..._inputs.column import Column
 from ..._ops import Job, Operation
@@ -37,7 +38,7 @@ def edge_fields(edges: DType, x: DType) -> tuple[int, ...] | None:
 
 def locator_for(binning: Binning, x: ArraySpec) -> "Locator":
     locator = binning.cached(_make_locator, x.dtype)
-    # The compiled entry would neither move an axis, nor refuse naive times against zoned edges.
+    # The fast path would neither move an axis, nor refuse naive times against zoned edges.
     if binning.axis == -1 and not (binning.metadata and x.dtype.kind == "M"):
         binning.locators[x.library_dtype] = locator
     return locator
@@ -55,8 +56,9 @@ def _make_locator(binning: Binning, x: DType) -> "Locator":
         sides = binning.closed == "left", binning.include_outer
         features = [(e, *fields[e.dtype]) if e.size else _NO_EDGES for e in binning.edges]  # type: ignore[misc]
     n_values = _MANY_VALUES if binning.n_values is None else binning.n_values
+    cells = min(binning.cells or 0, most_cells(binning.width - 1))
     return kernels().Locator(
-        tuple(features), x.stored_code, binning.per_feature, *sides, binning.cells or 0, n_values
+        tuple(features), x.stored_code, binning.per_feature, *sides, cells, n_values
     )
 
 
