@@ -84,7 +84,7 @@ def default_labels(binning: Binning, precision: int | None) -> list[str]:
 
 def _texts(edges: HostArray, zone: str | None, precision: int | None) -> list[str]:
     """The shortest that still tell all edges apart."""
-    if precision is not None and edges.dtype.kind == "m":
+    if edges.dtype.kind == "m":
         return list(map(_in_largest_unit, edges))
     if precision is not None and edges.dtype.kind in "iuf":
         return _rounded(edges, precision)

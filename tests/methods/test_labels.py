@@ -36,6 +36,11 @@ def test_precision_rounds_as_far_as_the_edges_stay_apart(edges, texts):
     assert [label[1:].split(", ")[0] for label in labels] == texts
 
 
+def test_durations_take_their_largest_whole_unit_by_default():
+    edges = np.array([90, 7200], "m8[s]").astype("m8[ns]")
+    assert nb.Bins(edges).label(edges[:1]).tolist() == ["[90 seconds, 2 hours)"]
+
+
 def test_a_bad_precision_is_refused():
     for options in {"precision": 0}, {"precision": 2, "labels": ["a", "b"]}:
         with pytest.raises(ValueError, match="precision"):
