@@ -25,6 +25,7 @@ from ._ops import Job, Route, Signature, check_dtypes
 from ._ops.backward import run_with_autograd
 from ._ops.interp import Fraction, Interpolate
 from ._ops.lookup import Lookup
+from ._ops.missing import run_unless_missing
 from ._pairing.data import Data
 
 ENGINES = {"portable": PORTABLE, "native": native.NATIVE, "cuda": CUDA, "search": SEARCH}
@@ -65,6 +66,8 @@ def _choose_route(signature: Signature) -> Route | None:
     route = keeping_captured_tables(fused, placement)
     if signature.has_gradient and signature.operation in (Lookup, Interpolate, Fraction):
         route = functools.partial(_with_backward_pass, route)
+    if signature.rejects_missing and not engine.finds_missing(signature):
+        route = functools.partial(run_unless_missing, route)
     if placement.library.context is None:
         return route
 

@@ -41,7 +41,7 @@ class Locator:
     def cells_of(self, reals: HostArray, /) -> list[int]:
         """In a table for 64-bit values. Tests find the borders of its cells with this."""
 
-class Entry:
+class FastPath:
     """Takes arguments as users pass them. Each method gives its result, or None to decline."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Kernels(Protocol):
 
     INTERFACE: int
     MAX_COORDINATES: int
-    Entry: type[Entry]
+    FastPath: type[FastPath]
     Locator: type[Locator]
     __file__: str
 

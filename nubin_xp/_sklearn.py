@@ -172,7 +172,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             return index_data(*binned, own_dtype, "own")
         dtype = np.min_scalar_type(binning.width - 1)
         if self.missing == "error":
-            return index_data(*binned, dtype)
+            return index_data(*binned, dtype, "last")
         if self._fullest is None:
             raise ValueError("missing='most_frequent' was set after the fit; fit again")
         codes = index_data(*binned, own_dtype, "own")

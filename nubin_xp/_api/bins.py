@@ -129,7 +129,7 @@ class Bins(BinsBase):
         /,
         *,
         dtype: Any = None,
-        nan: int | Literal["own"] | None = None,
+        nan: int | Literal["own", "last"] | None = None,
         out: Any = None,
     ) -> Any:
         """The slot of each value, in x's shape and library, on its device.
@@ -140,8 +140,9 @@ class Bins(BinsBase):
             Real numbers or times.
         dtype : dtype, optional
             An integer dtype. The default is the index dtype of x's library.
-        nan : int or "own", optional
-            The code for missing values, which otherwise go to the last slot. "own" is k + 1.
+        nan : int, "own" or "last", optional
+            The code for missing values: "own" is k + 1, and "last" is k. The default is k + 1. If
+            the dtype cannot hold that, a missing value raises ValueError.
         out : array, optional
             Where to write. It sets the dtype, and may be x itself.
 
@@ -163,8 +164,9 @@ class Bins(BinsBase):
         values : array_like
             An entry for each slot; it sets the result's dtype. An entry is a number or bool, or
             an array of them, whose axes follow x's in the result.
-        fill : scalar or array_like, optional
-            The entry for missing values, which otherwise get the last slot's.
+        fill : scalar, array_like or "last", optional
+            The entry for missing values; "last" is the last slot's. The default is NaN. If the
+            result is of integers or bools, a missing value raises ValueError.
         out : array, optional
             Where to write. It sets the dtype, and may be x itself.
 
@@ -337,7 +339,7 @@ class Bins(BinsBase):
             One for each slot. They may repeat, and None gives null.
         precision : int, optional
             The significant digits of default labels; more wherever two edges would read alike.
-            Durations then take their largest whole unit.
+            Durations always take their largest whole unit.
 
         Examples
         --------

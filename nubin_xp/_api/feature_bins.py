@@ -127,14 +127,14 @@ class FeatureBins(BinsBase):
         /,
         *,
         dtype: Any = None,
-        nan: int | Literal["own"] | None = None,
+        nan: int | Literal["own", "last"] | None = None,
         out: Any = None,
         offsets: bool = False,
     ) -> Any:
         """As `Bins.index`, for an array, a data frame, or a mapping of names to arrays.
 
         With `offsets`, each feature's codes follow those of the one before, so that one embedding
-        table serves them all.
+        table serves them all. A missing value then needs `nan`.
 
         Examples
         --------

@@ -71,12 +71,13 @@ class JointBins(BinsBase):
         /,
         *,
         dtype: Any = None,
-        nan: int | Literal["own"] | None = None,
+        nan: int | Literal["own", "last"] | None = None,
         out: Any = None,
     ) -> Any:
         """The flat slot of each point, in C order. The options are those of `Bins.index`.
 
-        With no `nan`, a missing coordinate takes its axis's last slot.
+        A missing point's own code is the number of slots. With ``nan="last"``, a missing coordinate
+        takes its axis's last slot.
         """
         return index_data(*read_points(self._binnings, x), dtype, nan, out)
 

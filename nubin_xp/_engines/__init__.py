@@ -18,3 +18,5 @@ class Engine(NamedTuple):
     fused: Callable[[Signature, Route], Route] = lambda signature, composed: composed
     # Whether one kernel takes all the columns of a frame. Other frames are split first.
     takes_frame: Callable[[Signature], bool] = lambda signature: False
+    # Whether its kernel raises a job's `missing_error`, which saves a pass over x.
+    finds_missing: Callable[[Signature], bool] = lambda signature: False

@@ -113,6 +113,7 @@ class Signature(NamedTuple):
     has_vectors: bool  # Whether the entries of its table are arrays.
     operands: tuple[ArraySpec, ...]
     has_gradient: bool
+    rejects_missing: bool  # Whether the result has no room for a missing value.
     engine: str
 
     @property
@@ -156,6 +157,11 @@ class Job(Generic[OperationT]):
         """The axes that the entries of a table add to the result."""
         return getattr(self.op, "entry_shape", ())
 
+    @property
+    def missing_error(self) -> str | None:
+        """The message to raise for a missing value, if the result has no room for one."""
+        return getattr(self.op, "missing_error", None)
+
     def has_gradient(self) -> bool:
         columns = self.columns if self.op.is_differentiable_in_x else ()
         return any(map(Column.carries_gradient, (*self.op.operands(), *columns)))
@@ -176,6 +182,7 @@ class Job(Generic[OperationT]):
             self.entry_shape != (),
             tuple([operand.spec for operand in op.operands()]),
             not self.placement.is_host and self.has_gradient(),
+            self.missing_error is not None,
             self.settings.engine,
         )
 

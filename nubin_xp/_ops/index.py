@@ -21,6 +21,7 @@ class Index(NamedTuple):
     dtype: LibraryDType
     missing: Missing
     starts: HostArray | None = None
+    missing_error: str | None = None
 
     @property
     def is_differentiable_in_x(self) -> bool:
@@ -57,22 +58,40 @@ def index_job(
         starts = code_starts(offsets, nan)
         starts, last_code = starts[:-1], int(starts[-1]) - 1
     check_holds_codes(describe(dtype), last_code, nan, "dtype" if out is None else "out")
-    return Job(binnings, data, Index(dtype, "last" if nan is None else nan, starts), target)
+    missing, error = resolve_nan(nan, describe(dtype), width, offsets is not None)
+    return Job(binnings, data, Index(dtype, missing, starts, error), target)
+
+
+def resolve_nan(
+    nan: Missing | None, dtype: DType, width: int, has_offsets: bool
+) -> tuple[Missing, str | None]:
+    """Return the code of a missing value, and the error to raise for one if it can have none."""
+    if nan is not None:
+        return nan, None
+    last = 'nan="last" to put it in the last slot'
+    if has_offsets:
+        return "last", f'offsets=True leaves no code for it; pass nan="own" to add one, or {last}'
+    if width in SLOT_RANGE and width <= integer_range(dtype.host)[1]:
+        return "own", None
+    return "last", (
+        f"the {width} slots leave no code for it in {dtype.name}; pass a wider dtype, an integer "
+        f"as nan, or {last}"
+    )
 
 
 def validate_nan(nan: Any) -> Missing | None:
     if isinstance(nan, str):
-        if nan != "own":
-            raise ValueError(f"nan must be an integer or 'own', not {nan!r}")
-        return "own"
+        if nan not in ("own", "last"):
+            raise ValueError(f"nan must be an integer, 'own' or 'last', not {nan!r}")
+        return "own" if nan == "own" else "last"
     return None if nan is None else as_integer(nan, "nan")
 
 
 def code_starts(binning: Binning, nan: Missing | None) -> HostArray:
     """Return the first code of each feature under `offsets=True`, and the number of codes."""
-    if nan not in (None, "own"):
-        raise ValueError(f"offsets=True takes nan=None or 'own', not nan={nan}")
-    return binning.starts(1 if nan is None else 2)
+    if isinstance(nan, int):
+        raise ValueError(f"offsets=True takes nan=None, 'own' or 'last', not nan={nan}")
+    return binning.starts(2 if nan == "own" else 1)
 
 
 def _index_dtype(placement: Placement, dtype: Any, out: Any) -> LibraryDType:

@@ -12,6 +12,7 @@ from .._arrays.overlap import is_packed
 from .._arrays.placement import Placement, assign
 from .._edges.binning import Binning, Binnings
 from .._inputs.column import Column, array_column, host_column
+from .._pairing.alignment import convert_option
 from .._pairing.data import Data
 from .._pairing.outputs import validate_table_out
 from .._pairing.value_tables import Values, move_table, validate_entry
@@ -26,6 +27,7 @@ class Lookup(NamedTuple):
     values: Column
     starts: HostArray | None
     fill: HostArray | None  # The entry of a missing value. With None it takes the last slot's.
+    missing_error: str | None = None
 
     @property
     def dtype(self) -> LibraryDType:
@@ -75,8 +77,20 @@ def lookup_job(
     """Check the options of `lookup`."""
     target = validate_table_out(data, values, out)
     table = move_table(data.placement, values.flat, None if out is None else out.dtype)
-    fill = None if fill is None else validate_entry(fill, table)
-    return Job(binnings, data, Lookup(table, values.starts, fill), target)
+    entry, error = resolve_fill(convert_option(fill, values.given, "fill"), table)
+    return Job(binnings, data, Lookup(table, values.starts, entry, error), target)
+
+
+def resolve_fill(fill: Any, table: Column) -> tuple[HostArray | None, str | None]:
+    """Return the entry of a missing value, and the error to raise for one if it can have none."""
+    if isinstance(fill, str) and fill == "last":
+        return None, None
+    if fill is None and table.dtype.kind not in "fc":
+        return None, (
+            f"a table of {table.dtype.name} has no NaN for it; pass an entry as fill, a float "
+            'table, or fill="last" to give it the entry of the last slot'
+        )
+    return validate_entry(math.nan if fill is None else fill, table), None
 
 
 def index_as_lookup(job: Job[Index]) -> Job[Lookup]:
@@ -120,7 +134,8 @@ def find_entries(
 ) -> GatherIndices:
     """Find the slots of a job that has a table, through `run` and in this integer dtype."""
     op, is_lookup = job.op, type(job.op) is Lookup
-    slots = run(job.with_operation(Index(dtype, "last" if op.fill is None else -1), out))
+    index = Index(dtype, "last" if op.fill is None else -1, None, job.missing_error)
+    slots = run(job.with_operation(index, out))
     if op.starts is None:  # One table serves all values.
         starts, sizes = np.zeros(1, np.int64), np.array(op.values.shape[:1], np.int64)
     else:
@@ -167,7 +182,8 @@ def _look_up_as_integers(job: Job[Lookup], run: Route) -> Array:
     packed: Any = placement.library.empty(table.shape, op.dtype, placement.device, False)
     assign(packed, (), table.values, placement)
     if op.fill is not None:
-        fill = stored_bits(op.fill, table.dtype).reshape(-1).view(f"i{n_bytes}")[0, ...]
+        bits = stored_bits(op.fill, table.dtype).reshape(-1)
+        fill = (bits.byteswap() if table.dtype.swapped else bits).view(f"i{n_bytes}")[0, ...]
     if job.out is not None and is_packed(job.out, placement, n_bytes):
         out = as_integers(job.out, job.shape)
     integers = array_column(as_integers(packed, table.shape[:1]))

@@ -169,7 +169,7 @@ def move_table(placement: Placement, table: Column, dtype: LibraryDType | None) 
 
 def validate_entry(fill: Any, table: Column) -> HostArray:
     """A look-up's `fill`, in the shape of the table's entries."""
-    if not (entry := table.shape[1:]):
+    if not (entry := table.shape[1:]) or isinstance(fill, str):
         return validate_fill(fill, table.dtype)
     is_array = isinstance(fill, Sequence) or getattr(fill, "shape", ()) != ()
     if not is_array:
@@ -184,6 +184,8 @@ def validate_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
     """As a 0-d array of that dtype."""
     if type(fill) in (int, float, bool):
         return _plain_fill(repr(fill), fill if fill == fill else math.nan, dtype, argument)
+    if isinstance(fill, str):
+        raise TypeError(f"{argument} must be a number, not {fill!r}")
     if not isinstance(fill, numbers.Number):
         column = read_array(fill, argument)
         if column.values.ndim != 0 or column.dtype.kind not in "biufc":

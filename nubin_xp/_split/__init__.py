@@ -27,6 +27,7 @@ from .._ops import (
 from .._ops.backward import Backward
 from .._ops.index import Index
 from .._ops.interp import Locate
+from .._ops.missing import mask_missing
 from .._ops.quantile import Quantiles
 from .._pairing.outputs import is_computed, wrap_result
 from .dask_graphs import map_lazily, reduce_lazily
@@ -46,15 +47,17 @@ def run(job: Job[Any]) -> Any:
         return op.run_in_parts(job, run)
     if "lazy" in places and not is_frame:
         return _run_lazily(job)
-    if isinstance(op, Reduce):
+    with job.placement.context():  # The parts are joined on their own device.
+        if not isinstance(op, Reduce):
+            return _map_columns(job) if is_frame else _map_chunks(job)
         if not hasattr(op.reduction, "merge"):
             return _reduce_whole(job)
         return _reduce_columns(job) if is_frame else _reduce_chunks(job)
-    return _map_columns(job) if is_frame else _map_chunks(job)
 
 
 def map_result(job: Job[Any], out: Any = None) -> Any:
     """Run a job that has a result for each value, and return that as the caller expects it."""
+    job = mask_missing(job)
     return wrap_result(job.data, run(job), out, is_written=job.out is not None)
 
 
@@ -140,8 +143,7 @@ def _stack_columns(job: Job[Any]) -> Job[Any]:
     first, *others = job.binnings
     is_shared = all(binning is first for binning in others)
     binning = first if is_shared else first.cached(_as_features, tuple(others))
-    with job.placement.context():
-        stacked = job.placement.xp.stack([column.values for column in job.columns], axis=-1)
+    stacked = job.placement.xp.stack([column.values for column in job.columns], axis=-1)
     return job.part((binning,), (array_column(stacked),), job.op, job.out)
 
 

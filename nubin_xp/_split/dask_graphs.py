@@ -14,6 +14,7 @@ from .._dispatch import execute
 from .._inputs.column import Column, host_column
 from .._inputs.readers import move_to_host, read_array
 from .._ops import Job, Operation, Reduce, State, map_operands, merge_all, slots_shape
+from .._ops.missing import mask_missing
 from .._pairing.data import (
     Data,
     check_metadata,
@@ -86,7 +87,7 @@ def _paired_axes(arrays: list[Any]) -> dict[int, list[int]]:
 
 
 def _map_chunk(task: Any, *chunks: Array) -> Array:
-    job = task.item().job(chunks)
+    job = mask_missing(task.item().job(chunks))
     return with_mask(job.data, execute(job))
 
 

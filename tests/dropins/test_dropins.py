@@ -10,7 +10,7 @@ import nubin_xp as nb
 from nubin_xp._engines import native
 
 from ..support import hostile, oracle
-from ..support.spies import without_entry
+from ..support.spies import without_fast_path
 
 NUMERIC = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "longdouble"]
 SIDES = {"left": "right", "right": "left"}  # The `side` that goes with each `closed`.
@@ -34,7 +34,7 @@ def test_small_calls_are_exact_for_every_pair_of_dtypes(edge_dtype, rng, closed)
         for family in "uniform", "past 2**53", "sentinels":
             edges = hostile.edges(rng, family, edge_dtype, 9)
             x = hostile.probes(rng, edges, dtype)
-            expected, right = oracle.index(x, edges, closed), closed == "right"
+            expected, right = oracle.index(x, edges, closed, nan="last"), closed == "right"
             assert_array_equal(nb.searchsorted(edges, x, SIDES[closed]), expected, strict=True)
             assert_array_equal(nb.digitize(x, edges, right), expected, strict=True)
             if edges[0] < edges[-1]:
@@ -100,7 +100,7 @@ def test_a_table_is_built_only_when_it_repays(monkeypatch, rng):
     monkeypatch.setattr(native.kernels(), "Locator", spy)
     edges, x = np.sort(rng.random(100)), rng.random(10**6)
     for function in nb.digitize, nb.histogram, lambda x, edges: nb.searchsorted(edges, x):
-        with without_entry():
+        with without_fast_path():
             function(x[:30], edges)
         assert not built
         function(x, edges)
@@ -188,12 +188,12 @@ def test_traced_edges_are_searched_exactly(edge_dtype, rng):
             x = x[hostile.is_normal(x)]
             if (dtype, edge_dtype) not in WHOLE_PAIRS:
                 left, right = jax.jit(both_sides)(x, own)
-                assert_array_equal(left, oracle.index(x, own, "right"))
-                assert_array_equal(right, oracle.index(x, own, "left"))
+                assert_array_equal(left, oracle.index(x, own, "right", nan="last"))
+                assert_array_equal(right, oracle.index(x, own, "left", nan="last"))
                 continue
             left, right, down, totals = jax.jit(all_three)(x, own)
-            assert_array_equal(left, oracle.index(x, own, "right"))
-            assert_array_equal(right, oracle.index(x, own, "left"))
+            assert_array_equal(left, oracle.index(x, own, "right", nan="last"))
+            assert_array_equal(right, oracle.index(x, own, "left", nan="last"))
             assert_array_equal(down, own.size - right)
             assert totals.tolist() == oracle.histogram(x, own)
 
@@ -213,7 +213,9 @@ def test_small_calls_in_other_libraries_give_numpys_answers(library, dtype, rng)
     edges = edges[hostile.is_normal(edges)]
     x = hostile.probes(rng, edges, dtype)
     x = x[hostile.is_normal(x)]
-    assert_array_equal(nb.digitize(xp.asarray(x), xp.asarray(edges)), oracle.index(x, edges))
+    assert_array_equal(
+        nb.digitize(xp.asarray(x), xp.asarray(edges)), oracle.index(x, edges, nan="last")
+    )
     for each in edges, np.append(edges, x[x != x]):
         for side in SIDES:
             found = nb.searchsorted(xp.asarray(each), xp.asarray(x)[::2], side)

@@ -15,7 +15,7 @@ from nubin_xp import _dispatch
 from nubin_xp._engines import native
 
 from ..support.backends import where
-from ..support.spies import watching_entry
+from ..support.spies import watching_fast_path
 
 NAMES = {
     test_function_base: ["digitize", "interp"],
@@ -76,7 +76,7 @@ def our_drop_ins(request, monkeypatch):
         monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))
         for name in names:
             monkeypatch.setattr(module, name, ours[name])
-    with watching_entry(lambda: engines.append(native.NATIVE)):
+    with watching_fast_path(lambda: engines.append(native.NATIVE)):
         yield
     assert calls
 

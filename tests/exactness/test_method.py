@@ -44,7 +44,7 @@ def test_one_compare_two_compares_and_a_search(xp, n_cells, fullest):
     x = np.arange(0, 33, 0.5)
     table, slots = binned(xp, EDGES, x, n_cells)
     assert table.fullest == fullest
-    assert slots.tolist() == oracle.index(x, EDGES, "right").tolist()
+    assert slots.tolist() == oracle.index(x, EDGES, "right", nan="last").tolist()
 
 
 def test_empty_cells_take_no_compare(xp):

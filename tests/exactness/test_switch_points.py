@@ -41,7 +41,7 @@ def test_the_drop_ins_agree_on_both_sides_of_each_size(default_route, n_edges, d
     edge_dtype, dtype = map(np.dtype, dtypes.split())
     edges = hostile.edges(rng, "past 2**53", edge_dtype, n_edges)
     probes = hostile.probes(rng, edges, dtype)
-    slots, order = oracle.index(probes, edges), rng.permutation(n_edges)
+    slots, order = oracle.index(probes, edges, nan="last"), rng.permutation(n_edges)
     by_sorter = least_for_a_table(edges, dtype, has_sorter=True)
     # Beside the table's own: grids are compared, the GIL is released, and threads start.
     for switch in (
@@ -80,7 +80,9 @@ def test_a_one_off_call_is_exact_for_every_pair_of_dtypes(every_numpy_backend, e
             edges = hostile.edges(rng, family, edge_dtype, 17)
             x = hostile.probes(rng, edges, dtype)
             with np.errstate(invalid="ignore"):
-                assert_array_equal(nb.searchsorted(edges, x), oracle.index(x, edges, "right"))
+                assert_array_equal(
+                    nb.searchsorted(edges, x), oracle.index(x, edges, "right", "last")
+                )
                 assert nb.histogram(x, edges)[0].tolist() == oracle.histogram(x, edges)
 
 
@@ -94,7 +96,7 @@ def test_a_one_off_call_is_exact_for_every_pair_of_time_units(every_numpy_backen
     for unit in "M", "D", "s", "25ms", "ns":
         x = np.append(times(unit), np.datetime64("NaT", unit))
         for side, closed in ("left", "right"), ("right", "left"):
-            expected = oracle.index(x, edges, closed)
+            expected = oracle.index(x, edges, closed, "last")
             assert_array_equal(nb.searchsorted(edges, x, side), expected)
             assert_array_equal(nb.searchsorted(edges[::-1], x, side, np.arange(20)[::-1]), expected)
 

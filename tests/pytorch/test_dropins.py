@@ -132,7 +132,7 @@ def test_every_pair_of_dtypes_is_exact(edge_dtype, rng, closed):
             x = hostile.probes(rng, edges, dtype)
             tensor = torch.from_numpy(x).to(getattr(torch, dtype))
             found = bucketize(tensor, boundaries, right=closed == "left")
-            assert found.tolist() == oracle.index(x, edges, closed).tolist()
+            assert found.tolist() == oracle.index(x, edges, closed, nan="last").tolist()
 
 
 def test_scalars_are_not_rounded(engine):

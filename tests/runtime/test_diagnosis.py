@@ -11,7 +11,7 @@ from nubin_xp.__main__ import main
 from nubin_xp._engines.cuda import drivers, variants
 
 from ..support.processes import ROOT, run_python
-from ..support.spies import watching_entry
+from ..support.spies import watching_fast_path
 
 WITHOUT_CUPY = os.pathsep.join([str(ROOT / "tests/support/no_cupy"), os.getenv("PYTHONPATH", "")])
 MAIN = "import runpy; runpy.run_module('nubin_xp', run_name='__main__')"
@@ -86,7 +86,7 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
     for call in calls:
         used.clear()
         monkeypatch.setattr(_dispatch, "_routes", {})
-        with nb.config(engine=engine), watching_entry(lambda: used.append("native")):
+        with nb.config(engine=engine), watching_fast_path(lambda: used.append("native")):
             call()
         assert set(used) == {engine}
 

@@ -6,7 +6,7 @@ import pytest
 import nubin_xp as nb
 from nubin_xp._ops import Job
 
-from ..support.spies import watching_entry, without_entry
+from ..support.spies import watching_fast_path, without_fast_path
 
 X = np.array([0.5, 4, np.nan, 12])
 
@@ -174,7 +174,7 @@ def test_unusual_calls_end_as_they_do_by_the_long_way(call):
         except (TypeError, ValueError) as error:
             return str(error), type(error)
 
-    with without_entry():
+    with without_fast_path():
         expected = outcome()
     assert outcome() == expected
 
@@ -212,9 +212,9 @@ def test_the_drop_ins_give_the_same_bits_with_and_without(dtype, n, rng):
         ]
 
     served = []
-    with watching_entry(lambda: served.append(1)):
+    with watching_fast_path(lambda: served.append(1)):
         direct = results()
     assert bool(served) == (dtype != ">f8")
-    with without_entry():
+    with without_fast_path():
         for first, second in zip(direct, results(), strict=True):
             np.testing.assert_array_equal(first, second, strict=True)

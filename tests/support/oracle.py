@@ -44,10 +44,10 @@ def exact_time(ticks, dtype):
     return ((year - 1970) * 365 + leap_days + DAYS_BEFORE_MONTH[month]) * 86_400
 
 
-def index(x, edges, closed="left", nan=None):
+def index(x, edges, closed="left", nan="own"):
     edges = exact(edges)
     search = bisect.bisect_right if closed == "left" else bisect.bisect_left
-    nan = len(edges) if nan is None else nan
+    nan = {"own": len(edges) + 1, "last": len(edges)}.get(nan, nan)
     slots = [nan if value is None else search(edges, value) for value in exact(x)]
     return np.array(slots, np.int64).reshape(np.shape(x))
 

@@ -8,8 +8,8 @@ from nubin_xp._engines.native import fast_path
 
 
 @contextlib.contextmanager
-def _entry_replaced(make):
-    with mock.patch.object(native.kernels(), "Entry", make):
+def _fast_path_replaced(make):
+    with mock.patch.object(native.kernels(), "FastPath", make):
         fast_path.load_fast_path.cache_clear()
         try:
             yield
@@ -17,14 +17,14 @@ def _entry_replaced(make):
             fast_path.load_fast_path.cache_clear()
 
 
-def without_entry():
-    """Every call takes the long way."""
-    return _entry_replaced(lambda *arguments: fast_path._NoEntry())
+def without_fast_path():
+    """Every call takes the general path."""
+    return _fast_path_replaced(lambda *arguments: fast_path._NoFastPath())
 
 
-def watching_entry(on_served):
-    """Calls `on_served()` whenever the compiled entry does not decline."""
-    make = native.kernels().Entry
+def watching_fast_path(on_served):
+    """Calls `on_served()` whenever the fast path does not decline."""
+    make = native.kernels().FastPath
 
     class Watched:
         def __init__(self, *arguments):
@@ -38,4 +38,4 @@ def watching_entry(on_served):
 
             return method
 
-    return _entry_replaced(Watched)
+    return _fast_path_replaced(Watched)

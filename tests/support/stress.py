@@ -188,7 +188,7 @@ def the_compiled_entry():
             yield "interp once", lambda: nb.interp(x, edges, heights)
 
     served, name = set(), None
-    with spies.watching_entry(lambda: served.add(name)):
+    with spies.watching_fast_path(lambda: served.add(name)):
         for dtype, length in itertools.product(DTYPES, [0, 1, 63, 65, 257, 600]):
             bins, x = bins_and_values("uniform", dtype, 90)
             for name, call in [*calls_on(bins, tight(x[:length]))] * 2:  # noqa: B007

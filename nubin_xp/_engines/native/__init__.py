@@ -173,4 +173,6 @@ def _host_route(signature: Signature) -> Route:
     return _fused(signature, composed(signature, finder, _run_on_host))
 
 
-NATIVE = Engine(_refusal, finder, _fused, _takes_frame)
+NATIVE = Engine(
+    _refusal, finder, _fused, _takes_frame, lambda signature: bool(_kernel_for(signature))
+)

@@ -1,6 +1,7 @@
-"""The compiled entry, which takes a whole call on small, plain arrays. See _native/entry.cpp.
+"""The compiled fast path, which takes a whole call on small, plain arrays.
 
-Each of its methods gives None if anything is unusual, and the caller then takes the long way.
+Each method in _native/bindings/fast_path.cpp gives None if anything is unusual, and the caller then
+takes the general path.
 """
 
 import functools
@@ -17,18 +18,18 @@ from ..._config import SETTINGS_SOURCES
 from .loading import kernels, unavailable_reason
 
 if TYPE_CHECKING:
-    from ..._kernels import Entry
+    from ..._kernels import FastPath
 
-TABLE_COSTS = 600, 10  # As the other costs in _calls/strategy.py.
-ALWAYS_CHECKED = 4096  # More edges are checked for order only if the values hide the time.
-# What `Entry.search` requires of the edges.
+TABLE_COSTS = 600, 10  # As the other costs in _dispatch.py.
+ALWAYS_CHECKED = 4096  # More edges are checked for order only beside as many values.
+# What `FastPath.search` requires of the edges.
 ANY_ORDER, SORTED, AS_FOR_TORCH = 0, 1, 2
-_LONGEST_LIST = 512  # Beyond it, the long way reads a list sooner.
+_LONGEST_LIST = 512  # Beyond it, the general path reads a list sooner.
 _TIMES = [np.dtype(f"{kind}8[{unit}]") for kind in "mM" for unit in ("D", "s", "ms", "us", "ns")]
 
 
 class PlainType(NamedTuple):
-    """How the entry handles one exact type, in the order of `Field` in _native/plain.hpp.
+    """How the fast path handles one exact type, in the order of `Field` in plain_array.hpp.
 
     None stands for what a NumPy array needs.
     """
@@ -47,16 +48,16 @@ class PlainType(NamedTuple):
     zeros: Callable[..., Any]
 
 
-class _NoEntry:
+class _NoFastPath:
     def __getattr__(self, name: str) -> Callable[..., None]:
         return lambda *arguments: None
 
 
 @functools.cache
-def load_fast_path() -> "Entry":
+def load_fast_path() -> "FastPath":
     if unavailable_reason():
-        return cast("Entry", _NoEntry())
-    return kernels().Entry(_plain_type_of, SETTINGS_SOURCES, *TABLE_COSTS, ALWAYS_CHECKED)
+        return cast("FastPath", _NoFastPath())
+    return kernels().FastPath(_plain_type_of, SETTINGS_SOURCES, *TABLE_COSTS, ALWAYS_CHECKED)
 
 
 def _plain_type_of(value: Any) -> PlainType | None:

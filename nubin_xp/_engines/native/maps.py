@@ -12,6 +12,7 @@ from ..._ops import FindSlots, Job, Missing
 from ..._ops.index import Index
 from ..._ops.interp import Fraction, Interpolate, Locate
 from ..._ops.lookup import Lookup
+from ..._ops.missing import reject_missing
 from ..._pairing.data import Data
 from .arguments import advise_fresh, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels
@@ -39,7 +40,11 @@ def _output(job: Job[Any]) -> Array:
 def index(job: Job[Index]) -> Array:
     op, out = job.op, _output(job)
     target, is_frame = buffer_of(out, job.placement), job.data.is_frame
-    kernels().index(columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job))
+    has_missing = kernels().index(
+        columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job)
+    )
+    if has_missing and op.missing_error:
+        reject_missing(job)
     return out
 
 
@@ -47,9 +52,11 @@ def lookup(job: Job[Lookup]) -> Array:
     op, out = job.op, _output(job)
     fill = None if op.fill is None else stored_bits(op.fill, op.values.dtype)
     target, values = buffer_of(out, job.placement), buffer_of(op.values.values, job.placement)
-    kernels().lookup(
+    has_missing = kernels().lookup(
         columns_of(job), job.data.is_frame, target, values, op.starts, fill, threads_for(job)
     )
+    if has_missing and op.missing_error:
+        reject_missing(job)
     return out
 
 

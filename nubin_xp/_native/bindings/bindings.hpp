@@ -6,7 +6,7 @@
 namespace nubin {
 
 void bind_entries(nb::module_&);
-void bind_entry(nb::module_&);
+void bind_fast_path(nb::module_&);
 void bind_instruction_sets(nb::module_&);
 void bind_slots(nb::module_&);
 void bind_rows(nb::module_&);

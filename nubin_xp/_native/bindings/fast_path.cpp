@@ -1,9 +1,10 @@
-// The compiled entry: a whole call on small, plain arrays, with no Python in between.
+// The fast path: a whole call on small, plain arrays, with no Python in between.
 //
 // Each method checks types, dtypes, settings and overlap, allocates, and runs the kernel. If
-// anything is unusual it returns None, having written nothing. The call then takes the long way,
-// which owns every error message.
+// anything is unusual it returns None, and the call takes the general path, which owns every error
+// message. It has then written nothing, unless it met a missing value that has no room.
 #include <cmath>
+#include <cstring>
 
 #include "bindings/bindings.hpp"
 #include "bindings/plain_array.hpp"
@@ -44,6 +45,32 @@ bool read_real(handle option, Type type, std::optional<double>& real) {
   return true;
 }
 
+// The `fill` of a look-up as an entry of a float table. The default is NaN.
+struct FillBytes {
+  char data[8];
+
+  FillBytes(Type type, std::optional<double> fill) {
+    const double wide = fill.value_or(std::numeric_limits<double>::quiet_NaN());
+    if (type == Type::f64) {
+      store(wide);
+    } else if (type == Type::f32) {
+      store(float(wide));
+    } else {  // `read_real` takes no number for these.
+      store(uint16_t(type == Type::f16 ? 0x7E00 : 0x7FC0));
+    }
+  }
+
+  template <class T>
+  void store(T value) {
+    std::memcpy(data, &value, sizeof value);
+  }
+};
+
+struct Codes {
+  Missing missing;
+  bool rejects_missing;  // No `nan` was given, and there is no room for a code of its own.
+};
+
 object shape_of(const Buffer& array, std::optional<size_t> last = {}) {
   object shape = nb::steal(PyTuple_New(array.ndim + last.has_value()));
   if (!shape) throw nb::python_error();
@@ -54,10 +81,10 @@ object shape_of(const Buffer& array, std::optional<size_t> last = {}) {
   return shape;
 }
 
-class Entry {
+class FastPath {
  public:
-  Entry(object plain_type_of, nb::tuple settings, size_t fixed_cost, size_t edge_cost,
-        size_t always_checked)
+  FastPath(object plain_type_of, nb::tuple settings, size_t fixed_cost, size_t edge_cost,
+           size_t always_checked)
       : plain_type_of_(std::move(plain_type_of)),
         configured_(settings[0]),
         from_environment_(settings[1]),
@@ -73,46 +100,49 @@ class Entry {
     PlainArray x, out;
     if (PyDict_CheckExact(x_object.ptr()))
       return out_object.is_none() ? index_dict(binning, x_object, dtype_name, nan, starts) : none();
-    const Locator* const locator = prepared(binning, x_object, x);
+    const Locator* const locator = find_locator(binning, x_object, x);
     DType dtype;
-    Missing missing;
+    Codes codes;
     if (!locator || !x.find_dtype(dtype_name, dtype)) return none();
     if (!out_object.is_none()) {
       if (!open_out(out_object, x, out)) return none();
       if (!dtype_name.is_none() && dtype.type != out.dtype.type) return none();
       dtype = out.dtype;
     }
-    if (!read_codes(nan, starts, locator->width, dtype.type, missing)) return none();
+    if (!read_codes(nan, starts, locator->width, dtype.type, codes)) return none();
     if (!out.array) allocate_like(x, dtype, out);
     const Column column{locator, &x.buffer, nullptr};
-    nubin::index({&column, 1, false}, out.buffer, missing, starts, 1);
-    return finished(out, out_object, x.is_scalar);
+    const bool has_missing =
+        nubin::index({&column, 1, false}, out.buffer, codes.missing, starts, 1);
+    if (has_missing && codes.rejects_missing) return none();
+    return wrap_result(out, out_object, x.is_scalar);
   }
 
   object lookup(handle binning, handle x_object, handle values_object, handle fill_object,
                 handle out_object) const {
     if (engine() == Engine::other) return none();
     PlainArray x, values, out;
-    const Locator* const locator = prepared(binning, x_object, x);
+    const Locator* const locator = find_locator(binning, x_object, x);
+    const bool takes_last = is_text(fill_object, last_);
     std::optional<double> fill;
     if (!locator || locator->per_feature || !open_table(values_object, x, locator->width, values) ||
-        !read_real(fill_object, values.dtype.type, fill) ||
+        !(takes_last || read_real(fill_object, values.dtype.type, fill)) ||
         !open_result(out_object, x, values, values.dtype, out))
       return none();
-    const double wide_fill = fill.value_or(0);
-    const float narrow_fill = values.dtype.type == Type::f32 ? float(wide_fill) : 0;
-    const void* const bytes = out.buffer.itemsize == 4 ? &narrow_fill : (const void*)&wide_fill;
+    const bool has_fill = !takes_last && is_float(values.dtype.type);
+    const FillBytes bytes(values.dtype.type, fill);
     const Column column{locator, &x.buffer, nullptr};
-    nubin::lookup({&column, 1, false}, out.buffer, values.buffer, none(),
-                  fill ? static_cast<const char*>(bytes) : nullptr, 1);
-    return finished(out, out_object, x.is_scalar);
+    const bool has_missing = nubin::lookup({&column, 1, false}, out.buffer, values.buffer, none(),
+                                           has_fill ? bytes.data : nullptr, 1);
+    if (has_missing && !has_fill && !takes_last) return none();
+    return wrap_result(out, out_object, x.is_scalar);
   }
 
   object interp(handle binning, handle x_object, handle values_object, handle left, handle right,
                 handle fill, handle out_object) const {
     if (engine() == Engine::other) return none();
     PlainArray x, values, out;
-    const Locator* const locator = prepared(binning, x_object, x);
+    const Locator* const locator = find_locator(binning, x_object, x);
     DType dtype;
     Ends ends;
     if (!locator || !open_knots(*locator, values_object, x, false, values, dtype) ||
@@ -120,13 +150,13 @@ class Entry {
         !open_result(out_object, x, values, dtype, out))
       return none();
     interpolate({locator, &x.buffer, nullptr}, out.buffer, numbers(values), none(), ends, 1);
-    return finished(out, out_object, x.is_scalar);
+    return wrap_result(out, out_object, x.is_scalar);
   }
 
   object count(handle binning, handle x_object, handle weights) const {
     if (engine() == Engine::other) return none();
     PlainArray x;
-    const Locator* const locator = prepared(binning, x_object, x);
+    const Locator* const locator = find_locator(binning, x_object, x);
     return locator && !locator->per_feature ? totals(*locator, x, weights) : none();
   }
 
@@ -148,7 +178,7 @@ class Entry {
     allocate_in_c_order(call.x, dtype, out);
     const Column column{&locator, &call.x.buffer, nullptr};
     nubin::index({&column, 1, false}, out.buffer, {Missing::last, 0}, none(), 1);
-    return finished(out, none(), call.is_numpy() && out.buffer.ndim == 0);
+    return wrap_result(out, none(), call.is_numpy() && out.buffer.ndim == 0);
   }
 
   // The totals of all slots, of which a histogram is the inner ones.
@@ -176,7 +206,7 @@ class Entry {
       return none();
     allocate_in_c_order(call.x, dtype, out);
     interpolate({&locator, &call.x.buffer, nullptr}, out.buffer, numbers(values), none(), ends, 1);
-    return finished(out, none(), call.is_numpy() && out.buffer.ndim == 0);
+    return wrap_result(out, none(), call.is_numpy() && out.buffer.ndim == 0);
   }
 
  private:
@@ -271,7 +301,7 @@ class Entry {
     out.adopt(x.field(kEmptyLike)(x.array, dtype.object), x, dtype);
   }
 
-  static object finished(const PlainArray& out, handle given, bool as_scalar) {
+  static object wrap_result(const PlainArray& out, handle given, bool as_scalar) {
     if (given.is_none()) return as_scalar ? out.array[nb::tuple()] : out.array;
     if (!out.field(kNoteWrite).is_none()) out.field(kNoteWrite)(given);
     return nb::borrow(given);
@@ -279,14 +309,14 @@ class Entry {
 
   static Numbers numbers(const PlainArray& array) { return {&array.buffer, array.dtype.code()}; }
 
-  // The long way makes a table, once it has checked that such values suit the edges.
+  // The general path makes a table, once it has checked that such values suit the edges.
   const Locator* locator_in(handle locators, handle x_object, PlainArray& x) const {
     if (!open(x_object, x) || x.buffer.size() >= kMostValues) return nullptr;
     const handle known = entry_in(locators, x.dtype.object);
     return known ? nb::cast<const Locator*>(known) : nullptr;
   }
 
-  const Locator* prepared(handle binning, handle x_object, PlainArray& x) const {
+  const Locator* find_locator(handle binning, handle x_object, PlainArray& x) const {
     const Locator* const locator = locator_in(nb::getattr(binning, locators_), x_object, x);
     if (!locator || !locator->per_feature) return locator;
     const Buffer& values = x.buffer;
@@ -294,17 +324,20 @@ class Entry {
                                                                                    : nullptr;
   }
 
-  // Whether `type` holds every code.
-  bool read_codes(handle nan, handle starts, size_t width, Type type, Missing& missing) const {
-    missing = {is_text(nan, own_) ? Missing::own : Missing::last, 0};
+  // Reads `nan` as `resolve_nan` does, and returns whether `type` holds every code.
+  bool read_codes(handle nan, handle starts, size_t width, Type type, Codes& codes) const {
+    const bool has_room = starts.is_none() && holds(type, int64_t(width));
+    const bool is_own = nan.is_none() ? has_room : is_text(nan, own_);
+    codes = {{is_own ? Missing::own : Missing::last, 0}, nan.is_none() && !has_room};
+    Missing& missing = codes.missing;
     int64_t last_code = int64_t(width) - (missing.rule != Missing::own);
     if (PyLong_CheckExact(nan.ptr())) {
       missing.rule = Missing::fixed;
       if (!nb::try_cast(nan, missing.code) || !holds(type, missing.code)) return false;
-    } else if (!nan.is_none() && missing.rule != Missing::own) {
+    } else if (!nan.is_none() && !is_own && !is_text(nan, last_)) {
       return false;
     }
-    if (!starts.is_none()) {  // A bound is enough: the long way takes the rest.
+    if (!starts.is_none()) {  // A bound is enough: the general path takes the rest.
       const Buffer buffer(starts);
       last_code += buffer.size() ? buffer.items<int64_t>()[buffer.size() - 1] : 0;
     }
@@ -338,14 +371,14 @@ class Entry {
     }
     PlainArray out;
     DType dtype;
-    Missing missing;
+    Codes codes;
     if (first.buffer.size() * columns.size() >= kMostValues || first.buffer.ndim >= kMaxAxes ||
-        !first.find_dtype(dtype_name, dtype) ||
-        !read_codes(nan, starts, width, dtype.type, missing))
+        !first.find_dtype(dtype_name, dtype) || !read_codes(nan, starts, width, dtype.type, codes))
       return none();
     allocate(first, shape_of(first.buffer, columns.size()), dtype, first.buffer.ndim == 1, out);
-    nubin::index({columns.data(), columns.size(), true}, out.buffer, missing, starts, 1);
-    return out.array;
+    const bool has_missing =
+        nubin::index({columns.data(), columns.size(), true}, out.buffer, codes.missing, starts, 1);
+    return has_missing && codes.rejects_missing ? object(none()) : out.array;
   }
 
   object totals(const Locator& locator, const PlainArray& x, handle weights_object) const {
@@ -383,7 +416,7 @@ class Entry {
     return true;
   }
 
-  // Many edges are checked for order only if there are values enough to hide the time.
+  // The check of order is skipped when the edges far outnumber the values.
   bool is_worth_checking(const OneOff& call) const {
     return call.wants_table || call.edges.size <= always_checked_ + call.x.buffer.size();
   }
@@ -392,26 +425,26 @@ class Entry {
   const size_t fixed_cost_, edge_cost_, always_checked_;
   const nb::dict plain_types_;
   const nb::str auto_ = interned("auto"), native_ = interned("native"), own_ = interned("own"),
-                dtype_ = interned("dtype"), locators_ = interned("locators"),
-                named_locators_ = interned("named_locators"), int32_ = interned("int32"),
-                int64_ = interned("int64"), uint64_ = interned("uint64"),
-                float64_ = interned("float64");
+                last_ = interned("last"), dtype_ = interned("dtype"),
+                locators_ = interned("locators"), named_locators_ = interned("named_locators"),
+                int32_ = interned("int32"), int64_ = interned("int64"),
+                uint64_ = interned("uint64"), float64_ = interned("float64");
 };
 
 }  // namespace
 
-void bind_entry(nb::module_& module) {
+void bind_fast_path(nb::module_& module) {
   const auto any = nb::arg().none();
   const auto given = nb::arg();
-  nb::class_<Entry>(module, "Entry")
+  nb::class_<FastPath>(module, "FastPath")
       .def(nb::init<object, nb::tuple, size_t, size_t, size_t>())
-      .def("index", &Entry::index, given, any, any, any, any, any)
-      .def("lookup", &Entry::lookup, given, any, any, any, any)
-      .def("interp", &Entry::interp, given, any, any, any, any, any, any)
-      .def("count", &Entry::count, given, any, any)
-      .def("search", &Entry::search, any, any, given, given, given)
-      .def("histogram", &Entry::histogram, any, any, any)
-      .def("interp_once", &Entry::interp_once, any, any, any, any, any);
+      .def("index", &FastPath::index, given, any, any, any, any, any)
+      .def("lookup", &FastPath::lookup, given, any, any, any, any)
+      .def("interp", &FastPath::interp, given, any, any, any, any, any, any)
+      .def("count", &FastPath::count, given, any, any)
+      .def("search", &FastPath::search, any, any, given, given, given)
+      .def("histogram", &FastPath::histogram, any, any, any)
+      .def("interp_once", &FastPath::interp_once, any, any, any, any, any);
 }
 
 }  // namespace nubin

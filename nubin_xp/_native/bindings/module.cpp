@@ -177,7 +177,7 @@ NB_MODULE(_kernels, module) {
   });
   module.def("advise_huge_pages", &advise_huge_pages);
   bind_entries(module);
-  bind_entry(module);
+  bind_fast_path(module);
   bind_rows(module);
   bind_instruction_sets(module);
   bind_slots(module);

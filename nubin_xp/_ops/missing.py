@@ -1,0 +1,49 @@
+"""Missing values in a job whose result has no room for them: they raise, or are masked."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import HostArray
+from .._arrays.placement import to_host
+from .._inputs.column import Column, host_column
+from . import Job, Route
+
+
+def reject_missing(job: Job[Any]) -> None:
+    """Raise for a missing value that has been found."""
+    raise ValueError(f"x has a missing value, but {job.missing_error}")
+
+
+def run_unless_missing(route: Route, job: Job[Any]) -> Any:
+    """Look for missing values, and run the job only if it has none."""
+    for column in job.columns:
+        if column.mask is not None and column.mask.any():
+            reject_missing(job)
+        if column.dtype.kind not in "fmM":
+            continue
+        if not column.placement.is_on_cpu:  # A look would make a device wait, or break a graph.
+            raise ValueError(
+                "x is on a device or traced, where we cannot look for a missing value, and "
+                f"{job.missing_error}"
+            )
+        # NaN and NaT win a maximum, which needs no temporary array.
+        if 0 not in column.shape and np.isnan(to_host(column.values).max()):
+            reject_missing(job)
+    return route(job.with_operation(job.op._replace(missing_error=None), job.out))
+
+
+def mask_missing(job: Job[Any]) -> Job[Any]:
+    """Mask every missing value if the result is a masked array, so that none needs to raise."""
+    if job.missing_error is None or not job.placement.is_host:
+        return job
+    if not any(column.metadata.result == "masked" for column in job.columns):
+        return job
+    data = job.data.with_columns([_with_nan_masked(c.to_one_array()) for c in job.columns])
+    return Job(job.binnings, data, job.op._replace(missing_error=None), job.out, job.settings)
+
+
+def _with_nan_masked(column: Column) -> Column:
+    values: HostArray = np.asarray(column.values)
+    mask = values != values if column.mask is None else column.mask | (values != values)
+    return host_column(values, np.asarray(mask), column.metadata._replace(result="masked"))
