@@ -1,7 +1,9 @@
 """The CUDA engine: on a GPU, and what can be measured of it with none."""
 
+import contextlib
 import functools
 import importlib.util
+import json
 import re
 import shutil
 import subprocess
@@ -9,7 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,127 +22,183 @@ from nubin_xp._engines.cuda.sinks import FIELDS
 from nubin_xp._engines.cuda.variants import Variant
 
 from .. import data
-from ..contenders import elsewhere, on
-from ..data import Array, Missing, N
-from ..libraries import need, place
+from ..data import Array, Missing
+from ..libraries import Place, need, place
 from ..model import Case, Contender, Makers, Setup
 
-# The values of a GPU case are so many copies of N. A rehearsal has fewer, and runs on the CPU.
-COPIES, PLACES = 10, {"cupy": "cupy", "torch": "torch-cuda"}
+# A GPU case repeats so many values on the device, so that the host checks and copies no more.
+# A rehearsal has fewer, and runs on the CPU.
+DISTINCT, LARGE, PLACES = 10**6, 10**8, {"cupy": "cupy", "torch": "torch-cuda"}
+EMBEDDED_ROWS = 8192
 INSTRUCTIONS, SPILLS, NARROW = "instructions a value", "spills", "loads of x below 16 bytes"
-# A real cupy.ndarray over host memory, with each call into the driver taken out.
-_STUBBED = """
-import contextlib, types, cupy, nubin_xp as nb
-from nubin_xp._engines.cuda import by_cupy, driver, drivers, verdicts
+DOUBLES = "FP64 instructions in float32 interp and locate"
+Peers: TypeAlias = dict[str, Callable[..., Array]]
 
-class Device(cupy.cuda.Device):
-    def __enter__(self): return self
-    def __exit__(self, *error): pass
 
-def launch(*arguments, **options):
-    launches[:] = [1]
+class Workload(NamedTuple):
+    """The values of a case, and how they lie on the device."""
 
-pointer = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(x.ctypes.data, x.nbytes, x, 0), 0)
-cupy.cuda.set_allocator(lambda size: pointer)
-x, launches = cupy.ndarray(x.shape, x.dtype, pointer), []
-stream = types.SimpleNamespace(ptr=0, is_capturing=lambda: False)
-cupy.cuda.Device, cupy.cuda.get_current_stream = Device, lambda: stream
-verdicts.agrees_with_host, by_cupy._stream = lambda *_: True, lambda _: contextlib.nullcontext()
-drivers.CUPY = drivers.CUPY._replace(
-    why_missing=lambda: None,
-    load=lambda *_: launch,
-    resident_blocks=lambda *_: 100,
-    upload=lambda *_: driver.Upload(0, None),
-)
-bins = nb.Bins(edges)
-"""
+    x: Array
+    size: int  # They are repeated up to this many.
+    arrange: Callable[[Any, Array], Array] = lambda xp, x: x
 
 
 def cases() -> Iterator[Case]:
-    for setup in _index, _count, _interp, _lookup, _locate, _summary, _histogram, _joint, _table:
-        yield Case(f"gpu/{setup.__name__[1:]}", setup)
-    yield Case("gpu/python", _python_time)
+    setups = _index, _count, _interp, _lookup, _locate, _summary, _histogram, _searchsorted, _joint
+    for setup in (*setups, _table):
+        yield Case(f"gpu/{setup.__name__[1:]}", functools.partial(_set_up, setup, ""))
+    sizes, contended = ("10000 values", "1000000 values"), ("skewed", "one bin")
+    for setup, kinds in {
+        _index: (*sizes, *contended, "unaligned", "uint8"),
+        _count: (*sizes, *contended, "unaligned"),
+        _interp: sizes,
+        _summary: (*sizes, *contended),
+        _histogram: sizes,
+        _searchsorted: sizes,
+        _table: ("Fortran order",),
+    }.items():
+        for kind in kinds:
+            yield Case(f"gpu/{setup.__name__[1:]}/{kind}", functools.partial(_set_up, setup, kind))
+    yield Case("gpu/embedding", functools.partial(_embedding, has_backward=False))
+    yield Case("gpu/embedding and its backward pass", functools.partial(_embedding, True))
+    yield Case("gpu/python", _host_time)
     yield Case("gpu/compile", _compile_time)
     yield Case("gpu/machine code", _machine_code)
 
 
+def _set_up(setup: Callable[[Workload], Setup], kind: str) -> Setup:
+    _require_gpu()
+    x, edges = data.values("random", DISTINCT, "float32"), _edges()
+    if kind.endswith(" values"):
+        size = min(int(kind.split()[0]), LARGE)
+        return setup(Workload(x[:size], size))
+    middle = edges[127] / 2 + edges[128] / 2
+    # In skewed data, each bin has half as many values as the one before it.
+    halving = edges[np.random.default_rng(0).geometric(0.5, x.size)]
+    others = {"skewed": halving, "one bin": np.full_like(x, middle)}
+    others["uint8"] = np.random.default_rng(0).integers(0, 256, x.size, np.uint8)
+    workload = Workload(others.get(kind, x), LARGE)
+    if kind == "unaligned":
+        return setup(workload._replace(arrange=lambda xp, x: x[1:]))
+    if kind == "Fortran order":
+        return setup(workload._replace(arrange=lambda xp, x: x.reshape(x.shape[::-1]).T))
+    return setup(workload)
+
+
+def _require_gpu() -> None:
+    for name in PLACES.values():
+        with contextlib.suppress(Missing):
+            place(name)
+            return
+    raise Missing("neither CuPy nor torch finds a GPU")
+
+
 def _race(
+    workload: Workload,
     ours: Callable[..., Array],
     arrays: list[Array],
-    peers: dict[str, Callable[..., Array]],
+    peers: Peers,
     *tables: Array,
 ) -> Setup:
-    """`arrays` are repeated, and `tables` follow them. A peer's name starts with its library, whose
-    namespace it takes first. Ours is checked against the host; peers have rules of their own."""
-    if not any(map(_is_there, PLACES.values())):
-        raise Missing("neither CuPy nor torch finds a GPU")
-    arrays = [np.concatenate([array] * COPIES) for array in arrays] + list(tables)
+    """Time `ours` in each library, once it has given the host's answer for the distinct values.
 
-    def ours_on(library: str) -> Contender:
+    `arrays` are repeated, and `tables` follow them. A peer's name starts with its library, whose
+    namespace it takes first. Peers have rules of their own, so their answers are not checked.
+    """
+    repeats = workload.size // arrays[0].size
+
+    @functools.cache
+    def inputs_in(library: str, copies: int) -> tuple[Array, ...]:
         where = place(PLACES[library])
+        repeated = [where.xp.tile(where.put(a), (copies, 1)[: a.ndim]) for a in arrays]
+        return *(workload.arrange(where.xp, a) for a in repeated), *map(where.put, tables)
+
+    def contender(library: str, function: Callable[..., Array], is_ours: bool) -> Contender:
+        where = place(PLACES[library])
+        if not is_ours:
+            return _waiting(
+                where, functools.partial(function, where.xp), inputs_in(library, repeats)
+            )
         if reason := drivers.unavailable_reason(library):
             raise Missing(reason)
-        return where.contender(in_the_kernel, *arrays, expected=expected)
+        with nb.config(engine="auto"):
+            expected = ours(*map(where.to_host, inputs_in(library, 1)))
+        with nb.config(engine="cuda"):  # So "auto" cannot fall back in silence when it is timed.
+            found = where.to_host(ours(*inputs_in(library, 1)))
+        np.testing.assert_allclose(found, expected, 1e-5, 1e-6)
+        return _waiting(where, ours, inputs_in(library, repeats))
 
-    def in_the_kernel(*placed: Array) -> Array:
-        with nb.config(engine="cuda"):
-            return ours(*placed)
-
-    with nb.config(engine="auto"):
-        expected = ours(*arrays)
-    makers: Makers = {f"cuda/{name}": functools.partial(ours_on, name) for name in PLACES}
+    makers: Makers = {
+        f"cuda/{each}": functools.partial(contender, each, ours, True) for each in PLACES
+    }
     for name, peer in peers.items():
         library = "cupy" if name.startswith("cupy") else "torch"
-
-        makers[name] = on(PLACES[library], peer, *arrays, expected=None)
-    return Setup(arrays[0].size, makers)
-
-
-def _is_there(name: str) -> bool:
-    try:
-        return bool(place(name))
-    except Missing:
-        return False
+        makers[name] = functools.partial(contender, library, peer, False)
+    return Setup(workload.size, makers, may_fail=list(peers))
 
 
-def _usual() -> tuple[nb.Bins, Array, Array, Array]:
-    """256 edges, values, and a number for each slot, all float32."""
-    edges, x = data.edges("random", 256).astype("f4"), data.values("random", N, "float32")
-    return nb.Bins(edges), edges, x, np.linspace(-1, 1, 257, dtype="f4") ** 3
+def _waiting(where: Place, function: Callable[..., Array], inputs: tuple[Array, ...]) -> Contender:
+    """Return a contender that waits for the device, and copies only a first row to the host."""
+
+    def run(*inputs: Array) -> Array:
+        result = function(*inputs)
+        if where.wait:
+            where.wait()
+        return result
+
+    return Contender(run, None, lambda result: where.to_host(result[:1]), [inputs])
+
+
+def _edges() -> Array:
+    return data.edges("random", 256).astype("f4")
+
+
+def _levels() -> Array:
+    """Return a number for each slot."""
+    return np.linspace(-1, 1, 257, dtype="f4") ** 3
 
 
 def _slots(xp: Any, x: Array, edges: Array) -> Array:
     return xp.searchsorted(edges, x, side="right")
 
 
-def _index() -> Setup:
-    """int64 slots, as the peers give."""
-    bins, edges, x, _ = _usual()
-    peers: dict[str, Callable[..., Array]] = {
+def _index(workload: Workload) -> Setup:
+    """The slots are int64, as the peers give."""
+    is_bytes = workload.x.dtype == np.uint8
+    edges = np.arange(8, 256, 8, np.uint8) if is_bytes else _edges()
+    bins = nb.Bins(edges)
+    peers: Peers = {
         "torch.bucketize": lambda torch, x, edges: torch.bucketize(x, edges, right=True),
         "cupy.searchsorted": _slots,
         "floor": lambda torch, x, _: x.to(torch.int64),
     }
-    return _race(lambda x, _: bins.index(x), [x], peers, edges)
+    return _race(workload, lambda x, _: bins.index(x), [workload.x], peers, edges)
 
 
-def _count() -> Setup:
-    bins, edges, x, _ = _usual()
-    peers: dict[str, Callable[..., Array]] = {
+def _searchsorted(workload: Workload) -> Setup:
+    """`digitize` always reads the edges and takes our kernel, so it shows where that pays."""
+    peers: Peers = {"torch.searchsorted": _slots, "cupy.searchsorted": _slots}
+    return _race(workload, lambda x, edges: nb.digitize(x, edges), [workload.x], peers, _edges())
+
+
+def _count(workload: Workload) -> Setup:
+    bins = nb.Bins(_edges())
+    peers: Peers = {
         "cupy.histogram": lambda cupy, x, edges: cupy.histogram(x, edges)[0],
         "torch.bincount": lambda torch, x, edges: torch.bincount(_slots(torch, x, edges)),
     }
-    return _race(lambda x, _: bins.count(x), [x], peers, edges)
+    return _race(workload, lambda x, _: bins.count(x), [workload.x], peers, _edges())
 
 
-def _lookup() -> Setup:
-    bins, edges, x, levels = _usual()
+def _lookup(workload: Workload) -> Setup:
+    def ours(x: Array, edges: Array, levels: Array) -> Array:
+        return bins.lookup(x, levels)
 
     def plain(xp: Any, x: Array, edges: Array, levels: Array) -> Array:
         return levels[_slots(xp, x, edges)]
 
-    peers = dict.fromkeys(["cupy", "torch"], plain)
-    return _race(lambda x, _, levels: bins.lookup(x, levels), [x], peers, edges, levels)
+    bins, peers = nb.Bins(_edges()), dict.fromkeys(["cupy", "torch"], plain)
+    return _race(workload, ours, [workload.x], peers, _edges(), _levels())
 
 
 def _plain_locate(xp: Any, x: Array, edges: Array) -> tuple[Array, Array]:
@@ -149,74 +207,101 @@ def _plain_locate(xp: Any, x: Array, edges: Array) -> tuple[Array, Array]:
     return segment, ((x - start) / (edges[1:][segment] - start)).clip(0, 1)
 
 
-def _interp() -> Setup:
-    bins, edges, x, levels = _usual()
+def _interp(workload: Workload) -> Setup:
+    def ours(x: Array, edges: Array, values: Array) -> Array:
+        return bins.interp(x, values)
 
     def plain(torch: Any, x: Array, edges: Array, values: Array) -> Array:
         segment, fraction = _plain_locate(torch, x, edges)
         return torch.lerp(values[segment], values[1:][segment], fraction)
 
-    peers: dict[str, Callable[..., Array]] = {
-        "torch": plain,
-        "cupy.interp": lambda cupy, *arrays: cupy.interp(*arrays),
-    }
-    return _race(lambda x, _, values: bins.interp(x, values), [x], peers, edges, levels[1:])
+    bins = nb.Bins(_edges())
+    peers: Peers = {"torch": plain, "cupy.interp": lambda cupy, *arrays: cupy.interp(*arrays)}
+    return _race(workload, ours, [workload.x], peers, _edges(), _levels()[1:])
 
 
-def _locate() -> Setup:
-    bins, edges, x, _ = _usual()
+def _locate(workload: Workload) -> Setup:
+    bins = nb.Bins(_edges())
     peers = dict.fromkeys(["cupy", "torch"], lambda *arguments: _plain_locate(*arguments)[1])
-    return _race(lambda x, _: bins.locate(x)[1], [x], peers, edges)
+    return _race(workload, lambda x, _: bins.locate(x)[1], [workload.x], peers, _edges())
 
 
-def _summary() -> Setup:
+def _summary(workload: Workload) -> Setup:
     """The peers give only the mean."""
-    bins, edges, x, _ = _usual()
+
+    def ours(x: Array, values: Array, edges: Array) -> Array:
+        return bins.summarize(x, values).mean
 
     def mean(xp: Any, x: Array, values: Array, edges: Array) -> Array:
         slots = _slots(xp, x, edges)
         return xp.bincount(slots, values) / xp.bincount(slots)
 
-    peers, values = dict.fromkeys(["cupy", "torch"], mean), x[::-1] + 2
-    return _race(lambda x, values, _: bins.summarize(x, values).mean, [x, values], peers, edges)
+    bins, values = nb.Bins(_edges()), data.values("random", workload.x.size, "float32")[::-1] + 2
+    peers = dict.fromkeys(["cupy", "torch"], mean)
+    return _race(workload, ours, [workload.x, values], peers, _edges())
 
 
-def _histogram() -> Setup:
-    peers: dict[str, Callable[..., Array]] = {
-        "cupy.histogram": lambda cupy, x: cupy.histogram(x, 100)[0],
-        "torch.histc": lambda torch, x: torch.histc(x, 100),
+def _histogram(workload: Workload) -> Setup:
+    span = float(workload.x.min()), float(workload.x.max())
+    peers: Peers = {
+        "cupy.histogram": lambda cupy, x: cupy.histogram(x, 100, span)[0],
+        "torch.histc": lambda torch, x: torch.histc(x, 100, *span),
     }
-    return _race(lambda x: nb.histogram(x, 100)[0], [_usual()[2]], peers)
+    return _race(workload, lambda x: nb.histogram(x, 100, span)[0], [workload.x], peers)
 
 
-def _joint() -> Setup:
-    _, edges, x, _ = _usual()
-    joint = nb.JointBins([edges[::4]] * 2)
-
+def _joint(workload: Workload) -> Setup:
     def plain(xp: Any, x: Array, y: Array, edges: Array) -> Array:
         return xp.bincount(_slots(xp, x, edges) * 65 + _slots(xp, y, edges))
 
-    peers = dict.fromkeys(["cupy", "torch"], plain)
-    return _race(lambda x, y, _: joint.count((x, y)), [x, x[::-1]], peers, edges[::4].copy())
+    edges, arrays = _edges()[::4].copy(), [workload.x, workload.x[::-1].copy()]
+    joint, peers = nb.JointBins([edges] * 2), dict.fromkeys(["cupy", "torch"], plain)
+    return _race(workload, lambda x, y, _: joint.count((x, y)), arrays, peers, edges)
 
 
-def _table() -> Setup:
-    """50 features in C order, to uint8."""
-    _, edges, x, _ = _usual()
-    rows = edges[1:] * np.linspace(1, 2, 50, dtype="f4")[:, None]
-    bins = nb.FeatureBins(rows)
-    peers = {"torch.searchsorted": lambda torch, x, rows: _slots(torch, x.T.contiguous(), rows)}
-    return _race(lambda x, _: bins.index(x, dtype="uint8"), [x.reshape(-1, 50)], peers, rows)
-
-
-def _python_time() -> Setup:
-    need("cupy")
-    arrays = {"edges": data.edges("random", 256), "x": data.values("random", 10**5, "float32")}
-    call = "(bins.index(x), launches)[1]"
-    makers: Makers = {
-        "stubbed": lambda: elsewhere(sys.executable, "", _STUBBED, call, np.ones(1), **arrays)
+def _table(workload: Workload) -> Setup:
+    """It has 50 features, and the slots are uint8."""
+    rows = _edges()[2:] * np.linspace(1, 2, 50, dtype="f4")[:, None]
+    bins, x = nb.FeatureBins(rows), workload.x.reshape(-1, 50)
+    peers: Peers = {
+        "torch.searchsorted": lambda torch, x, rows: _slots(torch, x.T.contiguous(), rows)
     }
-    return Setup(1, makers)
+    return _race(workload, lambda x, _: bins.index(x, dtype="uint8"), [x], peers, rows)
+
+
+def _embedding(has_backward: bool) -> Setup:
+    """It has 20 features with 49 edges each, and 32 components."""
+    where, random = place(PLACES["torch"]), np.random.default_rng(0)
+    torch, edges = where.xp, np.sort(random.normal(size=(20, 49))).astype("f4")
+    x, rows = where.put(random.normal(size=(EMBEDDED_ROWS, 20)).astype("f4")), where.put(edges)
+    values = torch.nn.Parameter(where.put(random.normal(size=(20, 49, 32)).astype("f4")))
+    module = need("nubin_xp.torch").Interpolate(nb.FeatureBins(edges), values).to(x.device)
+    inner, features = rows[:, 1:-1].contiguous(), torch.arange(20, device=x.device)
+
+    def plain(x: Array) -> Array:
+        segment = _slots(torch, x.T.contiguous(), inner).T
+        start, end = rows[features, segment], rows[features, segment + 1]
+        fraction = ((x - start) / (end - start)).clip(0, 1)[..., None]
+        return torch.lerp(values[features, segment], values[features, segment + 1], fraction)
+
+    def contender(forward: Callable[[Array], Array]) -> Contender:
+        def step(x: Array) -> Array:
+            y = forward(x)
+            return torch.autograd.grad(y, values, upstream)[0] if has_backward else y.detach()
+
+        return _waiting(where, step, (x,))
+
+    upstream = plain(x).detach()
+    torch.testing.assert_close(module(x), upstream, rtol=1e-4, atol=1e-4)
+    makers: Makers = {"cuda/torch": lambda: contender(module), "torch": lambda: contender(plain)}
+    return Setup(x.numel(), makers)
+
+
+def _host_time() -> Setup:
+    """It runs in a process of its own, since it takes the calls into the GPU's driver out."""
+    need("torch")
+    command = sys.executable, "-m", "bench.host_time", "--json"
+    return Setup(1, {}, json.loads(subprocess.check_output(command)))
 
 
 def _packed(sink: str, *types: str, fields: str = "", **options: Any) -> Variant:

@@ -160,7 +160,7 @@ def test_a_histogram_with_a_number_of_bins_reaches_the_kernel(device, passes, rn
     ):
         found = call(nb, device.array(x), device.array(y))
         assert_array_equal(device.host(found[0]), call(np, x, y)[0])
-    assert [(each.op, each.columns) for each in passes] == [("Totals", n) for n in (1, 1, 2)]
+    assert [(each.sink, each.columns) for each in passes] == [("Totals", n) for n in (1, 1, 2)]
 
 
 def test_more_axes_than_the_kernel_walks(device, rng):

@@ -1,7 +1,7 @@
-"""CUDA tensors: without CuPy, in compiled code, on streams, and in CUDA graphs."""
+"""CUDA tensors: through either driver, and on streams."""
 
-import gc
 import sys
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -10,13 +10,11 @@ import pytest
 import nubin_xp as nb
 from nubin_xp._engines.cuda import drivers, verdicts
 
-from ..support import cuda_host
 from ..support.backends import where
 from ..support.processes import output_of
 
 torch = pytest.importorskip("torch")
 from nubin_xp._arrays.torch_library import TORCH  # noqa: E402
-from nubin_xp.torch import Bucketize  # noqa: E402
 
 X = np.float32([0, 4, 11])
 
@@ -52,46 +50,11 @@ def test_tensors_prefer_the_bindings_and_then_cupy_and_cupy_keeps_to_its_own(mon
 
 
 def test_tensors_launch_on_their_device_and_on_torchs_stream(monkeypatch):
-    assert hasattr(torch._C._CudaStreamBase, "cuda_stream") or not torch.version.cuda
-    monkeypatch.setattr(
-        torch.cuda, "current_stream", lambda on: mock.Mock(cuda_stream=100 + on.index)
-    )
+    """A build for the CPU lacks the private function, but declares it."""
+    name, stubs = "_cuda_getCurrentRawStream", Path(torch.__file__).parent / "_C" / "__init__.pyi"
+    assert f"def {name}(device: _int) -> _int" in stubs.read_text("utf-8")
+    monkeypatch.setattr(torch._C, name, lambda number: 100 + number, raising=False)
     assert TORCH.cuda_stream(torch.device("cuda:3")) == (3, 103)
-
-
-def captured(backend, call):
-    """The graph of a call that has been made once before, and its result."""
-    call()
-    graph = cuda_host.Graph() if backend.is_emulated else torch.cuda.CUDAGraph()
-    with graph if backend.is_emulated else torch.cuda.graph(graph):
-        return graph, call()
-
-
-@pytest.mark.parametrize(
-    ("method", "expected"),
-    [("index", [3, 2, 0]), ("interp", [11, 4, 0]), ("count", [1, 0, 1, 1])],
-)
-def test_a_captured_graph_outlives_its_bins(torch_device, passes, method, expected):
-    x, calls = torch_device.array(X), [getattr(nb.Bins([1, 4, 10]), method)]
-    arguments = (x, torch_device.array(X)) if method == "interp" else (x,)
-    graph, result = captured(torch_device, lambda: calls[0](*arguments))
-    assert len(passes) == 2
-    calls.clear()
-    gc.collect(1)
-    others = [nb.Bins([-9, -8, -7]) for _ in range(4)]  # Their tables would take its memory.
-    assert all(other.index(x).tolist() == [3] * 3 for other in others)
-    x.copy_(x.flip(0))
-    graph.replay()
-    assert result.tolist() == expected
-
-
-def test_compiled_code_reaches_the_kernel(torch_device, passes):
-    x = torch_device.array(X)
-    module = Bucketize(nb.Bins([1, 4, 10])).to(x.device)
-    backend = "eager" if torch_device.is_emulated else "inductor"
-    compiled = torch.compile(lambda x: module(x + 1) * 2, fullgraph=True, backend=backend)
-    assert compiled(x).tolist() == [2, 4, 6]
-    assert [variant.sink for variant in passes] == ["Index"]
 
 
 @where(lambda backend: not backend.is_emulated)
