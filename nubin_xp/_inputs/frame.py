@@ -1,6 +1,6 @@
 """Frames: named columns, each in its own dtype."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, is_wide_integer
 from .._arrays.placement import HOST
 from .column import Column, UnreadableError, host_column, unreadable_error
+from .sequences import stacked
 
 Entry: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.
 # With so many columns of so few rows, a copy takes less time than a call for each column.
@@ -77,6 +78,37 @@ def _stacked(columns: Sequence[Column], promote: bool) -> Column | None:
         nothing = np.zeros(rows.shape[1], bool)
         mask = np.array([nothing if c.mask is None else c.mask for c in columns]).T
     return host_column(rows.T, mask)
+
+
+Reader: TypeAlias = Callable[[Any, str], Column | Frame]  # It takes a value, and its name.
+
+
+class StreamReader(NamedTuple):
+    """The reader of a source that may be larger than memory.
+
+    `batches` gives at least one batch. It also takes the `least` of `block_rows`.
+    """
+
+    whole: Reader
+    batches: Callable[[Any, str, int], Iterator[Column | Frame]]
+
+    def __call__(self, value: Any, argument: str) -> Column | Frame:
+        return self.whole(value, argument)
+
+
+def to_array(source: Column | Frame, argument: str) -> Column:
+    """Return what was read as one array. A frame is copied, into a dtype that holds it all."""
+    if isinstance(source, Column):
+        is_chunked = source.placement.is_chunked
+        return source.to_one_array().set_labels(source.row_labels) if is_chunked else source
+    if source.is_mapping:
+        raise unreadable_error(argument, "a mapping", "pass an array")
+    if not source.columns:
+        return host_column(np.empty((source.n_rows, 0)))
+    if table := source.joined(promote=True):
+        return table
+    rows = stacked([column.to_one_array() for column in source.readable()], argument)
+    return rows.map_arrays(lambda xp, array: array.T).set_labels(source.row_labels, source.names)
 
 
 class LazyColumns(Sequence[Entry]):

@@ -1,7 +1,7 @@
 """pandas, whose own Arrow export would need pyarrow and a copy. It is imported already."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,12 @@ from .column import (
     null_column,
     unreadable_error,
 )
-from .frame import Frame, read_columns
-from .readers import read
+from .frame import Frame, Reader, read_columns
 
 _NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray
 
 
-def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
+def reader_for(value: Any, read: Reader) -> Reader | None:
     if isinstance(value, pd.DataFrame):
         return _read_frame
     if isinstance(value, pd.Series):
@@ -72,7 +71,9 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
         metadata = Metadata(zone=sequences.zone_name(dtype.tz))
         return host_column(array.asi8.view(f"M8[{dtype.unit}]"), None, metadata)
     if isinstance(dtype, pd.ArrowDtype):
-        return read(array.__arrow_array__(), argument)
+        from .pyarrow_reader import read_chunked
+
+        return read_chunked(array.__arrow_array__(), argument)
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_categorical(array, argument)
     if isinstance(dtype, pd.SparseDtype):

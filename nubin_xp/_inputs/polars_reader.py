@@ -1,7 +1,7 @@
 """polars, through the Arrow interface. It is imported already."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from .column import (
     null_column,
     unreadable_error,
 )
-from .frame import Frame, read_columns
+from .frame import Frame, Reader, read_columns
 
 _PLAIN = {
     *(pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64),
@@ -26,7 +26,7 @@ _PLAIN = {
 }
 
 
-def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
+def reader_for(value: Any, read: Reader) -> Reader | None:
     if isinstance(value, pl.LazyFrame):
         return _refuse_lazy
     if isinstance(value, pl.Expr):

@@ -1,7 +1,7 @@
 """pyarrow, through the Arrow interface. It is imported already."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,17 +19,16 @@ from .column import (
     in_groups,
     unreadable_error,
 )
-from .frame import Frame, read_columns
-from .readers import StreamReader, read, read_array
+from .frame import Frame, Reader, StreamReader, read_columns, to_array
 
 _PLAIN = {pa.from_numpy_dtype(np.dtype(code)).id for code in "bBhHiIqQfd"}
 
 
-def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
+def reader_for(value: Any, read: Reader) -> Reader | None:
     if isinstance(value, pa.Scalar):
         return _read_scalar
     if isinstance(value, pa.ChunkedArray):
-        return _read_chunked
+        return read_chunked
     if isinstance(value, (pa.Table, pa.RecordBatch)):
         return _read_table
     if isinstance(value, pa.RecordBatchReader):
@@ -38,7 +37,7 @@ def reader_for(value: Any) -> Callable[[Any, str], Column | Frame] | None:
 
 
 def _read_scalar(scalar: pa.Scalar, argument: str) -> Column:
-    column = read_array(pa.repeat(scalar, 1), argument)
+    column = to_array(_read_array(pa.repeat(scalar, 1), argument), argument)
     return column.map_arrays(lambda xp, array: array.reshape(())).with_metadata(result="scalar")
 
 
@@ -48,7 +47,7 @@ def _read_array(array: pa.Array, argument: str) -> Column | Frame:
     return read_arrow(array, argument)
 
 
-def _read_chunked(array: pa.ChunkedArray, argument: str) -> Column | Frame:
+def read_chunked(array: pa.ChunkedArray, argument: str) -> Column | Frame:
     if array.num_chunks == 1:
         return _read_array(array.chunk(0), argument)
     if len(array) <= SHORT and array.type.id in _PLAIN and not array.null_count:
@@ -61,7 +60,7 @@ def _read_chunked(array: pa.ChunkedArray, argument: str) -> Column | Frame:
         if start < stop and pa.types.is_dictionary(rows.type):  # Joined codes might overflow.
             rows = pa.chunked_array([chunk.dictionary_decode() for chunk in rows.chunks])
         # A table joins its chunks without making a Python object of each.
-        return read(pa.table([rows], [""]).combine_chunks().column(0), argument)
+        return read_chunked(pa.table([rows], [""]).combine_chunks().column(0), argument)
 
     return in_blocks(len(array), read_rows, lambda: read_arrow(array, argument))
 
@@ -74,7 +73,8 @@ def _read_table(table: pa.Table | pa.RecordBatch, argument: str) -> Frame:
         if extension := (schema.field(position).metadata or {}).get(b"ARROW:extension:name"):
             what = f"of the extension type {extension.decode()}"
             raise unreadable_error(label, what, "cast it to numbers")
-        return read(table.column(position), label)
+        column = table.column(position)
+        return (_read_array if isinstance(column, pa.Array) else read_chunked)(column, label)
 
     names = tuple(schema.names)
     return Frame(read_columns(read_at, names, argument), names, table.num_rows)

@@ -9,8 +9,8 @@ import datetime
 import functools
 import importlib
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +27,9 @@ from .column import (
     null_column,
     unreadable_error,
 )
-from .frame import Frame, read_columns
+from .frame import Frame, Reader, read_columns, to_array
+from .frame import StreamReader as StreamReader
 
-Reader: TypeAlias = Callable[[Any, str], Column | Frame]
 # The module here that reads each package's containers.
 _READER_MODULES = {
     "awkward": "awkward_reader",
@@ -53,21 +53,6 @@ _HOST_SPECS = HOST.specs
 _readers: dict[type, Reader] = dict.fromkeys([Column, Frame], lambda value, argument: value)
 
 
-class StreamReader:
-    """For sources that may be larger than memory.
-
-    `batches` gives at least one batch. It also takes the `least` of `block_rows`.
-    """
-
-    def __init__(
-        self, whole: Reader, batches: Callable[[Any, str, int], Iterator[Column | Frame]]
-    ) -> None:
-        self.whole, self.batches = whole, batches
-
-    def __call__(self, value: Any, argument: str) -> Column | Frame:
-        return self.whole(value, argument)
-
-
 def read(value: Any, argument: str) -> Column | Frame:
     """The result may have any dtype, and shares the caller's memory wherever it can."""
     if type(value) is np.ndarray:
@@ -88,25 +73,13 @@ def reader_of(value: Any, argument: str) -> Reader:
 
 def read_array(value: Any, argument: str) -> Column:
     """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
-    column = read(value, argument)
-    if type(column) is Column:
-        is_chunked = column.placement.is_chunked
-        return column.to_one_array().set_labels(column.row_labels) if is_chunked else column
-    assert isinstance(column, Frame)
-    if column.is_mapping:
-        raise unreadable_error(argument, "a mapping", "pass an array")
-    if not column.columns:
-        return host_column(np.empty((column.n_rows, 0)))
-    if table := column.joined(promote=True):
-        return table
-    rows = sequences.stacked([part.to_one_array() for part in column.readable()], argument)
-    return rows.map_arrays(lambda xp, array: array.T).set_labels(column.row_labels, column.names)
+    return to_array(read(value, argument), argument)
 
 
 def read_column(value: Any, argument: str) -> Column:
     """One array, or a column that stays in its chunks."""
     data = read(value, argument)
-    return data if type(data) is Column else read_array(data, argument)
+    return data if type(data) is Column else to_array(data, argument)
 
 
 def read_field(value: Any, argument: str) -> Column | Frame:
@@ -142,11 +115,11 @@ def reader_module(value: Any) -> Any:
 
 
 def _choose_reader(value: Any, argument: str) -> Reader:
-    if (module := reader_module(value)) and (reader := module.reader_for(value)):
+    if (module := reader_module(value)) and (reader := module.reader_for(value, read)):
         return reader
     if isinstance(value, np.ndarray):
-        is_masked = "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray)
-        return read_masked if is_masked else _read_unknown
+        is_masked = sys.modules.get("numpy.ma") and isinstance(value, np.ma.MaskedArray)
+        return _read_masked if is_masked else _read_unknown
     if library := library_of(value):
         reject_mask_unit_or_zone(value, argument)
         is_plain = type(value).__module__.startswith(library.name)
@@ -234,12 +207,11 @@ def _read_mapping(mapping: Mapping[Any, Any], argument: str) -> Frame:
     return Frame(columns, names, 0, True)
 
 
-def read_masked(array: Any, argument: str, known: tuple[str, ...] = ()) -> Column:
+def _read_masked(array: Any, argument: str) -> Column:
     data, mask = array.data, np.ma.getmask(array)
     if type(array) is not np.ma.MaskedArray:
-        reject_mask_unit_or_zone(array, argument, ("mask", "_mask", *known))
-    is_plain = known or type(data) is np.ndarray
-    column = host_column(np.asarray(data)) if is_plain else read_array(data, argument)
+        reject_mask_unit_or_zone(array, argument, ("mask", "_mask"))
+    column = host_column(data) if type(data) is np.ndarray else read_array(data, argument)
     if mask is not np.ma.nomask and mask.dtype == bool:
         column.mask = np.asarray(mask)
     column.metadata = (

@@ -1,23 +1,25 @@
-"""xarray: the data inside, with the names of its dimensions. It is imported already."""
+"""Reads the data inside xarray's arrays, with the names and coordinates of their dimensions."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import xarray as xr
 
-from .column import Column
-from .readers import move_to_host, read_array
+from .._arrays.placement import to_host
+from .column import Column, host_column
+from .frame import Reader, to_array
 
 
-def reader_for(value: Any) -> Callable[[Any, str], Column] | None:
-    return _read if isinstance(value, (xr.DataArray, xr.Variable)) else None
+def reader_for(value: Any, read: Reader) -> Reader | None:
+    is_array = isinstance(value, (xr.DataArray, xr.Variable))
+    return functools.partial(_read_array, read) if is_array else None
 
 
-def _read(array: Any, argument: str) -> Column:
+def _read_array(read: Reader, array: Any, argument: str) -> Column:
     is_zoned = getattr(array.dtype, "tz", None) is not None  # `data` would drop the zone.
-    column = read_array(array.to_index() if is_zoned else array.data, argument)
-    place = column.placement.place
-    if place != "lazy":
-        column = move_to_host(column, argument) if not column.placement.is_host else column
-    result = "computed" if place == "lazy" else "scalar" if array.ndim == 0 else "array"
+    column = to_array(read(array.to_index() if is_zoned else array.data, argument), argument)
+    is_lazy = column.placement.is_lazy
+    if not (is_lazy or column.placement.is_host):
+        column = host_column(to_host(column.values), column.mask, column.metadata)
+    result = "computed" if is_lazy else "scalar" if array.ndim == 0 else "array"
     return column.with_metadata(result=result, dims=array.dims, labels=array)
