@@ -8,8 +8,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-import array_api_compat
-import array_api_compat.numpy
 import numpy as np
 
 from . import Array, Device, HostArray, LibraryDType, Namespace, Where
@@ -105,30 +103,42 @@ class Library:
 
 
 def standard(xp: Namespace) -> Library:
+    """Describe a library by the functions of the array API standard alone."""
+    name = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+
     def where(array: Any) -> Where:
-        return "cpu" if "cpu" in str(array.device).lower() else "device", str(array.device)
+        device = str(array.device)
+        return "cpu" if "cpu" in device.lower() else "device", device
+
+    def dtype_named(dtype: str, device: Device) -> LibraryDType | None:
+        return xp.__array_namespace_info__().dtypes(device=device, kind=None).get(dtype)
 
     def to_host(array: Any) -> HostArray:
         try:
             return np.from_dlpack(array, device="cpu")
         except (TypeError, ValueError, BufferError, RuntimeError):  # Either side may be too old.
             default = xp.__array_namespace_info__().default_device()
-            return np.from_dlpack(array_api_compat.to_device(array, default))
+        try:
+            return np.from_dlpack(array if array.device == default else array.to_device(default))
+        except (ValueError, BufferError) as error:
+            message = f"this call reads an array through DLPack, which {name} lacks: {error}"
+            raise TypeError(message) from None
 
-    def take(table: Array, indices: Array) -> Array:
-        rows = xp.take(table, xp.reshape(indices, (-1,)), axis=0)
+    def take(table: Any, indices: Array) -> Array:
+        dtype = xp.__array_namespace_info__().default_dtypes(device=table.device)["indexing"]
+        rows = xp.take(table, xp.astype(xp.reshape(indices, (-1,)), dtype, copy=False), axis=0)
         return xp.reshape(rows, (*indices.shape, *table.shape[1:]))
 
     def search(edges: Array, x: Array, side: Side, dtype: LibraryDType) -> Array:
         return xp.astype(xp.searchsorted(edges, x, side=side), dtype, copy=False)
 
     return Library(
-        name=xp.__name__.removeprefix("array_api_compat.").partition(".")[0],
+        name=name,
         xp=xp,
         where=where,
         device_of=lambda array: array.device,
         holds_values=lambda device: True,
-        dtype_named=lambda name, on: xp.__array_namespace_info__().dtypes(device=on).get(name),
+        dtype_named=dtype_named,
         to_host=to_host,
         is_viewable=lambda device: False,
         compute=lambda arrays: arrays,
@@ -153,7 +163,7 @@ def standard(xp: Namespace) -> Library:
         lacks_operators=lambda dtype: False,
         position_dtype="int32",
         chunk_size=2**16,
-        is_mutable=array_api_compat.is_writeable_array,
+        is_mutable=lambda array: hasattr(array, "__setitem__"),
         read_only_reason=lambda array: None,
         takes_raw_writes=lambda array: True,
         note_write=None,
@@ -217,7 +227,7 @@ def _combine_by_index(
 _UFUNCS = {"add": np.add, "min": np.minimum, "max": np.maximum}
 
 
-def dtype_named(name: str, device: Device) -> LibraryDType | None:
+def _numpy_dtype_named(name: str, device: Device) -> LibraryDType | None:
     return None if name == "bfloat16" else np.dtype(name)
 
 
@@ -228,10 +238,10 @@ def _scatter_numpy(
     return totals
 
 
-NUMPY = standard(array_api_compat.numpy).replace(
+NUMPY = standard(np).replace(
     where=lambda array: ("cpu", None),
     device_of=lambda array: "cpu",
-    dtype_named=dtype_named,
+    dtype_named=_numpy_dtype_named,
     to_host=np.asarray,
     from_host=lambda array, device: array,
     take=lambda table, indices: table.take(indices, axis=0, mode="clip"),

@@ -11,7 +11,6 @@ import sys
 from collections.abc import Hashable
 from typing import Any, cast
 
-import array_api_compat
 import numpy as np
 
 from . import Array, Device, HostArray, LibraryDType, Place
@@ -25,6 +24,11 @@ _KNOWN = {
     "cupy": ("cupy", "ndarray"),
     "dask": ("dask.array", "Array", "core.Array"),
 }
+# The functions that we call, among those that a partial implementation of the standard leaves out.
+_REQUIRED_FUNCTIONS = """
+    __array_namespace_info__ arange argsort astype broadcast_to concat cumulative_sum isdtype
+    moveaxis permute_dims searchsorted sort take
+""".split()
 _by_type: dict[type, Library | None] = {np.ndarray: NUMPY}
 _standard = functools.cache(standard)
 _placements: dict[Hashable, "Placement"] = {}
@@ -106,6 +110,8 @@ class Placement:
             return moved
         if self.device is None or source.device in (self.device, None):
             return array
+        import array_api_compat
+
         return array_api_compat.to_device(array, self.device)
 
 
@@ -134,16 +140,22 @@ def _identify(value: Any) -> Library | None:
     if isinstance(value, np.ndarray):
         return NUMPY
     for name, (module, *classes) in _KNOWN.items():
-        if module in sys.modules:
-            array_types = [
-                functools.reduce(getattr, c.split("."), sys.modules[module]) for c in classes
-            ]
+        if loaded := sys.modules.get(module):  # It is None if its import is blocked.
+            array_types = [functools.reduce(getattr, c.split("."), loaded) for c in classes]
             if isinstance(value, cast(Any, tuple(array_types))):
                 adapter = importlib.import_module(f".{name}_library", __package__)
                 return getattr(adapter, name.upper())
-    if isinstance(value, np.generic) or not array_api_compat.is_array_api_obj(value):
+    if isinstance(value, np.generic) or not hasattr(type(value), "__array_namespace__"):
         return None
-    return _standard(array_api_compat.array_namespace(value))
+    xp = value.__array_namespace__()
+    lacking = [name for name in _REQUIRED_FUNCTIONS if not hasattr(xp, name)]
+    lacking += [f"array.{name}" for name in ("device", "__dlpack__") if not hasattr(value, name)]
+    if lacking:
+        raise TypeError(
+            f"an array of {xp.__name__} cannot be binned, since it lacks these parts of the array "
+            f"API standard: {', '.join(lacking)}; convert it to a NumPy array"
+        )
+    return _standard(xp)
 
 
 def placement_in(library: Library, array: Array) -> Placement:

@@ -4,6 +4,7 @@ import array
 import collections
 import datetime as dt
 import pickle
+import types
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -329,6 +330,32 @@ def test_whatever_is_only_its_numbers_still_works(pd, pl):
         pl.Series([[0, 2], None], dtype=pl.Array(pl.Int8, 2)), nan=-1
     ).tolist() == [[0, 1], [-1, -1]]
     assert nb.FeatureBins(pd.DataFrame([[0, 1], [5, 6]])) == nb.FeatureBins([[0, 1], [5, 6]])
+
+
+def test_a_library_that_lacks_part_of_the_standard_is_told_what():
+    """As sparse and MLX do. This is array-api-strict, with those parts taken away."""
+    xp = types.ModuleType("partial")
+    vars(xp).update(vars(need("array_api_strict")), __name__="partial")
+    del xp.searchsorted
+    x = type("Array", (), {"__array_namespace__": lambda self: xp, "__dlpack__": None})()
+    for call in nb.Bins, nb.Bins([1]).index, lambda x: nb.digitize(x, [1]):
+        with pytest.raises(TypeError, match=r"of partial .* lacks.* searchsorted, array.device"):
+            call(x)
+
+
+def test_a_blocked_import_is_a_library_that_is_not_there():
+    need("array_api_strict")
+    code = """
+        import sys
+        blocked = "jax torch cupy dask dask.array pandas polars xarray sparse ndonnx"
+        sys.modules.update(dict.fromkeys(blocked.split()))
+        import array, array_api_strict as xp, numpy as np, nubin_xp as nb
+        for x in [0.0, 2], array.array("d", [0, 2]), np.ma.array([0.0, 2]), xp.asarray([0.0, 2]):
+            bins = nb.Bins.from_quantiles(x, 2)
+            print(int(bins.index(x)[1]), int(bins.summarize(x, x).sum[1]))
+            print(int(nb.digitize(x, x)[1]))
+    """
+    assert run_python(code).split() == ["1", "2", "2"] * 4
 
 
 def test_polars_needs_no_other_package(pl):
