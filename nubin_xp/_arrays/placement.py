@@ -1,4 +1,4 @@
-"""Which library an array belongs to, where it lives, and how it moves.
+"""Which library an array belongs to, where it lives, how it moves, and what memory it shares.
 
 Placements and array specs are made once and compared by identity, so that a call can look up its
 route quickly. No library is imported here: an array's own library is always loaded already.
@@ -7,15 +7,16 @@ route quickly. No library is imported here: an array's own library is always loa
 import contextlib
 import functools
 import importlib
+import operator
 import sys
 from collections.abc import Hashable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from . import Array, Device, HostArray, LibraryDType, Place
 from .dtypes import ORDERED_KINDS, describe, integer_range
-from .library import NUMPY, Context, Library, standard
+from .library import NUMPY, Context, Library, MemorySpan, standard
 
 # The module of each library with a file of its own, and the classes of its arrays.
 _KNOWN = {
@@ -136,15 +137,21 @@ def library_of(value: object) -> Library | None:
         return _by_type.setdefault(type(value), _identify(value))
 
 
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Return whether `value` has one of these classes, without importing their module."""
+    loaded = sys.modules.get(module)  # It is None too if its import is blocked.
+    return loaded is not None and any(
+        isinstance(value, operator.attrgetter(name)(loaded)) for name in classes
+    )
+
+
 def _identify(value: Any) -> Library | None:
     if isinstance(value, np.ndarray):
         return NUMPY
-    for name, (module, *classes) in _KNOWN.items():
-        if loaded := sys.modules.get(module):  # It is None if its import is blocked.
-            array_types = [functools.reduce(getattr, c.split("."), loaded) for c in classes]
-            if isinstance(value, cast(Any, tuple(array_types))):
-                adapter = importlib.import_module(f".{name}_library", __package__)
-                return getattr(adapter, name.upper())
+    for name, classes in _KNOWN.items():
+        if is_instance(value, *classes):
+            adapter = importlib.import_module(f".{name}_library", __package__)
+            return getattr(adapter, name.upper())
     if isinstance(value, np.generic) or not hasattr(type(value), "__array_namespace__"):
         return None
     xp = value.__array_namespace__()
@@ -186,3 +193,74 @@ def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placeme
     if placement.library.lacks_operators(out.dtype):
         out, result = placement.library.signed_bits(out), placement.library.signed_bits(result)
     out[where or ...] = result
+
+
+class _Footprint:
+    """NumPy's solver takes arrays. These have items with no fields, so printing reads nothing."""
+
+    def __init__(self, span: MemorySpan) -> None:
+        self.__array_interface__: dict[str, Any] = {
+            "data": (span.address, True),
+            "shape": tuple(span.shape),
+            "strides": span.strides,
+            "typestr": f"V{span.itemsize}",
+            "version": 3,
+        }
+
+
+def _as_array(span: MemorySpan) -> HostArray:
+    opaque = np.dtype({"names": [], "formats": [], "itemsize": span.itemsize})
+    return np.asarray(_Footprint(span)).view(opaque)
+
+
+def overlap(first: MemorySpan, second: MemorySpan) -> bool:
+    if 0 in first.shape or 0 in second.shape or not (first.address and second.address):
+        return False
+    (first_start, first_end), (second_start, second_end) = _bounds(first), _bounds(second)
+    if first_end <= second_start or second_end <= first_start:
+        return False
+    try:
+        return np.shares_memory(_as_array(first), _as_array(second), max_work=10**6)  # type: ignore[arg-type]
+    except np.exceptions.TooHardError:
+        return True
+
+
+def _bounds(span: MemorySpan) -> tuple[int, int]:
+    reaches = [step * (n - 1) for n, step in zip(span.shape, span.strides, strict=True)]
+    start = span.address + sum(reach for reach in reaches if reach < 0)
+    return start, start + sum(map(abs, reaches)) + span.itemsize
+
+
+def overlaps_itself(span: MemorySpan) -> bool:
+    """Two items overlap if, at the first axis where they differ, a step stays on the memory."""
+    address, shape, strides, itemsize = span
+    return 0 not in shape and any(
+        overlap(
+            MemorySpan(address, shape[axis + 1 :], strides[axis + 1 :], itemsize),
+            MemorySpan(
+                address + strides[axis], (n - 1, *shape[axis + 1 :]), strides[axis:], itemsize
+            ),
+        )
+        for axis, n in enumerate(shape)
+    )
+
+
+def coincide(first: MemorySpan, second: MemorySpan) -> bool:
+    """Whether arrays of one shape have each item in the same place."""
+    steps = zip(first.shape, first.strides, second.strides, strict=False)
+    return (first.address, first.shape) == (second.address, second.shape) and all(
+        a == b for n, a, b in steps if n > 1
+    )
+
+
+def is_packed(array: Array, placement: Placement, alignment: int = 1) -> bool:
+    """Whether it lies in C order, from an address that suits its items and this alignment."""
+    assert placement.library.span
+    address, shape, strides, step = placement.library.span(array)
+    if address % max(min(step, 8), alignment):
+        return False
+    for length, stride in zip(reversed(shape), reversed(strides), strict=True):
+        if length > 1 and stride != step:
+            return False
+        step *= length
+    return True

@@ -1,9 +1,12 @@
-"""Columns and tables of any library, read in place through the Arrow PyCapsule interface.
+"""Reads columns and tables of any library in place, through the Arrow PyCapsule interface.
 
 The interface is three C structs, so it needs no package: a user of polars need not have pyarrow.
+The end of the file has the shortcuts for pyarrow's own types.
 """
 
+import contextlib
 import ctypes
+import functools
 import sys
 from collections.abc import Iterator, Sequence
 from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_int64, c_void_p
@@ -14,6 +17,7 @@ import numpy as np
 from .._arrays import HostArray, HostDType
 from .column import (
     PLAIN,
+    SHORT,
     UNTYPED,
     Chunk,
     Column,
@@ -24,11 +28,13 @@ from .column import (
     chunked_column,
     concatenated,
     decoded,
+    has_small_chunks,
     host_column,
+    in_blocks,
     in_groups,
     unreadable_error,
 )
-from .frame import Frame, read_columns
+from .frame import Frame, Reader, StreamReader, read_columns, to_array
 from .sequences import zone_name
 
 _NUMBERS = dict(zip("cCsSiIlLefg", "i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 f8".split(), strict=True))
@@ -295,3 +301,118 @@ def _extension_name(schema: Any) -> str | None:
         address += 4 + length
     name = dict(zip(texts[::2], texts[1::2], strict=True)).get(b"ARROW:extension:name")
     return name.decode() if name else None
+
+
+def find_reader(value: Any, read: Reader) -> Reader | None:
+    """Return the reader for one of pyarrow's types, or None if it is no container."""
+    import pyarrow as pa
+
+    if isinstance(value, pa.Scalar):
+        return _read_scalar
+    if isinstance(value, pa.ChunkedArray):
+        return read_chunked
+    if isinstance(value, (pa.Table, pa.RecordBatch)):
+        return _read_table
+    if isinstance(value, pa.RecordBatchReader):
+        return StreamReader(_read_all, _read_record_batches)
+    return _read_array if isinstance(value, pa.Array) else None
+
+
+def _is_plain(array: Any) -> bool:
+    """Return whether pyarrow's own `to_numpy` keeps every value, which is quicker for few."""
+    return array.type.id in _plain_type_ids() and not array.null_count
+
+
+@functools.cache
+def _plain_type_ids() -> set[int]:
+    import pyarrow as pa
+
+    return {pa.from_numpy_dtype(np.dtype(code)).id for code in "bBhHiIqQfd"}
+
+
+def _read_scalar(scalar: Any, argument: str) -> Column:
+    import pyarrow as pa
+
+    column = to_array(_read_array(pa.repeat(scalar, 1), argument), argument)
+    return column.map_arrays(lambda xp, array: array.reshape(())).with_metadata(result="scalar")
+
+
+def _read_array(array: Any, argument: str) -> Column | Frame:
+    if _is_plain(array):
+        return host_column(array.to_numpy())
+    return read_arrow(array, argument)
+
+
+def read_chunked(array: Any, argument: str) -> Column | Frame:
+    if array.num_chunks == 1:
+        return _read_array(array.chunk(0), argument)
+    if len(array) <= SHORT and _is_plain(array):
+        return host_column(array.to_numpy())
+    if not has_small_chunks(len(array), array.num_chunks):
+        return read_arrow(array, argument)
+
+    def read_rows(start: int, stop: int) -> Column | Frame:
+        import pyarrow as pa
+
+        rows = array.slice(start, stop - start)
+        if start < stop and pa.types.is_dictionary(rows.type):  # Joined codes might overflow.
+            rows = pa.chunked_array([chunk.dictionary_decode() for chunk in rows.chunks])
+        # A table joins its chunks without making a Python object of each.
+        return read_chunked(pa.table([rows], [""]).combine_chunks().column(0), argument)
+
+    return in_blocks(len(array), read_rows, lambda: read_arrow(array, argument))
+
+
+def _read_table(table: Any, argument: str) -> Frame:
+    schema = table.schema
+
+    def read_at(position: int, label: str) -> Column | Frame:
+        # Only the field names an extension type that nobody has registered.
+        if extension := (schema.field(position).metadata or {}).get(b"ARROW:extension:name"):
+            what = f"of the extension type {extension.decode()}"
+            raise unreadable_error(label, what, "cast it to numbers")
+        column = table.column(position)
+        return (read_chunked if hasattr(column, "num_chunks") else _read_array)(column, label)
+
+    names = tuple(schema.names)
+    return Frame(read_columns(read_at, names, argument), names, table.num_rows)
+
+
+@contextlib.contextmanager
+def _reading(argument: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # A generator behind the stream may raise anything.
+        raise ValueError(f"{argument} cannot be read: {error!r}") from error
+
+
+def _read_all(reader: Any, argument: str) -> Frame:
+    with _reading(argument):
+        return _read_table(reader.read_all(), argument)
+
+
+def _read_record_batches(reader: Any, argument: str, least: int) -> Iterator[Frame]:
+    import pyarrow as pa
+
+    def read_block(batches: list[Any]) -> Frame:
+        return _read_table(pa.Table.from_batches(batches, reader.schema), argument)
+
+    with _reading(argument):
+        least = block_rows(len(reader.schema), least)
+        yield from map(read_block, in_groups(reader, len, least))
+
+
+def code_dtype(n_categories: int) -> str:
+    return "int8" if n_categories < 2**7 else "int16" if n_categories < 2**15 else "int32"
+
+
+def categorical(codes: HostArray, categories: Sequence[Any], like: Any) -> Any:
+    """`codes` has -1 for null."""
+    import pyarrow as pa
+
+    validity = pa.py_buffer(np.packbits(codes >= 0, bitorder="little"))
+    buffers = [validity, pa.py_buffer(codes)]
+    indices = pa.Array.from_buffers(pa.from_numpy_dtype(codes.dtype), len(codes), buffers)
+    entries = pa.array(categories, None if categories else pa.string())
+    labels = pa.DictionaryArray.from_arrays(indices, entries, ordered=True, safe=False)
+    return pa.chunked_array([labels]) if isinstance(like, pa.ChunkedArray) else labels

@@ -1,23 +1,74 @@
 """Columns: values in their own dtype, with a mask and what their container says beyond numbers."""
 
 import bisect
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._arrays import Array, HostArray, HostDType
-from .._arrays.placement import CHUNKED, HOST, ArraySpec, placement_of
+from .._arrays.library import NUMPY
+from .._arrays.placement import CHUNKED, HOST, ArraySpec, library_of, placement_of
 
-if TYPE_CHECKING:
-    from .units import Unit
+
+class Unit:
+    """A library's unit. ``attach(array, library_unit)`` makes a quantity."""
+
+    def __init__(self, library_unit: Any, attach: Callable[[Any, Any], Any]) -> None:
+        self.library_unit, self.attach = library_unit, attach
+        self.package = type(library_unit).__module__.partition(".")[0]
+        name = f"{library_unit:~D}" if self.package == "pint" else str(library_unit)
+        self.name = name or "dimensionless"
+
+    @classmethod
+    def of(cls, quantity: Any, attach: Callable[[Any, Any], Any]) -> "Unit | None":
+        """Return the unit of a quantity or an astropy column, if it has one."""
+        unit = getattr(quantity, "unit", None)
+        unit = getattr(quantity, "units", None) if unit is None else unit
+        return None if unit is None else cls(unit, attach)
+
+    def is_named(self, name: str) -> bool:
+        """Return whether `name` spells this unit, in any way that its library understands."""
+        if name == self.name:
+            return True
+        try:
+            return bool(np.all(self.convert(np.array([1.0, 2.0]), name) == [1, 2]))
+        except self._conversion_errors():
+            return False
+
+    def unscaled(self) -> "Unit | None":
+        """Return the dimensionless unit if this is a multiple of it, as percent is."""
+        try:
+            one = self.attach(np.ones(1), self.library_unit).to("")
+        except self._conversion_errors():
+            return None
+        return None if _magnitude(one)[0] == 1 else Unit.of(one, self.attach)
+
+    def convert(self, values: Any, unit: Any) -> Any:
+        """Convert bare numbers from this unit into another, which may be given by its name."""
+        return _magnitude(self.attach(values, self.library_unit).to(unit))
+
+    def _conversion_errors(self) -> tuple[type[Exception], ...]:
+        """Return what the library raises for a unit that it cannot parse or convert to."""
+        if self.package == "unyt":
+            return (sys.modules["unyt.exceptions"].UnytError,)
+        if self.package == "pint":  # Its parser also lets through what tokenize and eval raise.
+            own, unbalanced = sys.modules["pint"].PintError, sys.modules["tokenize"].TokenError
+            return own, unbalanced, ValueError, TypeError, ArithmeticError, AssertionError
+        return ValueError, TypeError
+
+
+def _magnitude(quantity: Any) -> Any:
+    bare = getattr(quantity, "magnitude", quantity)
+    return np.asarray(bare) if library_of(bare) in (None, NUMPY) else bare
 
 
 class Metadata(NamedTuple):
     unit: str | None = None
     zone: str | None = None
     # Bins keep only the two above, so that they load without the libraries of the rest.
-    converter: "Unit | None" = None
+    converter: Unit | None = None
     # What the result must be: a NumPy scalar, a masked array, or computed though x is lazy.
     result: Literal["array", "scalar", "masked", "computed"] = "array"
     dims: tuple[Hashable, ...] | None = None
@@ -115,7 +166,7 @@ class Column:
         self.row_labels, self.column_names = rows, columns
         return self
 
-    def in_unit(self, unit: "Unit") -> "Column":
+    def in_unit(self, unit: Unit) -> "Column":
         return self.with_metadata(unit=unit.name, converter=unit)
 
     def carries_gradient(self) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._arrays import HostArray
 from . import sequences
+from .arrow import read_chunked
 from .column import (
     Chunk,
     Column,
@@ -24,7 +25,7 @@ from .frame import Frame, Reader, read_columns
 _NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray
 
 
-def reader_for(value: Any, read: Reader) -> Reader | None:
+def find_reader(value: Any, read: Reader) -> Reader | None:
     if isinstance(value, pd.DataFrame):
         return _read_frame
     if isinstance(value, pd.Series):
@@ -71,8 +72,6 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
         metadata = Metadata(zone=sequences.zone_name(dtype.tz))
         return host_column(array.asi8.view(f"M8[{dtype.unit}]"), None, metadata)
     if isinstance(dtype, pd.ArrowDtype):
-        from .pyarrow_reader import read_chunked
-
         return read_chunked(array.__arrow_array__(), argument)
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_categorical(array, argument)

@@ -26,7 +26,7 @@ _PLAIN = {
 }
 
 
-def reader_for(value: Any, read: Reader) -> Reader | None:
+def find_reader(value: Any, read: Reader) -> Reader | None:
     if isinstance(value, pl.LazyFrame):
         return _refuse_lazy
     if isinstance(value, pl.Expr):

@@ -32,15 +32,15 @@ from .frame import StreamReader as StreamReader
 
 # The module here that reads each package's containers.
 _READER_MODULES = {
-    "awkward": "awkward_reader",
-    "dask": "dask_reader",
+    "awkward": "wrappers",
+    "dask": "wrappers",
     "pandas": "pandas_reader",
     "polars": "polars_reader",
-    "pyarrow": "pyarrow_reader",
-    "xarray": "xarray_reader",
-    "astropy": "units",
-    "pint": "units",
-    "unyt": "units",
+    "pyarrow": "arrow",
+    "xarray": "wrappers",
+    "astropy": "wrappers",
+    "pint": "wrappers",
+    "unyt": "wrappers",
 }
 # An unknown object means more than its numbers if such an attribute is not None, False or 0.
 _SIGNS = {
@@ -115,7 +115,7 @@ def reader_module(value: Any) -> Any:
 
 
 def _choose_reader(value: Any, argument: str) -> Reader:
-    if (module := reader_module(value)) and (reader := module.reader_for(value, read)):
+    if (module := reader_module(value)) and (reader := module.find_reader(value, read)):
         return reader
     if isinstance(value, np.ndarray):
         is_masked = sys.modules.get("numpy.ma") and isinstance(value, np.ma.MaskedArray)

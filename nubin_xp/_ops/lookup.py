@@ -8,8 +8,7 @@ import numpy as np
 from .._arrays import Array, HostArray, LibraryDType
 from .._arrays.dtypes import describe, stored_bits
 from .._arrays.library import Library
-from .._arrays.overlap import is_packed
-from .._arrays.placement import Placement, assign
+from .._arrays.placement import Placement, assign, is_packed
 from .._edges.binning import Binning, Binnings
 from .._inputs.column import Column, array_column, host_column
 from .._pairing.alignment import convert_option

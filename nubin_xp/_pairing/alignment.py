@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,12 +13,9 @@ from .._arrays.dtypes import DType
 from .._arrays.library import NUMPY
 from .._arrays.placement import library_of
 from .._edges.binning import Binning
-from .._inputs.column import Column, array_column, null_column
+from .._inputs.column import Column, Unit, array_column, null_column
 from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read_array
-
-if TYPE_CHECKING:
-    from .._inputs.units import Unit
 
 Dims: TypeAlias = tuple[Hashable, ...]
 
@@ -45,7 +42,7 @@ def convert_to_unit_of(column: Column, other: Column) -> Column:
     return array_column(values, column.mask, column.metadata).in_unit(wanted)
 
 
-def _converted(unit: "Unit", target: Any, values: Any) -> Any:
+def _converted(unit: Unit, target: Any, values: Any) -> Any:
     if np.ma.isMaskedArray(values):
         return np.ma.MaskedArray(unit.convert(values.data, target), values.mask)
     return unit.convert(values, target)

@@ -7,8 +7,15 @@ import numpy as np
 
 from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import describe
-from .._arrays.overlap import coincide, overlap, overlaps_itself
-from .._arrays.placement import Placement, assign, library_of, placement_in
+from .._arrays.placement import (
+    Placement,
+    assign,
+    coincide,
+    library_of,
+    overlap,
+    overlaps_itself,
+    placement_in,
+)
 from .._inputs.column import ChunkedValues, Column
 from .._inputs.readers import reject_mask_unit_or_zone
 from .data import Data

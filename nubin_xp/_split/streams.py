@@ -11,13 +11,12 @@ import numpy as np
 
 from .._arrays import Array
 from .._arrays.dtypes import describe
-from .._arrays.overlap import is_packed, overlap
-from .._arrays.placement import HOST, assign, placement_of
+from .._arrays.placement import HOST, assign, is_packed, overlap, placement_of
 from .._config import Settings, config, settings
 from .._inputs.column import ChunkedValues, Column
-from .._inputs.dask_reader import is_dask_frame
 from .._inputs.frame import Frame
 from .._inputs.readers import StreamReader, read, reader_of
+from .._inputs.wrappers import is_dask_frame
 from .._ops import Job, Reduce, State, merge_all, slots_shape
 from .._ops.count import ReductionRequest, ReductionResult, reduce_job
 from .._ops.statistics import Statistics

@@ -10,7 +10,7 @@ import pytest
 
 import nubin_xp as nb
 from nubin_xp import _dispatch
-from nubin_xp._arrays import overlap
+from nubin_xp._arrays import placement as memory
 from nubin_xp._arrays.library import MemorySpan
 from nubin_xp._arrays.placement import Placement
 from nubin_xp._dispatch import Strategy, choose_strategy
@@ -257,9 +257,9 @@ def test_printing_what_stands_for_device_memory_reads_none():
     address = np.frombuffer(page, np.uint8).ctypes.data
     page.close()  # Any read is a segfault now, as it would be of a GPU's memory.
     first, second = MemorySpan(address, (8,), (16,), 8), MemorySpan(address + 8, (8,), (16,), 8)
-    assert "()" in repr(overlap._as_array(first))
-    assert not overlap.overlap(first, second)
-    assert overlap.overlap(first, second._replace(address=address + 4))
+    assert "()" in repr(memory._as_array(first))
+    assert not memory.overlap(first, second)
+    assert memory.overlap(first, second._replace(address=address + 4))
 
 
 PRIVATE = [

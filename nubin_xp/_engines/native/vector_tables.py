@@ -4,8 +4,7 @@ from typing import Any
 
 from ..._arrays import Array, LibraryDType
 from ..._arrays.dtypes import describe, stored_bits
-from ..._arrays.overlap import is_packed
-from ..._arrays.placement import Placement
+from ..._arrays.placement import Placement, is_packed
 from ..._ops import Job
 from ..._ops.backward import Backward
 from ..._ops.interp import Fraction, Interpolate, blend_dtype, unclamped_fraction, with_fractions
