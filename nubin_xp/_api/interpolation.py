@@ -156,7 +156,7 @@ def _real(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
         if placement.is_host:
             raise UnreadableError("xp is not in order")  # NumPy gives some answer.
         check_sorted(host_edges(knots, "xp"), "xp")
-    if placement.library.jit and placement.place == "device" and not x.is_frame:
+    if placement.library.compiler and placement.place == "device" and not x.is_frame:
         if given.placement is values.placement is placement:  # One program serves any knots.
             return _by_search(x, given, values, left, right)
     is_foreign = values.placement.library is not placement.library and values.dtype.kind == "f"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeAlias, 
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.placement import Placement, placement_of, to_host
+from .._arrays.placement import Placement, compute_lazy, placement_of, to_host
 from .._edges import storage
 from .._edges.binning import Binning
 from .._inputs.column import Metadata
@@ -199,8 +199,9 @@ class Summary(Immutable, Generic[ArrayT]):
         >>> nb.Bins([10]).summarize([1, 2, 15], which="count").to_dict()
         {'lower': array([-inf,  10.]), 'upper': array([10., inf]), 'count': array([2, 1])}
         """
-        library = placement_of(self._state["count"]).library
-        fields = library.compute({name: self._finished(name) for name in self._which})
+        fields = {name: self._finished(name) for name in self._which}
+        if placement_of(self._state["count"]).is_lazy:
+            fields = compute_lazy(fields)
         shape = tuple(next(iter(fields.values()), self._state["count"]).shape)
         columns, rows = slot_columns(self._request, shape, self._labels)
         if shared := columns.keys() & fields.keys():

@@ -7,7 +7,7 @@ import cupy
 import numpy as np
 
 from . import Device, HostArray, LibraryDType
-from .library import NUMPY, Combine, MemorySpan, Side, standard
+from .library import NUMPY, Combine, CudaAccess, MemorySpan, Side, standard
 
 _SIGN = np.uint64(2**63)
 
@@ -67,6 +67,5 @@ CUPY = standard(array_api_compat.cupy).replace(
     zeros=lambda shape, dtype, device: cupy.zeros(shape, dtype),
     span=lambda array: MemorySpan(array.data.ptr, array.shape, array.strides, array.itemsize),
     may_overlap=lambda first, second: True,
-    cuda_stream=lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
-    is_capturing=_is_capturing,
+    cuda=CudaAccess(lambda device: (device.id, cupy.cuda.get_current_stream().ptr), _is_capturing),
 )

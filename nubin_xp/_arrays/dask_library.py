@@ -6,7 +6,6 @@ from typing import Any
 
 import array_api_compat.dask.array
 import dask.array
-import dask.base
 import numpy as np
 
 from .library import NUMPY, standard
@@ -41,7 +40,6 @@ DASK = standard(_namespace()).replace(
     device_of=lambda array: "cpu",
     dtype_named=NUMPY.dtype_named,
     to_host=lambda array: np.asanyarray(array.compute()),
-    compute=lambda arrays: dask.base.compute(arrays)[0],
     from_host=lambda array, device: dask.array.from_array(array.copy(), asarray=False),
     is_mutable=lambda array: False,
     span=None,

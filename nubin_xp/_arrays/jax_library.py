@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import Device, HostArray, LibraryDType, Where
-from .library import standard
+from .library import Compiler, standard
 
 
 def _device_of(array: Any) -> Device:
@@ -81,12 +81,12 @@ JAX = standard(jnp).replace(
     device_of=_device_of,
     dtype_named=_dtype_named,
     to_host=_to_host,
-    is_viewable=lambda device: device is not None,
+    is_viewable=True,
     from_host=_from_host,
     context=_lenient_promotion,
     constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
-    distribute=_distribute,
-    jit=functools.partial(jax.jit, keep_unused=True),  # Every argument has a say in the device.
+    # With `keep_unused`, every argument has a say in the device.
+    compiler=Compiler(functools.partial(jax.jit, keep_unused=True), _distribute),
     take=lambda table, indices: table.at[indices].get(mode="clip"),
     # Of a Python number that is differentiated, JAX would give back a number and no array.
     detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),

@@ -27,8 +27,35 @@ class MemorySpan(NamedTuple):
     itemsize: int
 
 
+class Compiler(NamedTuple):
+    """The JIT of a library that is slow to dispatch single operations."""
+
+    jit: Callable[[Callable[..., Any]], Callable[..., Any]]  # Compiles a function of arrays.
+    # Calls a function of arrays that may be sharded. True says that the result has their shape.
+    distribute: Callable[[Callable[..., Any], list[Array], bool], Any]
+
+
+class KernelAccess(NamedTuple):
+    """How the compiled CPU kernels reach a library's memory."""
+
+    buffer: Callable[[Any], object]  # What the kernels read an array through.
+    plain_types: tuple[type, ...]  # The exact types that the fast path takes.
+    cpu: Device = "cpu"
+    plain_buffer: Callable[[Any], object] | None = None  # Gives None for an unusual array.
+    fresh_address: Callable[[Any], int] | None = None  # Unless the library asks for huge pages.
+    threads: Callable[[], int] | None = None  # If the library has a setting of its own.
+
+
+class CudaAccess(NamedTuple):
+    """What our CUDA kernel needs to know of a library's streams and modes."""
+
+    stream: Callable[[Device], tuple[int, int]]  # The device's number, and its current stream.
+    is_capturing: Callable[[Device], bool]  # Whether work is being recorded into a CUDA graph.
+    wants_determinism: Callable[[], bool] = lambda: False
+
+
 class Library:
-    """Functions and abilities. A field that may be None is one that some libraries lack."""
+    """The functions and abilities of an array library. None stands for one that it lacks."""
 
     name: str
     xp: Namespace
@@ -39,13 +66,10 @@ class Library:
     holds_values: Callable[[Device], bool]  # Some devices have only shapes and dtypes.
     dtype_named: Callable[[str, Device], LibraryDType | None]
     to_host: Callable[[Any], HostArray]  # The result may share memory.
-    is_viewable: Callable[[Device], bool]  # Immutable, but `to_host` is a view that costs nothing.
-    compute: Callable[[Any], Any]  # Lazy arrays in a container, with their shared work done once.
+    is_viewable: bool  # Its arrays are immutable, and on a CPU `to_host` is a view at no cost.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
     context: Callable[[Device], Context] | None  # All operations run inside it.
     constants: Callable[[], Context | None]  # Makes arrays that may be cached; None if none may.
-    distribute: Callable[[Callable[..., Any], list[Array], bool], Any] | None
-    jit: Callable[[Callable[..., Any]], Callable[..., Any]] | None  # Compiles a function of arrays.
 
     # Gradients.
     detach: Callable[[Any], Any]
@@ -64,7 +88,6 @@ class Library:
     searches_exactly: Callable[[DType, DType], bool]  # For edges and values of these dtypes.
     has_bit_view: Callable[[], bool]
     lacks_operators: Callable[[LibraryDType], bool]  # Such a dtype can only be cast and viewed.
-    position_dtype: str  # The quickest for `take`.
 
     # Memory.
     chunk_size: int | None  # On the CPU, array operations take so many values at a time.
@@ -78,17 +101,10 @@ class Library:
     span: Callable[[Any], MemorySpan] | None
     may_overlap: Callable[[Any, Any], bool]  # A quick test; the first may also overlap itself.
 
-    # For the compiled kernels.
-    buffer: Callable[[Any], object] | None  # What the CPU kernels read an array through.
-    cpu: Device
-    plain_types: tuple[type, ...]  # The exact types that the compiled entry takes.
-    plain_buffer: Callable[[Any], object] | None  # `buffer`, or None if the array is unusual.
-    fresh_address: Callable[[Any], int] | None  # Unless the library asks for huge pages itself.
-    threads: Callable[[], int] | None
-    cuda_stream: Callable[[Device], tuple[int, int]] | None  # The device's number, and the stream.
-    record_stream: Callable[[Any], None]  # Keeps an array's memory until this stream is done.
-    is_capturing: Callable[[Device], bool]  # Whether its work is being recorded into a CUDA graph.
-    wants_determinism: Callable[[], bool]
+    # Ways to run that only some libraries offer.
+    compiler: Compiler | None
+    kernel_access: KernelAccess | None
+    cuda: CudaAccess | None
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -140,13 +156,10 @@ def standard(xp: Namespace) -> Library:
         holds_values=lambda device: True,
         dtype_named=dtype_named,
         to_host=to_host,
-        is_viewable=lambda device: False,
-        compute=lambda arrays: arrays,
+        is_viewable=False,
         from_host=lambda array, device: xp.asarray(np.array(array, order="C"), device=device),
         context=None,
         constants=contextlib.nullcontext,
-        distribute=None,
-        jit=None,
         detach=lambda array: array,
         gradient_alone=xp.zeros_like,
         carries_gradient=lambda array: False,
@@ -161,7 +174,6 @@ def standard(xp: Namespace) -> Library:
         searches_exactly=lambda edges, values: False,
         has_bit_view=lambda: False,
         lacks_operators=lambda dtype: False,
-        position_dtype="int32",
         chunk_size=2**16,
         is_mutable=lambda array: hasattr(array, "__setitem__"),
         read_only_reason=lambda array: None,
@@ -172,16 +184,9 @@ def standard(xp: Namespace) -> Library:
         zeros=lambda shape, dtype, device: xp.zeros(shape, dtype=dtype, device=device),
         span=lambda array: host_span(np.from_dlpack(array)),
         may_overlap=lambda first, second: where(first)[0] == "cpu",
-        buffer=None,
-        cpu="cpu",
-        plain_types=(),
-        plain_buffer=None,
-        fresh_address=None,
-        threads=None,
-        cuda_stream=None,
-        record_stream=lambda array: None,
-        is_capturing=lambda device: False,
-        wants_determinism=lambda: False,
+        compiler=None,
+        kernel_access=None,
+        cuda=None,
     )
 
 
@@ -251,7 +256,6 @@ NUMPY = standard(np).replace(
     searches_nan_edges=True,
     searches_exactly=lambda edges, values: edges is values or bool(promotes_exactly(edges, values)),
     has_bit_view=lambda: True,
-    position_dtype=np.dtype(np.intp).name,
     chunk_size=2**14,
     is_mutable=lambda array: True,
     read_only_reason=lambda out: None if out.flags.writeable else "out is read-only",
@@ -260,6 +264,5 @@ NUMPY = standard(np).replace(
     zeros=lambda shape, dtype, device: np.zeros(shape, dtype),
     span=host_span,
     may_overlap=lambda first, second: not first.flags.forc or np.may_share_memory(first, second),
-    buffer=lambda array: array,
-    plain_types=(np.ndarray,),
+    kernel_access=KernelAccess(buffer=lambda array: array, plain_types=(np.ndarray,)),
 )

@@ -46,6 +46,7 @@ class Placement:
         self.is_lazy, self.is_traced = place == "lazy", place == "traced"
         self.is_chunked = place == "chunked"
         self.is_readable = place != "traced" and library.holds_values(device)
+        self.is_viewable = place == "cpu" and library.is_viewable and device is not None
         self.specs: dict[LibraryDType, ArraySpec] = {}
         self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
 
@@ -72,9 +73,13 @@ class Placement:
         """Array operations must run inside this."""
         return self.library.context(self.device) if self.library.context else _NO_CONTEXT
 
+    def is_capturing(self) -> bool:
+        """Return whether the work on this device is being recorded into a CUDA graph."""
+        return self.library.cuda is not None and self.library.cuda.is_capturing(self.device)
+
     def reject_capture(self) -> None:
         """Raise if a CUDA graph is being captured here, which a copy or a wait would spoil."""
-        if self.place == "cuda" and self.library.is_capturing(self.device):
+        if self.place == "cuda" and self.is_capturing():
             raise RuntimeError(
                 "this call copies between the host and the GPU, which cannot be captured into a "
                 "CUDA graph; keep its arrays on the GPU, and make the same call once before the "
@@ -182,11 +187,16 @@ def placement_of(array: Array) -> Placement:
 def to_host(array: Array) -> HostArray:
     """The same values in NumPy, in the CPU's byte order, with bfloat16 widened."""
     library = library_of(array) or NUMPY
-    if library.cuda_stream:
+    if library.cuda:
         placement_in(library, array).reject_capture()
     host = library.to_host(array)
     dtype = describe(host.dtype)
     return host if dtype.kind == "V" else host.astype(dtype.host, copy=False)
+
+
+def compute_lazy(arrays: Any) -> Any:
+    """Compute a Dask array, or all those in a container with their shared work done once."""
+    return sys.modules["dask"].compute(arrays)[0]
 
 
 def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placement) -> None:

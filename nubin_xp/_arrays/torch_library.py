@@ -17,7 +17,7 @@ from torch.jit import is_tracing  # type: ignore[attr-defined]
 
 from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
-from .library import Combine, Context, MemorySpan, Side, standard
+from .library import Combine, Context, CudaAccess, KernelAccess, MemorySpan, Side, standard
 from .tracing import untraced
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
@@ -358,13 +358,17 @@ TORCH = standard(array_api_compat.torch).replace(
     zeros=lambda shape, dtype, device: torch.zeros(size=shape, dtype=dtype, device=device),
     span=_span,
     may_overlap=_may_overlap,
-    buffer=_buffer,
-    cpu=torch.device("cpu"),
-    plain_types=(Tensor, torch.nn.Parameter),
-    plain_buffer=_plain_buffer,
-    fresh_address=Tensor.data_ptr,
-    threads=torch.get_num_threads,
-    cuda_stream=_cuda_stream,
-    is_capturing=lambda device: device.type == "cuda" and torch.cuda.is_current_stream_capturing(),
-    wants_determinism=torch.are_deterministic_algorithms_enabled,
+    kernel_access=KernelAccess(
+        buffer=_buffer,
+        plain_types=(Tensor, torch.nn.Parameter),
+        cpu=torch.device("cpu"),
+        plain_buffer=_plain_buffer,
+        fresh_address=Tensor.data_ptr,
+        threads=torch.get_num_threads,
+    ),
+    cuda=CudaAccess(
+        _cuda_stream,
+        lambda device: device.type == "cuda" and torch.cuda.is_current_stream_capturing(),
+        torch.are_deterministic_algorithms_enabled,
+    ),
 )

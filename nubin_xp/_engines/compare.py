@@ -66,7 +66,9 @@ def fix_zeros_and_missing(
     placement, xp = spec.placement, spec.placement.xp
     # Looking costs the CPU far less than selecting, but would make a device sync.
     can_look = (
-        placement.place == "cpu" and placement.library.buffer is not None and 0 not in wide.shape
+        placement.place == "cpu"
+        and placement.library.kernel_access is not None
+        and 0 not in wide.shape
     )
     if fixes.zero_slot is not None:
         # The threshold of an edge at zero is subnormal, and a flushed compare takes it for zero.

@@ -30,7 +30,7 @@ def composed(signature: Signature, finder: Finder, run: Route) -> Route:
         with np.errstate(all="ignore"):
             return job.op.compute(job, primitives)
 
-    if placement.library.distribute is None:
+    if placement.library.compiler is None:
         return compute
     return functools.partial(_run_as_one_program, compute)
 
@@ -38,18 +38,18 @@ def composed(signature: Signature, finder: Finder, run: Route) -> Route:
 def _run_as_one_program(run: Route, job: Job[Any]) -> Any:
     """Return ``run(job)``, with every array of the job as the argument of a function."""
     library, template = job.placement.library, JobTemplate.of(job)
-    assert library.distribute
+    assert library.compiler
 
     def function(*arrays: Array) -> Any:
         return run(template.fill(arrays))
 
-    if library.jit and _is_worth_compiling(job):
+    if _is_worth_compiling(job):
         programs = job.binnings[0].cached(_programs) if job.binnings else _programs_without_bins
         if len(programs) >= _MOST_PROGRAMS:
             programs.clear()
         key = run, job.binnings[1:], job.data.specs, job.settings, *map(_as_key, job.op)
-        function = programs.get(key) or programs.setdefault(key, library.jit(function))
-    return library.distribute(function, arrays_of(job), not isinstance(job.op, Reduce))
+        function = programs.get(key) or programs.setdefault(key, library.compiler.jit(function))
+    return library.compiler.distribute(function, arrays_of(job), not isinstance(job.op, Reduce))
 
 
 def _is_worth_compiling(job: Job[Any]) -> bool:

@@ -120,7 +120,7 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
     padding = max(table.fullest - 1, 0)
     is_padded = padding * len(binning.edges) <= thresholds.values.size + _FREE_PADDING
     values, starts, first = _pad_thresholds(table, padding if is_padded else 0)
-    position = placement.library.position_dtype if max(values.size, first.size) < 2**31 else "int64"
+    position = "int64" if placement.is_host or max(values.size, first.size) >= 2**31 else "int32"
 
     def put(numbers: Any, dtype: Any = np.intp) -> Array:
         return put_per_feature(binning, placement, numbers, dtype)

@@ -81,7 +81,7 @@ def _fused(signature: Signature, composed: Route) -> Route:
     placement = signature.placement
     if signature.operation is not Index or len(signature.specs) > 1 or placement.place == "cpu":
         return composed
-    if signature.result_dtype != placement.dtype("int32") or placement.library.distribute:
+    if signature.result_dtype != placement.dtype("int32") or placement.library.compiler:
         return composed
 
     def index(job: Job[Index]) -> Array:

@@ -385,7 +385,7 @@ def curve_over(
 def _columns_at(table: Array, rows: Array, placement: Placement) -> list[Array]:
     """A device gathers whole rows in one pass. XLA would fuse none of that with what follows."""
     take, columns = placement.library.take, range(table.shape[1])
-    if placement.library.jit:
+    if placement.library.compiler:
         return [take(table[:, i], rows) for i in columns]
     gathered = take(table, rows)
     return [gathered[..., i] for i in columns]

@@ -11,6 +11,7 @@ from .._arrays.placement import (
     Placement,
     assign,
     coincide,
+    compute_lazy,
     library_of,
     overlap,
     overlaps_itself,
@@ -107,7 +108,7 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
         if placement.library.note_write and not placement.is_traced:
             placement.library.note_write(out)
         return out
-    result = placement.library.compute(result) if is_computed(data) else with_mask(data, result)
+    result = compute_lazy(result) if is_computed(data) else with_mask(data, result)
     if data.feature_axis != -1:
         xp = np if isinstance(result, np.ndarray) else placement.xp
         result = xp.moveaxis(result, len(data.shape) - 1, data.feature_axis)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._arrays.placement import HOST, Placement, to_host
+from .._arrays.placement import HOST, Placement, compute_lazy, to_host
 from .._dispatch import execute, route_for
 from .._edges.binning import Binning
 from .._inputs.column import Column, array_column, row_ranges
@@ -67,7 +67,7 @@ def reduce_result(job: Job[Reduce]) -> State:
     if len(slots) > 1 and not placement.is_lazy and state.get("total", ()) is not job.out:
         with placement.context():
             state = {k: placement.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
-    return placement.library.compute(state) if is_computed(job.data) else state
+    return compute_lazy(state) if is_computed(job.data) else state
 
 
 def _chunk(job: Job[Any], start: int, stop: int, out: Array | None = None) -> Job[Any]:

@@ -218,7 +218,7 @@ def validate_totals(job: Job[Reduce], add_to: Any) -> Array | None:
     if job.has_gradient():
         raise ValueError("add_to cannot be used with weights that require grad")
     library = placement.library
-    if not (placement.has_memory and library.span and (library.buffer or library.cuda_stream)):
+    if not (placement.has_memory and library.span and (library.kernel_access or library.cuda)):
         return None
     span = library.span(add_to)
     for column in *job.columns, *job.op.operands():

@@ -54,7 +54,7 @@ def test_tensors_launch_on_their_device_and_on_torchs_stream(monkeypatch):
     name, stubs = "_cuda_getCurrentRawStream", Path(torch.__file__).parent / "_C" / "__init__.pyi"
     assert f"def {name}(device: _int) -> _int" in stubs.read_text("utf-8")
     monkeypatch.setattr(torch._C, name, lambda number: 100 + number, raising=False)
-    assert TORCH.cuda_stream(torch.device("cuda:3")) == (3, 103)
+    assert TORCH.cuda.stream(torch.device("cuda:3")) == (3, 103)
 
 
 @where(lambda backend: not backend.is_emulated)

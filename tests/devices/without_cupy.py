@@ -47,7 +47,7 @@ def test_each_operation_is_compiled_loaded_and_launched_on_the_device_and_stream
 def test_a_thread_needs_no_context_and_the_allocator_learns_of_each_further_stream(monkeypatch):
     bins = nb.Bins([1, 4, 10])
     bins.index(X)
-    monkeypatch.setattr(TORCH, "cuda_stream", lambda device: (1, 8))
+    monkeypatch.setattr(TORCH, "cuda", TORCH.cuda._replace(stream=lambda device: (1, 8)))
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: f"that of {device}")
     recorded = []
     monkeypatch.setattr(torch.Tensor, "record_stream", lambda *both: recorded.append(both))

@@ -150,10 +150,14 @@ def install(monkeypatch, stack, through=(HOST_DRIVER,)):
 
     start_afresh(monkeypatch, stack)
     monkeypatch.setattr(drivers, "DRIVERS", through)
-    monkeypatch.setattr(drivers, "on_gpu", lambda at: at.place == "cpu" and bool(at.library.buffer))
+    monkeypatch.setattr(
+        drivers, "on_gpu", lambda at: at.place == "cpu" and bool(at.library.kernel_access)
+    )
     for library in TORCH, NUMPY:
-        monkeypatch.setattr(library, "cuda_stream", lambda device: (1, 7))
-        monkeypatch.setattr(library, "is_capturing", lambda device: Graph.recording is not None)
+        cuda = TORCH.cuda._replace(
+            stream=lambda device: (1, 7), is_capturing=lambda device: Graph.recording is not None
+        )
+        monkeypatch.setattr(library, "cuda", cuda)
 
 
 def disguise_tensors(monkeypatch):
@@ -161,7 +165,8 @@ def disguise_tensors(monkeypatch):
     from nubin_xp._arrays import torch_library as torch
 
     monkeypatch.setattr(torch, "_ON_CPU", ("cuda", "emulated"))
-    monkeypatch.setattr(torch.TORCH, "plain_types", ())
+    access = torch.TORCH.kernel_access._replace(plain_types=())
+    monkeypatch.setattr(torch.TORCH, "kernel_access", access)
     monkeypatch.setattr(drivers, "on_gpu", _on_gpu)
 
 

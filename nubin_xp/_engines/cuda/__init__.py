@@ -22,7 +22,7 @@ def keeping_captured_tables(route: Route, placement: Placement) -> Route:
         return route
 
     def keeping(job: Job[Any]) -> Any:
-        if placement.library.is_capturing(placement.device):
+        if placement.is_capturing():
             _captured.update(job.binnings)
         return route(job)
 

@@ -36,5 +36,5 @@ class Driver(NamedTuple):
 
 def stream_of(placement: Placement) -> tuple[int, int]:
     """The number of a placement's device, and the caller's current stream on it."""
-    assert placement.library.cuda_stream
-    return placement.library.cuda_stream(placement.device)
+    assert placement.library.cuda
+    return placement.library.cuda.stream(placement.device)

@@ -84,7 +84,7 @@ def _is_plain(job: Job[Any]) -> bool:
         walked, tables = (*walked, *tables), []
         # Float atomics add in any order. The library's own scatter can be asked not to.
         is_exact = isinstance(sink.reduction, Count) and sink.reduction.family != "float"
-        if not is_exact and library.wants_determinism():
+        if not is_exact and library.cuda and library.cuda.wants_determinism():
             return False
     for column in *walked, *tables:
         has_shape = column.values.ndim == 1 if column in tables else column.shape == job.shape

@@ -21,7 +21,7 @@ def is_usable(job: Job[Operation], request: Request, plan: Plan) -> bool:
 
 def _check(job: Job[Operation], plan: Plan, key: Hashable) -> str | None:
     placement, subject = job.placement, f"its kernel {plan.variant.name}"
-    if placement.library.is_capturing(placement.device):  # The check would spoil the capture.
+    if placement.is_capturing():  # The check would spoil the capture.
         return f"{subject} cannot be checked during a capture; make the same call once before it"
     try:
         agrees = agrees_with_host(job, plan.variant)

@@ -47,25 +47,20 @@ __all__ = [
 _MOST_PASSED = 2**14
 
 
-def is_viewable(spec: ArraySpec) -> bool:
-    placement = spec.placement
-    return placement.place == "cpu" and placement.library.is_viewable(placement.device)
-
-
 def viewable_column(value: Any) -> Column | None:
     library = library_of(value)
-    if library is None or library.jit is None:
+    if library is None or not library.is_viewable:
         return None
     column = array_column(value)
-    return column if is_viewable(column.spec) else None
+    return column if column.placement.is_viewable else None
 
 
 def from_numpy_like(result: Any, like: Column) -> Array:
     """Convert a NumPy result to the library of `like`, on its device."""
     library, array = like.placement.library, np.asarray(result)
-    if array.size > _MOST_PASSED or library.jit is None:
+    if array.size > _MOST_PASSED or library.compiler is None:
         return library.from_host(array, like.placement.device)
-    return _passer(library.jit)(like.values, array)
+    return _passer(library.compiler.jit)(like.values, array)
 
 
 @functools.cache
@@ -143,9 +138,9 @@ def _fused(signature: Signature, composed_route: Route) -> Route:
 
 def _takes_views(signature: Signature) -> bool:
     """Return whether NumPy views can stand in for all of a job's arrays."""
-    if not all(is_viewable(spec) and spec.dtype.stored_code >= 0 for spec in signature.specs):
+    if not all(s.placement.is_viewable and s.dtype.stored_code >= 0 for s in signature.specs):
         return False
-    return all(map(is_viewable, signature.operands))
+    return all(spec.placement.is_viewable for spec in signature.operands)
 
 
 def _run_on_views(job: Job[Any]) -> Any:

@@ -66,8 +66,8 @@ VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it sa
 
 
 def buffer_of(array: Array, placement: Placement) -> object:
-    assert placement.library.buffer
-    return placement.library.buffer(array)
+    assert placement.library.kernel_access
+    return placement.library.kernel_access.buffer(array)
 
 
 def columns_of(job: Job[Operation]) -> tuple[Any, ...]:
@@ -95,11 +95,12 @@ def threads_for(job: Job[Operation]) -> int:
 def threads_for_shape(shape: tuple[int, ...], settings: Settings, placement: Placement) -> int:
     if math.prod(shape) < 2 * VALUES_PER_THREAD:
         return 1
-    return settings.threads or (placement.library.threads or default_threads)()
+    access = placement.library.kernel_access
+    return settings.threads or ((access and access.threads) or default_threads)()
 
 
 def is_in_memory(spec: ArraySpec) -> bool:
-    return spec.placement.is_on_cpu and spec.placement.library.buffer is not None
+    return spec.placement.is_on_cpu and spec.placement.library.kernel_access is not None
 
 
 def reads(spec: ArraySpec) -> bool:
@@ -108,9 +109,10 @@ def reads(spec: ArraySpec) -> bool:
 
 def advise_fresh(array: Array, placement: Placement) -> None:
     """Asks for huge pages, as NumPy does for its own arrays and other libraries do not."""
-    if placement.library.fresh_address and placement.is_on_cpu and not unavailable_reason():
+    access = placement.library.kernel_access
+    if access and access.fresh_address and placement.is_on_cpu and not unavailable_reason():
         size = math.prod(array.shape) * array.dtype.itemsize
-        kernels().advise_huge_pages(placement.library.fresh_address(array), size)
+        kernels().advise_huge_pages(access.fresh_address(array), size)
 
 
 def fresh(shape: tuple[int, ...], dtype: LibraryDType, placement: Placement) -> Array:

@@ -68,7 +68,9 @@ def _plain_type_of(value: Any) -> PlainType | None:
     if type(value) in (list, tuple):
         return _plain_type(NUMPY)._replace(as_array=_short_list_of_numbers)
     library = library_of(value)
-    return _plain_type(library) if library and type(value) in library.plain_types else None
+    if library and library.kernel_access and type(value) in library.kernel_access.plain_types:
+        return _plain_type(library)
+    return None
 
 
 def _short_list_of_numbers(items: list[Any] | tuple[Any, ...]) -> HostArray | None:
@@ -82,7 +84,9 @@ def _short_list_of_numbers(items: list[Any] | tuple[Any, ...]) -> HostArray | No
 
 @functools.cache
 def _plain_type(library: Library) -> PlainType:
-    is_numpy, device = library is NUMPY, library.cpu
+    access = library.kernel_access
+    assert access
+    is_numpy, device = library is NUMPY, access.cpu
     times = _TIMES if is_numpy else []
     dtypes: dict[Any, Any] = {dtype: (dtype, describe(dtype).stored_code) for dtype in times}
     spellings: dict[Any, str] = {None: np.dtype(np.intp).name if is_numpy else "int64"}
@@ -99,8 +103,8 @@ def _plain_type(library: Library) -> PlainType:
         dtypes,
         device,
         None,
-        library.plain_buffer,
-        None if is_numpy else library.buffer,
+        access.plain_buffer,
+        None if is_numpy else access.buffer,
         None if is_numpy else library.carries_gradient,
         None if is_numpy else lambda out: library.read_only_reason(out) is None,
         library.note_write,
