@@ -102,7 +102,7 @@ def choose_engine(signature: Signature) -> Engine:
         return ENGINES["portable" if wants_table else "search"]
     if wants_table and ENGINES["cuda"].refusal(signature) is None:
         return ENGINES["cuda"]
-    if wants_table and signature.placement.library.jit:
+    if wants_table and signature.placement.library.compiler:
         return ENGINES["portable"]  # It is compiled into one kernel, and JAX's search is a loop.
     # On a device, a chain of array operations loses to the library's one kernel.
     return ENGINES["search" if searches_all_features(signature) else "portable"]

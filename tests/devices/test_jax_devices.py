@@ -28,7 +28,6 @@ def put(request, monkeypatch):
             return "device" if place == "cpu" else place, key
 
         monkeypatch.setattr(JAX, "where", where_disguised)
-        monkeypatch.setattr(JAX, "plain_types", ())
     return lambda array: jax.device_put(array, jax.devices(platform)[0])
 
 
