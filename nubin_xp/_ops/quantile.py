@@ -1,4 +1,10 @@
-"""The exact quantiles of values in each slot, by NumPy's default method."""
+"""The exact quantiles of values in each slot, by NumPy's default method.
+
+If the entries lie in parts that should not move, each part sorts its own and sends a sample. The
+samples put a bracket around each wanted rank, and each part then sends only what lies strictly
+inside some bracket. There an entry is the complex number position + value * 1j, since NumPy orders
+those by their real part first.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -6,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, HostArray
-from .._arrays.placement import Placement
+from .._arrays.placement import HOST, Placement, to_host
 from .._inputs.column import host_column
 from .._inputs.readers import move_to_host, read_array
 from .._pairing.alignment import convert_to_unit_of
-from . import Job, Primitives, Reduce, Route, State
+from . import Job, Primitives, Reduce, Route, State, slots_shape
 from .count import missing_code, positions_in_rows
 from .index import Index
 
@@ -22,40 +28,41 @@ class Quantiles:
         self.q = q
 
     def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
-        found = _by_sorting(job, self.q, primitives.run)
+        found = _select_by_sorting(job, self.q, primitives.run)
         return {"quantiles": job.placement.xp.reshape(found, (self.q.size, *job.totals_shape()))}
 
 
 class Ranks(NamedTuple):
-    """Each has a row for each quantile, and a column for each slot."""
+    """The two ranks around each quantile, in arrays of q by slots."""
 
     lower: Array  # Among the values of all slots, sorted by slot and then by value.
     upper: Array
-    share: Array  # Of the way from the lower to the upper. It is NaN in an empty slot.
+    fraction: Array  # Of the way from the lower to the upper. It is NaN in an empty slot.
 
 
-def ranks_of(q: HostArray, starts: Array, counts: Array, placement: Placement) -> Ranks:
+def find_ranks(q: HostArray, starts: Array, counts: Array, placement: Placement) -> Ranks:
     xp, real = placement.xp, placement.widest("float")
     last = xp.maximum(counts - 1, xp.zeros_like(counts))
     place = xp.astype(placement.put(q), real)[:, None] * xp.astype(last, real)
     lower = xp.minimum(xp.astype(xp.floor(place), counts.dtype), last)
-    share = xp.where(counts > 0, place - xp.floor(place), xp.full_like(place, math.nan))
-    return Ranks(starts + lower, starts + xp.minimum(lower + 1, last), share)
+    fraction = xp.where(counts > 0, place - xp.floor(place), xp.full_like(place, math.nan))
+    return Ranks(starts + lower, starts + xp.minimum(lower + 1, last), fraction)
 
 
-def between(lower: Array, upper: Array, share: Array, placement: Placement) -> Array:
-    """NumPy's result, except that it is exact on a value, and nothing overflows on the way."""
-    xp, is_empty = placement.xp, placement.xp.isnan(share)
-    zeros = xp.zeros_like(share)
+def interpolate_ranks(lower: Array, upper: Array, fraction: Array, placement: Placement) -> Array:
+    """Interpolate between two values as NumPy does, but exactly on a value and with no overflow."""
+    xp, is_empty = placement.xp, placement.xp.isnan(fraction)
+    zeros = xp.zeros_like(fraction)
     # No NaN may stand in a branch that is not taken, since it would reach the gradients.
-    low, high, share = (
-        xp.where(is_empty, zeros, xp.astype(array, share.dtype)) for array in (lower, upper, share)
+    low, high, fraction = (
+        xp.where(is_empty, zeros, xp.astype(array, fraction.dtype))
+        for array in (lower, upper, fraction)
     )
-    high = xp.where(share == 0, low, high)
+    high = xp.where(fraction == 0, low, high)
     is_usual = xp.isfinite(high - low)
     rise = xp.where(is_usual, high - low, zeros)
-    result = xp.where(share < 0.5, low + rise * share, high - rise * (1 - share))
-    weighted = xp.where(low == high, low, low * (1 - share) + high * share)
+    result = xp.where(fraction < 0.5, low + rise * fraction, high - rise * (1 - fraction))
+    weighted = xp.where(low == high, low, low * (1 - fraction) + high * fraction)
     return xp.where(is_empty, xp.full_like(result, math.nan), xp.where(is_usual, result, weighted))
 
 
@@ -68,10 +75,10 @@ def validate_q(q: Any) -> HostArray:
     )  # It may be in percent.
     if column.dtype.kind not in "biuf" or (column.mask is not None and column.mask.any()):
         raise TypeError(f"q must hold real numbers and no nulls, not {q!r}")
-    shares = np.array(column.values, np.float64)
-    if (outside := shares[~((shares >= 0) & (shares <= 1))]).size:
+    fractions = np.array(column.values, np.float64)
+    if (outside := fractions[~((fractions >= 0) & (fractions <= 1))]).size:
         raise ValueError(f"q must be from 0 to 1, not {outside[0]}")
-    return shares
+    return fractions
 
 
 def entries_of(job: Job[Reduce], run: Route) -> tuple[Array, Array]:
@@ -87,7 +94,7 @@ def entries_of(job: Job[Reduce], run: Route) -> tuple[Array, Array]:
     return xp.reshape(positions, (-1,)), xp.reshape(op.values.values, (-1,))
 
 
-def _by_sorting(job: Job[Reduce], q: HostArray, run: Route) -> Array:
+def _select_by_sorting(job: Job[Reduce], q: HostArray, run: Route) -> Array:
     placement, xp, library = job.placement, job.placement.xp, job.placement.library
     (positions, values), spare = entries_of(job, run), math.prod(job.totals_shape())
     # One more entry, which is left out, gives an empty slot something to take.
@@ -104,6 +111,94 @@ def _by_sorting(job: Job[Reduce], q: HostArray, run: Route) -> Array:
     order = library.take(order, xp.argsort(library.take(positions, order), stable=True))
     zeros = library.zeros((spare + 1,), positions.dtype, placement.device)
     counts = library.scatter(zeros, positions, xp.ones_like(positions), "add")[:spare]
-    ranks = ranks_of(q, xp.cumulative_sum(counts, dtype=counts.dtype) - counts, counts, placement)
+    ranks = find_ranks(q, xp.cumulative_sum(counts, dtype=counts.dtype) - counts, counts, placement)
     lower, upper = (library.take(values, library.take(order, at)) for at in ranks[:2])
-    return between(lower, upper, ranks.share, placement)
+    return interpolate_ranks(lower, upper, ranks.fraction, placement)
+
+
+class SortedPart(NamedTuple):
+    entries: HostArray
+    shape: tuple[int, ...]  # Of the totals.
+
+
+class PartSample(NamedTuple):
+    entries: HostArray
+    step: int
+    counts: HostArray
+
+
+class RankBrackets(NamedTuple):
+    """The entry of each rank lies between its low and its high one, or is one of them."""
+
+    ranks: HostArray
+    low: HostArray
+    high: HostArray
+    fraction: HostArray
+    shape: tuple[int, ...]
+
+
+class BracketedEntries(NamedTuple):
+    entries: HostArray
+    n_up_to_low: HostArray
+
+
+def sort_part(job: Job[Reduce], run: Route) -> SortedPart:
+    """Sort the entries of one part on the host, without those that are left out."""
+    with job.placement.context():
+        positions, values = map(to_host, entries_of(job, run))
+    is_present = (positions < math.prod(job.totals_shape())) & (values == values)
+    positions, values = positions[is_present], values[is_present]
+    order = values.argsort()
+    narrow = positions.astype(np.min_scalar_type(positions.max(initial=0)))  # Those sort by radix.
+    order = order[narrow[order].argsort(stable=True)]
+    entries = np.empty(order.size, np.complex128)
+    entries.real, entries.imag = positions[order], values[order]
+    return SortedPart(entries, (*job.totals_shape()[:-1], *slots_shape(job)))
+
+
+def sample_part(part: SortedPart, n_quantiles: int) -> PartSample:
+    """Take evenly spaced entries of a part, and count its entries in each slot."""
+    n_slots = math.prod(part.shape)
+    # With this step, the samples and what is inside the brackets are about as large.
+    step = max(math.isqrt(part.entries.size // max(2 * n_slots * n_quantiles, 1)), 2)
+    counts = np.bincount(part.entries.real.astype(np.intp), minlength=n_slots)
+    return PartSample(part.entries[step - 1 :: step].copy(), step, counts.reshape(part.shape))
+
+
+def find_brackets(q: HostArray, samples: list[PartSample]) -> RankBrackets:
+    """Find two sampled entries that enclose each rank that the quantiles need."""
+    counts = np.sum([sample.counts for sample in samples], axis=0)
+    wanted: Any = find_ranks(q, counts.cumsum() - counts.ravel(), counts.ravel(), HOST)
+    entries = np.concatenate([sample.entries for sample in samples])
+    order = entries.argsort(stable=True)
+    steps = np.repeat([sample.step for sample in samples], [s.entries.size for s in samples])
+    # At least so many entries are at most each sample. Each chunk may hide a step less one more.
+    passed = np.append(0, steps[order].cumsum())
+    hidden, ranks = sum(sample.step - 1 for sample in samples), np.stack(wanted[:2])
+    bounds = np.concatenate([[-1], entries[order], [counts.size]])
+    low = bounds[np.searchsorted(passed[:-1] + hidden, ranks, "right")]
+    high = bounds[np.searchsorted(passed, ranks, "right")]
+    return RankBrackets(ranks, low, high, wanted.fraction, counts.shape)
+
+
+def take_bracketed(part: SortedPart, brackets: RankBrackets) -> BracketedEntries:
+    """Take the entries of a part that lie strictly inside some bracket."""
+    starts, size = part.entries.searchsorted(brackets.low, "right"), part.entries.size
+    stops = np.maximum(part.entries.searchsorted(brackets.high, "left"), starts)
+    opened, closed = (np.bincount(ends.ravel(), minlength=size + 1) for ends in (starts, stops))
+    return BracketedEntries(part.entries[(opened - closed).cumsum()[:size] > 0], starts)
+
+
+def select_bracketed(parts: list[BracketedEntries], brackets: RankBrackets) -> Array:
+    """Return the quantiles, from the bracketed entries of all parts."""
+    ranks, low, high, fraction, shape = brackets
+    entries = np.sort(np.concatenate([part.entries for part in parts]), stable=True)
+    past_low = ranks - sum(part.n_up_to_low for part in parts)
+    at = entries.searchsorted(low, "right") + past_low
+    is_inside = at < entries.searchsorted(high, "left")
+    found = np.where(is_inside, np.append(entries, 0).take(at, mode="clip"), high)
+    lower, upper = np.where(past_low < 0, low, found).imag
+    with np.errstate(all="ignore"):
+        return HOST.xp.reshape(
+            interpolate_ranks(lower, upper, fraction, HOST), (len(fraction), *shape)
+        )

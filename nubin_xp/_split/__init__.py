@@ -28,10 +28,8 @@ from .._ops.backward import Backward
 from .._ops.index import Index
 from .._ops.interp import Locate
 from .._ops.missing import mask_missing
-from .._ops.quantile import Quantiles
 from .._pairing.outputs import is_computed, wrap_result
 from .dask_graphs import map_lazily, reduce_lazily
-from .dask_quantiles import quantiles_lazily
 
 ROWS_PER_SLOT = 2  # With fewer in a part of a reduction, its state costs more than its rows.
 
@@ -46,7 +44,7 @@ def run(job: Job[Any]) -> Any:
     if isinstance(op, Locate):
         return op.run_in_parts(job, run)
     if "lazy" in places and not is_frame:
-        return _run_lazily(job)
+        return reduce_lazily(job) if isinstance(op, Reduce) else map_lazily(job)
     with job.placement.context():  # The parts are joined on their own device.
         if not isinstance(op, Reduce):
             return _map_columns(job) if is_frame else _map_chunks(job)
@@ -195,11 +193,3 @@ def _pad_slots(totals: Array, width: int, placement: Placement) -> Array:
         (*totals.shape[:-1], width - totals.shape[-1]), totals.dtype, placement.device
     )
     return placement.xp.concat([totals, zeros], axis=-1)
-
-
-def _run_lazily(job: Job[Any]) -> Any:
-    if not isinstance(job.op, Reduce):
-        return map_lazily(job)
-    if isinstance(job.op.reduction, Quantiles):
-        return quantiles_lazily(job)
-    return reduce_lazily(job)

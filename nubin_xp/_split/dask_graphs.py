@@ -1,19 +1,24 @@
-"""Builds every Dask graph but that of quantiles. Each chunk goes through an ordinary job."""
+"""Builds every Dask graph, from one way to map over blocks and one to merge them as a tree.
+
+Each chunk goes through an ordinary job. Until its last step, the blocks of a reduction are records,
+such as states, and not arrays.
+"""
 
 import functools
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, LibraryDType
-from .._arrays.placement import HOST, Placement, placement_of
+from .._arrays import Array, HostArray, LibraryDType
+from .._arrays.placement import placement_of
 from .._config import Settings
 from .._dispatch import execute
 from .._inputs.column import Column, host_column
 from .._inputs.readers import move_to_host, read_array
-from .._ops import Job, Operation, Reduce, State, map_operands, merge_all, slots_shape
+from .._ops import Job, Operation, Reduce, State, map_operands, merge_all, quantile, slots_shape
 from .._ops.missing import mask_missing
 from .._pairing.data import (
     Data,
@@ -34,11 +39,11 @@ class ChunkTask:
         self.op = map_operands(job.op, lambda column: None)
         self.has_own_metadata = [bool(c.metadata.unit or c.metadata.zone) for c in job.columns]
         # For each axis of unknown length, the arrays whose chunks must agree along it.
-        self.paired = _paired_axes(_lazy_arrays(job))
+        self.paired = _find_paired_axes(_lazy_arrays(job))
         tables = [] if isinstance(job.op, Reduce) else job.op.operands()
         self.tables = [np.array(table.values) for table in tables]
 
-    def job(self, chunks: tuple[Array, ...]) -> Job[Any]:
+    def make_job(self, chunks: tuple[Array, ...]) -> Job[Any]:
         """Make the job for a chunk of each column, and then of each lazy operand."""
         for axis, arrays in self.paired.items():
             if len(lengths := {chunks[i].shape[axis] for i in arrays}) > 1:
@@ -77,7 +82,7 @@ def _lazy_arrays(job: Job[Operation]) -> list[Any]:
     return [column.values for column in (*job.columns, *operands)]
 
 
-def _paired_axes(arrays: list[Any]) -> dict[int, list[int]]:
+def _find_paired_axes(arrays: list[Any]) -> dict[int, list[int]]:
     paired = {}
     for axis in range(-max(array.ndim for array in arrays), 0):
         lengths = {i: a.shape[axis] for i, a in enumerate(arrays) if a.ndim >= -axis}
@@ -86,54 +91,12 @@ def _paired_axes(arrays: list[Any]) -> dict[int, list[int]]:
     return paired
 
 
-def _map_chunk(task: Any, *chunks: Array) -> Array:
-    job = mask_missing(task.item().job(chunks))
-    return with_mask(job.data, execute(job))
-
-
-def _reduce_chunk(task: Any, *chunks: Array) -> Array:
-    job = task.item().job(chunks)
-    packed = _pack(execute(job), job.op.reduction, job.placement)
-    rows = [n if axis in job.op.kept_axes else 1 for axis, n in enumerate(job.shape)]
-    return job.placement.xp.reshape(packed, (*rows, *slots_shape(job), packed.shape[-1]))
-
-
-def _pack(state: State, reduction: Any, placement: Placement) -> Array:
-    """Dask reduces arrays, so the fields go on a last axis. float64 holds any count."""
-    return placement.xp.stack([state[name] for name in _fields(reduction)], axis=-1)
-
-
-def _fields(reduction: Any) -> tuple[str, ...]:
-    return tuple(reduction.dtypes(HOST))
-
-
-def _unchanged(parts: Array, axis: tuple[int, ...], keepdims: bool) -> Array:
-    return parts
-
-
-class _Merge:
-    def __init__(self, reduction: Any) -> None:
-        self.reduction = reduction
-
-    def __call__(self, parts: Any, axis: tuple[int, ...], keepdims: bool) -> Array:
-        if parts.size == 0:  # Dask is asking for the type of the result.
-            return parts
-        placement, fields = placement_of(parts), _fields(self.reduction)
-        rest = [n for i, n in enumerate(parts.shape) if i not in axis]
-        rows = placement.xp.moveaxis(parts, axis, range(len(axis))).reshape(-1, *rest)
-        states = ({name: row[..., i] for i, name in enumerate(fields)} for row in rows)
-        merged: Any = _pack(merge_all(self.reduction, states, placement), self.reduction, placement)
-        return merged.reshape([1 if i in axis else n for i, n in enumerate(parts.shape)])
-
-
-def blockwise_arguments(job: Job[Any]) -> list[Any]:
+def _blockwise_arguments(job: Job[Any]) -> list[Any]:
     """Return the task and the arrays, in the same chunks, each followed by its axes."""
     task = ChunkTask(job)
-    da, ndim, arrays = sys.modules["dask.array"], len(job.shape), _lazy_arrays(job)
+    ndim, arrays = len(job.shape), _lazy_arrays(job)
     chunks: dict[int, Any] = {ndim - 1: (job.shape[-1],)} if job.has_features else {}
-    # As a key of its own, a task reaches each worker once, and builds its tables once there.
-    name = f"nubin-{sys.modules['dask.base'].tokenize(task)}"
-    operands = [da.from_array(np.array(task, object), chunks=(), name=name), ()]
+    operands = [_as_one_key(task), ()]
     # An array that came from memory has one chunk, and must not make the others so large.
     for array in arrays:
         for axis, lengths in enumerate(array.chunks, ndim - array.ndim):
@@ -150,53 +113,119 @@ def blockwise_arguments(job: Job[Any]) -> list[Any]:
     return operands
 
 
-_FAN_IN = 8
+def _as_one_key(task: object) -> Any:
+    """Wrap a task in a 0-d array, so that each worker gets it once and builds its tables once."""
+    name = f"nubin-{sys.modules['dask.base'].tokenize(task)}"
+    return sys.modules["dask.array"].from_array(np.array(task, object), chunks=(), name=name)
+
+
+def _map_blocks(
+    function: Callable[..., Any], axes: Sequence[int], *arguments: Any, **options: Any
+) -> Any:
+    """Apply a function to each block. Each array among the arguments is followed by its axes."""
+    defaults = {"align_arrays": False, "meta": np.empty((0,) * len(axes))}
+    return sys.modules["dask.array"].blockwise(function, axes, *arguments, **defaults | options)
+
+
+def _merge_blocks(records: Any, axes: tuple[int, ...], merge: Callable[[list[Any]], Any]) -> Any:
+    """Merge the records along some axes as a tree, and drop those axes."""
+    if not axes:
+        return records
+    step, meta = (
+        functools.partial(_merge_nested, merge),
+        np.empty((0,) * (records.ndim - len(axes))),
+    )
+    return sys.modules["dask.array"].reduction(
+        records, _keep_record, step, axes, dtype=meta.dtype, concatenate=False, meta=meta
+    )
+
+
+def _keep_record(record: Any, axis: tuple[int, ...], keepdims: bool) -> Any:
+    return record
+
+
+def _merge_nested(
+    merge: Callable[..., Any], records: Any, *others: Any, axis: Sequence[int], **options: Any
+) -> Any:
+    """Call `merge` on records that Dask has nested in a level of lists for each axis."""
+    if options.get("computing_meta"):  # Dask is asking for the type of the result.
+        return records
+    records = [records]
+    for _ in axis:
+        records = list(itertools.chain.from_iterable(records))
+    return merge(records, *others)
 
 
 def map_lazily(job: Job[Any]) -> Any:
-    da, ndim = sys.modules["dask.array"], len(job.shape)
-    arguments, new_axes = blockwise_arguments(job), dict(enumerate(job.entry_shape, ndim))
+    ndim, arguments = len(job.shape), _blockwise_arguments(job)
+    new_axes, name = dict(enumerate(job.entry_shape, ndim)), type(job.op).__name__.lower()
     meta_from_array = sys.modules["dask.array.utils"].meta_from_array
     with np.errstate(invalid="ignore"):  # A masked array casts its fill value.
         meta = meta_from_array(arguments[2], ndim + len(new_axes), job.op.dtype)
-    return da.blockwise(
-        *(_map_chunk, (*range(ndim), *new_axes), *arguments),
-        new_axes=new_axes,
-        align_arrays=False,
-        meta=meta,
-        token=type(job.op).__name__.lower(),
-    )
+    axes = *range(ndim), *new_axes
+    return _map_blocks(_map_chunk, axes, *arguments, new_axes=new_axes, meta=meta, token=name)
+
+
+def _map_chunk(task: Any, *chunks: Array) -> Array:
+    job = mask_missing(task.item().make_job(chunks))
+    return with_mask(job.data, execute(job))
 
 
 def reduce_lazily(job: Job[Reduce]) -> State:
-    da, reduction, axes = sys.modules["dask.array"], job.op.reduction, range(len(job.shape))
-    counted = tuple(axis for axis in axes if axis not in job.op.kept_axes)
-    dtypes, fields = reduction.dtypes(job.placement), _fields(reduction)
-    dtype = np.result_type(*dtypes.values())
-    new_axes = dict(enumerate([*slots_shape(job), len(fields)], len(axes)))
-    meta = np.empty((0,) * (len(axes) + len(new_axes)), dtype)
-    packed = da.blockwise(
-        *(_reduce_chunk, (*axes, *new_axes), *blockwise_arguments(job)),
-        new_axes=new_axes,
-        adjust_chunks=dict.fromkeys(counted, 1),
-        align_arrays=False,
-        meta=meta,
-        token="count",
-    )
-    if counted:  # Dask reduces as a tree.
-        merge = _Merge(reduction)
-        packed = da.reduction(
-            packed, _unchanged, merge, counted, True, dtype, name="merge", meta=meta
+    axes, kept_axes, reduction = tuple(range(len(job.shape))), job.op.kept_axes, job.op.reduction
+    counted = tuple(axis for axis in axes if axis not in kept_axes)
+    if isinstance(reduction, quantile.Quantiles):
+        return {"quantiles": _select_quantiles(job, reduction.q, counted)}
+    states = _map_blocks(_reduce_chunk, axes, *_blockwise_arguments(job))
+    merged = _merge_blocks(states, counted, functools.partial(_merge_states, reduction))
+    new_axes = dict(enumerate(slots_shape(job), len(axes)))
+    return {
+        name: _map_blocks(
+            functools.partial(_extract_field, name, slots_shape(job)),
+            *((*kept_axes, *new_axes), merged, kept_axes),
+            new_axes=new_axes,
+            meta=np.empty((0,) * (len(kept_axes) + len(new_axes)), dtype),
         )
-    rows = tuple(0 if axis in counted else slice(None) for axis in axes)
-    return {name: packed[*rows, ..., i].astype(dtypes[name]) for i, name in enumerate(fields)}
+        for name, dtype in reduction.dtypes(job.placement).items()
+    }
+
+
+def _reduce_chunk(task: Any, *chunks: Array) -> State:
+    return execute(task.item().make_job(chunks))
+
+
+def _merge_states(reduction: Any, states: list[State]) -> State:
+    return merge_all(reduction, states, placement_of(next(iter(states[0].values()))))
+
+
+def _extract_field(name: str, slots: tuple[int, ...], state: State) -> Array:
+    return placement_of(state[name]).xp.reshape(state[name], (*state[name].shape[:-1], *slots))
+
+
+def _select_quantiles(job: Job[Reduce], q: HostArray, counted: tuple[int, ...]) -> Any:
+    """Run the steps for quantiles of entries in parts. The sorted chunks stay on their workers."""
+    axes, kept_axes = tuple(range(len(job.shape))), job.op.kept_axes
+    gather = functools.partial(functools.partial, _merge_nested, axis=counted)
+    parts = _map_blocks(_sort_chunk, axes, *_blockwise_arguments(job))
+    samples = _map_blocks(quantile.sample_part, axes, parts, axes, q.size, None)
+    find_brackets = gather(functools.partial(quantile.find_brackets, q))
+    brackets = _map_blocks(find_brackets, kept_axes, samples, axes)
+    inside = _map_blocks(quantile.take_bracketed, axes, parts, axes, brackets, kept_axes)
+    new_axes = dict(enumerate((q.size, *slots_shape(job)), len(axes)))
+    result_axes, select = (len(axes), *kept_axes, *list(new_axes)[1:]), quantile.select_bracketed
+    arguments = inside, axes, brackets, kept_axes
+    return _map_blocks(gather(select), result_axes, *arguments, new_axes=new_axes)
+
+
+def _sort_chunk(task: Any, *chunks: Array) -> quantile.SortedPart:
+    return quantile.sort_part(task.item().make_job(chunks), execute)
 
 
 def map_rows_lazily(
     function: Callable[..., Any], columns: list[Column], dtype: LibraryDType
 ) -> Any:
     """Return ``function(x, *others)`` for each block of rows. The others keep their rows whole."""
-    da, x = sys.modules["dask.array"], columns[0]
+    x = columns[0]
     arrays: list[Any] = [c.values if c.placement.is_lazy else _as_one_chunk(c) for c in columns]
     ndim = max(array.ndim for array in arrays)
     operands = [
@@ -205,8 +234,8 @@ def map_rows_lazily(
     ]
     for array in arrays[1:]:  # Their last axis is one that the result lacks.
         operands += [array, (*range(ndim - array.ndim, ndim - 1), ndim)]
-    meta = np.empty((0,) * ndim, dtype)
-    result = da.blockwise(function, tuple(range(ndim)), *operands, meta=meta, concatenate=True)
+    options = {"meta": np.empty((0,) * ndim, dtype), "align_arrays": True, "concatenate": True}
+    result = _map_blocks(function, tuple(range(ndim)), *operands, **options)
     result = result if x.shape else result[..., 0]
     is_computed = any(column.metadata.result == "computed" for column in columns)
     return result.compute() if is_computed else result  # xarray's lazy data gives NumPy arrays.
@@ -219,45 +248,39 @@ def _as_one_chunk(column: Column) -> Any:
     return sys.modules["dask.array"].from_array(array, chunks=-1)
 
 
-class _Visitor:
-    """As one key, a function reaches each worker once, and builds its tables once there."""
-
-    def __init__(self, visit: Callable[..., Any]) -> None:
-        self.visit = visit
-
-
-def fold_parts(
-    visit: Callable[..., Any], parts: Iterable[Sequence[Any]], merge: Callable[[list[Any]], Any]
-) -> Any:
-    """Compute ``visit(*part)`` for delayed parts, and merge the results in order, as a tree."""
-    delayed = sys.modules["dask"].delayed
-    visitor = delayed(_Visitor(visit), traverse=False)
-    results = [delayed(_visit)(visitor, *part) for part in parts]
-    while len(results) > 1:
-        results = [
-            delayed(merge)(results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)
-        ]
-    return results[0].compute()
-
-
-def _visit(visitor: _Visitor, *part: Any) -> Any:
-    return visitor.visit(*part)
-
-
 def fold_chunks(
     values: Any, weights: Any, visit: Callable[[Any, Any], Any], merge: Callable[[Any, Any], Any]
 ) -> Any:
-    """Fold an array. `visit` takes a chunk of whole rows, and their weights or None."""
-    values = values.rechunk({values.ndim - 1: -1})
-    chunks = values.to_delayed().ravel()
-    weight_chunks = [None] * len(chunks) if weights is None else _weight_chunks(weights, values)
-    parts = zip(chunks, weight_chunks, strict=True)
-    return fold_parts(visit, parts, functools.partial(functools.reduce, merge))
+    """Compute and merge ``visit(chunk, its weights or None)`` for chunks of whole rows."""
+    values, axes = values.rechunk({values.ndim - 1: -1}), tuple(range(values.ndim))
+    if weights is not None:  # Along an axis of unknown length, the chunks pair as they are.
+        weights = weights[(None,) * (values.ndim - 1 - weights.ndim)]
+        lengths = enumerate(zip(weights.shape, values.shape[:-1], strict=True))
+        weights = weights.rechunk({i: values.chunks[i] for i, (a, b) in lengths if a == b})
+    arguments = values, axes, weights, None if weights is None else axes[:-1]
+    records = _map_blocks(_visit, axes, _as_one_key(visit), (), *arguments)
+    merged = _merge_blocks(records, axes, functools.partial(functools.reduce, merge))
+    return _map_blocks(_box_record, (), merged, (), meta=np.empty((), object)).compute().item()
 
 
-def _weight_chunks(weights: Any, values: Any) -> Any:
-    """Return the weights of each chunk. Along an axis of unknown length, they pair as they are."""
-    weights = weights[(None,) * (values.ndim - 1 - weights.ndim)]
-    lengths = enumerate(zip(weights.shape, values.shape[:-1], strict=True))
-    weights = weights.rechunk({i: values.chunks[i] for i, (a, b) in lengths if a == b})
-    return np.broadcast_to(weights.to_delayed(), values.numblocks[:-1]).ravel()
+def _visit(visit: Any, *chunks: Any) -> Any:
+    return visit.item()(*chunks)
+
+
+def _box_record(record: Any) -> HostArray:
+    return np.fromiter([record], object).reshape(())
+
+
+def fold_partitions(
+    visit: Callable[[Any], Any], partitions: Iterable[Any], merge: Callable[[list[Any]], Any]
+) -> Any:
+    """Compute and merge ``visit(partition)`` for delayed partitions of frames, in their order.
+
+    They cannot be the blocks of an array, since Dask's query planning has no `from_delayed`.
+    """
+    delayed, fan_in = sys.modules["dask"].delayed, 8
+    task = delayed(np.array(visit, object))
+    results = [delayed(_visit)(task, partition) for partition in partitions]
+    while len(results) > 1:
+        results = [delayed(merge)(results[i : i + fan_in]) for i in range(0, len(results), fan_in)]
+    return results[0].compute()

@@ -22,7 +22,7 @@ from .._ops.count import ReductionRequest, ReductionResult, reduce_job
 from .._ops.statistics import Statistics
 from .._pairing.outputs import check_totals, is_computed
 from . import ROWS_PER_SLOT, reduce_result
-from .dask_graphs import fold_parts, worker_settings
+from .dask_graphs import fold_partitions, worker_settings
 
 Arguments = dict[str, Any]  # By the names that errors give them.
 
@@ -104,9 +104,9 @@ def _by_partitions(request: ReductionRequest, arguments: Arguments) -> Reduction
         return None
     visit = functools.partial(_of_partition, (request, worker_settings(settings())))
     parts = (
-        [arguments | {name: row[i] for name, row in frames.items()}] for i in range(lengths.pop())
+        arguments | {name: row[i] for name, row in frames.items()} for i in range(lengths.pop())
     )
-    return (merged := fold_parts(visit, parts, _merged_if_paired)) and merged[0]
+    return (merged := fold_partitions(visit, parts, _merged_if_paired)) and merged[0]
 
 
 def _of_partition(

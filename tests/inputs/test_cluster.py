@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
 from nubin_xp._engines import native
-from nubin_xp._split import dask_quantiles
+from nubin_xp._ops import quantile
 
 from ..support.holders import dask_series
 
@@ -34,15 +34,18 @@ def test_a_cluster_agrees_with_memory(rng):
 
 def record_runs():
     """In a worker: note how many entries each of its chunks has sorted."""
-    dask_quantiles.recorded, run = [], dask_quantiles._Run
-    dask_quantiles._Run = lambda entries, shape: (
-        dask_quantiles.recorded.append(entries.size) or run(entries, shape)
-    )
+    quantile.recorded, sort = [], quantile.sort_part
+
+    def record(*arguments):
+        quantile.recorded.append((part := sort(*arguments)).entries.size)
+        return part
+
+    quantile.sort_part = record
 
 
 def held_and_received(dask_worker):
     received = sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
-    return sum(dask_quantiles.recorded), received
+    return sum(quantile.recorded), received
 
 
 def no_worker_holds_all_values_of_a_quantile(client):
@@ -59,8 +62,8 @@ def no_worker_holds_all_values_of_a_quantile(client):
 
 def record_threads():
     """In a worker: note the thread count of each call of the native kernels."""
-    native.recorded, threads = [], native.routes.threads_for
-    native.routes.threads_for = native.totals.threads_for = lambda *args: (
+    native.recorded, threads = [], native.maps.threads_for
+    native.maps.threads_for = native.reductions.threads_for = lambda *args: (
         native.recorded.append(threads(*args)) or native.recorded[-1]
     )
 

@@ -13,7 +13,7 @@ from ..._arrays.placement import HOST, to_host
 from ..._inputs.column import Column
 from ..._ops import Job, Reduce, State, map_operands, merge_all
 from ..._ops.count import Count
-from ..._ops.quantile import between, entries_of, ranks_of
+from ..._ops.quantile import entries_of, find_ranks, interpolate_ranks
 from .arguments import VALUES_PER_THREAD, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels
 from .maps import index
@@ -196,11 +196,13 @@ def select_quantiles(job: Job[Reduce]) -> State:
         kernels().group_values(
             positions, np.require(values, dtype, ["C", "A"]), ends, limits, grouped
         )
-    ranks: Any = ranks_of(q, starts, ends - starts, HOST)
+    ranks: Any = find_ranks(q, starts, ends - starts, HOST)
     wanted = np.sort(np.ascontiguousarray(np.concatenate(ranks[:2]).T))
     kernels().select_ranks(grouped, starts, ends, wanted, threads_for(job))
     with np.errstate(all="ignore"):
-        result: Any = between(grouped[ranks.lower], grouped[ranks.upper], ranks.share, HOST)
+        result: Any = interpolate_ranks(
+            grouped[ranks.lower], grouped[ranks.upper], ranks.fraction, HOST
+        )
     return {"quantiles": job.placement.put(result.reshape(q.size, *counts.shape))}
 
 
