@@ -1,43 +1,43 @@
 """Times nubin_xp beside its peers and the memory floor. With no flags, it takes about a minute."""
 
 import argparse
-import dataclasses
 import json
-import shutil
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from . import machine, other_python, plots, report, verdicts
+from . import data, machine, other_python, plots, report, verdicts
 from .cases import all_cases
 from .data import Missing
-from .model import Case, Setup
-from .own_data import OPERATIONS, own_cases
+from .model import Case, Run, Setup
+from .own_data import OPERATIONS, make_own_cases
 from .targets import TARGETS
 from .timing import measure
 
 
-def parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"python -m {__package__}", description=__doc__)
     add = parser.add_argument
     add("patterns", nargs="*", help="run the cases that match, like 'family/*' or 'bins/256'")
     add("--targets", action="store_true", help="run the cases that have a target, and judge it")
-    add("--full", action="store_true", help="run every case")
+    add("--full", action="store_true", help="run every case, and judge the targets")
     add("--list", action="store_true", help="only print the names of all cases")
     add("--values", type=Path, help="a .npy file of your own values; needs --edges")
     add("--edges", type=Path, action="append", help="a .npy file of edges; one for each column")
     add("--operation", action="append", choices=OPERATIONS, help="on your own data; may repeat")
     add("--only", action="append", metavar="NAME", help="time only this contender; may repeat")
-    add("--seconds", type=float, default=0.7, help="about how long to time each contender for")
-    add("--other-python", metavar="PATH", help="a Python with NumPy 2.5, to time that too")
+    add("--seconds", type=float, default=0.2, help="about how long to time each contender for")
+    add("--other-python", metavar="PATH", help="a Python with NumPy 2.5 or later, to time that too")
+    add("--rehearse", action="store_true", help="only check the cases, on 1%% of the large data")
+    add("--resume", action="store_true", help="keep the cases that an interrupted run finished")
     add("--out", type=Path, default=Path("bench-results"), help="the folder for JSON and plots")
     return parser
 
 
-def chosen_cases(options: argparse.Namespace, cases: list[Case]) -> list[Case]:
+def select_cases(options: argparse.Namespace, cases: list[Case]) -> list[Case]:
     if bool(options.values) != bool(options.edges) or (options.operation and not options.values):
         raise ValueError("--values and --edges go together, and --operation needs both")
     if options.values:
-        return own_cases(options.values, options.edges, options.operation)
+        return make_own_cases(options.values, options.edges, options.operation)
     for pattern in options.patterns:
         if not any(fnmatchcase(case.name, pattern) for case in cases):
             raise ValueError(f"no case matches {pattern!r}; --list shows them")
@@ -48,8 +48,8 @@ def chosen_cases(options: argparse.Namespace, cases: list[Case]) -> list[Case]:
     return [case for case in cases if options.full or case.quick]
 
 
-def restricted(cases: list[Case], names: list[str]) -> list[Case]:
-    """A case's contenders are known only once it is set up, so that is done here, untimed."""
+def restrict_contenders(cases: list[Case], names: list[str]) -> list[Case]:
+    """Keep only the named contenders. To check the names, cases are set up here, untimed."""
     known: dict[str, None] = {}
     for case in cases:
         if known.keys() >= set(names):
@@ -61,52 +61,73 @@ def restricted(cases: list[Case], names: list[str]) -> list[Case]:
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"--only {unknown[0]!r} is none of these cases' contenders: {list(known)}")
 
-    def restrict(case: Case) -> Case:
-        def setup() -> Setup:
+    def restrict_case(case: Case) -> Case:
+        def set_up() -> Setup:
             whole = case.setup()
-            kept = {name: make for name, make in whole.contenders.items() if name in names}
-            return whole._replace(contenders=kept)
+            chosen = {name: make for name, make in whole.contenders.items() if name in names}
+            return whole._replace(contenders=chosen)
 
-        return case._replace(setup=setup)
+        return case._replace(setup=set_up)
 
-    return list(map(restrict, cases))
+    return list(map(restrict_case, cases))
+
+
+def start_run(options: argparse.Namespace, path: Path) -> Run:
+    """Return an empty run, or under --resume the saved one without its failed cases."""
+    run = Run(machine.describe_machine(), is_rehearsal=options.rehearse)
+    if options.resume:
+        saved = Run.load(path)
+        if (saved.machine, saved.is_rehearsal) != (run.machine, run.is_rehearsal):
+            raise ValueError(f"{path} is from another machine, other versions or other sizes")
+        run.results = {name: each for name, each in saved.results.items() if not each.failed}
+    return run
 
 
 def main(arguments: list[str] | None = None) -> None:
-    options, cases = parser().parse_args(arguments), all_cases()
+    options, cases = make_parser().parse_args(arguments), all_cases()
     if options.list:
         print("\n".join(case.name for case in cases))
         return
-    other_python.with_newer_numpy = options.other_python
+    data.is_rehearsal, other_python.with_newer_numpy = options.rehearse, options.other_python
+    path = options.out / "results.json"
     try:
-        if options.other_python and not shutil.which(options.other_python):
-            raise ValueError(f"there is no program {options.other_python}")
-        chosen = chosen_cases(options, cases)
-        chosen = restricted(chosen, options.only) if options.only else chosen
+        chosen = select_cases(options, cases)
+        chosen = restrict_contenders(chosen, options.only) if options.only else chosen
+        run = start_run(options, path)
         options.out.mkdir(parents=True, exist_ok=True)
     except (OSError, TypeError, ValueError) as error:
-        parser().error(str(error))
-    hardware, results = machine.describe(), []
-    print(json.dumps(hardware))
+        make_parser().error(str(error))
+    print(json.dumps(run.machine))
     for number, case in enumerate(chosen, 1):
-        print(f"\n[{number}/{len(chosen)}] {case.name}, {case.threads} thread(s)", flush=True)
-        results.append(measure(case, options.seconds))
-        print(report.table(results[-1]), flush=True)
-    judged = list(verdicts.verdicts(TARGETS, results)) if options.targets or options.full else []
-    record = {
-        "machine": hardware,
-        "results": [dataclasses.asdict(result) for result in results],
-        "targets": [verdict._asdict() for verdict in judged],
-    }
-    written = [options.out / "results.json"]
-    written[0].write_text(json.dumps(record, indent=1))
+        if case.name not in run.results:
+            print(f"\n[{number}/{len(chosen)}] {case.name}, {case.threads} thread(s)", flush=True)
+            checked_only = case._replace(effort=0)
+            run.results[case.name] = measure(
+                checked_only if options.rehearse else case, options.seconds
+            )
+            print(report.format_result(run.results[case.name]), flush=True)
+            run.save(path)
+    finish_run(run, path, options.targets or options.full)
+
+
+def finish_run(run: Run, path: Path, judges_targets: bool) -> None:
+    """Draw the plots and print the conclusions. Exit with an error if any contender failed."""
+    written = [path]
     try:
-        written += plots.draw_all(results, options.out)
+        written += plots.draw_plots(run, path.parent)
     except Missing as reason:
         print(f"\nNo plots: {reason}")
     print(f"\nWrote {', '.join(map(str, written))}")
-    if judged:
-        print(f"\n{verdicts.summary(judged)}")
+    if judges_targets and (judged := list(verdicts.judge_targets(TARGETS, run.results.values()))):
+        print(f"\n{verdicts.format_verdicts(judged)}")
+    print(f"\n{report.describe_noise(run)}")
+    failures = [
+        f"FAILED {result.name}: {name}: {reason}"
+        for result in run.results.values()
+        for name, reason in result.failed.items()
+    ]
+    if failures:
+        raise SystemExit("\n".join(failures))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import nubin_xp as nb
 from . import other_python
 from .data import Array, Missing
 from .libraries import need, place
-from .model import Contender, Makers, Setup
+from .model import Contender, Makers
 
 # Each of our contenders is an engine on a library.
 OURS = {
@@ -20,19 +20,20 @@ OURS = {
     "search": ("numpy", "search"),
     "native/torch": ("torch", "native"),
     "portable/torch": ("torch", "portable"),
-    "portable/jax": ("jax", "portable"),
+    "native/jax": ("jax", "native"),
+    "portable/jax.jit": ("jax-jit", "portable"),
     "cuda/cupy": ("cupy", "cuda"),
     "portable/cupy": ("cupy", "portable"),
     "cuda/torch": ("torch-cuda", "cuda"),
 }
-NUMPY = "np.searchsorted"
-CPU_PEERS = [NUMPY, "numpy 2.5", "polars", "torch.bucketize", "jax.searchsorted"]
+NUMPY, NEWER_NUMPY = "np.searchsorted", "newer NumPy"
+CPU_PEERS = [NUMPY, NEWER_NUMPY, "polars", "torch.bucketize", "jax.searchsorted"]
 
 
-def ours(
+def make_ours(
     make_bins: Callable[[], Any], operation: Callable[..., Array], *arrays: Array, expected: Array
 ) -> Makers:
-    """`operation` takes the bins, then the arrays in each library."""
+    """Return a maker for each of OURS. `operation` takes the bins, and then the arrays."""
 
     def make(library: str, engine: Any) -> Contender:
         where, bins = place(library), make_bins()
@@ -46,22 +47,22 @@ def ours(
             with nb.config(engine=engine):
                 return operation(bins, *placed)
 
-        def build() -> None:
+        def build_table() -> None:
             with nb.config(engine=engine):
                 make_bins().index(arrays[0][:1])
 
-        # "auto" takes the native engine, so small calls need not pay for `config`.
+        # "auto" takes the native engine, so these calls are made just as a user would make them.
         is_default = engine == "native" and arrays[0].itemsize <= 8
         function = partial(operation, bins) if is_default else run
         contender = where.contender(function, *arrays, expected=expected)
         has_table = library == "numpy" and not isinstance(bins, nb.JointBins)
-        return contender._replace(build=build) if has_table else contender
+        return contender._replace(build=build_table) if has_table else contender
 
     return {name: partial(make, *pair) for name, pair in OURS.items()}
 
 
 def on(library: str, function: Any, *arrays: Array, expected: Array) -> Callable[[], Contender]:
-    """A peer's `function`, which takes the library's namespace and then the arrays."""
+    """Return the maker of a peer. `function` takes the library's namespace, and then the arrays."""
 
     def make() -> Contender:
         where = place(library)
@@ -73,35 +74,51 @@ def on(library: str, function: Any, *arrays: Array, expected: Array) -> Callable
 def elsewhere(
     python: str | None, hint: str, setup: str, expression: str, expected: Array, **arrays: Array
 ) -> Contender:
+    """Return a contender that runs in another Python. With none, raise Missing with the hint."""
     if python is None:
         raise Missing(hint)
     other = other_python.OtherPython(python, setup, expression, **arrays)
     if other.failure:
         raise Missing(f"the other Python fails: {other.failure}")
-    return Contender(other.result, expected, own_clock=other.clock)
+    return Contender(other.load_result, expected, own_clock=other.time_runs)
 
 
-def floor(x: Array, dtype: Any) -> Callable[[], Contender]:
+def make_cast_floor(x: Array, dtype: Any) -> Callable[[], Contender]:
     return lambda: Contender(lambda: x.astype(dtype))
 
 
-def reading_floor(*arrays: Array) -> Callable[[], Contender]:
+def make_copy_floor(x: Array, out: Array) -> Callable[[], Contender]:
+    """Return the maker of a cast into a reused output."""
+
+    def cast() -> Array:
+        np.copyto(out, x, casting="unsafe")
+        return out
+
+    return lambda: Contender(cast)
+
+
+def make_read_floor(*arrays: Array) -> Callable[[], Contender]:
     return lambda: Contender(lambda: np.array([each.max() for each in arrays], object))
 
 
-def exact_slots(edges: Array, x: Array) -> Array:
-    """By a search, which shares no table with the engines that are timed."""
+def search_slots(edges: Array, x: Array) -> Array:
+    """Find the exact slots by a search, which shares no table with the engines that are timed.
+
+    Missing values get the last slot, as in NumPy.
+    """
     if edges.dtype == x.dtype:
         return np.searchsorted(edges, x, "right")
     with nb.config(engine="search"):
-        return nb.Bins(edges).index(x)
+        return nb.Bins(edges).index(x, nan=edges.size)
 
 
-def for_index(
+def race_index(
     edges: Array, x: Array, dtype: str = "int64", expected: Array | None = None
 ) -> Makers:
-    """Peers write their own index dtype, whatever `dtype` is."""
-    slots = exact_slots(edges, x) if expected is None else expected
+    """Return the contenders for `index`. Peers write their own dtype, whatever `dtype` is."""
+    slots = search_slots(edges, x) if expected is None else expected
+    is_missing = x != x
+    codes = slots + is_missing if is_missing.any() else slots  # Ours has a code for those.
 
     def searchsorted(xp: Any, edges: Array, x: Array) -> Array:
         return xp.searchsorted(edges, x, side="right")
@@ -109,35 +126,33 @@ def for_index(
     def bucketize(torch: Any, edges: Array, x: Array) -> Array:
         return torch.bucketize(x, edges, right=True)
 
-    def polars() -> Contender:
+    def make_polars() -> Contender:
         own_edges, own_x = need("polars").Series(edges), need("polars").Series(x)
         return Contender(lambda: own_edges.search_sorted(own_x, side="right"), slots)
+
+    def make_newer_numpy() -> Contender:
+        python, hint = other_python.with_newer_numpy, "pass --other-python, with NumPy 2.5 or later"
+        call = "np.searchsorted(edges, x, 'right')"
+        return elsewhere(python, hint, "", call, slots, edges=edges, x=x)
 
     def index(bins: nb.Bins, x: Array) -> Array:
         return bins.index(x, dtype=dtype)
 
-    newer_numpy = partial(
-        elsewhere,
-        other_python.with_newer_numpy,
-        "pass --other-python, a Python 3.12 or later with NumPy 2.5",
-        "assert np.__version__.startswith('2.5'), 'it has NumPy ' + np.__version__",
-        "np.searchsorted(edges, x, 'right')",
-    )
-    return ours(lambda: nb.Bins(edges), index, x, expected=slots) | {
-        "floor": floor(x, dtype),
+    return make_ours(lambda: nb.Bins(edges), index, x, expected=codes) | {
+        "floor": make_cast_floor(x, dtype),
         NUMPY: on("numpy", searchsorted, edges, x, expected=slots),
-        "numpy 2.5": partial(newer_numpy, slots, edges=edges, x=x),
-        "polars": polars,
+        NEWER_NUMPY: make_newer_numpy,
+        "polars": make_polars,
         "torch.bucketize": on("torch", bucketize, edges, x, expected=slots),
-        "jax.searchsorted": on("jax", searchsorted, edges, x, expected=slots),
+        "jax.searchsorted": on("jax-jit", searchsorted, edges, x, expected=slots),
         "cupy.searchsorted": on("cupy", searchsorted, edges, x, expected=slots),
         "torch.bucketize/cuda": on("torch-cuda", bucketize, edges, x, expected=slots),
     }
 
 
-def for_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
-    """Each peer is checked by its own rule for the last edge."""
-    is_present, slots = x == x, exact_slots(edges, x)
+def race_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
+    """Return the contenders for `count`. Each peer is checked by its own rule for the last edge."""
+    is_present, slots = x == x, search_slots(edges, x)
     own_weights = None if weights is None else weights[is_present]
     totals = np.bincount(slots[is_present], own_weights, edges.size + 1)
     arrays, inner = [x] if weights is None else [x, weights], totals[1:-1]
@@ -154,56 +169,60 @@ def for_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
     def torch_histogram(torch: Any, edges: Array, x: Array, weights: Array | None = None) -> Array:
         return torch.histogram(x, edges, weight=weights)[0]
 
-    def boost() -> Contender:
+    def make_boost() -> Contender:
         bh = need("boost_histogram")
         axis = bh.axis.Variable(edges)
         return Contender(lambda: bh.Histogram(axis).fill(x, weight=weights).values(), inner)
 
-    return ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | {
-        "floor": reading_floor(*arrays),
+    return make_ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | {
+        "floor": make_read_floor(*arrays),
         "np.histogram": on("numpy", histogram, edges, *arrays, expected=closed),
-        "boost-histogram": boost,
+        "boost-histogram": make_boost,
         "torch.histogram": on("torch", torch_histogram, edges, *arrays, expected=closed),
         "cupy.histogram": on("cupy", histogram, edges, *arrays, expected=closed),
     }
 
 
-def for_lookup(edges: Array, x: Array) -> Makers:
+def race_lookup(edges: Array, x: Array) -> Makers:
+    """Return the contenders for `lookup` in a float table."""
     levels = np.linspace(-1, 1, edges.size + 1, dtype="f8" if x.itemsize > 4 else "f4")
-    expected = levels[exact_slots(edges, x)]
+    expected = levels[search_slots(edges, x)]
+    with_nan = np.where(x == x, expected, np.nan)
 
-    def by_search(xp: Any, edges: Array, x: Array, levels: Array) -> Array:
+    def search_and_gather(xp: Any, edges: Array, x: Array, levels: Array) -> Array:
         return levels[xp.searchsorted(edges, x, side="right")]
 
-    def polars() -> Contender:
+    def make_polars() -> Contender:
         own_edges, own_x, own_levels = map(need("polars").Series, (edges, x, levels))
         return Contender(
             lambda: own_levels.gather(own_edges.search_sorted(own_x, side="right")), expected
         )
 
-    return ours(lambda: nb.Bins(edges), nb.Bins.lookup, x, levels, expected=expected) | {
-        "floor": floor(x, levels.dtype),
-        "values[np.searchsorted]": on("numpy", by_search, edges, x, levels, expected=expected),
-        "values[torch.searchsorted]": on("torch", by_search, edges, x, levels, expected=expected),
-        "polars": polars,
+    arguments = search_and_gather, edges, x, levels
+    return make_ours(lambda: nb.Bins(edges), nb.Bins.lookup, x, levels, expected=with_nan) | {
+        "floor": make_cast_floor(x, levels.dtype),
+        "values[np.searchsorted]": on("numpy", *arguments, expected=expected),
+        "values[torch.searchsorted]": on("torch", *arguments, expected=expected),
+        "polars": make_polars,
     }
 
 
-def for_features(edges: Sequence[Array], x: Array) -> Makers:
-    """x has a row for each sample. The peers search one column at a time."""
-    dtype = np.min_scalar_type(max(each.size for each in edges)).name
-    slots = np.stack([exact_slots(*pair) for pair in zip(edges, x.T, strict=True)], -1)
+def race_features(edges: Sequence[Array], x: Array) -> Makers:
+    """Return the contenders for `index` of a table. The peers search one column at a time."""
+    is_missing = x != x
+    dtype = np.min_scalar_type(max(each.size for each in edges) + int(is_missing.any())).name
+    slots = np.stack([search_slots(*pair) for pair in zip(edges, x.T, strict=True)], -1)
 
     def index(bins: nb.FeatureBins, x: Array) -> Array:
         return bins.index(x, dtype=dtype)
 
-    def by_numpy() -> Array:
+    def search_columns() -> Array:
         out = np.empty(x.shape, dtype, "F")
         for feature, own in enumerate(edges):
             out[:, feature] = own.searchsorted(x[:, feature], "right")
         return out
 
-    def polars() -> Contender:
+    def make_polars() -> Contender:
         pl = need("polars")
         pairs = [(pl.Series(e), pl.Series(column)) for e, column in zip(edges, x.T, strict=True)]
         return Contender(
@@ -212,67 +231,66 @@ def for_features(edges: Sequence[Array], x: Array) -> Makers:
             lambda columns: np.stack(columns, -1),
         )
 
-    return ours(lambda: nb.FeatureBins(edges), index, x, expected=slots) | {
-        "floor": floor(x, dtype),
-        NUMPY: lambda: Contender(by_numpy, slots),
-        "polars": polars,
+    return make_ours(lambda: nb.FeatureBins(edges), index, x, expected=slots + is_missing) | {
+        "floor": make_cast_floor(x, dtype),
+        NUMPY: lambda: Contender(search_columns, slots),
+        "polars": make_polars,
     }
 
 
-def for_joint(edges: Sequence[Array], columns: Sequence[Array], weights: Array = None) -> Makers:
-    """The count of points. No value may lie on a last edge, or some peers will differ."""
+def race_joint(edges: Sequence[Array], columns: Sequence[Array], weights: Array = None) -> Makers:
+    """Return the contenders for a joint `count`. Some peers differ if a value is a last edge."""
     shape, n_axes = [each.size + 1 for each in edges], len(edges)
-    slots = [exact_slots(*pair) for pair in zip(edges, columns, strict=True)]
+    slots = [search_slots(*pair) for pair in zip(edges, columns, strict=True)]
     is_present = np.logical_and.reduce([each == each for each in columns])
     flat = np.ravel_multi_index(slots, shape)[is_present]
     own_weights = None if weights is None else weights[is_present]
     totals = np.bincount(flat, own_weights, np.prod(shape)).reshape(shape)
-    inner, arrays = totals[(slice(1, -1),) * n_axes], [*columns, weights][: n_axes + 1]
-    arrays = arrays[:-1] if weights is None else arrays
+    inner = totals[(slice(1, -1),) * n_axes]
+    arrays = [*columns] if weights is None else [*columns, weights]
 
     def count(joint: nb.JointBins, *arrays: Array) -> Array:
         return joint.count(arrays[:n_axes], weights=None if weights is None else arrays[-1])
 
-    def boost() -> Contender:
+    def make_boost() -> Contender:
         bh = need("boost_histogram")
         axes = [bh.axis.Variable(each) for each in edges]
         return Contender(lambda: bh.Histogram(*axes).fill(*columns, weight=weights).values(), inner)
 
-    def pygram11() -> Contender:
+    def make_pygram11() -> Contender:
         if n_axes != 2:
             raise Missing("pygram11 has at most two axes")
         var2d = need("pygram11").var2d
         return Contender(lambda: var2d(*columns, *edges, weights=weights)[0], inner)
 
-    def by_torch(torch: Any, points: Array, *rest: Array) -> Array:
+    def torch_histogramdd(torch: Any, points: Array, *rest: Array) -> Array:
         weight = None if weights is None else rest[-1]
         return torch.histogramdd(points, list(rest[:n_axes]), weight=weight)[0]
 
-    def torch_histogramdd() -> Contender:
+    def make_torch() -> Contender:
         points = np.stack(columns, -1)
-        return on("torch", by_torch, points, *edges, *arrays[n_axes:], expected=inner)()
+        return on("torch", torch_histogramdd, points, *edges, *arrays[n_axes:], expected=inner)()
 
-    return ours(lambda: nb.JointBins(edges), count, *arrays, expected=totals) | {
-        "floor": reading_floor(*arrays),
+    return make_ours(lambda: nb.JointBins(edges), count, *arrays, expected=totals) | {
+        "floor": make_read_floor(*arrays),
         "np.histogramdd": lambda: Contender(
             lambda: np.histogramdd(columns, edges, weights=weights)[0], inner
         ),
-        "boost-histogram": boost,
-        "pygram11": pygram11,
-        "torch.histogramdd": torch_histogramdd,
+        "boost-histogram": make_boost,
+        "pygram11": make_pygram11,
+        "torch.histogramdd": make_torch,
     }
 
 
-def only(makers: Makers, *names: str) -> Makers:
+def select_makers(makers: Makers, *names: str) -> Makers:
     return {name: makers[name] for name in names}
 
 
-def setup_of(
-    n_values: int,
-    expected: Array,
-    runs: dict[str, Callable[..., Any]],
-    inputs: Sequence[tuple[Any, ...]] = ((),),
-) -> Setup:
-    """Contenders that take the same inputs, and give the same result."""
-    makers = {name: partial(Contender, run, expected, None, inputs) for name, run in runs.items()}
-    return Setup(n_values, dict(makers))
+def race_functions(
+    functions: dict[str, Any], expected: Array, inputs: Sequence[tuple[Any, ...]] = ((),)
+) -> Makers:
+    """Return contenders that take the same inputs, and must give the same result."""
+    return {
+        name: partial(Contender, function, expected, inputs=inputs)
+        for name, function in functions.items()
+    }

@@ -13,6 +13,7 @@ from .model import Contender
 
 
 def need(module: str) -> Any:
+    """Import a peer and give it the case's threads, or raise Missing."""
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     try:
         library = importlib.import_module(module)
@@ -20,12 +21,16 @@ def need(module: str) -> Any:
         raise Missing(f"{error.name or module} is not installed") from error
     if module == "torch":
         library.set_num_threads(machine.threads)
+    if module == "cv2":
+        library.setNumThreads(machine.threads)
     if module == "jax":
         library.config.update("jax_enable_x64", True)
     return library
 
 
 class Place(NamedTuple):
+    """A library, and the device that its arrays are on."""
+
     xp: Any
     put: Callable[[Array], Array]
     to_host: Callable[[Array], Array] = np.asarray
@@ -33,6 +38,7 @@ class Place(NamedTuple):
     compile: Callable[[Any], Any] = lambda function: function
 
     def contender(self, function: Any, *arrays: Array, expected: Array) -> Contender:
+        """Put the arrays in this library, and return a contender that calls `function` on them."""
         placed = tuple(self.put(each) for each in arrays)
         compiled, wait = self.compile(function), self.wait or (lambda: None)
 
@@ -45,10 +51,11 @@ class Place(NamedTuple):
 
 
 def place(name: str) -> Place:
+    """Return the place of that name, or raise Missing."""
     if name == "numpy":
         return Place(np, np.asarray)
-    if name == "jax":
-        return _jax_on_the_cpu(need("jax"))
+    if name in ("jax", "jax-jit"):
+        return _make_jax_place(need("jax"), name == "jax-jit")
     if name == "cupy":
         cupy = need("cupy")
         if not cupy.is_available():
@@ -67,12 +74,12 @@ def place(name: str) -> Place:
     )
 
 
-def _jax_on_the_cpu(jax: Any) -> Place:
-    def blocking(function: Any) -> Any:
-        compiled = jax.jit(function)
+def _make_jax_place(jax: Any, is_jitted: bool) -> Place:
+    def make_blocking(function: Any) -> Any:
+        compiled = jax.jit(function) if is_jitted else function
         return lambda *arrays: compiled(*arrays).block_until_ready()
 
     def put(array: Array) -> Array:
         return jax.device_put(array, jax.devices("cpu")[0]).block_until_ready()
 
-    return Place(jax.numpy, put, compile=blocking)
+    return Place(jax.numpy, put, compile=make_blocking)

@@ -16,18 +16,22 @@ import numpy as np
 import nubin_xp as nb
 from nubin_xp._engines import native
 
+from . import other_python
+
 PACKAGES = ["numpy", "torch", "jax", "cupy", "polars", "pandas", "pyarrow", "scipy", "sklearn"]
-PACKAGES += ["boost_histogram", "pygram11"]
+PACKAGES += ["boost_histogram", "pygram11", "cv2", "ihist", "xgcm", "onnxruntime"]
 threads = 1  # Of the case that is being measured.
 
 
-def describe() -> dict[str, Any]:
+def describe_machine() -> dict[str, Any]:
     cpu = platform.processor()
     with contextlib.suppress(OSError, KeyError):
         fields = dict(re.findall(r"(?m)^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text()))
         cpu = f"{fields['model name']} (family {fields['cpu family']}, model {fields['model']})"
     owners = importlib.metadata.packages_distributions()
     versions = {n: importlib.metadata.version(owners[n][0]) for n in PACKAGES if n in owners}
+    if other_python.with_newer_numpy:
+        versions["newer numpy"] = other_python.find_numpy_version(other_python.with_newer_numpy)
     return {
         "cpu": cpu,
         "cpus": os.cpu_count(),
@@ -38,8 +42,8 @@ def describe() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def limited_to(n_threads: int) -> Iterator[None]:
-    """Libraries with no thread setting, like JAX, are held to as many CPUs where that works."""
+def limit_threads(n_threads: int) -> Iterator[None]:
+    """Limit our threads, and pin the process to as many CPUs, for libraries like JAX."""
     global threads
     threads = n_threads
     with contextlib.ExitStack() as stack:
@@ -58,8 +62,8 @@ def _pin_all_threads(cpus: set[int]) -> None:
             os.sched_setaffinity(int(task), cpus)
 
 
-def with_peak_memory(run: Callable[[], Any]) -> tuple[Any, int | None]:
-    """The result, and how far resident memory rose meanwhile. Only Linux tells."""
+def measure_peak_memory(run: Callable[[], Any]) -> tuple[Any, int | None]:
+    """Return the result, and how far resident memory rose meanwhile. Only Linux tells that."""
     if sys.platform != "linux":
         return run(), None
     with contextlib.suppress(AttributeError):
@@ -68,10 +72,10 @@ def with_peak_memory(run: Callable[[], Any]) -> tuple[Any, int | None]:
         Path("/proc/self/clear_refs").write_text("5")
     except OSError:
         return run(), None
-    before = _high_water_mark()
+    before = _read_high_water_mark()
     result = run()
-    return result, _high_water_mark() - before
+    return result, _read_high_water_mark() - before
 
 
-def _high_water_mark() -> int:
+def _read_high_water_mark() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])

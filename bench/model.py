@@ -1,8 +1,13 @@
 """What a benchmark is made of: cases, their contenders, and their results."""
 
 import dataclasses
+import json
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeAlias
+
+NOISY_SPREAD = 0.2
+_BUSY_CPU_SHARE = 0.85
 
 
 class Contender(NamedTuple):
@@ -14,6 +19,7 @@ class Contender(NamedTuple):
     inputs: Sequence[tuple[Any, ...]] = ((),)
     build: Callable[[], Any] | None = None  # Makes the table afresh, and is timed apart.
     own_clock: Callable[[int], float] | None = None  # Times that many runs in another process.
+    tolerance: float = 1e-7  # For floats. It is never below 64 ulp of `expected`'s dtype.
 
 
 Makers: TypeAlias = dict[str, Callable[[], Contender]]  # Each may raise Missing.
@@ -26,14 +32,27 @@ class Setup(NamedTuple):
     may_fail: Sequence[str] = ()  # Peers that are left out, with a reason, if they raise or err.
 
 
+class Case(NamedTuple):
+    name: str
+    setup: Callable[[], Setup]
+    quick: bool = False
+    threads: int = 1
+    effort: int = 1  # Multiplies the repeats. With 0, the case runs for its memory or facts alone.
+
+
 @dataclasses.dataclass
 class Timing:
     seconds: float  # The median.
-    spread: float  # The interquartile range, as a share of the median.
+    low: float  # The lower quartile.
+    high: float  # The upper quartile.
     repeats: int
     dtype: str
-    build_seconds: float | None
-    extra_bytes: int | None  # Peak memory beyond the result.
+    build_seconds: float | None = None
+    extra_bytes: int | None = None  # Peak memory beyond the result.
+
+    @property
+    def spread(self) -> float:
+        return (self.high - self.low) / self.seconds
 
 
 @dataclasses.dataclass
@@ -43,14 +62,44 @@ class Result:
     n_values: int = 0
     timings: dict[str, Timing] = dataclasses.field(default_factory=dict)
     skipped: dict[str, str] = dataclasses.field(default_factory=dict)
+    failed: dict[str, str] = dataclasses.field(default_factory=dict)
     facts: dict[str, float] = dataclasses.field(default_factory=dict)
+    cpu_share: float = 1  # Of the time on the clock, while the contenders ran.
+    wall_seconds: float = 0  # Of the whole case, with its set-up.
 
     def seconds(self, contender: str) -> float:
         return self.timings[contender].seconds
 
+    def nanoseconds_a_value(self, contender: str) -> float:
+        return self.seconds(contender) / self.n_values * 1e9
 
-class Case(NamedTuple):
-    name: str
-    setup: Callable[[], Setup]
-    quick: bool = False
-    threads: int = 1
+    @property
+    def is_noisy(self) -> bool:
+        """Tell whether other work took the CPU, or most of the timings are widely spread."""
+        n_wide = sum(timing.spread > NOISY_SPREAD for timing in self.timings.values())
+        return self.cpu_share < _BUSY_CPU_SHARE or 2 * n_wide > len(self.timings)
+
+
+@dataclasses.dataclass
+class Run:
+    """Everything that one run has measured so far."""
+
+    machine: dict[str, Any]
+    results: dict[str, Result] = dataclasses.field(default_factory=dict)
+    is_rehearsal: bool = False
+
+    def save(self, path: Path) -> None:
+        """Write the run as JSON, so that an interruption leaves the last whole file."""
+        results = [dataclasses.asdict(result) for result in self.results.values()]
+        record = {"machine": self.machine, "rehearsal": self.is_rehearsal, "results": results}
+        draft = path.with_suffix(".part")
+        draft.write_text(json.dumps(record, indent=1))
+        draft.replace(path)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        record, results = json.loads(path.read_text()), {}
+        for fields in record["results"]:
+            timings = {name: Timing(**timing) for name, timing in fields.pop("timings").items()}
+            results[fields["name"]] = Result(**fields, timings=timings)
+        return cls(record["machine"], results, record["rehearsal"])

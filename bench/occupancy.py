@@ -10,29 +10,29 @@ import numpy as np
 import nubin_xp as nb
 
 
-def papers_model(n_edges: int, n_cells: int) -> list[Fraction]:
-    """P_j, by the paper's recurrence. It takes every pattern of occupancies as equally likely."""
+def predict_by_paper(n_edges: int, n_cells: int) -> list[Fraction]:
+    """Return P_j by the paper's recurrence, which takes all patterns as equally likely."""
     shares = [Fraction(n_cells - 1, n_edges + n_cells - 1)]
     for j in range(n_edges):
         shares.append(shares[-1] * Fraction(n_edges - j, n_edges + n_cells - j - 2))
     return shares
 
 
-def enumerated(n_edges: int, n_cells: int) -> list[Fraction]:
-    """P_j, by listing each pattern once."""
+def enumerate_patterns(n_edges: int, n_cells: int) -> list[Fraction]:
+    """Return P_j, by listing each pattern once."""
     patterns = list(itertools.combinations_with_replacement(range(n_cells), n_edges))
     seen = Counter(pattern.count(cell) for pattern in patterns for cell in range(n_cells))
     return [Fraction(seen[j], len(patterns) * n_cells) for j in range(n_edges + 1)]
 
 
-def binomial(n_edges: int, n_cells: int) -> list[Fraction]:
-    """P_j for edges that are drawn independently."""
+def predict_binomial(n_edges: int, n_cells: int) -> list[Fraction]:
+    """Return P_j for edges that are drawn independently."""
     ways = [math.comb(n_edges, j) * (n_cells - 1) ** (n_edges - j) for j in range(n_edges + 1)]
     return [Fraction(each, n_cells**n_edges) for each in ways]
 
 
-def measured(n_edges: int, n_cells: int, trials: int = 500) -> list[Fraction]:
-    """P_j in the library's own tables, for uniformly drawn inner edges."""
+def measure_tables(n_edges: int, n_cells: int, trials: int = 500) -> list[Fraction]:
+    """Return P_j in the library's own tables, for uniformly drawn inner edges."""
     rng, seen = np.random.default_rng(0), np.zeros(n_edges + 1, int)
     for _ in range(trials):
         edges = np.sort([0, *rng.random(n_edges), 1])
@@ -43,19 +43,23 @@ def measured(n_edges: int, n_cells: int, trials: int = 500) -> list[Fraction]:
     return [Fraction(int(each), trials * n_cells) for each in seen]
 
 
-def mean_crowd(shares: list[Fraction]) -> Fraction:
-    """The mean size of cells with more than two edges."""
+def average_crowded_cells(shares: list[Fraction]) -> Fraction:
+    """Return the mean size of cells with more than two edges."""
     return Fraction(sum(j * share for j, share in enumerate(shares) if j > 2), sum(shares[3:]))
 
 
-def printed_values() -> list[tuple[str, list[float], list[float]]]:
-    """Each claim, the paper's numbers for it, and the model's. 2,000 edges stand for the limit."""
-    small, equal, doubled = papers_model(3, 3), papers_model(2000, 2000), papers_model(2000, 4000)
+def compare_printed_values() -> list[tuple[str, list[float], list[float]]]:
+    """Return each claim with the paper's numbers and the model's. 2,000 edges are the limit."""
+    small, equal, doubled = (
+        predict_by_paper(3, 3),
+        predict_by_paper(2000, 2000),
+        predict_by_paper(2000, 4000),
+    )
     claims = [
         ("3 edges in 3 cells", [0.4, 0.3, 0.2, 0.1], small),
         ("as many cells as edges", [1 / 2, 1 / 4, 1 / 8], equal[:3]),
-        ("  mean crowded cell", [4.0], [mean_crowd(equal)]),
+        ("  mean crowded cell", [4.0], [average_crowded_cells(equal)]),
         ("twice as many cells", [2 / 3, 2 / 9, 2 / 27], doubled[:3]),
-        ("  mean crowded cell", [7 / 2], [mean_crowd(doubled)]),
+        ("  mean crowded cell", [7 / 2], [average_crowded_cells(doubled)]),
     ]
     return [(claim, papers, list(map(float, ours))) for claim, papers, ours in claims]

@@ -19,8 +19,17 @@ import numpy as np
 with_newer_numpy: str | None = None
 
 
+def find_numpy_version(executable: str) -> str:
+    """Return the version of another Python's NumPy, which must be 2.5 or later."""
+    command = [executable, "-Ic", "import numpy; print(numpy.__version__)"]
+    version = subprocess.run(command, capture_output=True, text=True).stdout.strip()
+    if not version or np.lib.NumpyVersion(version) < "2.5.0":
+        raise ValueError(f"--other-python needs NumPy 2.5 or later, but has {version or 'none'}")
+    return version
+
+
 class OtherPython:
-    """`setup` and `expression` see the arrays by name. `failure` is None if both have run."""
+    """Runs `setup` and `expression` on the arrays by name. `failure` is None if they ran."""
 
     def __init__(self, executable: str, setup: str, expression: str, **arrays: Any) -> None:
         self._folder = tempfile.TemporaryDirectory()
@@ -38,15 +47,15 @@ class OtherPython:
         weakref.finalize(self, process.communicate)
         self.failure: str | None = json.loads(self._replies.readline() or '"it has no NumPy"')
 
-    def result(self) -> Any:
+    def load_result(self) -> Any:
         return np.load(Path(self._folder.name) / "result.npy")
 
-    def clock(self, loops: int) -> float:
+    def time_runs(self, loops: int) -> float:
         print(loops, file=self._requests, flush=True)
         return float(self._replies.readline())
 
 
-def _serve(folder: Path, setup: str, expression: str) -> None:
+def _serve_timings(folder: Path, setup: str, expression: str) -> None:
     with np.load(folder / "input.npz") as arrays:
         names = {"np": np} | dict(arrays)
     try:
@@ -65,4 +74,4 @@ def _serve(folder: Path, setup: str, expression: str) -> None:
 
 
 if __name__ == "__main__":
-    _serve(Path(sys.argv[1]), *sys.argv[2:])
+    _serve_timings(Path(sys.argv[1]), *sys.argv[2:])

@@ -1,157 +1,214 @@
-"""Pictures of the results, for whichever sweeps were run."""
+"""Pictures of the results, for whichever cases were run."""
 
+import textwrap
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-import nubin_xp as nb
-
-from .contenders import OURS
+from .cases.index import FAMILIES
 from .libraries import need
-from .model import Result
+from .model import Result, Run
+from .report import describe_noise, format_count, format_number, is_noisy_run, name_contender
 
-COLOURS = {
-    "native": "#0b61a4",
-    "portable": "#2e9e6b",
-    "native/torch": "#56b4e9",
-    "portable/jax": "#8fbf4d",
-    "cuda/cupy": "#000000",
-    "floor": "#777777",
-    "np.searchsorted": "#d55e00",
-    "numpy 2.5": "#e69f00",
-    "polars": "#8e5fb5",
-    "torch.bucketize": "#cc79a7",
-    "jax.searchsorted": "#8c564b",
-    "cupy.searchsorted": "#aa0000",
+
+class Style(NamedTuple):
+    colour: str
+    line: str
+
+
+STYLES = {
+    "native": Style("#0b61a4", "o-"),
+    "portable": Style("#2e9e6b", "s-"),
+    "floor": Style("#777777", ":"),
+    "np.searchsorted": Style("#d55e00", "v--"),
+    "newer NumPy": Style("#e69f00", "^--"),
+    "polars": Style("#8e5fb5", "d--"),
+    "torch.bucketize": Style("#cc79a7", "x--"),
+    "jax.searchsorted": Style("#8c564b", "+--"),
 }
+_BAR_COLOURS = {name: STYLES[name].colour for name in ("native", "portable", "floor")}
+_BAR_COLOURS |= {"cuda": STYLES["native"].colour, "search": STYLES["portable"].colour}
+_RIVALS = {
+    "bins/256": "The bin of each float64, among 256",
+    "integers/int64": "The bin of each int64, among 256",
+    "count/plain": "A histogram of float64, in 256 uneven bins",
+    "image/uint8/count": "A histogram of a uint8 image",
+    "image/uint8/lookup": "A look-up table on a uint8 image",
+    "image/uint16/interp": "A tone curve on a uint16 image, to float32",
+}
+_TIME_LABEL = "nanoseconds a value (lower is better)"
+_ERROR_BARS = {"capsize": 2, "elinewidth": 1}
 _MOST_PANELS = 12
 
 
-def figure(columns: int = 1, width: float = 8.5, rows: int = 1) -> tuple[Any, Any]:
+def make_figure(
+    columns: int = 1, width: float = 8.5, rows: int = 1, height: float = 4.6, **options: Any
+) -> tuple[Any, Any]:
     need("matplotlib").use("Agg")
     return need("matplotlib.pyplot").subplots(
-        rows, columns, figsize=(width, 4.4 if rows == 1 else 3.4 * rows), layout="constrained"
+        rows, columns, figsize=(width, height), layout="constrained", **options
     )
 
 
-def save(picture: Any, path: Path) -> Path:
-    picture.savefig(path, dpi=100)
-    need("matplotlib.pyplot").close(picture)
+def save_figure(figure: Any, path: Path) -> Path:
+    figure.savefig(path, dpi=100)
+    need("matplotlib.pyplot").close(figure)
     return path
 
 
-def draw_all(results: list[Result], folder: Path) -> list[Path]:
-    sweeps = [
-        ("bins", "bins", "10M float64 values, random edges, one thread"),
-        ("size", "values", "256 random bins, float64, one thread"),
-    ]
-    drawn = []
-    for prefix, label, title in sweeps:
-        if len(chosen := _under(f"{prefix}/", results)) > 1:
-            drawn.append(save(_lines(chosen, label, title), folder / f"{prefix}.png"))
-    if len(chosen := _under("family/", results)) > 1:
-        drawn.append(save(_bars(chosen), folder / "families.png"))
-    if len(_under("dropin/", results)) > 1:
-        drawn.append(save(_gains(results), folder / "dropins.png"))
-    if chosen := _under("own/", results):
-        drawn.append(save(_rankings(chosen), folder / "own.png"))
-    if not drawn and (chosen := dict(list(_under("", results).items())[:_MOST_PANELS])):
-        drawn.append(save(_rankings(chosen), folder / "overview.png"))
-    return drawn
+def draw_plots(run: Run, folder: Path) -> list[Path]:
+    """Draw each plot for which the run has cases. If there is none, draw the first cases."""
+    figures = {}
+    if len(chosen := _select_results(run, "bins/")) > 1:
+        title = f"Finding the bin of {_count_values(chosen)} float64 values, with uneven edges"
+        figures["bins"] = _draw_sweep(run, chosen, "bins", title)
+    if len(chosen := _select_results(run, "size/")) > 1:
+        title = "Finding the bin of each float64 value, among 256 uneven bins"
+        figures["size"] = _draw_sweep(run, chosen, "values in a call", title)
+    if len(chosen := _select_results(run, "family/")) > 1:
+        figures["families"] = _draw_families(run, chosen)
+    if len(_select_results(run, "dropin/")) > 1:
+        figures["dropins"] = _draw_gains(run)
+    timed = _select_results(run, "")
+    if chosen := {title: timed[name] for name, title in _RIVALS.items() if name in timed}:
+        figures["rivals"] = _draw_rankings(run, chosen)
+    if chosen := _select_results(run, "own/"):
+        figures["own"] = _draw_rankings(run, chosen)
+    if timed and not figures:
+        figures["overview"] = _draw_rankings(run, dict(list(timed.items())[:_MOST_PANELS]))
+    for name, figure in figures.items():
+        _add_caption(run, figure, has_bars=name != "dropins")
+    return [save_figure(figure, folder / f"{name}.png") for name, figure in figures.items()]
 
 
-def _under(prefix: str, results: list[Result]) -> dict[str, Result]:
-    chosen = (each for each in results if each.timings and each.name.startswith(prefix))
-    return {each.name.removeprefix(prefix): each for each in chosen}
+def _select_results(run: Run, prefix: str) -> dict[str, Result]:
+    """Return the timed cases under a prefix, by the rest of their names."""
+    chosen = (each for each in run.results.values() if each.name.startswith(prefix))
+    return {each.name.removeprefix(prefix): each for each in chosen if each.timings}
 
 
-def _nanoseconds(result: Result, name: str) -> float:
-    return result.seconds(name) / result.n_values * 1e9 if name in result.timings else np.nan
+def _count_values(results: dict[str, Result]) -> str:
+    return format_count(max(result.n_values for result in results.values()))
 
 
-def _is_ours(name: str) -> bool:
-    return name in OURS or name in ("prepared", "module") or name in nb.__all__
+def _add_caption(run: Run, figure: Any, has_bars: bool) -> None:
+    """Say where the figures were measured and how to read them, and warn of a noisy run."""
+    text = f"One thread of {run.machine['cpu']}, {run.machine['instruction set']}. Medians; "
+    if has_bars:
+        text += 'error bars span the quartiles. ★ is what you get by default (engine="auto").'
+    else:
+        text += "± follows from the quartiles. Default settings."
+    is_doubtful = run.is_rehearsal or is_noisy_run(run)
+    lines = textwrap.wrap(text, int(figure.get_figwidth() * 15))
+    lines += [describe_noise(run)] * is_doubtful
+    figure.supxlabel("\n".join(lines), size="small", color="#b00000" if is_doubtful else "#444444")
 
 
-def _label(name: str) -> str:
-    return f"nubin_xp {name}" if name in OURS else "floor (astype)" if name == "floor" else name
+def _label_contender(name: str, run: Run, result: Result) -> str:
+    """Name a contender, with a star if engine="auto" picks it for that kind of array."""
+    engine, slash, library = name.partition("/")
+    has_kernel = any(f"{each}{slash}{library}" in result.timings for each in ("native", "cuda"))
+    is_default = engine in ("native", "cuda") or (engine == "portable" and not has_kernel)
+    return name_contender(name, run) + " ★" * is_default
 
 
-def _lines(results: dict[str, Result], label: str, title: str) -> Any:
-    picture, axes = figure()
-    for name, colour in COLOURS.items():
-        times = [_nanoseconds(result, name) for result in results.values()]
+def _extract_times(pairs: list[tuple[Result, str]]) -> tuple[Any, Any]:
+    """Return each contender's nanoseconds a value, and the distances to its two quartiles."""
+    quartiles = np.full((3, len(pairs)), np.nan)
+    for at, (result, name) in enumerate(pairs):
+        if timing := result.timings.get(name):
+            quartiles[:, at] = timing.low, timing.seconds, timing.high
+            quartiles[:, at] *= 1e9 / result.n_values
+    return quartiles[1], np.diff(quartiles, axis=0)
+
+
+def _draw_sweep(run: Run, results: dict[str, Result], swept: str, title: str) -> Any:
+    figure, axes = make_figure(width=9.5)
+    places, first = list(map(int, results)), next(iter(results.values()))
+    for name, (colour, line) in STYLES.items():
+        times, errors = _extract_times([(result, name) for result in results.values()])
         if not np.isnan(times).all():
-            style = "o-" if name in OURS else ":" if name == "floor" else ".--"
-            axes.loglog(list(map(int, results)), times, style, color=colour, label=_label(name))
-    axes.set(xlabel=label, ylabel="ns a value (lower is better)", title=title)
-    axes.yaxis.set_major_formatter("{x:g}")
+            label = _label_contender(name, run, first)
+            axes.errorbar(
+                places, times, errors, fmt=line, ms=4, color=colour, label=label, **_ERROR_BARS
+            )
+    axes.set(xscale="log", yscale="log", xlabel=swept, ylabel=_TIME_LABEL, title=title)
+    axes.set_xticks(places, map(format_count, places))
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:,g}")
     axes.grid(alpha=0.3)
-    picture.legend(loc="outside right center", frameon=False)
-    return picture
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure
 
 
-def _bars(results: dict[str, Result]) -> Any:
-    picture, axes = figure(width=10)
-    for offset, name in enumerate(["floor", "native", "portable", "polars", "np.searchsorted"]):
-        times = [_nanoseconds(result, name) for result in results.values()]
-        places = np.arange(len(results)) + (offset - 2) * 0.17
-        axes.bar(places, times, 0.17, color=COLOURS[name], label=_label(name))
-    axes.set_xticks(range(len(results)), list(results), rotation=30, ha="right")
-    title = "10M values distributed like their 257 edges, one thread"
-    axes.set(yscale="log", ylim=(0.5, None), ylabel="ns a value (lower is better)", title=title)
-    axes.yaxis.set_major_formatter("{x:g}")
-    picture.legend(loc="outside right center", frameon=False)
-    return picture
+def _draw_bars(axes: Any, places: Any, pairs: list[tuple[Result, str]], **look: Any) -> None:
+    times, errors = _extract_times(pairs)
+    bars = axes.barh(places, times, xerr=errors, error_kw=_ERROR_BARS, **look)
+    axes.bar_label(bars, map(format_number, times), padding=3, size="x-small")
+    axes.margins(x=0.12, y=0.02)
+    axes.spines[["top", "right"]].set_visible(False)
 
 
-def _gains(results: list[Result]) -> Any:
-    """Each drop-in's speed as a multiple of the function that it replaces. A loss is red."""
+def _draw_families(run: Run, results: dict[str, Result]) -> Any:
+    figure, axes = make_figure(width=9.5, height=1.6 + 0.6 * len(results))
+    first = next(iter(results.values()))
+    for offset, name in enumerate(["floor", "native", "portable", "polars"]):
+        places = np.arange(len(results)) + (offset - 1.5) * 0.21
+        label = _label_contender(name, run, first)
+        pairs = [(result, name) for result in results.values()]
+        _draw_bars(axes, places, pairs, height=0.21, color=STYLES[name].colour, label=label)
+    axes.set_yticks(range(len(results)), [FAMILIES[name] for name in results])
+    axes.invert_yaxis()
+    axes.set_xlabel(_TIME_LABEL)
+    figure.suptitle(f"{_count_values(results)} values that are distributed like their 256 bins")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def _draw_gains(run: Run) -> Any:
+    """Draw each drop-in's speed as a multiple of the function that it replaces. A loss is red."""
     dropins = [("dropin/", name, f"np.{name}") for name in ("searchsorted", "histogram", "interp")]
     dropins.insert(1, ("torch/dropin/", "bucketize", "torch.bucketize"))
-    picture, grid = figure(2, width=11, rows=2)
+    figure, grid = make_figure(2, 11, 2, 6)
     for axes, (prefix, ours, theirs) in zip(grid.ravel(), dropins, strict=True):
-        gains = {
-            tuple(map(int, sizes.split("x"))): _nanoseconds(each, theirs) / _nanoseconds(each, ours)
-            for sizes, each in _under(prefix, results).items()
-        }
+        gains = {}
+        for sizes, result in _select_results(run, prefix).items():
+            if {ours, theirs} <= result.timings.keys():
+                error = np.hypot(result.timings[ours].spread, result.timings[theirs].spread) / 2
+                gain = result.seconds(theirs) / result.seconds(ours)
+                gains[tuple(map(int, sizes.split("x")))] = gain, error
         axes.set_visible(bool(gains))
         if gains:
-            _heat_map(axes, gains)
-            axes.set(xlabel="values", ylabel="edges", title=f"{ours}: times as fast as {theirs}")
-    return picture
+            _draw_heat_map(axes, gains)
+            title = f"Our {ours}: times as fast as {theirs}"
+            axes.set(xlabel="values in a call", ylabel="edges", title=title)
+    return figure
 
 
-def _heat_map(axes: Any, gains: dict[tuple[int, ...], float]) -> None:
+def _draw_heat_map(axes: Any, gains: dict[tuple[int, ...], tuple[float, float]]) -> None:
     sizes, edge_counts = (sorted(set(each)) for each in zip(*gains, strict=True))
-    cells = np.array([[gains.get((n, k), np.nan) for n in sizes] for k in edge_counts])
+    cells = np.full((len(edge_counts), len(sizes)), np.nan)
+    for (n, k), (gain, error) in gains.items():
+        row, column = edge_counts.index(k), sizes.index(n)
+        cells[row, column], look = gain, {"ha": "center", "color": "kw"[int(gain > 30)]}
+        axes.text(column, row, format_number(gain), **look)
+        axes.text(column, row - 0.28, f"±{error:.0%}", size="x-small", **look)
     axes.imshow(np.log10(cells), cmap="RdBu", vmin=-2.6, vmax=2.6, origin="lower", aspect="auto")
-    for (row, column), gain in np.ndenumerate(cells):
-        text = "" if np.isnan(gain) else f"{gain:.2g}" if gain < 10 else f"{gain:.0f}"
-        axes.text(column, row, text, ha="center", va="center", color="kw"[int(gain > 30)])
-    axes.set_xticks(range(len(sizes)), map(_short, sizes))
-    axes.set_yticks(range(len(edge_counts)), map(_short, edge_counts))
+    axes.set_xticks(range(len(sizes)), map(format_count, sizes))
+    axes.set_yticks(range(len(edge_counts)), map(format_count, edge_counts))
 
 
-def _short(number: int) -> str:
-    for size, suffix in (10**6, "M"), (1000, "k"):
-        if number % size == 0:
-            return f"{number // size}{suffix}"
-    return f"{number:,}"
-
-
-def _rankings(results: dict[str, Result]) -> Any:
-    columns = min(len(results), 3)
-    picture, grid = figure(columns, 5.5 * columns, -(-len(results) // columns))
-    panels = np.ravel(grid)
-    for axes in panels[len(results) :]:
-        axes.set_visible(False)
-    for axes, (operation, result) in zip(panels, results.items(), strict=False):
+def _draw_rankings(run: Run, results: dict[str, Result]) -> Any:
+    """Draw a panel for each case, with its contenders from the fastest to the slowest."""
+    heights = [len(result.timings) for result in results.values()]
+    height = 1.1 + 0.6 * len(heights) + 0.21 * sum(heights)
+    figure, grid = make_figure(1, 9.5, len(heights), height, height_ratios=heights, squeeze=False)
+    for axes, (title, result) in zip(grid.ravel(), results.items(), strict=True):
         names = sorted(result.timings, key=result.seconds, reverse=True)
-        colours = [COLOURS["native" if _is_ours(name) else "floor"] for name in names]
-        times = [_nanoseconds(result, name) for name in names]
-        axes.bar_label(axes.barh(list(map(_label, names)), times, color=colours), fmt=" {:.3g}")
-        axes.margins(x=0.15)
-        axes.set(xlabel="ns a value (lower is better)", title=operation)
-    return picture
+        colours = [_BAR_COLOURS.get(name.partition("/")[0], "#d9a066") for name in names]
+        _draw_bars(axes, range(len(names)), [(result, name) for name in names], color=colours)
+        axes.set_yticks(range(len(names)), [_label_contender(name, run, result) for name in names])
+        axes.set_title(f"{title} ({format_count(result.n_values)} values)", loc="left")
+    axes.set_xlabel(_TIME_LABEL)
+    return figure

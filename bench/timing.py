@@ -1,4 +1,4 @@
-"""Runs one case: check, warm up, then time the contenders in turns."""
+"""Runs one case: it checks each contender's result, and then times the contenders in turns."""
 
 import functools
 import gc
@@ -15,83 +15,108 @@ from . import machine
 from .data import Missing
 from .model import Case, Contender, Result, Timing
 
-LEAST_SAMPLE_SECONDS = 0.002
-_SLOW_SECONDS = 0.3
-
-
-def measure(case: Case, seconds_each: float) -> Result:
-    """`seconds_each` is about how long one contender is timed for, within 3 to 31 repeats."""
-    result, contenders = Result(case.name, case.threads), {}
-    with machine.limited_to(case.threads):
-        try:
-            setup = case.setup()
-        except Missing as reason:
-            result.skipped["all"] = str(reason)
-            return result
-        result.n_values, result.facts = setup.n_values, setup.facts or {}
-        for name, make in setup.contenders.items():
-            try:
-                contender = make()
-                result.timings[name] = _checked(name, contender, setup.n_values)
-                contenders[name] = contender
-            except Missing as reason:
-                result.skipped[name] = str(reason)
-            except Exception as error:  # Each library has errors of its own.
-                if name not in setup.may_fail:
-                    error.add_note(f"in the case {case.name}")
-                    raise
-                result.skipped[name] = _why_it_failed(error)
-        _time_in_turns(contenders, result.timings, seconds_each)
-    return result
+_LEAST_SAMPLE_SECONDS = 0.002
+_SLOW_SECONDS = 0.08  # Such a run is too dear to waste on a warm-up.
+_VERY_SLOW_SECONDS = 1.5  # Two such runs suffice.
+_LEAST_VALUES_FOR_MEMORY = 10**6  # A smaller call's memory is below what can be seen.
 
 
 class WrongResultError(AssertionError):
     pass
 
 
-def _why_it_failed(error: Exception) -> str:
+def measure(case: Case, seconds_each: float) -> Result:
+    """Run a case, and time each contender for about `seconds_each`.
+
+    An error or a wrong result is recorded and not raised, so that it does not end a long run.
+    """
+    start, result = time.perf_counter(), Result(case.name, case.threads)
+    with machine.limit_threads(case.threads):
+        contenders = _check_contenders(case, result)
+        if case.effort and contenders:
+            _time_in_turns(contenders, result, seconds_each, case.effort)
+    result.wall_seconds = time.perf_counter() - start
+    return result
+
+
+def _check_contenders(case: Case, result: Result) -> dict[str, Contender]:
+    """Return the contenders whose result is right, and record in `result` why the rest are out."""
+    try:
+        setup = case.setup()
+    except Missing as reason:
+        result.skipped["all"] = str(reason)
+        return {}
+    except Exception as error:  # Each library has errors of its own.
+        result.failed["all"] = _describe_failure(error)
+        return {}
+    result.n_values, result.facts, contenders = setup.n_values, setup.facts or {}, {}
+    is_large = setup.n_values >= _LEAST_VALUES_FOR_MEMORY or not case.effort
+    for name, make in setup.contenders.items():
+        try:
+            contender = make()
+            result.timings[name] = _run_and_check(contender, is_large, bool(case.effort))
+            contenders[name] = contender
+        except Missing as reason:
+            result.skipped[name] = str(reason)
+        except Exception as error:
+            reasons = result.skipped if name in setup.may_fail else result.failed
+            reasons[name] = _describe_failure(error)
+    return contenders
+
+
+def _describe_failure(error: Exception) -> str:
     if isinstance(error, WrongResultError):
         return "its result differs from the exact one"
-    return f"it raises {type(error).__name__}: {str(error).strip().partition(chr(10))[0][:100]}"
+    return f"it raises {type(error).__name__}: {str(error).strip().partition(chr(10))[0][:160]}"
 
 
-def _checked(name: str, contender: Contender, n_values: int) -> Timing:
-    """A first timing, from a run whose result is right."""
+def _run_and_check(contender: Contender, is_large: bool, is_timed: bool) -> Timing:
+    """Return the time and memory of one run, or raise if its result is wrong."""
     run = functools.partial(contender.run, *contender.inputs[0])
-    output, peak, seconds = _first_run(run, n_values)
-    if seconds < _SLOW_SECONDS or n_values < 10**6:  # It may have built or compiled.
+    output, peak, seconds = _run_once(run, is_large)
+    # The first run's memory includes the table and any imports, so a second tells more.
+    if is_large and seconds < (_SLOW_SECONDS if is_timed else _VERY_SLOW_SECONDS):
         del output
-        output, peak, seconds = _first_run(run, n_values)
-    found, expected = (contender.to_host or np.asarray)(output), contender.expected
-    if expected is not None and not _agree(found, np.asarray(expected)):
-        raise WrongResultError(f"{name} gives a wrong result")
+        output, peak, seconds = _run_once(run, is_large)
+    found = (contender.to_host or np.asarray)(output)
+    if contender.expected is not None and not _agree(found, contender):
+        raise WrongResultError
     is_array = hasattr(output, "shape") and hasattr(output, "dtype")
     dtype = str(output.dtype if is_array else found.dtype).rpartition(".")[2].lower()
-    extra = None
+    timing = Timing(seconds, seconds, seconds, 1, dtype if len(dtype) < 15 else "category")
     if peak is not None and not contender.own_clock:
-        extra = max(peak - getattr(output, "nbytes", found.nbytes), 0)
-    build = contender.build and min(_clock(contender.build, iter([()]), 1) for _ in range(3))
-    return Timing(seconds, 0, 0, dtype if len(dtype) < 15 else "category", build, extra)
+        timing.extra_bytes = max(peak - getattr(output, "nbytes", found.nbytes), 0)
+    if contender.build:
+        timing.build_seconds = min(_time_calls(contender.build, iter([()]), 1) for _ in range(3))
+    return timing
 
 
-def _first_run(run: Callable[[], Any], n_values: int) -> tuple[Any, int | None, float]:
-    """Its result, peak memory and time. A small call's memory is below what can be seen."""
-    start = time.perf_counter()
-    output, peak = machine.with_peak_memory(run) if n_values >= 10**6 else (run(), None)
-    return output, peak, time.perf_counter() - start
+def _run_once(run: Callable[[], Any], is_large: bool) -> tuple[Any, int | None, float]:
+    """Return the result of a run, its peak memory if it is large, and its time."""
+
+    def run_and_time() -> tuple[Any, float]:
+        start = time.perf_counter()
+        return run(), time.perf_counter() - start
+
+    (output, seconds), peak = (
+        machine.measure_peak_memory(run_and_time) if is_large else (run_and_time(), None)
+    )
+    return output, peak, seconds
 
 
-def _agree(found: Any, expected: Any) -> bool:
+def _agree(found: Any, contender: Contender) -> bool:
+    expected = np.asarray(contender.expected)
     if found.shape != expected.shape:
         return False
-    if expected.dtype.kind != "f":
-        return np.array_equal(found, expected)
-    tolerance = max(1e-7, 64 * float(np.finfo(expected.dtype).eps))
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    is_equal = np.array_equal(found, expected)
+    if is_equal or expected.dtype.kind != "f":
+        return is_equal
+    tolerance = max(contender.tolerance, 64 * float(np.finfo(expected.dtype).eps))
+    size = np.abs(expected).max(initial=0, where=np.isfinite(expected))
     return np.allclose(found, expected, tolerance, tolerance * min(size, 1), equal_nan=True)
 
 
-def _clock(run: Callable[..., Any], inputs: Iterator[tuple[Any, ...]], loops: int) -> float:
+def _time_calls(run: Callable[..., Any], inputs: Iterator[tuple[Any, ...]], loops: int) -> float:
     calls = list(itertools.islice(inputs, loops))
     start = time.perf_counter()
     for arguments in calls:
@@ -99,29 +124,55 @@ def _clock(run: Callable[..., Any], inputs: Iterator[tuple[Any, ...]], loops: in
     return time.perf_counter() - start
 
 
+class _Sampler:
+    """Collects one contender's times. Quick calls are timed in loops."""
+
+    def __init__(self, contender: Contender, first_seconds: float) -> None:
+        inputs = itertools.cycle(contender.inputs)
+        self._clock = contender.own_clock or functools.partial(_time_calls, contender.run, inputs)
+        self._once = self._clock(1)
+        self.samples: list[float] = []
+        if self._once < _SLOW_SECONDS:
+            self._once = min(self._once, self._clock(1))
+        else:
+            self.samples.append(self._once)
+            # The run that was checked counts too, unless it was slowed by compiling.
+            if not contender.own_clock and first_seconds < 1.3 * self._once:
+                self.samples.append(first_seconds)
+        self._loops = math.ceil(_LEAST_SAMPLE_SECONDS / self._once)
+
+    def count_turns(self, seconds_each: float, effort: int) -> int:
+        least = 2 if self._once > _VERY_SLOW_SECONDS else 3
+        repeats = min(max(round(seconds_each / (self._once * self._loops)), least), 31)
+        return repeats * effort - len(self.samples)
+
+    def take_turn(self) -> None:
+        self.samples.append(self._clock(self._loops) / self._loops)
+
+
 def _time_in_turns(
-    contenders: dict[str, Contender], timings: dict[str, Timing], seconds_each: float
+    contenders: dict[str, Contender], result: Result, seconds_each: float, effort: int
 ) -> None:
-    clocks = {
-        name: each.own_clock or functools.partial(_clock, each.run, itertools.cycle(each.inputs))
-        for name, each in contenders.items()
-    }
-    loops, turns = {}, []
-    for name, timing in timings.items():
-        is_slow = timing.seconds > _SLOW_SECONDS and not contenders[name].own_clock
-        once = timing.seconds if is_slow else min(clocks[name](1), clocks[name](1))
-        loops[name] = math.ceil(LEAST_SAMPLE_SECONDS / once)
-        repeats = min(max(round(seconds_each / (once * loops[name])), 3), 31)
+    samplers = {name: _Sampler(each, result.seconds(name)) for name, each in contenders.items()}
+    turns = []
+    for name, sampler in samplers.items():
+        n_turns = sampler.count_turns(seconds_each, effort)
         # Each contender's turns are spread over the whole case, so drift touches all alike.
-        turns += [((turn + random.random()) / repeats, name) for turn in range(repeats)]
-    samples: dict[str, list[float]] = {name: [] for name in contenders}
+        turns += [((turn + random.random()) / n_turns, name) for turn in range(n_turns)]
+    on_cpu = on_clock = 0.0
     gc.disable()
     try:
         for _, name in sorted(turns):
-            samples[name].append(clocks[name](loops[name]) / loops[name])
+            cpu_start, clock_start = time.process_time(), time.perf_counter()
+            samplers[name].take_turn()
+            if not contenders[name].own_clock:
+                on_cpu += time.process_time() - cpu_start
+                on_clock += time.perf_counter() - clock_start
     finally:
         gc.enable()
-    for name, seconds in samples.items():
-        low, median, high = np.percentile(seconds, [25, 50, 75]).tolist()
-        timing = timings[name]
-        timing.seconds, timing.spread, timing.repeats = median, (high - low) / median, len(seconds)
+    result.cpu_share = on_cpu / on_clock if on_clock else 1
+    for name, sampler in samplers.items():
+        timing = result.timings[name]
+        quartiles = np.percentile(sampler.samples, [25, 50, 75])
+        timing.low, timing.seconds, timing.high = quartiles.tolist()
+        timing.repeats = len(sampler.samples)

@@ -7,17 +7,16 @@ from . import (
     fitting,
     gpu,
     index,
-    layers,
+    jax_arrays,
+    memory,
     operations,
-    parts,
     pytorch,
     small_calls,
     statistics,
-    training,
 )
 
 
 def all_cases() -> list[Case]:
-    modules = [index, operations, small_calls, dropins, columns, parts, statistics, layers]
-    modules += [fitting, pytorch, training, gpu]
+    modules = [index, operations, small_calls, dropins, statistics, columns, fitting]
+    modules += [memory, pytorch, jax_arrays, gpu]
     return [case for module in modules for case in module.cases()]

@@ -1,4 +1,4 @@
-"""count, lookup and FeatureBins, and the memory that each operation needs."""
+"""count, lookup, interp, locate and FeatureBins, and what the care for missing values costs."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,156 +11,144 @@ import nubin_xp as nb
 from .. import data
 from ..contenders import (
     NUMPY,
-    for_count,
-    for_features,
-    for_lookup,
-    only,
-    ours,
+    make_cast_floor,
+    make_copy_floor,
+    make_ours,
+    race_count,
+    race_features,
+    race_functions,
+    race_lookup,
+    select_makers,
 )
 from ..data import Array, N
 from ..libraries import need
 from ..model import Case, Contender, Makers, Setup
 
-ENGINES = "native", "portable"
-SPREAD, TWENTY = "native, spread", "native, 20 features"
+BASICS = "native", "portable", "floor"
 
 
 def cases() -> Iterator[Case]:
-    yield Case("count/plain", _count, quick=True)
-    yield Case("count/weighted", partial(_count, weighted=True))
-    yield Case("count/skewed", _skewed)
-    yield Case("count/masked", _masked)
-    yield Case("count/mean", _mean)
-    yield Case("lookup", _lookup)
+    yield Case("count/plain", _set_up_count, quick=True)
+    yield Case("count/weighted", partial(_set_up_count, is_weighted=True))
+    yield Case("count/mean", _set_up_mean)
+    yield Case("lookup", _set_up_lookup)
+    for dtype in "float32", "float64":
+        yield Case(f"interp/reused/{dtype}", partial(_set_up_reused_interp, dtype), effort=2)
+    yield Case("interp", _set_up_interp, quick=True)
+    yield Case("locate", _set_up_locate)
     for order in "CF":
-        yield Case(f"features/{order}", partial(_features, order))
-    yield Case("features/reused", _reused_features)
-    yield Case("features/1000", _many_features)
-    for n in N, 10 * N:
-        for operation in "index", "strided", "lookup", "count":
-            yield Case(f"memory/{operation}/{n}", partial(_memory, operation, n))
-    yield Case("memory/table", _table)
+        yield Case(f"features/{order}", partial(_set_up_features, order))
+    yield Case("features/reused", _set_up_reused_features)
+    # A difference of 3% shows only in many repeats.
+    for x_dtype, dtype in ("float64", "int64"), ("float32", "uint8"):
+        yield Case(f"missing/index/{dtype}", partial(_set_up_nan, x_dtype, dtype), effort=3)
+    for dtype in "float32", "uint8":
+        yield Case(f"missing/lookup/{dtype}", partial(_set_up_fill, dtype), effort=3)
 
 
-def _count(weighted: bool = False) -> Setup:
-    weights = data.values("mu-law", N) + 1 if weighted else None
-    return Setup(N, for_count(data.edges("random", 257), data.values("random", N), weights))
+def _set_up_count(is_weighted: bool = False) -> Setup:
+    x = data.values("random", N)
+    weights = data.make_coordinates(x.size, 1)[0] if is_weighted else None
+    makers = race_count(data.edges("random", 257), x, weights)
+    peers = ["np.histogram", "boost-histogram"] + ["torch.histogram"] * (not is_weighted)
+    return Setup(x.size, select_makers(makers, *BASICS, *peers))
 
 
-def skewed_values(edges: Array) -> Array:
-    """With nine tenths in one bin."""
-    spread = data.values("random", N)
-    heavy = edges[100] + spread * (edges[101] - edges[100])
-    return np.where(np.random.default_rng(2).random(N) < 0.9, heavy, spread)
-
-
-def _skewed() -> Setup:
-    edges = data.edges("random", 257)
-    contenders = only(for_count(edges, skewed_values(edges)), "native", "np.histogram")
-    return Setup(N, contenders | {SPREAD: for_count(edges, data.values("random", N))["native"]})
-
-
-def _masked() -> Setup:
+def _set_up_mean() -> Setup:
+    """Race a mean against a weighted count, which reads as much memory."""
     edges, x = data.edges("random", 257), data.values("random", N)
-    bins, masked = nb.Bins(edges), np.ma.MaskedArray(x, np.random.default_rng(2).random(N) < 0.05)
-    totals = np.bincount(edges.searchsorted(masked.compressed(), "right"), None, 258)
-    own: Makers = {"masked": lambda: Contender(lambda: bins.count(masked), totals)}
-    return Setup(N, only(for_count(edges, x), "native", "floor") | own)
-
-
-def _mean() -> Setup:
-    """A weighted count reads as much memory, and so is the floor."""
-    edges, x, values = data.edges("random", 257), data.values("random", N), data.values("cauchy", N)
-    bins, values = nb.Bins(edges), np.abs(values)
-    slots = edges.searchsorted(x, "right")
+    bins, slots = nb.Bins(edges), edges.searchsorted(x, "right")
+    (values,) = data.make_coordinates(x.size, 1)
     sums = np.bincount(slots, values, 258)
     means = sums / np.bincount(slots, minlength=258)
-    contenders: Makers = {
+    makers: Makers = {
         "native": lambda: Contender(lambda: bins.summarize(x, values, which="mean").mean, means),
         "weighted count": lambda: Contender(lambda: bins.count(x, weights=values), sums),
     }
-    return Setup(N, contenders)
+    return Setup(x.size, makers)
 
 
-def _lookup() -> Setup:
-    edges = data.edges("random", 257).astype(np.float32)
-    return Setup(N, for_lookup(edges, data.values("random", N, "float32")))
+def _set_up_lookup() -> Setup:
+    edges, x = data.edges("random", 257).astype(np.float32), data.values("random", N, "float32")
+    names = *BASICS, "polars", "values[np.searchsorted]"
+    return Setup(x.size, select_makers(race_lookup(edges, x), *names))
 
 
-def _features(order: Any) -> Setup:
-    """Each of scikit-learn's transformers fits its own 255 bins, and is checked against those."""
-    x = data.feature_table(200_000, 50, order)
+def _set_up_interp() -> Setup:
+    edges, x, heights = data.edges("random", 256), data.values("random", N), np.cos(np.arange(256))
+    expected = np.interp(x, edges, heights)
+    engines = make_ours(lambda: nb.Bins(edges), nb.Bins.interp, x, heights, expected=expected)
+    makers: Makers = {
+        "np.interp": lambda: Contender(lambda: np.interp(x, edges, heights), expected),
+        "floor": make_cast_floor(x, np.float64),
+    }
+    return Setup(x.size, select_makers(engines, "native", "portable") | makers)
+
+
+def _set_up_reused_interp(dtype: str) -> Setup:
+    """Race `interp` against `index` to uint32, whose result the cases under reused/ check."""
+    edges, x = data.edges("random", 256).astype(dtype), data.values("random", N, dtype)
+    bins, heights = nb.Bins(edges), np.cos(np.arange(256), dtype=dtype)
+    out, slots = np.zeros_like(x), np.zeros(x.size, np.uint32)
+    expected = np.interp(x, edges, heights).astype(dtype)
+    makers: Makers = {
+        "interp": lambda: Contender(lambda: bins.interp(x, heights, out=out), expected),
+        "index": lambda: Contender(lambda: bins.index(x, out=slots)),
+        "floor": make_copy_floor(x, out),
+    }
+    return Setup(x.size, makers)
+
+
+def _set_up_locate() -> Setup:
+    edges, x = data.edges("random", 256), data.values("random", N)
+    bins, places = nb.Bins(edges), np.interp(x, edges, np.arange(256.0))
+    makers: Makers = {
+        "locate": lambda: Contender(lambda: bins.locate(x), places, lambda pair: np.add(*pair)),
+        "index": lambda: Contender(lambda: bins.index(x)),
+    }
+    return Setup(x.size, makers)
+
+
+def _search_columns(edges: Any, x: Array, side: Any = "right") -> Array:
+    return np.stack([each.searchsorted(x[:, i], side) for i, each in enumerate(edges)], -1)
+
+
+def _set_up_features(order: Any) -> Setup:
+    """Race on 50 columns. scikit-learn fits its own 255 bins, and is checked against those."""
+    x = data.make_table(data.scale_size(200_000), 50, order)
     edges = nb.FeatureBins.from_quantiles(x[:20_000], 255).edges
 
-    def slots(features: Any, side: Any) -> Array:
-        return np.stack([each.searchsorted(x[:, i], side) for i, each in enumerate(features)], -1)
-
-    def discretizer() -> Contender:
-        fitted = need("sklearn.preprocessing").KBinsDiscretizer(255, encode="ordinal")
-        if hasattr(fitted, "quantile_method"):
-            fitted.set_params(quantile_method="averaged_inverted_cdf")
-        inner = [each[1:-1] for each in fitted.fit(x[:20_000]).bin_edges_]
-        return Contender(lambda: fitted.transform(x), slots(inner, "right"))
-
-    def bin_mapper() -> Contender:
+    def make_bin_mapper() -> Contender:
         binning = need("sklearn.ensemble._hist_gradient_boosting.binning")
         fitted = binning._BinMapper(n_bins=256, n_threads=1).fit(x[:20_000])
-        return Contender(lambda: fitted.transform(x), slots(fitted.bin_thresholds_, "left"))
+        expected = _search_columns(fitted.bin_thresholds_, x, "left")
+        return Contender(lambda: fitted.transform(x), expected)
 
-    names = *ENGINES, "native/torch", "floor", NUMPY, "polars"
-    contenders = only(for_features(edges, x), *names)
-    peers = {"KBinsDiscretizer": discretizer, "sklearn bin mapper": bin_mapper}
-    return Setup(x.size, contenders | peers)
+    makers = race_features(edges, x) | {"sklearn bin mapper": make_bin_mapper}
+    slow_peers = [NUMPY, "sklearn bin mapper"] if order == "C" else []
+    return Setup(x.size, select_makers(makers, *BASICS, "polars", *slow_peers))
 
 
-def _reused_features() -> Setup:
-    """float32 to uint8, with no page faults to hide behind."""
-    x = data.feature_table(200_000, 50).astype(np.float32)
+def _set_up_reused_features() -> Setup:
+    """Race from float32 to uint8, with no page faults to hide behind."""
+    x = data.make_table(data.scale_size(200_000), 50, "C").astype(np.float32)
     bins, out = nb.FeatureBins.from_quantiles(x[:20_000], 255), np.zeros(x.shape, np.uint8)
-    slots = np.stack([e.searchsorted(x[:, i], "right") for i, e in enumerate(bins.edges)], -1)
-    columns, out_columns = np.asfortranarray(x), np.asfortranarray(out)
-
-    def cast() -> Array:
-        np.copyto(out, x, casting="unsafe")
-        return out
-
-    contenders: Makers = {
-        "native": lambda: Contender(lambda: bins.index(x, out=out), slots),
-        "Fortran order": lambda: Contender(lambda: bins.index(columns, out=out_columns), slots),
-        "floor": lambda: Contender(cast),
-    }
-    return Setup(x.size, contenders)
+    ours = Contender(lambda: bins.index(x, out=out), _search_columns(bins.edges, x))
+    return Setup(x.size, {"native": lambda: ours, "floor": make_copy_floor(x, out)})
 
 
-def _many_features() -> Setup:
-    def contenders(n_rows: int, n_features: int) -> Makers:
-        edges = nb.FeatureBins.from_quantiles(data.feature_table(4000, n_features), 255).edges
-        return for_features(edges, data.feature_table(n_rows, n_features))
-
-    many = only(contenders(1000, 1000), "native", "floor", NUMPY)
-    return Setup(10**6, many | {TWENTY: contenders(50_000, 20)["native"]})
-
-
-def _memory(operation: str, n: int) -> Setup:
-    """A short pattern repeats, so that the right answer is cheap to know."""
-    edges, pattern = data.edges("random", 255), data.values("random", 10**5, "float32")
-    slots, repeats = np.searchsorted(edges, pattern, "right").astype(np.uint8), n // pattern.size
-    x, levels = np.tile(pattern, repeats), np.arange(256, dtype=np.uint8)
-    if operation == "strided":
-        x = np.repeat(x, 2)[::2]
-
-    def run(bins: nb.Bins, x: Array) -> Array:
-        if operation == "count":
-            return bins.count(x)
-        return bins.lookup(x, levels) if operation == "lookup" else bins.index(x, dtype=np.uint8)
-
-    counts = np.bincount(slots, minlength=256) * repeats
-    expected = counts if operation == "count" else np.tile(slots, repeats)
-    return Setup(n, only(ours(lambda: nb.Bins(edges), run, x, expected=expected), *ENGINES))
+def _set_up_nan(x_dtype: str, dtype: str) -> Setup:
+    """Race the default against "last". 255 edges leave uint8 no room for a missing value."""
+    edges, x = data.edges("random", 255).astype(x_dtype), data.values("random", N, x_dtype)
+    index = partial(nb.Bins(edges).index, x, out=np.zeros(x.size, dtype))
+    functions = {"default": index, 'nan="last"': partial(index, nan="last")}
+    return Setup(x.size, race_functions(functions, edges.searchsorted(x, "right")))
 
 
-def _table() -> Setup:
-    """The peak while it is built and first used, with the copy of the edges."""
-    edges, x = data.edges("random", 10**6), data.values("random", 1000)
-    contender = Contender(lambda: nb.Bins(edges).index(x), edges.searchsorted(x, "right"))
-    return Setup(edges.size, {"a table of 1M edges": lambda: contender})
+def _set_up_fill(dtype: str) -> Setup:
+    """Race the default against "last". An integer table has no entry for a missing value."""
+    edges, x = data.edges("random", 255).astype(np.float32), data.values("random", N, "float32")
+    table = np.random.default_rng(2).permutation(256).astype(dtype)
+    lookup = partial(nb.Bins(edges).lookup, x, table, out=np.zeros(x.size, dtype))
+    functions = {"default": lookup, 'fill="last"': partial(lookup, fill="last")}
+    return Setup(x.size, race_functions(functions, table[edges.searchsorted(x, "right")]))

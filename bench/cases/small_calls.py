@@ -2,8 +2,10 @@
 
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -11,30 +13,43 @@ import numpy as np
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import NUMPY, setup_of
+from ..contenders import NUMPY, race_functions
 from ..data import Array
 from ..libraries import need
 from ..model import Case, Contender, Makers, Setup
 
-BUILD, ON_700 = "build and first call", "np.searchsorted on 700 values"
-CALLS = "lookup", "count", "out=", "tensor", "tensor, out=", "tensor, lookup", "tensor, count"
-
 
 def cases() -> Iterator[Case]:
-    for n in 1, 10, 100, 1000:
-        yield Case(f"small/{n}", partial(_prepared, n), quick=n == 100)
-    yield Case("small/calls", _other_calls)
-    yield Case("small/ten values", _ten_values)
-    for family in data.DRAWS:
-        yield Case(f"build/{family}", partial(_build, family))
-    yield Case("build/features", _build_features)
-    yield Case("build/growth", _growth)
-    yield Case("import", _import)
+    yield Case("small/100", _set_up_prepared, quick=True)
+    yield Case("small/ten values", _set_up_ten_values)
+    yield Case("small/table of three", _set_up_vector_table)
+    yield Case("small/summaries", _set_up_summaries)
+    yield Case("small/files", _count_files_on_the_path, effort=0)
+    for family, k in ("random", 256), ("clusters", 256), ("random", 10**6):
+        yield Case(f"build/{family}/{k}", partial(_set_up_build, family, k))
+    yield Case("import", _set_up_import, effort=2)
 
 
-def _ten_values() -> Setup:
-    edges, batches = data.edges("random", 100), data.batches("random", 10)
-    bins, heights, inputs = nb.Bins(edges), np.cos(np.arange(100)), [(x,) for x in batches]
+def _set_up_prepared() -> Setup:
+    edges, batches = data.edges("random", 256), data.make_batches(100)
+    bins, slots = nb.Bins(edges), np.searchsorted(edges, batches[0], "right")
+    functions = {"index": bins.index, NUMPY: lambda x: np.searchsorted(edges, x, "right")}
+
+    def make_on_tensors(function: Any) -> Contender:
+        return Contender(function, slots, None, [(need("torch").tensor(x),) for x in batches])
+
+    def make_bucketize() -> Contender:
+        torch = need("torch")
+        return make_on_tensors(partial(torch.bucketize, boundaries=torch.tensor(edges), right=True))
+
+    makers = race_functions(functions, slots, [(x,) for x in batches])
+    makers["index, tensor"] = partial(make_on_tensors, bins.index)
+    return Setup(100, makers | {"torch.bucketize": make_bucketize})
+
+
+def _set_up_ten_values() -> Setup:
+    edges, batches = data.edges("random", 256), data.make_batches(10)
+    bins, heights, inputs = nb.Bins(edges), np.cos(np.arange(256)), [(x,) for x in batches]
     searches = {
         "digitize": lambda x: nb.digitize(x, edges),
         "np.digitize": lambda x: np.digitize(x, edges),
@@ -45,87 +60,85 @@ def _ten_values() -> Setup:
         "interp": lambda x: bins.interp(x, heights),
         "np.interp": lambda x: np.interp(x, edges, heights),
     }
-    slots = setup_of(10, np.digitize(batches[0], edges), dict(searches), inputs)
-    points = setup_of(10, np.interp(batches[0], edges, heights), dict(curves), inputs)
-    return Setup(10, slots.contenders | points.contenders)
+    makers = race_functions(searches, np.digitize(batches[0], edges), inputs)
+    return Setup(10, makers | race_functions(curves, np.interp(batches[0], edges, heights), inputs))
 
 
-def _prepared(n: int) -> Setup:
-    edges, batches = data.edges("random", 256), data.batches("random", n)
-    runs: dict[str, Any] = {
-        "prepared": nb.Bins(edges).index,
-        NUMPY: lambda x: np.searchsorted(edges, x, "right"),
-    }
-    slots = np.searchsorted(edges, batches[0], "right")
-    return setup_of(n, slots, runs, [(x,) for x in batches])
+def _set_up_vector_table() -> Setup:
+    """Race on ten values. NumPy gets each curve contiguous, and its results stay apart."""
+    edges, inputs = data.edges("random", 256), [(x,) for x in data.make_batches(10)]
+    curves = list(np.cos(np.arange(3 * 256)).reshape(3, 256))
+    bins, table = nb.Bins(edges), np.stack(curves, -1)
 
+    def interp_each(x: Array) -> list[Array]:
+        return [np.interp(x, edges, curve) for curve in curves]
 
-def _other_calls() -> Setup:
-    edges, batches = data.edges("random", 256), data.batches("random", 100)
-    bins, levels, out = nb.Bins(edges), np.arange(257.0), np.empty(100, np.int64)
-    slots = edges.searchsorted(batches[0], "right")
-
-    def make(name: str, put: Callable[[Array], Array]) -> Contender:
-        own_levels, own_out = put(levels), put(out)
-        runs: dict[str, Callable[[Array], Array]] = {
-            "lookup": lambda x: bins.lookup(x, own_levels),
-            "count": lambda x: bins.count(x),
-            "out=": lambda x: bins.index(x, out=own_out),
-        }
-        run = runs.get(name, lambda x: bins.index(x))
-        expected = np.bincount(slots, None, 257) if name == "count" else slots
-        return Contender(run, expected, None, [(put(x),) for x in batches])
-
-    def put_tensor(array: Array) -> Array:
-        return need("torch").from_numpy(array)
-
-    makers: Makers = {}
-    for name in "index", *CALLS:
-        put = put_tensor if name.startswith("tensor") else np.asarray
-        makers[name] = partial(make, name.removeprefix("tensor, "), put)
-    return Setup(100, makers)
-
-
-def _searches(edges: Array, batches: list[Array]) -> Contender:
-    return Contender(lambda x: np.searchsorted(edges, x), None, None, [(x,) for x in batches])
-
-
-def _build(family: str) -> Setup:
-    edges, batches = data.edges(family, 256), data.batches(family, 700)
-    x = batches[0][:1]
-    contender = Contender(lambda: nb.Bins(edges).index(x), edges.searchsorted(x, "right"))
-    return Setup(700, {BUILD: lambda: contender, ON_700: lambda: _searches(edges, batches)})
-
-
-def _build_features() -> Setup:
-    """The search is run once for each of the 1,000 features."""
-    x = data.feature_table(700, 1000, "F")
-    edges = np.sort(data.feature_table(256, 1000)[::-1], axis=0).T.copy()
-    first = np.array([[e.searchsorted(v, "right") for e, v in zip(edges, x[0], strict=True)]])
+    expected = np.transpose(interp_each(*inputs[0]))
     makers: Makers = {
-        BUILD: lambda: Contender(lambda: nb.FeatureBins(edges).index(x[:1]), first),
-        ON_700: lambda: Contender(lambda: list(map(np.searchsorted, edges, x.T))),
+        "interp": lambda: Contender(lambda x: bins.interp(x, table), expected, None, inputs),
+        "three np.interp": lambda: Contender(interp_each, expected, np.transpose, inputs),
     }
-    return Setup(x.size, makers)
+    return Setup(10, makers)
 
 
-def _growth() -> Setup:
-    def build(edges: Array) -> Array:
-        return nb.Bins(edges).index([-1.0])
+def _set_up_summaries() -> Setup:
+    """Add up 200 batches of 256 values. The peer keeps counts, sums and sums of squares."""
+    edges, batches = data.edges("random", 256), np.random.default_rng(2).random((200, 2, 256))
+    bins, pairs = nb.Bins(edges), [tuple(batch) for batch in batches]
 
-    runs = {f"{k} edges": partial(build, data.edges("random", k)) for k in (10**4, 10**5, 10**6)}
-    return setup_of(1, np.zeros(1, int), dict(runs))
+    def add_summaries() -> Array:
+        total = bins.summarize(*pairs[0])
+        for x, values in pairs[1:]:
+            total = total + bins.summarize(x, values)
+        return total.mean
+
+    def add_bincounts() -> Array:
+        counts, sums, squares = np.zeros(257, np.int64), np.zeros(257), np.zeros(257)
+        for x, values in pairs:
+            slots = edges.searchsorted(x, "right")
+            counts += np.bincount(slots, None, 257)
+            sums += np.bincount(slots, values, 257)
+            squares += np.bincount(slots, values * values, 257)
+        return sums / counts
+
+    functions = {"native": add_summaries, "three np.bincount": add_bincounts}
+    return Setup(200 * 256, race_functions(functions, add_bincounts()))
 
 
-def _import() -> Setup:
-    """In a fresh interpreter that has imported NumPy already."""
-    code = "import numpy, time; t = time.perf_counter(); import nubin_xp"
-    code += "; print(time.perf_counter() - t)"
+def _count_files_on_the_path() -> Setup:
+    """Count the package's files that a warm, weighted `count` of a Series passes through."""
+    x, weights = map(need("pandas").Series, data.make_coordinates(1000, 2))
+    bins, package, files = nb.Bins(data.edges("random", 256)), Path(nb.__file__).parent, set()
 
-    def make(python: Any) -> Contender:
-        def clock(loops: int) -> float:
-            return sum(float(subprocess.check_output([python, "-Ic", code])) for _ in range(loops))
+    def record_file(frame: FrameType, event: str, _: Any) -> None:
+        if event == "call":
+            files.add(Path(frame.f_code.co_filename))
 
-        return Contender(lambda: 0, own_clock=clock)
+    bins.count(x, weights=weights)
+    sys.setprofile(record_file)
+    try:
+        bins.count(x, weights=weights)
+    finally:
+        sys.setprofile(None)
+    return Setup(x.size, {}, {"files": sum(file.is_relative_to(package) for file in files)})
 
-    return Setup(1, {"import": partial(make, sys.executable)})
+
+def _set_up_build(family: str, k: int) -> Setup:
+    edges, x = data.edges(family, k), data.values(family, 1)
+    functions = {"build and first call": lambda: nb.Bins(edges).index(x)}
+    return Setup(k, race_functions(functions, edges.searchsorted(x, "right")))
+
+
+def _set_up_import() -> Setup:
+    """Time each import in a fresh interpreter. Ours includes NumPy's."""
+
+    def make(module: str) -> Contender:
+        code = f"from time import perf_counter as now; t = now(); import {module}; print(now() - t)"
+        command = [sys.executable, "-Ic", code]
+
+        def time_imports(loops: int) -> float:
+            return sum(float(subprocess.check_output(command)) for _ in range(loops))
+
+        return Contender(lambda: 0, own_clock=time_imports)
+
+    return Setup(1, {f"import {name}": partial(make, name) for name in ("nubin_xp", "numpy")})

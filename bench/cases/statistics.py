@@ -1,113 +1,147 @@
-"""Joint histograms, and the statistics of each bin."""
+"""Joint histograms, the statistics of each bin, and weights that broadcast."""
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
-from typing import Any
 
 import numpy as np
 
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import for_joint, only, reading_floor
+from ..contenders import make_read_floor, race_functions, race_joint, select_makers
 from ..data import Array, N
 from ..libraries import need
 from ..model import Case, Contender, Makers, Setup
-from .dropins import pair
-from .operations import SPREAD, skewed_values
-
-NUMPY, EVEN = "np.histogramdd", "boost-histogram, even bins"
-PEERS = NUMPY, "boost-histogram", "pygram11", "torch.histogramdd"
 
 
 def cases() -> Iterator[Case]:
-    yield Case("joint/64x64", partial(_joint, 64, 2))
-    yield Case("joint/32x32x32", partial(_joint, 32, 3, True))
-    yield Case("joint/1000x1000", partial(_joint, 1000, 2))
-    yield Case("summary/spread", _summary)
-    yield Case("summary/skewed", _skewed_summary)
-    for n, k, bins in product((1, 100, 10_000, 1_000_000), (2, 64, 1000), ("edges", "even")):
-        yield Case(f"dropin2d/{bins}/{n}x{k}", partial(_dropins, n, k, bins))
-    for n, operation in product((N, 10 * N), ("count", "summarize")):
-        yield Case(f"memory/joint {operation}/{n}", partial(_memory, operation, n))
+    yield Case("joint/64x64", partial(_set_up_joint, 64, 2))
+    yield Case("joint/32x32x32", partial(_set_up_joint, 32, 3))
+    yield Case("summary", _set_up_summary)
+    yield Case("quantile/5M", _set_up_quantiles)
+    for order in "CF":
+        yield Case(f"broadcast/50 weights/{order}", partial(_set_up_many_weights, order))
+    yield Case("broadcast/radius", _set_up_radial_mean)
+    yield Case("add_to", _set_up_add_to)
 
 
-def _coordinates(n: int, n_axes: int) -> list[Array]:
-    return list(np.random.default_rng(5).random((n_axes, n)))
-
-
-def _joint(n_bins: int, n_axes: int, is_weighted: bool = False) -> Setup:
+def _set_up_joint(n_bins: int, n_axes: int) -> Setup:
+    """Race a plain 2-D histogram, or a weighted 3-D one."""
     edges = [data.edges("random", n_bins + 1, seed) for seed in range(n_axes)]
-    columns, weights = _coordinates(N, n_axes), data.values("random", N) if is_weighted else None
-    makers = only(for_joint(edges, columns, weights), "native", "portable", "floor", *PEERS)
+    columns = data.make_coordinates(data.scale_size(N), n_axes)
+    weights = data.values("random", N) if n_axes == 3 else None
+    everyone = race_joint(edges, columns, weights)
+    makers = select_makers(everyone, "native", "floor", "boost-histogram")
+    if n_axes == 2:  # np.histogram2d only calls np.histogramdd.
+        makers |= {"pygram11": everyone["pygram11"], "np.histogram2d": everyone["np.histogramdd"]}
 
-    def even() -> Contender:
+    def make_even() -> Contender:
         bh = need("boost_histogram")
         axes = [bh.axis.Regular(n_bins, 0, 1)] * n_axes
         return Contender(lambda: bh.Histogram(*axes).fill(*columns, weight=weights).values())
 
-    if n_axes == 2:
-        makers["np.histogram2d"] = makers.pop(NUMPY)  # One only calls the other.
-    return Setup(N, makers | {EVEN: even})
+    return Setup(columns[0].size, makers | {"boost-histogram, even bins": make_even})
 
 
-def _our_summary(edges: Array, x: Array, values: Array) -> Contender:
+def _set_up_summary() -> Setup:
+    """Race our count, sum, mean, variance, minimum and maximum against peers that find less."""
+    edges, x = data.edges("random", 257), data.values("random", N)
     bins, slots = nb.Bins(edges), edges.searchsorted(x, "right")
-    means = np.bincount(slots, values) / np.bincount(slots)
-    return Contender(lambda: bins.summarize(x, values), means, lambda summary: summary.mean)
+    (values,) = data.make_coordinates(x.size, 1)
+    means = np.bincount(slots, values, 258) / np.bincount(slots, None, 258)
 
-
-def _summary() -> Setup:
-    """Ours finds count, sum, mean, variance, minimum and maximum."""
-    edges, x, values = data.edges("random", 257), data.values("random", N), _coordinates(N, 1)[0]
-    ours = _our_summary(edges, x, values)
-
-    def scipy() -> Contender:
+    def make_scipy() -> Contender:
         statistic = need("scipy.stats").binned_statistic
-        return Contender(lambda: statistic(x, values, "mean", edges)[0], ours.expected[1:-1])
+        return Contender(lambda: statistic(x, values, "mean", edges)[0], means[1:-1])
 
-    def boost() -> Contender:
+    def make_boost() -> Contender:
         bh = need("boost_histogram")
         empty = partial(bh.Histogram, bh.axis.Variable(edges), storage=bh.storage.Mean())
-        return Contender(lambda: empty().fill(x, sample=values).values(), ours.expected[1:-1])
+        inner = np.nan_to_num(means[1:-1])
+        return Contender(lambda: empty().fill(x, sample=values).values(), inner)
 
-    makers: Makers = {"native": lambda: ours, "floor": reading_floor(x, values)}
-    return Setup(N, makers | {"scipy mean": scipy, "boost-histogram Mean": boost})
-
-
-def _skewed_summary() -> Setup:
-    edges, values = data.edges("random", 257), _coordinates(N, 1)[0]
-    samples = {"native": skewed_values(edges), SPREAD: data.values("random", N)}
-    return Setup(N, {name: partial(_our_summary, edges, x, values) for name, x in samples.items()})
-
-
-def _dropins(n: int, k: int, kind: str) -> Setup:
-    bins = k if kind == "even" else [data.edges("random", k + 1, seed) for seed in (0, 1)]
-    batches = [each.reshape(2, n) for each in data.batches("random", 2 * n)]
-
-    def of_two(function: Any) -> Any:
-        return lambda x, y: function(x, y, bins)
-
-    def of_points(function: Any) -> Any:
-        return lambda points: function(points, bins)
-
-    makers = pair("histogram2d", of_two, [tuple(each) for each in batches])
-    return Setup(n, makers | pair("histogramdd", of_points, [(e.T.copy(),) for e in batches]))
+    makers: Makers = {
+        "native": lambda: Contender(lambda: bins.summarize(x, values), means, lambda s: s.mean),
+        "floor": make_read_floor(x, values),
+        "scipy mean": make_scipy,
+        "boost-histogram Mean": make_boost,
+    }
+    return Setup(x.size, makers)
 
 
-def _memory(operation: str, n: int) -> Setup:
-    """A short pattern repeats, so that the right answer is cheap to know."""
-    edges, pattern = data.edges("random", 255), _coordinates(10**5, 2)
-    joint, repeats = nb.JointBins([edges, edges]), n // 10**5
-    x, y = (np.tile(each.astype(np.float32), repeats) for each in pattern)
-    first, second = (edges.searchsorted(each[: 10**5], "right") for each in (x, y))
-    counts = np.bincount(first * 256 + second, None, 2**16).reshape(256, 256) * repeats
-    contender = Contender(lambda: joint.count((x, y)), counts)
-    if operation == "summarize":
-        contender = Contender(lambda: joint.summarize((x, y), x, weights=y), counts, _count_of)
-    return Setup(n, {"65,536 slots": lambda: contender})
+def _set_up_quantiles() -> Setup:
+    edges, x, q = data.edges("random", 256), data.values("random", 5_000_000), [0.5, 0.95]
+    bins, values = nb.Bins(edges), np.random.default_rng(3).lognormal(size=x.size)
+    counts = bins.count(x)
+    groups = np.split(values[bins.index(x, dtype="i2").argsort(stable=True)], counts.cumsum()[:-1])
+    expected = np.stack([np.quantile(group, q) for group in groups if group.size], -1)
+
+    def make_polars() -> Contender:
+        pl = need("polars")
+        frame, sorted_edges = pl.DataFrame({"x": x, "v": values}), pl.Series(edges)
+        wanted = [pl.col("v").quantile(each, "linear").alias(str(each)) for each in q]
+
+        def run() -> Array:
+            slots = sorted_edges.search_sorted(frame["x"], "right").alias("slot")
+            return frame.group_by(slots).agg(wanted).sort("slot").drop("slot").to_numpy().T
+
+        return Contender(run, expected)
+
+    ours = Contender(lambda: bins.quantile(x, values, q), expected, lambda a: a[:, counts > 0])
+    return Setup(x.size, {"native": lambda: ours, "polars": make_polars})
 
 
-def _count_of(summary: nb.Summary) -> Array:
-    return summary.count
+def _set_up_many_weights(order: str) -> Setup:
+    """Race in either order. boost-histogram always gets a value's weights side by side."""
+    edges, x = data.edges("random", 256), data.values("random", 200_000)
+    by_value = np.random.default_rng(4).random((x.size, 50))
+    bins, weights = nb.Bins(edges), by_value.T.copy() if order == "C" else by_value.T
+    slots = edges.searchsorted(x, "right")
+    expected = np.stack([np.bincount(slots, row, 257) for row in weights])
+
+    def make_boost() -> Contender:
+        bh = need("boost_histogram")
+        empty = partial(bh.Histogram, bh.axis.Variable(edges), storage=bh.storage.MultiCell(50))
+        return Contender(lambda: empty().fill(x, weight=by_value).view(flow=True), expected)
+
+    ours = Contender(lambda: bins.count(x, weights=weights, axis=-1), expected)
+    return Setup(weights.size, {"native": lambda: ours, "boost-histogram MultiCell": make_boost})
+
+
+def _set_up_radial_mean() -> Setup:
+    """Race against np.bincount, which gets its slots and counts for nothing."""
+    radius, edges = np.hypot(*np.ogrid[-256:256, -256:256]), np.linspace(1, 360, 256)
+    frames = np.random.default_rng(5).random((data.scale_size(40), 512, 512), np.float32)
+    bins, slots = nb.Bins(edges), edges.searchsorted(radius, "right").ravel()
+    counts = np.bincount(slots)
+
+    def bincount_frames() -> Array:
+        return np.stack([np.bincount(slots, frame.ravel()) for frame in frames]) / counts
+
+    functions = {
+        "native": lambda: bins.summarize(radius, frames, axis=(1, 2), which="mean").mean,
+        "np.bincount": bincount_frames,
+    }
+    return Setup(frames.size, race_functions(functions, bincount_frames()))
+
+
+def _set_up_add_to() -> Setup:
+    edges = [data.edges("random", 101, seed) for seed in range(3)]
+    batches = np.random.default_rng(6).random((50, 4, data.scale_size(10_000)))
+    joint, (x, y, z, weights) = nb.JointBins(edges), batches.transpose(1, 0, 2)
+
+    def add_to_totals() -> Array:
+        totals = np.zeros(joint.shape)
+        for x, y, z, weights in batches:
+            joint.count((x, y, z), weights=weights, add_to=totals)
+        return totals
+
+    def fill_boost() -> Array:
+        bh = need("boost_histogram")
+        histogram = bh.Histogram(*map(bh.axis.Variable, edges))
+        for x, y, z, weights in batches:
+            histogram.fill(x, y, z, weight=weights)
+        return histogram.view(flow=True)
+
+    functions = {"native": add_to_totals, "boost-histogram": fill_boost}
+    return Setup(x.size, race_functions(functions, joint.count((x, y, z), weights=weights)))

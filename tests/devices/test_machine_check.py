@@ -39,6 +39,7 @@ def test_each_operation_is_timed_beside_the_librarys_own_way(case, monkeypatch):
     with contextlib.ExitStack() as stack:
         cuda_host.install(monkeypatch, stack)
         result = measure(case, 0)
+    assert not result.failed
     assert "cuda/torch" in result.timings, result
     assert any(contender.startswith("torch") for contender in result.timings), result
 

@@ -13,18 +13,62 @@ from bench import demo, occupancy, paper, report
 from bench.cases import all_cases
 from bench.contenders import CPU_PEERS
 from bench.data import Missing
-from bench.model import Case, Contender, Result, Setup, Timing
+from bench.model import Case, Contender, Result, Run, Setup, Timing
 from bench.targets import TARGETS
 from bench.timing import measure
-from bench.verdicts import faster, memory, verdicts, within
+from bench.verdicts import Finding, faster, judge_targets, memory, within
 
 from ..support.processes import run_python
 
 
 def test_a_wrong_result_is_never_timed():
-    wrong = {"ours": lambda: Contender(lambda: np.array([1]), np.array([2]))}
-    with pytest.raises(AssertionError, match="ours gives a wrong result"):
-        measure(Case("case", lambda: Setup(1, wrong)), 0)
+    contenders = {
+        "wrong": lambda: Contender(lambda: np.array([1]), np.array([2])),
+        "broken": lambda: Contender(lambda: 1 / 0),
+        "right": lambda: Contender(lambda: np.array([2]), np.array([2])),
+    }
+    result = measure(Case("case", lambda: Setup(1, contenders)), 0)
+    assert list(result.timings) == ["right"]
+    assert "FAILED wrong: its result differs" in report.format_result(result)
+    assert "FAILED broken: it raises ZeroDivisionError" in report.format_result(result)
+
+
+def test_a_failed_case_fails_the_run_at_its_end_and_is_run_again_on_resuming(tmp_path, monkeypatch):
+    set_up, answers = [], {"first": 1, "second": 2}
+
+    def make_case(name):
+        def setup():
+            set_up.append(name)
+            return Setup(1, {"native": lambda: Contender(lambda: answers[name], 2)})
+
+        return Case(name, setup, quick=True)
+
+    monkeypatch.setattr(command, "all_cases", lambda: list(map(make_case, answers)))
+    arguments = ["--seconds", "0", "--out", str(tmp_path)]
+    with pytest.raises(SystemExit, match="FAILED first: native"):
+        command.main(arguments)
+    answers["first"] = 2
+    command.main([*arguments, "--resume"])
+    assert set_up == ["first", "second", "first"]
+    saved = Run.load(tmp_path / "results.json").results
+    assert [result.timings["native"].repeats for result in saved.values()] == [3, 3]
+
+
+def make_result(name, seconds, spread=0.0, **fields):
+    timings = {
+        who: Timing(each, each, each * (1 + spread), 3, "int64", None, 2 * 10**6)
+        for who, each in seconds.items()
+    }
+    return Result(name, 1, 10**9, timings, **fields)
+
+
+@pytest.mark.parametrize(
+    ("fields", "is_noisy"), [({}, False), ({"spread": 0.3}, True), ({"cpu_share": 0.5}, True)]
+)
+def test_a_noisy_run_says_so(fields, is_noisy):
+    result = make_result("case", {"native": 1}, **fields)
+    assert ("noisy" in report.format_result(result)) == is_noisy
+    assert ("This run was noisy" in report.describe_noise(Run({}, {"case": result}))) == is_noisy
 
 
 def test_a_missing_peer_is_listed_as_skipped():
@@ -34,37 +78,34 @@ def test_a_missing_peer_is_listed_as_skipped():
     contenders = {"ours": lambda: Contender(lambda: np.ones(1)), "peer": absent}
     result = measure(Case("case", lambda: Setup(1, contenders)), 0)
     assert list(result.timings) == ["ours"]
-    assert "skipped peer: it is not installed" in report.table(result)
+    assert "skipped peer: it is not installed" in report.format_result(result)
 
 
 def test_verdicts():
-    seconds = {"native": 2, "slow": 40, "quick": 6}
-    timings = {name: Timing(each, 0, 3, "int64", None, 2 * 10**6) for name, each in seconds.items()}
+    result = make_result("ran", {"native": 2, "slow": 40, "quick": 6}, failed={"broken": "why"})
     targets = [faster(20, "slow"), faster(5, ["slow", "quick", "absent"]), faster(1, "absent")]
     targets += [
         within(0.5, "quick"),
         within(0.3, "quick"),
         memory(2, "native"),
         memory(1, "native"),
+        faster(1, "slow", "broken"),
     ]
     titled = {str(i): [("ran", check)] for i, check in enumerate(targets)}
     titled["not run"] = [("other", targets[0])]
-    found = [verdict.status for verdict in verdicts(titled, [Result("ran", 1, 1, timings)])]
-    assert found == ["met", "MISSED", "skipped", "met", "MISSED", "met", "MISSED"]
+    found = [verdict.status for verdict in judge_targets(titled, [result])]
+    assert found == ["met", "MISSED", "skipped", "met", "MISSED", "met", "MISSED", "FAILED"]
 
 
 def test_a_sweep_is_one_target_judged_by_its_worst_case():
     def result(name, ours):
-        seconds = {"native": ours, "peer": 12}
-        return Result(
-            name, 1, 1, {k: Timing(t, 0, 3, "int64", None, 0) for k, t in seconds.items()}
-        )
+        return make_result(name, {"native": ours, "peer": 12})
 
     targets = {name: [(f"{name}/*", faster(3, "peer"))] for name in ("sweep", "other")}
     results = map(result, ("sweep/1", "sweep/2", "sweep/3", "other/1"), (1, 6, 2, 3))
-    assert list(verdicts(targets, list(results))) == [
-        ("MISSED", "sweep", ["sweep/2: native >= 3x peer: 2.00x (missed)"]),
-        ("met", "other", ["other/1: native >= 3x peer: 4.0x"]),
+    assert list(judge_targets(targets, results)) == [
+        ("MISSED", "sweep", [Finding("MISSED", "sweep/2", "native >= 3x peer", "2.00x")]),
+        ("met", "other", [Finding("met", "other/1", "native >= 3x peer", "4.0x")]),
     ]
 
 
@@ -76,7 +117,7 @@ def run_bench(*arguments):
 @pytest.mark.build
 def test_it_writes_json_and_plots(tmp_path):
     pytest.importorskip("matplotlib")
-    cases = "size/1", "size/100", "small/1", "dropin/1x2", "dropin/10x2"
+    cases = "size/1", "size/100", "small/summaries", "dropin/1x10", "dropin/10x10"
     printed = run_bench(*cases, "--out", tmp_path)
     record = json.loads((tmp_path / "results.json").read_text())
     assert record["machine"]["versions"]["numpy"] == np.__version__
@@ -137,6 +178,7 @@ def test_users_own_tables(tmp_path, rng):
         (["size/1", "--only", "nativ"], "--only 'nativ' is none of these cases' contenders"),
         (["sise/*"], "no case matches 'sise/*'"),
         (["--operation", "count"], "--operation needs both"),
+        (["size/1", "--other-python", "no-such-python"], "no-such-python"),
     ],
 )
 def test_an_unknown_name_is_an_error(capsys, arguments, cause):
@@ -152,6 +194,7 @@ def test_the_cuda_kernels_machine_code_is_as_short_as_intended():
     result = measure(case, 0)
     if result.skipped:
         pytest.skip(result.skipped["all"])
+    assert not result.failed
     assert result.facts["instructions a value"] <= 25
     assert result.facts["spills"] == result.facts["loads of x below 16 bytes"] == 0
 
@@ -178,16 +221,18 @@ def test_the_demo_bins_the_flights_on_the_native_engine(capsys):
 
 
 def test_the_papers_model():
-    assert occupancy.papers_model(3, 3) == [Fraction(each, 10) for each in (4, 3, 2, 1)]
-    assert occupancy.papers_model(6, 4) == occupancy.enumerated(6, 4)
-    for _, printed, computed in occupancy.printed_values():
+    assert occupancy.predict_by_paper(3, 3) == [Fraction(each, 10) for each in (4, 3, 2, 1)]
+    assert occupancy.predict_by_paper(6, 4) == occupancy.enumerate_patterns(6, 4)
+    for _, printed, computed in occupancy.compare_printed_values():
         assert computed == pytest.approx(printed, rel=2e-3)
 
 
 def test_real_occupancies_are_binomial_and_not_the_papers():
-    measured = [float(each) for each in occupancy.measured(64, 64, trials=200)[:3]]
-    assert measured == pytest.approx(list(map(float, occupancy.binomial(64, 64)[:3])), abs=0.015)
-    assert measured[0] < occupancy.papers_model(64, 64)[0] - 0.1
+    measured = [float(each) for each in occupancy.measure_tables(64, 64, trials=200)[:3]]
+    assert measured == pytest.approx(
+        list(map(float, occupancy.predict_binomial(64, 64)[:3])), abs=0.015
+    )
+    assert measured[0] < occupancy.predict_by_paper(64, 64)[0] - 0.1
 
 
 @pytest.mark.build
