@@ -37,6 +37,11 @@ TARGETS: Targets = {
         ("interp/reused/float64", within(2.2, "index", "interp")),
         ("locate", within(2.2, "index", "locate")),
     ],
+    "8- and 16-bit images": [
+        ("image/uint8/count", faster(1, ["cv2.calcHist", "ihist"])),
+        ("image/uint8/lookup", faster(1.2, "cv2.LUT")),
+        ("image/uint16/interp", faster(2, "lut[x]")),
+    ],
     # Statistics
     "counts and summaries are far ahead of boost-histogram": [
         ("count/weighted", faster(10, "boost-histogram")),

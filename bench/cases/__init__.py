@@ -6,6 +6,7 @@ from . import (
     dropins,
     fitting,
     gpu,
+    images,
     index,
     jax_arrays,
     memory,
@@ -17,6 +18,6 @@ from . import (
 
 
 def all_cases() -> list[Case]:
-    modules = [index, operations, small_calls, dropins, statistics, columns, fitting]
+    modules = [index, operations, images, small_calls, dropins, statistics, columns, fitting]
     modules += [memory, pytorch, jax_arrays, gpu]
     return [case for module in modules for case in module.cases()]
