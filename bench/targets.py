@@ -127,6 +127,18 @@ TARGETS: Targets = {
         (f"training/rows/{sizes}", faster(factor, "torch.searchsorted", "searchsorted"))
         for sizes, factor in (("64x128", 15), ("4096x16384", 6))
     ],
+    "exports in ONNX Runtime": [
+        ("onnx/Bucketize", within(14, "eager", "ONNX Runtime")),
+        ("onnx/model/1", within(1.2, RTDL, "Interpolate")),
+        ("onnx/model/1024", within(1, RTDL, "Interpolate")),
+    ],
+    "a compiled training step": [
+        ("compiled/training step", faster(1, "searchsorted with lerp", "Interpolate"))
+    ],
+    "index fuses with an embedding": [
+        ("compiled/kernels", at_most(1, "generated kernels")),
+        ("compiled/kernels", at_most(0, "calls of our operators")),
+    ],
     "JAX, eager and jitted": [
         (f"jax/{name}/{size}", faster(factor, f"JAX's own, {mode}", mode))
         for name in ("index", "interp")

@@ -6,6 +6,7 @@ from . import (
     dropins,
     fitting,
     gpu,
+    graphs,
     images,
     index,
     jax_arrays,
@@ -19,5 +20,5 @@ from . import (
 
 def all_cases() -> list[Case]:
     modules = [index, operations, images, small_calls, dropins, statistics, columns, fitting]
-    modules += [memory, pytorch, jax_arrays, gpu]
+    modules += [memory, pytorch, jax_arrays, graphs, gpu]
     return [case for module in modules for case in module.cases()]
