@@ -1,5 +1,7 @@
 """The benchmark's own logic. Nothing here depends on how long anything takes."""
 
+# ruff: noqa: RUF001  # The manual writes "times" with the multiplication sign.
+
 import fnmatch
 import json
 import re
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 
 from bench import __main__ as command
-from bench import demo, occupancy, paper, report
+from bench import demo, manual, occupancy, paper, report, tables
 from bench.cases import all_cases
 from bench.contenders import CPU_PEERS
 from bench.data import Missing
@@ -18,7 +20,7 @@ from bench.targets import TARGETS
 from bench.timing import measure
 from bench.verdicts import Finding, faster, judge_targets, memory, within
 
-from ..support.processes import run_python
+from ..support.processes import ROOT, run_python
 
 
 def test_a_wrong_result_is_never_timed():
@@ -134,10 +136,31 @@ def test_any_case_gets_a_plot_and_verdicts_are_given_when_asked_for(tmp_path):
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_every_target_names_a_case():
+def test_the_manual_takes_a_runs_figures_and_lists_each_loss():
+    machine = {"cpu": "a CPU", "cpus": 2, "instruction set": "avx2", "system": "Linux"}
+    results = [
+        make_result("image/uint8/lookup", {"native": 0.5, "cv2.LUT": 0.25, "lut[x]": 1.5}),
+        make_result("interp", {"native": 2, "floor": 1, "np.interp": 60}, cpu_share=0.5),
+    ]
+    run = Run(machine | {"versions": {"numpy": "2.4.6"}}, {each.name: each for each in results})
+    page = manual.replace_tables((ROOT / "docs" / "benchmark.md").read_text("utf-8"), run)
+    assert "| `lookup`, uint8 to uint8 | 0.50 | 0.50× `cv2.LUT`, 3.0× `lut[x]` |" in page
+    assert "| `interp` † | 2.0 | 1.0 | 30× `np.interp` |" in page
+    losses = page.partition("## Where a peer wins")[2].partition("\n## ")[0]
+    assert re.findall(r"(?m)^\| `.*", losses) == [
+        "| `lookup`, uint8 to uint8 | `cv2.LUT` | 2.0× | |"
+    ]
+    assert "| `image/uint8/lookup` | native >= 1.2x cv2.LUT | 0.50x |" in page
+    assert manual.replace_tables(page, run) == page
+
+
+def test_every_target_and_every_row_of_the_manual_names_a_case():
     names = [case.name for case in all_cases()]
     for checks in TARGETS.values():
         assert all(fnmatch.filter(names, pattern) for pattern, _ in checks)
+    patterns = [row.case for row in (*tables.list_rows(), *tables.HEADLINE)]
+    for pattern in *patterns, *tables.INDEX_CASES, *tables.MEMORY, *tables.CUDA:
+        assert fnmatch.filter(names, pattern), pattern
 
 
 @pytest.mark.parametrize("dtype", ["int64", ">f4", "longdouble"])
