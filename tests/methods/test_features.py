@@ -15,7 +15,8 @@ X = [[5, -1, 1], [np.nan, np.nan, np.nan], [np.inf, np.inf, np.inf]]
 
 def test_each_feature_has_its_own_last_slot(backend):
     x = backend.array(X)
-    assert backend.run(RAGGED.index, x).tolist() == [[0, 0, 1], [0, 1, 3], [0, 1, 3]]
+    assert backend.run(RAGGED.index, x).tolist() == [[0, 0, 1], [1, 2, 4], [0, 1, 3]]
+    assert backend.run(RAGGED.index, x, nan="last").tolist() == [[0, 0, 1], [0, 1, 3], [0, 1, 3]]
     coded = backend.run(RAGGED.index, x, dtype=backend.dtype("uint8"), nan=255)
     assert_array_equal(coded, np.uint8([[0, 0, 1], [255] * 3, [0, 1, 3]]), strict=True)
 
@@ -68,7 +69,7 @@ def test_a_table_can_be_binned_in_place(numpy_backend, rng):
 )
 def test_lookup_takes_ragged_or_padded_tables(backend, values):
     x = backend.array(X)
-    found = backend.run(lambda x: RAGGED.lookup(x, values), x)
+    found = backend.run(lambda x: RAGGED.lookup(x, values, fill="last"), x)
     assert found.tolist() == [[7, 1, 4], [7, 2, 6], [7, 2, 6]]
     assert backend.run(lambda x: RAGGED.lookup(x, values, fill=-1), x)[1].tolist() == [-1] * 3
 

@@ -35,7 +35,7 @@ def test_each_axis_is_exact_in_its_own_dtype(every_backend, n_axes, rng):
     values = np.arange(size, dtype=np.float32).reshape(joint.shape)
 
     def calls(*x):
-        codes = [joint.index(x, nan=nan) for nan in (None, -1, "own")]
+        codes = [joint.index(x, nan=nan) for nan in ("last", -1, None)]
         return *codes, joint.lookup(x, values, fill=-1), joint.count(x, weights=weights)
 
     *codes, totals = map(every_backend.host, every_backend.jit(calls)(*x))
@@ -75,7 +75,7 @@ def test_more_axes_than_the_kernels_fuse(numpy_backend, rng):
 
 def test_masks_scalars_and_wide_codes(numpy_backend):
     x, y = np.ma.masked_equal([-1, 9, 1], 9), [15, 15, None]
-    assert JOINT.index((x, y)).data.tolist() == [1, 4, 5]
+    assert JOINT.index((x, y), nan="last").data.tolist() == [1, 4, 5]
     assert JOINT.index((x, y), nan=2**40).tolist() == [1, None, 2**40]
     assert JOINT.count((x, y)).tolist() == [[0, 1, 0], [0, 0, 0]]
     assert type(JOINT.index((1, 15))) is type(JOINT.index([1, 15])) is np.intp

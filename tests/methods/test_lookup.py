@@ -30,8 +30,9 @@ def test_values_set_the_dtype(backend, name):
     values = np.array([0, 1, 1, 0] if dtype == "bool" else [7, 5, 3, 1])
     table = values.astype(dtype) if backend.library == "numpy" and dtype != "bfloat16" else None
     table = backend.array(values, dtype) if table is None else table
-    assert BINS.lookup(backend.array(X), table).dtype == table.dtype
-    assert_array_equal(backend.host(BINS.lookup(backend.array(X), table)), values[[0, 1, 2, 3, 3]])
+    found = BINS.lookup(backend.array(X), table, fill="last")
+    assert found.dtype == table.dtype
+    assert_array_equal(backend.host(found), values[[0, 1, 2, 3, 3]])
     filled = backend.host(BINS.lookup(backend.array(X), table, fill=0))
     assert_array_equal(filled, [*values, 0])
 
@@ -45,7 +46,7 @@ def test_values_move_to_the_library_of_x(backend):
 def test_values_of_another_library_move_to_numpy():
     torch = pytest.importorskip("torch")
     values = torch.tensor([4, 3, 2, 1], dtype=torch.bfloat16, requires_grad=True)
-    assert_array_equal(BINS.lookup(X, values), np.float32([4, 3, 2, 1, 1]), strict=True)
+    assert_array_equal(BINS.lookup(X, values), np.float32([4, 3, 2, 1, np.nan]), strict=True)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -15,7 +15,7 @@ def test_missing_values_can_have_a_slot_of_their_own(backend):
     x = backend.array([[np.nan, 99], [99, np.nan]])
     assert backend.run(nb.Bins([1, 2]).index, x, nan="own").tolist() == [[3, 2], [2, 3]]
     assert backend.run(NAMED.index, x, nan="own").tolist() == [[3, 1], [2, 2]]
-    assert backend.run(NAMED.index, x, offsets=True).tolist() == [[2, 4], [2, 4]]
+    assert backend.run(NAMED.index, x, nan="last", offsets=True).tolist() == [[2, 4], [2, 4]]
     assert backend.run(NAMED.index, x, nan="own", offsets=True).tolist() == [[3, 5], [2, 6]]
 
 
@@ -33,7 +33,7 @@ def test_a_mapping_keeps_each_dtype(backend):
     if backend.is_mutable:
         out = backend.array(np.zeros((1, 2, 2), np.int16))
         assert NAMED.index(x, out=out) is out
-        assert backend.host(out).tolist() == [[[2, 0], [1, 1]]]
+        assert backend.host(out).tolist() == [[[2, 0], [1, 2]]]
 
 
 @pytest.mark.parametrize("axis", [0, 1, -2, 2])
@@ -58,9 +58,10 @@ def test_the_features_may_be_on_any_axis(backend, axis, rng):
 def test_lazy_features_on_another_axis_or_in_a_mapping():
     da, x = pytest.importorskip("dask.array"), np.array([[1.0, 70, 20], [10, 1, np.nan]])
     bins, lazy = nb.FeatureBins(NAMED.edges, axis=0), da.from_array(x, chunks=(1, 2))
-    assert_array_equal(bins.index(lazy, offsets=True).compute(), bins.index(x, offsets=True))
+    options = {"nan": "own", "offsets": True}
+    assert_array_equal(bins.index(lazy, **options).compute(), bins.index(x, **options))
     mapping = {"age": lazy[0], "price": x[1]}
-    assert_array_equal(NAMED.index(mapping, offsets=True).compute(), NAMED.index(x.T, offsets=True))
+    assert_array_equal(NAMED.index(mapping, **options).compute(), NAMED.index(x.T, **options))
     assert_array_equal(NAMED.count(mapping, weights=2).compute(), 2 * NAMED.count(x.T))
 
 
@@ -95,7 +96,7 @@ def test_bins_serve_a_whole_frame():
         (lambda: NAMED.index({"age": [1], "price": [1, 2]}), "one shape"),
         (lambda: nb.FeatureBins([[1]]).index({"a": [1]}), "no names"),
         (lambda: NAMED.index([[1, 2]], nan=9, offsets=True), "offsets=True takes"),
-        (lambda: NAMED.index([[1, 2]], nan="last"), "nan must be an integer or 'own'"),
+        (lambda: NAMED.index([[1, 2]], nan="first"), "nan must be an integer, 'own' or"),
         (
             lambda: nb.FeatureBins([range(200)] * 2).index([1, 2], dtype="u1", offsets=True),
             "slot 401",

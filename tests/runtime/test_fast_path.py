@@ -19,14 +19,16 @@ def put(request):
 def calls(put):
     x, levels = put(X), put(np.array([10.0, 20, 30, 40]))
     return [
-        (lambda b: b.index(x), [0, 2, 3, 3]),
+        (lambda b: b.index(x), [0, 2, 4, 3]),
+        (lambda b: b.index(x, nan="last"), [0, 2, 3, 3]),
         (lambda b: b.index(x, nan=-1), [0, 2, -1, 3]),
         (lambda b: b.index(x, nan="own", dtype="uint8"), [0, 2, 4, 3]),
-        (lambda b: b.index(x, out=put(np.zeros(4, np.int16))), [0, 2, 3, 3]),
-        (lambda b: b.lookup(x, levels), [10, 30, 40, 40]),
+        (lambda b: b.index(x, out=put(np.zeros(4, np.int16))), [0, 2, 4, 3]),
+        (lambda b: b.lookup(x, levels), [10, 30, np.nan, 40]),
+        (lambda b: b.lookup(x, levels, fill="last"), [10, 30, 40, 40]),
         (lambda b: b.lookup(x, levels, fill=0.0), [10, 30, 0.0, 40]),
         (lambda b: b.lookup(x, levels, fill=-0.0), [10, 30, -0.0, 40]),
-        (lambda b: b.lookup(x, -levels, out=put(X)), [-10, -30, -40, -40]),
+        (lambda b: b.lookup(x, -levels, out=put(X)), [-10, -30, np.nan, -40]),
         (lambda b: b.interp(x, levels[1:]), [20, 30, np.nan, 40]),
         (lambda b: b.interp(x, levels[1:], left=0.1, right=-1.0, fill=0.0), [0.1, 30, 0, -1]),
         (lambda b: b.count(x), [1, 0, 1, 1]),
@@ -90,7 +92,7 @@ def test_a_repeated_call_still_follows_torch():
         bins.index(x), bins.lookup(x, levels), bins.lookup(x, levels, out=out)
     assert out._version >= 2
     assert bins.lookup(x, levels.clone().requires_grad_()).requires_grad
-    assert torch.vmap(bins.index)(x[None]).tolist() == [[0, 2, 3, 3]]
+    assert torch.vmap(bins.index)(x[None]).tolist() == [[0, 2, 4, 3]]
     assert bins.index(x.to("meta")).is_meta
     assert bins.index(torch.tensor([-2j], dtype=torch.complex128).conj().imag).tolist() == [1]
     with pytest.raises(ValueError, match="must not require grad"):
@@ -126,6 +128,9 @@ def test_a_refused_call_does_not_mark_out_as_written():
         lambda b: b.lookup(X, np.arange(4, dtype="f4"), fill=1e300),
         lambda b: b.lookup(X, np.arange(4, dtype="f4"), fill=0.1),
         lambda b: b.lookup(X, np.arange(4), fill=0.5),
+        lambda b: b.lookup(X, np.arange(4)),
+        lambda b: b.lookup(X, np.arange(4), fill="last"),
+        lambda b: b.lookup(X, np.arange(4, dtype="f2")),
         lambda b: b.lookup(X, np.arange(4).view("M8[s]")),
         lambda b: b.lookup(X, np.arange(4.0), out=np.zeros(4, "f4")),
         lambda b: b.interp(X, np.arange(3, dtype="f2")),
