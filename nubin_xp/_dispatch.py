@@ -9,13 +9,15 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from ._arrays.dtypes import ORDERED_KINDS, promotes_exactly
+import numpy as np
+
+from ._arrays.dtypes import ORDERED_KINDS, any_dtype, check_ordered, promotes_exactly
 from ._arrays.placement import HOST, ArraySpec
 from ._config import settings
 from ._edges.binning import Binning
 from ._edges.checks import MAX_EDGES, Closed, host_edges, is_sorted
 from ._edges.times import are_comparable, tick_ratio
-from ._engines import Engine, Refusal, cuda, native
+from ._engines import Engine, Refusal, TableDescription, cuda, native, portable
 from ._engines.composed import composed
 from ._engines.cuda import CUDA, keeping_captured_tables
 from ._engines.portable import PORTABLE
@@ -111,6 +113,14 @@ def choose_engine(signature: Signature) -> Engine:
 def prefers_native(spec: ArraySpec) -> bool:
     """Return whether such an array gets the native engine under the present settings."""
     return settings().engine in ("auto", "native") and native.serves(spec)
+
+
+def describe_table(binning: Binning, dtype: Any) -> TableDescription:
+    """Describe the table of the engine that a NumPy array of this dtype would get."""
+    spec = ArraySpec(HOST, any_dtype(dtype))
+    check_ordered(spec.dtype, "dtype")
+    check_dtypes((binning,), Data([Column(np.empty(0), spec)]))
+    return (native if prefers_native(spec) else portable).describe_table(binning, spec)
 
 
 class Strategy(enum.Enum):

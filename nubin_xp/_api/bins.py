@@ -1,21 +1,16 @@
 """Bins."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.dtypes import any_dtype, check_ordered, describe
-from .._arrays.placement import HOST, ArraySpec
 from .._arrays.tracing import untraced
-from .._dispatch import prefers_native
+from .._dispatch import describe_table
 from .._edges import json_form
 from .._edges.binning import Binning
 from .._edges.checks import Closed, validate_cells, validate_closed, validate_edges, validate_flag
-from .._engines import native, portable
-from .._inputs.column import Column, as_instants
-from .._ops import check_dtypes
-from .._pairing.data import Data
+from .._inputs.column import as_instants
 from . import BinsBase, methods, totals
 from .summary import Summary, Which
 from .typed import Axis, Dim, Own, for_each_slot, for_each_value, summarizes, two_for_each_value
@@ -352,7 +347,7 @@ class Bins(BinsBase):
 
     def plan(self, dtype: Any) -> object:
         """A printable account of the table for data of this dtype. Its content may change."""
-        return describe_plan(self._binning, dtype)
+        return describe_table(self._binning, dtype)
 
     def to_json(self) -> str:
         """The edges and options as strict JSON, which every later release reads.
@@ -376,43 +371,3 @@ class Bins(BinsBase):
         cells = "" if binning.cells is None else f", cells={binning.cells}"
         outer = ", include_outer=True" if binning.include_outer else ""
         return f"Bins({edges}{unit}, closed={self.closed!r}{cells}{outer})"
-
-
-class TablePlan(NamedTuple):
-    dtype: str
-    edges: int
-    engine: str
-    grid: str
-    cells: int
-    fullest: int
-    then: str  # How a value is found within its cell.
-    bytes: int
-
-    def __str__(self) -> str:
-        return (
-            f"{self.edges} edges for {self.dtype}: a {self.grid} grid of {self.cells} cells, "
-            f"fullest cell {self.fullest} ({self.then}), {self.bytes} bytes, {self.engine} engine"
-        )
-
-
-def describe_plan(binning: Binning, dtype: Any) -> TablePlan:
-    library_dtype = any_dtype(dtype)
-    check_ordered(described := describe(library_dtype), "dtype")
-    spec = ArraySpec(HOST, library_dtype)
-    nothing: Any = np.empty(0)
-    check_dtypes((binning,), Data([Column(nothing, spec)]))
-    if prefers_native(spec):
-        locator = native.locator_for(binning, spec)
-        n_terms, n_cells, fullest, n_levels, size = locator.plan()
-        engine, then = "native", "searched in registers" if n_levels == 0 else "one load"
-        if n_levels and fullest > 1:
-            then = f"one load, then a tree of depth {n_levels} if it is crowded"
-    else:
-        table = portable.table_for(binning, spec)
-        n_terms = len(table.terms) + 1 if table.terms else int(table.grids[0].logarithmic)
-        n_cells = table.first.size - 1
-        in_turn = portable.compares_in_turn(binning, HOST)
-        engine, fullest, size = "portable", table.fullest, table.nbytes
-        then = f"{fullest if in_turn else fullest.bit_length()} compares"
-    grid = {0: "uniform", 1: "logarithmic"}.get(n_terms, f"{n_terms}-term")
-    return TablePlan(described.name, binning.width - 1, engine, grid, n_cells, fullest, then, size)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._edges.binning import Binning, Binnings
-from .._engines.native import from_numpy_like, viewable_column
-from .._engines.native.fast_path import load_fast_path
+from .._engines.native.fast_path import from_numpy_like, load_fast_path, viewable_column
 from .._ops import SLOT_RANGE
 from .._ops.index import code_starts, index_job, validate_nan
 from .._ops.interp import check_enough_edges, interpolation_job, locate_job

@@ -10,6 +10,26 @@ class Refusal(NamedTuple):
     reason: str
 
 
+class TableDescription(NamedTuple):
+    """What `Bins.plan` prints."""
+
+    dtype: str
+    edges: int
+    engine: str
+    n_terms: int  # Of the grid's key, which has none if it is uniform.
+    cells: int
+    fullest: int
+    search: str  # How a value is found within its cell.
+    bytes: int
+
+    def __str__(self) -> str:
+        grid = {0: "uniform", 1: "logarithmic"}.get(self.n_terms, f"{self.n_terms}-term")
+        return (
+            f"{self.edges} edges for {self.dtype}: a {grid} grid of {self.cells} cells, "
+            f"fullest cell {self.fullest} ({self.search}), {self.bytes} bytes, {self.engine} engine"
+        )
+
+
 class Engine(NamedTuple):
     refusal: Callable[[Signature], Refusal | None]
     # Every engine finds slots, and each operation can be composed from those.

@@ -16,7 +16,7 @@ from .._edges.grid import Grid, cell_of, real_dtype
 from .._edges.table import Grids, Table, build_table
 from .._edges.thresholds import may_be_flushed
 from .._ops import FindSlots, Missing
-from . import Engine
+from . import Engine, TableDescription
 from .compare import Fixes, cast, comparable, fix_zeros_and_missing, placed_thresholds, widened
 
 # On the CPU, so many compares with a number take less time than a cell and its gathers.
@@ -154,6 +154,17 @@ def _place(binning: Binning, spec: ArraySpec) -> _Placed:
         put(table.cell_starts, position),
         put(to_slot) if to_slot.any() else None,
         Fixes(put_selected(thresholds.n_edges), zero_slot),
+    )
+
+
+def describe_table(binning: Binning, spec: ArraySpec) -> TableDescription:
+    table = table_for(binning, spec)
+    n_terms = len(table.terms) + 1 if table.terms else int(table.grids[0].logarithmic)
+    in_turn = compares_in_turn(binning, spec.placement)
+    search = f"{table.fullest if in_turn else table.fullest.bit_length()} compares"
+    sizes = n_terms, table.first.size - 1, table.fullest
+    return TableDescription(
+        spec.dtype.name, binning.width - 1, "portable", *sizes, search, table.nbytes
     )
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
 from ..._arrays.dtypes import describe
-from ..._arrays.placement import ArraySpec, library_of
-from ..._inputs.column import Column, array_column, host_column
+from ..._arrays.placement import ArraySpec
+from ..._inputs.column import Column, host_column
 from ..._ops import Job, Route, Signature, map_operands
 from ..._ops.backward import Backward
 from ..._ops.count import Count
@@ -20,8 +19,8 @@ from ..._ops.rowwise import RowInterpolate, RowSearch
 from ..._ops.statistics import Statistics
 from .. import Engine, Refusal
 from ..composed import composed
-from .arguments import advise_fresh, edge_fields, is_in_memory, locator_for, reads
-from .fast_path import TABLE_COSTS
+from .arguments import advise_fresh, describe_table, edge_fields, is_in_memory, locator_for, reads
+from .fast_path import TABLE_COSTS, from_numpy_like
 from .loading import kernels, unavailable_reason, warn_if_missing
 from .maps import finder, index, interpolate, locate, lookup
 from .reductions import count, select_quantiles, summarize
@@ -32,6 +31,7 @@ __all__ = [
     "NATIVE",
     "TABLE_COSTS",
     "advise_fresh",
+    "describe_table",
     "edge_fields",
     "is_in_memory",
     "kernels",
@@ -41,31 +41,6 @@ __all__ = [
     "unavailable_reason",
     "warn_if_missing",
 ]
-
-
-# So small a result is passed through a compiled function, in a fifth of `device_put`'s time.
-_MOST_PASSED = 2**14
-
-
-def viewable_column(value: Any) -> Column | None:
-    library = library_of(value)
-    if library is None or not library.is_viewable:
-        return None
-    column = array_column(value)
-    return column if column.placement.is_viewable else None
-
-
-def from_numpy_like(result: Any, like: Column) -> Array:
-    """Convert a NumPy result to the library of `like`, on its device."""
-    library, array = like.placement.library, np.asarray(result)
-    if array.size > _MOST_PASSED or library.compiler is None:
-        return library.from_host(array, like.placement.device)
-    return _passer(library.compiler.jit)(like.values, array)
-
-
-@functools.cache
-def _passer(jit: Any) -> Any:
-    return jit(lambda like, array: array)
 
 
 # A kernel may still decline a job, by giving None.

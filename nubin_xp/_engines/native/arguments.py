@@ -17,11 +17,13 @@ from ..._edges.table import most_cells
 from ..._edges.times import tick_ratio
 from ..._inputs.column import Column
 from ..._ops import Job, Operation
+from .. import TableDescription
 from .loading import kernels, unavailable_reason
 
 if TYPE_CHECKING:
     from ..._kernels import Locator
 
+VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it saves.
 _MANY_VALUES = 2**62
 _NO_EDGES = np.empty(0, bool), 0
 
@@ -62,7 +64,13 @@ def _make_locator(binning: Binning, x: DType) -> "Locator":
     )
 
 
-VALUES_PER_THREAD = 2**17  # With fewer, starting a thread costs more than it saves.
+def describe_table(binning: Binning, spec: ArraySpec) -> TableDescription:
+    n_terms, n_cells, fullest, n_levels, n_bytes = locator_for(binning, spec).plan()
+    search = "searched in registers" if n_levels == 0 else "one load"
+    if n_levels and fullest > 1:
+        search = f"one load, then a tree of depth {n_levels} if it is crowded"
+    sizes = n_terms, n_cells, fullest
+    return TableDescription(spec.dtype.name, binning.width - 1, "native", *sizes, search, n_bytes)
 
 
 def buffer_of(array: Array, placement: Placement) -> object:

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
-from ..._arrays import Device, HostArray, LibraryDType
+from ..._arrays import Array, Device, HostArray, LibraryDType
 from ..._arrays.dtypes import STORED_TYPES, describe
 from ..._arrays.library import NUMPY, Library
 from ..._arrays.placement import library_of
 from ..._config import SETTINGS_SOURCES
+from ..._inputs.column import Column, array_column
 from .loading import kernels, unavailable_reason
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ TABLE_COSTS = 600, 10  # As the other costs in _dispatch.py.
 ALWAYS_CHECKED = 4096  # More edges are checked for order only beside as many values.
 # What `FastPath.search` requires of the edges.
 ANY_ORDER, SORTED, AS_FOR_TORCH = 0, 1, 2
+# So small a result is passed through a compiled function, in a fifth of `device_put`'s time.
+_MOST_PASSED = 2**14
 _LONGEST_LIST = 512  # Beyond it, the general path reads a list sooner.
 _TIMES = [np.dtype(f"{kind}8[{unit}]") for kind in "mM" for unit in ("D", "s", "ms", "us", "ns")]
 
@@ -113,3 +116,25 @@ def _plain_type(library: Library) -> PlainType:
         library.empty,
         library.zeros,
     )
+
+
+def viewable_column(value: Any) -> Column | None:
+    """Read an array that the kernels can take as a NumPy view, or return None for any other."""
+    library = library_of(value)
+    if library is None or not library.is_viewable:
+        return None
+    column = array_column(value)
+    return column if column.placement.is_viewable else None
+
+
+def from_numpy_like(result: Any, like: Column) -> Array:
+    """Convert a NumPy result to the library of `like`, on its device."""
+    library, array = like.placement.library, np.asarray(result)
+    if array.size > _MOST_PASSED or library.compiler is None:
+        return library.from_host(array, like.placement.device)
+    return _identity_beside(library.compiler.jit)(like.values, array)
+
+
+@functools.cache
+def _identity_beside(jit: Any) -> Any:
+    return jit(lambda like, array: array)
