@@ -1,8 +1,8 @@
 """Exact binning with uneven edges, near the speed of a copy, on NumPy, PyTorch and CuPy.
 
-Every call takes one way through the package, and each folder knows only those below it:
+Every call but a small, plain one takes the same five steps, which docs/development.md follows:
 
-    _api, _torch -> _fit -> _calls -> _engines -> _jobs -> _prepare -> _inputs -> _arrays
+    read (_inputs) -> pair (_pairing) -> split (_split) -> dispatch (_dispatch) -> operation (_ops)
 """
 
 from ._api.bins import Bins

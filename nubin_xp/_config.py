@@ -1,4 +1,4 @@
-"""The engine and thread count in force."""
+"""The settings: which engine runs a call, and on how many threads."""
 
 import functools
 import os
@@ -43,14 +43,14 @@ def config(
     ...     nb.Bins([0, 10]).index([-1, 5])
     array([0, 1])
     """
-    return _changed(
-        None if engine is None else _checked_engine(engine, "engine"),
-        None if threads is None else _checked_threads(as_integer(threads, "threads"), "threads"),
+    return _override_settings(
+        None if engine is None else _validate_engine(engine, "engine"),
+        None if threads is None else _validate_threads(as_integer(threads, "threads"), "threads"),
     )
 
 
 @contextmanager
-def _changed(engine: str | None, threads: int | None) -> Iterator[None]:
+def _override_settings(engine: str | None, threads: int | None) -> Iterator[None]:
     outer = settings()
     token = _current.set(Settings(engine or outer.engine, threads or outer.threads))
     try:
@@ -60,7 +60,7 @@ def _changed(engine: str | None, threads: int | None) -> Iterator[None]:
 
 
 def default_threads() -> int:
-    """The CPUs that this process may use, at most OMP_NUM_THREADS."""
+    """Count the CPUs that this process may use, at most OMP_NUM_THREADS."""
     affinity = getattr(os, "sched_getaffinity", None)
     cpus = len(affinity(0)) if affinity else os.cpu_count() or 1
     outer_level = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
@@ -69,25 +69,25 @@ def default_threads() -> int:
 
 @functools.cache
 def _from_environment() -> Settings:
-    engine = _checked_engine(os.environ.get("NUBIN_XP_ENGINE") or "auto", "NUBIN_XP_ENGINE")
+    engine = _validate_engine(os.environ.get("NUBIN_XP_ENGINE") or "auto", "NUBIN_XP_ENGINE")
     threads = os.environ.get("NUBIN_XP_THREADS", "").strip()
     if not threads:
         return Settings(engine, None)
     if not threads.isdecimal():
         raise ValueError(f"NUBIN_XP_THREADS must be a positive integer, not {threads!r}")
-    return Settings(engine, _checked_threads(int(threads), "NUBIN_XP_THREADS"))
+    return Settings(engine, _validate_threads(int(threads), "NUBIN_XP_THREADS"))
 
 
-SETTINGS_SOURCES: Any = _current, _from_environment  # The compiled entry reads these itself.
+SETTINGS_SOURCES: Any = _current, _from_environment  # The fast path reads these itself.
 
 
-def _checked_engine(engine: str, argument: str) -> str:
+def _validate_engine(engine: str, argument: str) -> str:
     if not isinstance(engine, str) or engine not in ENGINES:
         raise ValueError(f"{argument} must be one of {', '.join(ENGINES)}, not {engine!r}")
     return engine
 
 
-def _checked_threads(threads: int, argument: str) -> int:
+def _validate_threads(threads: int, argument: str) -> int:
     if threads < 1:
         raise ValueError(f"{argument} must be at least 1, not {threads}")
     return min(threads, 1024)

@@ -1,4 +1,4 @@
-"""Bins."""
+"""The class Bins: one array of edges."""
 
 from typing import Any, Literal, Self
 
@@ -67,7 +67,7 @@ class Bins(BinsBase):
         ties: Literal["merge", "spread"] = "merge",
         outer: bool = False,
     ) -> Self:
-        """At most `n_bins` slots, which the sample fills as evenly as its ties allow.
+        """Fit at most `n_bins` slots, which the sample fills as evenly as its ties allow.
 
         Parameters
         ----------
@@ -127,7 +127,7 @@ class Bins(BinsBase):
         nan: int | Literal["own", "last"] | None = None,
         out: Any = None,
     ) -> Any:
-        """The slot of each value, in x's shape and library, on its device.
+        """Return the slot of each value, in x's shape and library, on its device.
 
         Parameters
         ----------
@@ -150,7 +150,7 @@ class Bins(BinsBase):
 
     @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
-        """``values[self.index(x)]``, in one pass.
+        """Return ``values[self.index(x)]``, computed in one pass.
 
         Parameters
         ----------
@@ -187,7 +187,7 @@ class Bins(BinsBase):
         fill: Any = None,
         out: Any = None,
     ) -> Any:
-        """The piecewise-linear function through each edge and its value.
+        """Evaluate the piecewise-linear function through each edge and its value.
 
         Parameters
         ----------
@@ -212,7 +212,7 @@ class Bins(BinsBase):
 
     @two_for_each_value
     def locate(self, x: Any, /) -> tuple[Any, Any]:
-        """The segment between two edges that each value lies in, and its place there.
+        """Return the index of the segment that each value lies in, and its fraction of that.
 
         For k edges the index runs from 0 to k - 2, and the fraction from 0 to 1. Both are clamped
         outside the edges. A missing value gives 0 and NaN. As in `interp`, a value on an edge
@@ -243,7 +243,7 @@ class Bins(BinsBase):
         add_to: Any = None,
         dim: Dim = None,
     ) -> Any:
-        """How much falls in each slot. Missing values are left out.
+        """Count the values, or sum their weights, in each slot. Missing values are left out.
 
         The slots are on the last axis.
 
@@ -283,7 +283,7 @@ class Bins(BinsBase):
         nan: Own = None,
         dim: Dim = None,
     ) -> Summary[Any]:
-        """The statistics of `values` in each slot of x, in one pass.
+        """Compute the statistics of `values` in each slot of x, in one pass.
 
         Parameters
         ----------
@@ -305,7 +305,7 @@ class Bins(BinsBase):
     def quantile(
         self, x: Any, values: Any, q: Any, /, *, axis: Axis = None, dim: Dim = None
     ) -> Any:
-        """The exact quantiles of `values` in each slot of x, by NumPy's default method.
+        """Compute the exact quantiles of `values` in each slot of x, by NumPy's default method.
 
         Parameters
         ----------
@@ -324,7 +324,7 @@ class Bins(BinsBase):
 
     @untraced
     def label(self, column: Any, labels: Any = None, *, precision: int | None = None) -> Any:
-        """Each value's label: an ordered categorical of the column's library, or a NumPy array.
+        """Label each value, in an ordered categorical of the column's library or a NumPy array.
 
         Parameters
         ----------
@@ -346,11 +346,11 @@ class Bins(BinsBase):
         return label(self._binning, column, labels, precision)
 
     def plan(self, dtype: Any) -> object:
-        """A printable account of the table for data of this dtype. Its content may change."""
+        """Describe the table for data of this dtype, for diagnosis. The text may change."""
         return describe_table(self._binning, dtype)
 
     def to_json(self) -> str:
-        """The edges and options as strict JSON, which every later release reads.
+        """Write the edges and options as strict JSON, which every later release reads.
 
         Examples
         --------
@@ -362,7 +362,7 @@ class Bins(BinsBase):
     @classmethod
     @untraced
     def from_json(cls, text: str | bytes) -> Self:
-        """The bins that `to_json` wrote. Any other text raises ValueError."""
+        """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls._from_binning(json_form.from_json("Bins", text)[0])
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""FeatureBins."""
+"""The class FeatureBins: an array of edges for each feature."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, Self
@@ -85,7 +85,7 @@ class FeatureBins(BinsBase):
         axis: int = -1,
         outer: bool = False,
     ) -> Self:
-        """`Bins.from_quantiles` for each feature of an array, a data frame or a mapping.
+        """Fit each feature of an array, a data frame or a mapping, as `Bins.from_quantiles` does.
 
         There is one weight for each row. A feature with no values gets no edges.
         """
@@ -131,7 +131,7 @@ class FeatureBins(BinsBase):
         out: Any = None,
         offsets: bool = False,
     ) -> Any:
-        """As `Bins.index`, for an array, a data frame, or a mapping of names to arrays.
+        """Return the slots of an array, a data frame or a mapping, as `Bins.index` does.
 
         With `offsets`, each feature's codes follow those of the one before, so that one embedding
         table serves them all. A missing value then needs `nan`.
@@ -147,7 +147,7 @@ class FeatureBins(BinsBase):
 
     @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
-        """As `Bins.lookup`. `values` has a table for each feature, perhaps as one padded array."""
+        """Look up each feature in its own table. `values` lists those, or is one padded array."""
         return methods.lookup(self._binning, x, values, fill, out)
 
     @for_each_value
@@ -162,17 +162,17 @@ class FeatureBins(BinsBase):
         fill: Any = None,
         out: Any = None,
     ) -> Any:
-        """As `Bins.interp`, with `values` laid out as for `lookup`."""
+        """Interpolate as `Bins.interp` does, with `values` laid out as for `lookup`."""
         return methods.interp(self._binning, x, values, left, right, fill, out)
 
     @two_for_each_value
     def locate(self, x: Any, /) -> tuple[Any, Any]:
-        """As `Bins.locate`, among each feature's own edges."""
+        """Locate values as `Bins.locate` does, among each feature's own edges."""
         return methods.locate(self._binning, x)
 
     @for_each_slot
     def count(self, x: Any, /, *, weights: Any = None, nan: Own = None, add_to: Any = None) -> Any:
-        """Totals of shape (features, most slots), zero beyond a feature's own slots."""
+        """Return totals of shape (features, most slots), zero beyond a feature's own slots."""
         return totals.count(self, x, weights, None, nan, add_to, None)
 
     @summarizes
@@ -186,21 +186,21 @@ class FeatureBins(BinsBase):
         which: Which = None,
         nan: Own = None,
     ) -> Summary[Any]:
-        """As `Bins.summarize`, with fields in the shape that `count` gives."""
+        """Summarize as `Bins.summarize` does, with fields in the shape that `count` gives."""
         return totals.summarize(self, x, values, weights, None, which, nan, None)
 
     def to_json(self) -> str:
-        """As `Bins.to_json`, with the features' names."""
+        """Write the edges, options and names as strict JSON."""
         return json_form.to_json("FeatureBins", [self._binning])
 
     @classmethod
     @untraced
     def from_json(cls, text: str | bytes) -> Self:
-        """As `Bins.from_json`."""
+        """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls._from_binning(json_form.from_json("FeatureBins", text)[0])
 
     def __getitem__(self, feature: Hashable) -> Bins:
-        """The Bins of the feature with this name, or else at this position."""
+        """Return the Bins of the feature with this name, or else at this position."""
         binning, n_features = self._binning, len(self._binning.edges)
         is_name = isinstance(feature, str | tuple) or stored_name(feature) in (binning.names or ())
         key = stored_name(feature) if is_name else as_integer(feature, "a feature's position")

@@ -1,4 +1,4 @@
-"""JointBins."""
+"""The class JointBins: a grid of slots over several coordinates."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
@@ -74,7 +74,7 @@ class JointBins(BinsBase):
         nan: int | Literal["own", "last"] | None = None,
         out: Any = None,
     ) -> Any:
-        """The flat slot of each point, in C order. The options are those of `Bins.index`.
+        """Return the flat slot of each point, in C order. The options are those of `Bins.index`.
 
         A missing point's own code is the number of slots. With ``nan="last"``, a missing coordinate
         takes its axis's last slot.
@@ -83,7 +83,7 @@ class JointBins(BinsBase):
 
     @for_each_value
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
-        """Each point's entry of `values`, which starts with this `shape`. See `Bins.lookup`."""
+        """Return each point's entry of `values`, whose first axes have this `shape`."""
         binned = read_points(self._binnings, x)
         return map_result(lookup_job(*binned, read_grid_values(self.shape, values), fill, out), out)
 
@@ -99,7 +99,7 @@ class JointBins(BinsBase):
         add_to: Any = None,
         dim: Dim = None,
     ) -> Any:
-        """As `Bins.count`, with the slots on the last D axes. It takes no `nan`."""
+        """Count as `Bins.count` does, with the slots on the last D axes. It takes no `nan`."""
         return totals.count(self, x, weights, axis, nan, add_to, dim)
 
     @summarizes
@@ -115,24 +115,24 @@ class JointBins(BinsBase):
         nan: Own = None,
         dim: Dim = None,
     ) -> Summary[Any]:
-        """As `Bins.summarize`, with fields in the shape that `count` gives."""
+        """Summarize as `Bins.summarize` does, with fields in the shape that `count` gives."""
         return totals.summarize(self, x, values, weights, axis, which, nan, dim)
 
     @for_each_slot
     def quantile(
         self, x: Any, values: Any, q: Any, /, *, axis: Axis = None, dim: Dim = None
     ) -> Any:
-        """As `Bins.quantile`, with the slots on the last D axes."""
+        """Compute quantiles as `Bins.quantile` does, with the slots on the last D axes."""
         return totals.quantile(self, x, values, q, axis, dim)
 
     def to_json(self) -> str:
-        """As `Bins.to_json`, for each axis."""
+        """Write the edges and options of each axis as strict JSON."""
         return json_form.to_json("JointBins", self._binnings)
 
     @classmethod
     @untraced
     def from_json(cls, text: str | bytes) -> Self:
-        """As `Bins.from_json`."""
+        """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls(map(Bins._from_binning, json_form.from_json("JointBins", text)))
 
     def __repr__(self) -> str:
@@ -149,7 +149,7 @@ class JointBins(BinsBase):
 
 
 def _n_slots(axis: Any) -> int:
-    """Or 1, if that cannot be told without reading the edges."""
+    """Return the slots of an axis, or 1 if that cannot be told without reading its edges."""
     if isinstance(axis, Bins):
         return axis.n_slots
     try:

@@ -27,7 +27,7 @@ def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> 
     if labels is None:
         categories, codes = binning.cached(_default_codes, precision)
     else:
-        categories, codes = _coded(_checked_labels(labels, binning.width))
+        categories, codes = _factorize(_validate_labels(labels, binning.width))
     source = read(column, "column")
     maker = reader_module(column)
     if not (
@@ -44,10 +44,10 @@ def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> 
 
 
 def _default_codes(binning: Binning, precision: int | None) -> tuple[list[Any], HostArray]:
-    return _coded(default_labels(binning, precision))
+    return _factorize(_format_intervals(binning, precision))
 
 
-def _checked_labels(labels: Any, n_slots: int) -> list[Any]:
+def _validate_labels(labels: Any, n_slots: int) -> list[Any]:
     if isinstance(labels, (str, bytes, set, dict)) or not np.iterable(labels):
         raise TypeError(f"labels must be a sequence, not {type(labels).__name__}")
     for method in "to_pylist", "to_list", "tolist":
@@ -59,8 +59,8 @@ def _checked_labels(labels: Any, n_slots: int) -> list[Any]:
     return listed
 
 
-def _coded(labels: list[Any]) -> tuple[list[Any], HostArray]:
-    """The distinct labels in order, and each slot's position among them, with -1 for null."""
+def _factorize(labels: list[Any]) -> tuple[list[Any], HostArray]:
+    """Return the distinct labels in order, and each slot's position among them (-1 is null)."""
     positions: dict[Any, int] = {}
     try:
         codes = [
@@ -71,8 +71,8 @@ def _coded(labels: list[Any]) -> tuple[list[Any], HostArray]:
     return list(positions), np.array(codes)
 
 
-def default_labels(binning: Binning, precision: int | None) -> list[str]:
-    ends = ["-inf", *_texts(binning.edges[0], binning.metadata_of(0).zone, precision), "inf"]
+def _format_intervals(binning: Binning, precision: int | None) -> list[str]:
+    ends = ["-inf", *_format_edges(binning.edges[0], binning.metadata_of(0).zone, precision), "inf"]
     n_slots, is_left = len(ends) - 1, binning.closed == "left"
     openings, closings = ["[" if is_left else "("] * n_slots, [")" if is_left else "]"] * n_slots
     if binning.include_outer and n_slots > 1:
@@ -82,12 +82,12 @@ def default_labels(binning: Binning, precision: int | None) -> list[str]:
     return [f"{opening}{low}, {high}{closing}" for opening, low, high, closing in parts]
 
 
-def _texts(edges: HostArray, zone: str | None, precision: int | None) -> list[str]:
-    """The shortest that still tell all edges apart."""
+def _format_edges(edges: HostArray, zone: str | None, precision: int | None) -> list[str]:
+    """Write each edge as the shortest text that still tells all of them apart."""
     if edges.dtype.kind == "m":
-        return list(map(_in_largest_unit, edges))
+        return list(map(_format_duration, edges))
     if precision is not None and edges.dtype.kind in "iuf":
-        return _rounded(edges, precision)
+        return _format_rounded(edges, precision)
     if edges.dtype.kind != "M":
         return [str(edge).removesuffix(".0") for edge in edges]
     if zone is None:
@@ -99,7 +99,7 @@ def _texts(edges: HostArray, zone: str | None, precision: int | None) -> list[st
     return np.datetime_as_string(edges, "auto", timezone, "unsafe").tolist()
 
 
-def _in_largest_unit(duration: Any) -> str:
+def _format_duration(duration: Any) -> str:
     if np.datetime_data(duration.dtype)[0] in ("Y", "M", "generic"):
         return str(duration)
     units = "D", "h", "m", "s", "ms", "us", "ns"
@@ -107,8 +107,8 @@ def _in_largest_unit(duration: Any) -> str:
     return str(next((cast for cast in casts if cast is not None), duration))
 
 
-def _rounded(edges: HostArray, precision: int) -> list[str]:
-    """With more digits wherever two edges would read alike, or in the wrong order."""
+def _format_rounded(edges: HostArray, precision: int) -> list[str]:
+    """Round the edges, with more digits wherever two would read alike or in the wrong order."""
     distinct, inverse = np.unique(edges, return_inverse=True)
     exact = [decimal.Decimal(str(edge)) for edge in distinct]
     digits = np.full(len(exact), min(precision, 40))  # No dtype has more.
@@ -116,11 +116,11 @@ def _rounded(edges: HostArray, precision: int) -> list[str]:
         rounded = [decimal.Context(int(n)).normalize(e) for n, e in zip(digits, exact, strict=True)]
         clashes = np.flatnonzero([low >= high for low, high in itertools.pairwise(rounded)])
         if not clashes.size:
-            return [_text_of(rounded[i]) for i in inverse]
+            return [_format_decimal(rounded[i]) for i in inverse]
         digits[np.union1d(clashes, clashes + 1)] += 1
 
 
-def _text_of(number: decimal.Decimal) -> str:
+def _format_decimal(number: decimal.Decimal) -> str:
     if number.is_infinite():
         return str(float(number))
     return f"{number:f}" if -4 <= number.adjusted() < 16 else f"{number:e}"

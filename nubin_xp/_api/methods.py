@@ -1,4 +1,4 @@
-"""What the methods that give a result for each value do: the fast path, or else the five steps."""
+"""Runs the methods that give a result for each value, by the fast path or the general path."""
 
 from typing import Any
 

@@ -21,7 +21,6 @@ from typing import (
 import numpy as np
 
 from .._arrays.tracing import untraced
-from .summary import Summary
 
 if TYPE_CHECKING:
     from .summary import Summary
@@ -148,9 +147,5 @@ else:
 
 
 Axis: TypeAlias = int | tuple[int, ...] | None
-
-
 Dim: TypeAlias = Hashable | Iterable[Hashable] | EllipsisType | None
-
-
 Own: TypeAlias = Literal["own"] | None

@@ -26,7 +26,7 @@ class Values(NamedTuple):
 
 
 def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
-    """A feature has so many more entries than edges: 1 for its slots, or 0 for its edges."""
+    """Read a table with an entry for each slot (`beyond_edges` is 1) or for each edge (0)."""
     per = "slot" if beyond_edges else "edge"
     if not binning.per_feature:
         table = read_numeric(values)
@@ -39,7 +39,9 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
     if binning.names:
         values = _tables_by_name(binning.names, values)
     if is_ragged(values):
-        return _joined(binning, [read_numeric(row) for row in values], beyond_edges, per)
+        return _concatenate_tables(
+            binning, [read_numeric(row) for row in values], beyond_edges, per
+        )
     table = read_numeric(values)
     if binning.names:
         table = match_rows(table, binning.names, "values")
@@ -50,7 +52,7 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
             f"values must have a row for each of {n_features} features and at least "
             f"{least} columns, but has shape {shape}"
         )
-    return Values(_merged(table, 2), _even_starts(int(shape[0]), int(shape[1])), table)
+    return Values(_flatten_axes(table, 2), _even_starts(int(shape[0]), int(shape[1])), table)
 
 
 def _tables_by_name(names: tuple[str | int, ...], values: Any) -> Any:
@@ -71,22 +73,22 @@ def _tables_by_name(names: tuple[str | int, ...], values: Any) -> Any:
 
 
 def read_grid_values(shape: tuple[int, ...], values: Any) -> Values:
-    """For JointBins with so many slots along each axis."""
+    """Read the table of a JointBins whose slots have this shape."""
     table = read_numeric(values)
     if table.shape[: len(shape)] != shape:
         raise ValueError(f"values must have shape {shape}, one for each slot, not {table.shape}")
-    return Values(_merged(table, len(shape)), None, table)
+    return Values(_flatten_axes(table, len(shape)), None, table)
 
 
-def _merged(table: Column, n_axes: int) -> Column:
-    """With its first axes as one."""
+def _flatten_axes(table: Column, n_axes: int) -> Column:
+    """Merge the first axes of a table into one."""
     shape = math.prod(table.shape[:n_axes]), *table.shape[n_axes:]
     with table.placement.context():
         return Column(table.placement.xp.reshape(table.values, shape), table.spec)
 
 
 def is_ragged(values: Any) -> bool:
-    """A sequence of tables. A container of parameters is one, though not registered as such."""
+    """Return whether this is a sequence of tables. A ParameterList is one, if not a Sequence."""
     if isinstance(values, Sequence):
         return True
     return hasattr(values, "__len__") and hasattr(values, "append") and not hasattr(values, "shape")
@@ -108,7 +110,9 @@ def read_numeric(values: Any, argument: str = "values") -> Column:
     return column
 
 
-def _joined(binning: Binning, rows: list[Column], beyond_edges: int, per: str) -> Values:
+def _concatenate_tables(
+    binning: Binning, rows: list[Column], beyond_edges: int, per: str
+) -> Values:
     if len(rows) != len(binning.edges):
         raise ValueError(f"values has {len(rows)} tables, for {len(binning.edges)} features")
     if not rows:
@@ -149,7 +153,7 @@ def _with_units_of(rows: list[Column], flat: Column) -> Column:
 
 
 def move_table(placement: Placement, table: Column, dtype: LibraryDType | None) -> Column:
-    """The table on the device of x, in the CPU's byte order or else in the dtype of `out`."""
+    """Move a table to the device of x, in the CPU's byte order or else in the dtype of `out`."""
     spec = table.spec
     if spec.placement is placement and (
         spec.library_dtype == dtype if dtype is not None else not spec.dtype.swapped
@@ -168,7 +172,7 @@ def move_table(placement: Placement, table: Column, dtype: LibraryDType | None) 
 
 
 def validate_entry(fill: Any, table: Column) -> HostArray:
-    """A look-up's `fill`, in the shape of the table's entries."""
+    """Check a look-up's `fill`, and return it in the shape and dtype of the table's entries."""
     if not (entry := table.shape[1:]) or isinstance(fill, str):
         return validate_fill(fill, table.dtype)
     is_array = isinstance(fill, Sequence) or getattr(fill, "shape", ()) != ()
@@ -181,9 +185,9 @@ def validate_entry(fill: Any, table: Column) -> HostArray:
 
 
 def validate_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
-    """As a 0-d array of that dtype."""
+    """Check that a dtype can hold a number, and return it as a 0-d array."""
     if type(fill) in (int, float, bool):
-        return _plain_fill(repr(fill), fill if fill == fill else math.nan, dtype, argument)
+        return _cast_python_fill(repr(fill), fill if fill == fill else math.nan, dtype, argument)
     if isinstance(fill, str):
         raise TypeError(f"{argument} must be a number, not {fill!r}")
     if not isinstance(fill, numbers.Number):
@@ -191,16 +195,16 @@ def validate_fill(fill: Any, dtype: DType, argument: str = "fill") -> HostArray:
         if column.values.ndim != 0 or column.dtype.kind not in "biufc":
             raise TypeError(f"{argument} must be a number, not {fill!r}")
         fill = to_host(column.values)[()]
-    return _converted(fill, dtype, argument)
+    return _cast_fill(fill, dtype, argument)
 
 
 @functools.lru_cache(maxsize=256)
-def _plain_fill(text: str, fill: float, dtype: DType, argument: str) -> HostArray:
-    """`text` tells apart the numbers that are equal, like the two zeros."""
-    return _converted(fill, dtype, argument)
+def _cast_python_fill(text: str, fill: float, dtype: DType, argument: str) -> HostArray:
+    """Convert a Python number. In the cache, `text` tells apart equal ones, like the two zeros."""
+    return _cast_fill(fill, dtype, argument)
 
 
-def _converted(fill: Any, dtype: DType, argument: str) -> HostArray:
+def _cast_fill(fill: Any, dtype: DType, argument: str) -> HostArray:
     exact = np.asarray(fill)
     if not _holds(dtype, exact):
         raise ValueError(f"dtype {dtype.name} cannot hold {argument}={fill}")
@@ -212,7 +216,7 @@ def _converted(fill: Any, dtype: DType, argument: str) -> HostArray:
 
 
 def _check_fit(table: Column, dtype: DType) -> None:
-    """Floats may round on their way into `out`, but no value may wrap or be cut off."""
+    """Raise if a value would wrap or be cut off on its way into `out`. Floats may round."""
     if dtype.kind not in "biufc":
         raise TypeError(f"out must be numeric or bool, not {dtype.name}")
     given = table.dtype

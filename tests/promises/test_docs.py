@@ -46,7 +46,7 @@ def test_the_docstrings(source):
     if "_torch" in source.parts:
         names |= {"torch": pytest.importorskip("torch")}
         names |= vars(pytest.importorskip("nubin_xp.torch"))
-    if "_sklearn" in source.parts:
+    if source.stem == "_sklearn":
         names |= vars(pytest.importorskip("nubin_xp.sklearn"))
     failed, attempted = run(source.read_text().replace('"""', ""), source, names)
     assert attempted

@@ -29,7 +29,7 @@ _NO_EDGES = np.empty(0, bool), 0
 
 
 def edge_fields(edges: DType, x: DType) -> tuple[int, ...] | None:
-    """What follows such edges in a feature of a `Locator`; None if it cannot round them for x."""
+    """Return the dtype code and tick ratio of edges, or None if no kernel can round them for x."""
     if edges.stored_code < 0 or edges.swapped:
         return None
     if edges.kind not in "mM":
@@ -116,7 +116,7 @@ def reads(spec: ArraySpec) -> bool:
 
 
 def advise_fresh(array: Array, placement: Placement) -> None:
-    """Asks for huge pages, as NumPy does for its own arrays and other libraries do not."""
+    """Ask for huge pages, as NumPy does for its own arrays and other libraries do not."""
     access = placement.library.kernel_access
     if access and access.fresh_address and placement.is_on_cpu and not unavailable_reason():
         size = math.prod(array.shape) * array.dtype.itemsize

@@ -13,12 +13,12 @@ from ..._warn import warn
 if TYPE_CHECKING:
     from ..._kernels import Kernels
 
-INTERFACE = 7  # Must equal the one in _native/module.cpp.
+INTERFACE = 7  # Must equal the one in _native/bindings/module.cpp.
 
 
 @functools.cache
 def _load() -> ModuleType | str:
-    """The compiled module, or why there is none."""
+    """Import the compiled module, or return the reason why that fails."""
     name = f"{__name__.partition('.')[0]}._kernels"
     # Python started in a checkout imports the source folder, and the kernels are elsewhere.
     installed = [os.path.join(folder, "nubin_xp") for folder in sys.path]
