@@ -24,6 +24,7 @@ from .._ops import Job, Operation, Reduce
 from .._ops.count import count_for
 from .._ops.lookup import Lookup
 from .._pairing.data import Data
+from .._split.dask_graphs import worker_settings
 from .batch_sources import changed_sample_error
 from .edge_rules import EdgeRule
 from .samples import FeatureRows, RowBlock, concatenate_exactly
@@ -252,9 +253,9 @@ def order_feature(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[Or
     drawn = yield DrawPass(choose_step, least_step)
     if drawn.step == 1:
         return sort_entries(*drawn.entries.pop_all())
-    threads = settings().threads or (1 if source.is_lazy else None)
+    in_force = worker_settings(settings()) if source.is_lazy else settings()
     sizes = choose_sizes(n_bins, len(source.features), drawn.n_rows)
-    feature = PartitionedFeature(sizes, Settings(settings().engine, threads), rule)
+    feature = PartitionedFeature(sizes, in_force, rule)
     yield from feature.partition(None, drawn.entries.pop_all()[0])
     return feature
 
