@@ -109,6 +109,7 @@ class BatchSource:
         least_rows = max(JOINED_VALUES // max(len(self.metadata), 1), _JOINED_ROWS)
         # With `map`, nothing refers to a batch while the next one is made.
         blocks = itertools.chain.from_iterable(map(self._to_blocks, samples))
+        blocks = itertools.chain(blocks, self._iter_untyped_blocks())
         found: Any = functools.reduce(merge, map(visit, _join_small_blocks(blocks, least_rows)), {})
         if self.n_seen not in (None, self.n_values):
             raise changed_sample_error()
@@ -131,21 +132,30 @@ class BatchSource:
         """Read a batch, or return None if it has no rows: it may then have any dtype or columns."""
         if batch is _END or weights is _END:
             raise ValueError("sample and weights must give the same number of batches")
-        if 0 in getattr(batch, "shape", ()) or (isinstance(batch, list) and not batch):
-            self.empty_batch = batch  # It tells the features, if no other does.
-            return None
-        return read_sample(batch, weights, self.axis, is_batch=True)
+        if 0 not in getattr(batch, "shape", ()) and not (isinstance(batch, list) and not batch):
+            sample = read_sample(batch, weights, self.axis, is_batch=True)
+            if any(group.n_rows for group in sample.groups):
+                return sample
+        self.empty_batch = batch  # It tells the features, if no other does.
+        return None
 
     def _to_blocks(self, sample: Sample) -> Iterator[RowBlock]:
         """Yield a batch's blocks, in the common dtype of the batches so far."""
         for group in self._match_features(sample):
-            for block in group.move_to_host().iter_blocks():
-                self.n_values += block.values.size
+            group = group.move_to_host()
+            self.n_values += math.prod(group.values.shape)
+            for block in () if group.values.metadata.is_untyped else group.iter_blocks():
                 key, dtype = block.features[0], block.values.dtype
                 if (known := self.dtypes.setdefault(key, dtype)) != dtype:
                     self.dtypes[key] = known = common_dtype(known, dtype)
                     block = block._replace(values=cast_exactly(block.values, known))
                 yield block
+
+    def _iter_untyped_blocks(self) -> Iterator[RowBlock]:
+        """Yield an empty block for each feature that held only nulls, so that it is visited."""
+        for feature, metadata in enumerate(self.metadata):
+            if metadata.is_untyped:
+                yield RowBlock([feature], np.empty((1, 0)), None, None)
 
     def _match_features(self, sample: Sample) -> list[FeatureGroup]:
         """Check a batch against the first, and return its groups in that one's order."""
@@ -159,7 +169,10 @@ class BatchSource:
                 "each batch of sample must have the features of the first, which has "
                 f"{self.names or len(self.metadata)}, but one has {names or len(metadata)}"
             )
-        for first, later in zip(self.metadata, metadata, strict=True):
+        for feature, (first, later) in enumerate(zip(self.metadata, metadata, strict=True)):
+            if first.is_untyped or later.is_untyped:  # Only nulls tell no dtype, unit or zone.
+                self.metadata[feature] = later if first.is_untyped else first
+                continue
             is_named = later.converter and first.unit and later.converter.is_named(first.unit)
             if (first.zone is None) != (later.zone is None) or not (
                 first.unit == later.unit or is_named

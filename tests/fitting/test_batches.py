@@ -1,9 +1,11 @@
 """from_quantiles on a source of batches."""
 
+import datetime
 import itertools
 import sys
 import tracemalloc
 import weakref
+import zoneinfo
 
 import numpy as np
 import pytest
@@ -184,6 +186,18 @@ def test_batches_with_no_rows_give_features_with_no_edges():
     assert fit_features(lambda: [np.zeros((0, 2))] * 2, 4) == nb.FeatureBins([[], []])
     with pytest.raises(ValueError, match="sample is empty"):
         fit(lambda: [[]], 4)
+
+
+def test_a_batch_of_only_nulls_decides_no_dtype_or_zone(way):
+    noon = datetime.datetime(2031, 3, 1, 12, tzinfo=zoneinfo.ZoneInfo("Asia/Tokyo"))
+    times = [noon + datetime.timedelta(days) for days in range(40)]
+    typed = {"id": list(range(2**60, 2**60 + 40)), "time": times, "none": [None] * 40}
+    nulls, no_rows = (dict.fromkeys(typed, column) for column in ([None], []))
+    for n_bins in 1, 4:
+        found = fit_features([no_rows, nulls, typed, nulls].copy, n_bins, outer=True)
+        expected = fit_features(typed, n_bins, outer=True)
+        assert found.to_json() == expected.to_json()
+        assert found.n_slots == (n_bins + 2, n_bins + 2, 1)
 
 
 def test_batches_must_have_one_unit():
