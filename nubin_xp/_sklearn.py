@@ -172,7 +172,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             return index_data(*binned, own_dtype, "own")
         dtype = np.min_scalar_type(binning.width - 1)
         if self.missing == "error":
-            return index_data(*binned, dtype, "last")
+            return index_data(*binned, dtype, "last")  # No value is missing.
         if self._fullest is None:
             raise ValueError("missing='most_frequent' was set after the fit; fit again")
         codes = index_data(*binned, own_dtype, "own")
@@ -252,9 +252,9 @@ def _convert_object_columns(frame: Any, pandas: Any) -> Any:
     for position in positions:
         column = read_array(frame.iloc[:, position].tolist(), "X")
         values, mask = np.asarray(column.values), column.mask
-        if mask is not None and mask.all():
-            frame.isetitem(position, np.full(mask.size, np.nan))
-        elif values.ndim == 1 and values.dtype.kind == "f":
+        if column.metadata.is_untyped:
+            continue  # Only nulls, which fit edges of any dtype.
+        if values.ndim == 1 and values.dtype.kind == "f":
             frame.isetitem(position, values if mask is None else np.where(mask, np.nan, values))
         elif values.ndim == 1 and values.dtype.kind in "biu":
             nullable = pandas.Series(pandas.array(values), frame.index)

@@ -308,3 +308,11 @@ def test_inverse_transform_of_a_float32_fit(encode, dtype):
     fitted = Discretizer(encode=encode).fit(x)
     found = fitted.inverse_transform(fitted.transform(x))
     assert_array_equal(found, np.array([[1.5], [2.5], [np.nan]], dtype), strict=True)
+
+
+def test_a_request_may_hold_none_for_any_kind_of_feature():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame({"id": [N, N + 1], "time": pd.to_datetime([0, 1], utc=True)})
+    for nothing in None, pd.NA, pd.NaT:
+        request = pd.DataFrame({"id": [nothing], "time": [nothing]}, dtype=object)
+        assert Discretizer().fit(frame).transform(request).tolist() == [[2, 2]]
