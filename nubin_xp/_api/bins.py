@@ -64,7 +64,8 @@ class Bins(BinsBase):
         *,
         closed: Closed = "left",
         weights: Any = None,
-        ties: Literal["merge", "spread"] = "merge",
+        ties: Literal["merge", "spread"] = "spread",
+        at: Literal["midpoint", "sample"] = "midpoint",
         outer: bool = False,
     ) -> Self:
         """Fit at most `n_bins` slots, which the sample fills as evenly as its ties allow.
@@ -78,9 +79,12 @@ class Bins(BinsBase):
         weights : array_like, optional
             Broadcast to the sample. A whole number counts as that many repeats. For a source of
             batches, they are a source too, with a batch for each of the sample's.
-        ties : {"merge", "spread"}
-            With "merge", edges that fall on one value become one. With "spread", a heavy value
-            gets a slot to itself, and the other values share all the other slots.
+        ties : {"spread", "merge"}
+            With "spread", a heavy value gets a slot to itself, and the other values share all the
+            other slots. With "merge", edges that fall on one value become one.
+        at : {"midpoint", "sample"}
+            An inner edge of floats lies midway between the two values that it parts, or on one of
+            them. The sample falls into the same groups either way.
         outer : bool
             Adds the least and the greatest value as edges, and sets `include_outer`. The sample
             then lies in the same groups, between two further slots that it leaves empty.
@@ -88,14 +92,14 @@ class Bins(BinsBase):
         Examples
         --------
         >>> nb.Bins.from_quantiles([0, 0, 0, 0, 0, 3, 7, np.nan], 4).edges
-        array([3.])
-        >>> nb.Bins.from_quantiles([0, 0, 0, 0, 0, 3, 7, np.nan], 4, ties="spread").edges
-        array([3., 7.])
+        array([1.5, 5. ])
+        >>> nb.Bins.from_quantiles([0, 0, 0, 0, 0, 3, 7], 4, ties="merge", at="sample").edges
+        array([3])
         """
         from .._fit.quantiles import fit_quantiles
 
-        closed = validate_closed(closed)
-        return cls._from_binning(fit_quantiles(sample, n_bins, closed, weights, ties, outer, None))
+        binning = fit_quantiles(sample, n_bins, closed, weights, ties, at, outer, None)
+        return cls._from_binning(binning)
 
     @property
     def edges(self) -> HostArray:

@@ -81,7 +81,8 @@ class FeatureBins(BinsBase):
         *,
         closed: Closed = "left",
         weights: Any = None,
-        ties: Literal["merge", "spread"] = "merge",
+        ties: Literal["merge", "spread"] = "spread",
+        at: Literal["midpoint", "sample"] = "midpoint",
         axis: int = -1,
         outer: bool = False,
     ) -> Self:
@@ -91,8 +92,9 @@ class FeatureBins(BinsBase):
         """
         from .._fit.quantiles import fit_quantiles
 
-        closed, axis = validate_closed(closed), as_integer(axis, "axis")
-        return cls._from_binning(fit_quantiles(sample, n_bins, closed, weights, ties, outer, axis))
+        axis = as_integer(axis, "axis")
+        binning = fit_quantiles(sample, n_bins, closed, weights, ties, at, outer, axis)
+        return cls._from_binning(binning)
 
     @property
     def edges(self) -> tuple[HostArray, ...]:

@@ -14,7 +14,7 @@ from .._arrays import HostArray
 from .._arrays.dtypes import as_integer, greatest
 from .._arrays.placement import to_host
 from .._edges.binning import Binning
-from .._edges.checks import MAX_EDGES, Closed, validate_flag
+from .._edges.checks import MAX_EDGES, validate_closed, validate_flag
 from .._inputs.column import PLAIN, Column
 from .batch_sources import BatchSource, find_batch_opener
 from .edge_rules import EdgeRule, find_edges, find_sorted_edges, freeze_edges, move_to_midpoints
@@ -39,15 +39,15 @@ _ROWS_PER_EDGE = 4  # With fewer, finding the edges would move more than the sam
 def fit_quantiles(
     sample: Any,
     n_bins: Any,
-    closed: Closed,
+    closed: Any,
     weights: Any,
     ties: Any,
+    at: Any,
     outer: Any,
     axis: int | None,
-    *,
-    at: Any = "sample",
 ) -> Binning:
     """Fit the edges of a sample. `axis` holds an array's features, or is None for Bins."""
+    closed = validate_closed(closed)
     if not isinstance(ties, str) or ties not in ("merge", "spread"):
         raise ValueError(f"ties must be 'merge' or 'spread', not {ties!r}")
     if not isinstance(at, str) or at not in ("midpoint", "sample"):

@@ -30,7 +30,7 @@ def fit_strategy(
     A feature with no values has no edges.
     """
     is_quantile = strategy == "quantile"
-    outer = fit_quantiles(X, n_bins if is_quantile else 1, closed, weights, ties, True, -1, at=at)
+    outer = fit_quantiles(X, n_bins if is_quantile else 1, closed, weights, ties, at, True, -1)
     edges = list(outer.edges)
     if not is_quantile:
         counts = broadcast_n_bins(n_bins, len(edges))

@@ -202,7 +202,7 @@ def test_a_batch_of_only_nulls_decides_no_dtype_or_zone(way):
 
 def test_batches_must_have_one_unit():
     units = pytest.importorskip("astropy.units")
-    assert fit(lambda: [[1] * units.km, [2] * units.km], 2) == nb.Bins([2] * units.km)
+    assert fit(lambda: [[1] * units.km, [2] * units.km], 2) == nb.Bins([1.5] * units.km)
     for other in [2] * units.m, [2]:
         with pytest.raises(TypeError, match="unit or zone of the first, which has km"):
             fit(Counted([[1] * units.km, other]).batches.copy, 2)

@@ -14,6 +14,8 @@ import nubin_xp as nb
 from ..support import hostile, oracle
 from .ways import WAYS, take_way, tied_sample
 
+AT_RANKS = {"ties": "merge", "at": "sample"}
+
 
 @pytest.mark.parametrize(
     "dtype", ["bool", "int8", "uint64", "float16", "float64", "longdouble", "M8[ns]"]
@@ -22,7 +24,7 @@ def test_the_edges_follow_the_definition_for_any_dtype(way, dtype, rng, closed):
     for family in hostile.FAMILIES:
         pool = hostile.edges(rng, family, "int64" if dtype == "M8[ns]" else dtype, 60).view(dtype)
         sample, n_bins = rng.choice(pool[pool == pool], 250), int(rng.integers(1, 12))
-        edges = nb.Bins.from_quantiles(sample, n_bins, closed=closed).edges
+        edges = nb.Bins.from_quantiles(sample, n_bins, closed=closed, **AT_RANKS).edges
         assert edges.dtype == sample.dtype
         assert oracle.exact(edges) == oracle.quantile_edges(oracle.exact(sample), n_bins, closed)
 
@@ -44,7 +46,7 @@ def test_whole_weights_are_repeats_and_equal_ones_change_nothing(way, ties, rng,
 
 
 def test_weights_of_any_sizes_add_exactly(way, rng):
-    assert nb.Bins.from_quantiles([1, 2, 3], 2, weights=[1e-30, 1, 1]).edges.tolist() == [2]
+    assert nb.Bins.from_quantiles([1, 2, 3], 2, weights=[1e-30, 1, 1], **AT_RANKS).edges == [2]
     for _ in range(10):
         sample, weights = np.arange(80), 10.0 ** rng.choice([-200, -17, -1, 0], 80)
         ends = list(itertools.accumulate(oracle.exact(weights)))
@@ -53,14 +55,14 @@ def test_weights_of_any_sizes_add_exactly(way, rng):
             for j in (1, 2, 3)
         }
         order = rng.permutation(80)
-        found = nb.Bins.from_quantiles(sample[order], 4, weights=weights[order]).edges
+        found = nb.Bins.from_quantiles(sample[order], 4, weights=weights[order], **AT_RANKS).edges
         assert found.tolist() == sorted({max(rank, 1) for rank in ranks})
 
 
 def test_ties_do_not_use_up_the_bins():
     sample = np.append(np.zeros(9500), np.arange(1, 501))
-    assert nb.Bins.from_quantiles(sample, 32).n_slots == 3
-    counts = nb.Bins.from_quantiles(sample, 32, ties="spread").count(sample)
+    assert nb.Bins.from_quantiles(sample, 32, ties="merge").n_slots == 3
+    counts = nb.Bins.from_quantiles(sample, 32).count(sample)
     assert (counts.size, counts[0], set(counts[1:])) == (32, 9500, {16, 17})
 
 
@@ -113,7 +115,7 @@ def test_spread_is_merge_where_nothing_is_tied(rng, closed):
     sample = rng.normal(size=1001)
     for n_bins in 1, 2, 7, 1001, 5000:
         spread = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties="spread")
-        assert spread == nb.Bins.from_quantiles(sample, n_bins, closed=closed)
+        assert spread == nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties="merge")
 
 
 def test_features_have_their_own_numbers_of_bins_and_may_be_empty(way, rng):
@@ -124,7 +126,7 @@ def test_features_have_their_own_numbers_of_bins_and_may_be_empty(way, rng):
     for i in 0, 63, 64, 69:
         own = nb.Bins.from_quantiles(sample[..., i], n_bins[i], weights=weights, ties="spread")
         assert_array_equal(found.edges[i], own.edges)
-    assert nb.FeatureBins.from_quantiles([[1, np.nan], [2, np.nan]], 2) == nb.FeatureBins([[2], []])
+    assert nb.FeatureBins.from_quantiles([[1, np.nan], [2, np.nan]], 2).edges[0] == [1.5]
 
 
 @pytest.mark.parametrize("order", ["random", "sorted", "periodic", "tied"])
@@ -136,12 +138,14 @@ def test_a_memory_map_gives_the_edges_of_a_sort_in_bounded_memory(order, tmp_pat
     x[:] = np.sort(x) if order == "sorted" else x.round(1) if order == "tied" else x
     tracemalloc.start()
     try:
-        edges = nb.Bins.from_quantiles(x, 255).edges
+        edges = nb.Bins.from_quantiles(x, 255, ties="merge").edges
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 8e6
-    assert_array_equal(edges, np.unique(np.sort(x)[np.arange(1, 255) * x.size // 255]))
+    ordered = np.sort(x)
+    above = np.unique(ordered[np.arange(1, 255) * x.size // 255])
+    assert_array_equal(edges, (ordered[ordered.searchsorted(above) - 1] + above) / 2)
 
 
 def test_a_lazy_sample_gives_the_edges_that_it_gives_in_memory(way, rng):
@@ -167,6 +171,7 @@ def test_a_lazy_sample_gives_the_edges_that_it_gives_in_memory(way, rng):
         ({"weights": [0, 0]}, "sample is empty"),
         ({"weights": [1, 2, 3]}, "weights of shape"),
         ({"ties": "drop"}, "ties must be"),
+        ({"at": "middle"}, "at must be"),
     ],
 )
 def test_errors(options, message):
@@ -231,7 +236,7 @@ def test_outer_edges_hold_the_whole_sample_in_the_same_groups(way, ties, rng, cl
 
 def test_outer_edges_leave_out_what_is_missing_or_weighs_nothing(way):
     x, weights = [[0, np.nan], [1, np.nan], [np.nan, np.nan], [3, np.nan], [9, 1]], [0, 1, 1, 1, 0]
-    for n_bins, edges in (1, [1, 3]), (2, [1, 3, 3]):
+    for n_bins, edges in (1, [1, 3]), (2, [1, 2, 3]):
         found = nb.FeatureBins.from_quantiles(x, n_bins, weights=weights, outer=True)
         assert found == nb.FeatureBins([edges, []], include_outer=True)
 

@@ -106,7 +106,7 @@ def test_other_libraries_masks(u):
 
 def test_a_mask_inside_dask(da):
     x = da.from_array(np.ma.masked_greater([1, 2, 3, 4, *[1e20] * 4], 5), chunks=3)
-    assert nb.Bins.from_quantiles(x, 2).edges.tolist() == [3]
+    assert nb.Bins.from_quantiles(x, 2).edges.tolist() == [2.5]
     assert nb.Bins([3]).count(da.ones(8), weights=x).compute().tolist() == [10, 0]
     assert (
         nb.Bins([3]).count(da.ones(2), weights=np.ma.array([1, 5], mask=[0, 1])).compute()[0] == 1
@@ -241,7 +241,8 @@ def test_weights_and_values_align_by_dimension_name(xr):
         [2, 0],
         [200, 0],
     ]
-    assert nb.Bins.from_quantiles(x, 4, weights=weights.copy(data=[100, 0])).edges.tolist() == [0]
+    only_first = weights.copy(data=[100, 0])
+    assert nb.Bins.from_quantiles(x, 4, weights=only_first, outer=True).edges.tolist() == [0, 0]
     with pytest.raises(ValueError, match="dimension 'time'"):
         bins.count(x, weights=weights.rename(lat="time"))
     with pytest.raises(ValueError, match="other coordinates along 'lat'"):

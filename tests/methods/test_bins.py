@@ -98,7 +98,7 @@ def test_from_quantiles_follows_its_definition(rng, closed):
     for _ in range(300):
         sample = rng.integers(0, rng.integers(1, 30), rng.integers(1, 40)).astype(float) ** 3
         sample, n_bins = np.append(sample, np.nan), int(rng.integers(1, 50))
-        bins = nb.Bins.from_quantiles(sample, n_bins, closed=closed)
+        bins = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties="merge", at="sample")
         assert bins.closed == closed
         assert bins.edges.tolist() == oracle.quantile_edges(sample.tolist(), n_bins, closed)
 
@@ -131,7 +131,7 @@ def test_edges_that_need_a_gradient_warn_that_they_get_none():
         assert caught[0].filename == __file__
     with torch.no_grad():
         assert nb.Bins(knots) == nb.Bins(knots.detach())
-    assert nb.Bins.from_quantiles(knots, 2) == nb.Bins([1])
+    assert nb.Bins.from_quantiles(knots, 2) == nb.Bins([0.5])
 
 
 @pytest.mark.parametrize("fit", [nb.Bins.from_quantiles, nb.FeatureBins.from_quantiles])

@@ -63,7 +63,7 @@ def test_the_package():
 
 
 def test_the_classes():
-    fit = "(sample, n_bins, *, closed='left', weights=None, ties='merge'"
+    fit = "(sample, n_bins, *, closed='left', weights=None, ties='spread', at='midpoint'"
     assert surface(nb.Bins) == SHARED | OF_BINS_AND_JOINT | {
         "from_quantiles": fit + ", outer=False)",
         "label": "(self, column, labels=None, *, precision=None)",
@@ -88,7 +88,7 @@ def test_the_classes():
 def test_the_sklearn_module():
     assert surface(pytest.importorskip("nubin_xp.sklearn")) == {
         "Discretizer": (
-            "(n_bins=255, *, closed='left', ties='spread', strategy='quantile', "
+            "(n_bins=255, *, closed='left', ties='spread', at='midpoint', strategy='quantile', "
             "encode='ordinal', missing='own')"
         )
     }
