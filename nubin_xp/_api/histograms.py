@@ -1,4 +1,4 @@
-"""histogram, histogram2d and histogramdd."""
+"""The drop-ins for NumPy's histogram, histogram2d and histogramdd."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from .._arrays import Array, HostArray, HostDType
 from .._arrays.dtypes import ORDERED_KINDS, describe
 from .._arrays.placement import Placement, placement_of, to_host
 from .._dispatch import Strategy, choose_strategy, one_off_binning, order_of
-from .._edges.binning import Binning
+from .._edges.binning import Binning, Binnings
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import load_fast_path
 from .._fit.even import even_edges
@@ -18,6 +18,7 @@ from .._inputs.column import Column, UnreadableError, array_column, as_instants,
 from .._inputs.frame import Frame
 from .._inputs.readers import compute_column, read, read_column
 from .._inputs.sequences import is_scalar_type
+from .._ops.count import ReductionRequest, reduce_job
 from .._ops.rowwise import search_traced
 from .._pairing.data import (
     Data,
@@ -26,6 +27,7 @@ from .._pairing.data import (
     columns_of,
     move_to_one_device,
 )
+from .._split import reduce_result
 from .dropins import (
     drop_in,
     read_edges,
@@ -34,11 +36,10 @@ from .dropins import (
     to_traced_namespace,
     with_unit,
 )
-from .one_off import count_all
 from .typed import ArrayT, Coordinates, NumPyArray
 
 
-class Axis(NamedTuple):
+class HistogramAxis(NamedTuple):
     x: Data  # What is to be counted.
     binning: Binning
     edges: Column
@@ -55,9 +56,9 @@ class Axis(NamedTuple):
         if not self.edges.placement.is_readable:
             widths = self.edges.placement.xp.diff(self.edges.values)
             return placement.xp.astype(widths, placement.widest("float"))
-        return placement.put(_widths(host_edges(self.edges, "bins")))
+        return placement.put(_measure_widths(host_edges(self.edges, "bins")))
 
-    def returned_edges(self, placement: Placement) -> Any:
+    def edges_for_caller(self, placement: Placement) -> Any:
         edges = self.edges.values
         if placement.is_lazy:
             return as_instants(np.array(to_host(edges)), self.zone)
@@ -70,8 +71,8 @@ class Axis(NamedTuple):
         return with_unit(edges, self.unit_source)
 
 
-def read_bins(bins: Any, argument: str) -> Any:
-    """A column of edges, or else a scalar: their number, or an estimator's name."""
+def _read_bins(bins: Any, argument: str) -> Any:
+    """Read a column of edges, or else a scalar: the number of bins, or an estimator's name."""
     if type(bins) in (int, str):
         return bins
     edges = read_edges(bins, argument)
@@ -83,46 +84,42 @@ def read_bins(bins: Any, argument: str) -> Any:
     return edges
 
 
-def n_slots_of(bins: Any) -> int:
+def _count_slots(bins: Any) -> int:
     if isinstance(bins, Column):
         return bins.shape[0] + 1
     return max(int(bins), 0) + 2 if isinstance(bins, (int, np.integer)) else 1
 
 
-def read_axis(
+def _read_axis(
     x: Data, bins: Any, span: Any, is_weighted: bool, argument: str, dtype: HostDType | None = None
-) -> Axis:
+) -> HistogramAxis:
     if isinstance(bins, Column):
         edges, x = reconcile_units(bins, x, "a")
     else:
-        edges, x = _even(x, bins, span, is_weighted, dtype)
-    unit_source, strategy = (
-        edges if edges.metadata.unit else x.columns[0],
-        choose_strategy(edges, x, counts=True),
-    )
+        edges, x = _make_even_edges(x, bins, span, is_weighted, dtype)
+    unit_source = edges if edges.metadata.unit else x.columns[0]
+    strategy = choose_strategy(edges, x, counts=True)
     if strategy is Strategy.TRACED_SEARCH:
         whole_numbers = Binning([np.arange(1, edges.shape[0] + 1)])
-        return Axis(_traced_slots(edges, x), whole_numbers, edges, unit_source)
+        return HistogramAxis(_find_traced_slots(edges, x), whole_numbers, edges, unit_source)
     if order_of(edges, argument) != 1:
         check_sorted(host_edges(edges, argument), argument)
-    return Axis(x, one_off_binning(edges, x, strategy, "left", True), edges, unit_source)
+    return HistogramAxis(x, one_off_binning(edges, x, strategy, "left", True), edges, unit_source)
 
 
-def _even(
+def _make_even_edges(
     x: Data, bins: Any, span: Any, is_weighted: bool, dtype: HostDType | None
 ) -> tuple[Column, Data]:
     if x.columns[0].metadata.result == "computed" and (span is None or isinstance(bins, str)):
-        x = Data(
-            [compute_column(x.columns[0], "a")]
-        )  # Its range and its counts would each compute it.
+        x = Data([compute_column(x.columns[0], "a")])  # Its range and its counts both need it.
     for column in x.columns:
         if column.dtype.kind not in ORDERED_KINDS:
             raise UnreadableError(f"a drop-in cannot order values of {column.dtype.name}")
     return host_column(even_edges(x.columns, bins, span, is_weighted, dtype)), x
 
 
-def _traced_slots(edges: Column, x: Data) -> Data:
-    """Traced edges make no table, so the values become their slots, which are then counted."""
+def _find_traced_slots(edges: Column, x: Data) -> Data:
+    """Replace the values by their slots, which are then counted. Traced edges make no table."""
     values, library = to_traced_namespace(edges, x, "a").values, edges.placement.library
     with edges.placement.context():
         inner = search_traced(edges.values[:-1], values, "right", library)
@@ -130,8 +127,13 @@ def _traced_slots(edges: Column, x: Data) -> Data:
         return Data([array_column(inner + last)])
 
 
-def apply_density(
-    totals: Any, axes: list[Axis], density: bool | None, weights: Column | None
+def _count_all(binnings: Binnings, data: Data, weights: Column | None) -> Any:
+    job, _ = reduce_job(ReductionRequest(binnings), binnings, data, weights, None)
+    return reduce_result(job)["total"]
+
+
+def _apply_density(
+    totals: Any, axes: list[HistogramAxis], density: bool | None, weights: Column | None
 ) -> Any:
     if not density:
         return with_unit(totals, weights)
@@ -149,8 +151,8 @@ def apply_density(
     return totals
 
 
-def _widths(edges: HostArray) -> HostArray:
-    """NumPy's widths, except where its subtraction would wrap or overflow."""
+def _measure_widths(edges: HostArray) -> HostArray:
+    """Return NumPy's widths of the bins, except where its subtraction would wrap or overflow."""
     if edges.dtype.kind != "f":
         wide = edges.view(np.int64) if edges.dtype.kind in "mM" else edges
         return np.diff(wide.astype(np.uint64)).astype(np.float64)
@@ -192,12 +194,11 @@ def histogram(
         return totals[1:-1], np.array(bins) if isinstance(bins, (list, tuple)) else bins
     x = read_values(a, "a")
     weights = _read_weights(weights, x.columns, x.shape, "a")
-    axis = read_axis(x, read_bins(bins, "bins"), range, weights is not None, "bins")
+    axis = _read_axis(x, _read_bins(bins, "bins"), range, weights is not None, "bins")
     binnings = (axis.binning,) * len(axis.x.columns)
-    totals = count_all(binnings, axis.x, weights)[axis.inner_slots()]
-    return apply_density(totals, [axis], density, weights), axis.returned_edges(
-        placement_of(totals)
-    )
+    totals = _count_all(binnings, axis.x, weights)[axis.inner_slots()]
+    edges = axis.edges_for_caller(placement_of(totals))
+    return _apply_density(totals, [axis], density, weights), edges
 
 
 @overload
@@ -247,11 +248,11 @@ def histogram2d(
     columns = [read_column(x, "x"), read_column(y, "y")]
     if not all(column.values.ndim for column in columns):
         raise TypeError("x and y must be arrays, not scalars")
-    if not _are_alike(columns[0].shape[:1], columns[1].shape[:1]):
+    if not _shapes_match(columns[0].shape[:1], columns[1].shape[:1]):
         raise ValueError("x and y must have the same length.")
-    n_entries = _length(bins)
+    n_entries = _length_or_none(bins)
     bins = [bins, bins] if n_entries not in (None, 1, 2) else bins
-    totals, (x_edges, y_edges) = _histogram_of(columns, bins, range, density, weights)
+    totals, (x_edges, y_edges) = _count_coordinates(columns, bins, range, density, weights)
     return totals, x_edges, y_edges
 
 
@@ -291,11 +292,11 @@ def histogramdd(
     array([[1., 0.],
            [0., 2.]])
     """
-    return _histogram_of(_coordinates(sample), bins, range, density, weights)
+    return _count_coordinates(_read_sample(sample), bins, range, density, weights)
 
 
-def _coordinates(sample: Any) -> list[Column]:
-    """An array has a point in each row, but a list has a coordinate in each."""
+def _read_sample(sample: Any) -> list[Column]:
+    """Read the coordinates. An array has a point in each row, but a list has a coordinate."""
     if isinstance(sample, (list, tuple)) and sample and not _is_scalar(sample[0]):
         return [read_column(coordinate, f"sample[{i}]") for i, coordinate in enumerate(sample)]
     data = read(sample, "sample")
@@ -311,21 +312,21 @@ def _is_scalar(value: Any) -> bool:
     return is_scalar_type(type(value)) or getattr(value, "ndim", None) == 0
 
 
-def _length(value: Any) -> int | None:
+def _length_or_none(value: Any) -> int | None:
     try:
         return len(value)
     except (TypeError, ValueError):  # Dask may not know it.
         return None
 
 
-def _are_alike(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
-    """A length that Dask does not know yet is NaN."""
+def _shapes_match(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """Return whether two shapes may be equal. A length that Dask does not know yet is NaN."""
     if first == second or len(first) != len(second):
         return first == second
     return all(a == b or math.isnan(a + b) for a, b in zip(first, second, strict=True))
 
 
-def _histogram_of(
+def _count_coordinates(
     columns: list[Column], bins: Any, spans: Any, density: bool | None, weights: Any
 ) -> tuple[Any, list[Any]]:
     columns = [column.set_labels(None) for column in columns]  # NumPy pairs them by position.
@@ -333,41 +334,39 @@ def _histogram_of(
         listed = " and ".join(map(str, dims))
         raise ValueError(f"the coordinates must have one dimension in common, but have {listed}")
     shapes, n_axes = [column.shape for column in columns], len(columns)
-    if not columns or len(shapes[0]) != 1 or not all(_are_alike(s, shapes[0]) for s in shapes):
+    if not columns or len(shapes[0]) != 1 or not all(_shapes_match(s, shapes[0]) for s in shapes):
         listed = ", ".join(str(tuple(shape)) for shape in shapes)
         raise ValueError(f"the coordinates must be 1-D and of one length, but have shapes {listed}")
-    if _length(bins) not in (None, n_axes):
+    if _length_or_none(bins) not in (None, n_axes):
         raise ValueError("The dimension of bins must be equal to the dimension of the sample x.")
     if spans is not None and len(spans) != n_axes:
         raise ValueError("range argument must have one entry per dimension")
-    bins = [read_bins(bins, "bins")] * n_axes if _length(bins) is None else list(bins)
+    bins = [_read_bins(bins, "bins")] * n_axes if _length_or_none(bins) is None else list(bins)
     spans = [None] * n_axes if spans is None else list(spans)
     if any(isinstance(entry, str) for entry in bins):
         raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
-    bins = [read_bins(entry, f"bins[{i}]") for i, entry in enumerate(bins)]
-    check_joint_size(list(map(n_slots_of, bins)))  # Before any edges are made.
-    weights, dtype = (
-        _read_weights(weights, columns, shapes[0], "the sample's rows"),
-        _promoted(columns),
-    )
+    bins = [_read_bins(entry, f"bins[{i}]") for i, entry in enumerate(bins)]
+    check_joint_size(list(map(_count_slots, bins)))  # Before any edges are made.
+    weights = _read_weights(weights, columns, shapes[0], "the sample's rows")
+    dtype = _stacked_dtype(columns)
     axes = [
-        read_axis(Data([column]), bins[i], spans[i], False, f"bins[{i}]", dtype)
+        _read_axis(Data([column]), bins[i], spans[i], False, f"bins[{i}]", dtype)
         for i, column in enumerate(move_to_one_device(columns))
     ]
     points = broadcast_columns(
         move_to_one_device([axis.x.columns[0] for axis in axes]), broadcast=True
     )
-    totals = count_all(tuple(axis.binning for axis in axes), Data(*points), weights)
+    totals = _count_all(tuple(axis.binning for axis in axes), Data(*points), weights)
     placement = placement_of(totals)
     with placement.context():
         inner = totals[tuple(axis.inner_slots() for axis in axes)]
         totals = placement.xp.astype(inner, placement.widest("float"))
-    edges = [axis.returned_edges(placement) for axis in axes]
-    return apply_density(totals, axes, density, weights), edges
+    edges = [axis.edges_for_caller(placement) for axis in axes]
+    return _apply_density(totals, axes, density, weights), edges
 
 
-def _promoted(columns: Sequence[Column]) -> HostDType:
-    """NumPy stacks the coordinates, so their common dtype is that of its even edges."""
+def _stacked_dtype(columns: Sequence[Column]) -> HostDType:
+    """Return the dtype of the coordinates once NumPy has stacked them, which its edges follow."""
     numbers = {column.dtype.host for column in columns if column.dtype.kind in "biuf"}
     return np.result_type(np.bool_, *numbers)
 
@@ -380,7 +379,7 @@ def _read_weights(
     column = read_column(weights, "weights").set_labels(None)
     if column.dtype.kind not in "biuf":
         raise UnreadableError(f"weights must hold real numbers, not {column.dtype.name}")
-    if column.shape != shape and not _are_alike(column.shape, shape):
+    if column.shape != shape and not _shapes_match(column.shape, shape):
         if not (column.metadata.dims and columns[0].metadata.dims):
             raise ValueError(
                 f"weights should have the same shape as {subject}, {shape}, not {column.shape}"

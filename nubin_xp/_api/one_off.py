@@ -7,16 +7,14 @@ import numpy as np
 from .._arrays import Array, HostArray, LibraryDType
 from .._arrays.library import Side
 from .._dispatch import Strategy, execute, library_is_exact, one_off_binning, takes_any_order
-from .._edges.binning import Binnings
 from .._edges.checks import Closed, host_edges, is_sorted
 from .._edges.thresholds import round_down
 from .._inputs.column import Column, host_column
 from .._ops import Job, Missing
-from .._ops.count import ReductionRequest, reduce_job
 from .._ops.index import Index
 from .._ops.rowwise import RowInterpolate, row_search_job
 from .._pairing.data import Data
-from .._split import reduce_result, run
+from .._split import run
 
 
 def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked: bool) -> Array:
@@ -86,12 +84,6 @@ def _rank_of_missing(edges: HostArray, side: Side, sorter: Any) -> int:
         return edges.size
     missing = np.array("nan" if edges.dtype.kind == "f" else "NaT", edges.dtype)
     return int(edges.searchsorted(missing, side, sorter))
-
-
-def count_all(binnings: Binnings, data: Data, weights: Any) -> Any:
-    """Count over all axes."""
-    job, _ = reduce_job(ReductionRequest(binnings), binnings, data, weights, None)
-    return reduce_result(job)["total"]
 
 
 def search_in_rows(x: Column, edges: Column, side: Side, dtype: LibraryDType = None) -> Array:

@@ -1,5 +1,6 @@
-"""Summary."""
+"""The class Summary, with its exports as columns and in version 1 of the UHI schema."""
 
+import math
 import typing
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeAlias, get_args
@@ -9,18 +10,18 @@ import numpy as np
 from .._arrays import HostArray
 from .._arrays.placement import Placement, compute_lazy, placement_of, to_host
 from .._edges import storage
-from .._edges.binning import Binning
+from .._edges.binning import Binning, slot_bounds
+from .._edges.checks import are_equal
 from .._inputs.column import Metadata
 from .._ops import State, merge_all
-from .._ops.count import ReductionRequest, ReductionResult
-from .._ops.statistics import Statistics
+from .._ops.count import ReductionRequest
+from .._ops.statistics import Statistics, statistics_for
 from . import Immutable, bins_over
-from .summary_export import slot_columns, uhi_histogram
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
 Which: TypeAlias = FieldName | Iterable[FieldName] | None
 _FIELDS = get_args(FieldName)
-_OF_ENTRIES = _FIELDS[:3]
+_FIELDS_WITHOUT_VALUES = _FIELDS[:3]
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
@@ -34,8 +35,8 @@ else:
     ArrayT = typing.TypeVar("ArrayT", covariant=True)
 
 
-class Labels(NamedTuple):
-    """What makes each field a DataArray."""
+class FieldLabels(NamedTuple):
+    """The dimensions and coordinates that make each field a DataArray."""
 
     dims: tuple[Hashable, ...]
     coords: Any  # A Dataset with only coordinates.
@@ -59,7 +60,7 @@ class Summary(Immutable, Generic[ArrayT]):
     _statistics: Statistics
     _state: State
     _units: tuple[Metadata, ...]  # Of the weights and of the values.
-    _labels: Labels | None
+    _labels: FieldLabels | None
 
     @property
     def count(self) -> ArrayT:
@@ -122,20 +123,34 @@ class Summary(Immutable, Generic[ArrayT]):
     def __init__(self) -> None:
         raise TypeError("a Summary is made by the method summarize")
 
+    @staticmethod
+    def _from_state(
+        request: ReductionRequest,
+        statistics: Statistics,
+        state: State,
+        units: tuple[Metadata, ...],
+        labels: FieldLabels | None = None,
+    ) -> "Summary[Any]":
+        summary: Summary[Any] = Summary.__new__(Summary)
+        vars(summary).update(
+            _request=request, _statistics=statistics, _state=state, _units=units, _labels=labels
+        )
+        return summary
+
     def _field(self, name: str) -> Any:
         if name not in self._which:
-            is_allowed = self._statistics.has_values or name in _OF_ENTRIES
+            is_allowed = self._statistics.has_values or name in _FIELDS_WITHOUT_VALUES
             cause = "which left it out" if is_allowed else "it was given no values"
             raise AttributeError(f"this Summary has no {name}, since {cause}")
         if self._labels is None:
-            return self._finished(name)
+            return self._compute_field(name)
         import xarray as xr
 
         return xr.DataArray(
-            self._finished(name), self._labels.coords.coords, self._labels.dims, name
+            self._compute_field(name), self._labels.coords.coords, self._labels.dims, name
         )
 
-    def _finished(self, name: str) -> Any:
+    def _compute_field(self, name: str) -> Any:
         placement = placement_of(self._state["count"])
         with placement.context(), np.errstate(all="ignore"):
             field = self._statistics.finish(self._state, name, placement)
@@ -145,11 +160,11 @@ class Summary(Immutable, Generic[ArrayT]):
                 return placement.xp.asarray(field, copy=True)
             return field
 
-    def _state_for(self, statistics: Statistics, placement: Placement) -> State:
-        """Without weights of its own, each entry weighs 1."""
+    def _convert_state(self, statistics: Statistics, placement: Placement) -> State:
+        """Convert the state to the fields of `statistics`. An entry with no weight weighs 1."""
         return {
             name: placement.move(
-                self._state[name] if name in self._state else self._finished(name), name
+                self._state[name] if name in self._state else self._compute_field(name), name
             )
             for name in statistics.fields
         }
@@ -169,41 +184,61 @@ class Summary(Immutable, Generic[ArrayT]):
         labels = _common_labels(self._labels, other._labels)
         which = tuple(name for name in self._which if name in other._which)
         is_weighted = self._statistics.is_weighted or other._statistics.is_weighted
-        statistics = Statistics(is_weighted, self._statistics.has_values, which)
+        statistics = statistics_for(is_weighted, self._statistics.has_values, which)
         placements = [placement_of(summary._state["count"]) for summary in (self, other)]
         placement = placements[placements[0].is_host]
         with placement.context():
-            states = [summary._state_for(statistics, placement) for summary in (self, other)]
+            states = [summary._convert_state(statistics, placement) for summary in (self, other)]
             merged = merge_all(statistics, states, placement)
-        return _made(self._request._replace(which=which), statistics, merged, units, labels)
+        return Summary._from_state(
+            self._request._replace(which=which), statistics, merged, units, labels
+        )
 
     def __radd__(self, other: int) -> "Summary[ArrayT]":
-        """So that the built-in `sum`, which starts from 0, adds up a stream."""
+        """Let the built-in `sum`, which starts from 0, add up summaries."""
         return self if type(other) is int and other == 0 else NotImplemented
 
     def to_uhi(self) -> dict[str, Any]:
-        """A dict in version 1 of the UHI schema, which boost-histogram and hist load."""
+        """Export a dict in version 1 of the UHI schema, which boost-histogram and hist load."""
 
         def field(name: str) -> HostArray:
-            return to_host(self._finished(name)).astype(np.float64)
+            return to_host(self._compute_field(name)).astype(np.float64)
 
         if self._request.counts_missing:
             raise ValueError("to_uhi takes no summary with nan='own', since that slot has no edges")
-        return uhi_histogram(self._request.binnings, self._statistics, field)
+        axes, weight = list(map(_to_uhi_axis, self._request.binnings)), field("weight")
+        if weight.ndim != len(axes):
+            raise ValueError("to_uhi takes no summary with an axis kept, since that has no edges")
+        weight2 = field("weight2")
+        sums: dict[str, Any] = {"type": "weighted", "values": weight, "variances": weight2}
+        if self._statistics.has_values:
+            # The schema's variance is the sample's, and its empty bins hold zeros.
+            with np.errstate(all="ignore"):
+                freedom = weight - weight2 / weight
+                variances = np.where(
+                    (field("count") > 1) & (freedom != 0), field("signed_var") * weight / freedom, 0
+                )
+            sums = {"values": np.where(weight == 0, 0, field("mean")), "variances": variances}
+            if self._statistics.is_weighted:
+                weights = {"sum_of_weights": weight, "sum_of_weights_squared": weight2}
+                sums = {"type": "weighted_mean"} | weights | sums
+            else:
+                sums = {"type": "mean", "counts": weight} | sums
+        return {"uhi_schema": 1, "axes": axes, "storage": sums}
 
     def to_dict(self) -> dict[str, HostArray]:
-        """Flat NumPy columns with a row for each slot: its bounds, and the fields.
+        """Export flat NumPy columns with a row for each slot: its bounds, and the fields.
 
         Examples
         --------
         >>> nb.Bins([10]).summarize([1, 2, 15], which="count").to_dict()
         {'lower': array([-inf,  10.]), 'upper': array([10., inf]), 'count': array([2, 1])}
         """
-        fields = {name: self._finished(name) for name in self._which}
+        fields = {name: self._compute_field(name) for name in self._which}
         if placement_of(self._state["count"]).is_lazy:
             fields = compute_lazy(fields)
         shape = tuple(next(iter(fields.values()), self._state["count"]).shape)
-        columns, rows = slot_columns(self._request, shape, self._labels)
+        columns, rows = _describe_slots(self._request, shape, self._labels)
         if shared := columns.keys() & fields.keys():
             raise ValueError(f"the dimension {shared.pop()!r} has the name of a field; rename it")
         return columns | {name: to_host(field).reshape(-1)[rows] for name, field in fields.items()}
@@ -227,14 +262,12 @@ class Summary(Immutable, Generic[ArrayT]):
         arrays, which = state.get("state"), state.get("which")
         if not isinstance(arrays, dict) or not isinstance(which, tuple):
             raise storage.damaged_error("the summary has no fields")
-        is_joint, counts_missing = (
-            state.get("joint") or len(binnings) > 1,
-            state.get("nan") == "own",
-        )
-        statistics = Statistics("weight" in arrays, "sum" in arrays, [*arrays, *which])
+        is_joint = bool(state.get("joint")) or len(binnings) > 1
+        counts_missing = state.get("nan") == "own"
+        statistics = Statistics("weight" in arrays, "sum" in arrays, (*arrays, *which))
         shapes = {tuple(getattr(array, "shape", ())) for array in arrays.values()}
         slots = tuple(binning.width + counts_missing for binning in binnings)
-        allowed = set(_allowed(statistics.has_values))
+        allowed = set(_allowed_fields(statistics.has_values))
         is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
         if not is_whole or len(shapes) != 1 or shapes.pop()[-len(slots) :] != slots:
             raise storage.damaged_error("the fields of the summary do not match its bins")
@@ -244,33 +277,18 @@ class Summary(Immutable, Generic[ArrayT]):
         if labels := state.get("labels"):
             import xarray as xr
 
-            labels = Labels(tuple(labels[0]), xr.Dataset.from_dict(labels[1]))
-        request = ReductionRequest(binnings, bool(is_joint), None, which, counts_missing)
-        vars(self).update(
-            vars(_made(request, statistics, arrays, tuple(map(Metadata, units)), labels))
-        )
+            labels = FieldLabels(tuple(labels[0]), xr.Dataset.from_dict(labels[1]))
+        request = ReductionRequest(binnings, is_joint, None, which, counts_missing)
+        loaded = self._from_state(request, statistics, arrays, tuple(map(Metadata, units)), labels)
+        vars(self).update(vars(loaded))
 
 
-def _made(
-    request: ReductionRequest,
-    statistics: Statistics,
-    state: State,
-    units: tuple[Metadata, ...],
-    labels: Labels | None,
-) -> Summary:
-    summary = Summary.__new__(Summary)
-    vars(summary).update(
-        _request=request, _statistics=statistics, _state=state, _units=units, _labels=labels
-    )
-    return summary
-
-
-def _allowed(has_values: bool) -> tuple[str, ...]:
-    return _FIELDS if has_values else _OF_ENTRIES
+def _allowed_fields(has_values: bool) -> tuple[str, ...]:
+    return _FIELDS if has_values else _FIELDS_WITHOUT_VALUES
 
 
 def validate_which(which: Which, has_values: bool) -> tuple[str, ...]:
-    allowed = _allowed(has_values)
+    allowed = _allowed_fields(has_values)
     if which is not None and not np.iterable(which):
         raise TypeError(f"which must be a name or a sequence of names, not {which!r}")
     wanted = allowed if which is None else [which] if isinstance(which, str) else list(which)
@@ -281,16 +299,8 @@ def validate_which(which: Which, has_values: bool) -> tuple[str, ...]:
     return tuple(name for name in allowed if name in wanted)
 
 
-def summary_of(
-    request: ReductionRequest, totals: ReductionResult, labels: Labels | None = None
-) -> Summary:
-    assert isinstance(totals.reduction, Statistics)
-    units = tuple(Metadata(m.unit, None, m.converter) for m in totals.units)
-    return _made(request, totals.reduction, totals.state, units, labels)
-
-
 def _common_unit(first: Metadata, second: Metadata, argument: str) -> Metadata:
-    """If either has no unit, its numbers are bare."""
+    """Return the unit of a sum. If either side has none, its numbers are bare."""
     if first.unit and second.unit and first.unit != second.unit:
         pairs = (first.converter, second.unit), (second.converter, first.unit)
         if not any(unit and unit.is_named(name) for unit, name in pairs):
@@ -301,7 +311,7 @@ def _common_unit(first: Metadata, second: Metadata, argument: str) -> Metadata:
     return first if first.unit else second
 
 
-def _common_labels(first: Labels | None, second: Labels | None) -> Labels | None:
+def _common_labels(first: FieldLabels | None, second: FieldLabels | None) -> FieldLabels | None:
     if not (first and second):
         return first or second
     ours, theirs = first.coords, second.coords
@@ -316,4 +326,59 @@ def _common_labels(first: Labels | None, second: Labels | None) -> Labels | None
         for name in ours.coords
         if name in theirs and not ours[name].variable.equals(theirs[name].variable)
     ]
-    return Labels(first.dims, ours.drop_vars(differing))
+    return FieldLabels(first.dims, ours.drop_vars(differing))
+
+
+def _describe_slots(
+    request: ReductionRequest, shape: tuple[int, ...], labels: Any
+) -> tuple[dict[str, HostArray], Any]:
+    """Return columns that tell the slots apart, and an index of the flat slots that get a row."""
+    binnings, columns = request.binnings, {}
+    if binnings[0].per_feature:
+        return _describe_feature_slots(binnings[0], request.counts_missing)
+    n_kept = len(shape) - len(binnings)
+    for axis, at in enumerate(np.indices(shape).reshape(len(shape), math.prod(shape))):
+        dim = labels.dims[axis] if labels else None
+        if axis < n_kept:
+            names = np.asarray(labels.coords[dim]) if labels and dim in labels.coords else None
+            columns[str(dim) if labels else f"axis{axis}"] = at if names is None else names[at]
+            continue
+        stem = f"x{axis - n_kept}_" if request.is_joint else ""
+        stem = str(dim).removesuffix("bin") if labels else stem
+        lower, upper = slot_bounds(binnings[axis - n_kept], 0, request.counts_missing)
+        columns |= {f"{stem}lower": lower[at], f"{stem}upper": upper[at]}
+    return columns, slice(None)
+
+
+def _describe_feature_slots(
+    binning: Binning, counts_missing: bool
+) -> tuple[dict[str, HostArray], Any]:
+    """Do the same for FeatureBins. A feature has no rows for the slots that only pad it."""
+    features = range(len(binning.edges))
+    n_slots = binning.n_edges() + 1 + counts_missing
+    names = np.array(binning.names or features)  # Mixed with text, numbers become text.
+    columns = {"feature": names.repeat(n_slots)}
+    bounds = [slot_bounds(binning, feature, counts_missing) for feature in features]
+    is_mixed = len({lower.dtype for lower, _ in bounds}) > 1
+    for side, name in enumerate(("lower", "upper")):
+        parts: Any = [
+            np.fromiter(pair[side], object) if is_mixed else pair[side] for pair in bounds
+        ]
+        columns[name] = np.concatenate(parts or [np.empty(0)])
+    return columns, (np.arange(binning.width + counts_missing) < n_slots[:, None]).ravel()
+
+
+def _to_uhi_axis(binning: Binning) -> dict[str, Any]:
+    if binning.per_feature:
+        raise ValueError("to_uhi serves Bins and JointBins, not FeatureBins")
+    (edges,) = binning.edges
+    if binning.closed != "left" or edges.dtype.kind in "mM":
+        raise ValueError("to_uhi needs numeric edges and closed='left', as the schema's bins are")
+    if binning.include_outer:
+        raise ValueError("to_uhi cannot keep include_outer, since the schema's bins are half open")
+    with np.errstate(over="ignore"):
+        floats = edges.astype(np.float64)
+    if edges.size < 2 or not np.all(floats[:-1] < floats[1:]) or not are_equal(edges, floats):
+        raise ValueError("to_uhi needs two or more distinct edges, which float64 holds exactly")
+    flows = {"underflow": True, "overflow": True, "circular": False}
+    return {"type": "variable", "edges": floats} | flows

@@ -3,59 +3,85 @@
 import functools
 from typing import Any
 
-from .._arrays import HostArray
-from .._arrays.placement import placement_of
+from .._arrays import Array, HostArray
+from .._arrays.dtypes import describe
+from .._arrays.placement import HOST, assign, is_packed, overlap, placement_of
 from .._engines.native.fast_path import load_fast_path
+from .._inputs.column import ChunkedValues, Column
+from .._ops import Job, Reduce, slots_shape
 from .._ops.count import ReductionRequest, ReductionResult, reduce_job
 from .._ops.quantile import Quantiles, validate_q
+from .._ops.statistics import statistics_for
+from .._pairing.outputs import check_totals, is_computed
 from .._split import reduce_result
-from .._split.streams import total_of_any
+from .._split.streams import reduce_stream
 from .._split.xarray_dims import over_dims
 from . import BinsBase
-from .summary import Labels, Summary, Which, summary_of, validate_which
+from .summary import FieldLabels, Summary, Which, validate_which
 
 
-def _request(bins: BinsBase, axis: Any, nan: Any) -> ReductionRequest:
+def _make_request(
+    bins: BinsBase, axis: Any, nan: Any, which: tuple[str, ...] | None = None
+) -> ReductionRequest:
     if bins._is_joint and nan is not None:
         raise ValueError("JointBins have no slot for missing points, and take no nan")
     if not (nan is None or (isinstance(nan, str) and nan == "own")):
         raise ValueError(f"nan must be None or 'own' in a count or a summary, not {nan!r}")
-    return ReductionRequest(bins._binnings, bins._is_joint, axis, None, nan is not None)
+    return ReductionRequest(bins._binnings, bins._is_joint, axis, which, nan is not None)
 
 
 def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any, dim: Any) -> Any:
     if axis is None and nan is None and add_to is None and dim is None and not bins._is_joint:
         if (totals := load_fast_path().count(bins._binnings[0], x, weights)) is not None:
             return totals
+    request = _make_request(bins, axis, nan)
     if dim is None:
-        return _count_along_axes(_request(bins, axis, nan), x, weights, add_to)
+        return _count_along_axes(request, x, weights, add_to)
     if add_to is not None:
         raise ValueError("add_to and dim cannot both be given")
-    return over_dims(_count_along_axes, _request(bins, axis, nan), x, {"weights": weights}, dim)
+    return over_dims(_count_along_axes, request, x, {"weights": weights}, dim)
 
 
 def _count_along_axes(request: ReductionRequest, x: Any, weights: Any, add_to: Any = None) -> Any:
-    return total_of_any(request, x, weights, None, add_to).state["total"]
+    if add_to is None:
+        return _reduce(request, x, weights, None).state["total"]
+    if result := reduce_stream(_reduce_arrays, request, x, weights, None):
+        reduction, state = result.reduction, result.state  # A stream that fails adds nothing.
+        check_totals(add_to, state["total"].shape, state["total"].dtype, HOST)
+    else:
+        job, _ = reduce_job(request, *request.read(x), weights, None)
+        job.out = _validate_add_to(job, add_to)
+        reduction, state = job.op.reduction, reduce_result(job)
+        if state["total"] is job.out:
+            if job.placement.library.note_write:
+                job.placement.library.note_write(add_to)
+            return add_to
+    placement = placement_of(add_to)
+    with placement.context():
+        assign(add_to, (), reduction.merge({"total": add_to}, state, placement)["total"], placement)
+    return add_to
 
 
 def summarize(
     bins: BinsBase, x: Any, values: Any, weights: Any, axis: Any, which: Which, nan: Any, dim: Any
 ) -> Summary[Any]:
-    request = _request(bins, axis, nan)._replace(which=validate_which(which, values is not None))
+    request = _make_request(bins, axis, nan, validate_which(which, values is not None))
     if dim is None:
-        return summary_of(request, total_of_any(request, x, weights, values))
-    found: list[ReductionResult] = []
+        result = _reduce(request, x, weights, values)
+        return Summary._from_state(request, result.reduction, result.state, result.units)
+    results: list[ReductionResult] = []
 
-    def counts(request: ReductionRequest, x: Any, weights: Any, values: Any) -> Any:
-        found.append(total_of_any(request, x, weights, values))
-        return found[0].state["count"]
+    def count_entries(request: ReductionRequest, x: Any, weights: Any, values: Any) -> Any:
+        results.append(_reduce(request, x, weights, values))
+        return results[0].state["count"]
 
-    labelled = over_dims(counts, request, x, {"weights": weights, "values": values}, dim)
-    return summary_of(request, found[0], Labels(labelled.dims, labelled.coords.to_dataset()))
+    counts = over_dims(count_entries, request, x, {"weights": weights, "values": values}, dim)
+    (result,), labels = results, FieldLabels(counts.dims, counts.coords.to_dataset())
+    return Summary._from_state(request, result.reduction, result.state, result.units, labels)
 
 
 def quantile(bins: BinsBase, x: Any, values: Any, q: Any, axis: Any, dim: Any) -> Any:
-    request, q = _request(bins, axis, None), validate_q(q)
+    request, q = _make_request(bins, axis, None), validate_q(q)
     if dim is None:
         return _quantile_along_axes(request, x, values, q)
     if q.ndim > 1:
@@ -70,12 +96,51 @@ def _quantile_along_axes(request: ReductionRequest, x: Any, values: Any, q: Host
         raise TypeError("values must hold real numbers, not None")
     job, _ = reduce_job(request, *request.read(x), None, values, Quantiles(q.ravel()))
     found = reduce_result(job)["quantiles"]
-    if q.ndim == 1:
-        return found
-    placement = placement_of(found)
-    with placement.context():
-        return (
-            found[0, ...]
-            if q.ndim == 0
-            else placement.xp.reshape(found, (*q.shape, *found.shape[1:]))
-        )
+    with (placement := placement_of(found)).context():
+        if q.ndim > 1:
+            return placement.xp.reshape(found, (*q.shape, *found.shape[1:]))
+        return found if q.ndim else found[0, ...]
+
+
+def _reduce(request: ReductionRequest, x: Any, weights: Any, values: Any) -> ReductionResult:
+    """Count or summarize data of any kind."""
+    result = reduce_stream(_reduce_arrays, request, x, weights, values)
+    return result or _reduce_arrays(request, x, weights, values)
+
+
+def _reduce_arrays(request: ReductionRequest, x: Any, weights: Any, values: Any) -> ReductionResult:
+    """Count or summarize data that is no stream, or one batch of a stream."""
+    reduction = None
+    if request.which is not None:
+        reduction = statistics_for(weights is not None, values is not None, request.which)
+    job, units = reduce_job(request, *request.read(x), weights, values, reduction)
+    kept_axes = tuple([axis - len(job.shape) for axis in job.op.kept_axes])
+    return ReductionResult(job.op.reduction, reduce_result(job), kept_axes, units)
+
+
+def _validate_add_to(job: Job[Reduce], add_to: Any) -> Array | None:
+    """Check `add_to` before anything is written, and return any view that an engine may add to."""
+    is_on_host = job.placement.is_host or is_computed(job.data)
+    placement, shape = HOST if is_on_host else job.placement, job.totals_shape()
+    dtype = job.op.reduction.dtypes(placement)["total"]
+    check_totals(add_to, (*shape[:-1], *slots_shape(job)), dtype, placement)
+    if job.has_gradient():
+        raise ValueError("add_to cannot be used with weights that require grad")
+    library = placement.library
+    if not (placement.has_memory and library.span and (library.kernel_access or library.cuda)):
+        return None
+    span = library.span(add_to)
+    for column in *job.columns, *job.op.operands():
+        for array in _arrays_in_memory(column):
+            if library.may_overlap(add_to, array) and overlap(span, library.span(array)):
+                raise ValueError("add_to overlaps x or weights")
+    is_plain = placement_of(add_to) is placement and library.takes_raw_writes(add_to)
+    if is_plain and not describe(add_to.dtype).swapped and is_packed(add_to, placement):
+        return None if job.placement.is_lazy else placement.xp.reshape(add_to, shape)
+    return None
+
+
+def _arrays_in_memory(column: Column) -> list[Any]:
+    if isinstance(column.values, ChunkedValues):
+        return [array for array, _ in column.values.sources()]
+    return [column.values] if column.placement.has_memory else []

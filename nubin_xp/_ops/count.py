@@ -13,7 +13,7 @@ from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import DType, as_integer, describe
 from .._arrays.placement import Placement, assign
 from .._edges.binning import Binnings
-from .._inputs.column import PLAIN, Metadata
+from .._inputs.column import PLAIN, Column, Metadata
 from .._pairing.data import (
     Data,
     pair_operands,
@@ -54,14 +54,19 @@ def reduce_job(
     values: Any,
     reduction: Any = None,
 ) -> tuple[Job[Reduce], tuple[Metadata, Metadata]]:
-    """Make the job, which by default is a count, and return the operands' metadata with it."""
+    """Make the job, which by default is a count, and return the operands' units with it."""
     data, operands, broadcast_axes = pair_operands(data, {"weights": weights, "values": values})
     weights, values = operands.get("weights"), operands.get("values")
     reduction = reduction or count_for(weights and weights.dtype, data.placement)
     kept_axes = _kept_axes(request, binnings, data)
     op = Reduce(reduction, weights, values, kept_axes, request.counts_missing, broadcast_axes)
-    units = weights.metadata if weights else PLAIN, values.metadata if values else PLAIN
-    return Job(binnings, data, op), units
+    return Job(binnings, data, op), (_unit_of(weights), _unit_of(values))
+
+
+def _unit_of(operand: Column | None) -> Metadata:
+    if operand is None or not operand.metadata.unit:
+        return PLAIN
+    return Metadata(operand.metadata.unit, None, operand.metadata.converter)
 
 
 def _kept_axes(request: ReductionRequest, binnings: Binnings, data: Data) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """The reduction behind a `Summary`: its start, add, merge and finish."""
 
+import functools
 import math
 from collections.abc import Collection
 
@@ -140,6 +141,9 @@ class Statistics:
                 result = xp.where(result < 0, xp.zeros_like(result), result)
             result = xp.sqrt(result) if field == "std" else result
         return xp.where(is_undefined, xp.full_like(result, math.nan), result)
+
+
+statistics_for = functools.lru_cache(Statistics)
 
 
 def _scalar(number: float, like: Array, placement: Placement) -> Array:

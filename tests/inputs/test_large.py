@@ -48,7 +48,7 @@ CALLS = {
     "count along an axis": lambda x: BINS.count(x, axis=0, weights=np.uint8([1, 2, 3, 200])),
     "count with lazy weights": lambda x: BINS.count(x, weights=x[:, :1] > 5),
     "feature index": FEATURES.index,
-    "feature lookup": lambda x: FEATURES.lookup(x, np.arange(16).reshape(4, 4)),
+    "feature lookup": lambda x: FEATURES.lookup(x, np.arange(16.0).reshape(4, 4)),
     "feature count": FEATURES.count,
     "digitize": lambda x: nb.digitize(x, [10, 4, 1]),
     "searchsorted": lambda x: nb.searchsorted([1, 4, np.nan], x, "right"),
