@@ -12,8 +12,9 @@ from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 
-from . import plots, report, tables, verdicts
-from .contenders import OURS
+from . import occupancy, plots, report, tables, verdicts
+from .cases.grids import ENGINES, name_grid
+from .contenders import NUMPY, OURS
 from .model import Result, Run
 from .report import format_count, format_number
 from .tables import Row
@@ -50,9 +51,12 @@ def _shorten_versions(run: Run) -> dict[str, str]:
     return {name: ".".join(version.split(".")[:2]) for name, version in versions.items()}
 
 
+def _match_results(pattern: str, run: Run) -> list[Result]:
+    return [result for result in run.results.values() if fnmatchcase(result.name, pattern)]
+
+
 def _find_results(row: Row, run: Run) -> list[Result]:
-    matching = (each for each in run.results.values() if fnmatchcase(each.name, row.case))
-    return [result for result in matching if row.ours in result.timings]
+    return [result for result in _match_results(row.case, run) if row.ours in result.timings]
 
 
 def _find_gains(row: Row, result: Result) -> list[tuple[float, str]]:
@@ -130,7 +134,7 @@ def _render_losses(run: Run) -> str:
 def _render_memory(run: Run) -> str:
     def list_rows() -> Iterator[list[str]]:
         for pattern, label in tables.MEMORY.items():
-            results = [each for each in run.results.values() if fnmatchcase(each.name, pattern)]
+            results = _match_results(pattern, run)
             extras = [t.extra_bytes for result in results for t in result.timings.values()]
             if extras and None not in extras and not any(result.failed for result in results):
                 yield [label, f"{max(extra or 0 for extra in extras) / 1e6:.1f}"]
@@ -150,6 +154,41 @@ def _render_cuda(run: Run) -> str:
             figures += [f"{name}: {fact:.3g}" for name, fact in result.facts.items()]
             lines.append([_format_label(label, result), "; ".join(figures)])
     return _format_table(["Case", "Figures"], lines)
+
+
+def _render_occupancy(run: Run) -> str:
+    lines, columns = [], {}
+    for result in _match_results("paper/occupancy/*", run):
+        for law in occupancy.LAWS:
+            own = (name for name in result.facts if name.startswith(law))
+            columns = {name.partition(": ")[2]: f"{result.facts[name]:.3f}" for name in own}
+            lines.append([f"{int(result.name.rpartition('/')[2]):,}", law, *columns.values()])
+    return _format_table(["Cells", "Law", *columns], lines)
+
+
+def _render_paper(run: Run) -> str:
+    """Render the range of each engine's gain, for each of the paper's two claims."""
+
+    def format_range(pattern: str, name_pair: Callable[[int], tuple[str, str]]) -> str:
+        gains = []
+        for result in _match_results(pattern, run):
+            ours, baseline = name_pair(int(result.name.rpartition("/")[2]))
+            if {ours, baseline} <= result.timings.keys():
+                gains.append(result.seconds(baseline) / result.seconds(ours))
+        ends = (min(gains), max(gains)) if gains else ()
+        return " to ".join(dict.fromkeys(f"{format_number(gain)}×" for gain in ends))
+
+    def list_gains(engine: str) -> list[str]:
+        grid = partial(name_grid, engine)
+        return [
+            format_range("paper/bins/512", lambda n: (grid(n), NUMPY)),
+            format_range("paper/bins/512", lambda n: (grid(None), NUMPY)),
+            format_range("paper/cells/*", lambda n: (grid(2 * n + 1), grid(n))),
+            format_range("paper/cells/*", lambda n: (grid(None), grid(n))),
+        ]
+
+    rows = zip(tables.PAPER, tables.PAPER.values(), *map(list_gains, ENGINES), strict=True)
+    return _format_table(["Gain", "The paper", "Native engine", "Portable engine"], rows)
 
 
 def _render_targets(run: Run) -> str:
@@ -193,6 +232,8 @@ RENDERERS: dict[str, Callable[[Run], str]] = {
     "bins": _render_index,
     "memory": _render_memory,
     "cuda": _render_cuda,
+    "occupancy": _render_occupancy,
+    "paper": _render_paper,
     "losses": _render_losses,
     "targets": _render_targets,
 }

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -41,6 +42,20 @@ def measure_tables(n_edges: int, n_cells: int, trials: int = 500) -> list[Fracti
         counts[[0, -1]] -= 1  # The outer edges only span the grid.
         seen += np.bincount(counts, minlength=n_edges + 1)
     return [Fraction(int(each), trials * n_cells) for each in seen]
+
+
+LAWS: dict[str, Callable[[int, int], list[Fraction]]] = {
+    "the paper's model": predict_by_paper,
+    "binomial": predict_binomial,
+    "measured": measure_tables,
+}
+
+
+def summarize_shares(shares: list[Fraction]) -> dict[str, float]:
+    """Return the shares of cells with 0, 1, 2 and more edges, and the mean size of the last."""
+    summary = {f"P{j}": shares[j] for j in range(3)}
+    summary |= {"More": Fraction(sum(shares[3:])), "Mean of those": average_crowded_cells(shares)}
+    return {name: float(number) for name, number in summary.items()}
 
 
 def average_crowded_cells(shares: list[Fraction]) -> Fraction:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .cases.grids import ENGINES, list_cell_counts, name_grid
 from .cases.index import FAMILIES
+from .contenders import NUMPY
 from .libraries import need
 from .model import Result, Run
 from .report import describe_noise, format_count, format_number, is_noisy_run, name_contender
@@ -42,7 +44,7 @@ _ERROR_BARS = {"capsize": 2, "elinewidth": 1}
 _MOST_PANELS = 12
 
 
-def make_figure(
+def _make_figure(
     columns: int = 1, width: float = 8.5, rows: int = 1, height: float = 4.6, **options: Any
 ) -> tuple[Any, Any]:
     need("matplotlib").use("Agg")
@@ -51,7 +53,7 @@ def make_figure(
     )
 
 
-def save_figure(figure: Any, path: Path) -> Path:
+def _save_figure(figure: Any, path: Path) -> Path:
     figure.savefig(path, dpi=100)
     need("matplotlib.pyplot").close(figure)
     return path
@@ -70,6 +72,8 @@ def draw_plots(run: Run, folder: Path) -> list[Path]:
         figures["families"] = _draw_families(run, chosen)
     if len(_select_results(run, "dropin/")) > 1:
         figures["dropins"] = _draw_gains(run)
+    if len(_select_results(run, "paper/")) > 1:
+        figures["paper"] = _draw_paper(run)
     timed = _select_results(run, "")
     if chosen := {title: timed[name] for name, title in _RIVALS.items() if name in timed}:
         figures["rivals"] = _draw_rankings(run, chosen)
@@ -79,7 +83,7 @@ def draw_plots(run: Run, folder: Path) -> list[Path]:
         figures["overview"] = _draw_rankings(run, dict(list(timed.items())[:_MOST_PANELS]))
     for name, figure in figures.items():
         _add_caption(run, figure, has_bars=name != "dropins")
-    return [save_figure(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    return [_save_figure(figure, folder / f"{name}.png") for name, figure in figures.items()]
 
 
 def _select_results(run: Run, prefix: str) -> dict[str, Result]:
@@ -88,8 +92,8 @@ def _select_results(run: Run, prefix: str) -> dict[str, Result]:
     return {each.name.removeprefix(prefix): each for each in chosen if each.timings}
 
 
-def _count_values(results: dict[str, Result]) -> str:
-    return format_count(max(result.n_values for result in results.values()))
+def _count_values(results: dict[Any, Result]) -> str:
+    return format_count(max((result.n_values for result in results.values()), default=0))
 
 
 def _add_caption(run: Run, figure: Any, has_bars: bool) -> None:
@@ -124,7 +128,7 @@ def _extract_times(pairs: list[tuple[Result, str]]) -> tuple[Any, Any]:
 
 
 def _draw_sweep(run: Run, results: dict[str, Result], swept: str, title: str) -> Any:
-    figure, axes = make_figure(width=9.5)
+    figure, axes = _make_figure(width=9.5)
     places, first = list(map(int, results)), next(iter(results.values()))
     for name, (colour, line) in STYLES.items():
         times, errors = _extract_times([(result, name) for result in results.values()])
@@ -151,7 +155,7 @@ def _draw_bars(axes: Any, places: Any, pairs: list[tuple[Result, str]], **look: 
 
 
 def _draw_families(run: Run, results: dict[str, Result]) -> Any:
-    figure, axes = make_figure(width=9.5, height=1.6 + 0.6 * len(results))
+    figure, axes = _make_figure(width=9.5, height=1.6 + 0.6 * len(results))
     first = next(iter(results.values()))
     for offset, name in enumerate(["floor", "native", "portable", "polars"]):
         places = np.arange(len(results)) + (offset - 1.5) * 0.21
@@ -166,18 +170,66 @@ def _draw_families(run: Run, results: dict[str, Result]) -> Any:
     return figure
 
 
+def _estimate_gain(result: Result, ours: str, theirs: str) -> tuple[float, float]:
+    """Return our speed as a multiple of theirs, and its relative error. NaN if either is absent."""
+    if not {ours, theirs} <= result.timings.keys():
+        return np.nan, np.nan
+    error = np.hypot(result.timings[ours].spread, result.timings[theirs].spread) / 2
+    return result.seconds(theirs) / result.seconds(ours), error
+
+
+def _draw_paper(run: Run) -> Any:
+    """Draw the paper's Figures 2 and 3, for both engines, and for the default grid too."""
+    figure, (left, right) = _make_figure(2, 11, height=5.2)
+
+    def draw_curve(axes: Any, places: Any, gains: Any, engine: str, **look: Any) -> None:
+        gain, error = np.reshape(gains, (-1, 2)).T
+        axes.errorbar(
+            places, gain, gain * error, color=STYLES[engine].colour, **look, **_ERROR_BARS
+        )
+
+    by_bins = {int(n): result for n, result in _select_results(run, "paper/bins/").items()}
+    for engine in ENGINES:
+        for is_default, fmt, grid in (True, "o-", "default grid"), (False, "o--", "paper's grid"):
+            gains = [
+                _estimate_gain(result, name_grid(engine, None if is_default else n), NUMPY)
+                for n, result in by_bins.items()
+            ]
+            label = f"{name_contender(engine, run)}, {grid}" + " ★" * (
+                is_default and engine == "native"
+            )
+            draw_curve(left, list(by_bins), gains, engine, fmt=fmt, label=label)
+        by_cells = _select_results(run, "paper/cells/")
+        for marker, (n_bins, result) in zip("os^", by_cells.items(), strict=False):
+            counts = list_cell_counts(int(n_bins))
+            names = [name_grid(engine, n_cells) for n_cells in (*counts, None)]
+            gains = [_estimate_gain(result, name, names[0]) for name in names]
+            places, label = np.divide(counts, counts[0]), f"{n_bins} bins" * (engine == "native")
+            draw_curve(right, places, gains[:-1], engine, marker=marker, label=label)
+            draw_curve(right, [2.35], gains[-1:], engine, marker=marker)
+    left.set(xscale="log", xlabel="bins", ylabel=f"times as fast as {NUMPY}", ylim=(0, None))
+    left.set_xticks(list(by_bins), map(str, by_bins))
+    left.minorticks_off()
+    right.axhline(1.25, color="#777777", linestyle=":", label="the paper, at two cells a bin")
+    right.set_xticks([1, 1.5, 2, 2.35], ["1", "1.5", "2", "default grid"])
+    right.set(xlabel="cells for each bin", ylabel="times as fast as with one cell a bin")
+    for number, axes, results in (2, left, by_bins), (3, right, by_cells):
+        axes.set_title(f"Figure {number} ({_count_values(results)} float64 values)")
+        axes.legend(frameon=False, loc="upper left", fontsize="small")
+        axes.grid(alpha=0.3)
+    return figure
+
+
 def _draw_gains(run: Run) -> Any:
     """Draw each drop-in's speed as a multiple of the function that it replaces. A loss is red."""
     dropins = [("dropin/", name, f"np.{name}") for name in ("searchsorted", "histogram", "interp")]
     dropins.insert(1, ("torch/dropin/", "bucketize", "torch.bucketize"))
-    figure, grid = make_figure(2, 11, 2, 6)
+    figure, grid = _make_figure(2, 11, 2, 6)
     for axes, (prefix, ours, theirs) in zip(grid.ravel(), dropins, strict=True):
         gains = {}
         for sizes, result in _select_results(run, prefix).items():
             if {ours, theirs} <= result.timings.keys():
-                error = np.hypot(result.timings[ours].spread, result.timings[theirs].spread) / 2
-                gain = result.seconds(theirs) / result.seconds(ours)
-                gains[tuple(map(int, sizes.split("x")))] = gain, error
+                gains[tuple(map(int, sizes.split("x")))] = _estimate_gain(result, ours, theirs)
         axes.set_visible(bool(gains))
         if gains:
             _draw_heat_map(axes, gains)
@@ -203,7 +255,7 @@ def _draw_rankings(run: Run, results: dict[str, Result]) -> Any:
     """Draw a panel for each case, with its contenders from the fastest to the slowest."""
     heights = [len(result.timings) for result in results.values()]
     height = 1.1 + 0.6 * len(heights) + 0.21 * sum(heights)
-    figure, grid = make_figure(1, 9.5, len(heights), height, height_ratios=heights, squeeze=False)
+    figure, grid = _make_figure(1, 9.5, len(heights), height, height_ratios=heights, squeeze=False)
     for axes, (title, result) in zip(grid.ravel(), results.items(), strict=True):
         names = sorted(result.timings, key=result.seconds, reverse=True)
         colours = [_BAR_COLOURS.get(name.partition("/")[0], "#d9a066") for name in names]

@@ -240,6 +240,14 @@ CUDA = {
     "gpu/machine code": "The kernels' machine code",
 }
 
+# Each row's words, and what the paper reports.
+PAPER = {
+    "Over a binary search, at 512 bins, on the paper's grid": "over 3×",
+    "The same on our default grid": "",
+    "From doubling the cells, at 10, 25 and 50 bins": "1.25×",
+    "From our default grid in place of the paper's, at those": "",
+}
+
 
 def list_rows() -> list[Row]:
     """Return every row that can show a loss."""

@@ -7,6 +7,7 @@ from . import (
     fitting,
     gpu,
     graphs,
+    grids,
     images,
     index,
     jax_arrays,
@@ -20,5 +21,5 @@ from . import (
 
 def all_cases() -> list[Case]:
     modules = [index, operations, images, small_calls, dropins, statistics, columns, fitting]
-    modules += [memory, pytorch, jax_arrays, graphs, gpu]
+    modules += [memory, pytorch, jax_arrays, graphs, grids, gpu]
     return [case for module in modules for case in module.cases()]

@@ -260,7 +260,11 @@ def test_real_occupancies_are_binomial_and_not_the_papers():
 
 @pytest.mark.build
 def test_the_paper_is_reproduced_by_one_command(tmp_path):
-    paper.main(["--values", "2000", "--seeds", "1", "--out", str(tmp_path)])
-    record = json.loads((tmp_path / "paper.json").read_text())
-    assert [len(curve) for curve in record["figure 2"].values()] == [8] * 4
-    assert [curve[0] for curve in record["figure 3"].values()] == [1] * 6
+    pytest.importorskip("matplotlib")
+    paper.main(["--rehearse", "--out", str(tmp_path)])
+    run = Run.load(tmp_path / "results.json")
+    assert len(run.results["paper/bins/512"].timings) == 5
+    assert len(run.results["paper/cells/50"].timings) == 12
+    assert "| 512 | the paper's model | 0.500 | 0.250 |" in manual.RENDERERS["occupancy"](run)
+    assert manual.RENDERERS["paper"](run).count("× |") >= 10
+    assert (tmp_path / "paper.png").read_bytes().startswith(b"\x89PNG")
