@@ -1,5 +1,6 @@
 """Puts a run's tables and plots into the manual, in place of those that are there.
 
+A run with --write-manual does this at its end. As a command, it takes a run that was saved.
 A table lies between the comments `<!-- bench: NAME -->` and `<!-- /bench -->`.
 """
 
@@ -20,7 +21,7 @@ from .report import format_count, format_number
 from .tables import Row
 from .targets import TARGETS
 
-PAGES = "docs/benchmark.md", "README.md"
+PAGES, IMAGES = (Path("docs/benchmark.md"), Path("README.md")), Path("docs/images")
 _BLOCK = re.compile(r"(<!-- bench: (.+?) -->\n).*?(<!-- /bench -->)", re.DOTALL)
 _LEAST_LOSS = 1.05  # A smaller lead is within the noise.
 
@@ -96,7 +97,7 @@ def _render_headline(run: Run) -> str:
         for row in tables.HEADLINE
         for result in _find_results(row, run)
     ]
-    return _format_table(["Job", "Times as fast as"], lines)
+    return f"{_render_setting(run)}\n\n{_format_table(['Job', 'Times as fast as'], lines)}"
 
 
 def _render_index(run: Run) -> str:
@@ -194,25 +195,40 @@ def _render_paper(run: Run) -> str:
 def _render_targets(run: Run) -> str:
     judged = list(verdicts.judge_targets(TARGETS, run.results.values()))
     missed = [
-        [f"`{finding.case}`", finding.check, finding.figure]
+        [
+            verdict.target,
+            f"`{finding.case}`",
+            finding.check,
+            finding.figure,
+            tables.CAUSES.get(finding.case, ""),
+        ]
         for verdict in judged
         for finding in verdict.findings
         if finding.status in ("MISSED", "FAILED")
     ]
     tally = f"Of {len(TARGETS)} targets, this run gave: {verdicts.tally_verdicts(judged)}."
-    return tally + f"\n\n{_format_table(['Case', 'Missed target', 'Found'], missed)}" * bool(missed)
+    table = _format_table(["Missed target", "Worst case", "Wanted", "Found", "Why"], missed)
+    return f"{tally}\n\n{table}" if missed else tally
 
 
 def _render_machine(run: Run) -> str:
     machine, minutes = run.machine, sum(r.wall_seconds for r in run.results.values()) / 60
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
     lines = [
-        ["CPU", f"{machine['cpu']}, {machine['instruction set']}, {machine['cpus']} CPUs"],
+        ["CPU", f"{report.describe_cpu(run)}, {machine['cpus']} CPUs"],
         ["Software", f"{machine['system']}, {versions}"],
         ["Length", f"{format_count(len(run.results))} cases in {minutes:.0f} minutes"],
         ["Noise", report.describe_noise(run)],
     ]
     return _format_table(["The run", ""], lines)
+
+
+def _render_setting(run: Run) -> str:
+    """Say in the README what its figures were measured on, and warn if they are doubtful."""
+    text = (
+        f"One thread of {report.describe_cpu(run)}. Unless stated, 10M values and about 256 bins."
+    )
+    return f"{text} {report.describe_noise(run)}" if report.is_doubtful(run) else text
 
 
 def _render_rivals(run: Run) -> str:
@@ -244,23 +260,24 @@ def replace_tables(page: str, run: Run) -> str:
     return _BLOCK.sub(lambda found: f"{found[1]}\n{RENDERERS[found[2]](run)}\n\n{found[3]}", page)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(f"python -m {__package__}.manual", description=__doc__)
-    parser.add_argument("results", type=Path, help="the results.json of a run with --full")
-    parser.add_argument("--root", type=Path, default=Path(), help="the clone to write to")
-    options = parser.parse_args(arguments)
-    try:
-        run = Run.load(options.results)
-        pages = {name: (options.root / name).read_text("utf-8") for name in PAGES}
-    except (OSError, ValueError) as error:
-        parser.error(str(error))
-    for name, page in pages.items():
-        (options.root / name).write_text(replace_tables(page, run), "utf-8")
-    images = plots.draw_plots(run, options.root / "docs" / "images")
-    print(f"Wrote {', '.join([*PAGES, *map(str, images)])}\n{report.describe_noise(run)}")
+def write_manual(run: Run) -> list[Path]:
+    """Rewrite the pages and plots of the clone that is the working directory, and return them."""
+    for page in PAGES:
+        page.write_text(replace_tables(page.read_text("utf-8"), run), "utf-8")
     for row in tables.list_rows():
         if not _find_results(row, run):
             print(f"The run has no {row.ours!r} in {row.case}, so this is left out: {row.label}")
+    return [*PAGES, *plots.draw_plots(run, IMAGES)]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(f"python -m {__package__}.manual", description=__doc__)
+    parser.add_argument("results", type=Path, help="the results.json of a run with --full")
+    try:
+        written = write_manual(Run.load(parser.parse_args(arguments).results))
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    print(f"Wrote {', '.join(map(str, written))}")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,14 @@ from .cases.index import FAMILIES
 from .contenders import NUMPY
 from .libraries import need
 from .model import Result, Run
-from .report import describe_noise, format_count, format_number, is_noisy_run, name_contender
+from .report import (
+    describe_cpu,
+    describe_noise,
+    format_count,
+    format_number,
+    is_doubtful,
+    name_contender,
+)
 
 
 class Style(NamedTuple):
@@ -98,15 +105,16 @@ def _count_values(results: dict[Any, Result]) -> str:
 
 def _add_caption(run: Run, figure: Any, has_bars: bool) -> None:
     """Say where the figures were measured and how to read them, and warn of a noisy run."""
-    text = f"One thread of {run.machine['cpu']}, {run.machine['instruction set']}. Medians; "
+    text = f"One thread of {describe_cpu(run)}. Medians; "
     if has_bars:
         text += 'error bars span the quartiles. ★ is what you get by default (engine="auto").'
     else:
         text += "± follows from the quartiles. Default settings."
-    is_doubtful = run.is_rehearsal or is_noisy_run(run)
     lines = textwrap.wrap(text, int(figure.get_figwidth() * 15))
-    lines += [describe_noise(run)] * is_doubtful
-    figure.supxlabel("\n".join(lines), size="small", color="#b00000" if is_doubtful else "#444444")
+    lines += [describe_noise(run)] * is_doubtful(run)
+    figure.supxlabel(
+        "\n".join(lines), size="small", color="#b00000" if is_doubtful(run) else "#444444"
+    )
 
 
 def _label_contender(name: str, run: Run, result: Result) -> str:

@@ -69,9 +69,17 @@ def format_result(result: Result) -> str:
     return "\n".join(lines)
 
 
-def is_noisy_run(run: Run) -> bool:
+def _is_noisy_run(run: Run) -> bool:
     n_noisy = sum(result.is_noisy for result in run.results.values())
     return n_noisy > _NOISY_SHARE_OF_CASES * len(run.results)
+
+
+def is_doubtful(run: Run) -> bool:
+    return run.is_rehearsal or _is_noisy_run(run)
+
+
+def describe_cpu(run: Run) -> str:
+    return f"{run.machine['cpu']}, {run.machine['instruction set']}"
 
 
 def describe_noise(run: Run) -> str:
@@ -83,5 +91,5 @@ def describe_noise(run: Run) -> str:
     n_noisy, n_cases = sum(result.is_noisy for result in run.results.values()), len(run.results)
     facts = f"The median spread was {spread:.0%}, and {n_noisy} of {n_cases} cases were noisy."
     return (
-        f"This run was noisy, so trust only large ratios. {facts}" if is_noisy_run(run) else facts
+        f"This run was noisy, so trust only large ratios. {facts}" if _is_noisy_run(run) else facts
     )

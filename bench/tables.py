@@ -240,6 +240,8 @@ CUDA = {
     "gpu/machine code": "The kernels' machine code",
 }
 
+# Why a case misses its target. It is shown only if it does.
+CAUSES: dict[str, str] = {}
 # Each row's words, and what the paper reports.
 PAPER = {
     "Over a binary search, at 512 bins, on the paper's grid": "over 3×",

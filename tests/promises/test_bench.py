@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from bench import __main__ as command
-from bench import demo, manual, occupancy, paper, report, tables
+from bench import demo, manual, occupancy, paper, plots, report, tables
 from bench.cases import all_cases
 from bench.contenders import CPU_PEERS
 from bench.data import Missing
@@ -35,25 +35,31 @@ def test_a_wrong_result_is_never_timed():
     assert "FAILED broken: it raises ZeroDivisionError" in report.format_result(result)
 
 
-def test_a_failed_case_fails_the_run_at_its_end_and_is_run_again_on_resuming(tmp_path, monkeypatch):
-    set_up, answers = [], {"first": 1, "second": 2}
+def test_no_case_loses_the_others_and_resuming_goes_on_past_a_crash(tmp_path, monkeypatch):
+    set_up, answers = [], {"wrong": 1, "crashing": None, "right": 2}
 
     def make_case(name):
         def setup():
             set_up.append(name)
+            if answers[name] is None:
+                raise KeyboardInterrupt
             return Setup(1, {"native": lambda: Contender(lambda: answers[name], 2)})
 
-        return Case(name, setup, quick=True)
+        return Case(name, setup, quick=True, effort=0)
 
     monkeypatch.setattr(command, "all_cases", lambda: list(map(make_case, answers)))
-    arguments = ["--seconds", "0", "--out", str(tmp_path)]
-    with pytest.raises(SystemExit, match="FAILED first: native"):
+    monkeypatch.setattr(plots, "draw_plots", lambda *_: [])
+    arguments = ["--out", str(tmp_path)]
+    with pytest.raises(KeyboardInterrupt):
         command.main(arguments)
-    answers["first"] = 2
+    answers["crashing"] = 2
+    with pytest.raises(SystemExit, match=r"^FAILED wrong: native[^\n]*$"):
+        command.main([*arguments, "--resume"])
+    answers["wrong"] = 2
     command.main([*arguments, "--resume"])
-    assert set_up == ["first", "second", "first"]
+    assert set_up == ["wrong", "crashing", "right", "wrong", "crashing", "wrong"]
     saved = Run.load(tmp_path / "results.json").results
-    assert [result.timings["native"].repeats for result in saved.values()] == [3, 3]
+    assert [list(result.timings) for result in saved.values()] == [["native"]] * 3
 
 
 def make_result(name, seconds, spread=0.0, **fields):
@@ -152,6 +158,10 @@ def test_the_manual_takes_a_runs_figures_and_lists_each_loss():
     ]
     assert "| `image/uint8/lookup` | native >= 1.2x cv2.LUT | 0.50x |" in page
     assert manual.replace_tables(page, run) == page
+    readme = manual.replace_tables((ROOT / "README.md").read_text("utf-8"), run)
+    assert "One thread of a CPU, avx2" in readme
+    assert "This run was noisy" in readme
+    assert "| `lookup` of a uint8 image | 0.50× `cv2.LUT`, 3.0× `lut[x]` |" in readme
 
 
 def test_every_target_and_every_row_of_the_manual_names_a_case():
@@ -200,6 +210,7 @@ def test_users_own_tables(tmp_path, rng):
     [
         (["size/1", "--only", "nativ"], "--only 'nativ' is none of these cases' contenders"),
         (["sise/*"], "no case matches 'sise/*'"),
+        (["size/1", "--write-manual"], "--write-manual needs every case"),
         (["--operation", "count"], "--operation needs both"),
         (["size/1", "--other-python", "no-such-python"], "no-such-python"),
     ],
