@@ -90,6 +90,9 @@ TARGETS: Targets = {
     ],
     # Fits
     "edges at midpoints cost little": [("fit/*", within(1.25, 'at="sample"', "default"))],
+    "fitted edges give the same codes in float32 and float64": [
+        ("serving/*", at_most(0, f"codes that change in float{bits}")) for bits in (32, 64)
+    ],
     "a fit is quick on wide and on tall tables": [
         ("fit/wide", within(3, "sorting each column", "default")),
         ("fit/tall", within(0.75, "sorting each column", "default")),

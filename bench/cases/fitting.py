@@ -27,6 +27,8 @@ def cases() -> Iterator[Case]:
     for encode in "ordinal", "onehot":
         yield Case(f"discretizer/{encode}", partial(_set_up_discretizer, encode))
     yield Case("quantile transform", _set_up_transform)
+    for name, load in ("prices", _make_prices), ("weather", data.load_weather):
+        yield Case(f"serving/{name}", partial(_count_changed_codes, load), effort=0)
 
 
 def _race_fits(
@@ -134,3 +136,19 @@ def _set_up_transform() -> Setup:
         "QuantileTransformer": lambda: fitted.transform(x),
     }
     return Setup(x.size, race_functions(functions, fitted.transform(x)))
+
+
+def _make_prices() -> Array:
+    """Return prices in whole cents, with typical values from 3 to 400."""
+    return np.random.default_rng(8).lognormal(np.arange(1, 7), 1, (100_000, 6)).round(2)
+
+
+def _count_changed_codes(load_table: Callable[[], Array]) -> Setup:
+    """Fit a table in float64 and serve it in float32, and the reverse."""
+    wide = load_table()
+    narrow, facts = wide.astype(np.float32), {}
+    for fitted, served in (wide, narrow), (narrow, wide):
+        bins = nb.FeatureBins.from_quantiles(fitted, 256)
+        n_changed = np.count_nonzero(bins.index(fitted) != bins.index(served))
+        facts[f"codes that change in {served.dtype}"] = float(n_changed)
+    return Setup(wide.size, {}, facts)
