@@ -152,7 +152,9 @@ def _render_cuda(run: Run) -> str:
     for case, label in tables.CUDA.items():
         if (result := run.results.get(case)) and (result.timings or result.facts):
             figures = [f"{n} {_format_duration(t.seconds)}" for n, t in result.timings.items()]
-            figures += [f"{name}: {fact:.3g}" for name, fact in result.facts.items()]
+            figures += [
+                f"{name}: {report.format_fact(fact)}" for name, fact in result.facts.items()
+            ]
             lines.append([_format_label(label, result), "; ".join(figures)])
     return _format_table(["Case", "Figures"], lines)
 

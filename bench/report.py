@@ -36,6 +36,10 @@ def format_number(number: float) -> str:
     return f"{number:,.0f}" if number >= 9.95 else f"{number:#.2g}" if number >= 0.01 else "0"
 
 
+def format_fact(fact: float) -> str:
+    return f"{fact:,.0f}" if fact >= 100 else f"{fact:.3g}"
+
+
 def format_count(count: int) -> str:
     return f"{count // 10**6}M" if count and count % 10**6 == 0 else f"{count:,}"
 
@@ -59,7 +63,7 @@ def format_result(result: Result) -> str:
             f" {result.nanoseconds_a_value(name):9.2f} {timing.spread:6.0%}"
             f" {timing.seconds / best:7.2f}x {timing.dtype:>8} {build:>9} {extra:>8}"
         )
-    lines += [f"  {name}: {fact:.3g}" for name, fact in result.facts.items()]
+    lines += [f"  {name}: {format_fact(fact)}" for name, fact in result.facts.items()]
     for word, reasons in ("skipped", result.skipped), ("FAILED", result.failed):
         for reason in dict.fromkeys(reasons.values()):
             names = ", ".join(name for name, why in reasons.items() if why == reason)

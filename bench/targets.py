@@ -65,6 +65,10 @@ TARGETS: Targets = {
     "regridding a chunked field": [("regrid", faster(2, "xgcm transform", "interp"))],
     # Small calls
     "the import is quick": [("import", within(2, "import numpy", "import nubin_xp"))],
+    "the package stays small": [
+        ("package", at_most(110, "files")),
+        ("package", at_most(18_126, "lines")),
+    ],
     "a call passes through few files": [("small/files", at_most(15, "files"))],
     "the drop-ins gain though they build a table in each call": [
         ("dropin/1000x256", faster(5, "np.digitize", "digitize")),

@@ -5,6 +5,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from .model import Result
+from .report import format_fact
 
 
 class Judgement(NamedTuple):
@@ -141,6 +142,6 @@ def at_most(limit: float, fact: str) -> Check:
 
     def judge(result: Result) -> Judgement:
         found = result.facts[fact]
-        return Judgement(f"{found:.3g}", limit / found if found else float("inf"))
+        return Judgement(format_fact(found), limit / found if found else float("inf"))
 
     return Check(f"{fact} <= {limit}", judge)

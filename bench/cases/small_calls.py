@@ -1,4 +1,4 @@
-"""Where overhead counts: prepared calls on few values, the cost of a table, and the import."""
+"""Where overhead counts: prepared calls on few values, the cost of a table, and the package."""
 
 import subprocess
 import sys
@@ -28,6 +28,7 @@ def cases() -> Iterator[Case]:
     for family, k in ("random", 256), ("clusters", 256), ("random", 10**6):
         yield Case(f"build/{family}/{k}", partial(_set_up_build, family, k))
     yield Case("import", _set_up_import, effort=2)
+    yield Case("package", _count_source, effort=0)
 
 
 def _set_up_prepared() -> Setup:
@@ -142,3 +143,10 @@ def _set_up_import() -> Setup:
         return Contender(lambda: 0, own_clock=time_imports)
 
     return Setup(1, {f"import {name}": partial(make, name) for name in ("nubin_xp", "numpy")})
+
+
+def _count_source() -> Setup:
+    """Count the package's Python, without the benchmark that a wheel holds."""
+    files = set(Path(nb.__file__).parent.rglob("*.py")) - set(Path(data.__file__).parent.rglob("*"))
+    n_lines = sum(file.read_bytes().count(b"\n") for file in files)
+    return Setup(1, {}, {"files": len(files), "lines": n_lines})
