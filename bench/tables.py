@@ -89,7 +89,7 @@ COMPARISONS = {
         Row("A pandas column with 5% nulls", "nulls", "in pandas", ["plain array"]),
         Row("A polars column with 5% nulls", "nulls", "in polars", ["plain array"]),
         Row("`FeatureBins`, 200,000 × 50 to uint8, in C order", "features/C"),
-        Row("The same in Fortran order", "features/F"),
+        Row("`FeatureBins`, in Fortran order", "features/F"),
         Row("A frame of 50 columns of mixed dtypes", "frame", "in pandas", ["plain array"]),
     ],
     "maps": [
@@ -147,7 +147,7 @@ COMPARISONS = {
             "A fit also finds and checks each column's edges.",
         ),
         Row("`Discretizer.fit_transform`, 200,000 × 20", "discretizer/ordinal", "Discretizer"),
-        Row("The same, to one-hot codes", "discretizer/onehot", "Discretizer"),
+        Row("`Discretizer`, to one-hot codes", "discretizer/onehot", "Discretizer"),
         Row("A quantile transform, 200,000 × 20", "quantile transform", "interp"),
     ],
     "models": [
@@ -155,18 +155,20 @@ COMPARISONS = {
         Row("`Bucketize`, ResNet-18's weights to 4-bit codes", "torch/weights", "module"),
         Row("`Bucketize`, a batch of 256 × 50", "torch/batch", "module"),
         Row("`Bucketize`, a dict of 42 features with 64 rows", "torch/dict/64", "module"),
-        Row("The same with 8,192 rows", "torch/dict/8192", "module"),
+        Row("`Bucketize`, such a dict with 8,192 rows", "torch/dict/8192", "module"),
         Row("`searchsorted`, 64 other edges in each row", "training/rows/64x128", "searchsorted"),
         Row("`interp`, forward and backward, 500,000 values", "training/interp/500000", "interp"),
-        Row("`lookup`, likewise", "training/lookup", "lookup"),
-        Row("`Interpolate`, likewise, 48 bins", "training/embedding/48", "Interpolate"),
-        Row("`Interpolate`, likewise, 256 bins", "training/embedding/256", "Interpolate"),
+        Row("`lookup`, forward and backward", "training/lookup", "lookup"),
+        Row("`Interpolate`, forward and backward, 48 bins", "training/embedding/48", "Interpolate"),
+        Row(
+            "`Interpolate`, forward and backward, 256 bins", "training/embedding/256", "Interpolate"
+        ),
         Row("JAX `index`, 1M values, eager", "jax/index/1000000", "eager", [JAX_EAGER]),
         Row("JAX `index`, 1M values, jitted", "jax/index/1000000", "jitted", [JAX_JITTED]),
         Row("JAX `interp`, 1M values, eager", "jax/interp/1000000", "eager", [JAX_EAGER]),
         Row("JAX `interp`, 1M values, jitted", "jax/interp/1000000", "jitted", [JAX_JITTED]),
         Row("JAX `interp`, 64 other knots in each row, jitted", "jax/rows/interp", "interp"),
-        Row("The gradient of that row-wise `interp`", "jax/rows/gradient", "interp"),
+        Row("The gradient of JAX `interp` with knots in rows", "jax/rows/gradient", "interp"),
     ],
     "graphs": [
         Row("The model's compiled training step", "compiled/training step", "Interpolate"),
