@@ -28,7 +28,7 @@ test-slow: .venv/dev.installed .venv/kernels.built
 test-installs: .venv/dev.installed .venv/kernels.built
 	$(BIN)/python -m pytest -q -s -m matrix $(ARGS)
 
-bench: .venv/dev.installed .venv/kernels.built
+bench: .venv/bench.installed .venv/kernels.built
 	$(BIN)/python -m bench $(ARGS)
 
 paper: .venv/dev.installed .venv/kernels.built
