@@ -11,11 +11,11 @@ import numpy as np
 
 from .._arrays.dtypes import DType
 from .._arrays.library import NUMPY
-from .._arrays.placement import library_of
+from .._arrays.placement import is_instance, library_of
 from .._edges.binning import Binning
 from .._inputs.column import Column, Unit, array_column, null_column
 from .._inputs.frame import Frame
-from .._inputs.readers import move_to_host, read_array
+from .._inputs.readers import move_to_host, read_array, reader_module
 
 Dims: TypeAlias = tuple[Hashable, ...]
 
@@ -95,7 +95,7 @@ def check_same_index(columns: Iterable[tuple[str, Column]]) -> None:
         other = column.row_labels
         if other is None and len(dims := column.metadata.dims or ()) == 1:
             other = _coordinates(column).get(dims[0])
-            other = None if other is None or _is_default(labels) else other
+            other = None if other is None or is_default_index(labels) else other
         if other is not None and other is not labels and not other.equals(labels):
             raise ValueError(
                 f"{argument} and {first} have different indexes; align them first, or pass "
@@ -103,7 +103,7 @@ def check_same_index(columns: Iterable[tuple[str, Column]]) -> None:
             )
 
 
-def _is_default(labels: Sequence[Hashable]) -> bool:
+def is_default_index(labels: Sequence[Hashable]) -> bool:
     """Return whether the labels are 0, 1, 2, ..., which pandas gives to unlabelled data."""
     return all(type(label) is int and label == i for i, label in enumerate(labels))
 
@@ -235,7 +235,9 @@ def match_names(
     if not (absent := [name for name in names if not counts[name]]):
         positions = {name: position for position, name in enumerate(given)}
         return [positions[name] for name in names]
-    if _is_default(given) and not any(counts[name] and name != i for i, name in enumerate(names)):
+    if is_default_index(given) and not any(
+        counts[name] and name != i for i, name in enumerate(names)
+    ):
         return None
     raise ValueError(
         f"{argument} is matched by name, but lacks the {what} {absent[0]!r}; rename its {what}s, "
@@ -275,7 +277,7 @@ def match_feature_axis(binning: Binning, x: Column) -> Column:
         index = _coordinates(x).get(dims[binning.axis])
         labels = () if index is None else tuple(map(stored_name, index.tolist()))
         if labels != binning.names:
-            if not _is_default(labels) or set(labels) == set(binning.names):
+            if not is_default_index(labels) or set(labels) == set(binning.names):
                 raise ValueError(
                     f"x has other coordinates along {dims[binning.axis]!r} than the features' "
                     "names; select those with .sel(), or pass .to_numpy() to match by position"
@@ -283,10 +285,45 @@ def match_feature_axis(binning: Binning, x: Column) -> Column:
     return x
 
 
+def match_records(binning: Binning, x: Any) -> Any:
+    """Match the labels that reading x as one array would drop against the features' names.
+
+    Those are the labels of a named tuple, of a Series of objects, and of the rows in a list.
+    """
+    names = binning.names or ()
+    if binning.axis != -1:
+        return x
+    if (entries := _match_record(x, names)) is not None:
+        return dict(zip(names, entries, strict=True)) if len(entries) == len(names) else entries
+    if type(x) not in (list, tuple) or set(map(type, x)) <= {int, float, list, tuple, np.ndarray}:
+        return x
+
+    def match_row(row: Any) -> Any:
+        if (entries := _match_record(row, names)) is not None:
+            return entries
+        if not reader_module(row):
+            return row
+        return match_columns(match_feature_axis(binning, read_array(row, "x")), names, "x")
+
+    return list(map(match_row, x))
+
+
+def _match_record(row: Any, names: Sequence[Hashable]) -> list[Any] | None:
+    """Return a record's entries in the order of the names, or None if the row is no record."""
+    if isinstance(row, tuple) and not set(getattr(row, "_fields", ())).isdisjoint(names):
+        labels = row._fields  # type: ignore[attr-defined]
+    elif is_instance(row, "pandas", "Series") and row.dtype == object:
+        labels = row.index.tolist()
+    else:
+        return None
+    entries, positions = list(row), match_names(labels, names, "x", "label")
+    return entries if positions is None else [entries[i] for i in positions]
+
+
 def match_columns(table: Column, names: Sequence[Hashable], argument: str) -> Column:
     """Put the columns of a frame that was read as one array in the order of x's."""
     own = table.column_names
-    if own is None or len(own) == 1 or (_is_default(names) and not set(own) & set(names)):
+    if own is None or len(own) == 1 or (is_default_index(names) and not set(own) & set(names)):
         return table
     matched = _take(table, match_names(own, names, argument), -1)
     return matched.set_labels(table.row_labels, tuple(names))

@@ -20,9 +20,11 @@ from .alignment import (
     check_features,
     check_not_crossed,
     check_same_index,
+    is_default_index,
     match_columns,
     match_feature_axis,
     match_features,
+    match_records,
 )
 
 
@@ -97,7 +99,7 @@ class Data:
 
 def read_data(binning: Binning, x: Any) -> tuple[Binnings, Data]:
     """For Bins and FeatureBins. The result has the bins of each column, and the columns."""
-    source = read(x, "x")
+    source = read(match_records(binning, x) if binning.names else x, "x")
     if isinstance(source, Frame):
         binnings, data = _pair_frame(binning, source)
     elif binning.per_feature:
@@ -408,6 +410,13 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
 def _along_rows(data: Data, column: Column, argument: str) -> Column:
     """Shape a 1-D operand to have one entry for each row of a table, as the caller holds it."""
     (length,), n_rows = column.shape, data.shape[-2]
+    labels, names = column.row_labels, data.names or ()
+    if labels is not None and length == len(names) > 1 and data.columns[0].row_labels is None:
+        if set(labels) == set(names) and not is_default_index(names):
+            raise ValueError(
+                f"{argument} is 1-D, so it has an entry for each row, but its index names x's "
+                "columns; for an entry for each column, pass .to_frame().T"
+            )
     if length not in (1, n_rows) and not math.isnan(length + n_rows):
         raise ValueError(
             f"{argument} is 1-D, so it must have an entry for each of the {n_rows} rows, but has "

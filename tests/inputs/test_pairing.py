@@ -1,5 +1,6 @@
 """Arguments are paired by the right rows, names and units, or refused with the real cause."""
 
+import collections
 import datetime
 import pickle
 import tracemalloc
@@ -112,6 +113,30 @@ def test_a_row_is_matched_by_its_labels():
     with pytest.raises(ValueError, match="lacks the label 'age'"):
         bins.index(other)
     assert bins.index(other.to_numpy()).tolist() == [1, 0]
+
+
+def test_records_and_lists_of_rows_are_matched_by_their_labels():
+    pd, bins = need("pandas"), nb.FeatureBins({"age": [40], "pay": [1000]})
+    table = pd.DataFrame({"pay": [5000, 0], "name": ["a", "b"], "age": [20, None]})
+    numbers, expected = table[["pay", "age"]], [[0, 1], [2, 0]]
+    for rows in list(table.itertuples()), [table.loc[0], table.loc[1]], [*numbers.iloc]:
+        assert bins.index(rows).tolist() == [bins.index(row).tolist() for row in rows] == expected
+    assert bins.index([numbers, numbers.iloc[:, ::-1]]).tolist() == [expected] * 2
+    with pytest.raises(ValueError, match="other coordinates"):
+        bins.index([need("xarray").DataArray(numbers.loc[0])])
+    with pytest.raises(ValueError, match="lacks the label 'pay'"):
+        bins.index(collections.namedtuple("Row", "wage age")(5000, 20))
+    assert bins.index(collections.namedtuple("Point", "x y")(20, 5000)).tolist() == [0, 1]
+    dated = nb.FeatureBins({"day": [np.datetime64("2024")], "pay": [1000]})
+    assert dated.index(pd.Series({"pay": 0, "day": pd.Timestamp("2025")})).tolist() == [1, 0]
+
+
+def test_a_series_over_the_features_is_not_taken_for_one_over_the_rows():
+    by_feature = need("pandas").Series({"c": 100, "a": 1, "b": 10})
+    with pytest.raises(ValueError, match=r"its index names x's columns.*to_frame"):
+        THREE.count(SQUARE, weights=by_feature)
+    expected = THREE.count(SQUARE, weights=[[1, 10, 100]])
+    assert_array_equal(THREE.count(SQUARE, weights=by_feature.to_frame().T), expected)
 
 
 def test_tables_of_values_are_matched_by_their_labels():
