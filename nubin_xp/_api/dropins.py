@@ -12,7 +12,6 @@ from .._arrays.placement import library_of
 from .._arrays.tracing import Function, untraced
 from .._edges.checks import check_length, check_unmasked
 from .._inputs.column import (
-    PLAIN,
     Column,
     UnreadableError,
     check_comparable,
@@ -96,7 +95,7 @@ def reconcile_units(
     edges: Column, x: Data, argument: str, *, in_edges_unit: bool = False
 ) -> tuple[Column, Data]:
     """Checks the zones, and brings both into one unit: that of NumPy's first argument."""
-    if edges.metadata is PLAIN and x.columns[0].metadata is PLAIN and not x.is_frame:
+    if not (x.is_frame or edges.metadata.needs_pairing or x.columns[0].metadata.needs_pairing):
         return edges, x
     if any(column.metadata.is_untyped for column in x.columns):
         x = x.with_columns([adopt_dtype(column, edges.dtype) for column in x.columns])

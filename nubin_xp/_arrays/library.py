@@ -264,5 +264,5 @@ NUMPY = standard(np).replace(
     zeros=lambda shape, dtype, device: np.zeros(shape, dtype),
     span=host_span,
     may_overlap=lambda first, second: not first.flags.forc or np.may_share_memory(first, second),
-    kernel_access=KernelAccess(buffer=lambda array: array, plain_types=(np.ndarray,)),
+    kernel_access=KernelAccess(buffer=np.asarray, plain_types=(np.ndarray,)),
 )

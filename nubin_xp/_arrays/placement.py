@@ -48,6 +48,7 @@ class Placement:
         self.is_readable = place != "traced" and library.holds_values(device)
         self.is_viewable = place == "cpu" and library.is_viewable and device is not None
         self.specs: dict[LibraryDType, ArraySpec] = {}
+        self.widest = functools.cache(self._find_widest)
         self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
 
     def spec(self, dtype: LibraryDType) -> "ArraySpec":
@@ -64,7 +65,7 @@ class Placement:
         """The library's dtype of that name, or None if it or the device has none."""
         return self.library.dtype_named(name, self.device)
 
-    def widest(self, family: str) -> LibraryDType:
+    def _find_widest(self, family: str) -> LibraryDType:
         """The 64-bit dtype of a family ("int", "uint" or "float"), or else the 32-bit one."""
         dtype = self.dtype(f"{family}64")
         return self.dtype(f"{family}32") if dtype is None else dtype

@@ -75,6 +75,11 @@ class Metadata(NamedTuple):
     labels: Any = None  # An object whose `indexes` label those dimensions.
     is_untyped: bool = False  # It holds only nulls, so its dtype says nothing.
 
+    @property
+    def needs_pairing(self) -> bool:
+        """Return whether a comparison with other values depends on more than the dtype."""
+        return bool(self.unit or self.zone or self.is_untyped)
+
     def stored(self) -> "Metadata":
         return Metadata(self.unit, self.zone) if self.unit or self.zone else PLAIN
 
@@ -192,7 +197,7 @@ class Column:
 def host_column(
     values: HostArray, mask: HostArray | None = None, metadata: Metadata = PLAIN
 ) -> Column:
-    return Column(values, HOST.spec(values.dtype), mask, metadata)
+    return Column(values, HOST.specs.get(values.dtype) or HOST.spec(values.dtype), mask, metadata)
 
 
 def null_column(shape: tuple[int, ...], dtype: Any = np.float64) -> Column:

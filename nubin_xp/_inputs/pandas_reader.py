@@ -29,7 +29,7 @@ def find_reader(value: Any, read: Reader) -> Reader | None:
     if isinstance(value, pd.DataFrame):
         return _read_frame
     if isinstance(value, pd.Series):
-        return lambda series, argument: _labelled(_read_column(series, argument), series.index)
+        return lambda series, argument: _read_labelled(series, series.index, argument)
     is_column = isinstance(value, (pd.Index, pd.api.extensions.ExtensionArray))
     return _read_column if is_column else None
 
@@ -40,7 +40,7 @@ def _read_frame(frame: pd.DataFrame, argument: str) -> Frame:
     array_at = getattr(frame, "_get_column_array", lambda i: frame.iloc[:, i])
 
     def read_at(position: int, label: str) -> Column | Frame:
-        return _labelled(_read_column(array_at(position), label), index)
+        return _read_labelled(array_at(position), index, label)
 
     columns, as_array = read_columns(read_at, names, argument), functools.partial(_as_array, frame)
     return Frame(columns, names, len(index), False, as_array, index)
@@ -52,7 +52,8 @@ def _as_array(frame: pd.DataFrame) -> HostArray | None:
     return frame.to_numpy() if is_plain and dtypes.count(dtypes[0]) == len(dtypes) else None
 
 
-def _labelled(column: Column | Frame, index: pd.Index) -> Column | Frame:
+def _read_labelled(array: Any, index: pd.Index, argument: str) -> Column | Frame:
+    column = _read_column(array, argument)
     if isinstance(column, Column):
         column.row_labels = index
     return column

@@ -63,7 +63,7 @@ def read(value: Any, argument: str) -> Column | Frame:
             return Column(value, spec)
         is_null = dtype.kind == "O" and value.ndim and sequences.holds_only_nulls(value)
         return null_column(value.shape) if is_null else host_column(value)
-    return reader_of(value, argument)(value, argument)
+    return (_readers.get(type(value)) or reader_of(value, argument))(value, argument)
 
 
 def reader_of(value: Any, argument: str) -> Reader:
@@ -73,7 +73,9 @@ def reader_of(value: Any, argument: str) -> Reader:
 
 def read_array(value: Any, argument: str) -> Column:
     """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
-    return to_array(read(value, argument), argument)
+    source = read(value, argument)
+    is_array = type(source) is Column and not source.placement.is_chunked
+    return source if is_array else to_array(source, argument)  # type: ignore[return-value]
 
 
 def read_column(value: Any, argument: str) -> Column:
@@ -91,9 +93,9 @@ def read_field(value: Any, argument: str) -> Column | Frame:
 
 def move_to_host(column: Column, argument: str) -> Column:
     """In one NumPy array, in the CPU's byte order."""
-    column = column.to_one_array()
     if column.placement is HOST and not column.dtype.swapped:
         return column
+    column = column.to_one_array()
     if column.placement.is_lazy:
         return compute_column(column, argument)
     return host_column(to_host(column.values), column.mask, column.metadata)
@@ -117,6 +119,8 @@ def reader_module(value: Any) -> Any:
 def _choose_reader(value: Any, argument: str) -> Reader:
     if (module := reader_module(value)) and (reader := module.find_reader(value, read)):
         return reader
+    if type(value) is np.memmap:
+        return lambda value, argument: host_column(np.asarray(value))
     if isinstance(value, np.ndarray):
         is_masked = sys.modules.get("numpy.ma") and isinstance(value, np.ma.MaskedArray)
         return _read_masked if is_masked else _read_unknown

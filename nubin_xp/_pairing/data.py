@@ -58,7 +58,7 @@ class Data:
         self.columns, self.is_frame, self.table, self.names = tuple(columns), is_frame, table, names
         self.specs = (first.spec,) if len(columns) == 1 else tuple([c.spec for c in columns])
         self.placement = first.placement
-        shape = first.shape if shape is None else shape
+        shape = tuple(first.values.shape) if shape is None else shape
         self.shape = (*shape, len(columns)) if is_frame else shape  # Of all the values.
         self.feature_axis = feature_axis  # Where the caller has the features, which are last here.
 
@@ -106,7 +106,7 @@ def read_data(binning: Binning, x: Any) -> tuple[Binnings, Data]:
         binnings, data = (binning,), _features_last(binning, source)
     else:
         binnings, data = (binning,), Data([source])
-    return binnings, _pair_with_edges(binnings, data)
+    return binnings, pair_with_edges(binnings, data)
 
 
 def _features_last(binning: Binning, column: Column) -> Data:
@@ -119,24 +119,22 @@ def _features_last(binning: Binning, column: Column) -> Data:
     return Data([column], table="features", names=binning.names, feature_axis=axis)
 
 
-def _pair_with_edges(binnings: Binnings, data: Data) -> Data:
+def pair_with_edges(binnings: Binnings, data: Data) -> Data:
     """Check each column's unit and zone against its edges, whose dtype a column of nulls takes."""
-    check_metadata(binnings, data)
-    for column in data.columns:
-        if column.metadata.is_untyped:
-            dtypes = [next(iter(binning.dtypes), None) for binning in binnings]
-            return data.with_columns(list(map(adopt_dtype, data.columns, dtypes)))
-    return data
-
-
-def check_metadata(binnings: Binnings, data: Data) -> None:
-    for position, (binning, column) in enumerate(zip(binnings, data.columns, strict=True)):
-        if column.metadata is PLAIN and not binning.metadata:
+    has_untyped = False
+    for position, column in enumerate(data.columns):
+        binning, metadata = binnings[position], column.metadata
+        if metadata is PLAIN and not binning.metadata:
             continue
+        has_untyped |= metadata.is_untyped
         is_time, argument = column.dtype.kind == "M", data.argument(position)
         for feature, edges in enumerate(binning.edges):
             if edges.size:
-                check_comparable(binning.metadata_of(feature), column.metadata, is_time, argument)
+                check_comparable(binning.metadata_of(feature), metadata, is_time, argument)
+    if not has_untyped:
+        return data
+    dtypes = [next(iter(binning.dtypes), None) for binning in binnings]
+    return data.with_columns(list(map(adopt_dtype, data.columns, dtypes)))
 
 
 def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
@@ -174,7 +172,7 @@ def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
             f"x must have {n_axes} coordinates, one for each axis, but has {len(columns)}"
         )
     data = Data(*broadcast_columns(move_to_one_device(columns), broadcast=True), names=names)
-    return binnings, _pair_with_edges(binnings, data)
+    return binnings, pair_with_edges(binnings, data)
 
 
 def _read_coordinates(x: tuple[Any, ...]) -> list[Column]:
@@ -257,6 +255,8 @@ def broadcast_columns(
     columns: list[Column], *, broadcast: bool
 ) -> tuple[list[Column], tuple[int, ...]]:
     """Named dimensions are aligned first. Lazy columns are left for their chunks to broadcast."""
+    if _are_paired(columns):
+        return columns, columns[0].shape
     arguments = [f"x[{i}]" for i in range(len(columns))]
     check_same_index(zip(arguments, columns, strict=True))
     columns = align_dims(columns, arguments)
@@ -318,7 +318,7 @@ def pair_operands(
     data only repeats. A Dask array among the operands makes the data lazy.
     """
     operands = {name: _read_real(value, name) for name, value in given.items() if value is not None}
-    if not operands:
+    if not operands or (not data.table and _are_paired([*data.columns, *operands.values()])):
         return data, operands, ()
     if data.table == "features" and len(data.shape) == 1:
         data, operands = _as_one_row(data, operands)
@@ -333,6 +333,21 @@ def pair_operands(
             check_not_crossed([data.shape, *loose.values()], ["x", *loose])
             data, broadcast_axes = broadcast_data(data, list(loose.values()))
     return data, {n: _fit_operand(data, c, n) for n, c in operands.items()}, broadcast_axes
+
+
+def _are_paired(columns: Sequence[Column]) -> bool:
+    """Return whether the columns have one known shape, device and index, and no other labels."""
+    labels, placement, shape = None, columns[0].placement, columns[0].values.shape
+    for column in columns:
+        if column.placement is not placement or placement.is_lazy or column.values.shape != shape:
+            return False
+        if column.metadata.dims or column.column_names:
+            return False
+        if labels is None:
+            labels = column.row_labels
+        elif (own := column.row_labels) is not labels and not (own is None or labels.equals(own)):
+            return False
+    return True
 
 
 def read_operand(data: Data, value: Any, argument: str) -> Column:
@@ -377,10 +392,6 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
     Also returns the names of those that were aligned with x by dimension name.
     """
     columns = [*data.columns, *operands.values()]
-    if not data.table and all(
-        c.row_labels is c.column_names is c.metadata.dims is None for c in columns
-    ):
-        return operands, set()
     arguments = ["x"] * len(data.columns) + list(operands)
     check_same_index(zip(arguments, columns, strict=True))
     dims = next((x.metadata.dims for x in data.columns if x.metadata.dims), None)

@@ -108,7 +108,11 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
         if placement.library.note_write and not placement.is_traced:
             placement.library.note_write(out)
         return out
-    result = compute_lazy(result) if is_computed(data) else with_mask(data, result)
+    kinds = {column.metadata.result for column in data.columns}
+    if placement.is_lazy and "computed" in kinds:
+        result = compute_lazy(result)
+    elif "masked" in kinds:
+        result = with_mask(data, result)
     if data.feature_axis != -1:
         xp = np if isinstance(result, np.ndarray) else placement.xp
         result = xp.moveaxis(result, len(data.shape) - 1, data.feature_axis)
@@ -116,8 +120,7 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
         with placement.context():
             assign(out, (), result, placement)
         return out
-    is_scalar = not data.shape and all(c.metadata.result == "scalar" for c in data.columns)
-    return result[()] if is_scalar else result
+    return result[()] if not data.shape and kinds == {"scalar"} else result
 
 
 def with_mask(data: Data, result: Any) -> Any:

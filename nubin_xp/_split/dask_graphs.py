@@ -22,9 +22,9 @@ from .._ops import Job, Operation, Reduce, State, map_operands, merge_all, quant
 from .._ops.missing import mask_missing
 from .._pairing.data import (
     Data,
-    check_metadata,
     move_column,
     move_to_one_device,
+    pair_with_edges,
 )
 from .._pairing.outputs import with_mask
 
@@ -62,7 +62,7 @@ class ChunkTask:
 
         data = Data(list(map(broadcast, move_to_one_device(columns[:n_columns]))))
         if not any(self.has_own_metadata):  # The lazy array may not have known that of its chunks.
-            check_metadata(self.binnings, data)
+            pair_with_edges(self.binnings, data)
         given = zip(
             self.operands, [*columns[n_columns:], *map(host_column, self.tables)], strict=True
         )

@@ -198,3 +198,14 @@ MASKED = np.ma.masked_equal([1.0, 2, 9], 9)
 def test_a_call_that_only_numpy_can_serve_never_drops_a_mask(call):
     with pytest.raises(TypeError, match="NumPy would ignore its mask"):
         call()
+
+
+def test_a_memory_map_is_read_and_written_as_a_plain_array(tmp_path):
+    mapped, out = (np.memmap(tmp_path / name, np.intp, "w+", shape=COLUMN.shape) for name in "ab")
+    mapped[:] = COLUMN
+    for engine in "auto", "portable":
+        with nb.config(engine=engine):
+            assert nb.searchsorted(mapped, 50.5) == np.searchsorted(COLUMN, 50.5)
+            assert type(nb.digitize(mapped, EDGES)) is np.ndarray
+            assert nb.Bins(EDGES).index(mapped, out=out) is out
+        assert_array_equal(out, np.digitize(COLUMN, EDGES))

@@ -3,6 +3,7 @@
 The kernels prepare their own tables from the edges, for all but the rare pairs of dtypes.
 """
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,7 @@ _MANY_VALUES = 2**62
 _NO_EDGES = np.empty(0, bool), 0
 
 
+@functools.cache
 def edge_fields(edges: DType, x: DType) -> tuple[int, ...] | None:
     """Return the dtype code and tick ratio of edges, or None if no kernel can round them for x."""
     if edges.stored_code < 0 or edges.swapped:

@@ -64,7 +64,7 @@ def load_fast_path() -> "FastPath":
 
 
 def _plain_type_of(value: Any) -> PlainType | None:
-    if type(value) in (int, float) or (
+    if type(value) in (int, float, np.memmap) or (
         isinstance(value, np.generic) and type(value).__module__ == "numpy"
     ):
         return _plain_type(NUMPY)._replace(as_array=np.asarray)
