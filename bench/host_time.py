@@ -17,7 +17,8 @@ import torch
 
 import nubin_xp as nb
 from nubin_xp._arrays import torch_library
-from nubin_xp._engines.cuda import by_bindings, drivers, verdicts
+from nubin_xp._engines.cuda import drivers, self_check
+from nubin_xp.torch import Interpolate
 
 YARDSTICK = "torch.bucketize"  # Of 50 values, on the CPU.
 
@@ -30,17 +31,18 @@ def remove_the_gpu() -> list[int]:
         launches[0] += 1
         return (0,)
 
-    cuda = SimpleNamespace(
+    driver = drivers.BindingsDriver()
+    driver._cuda = SimpleNamespace(
         cuLaunchKernel=launch, cuCtxPushCurrent=lambda _: (0,), cuCtxPopCurrent=lambda: (0,)
     )
-    driver = by_bindings.BINDINGS._replace(
-        unavailable_reason=lambda: None, load=lambda *_: 0, resident_blocks=lambda *_: 100
-    )
-    vars(by_bindings).update(_bindings=lambda _: cuda, _primary_context=lambda _: 0)
-    vars(drivers).update(DRIVERS=(driver,))
-    vars(verdicts).update(agrees_with_host=lambda *_: True)
+    vars(driver).update(unavailable_reason=None, _contexts={0: 0})
+    vars(driver).update(load=lambda *_: 0, count_resident_blocks=lambda *_: 100)
+    drivers.DRIVERS["torch"] = (driver,)
+    vars(self_check).update(_find_fault=lambda *_: None)
     vars(torch_library).update(_ON_CPU=("cuda", torch.device("cpu")))
-    vars(torch_library.TORCH).update(plain_buffer=lambda _: None, cuda_stream=lambda _: (0, 0))
+    library = torch_library.TORCH
+    library.kernel_access = library.kernel_access._replace(plain_buffer=lambda _: None)
+    library.cuda = library.cuda._replace(stream=lambda _: (0, 0))
     return launches
 
 
@@ -48,7 +50,9 @@ def make_calls() -> dict[str, Callable[[], object]]:
     random = torch.Generator().manual_seed(0)
     x, values = torch.rand(50, generator=random), torch.rand(256, generator=random)
     edges, levels = torch.linspace(0, 1, 256) ** 2, torch.arange(257.0)
-    bins = nb.Bins(edges.numpy())
+    bins, table = nb.Bins(edges.numpy()), x.reshape(10, 5)
+    features = nb.FeatureBins(np.tile(edges.numpy(), (5, 1)))
+    embedding = Interpolate(features, torch.zeros(5, 256, 8))
     return {
         "index": lambda: bins.index(x),
         "count": lambda: bins.count(x),
@@ -56,6 +60,7 @@ def make_calls() -> dict[str, Callable[[], object]]:
         "lookup": lambda: bins.lookup(x, levels),
         "locate": lambda: bins.locate(x),
         "summarize": lambda: bins.summarize(x, x),
+        "embedding": lambda: embedding(table),
         "histogram": lambda: nb.histogram(x, 100, (0, 1)),
         "nb.interp": lambda: nb.interp(x, edges, values),
         YARDSTICK: functools.partial(torch.bucketize, x, edges),
@@ -70,7 +75,7 @@ def time_calls() -> dict[str, float]:
         before = launches[0]
         call()
         if launches[0] == before and name != YARDSTICK:
-            print(f"{name} does not reach the kernel", file=sys.stderr)
+            raise AssertionError(f"{name} does not reach the kernel")
     rounds = [[timeit.timeit(call, number=50) / 50 for call in calls.values()] for _ in range(20)]
     return dict(zip(calls, np.min(rounds, axis=0) * 1e6, strict=True))
 

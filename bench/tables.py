@@ -237,7 +237,7 @@ MEMORY = {
     "memory/broadcast/shared knots": "`interp` with gradients, 20,000 rows on one row of knots",
 }
 CUDA = {
-    "gpu/python": "A warm call's time on the host",
+    "gpu/python": "A warm call's time on the host, in CPU `torch.bucketize` calls of 50 values",
     "gpu/compile": "Compiling a kernel",
     "gpu/machine code": "The kernels' machine code",
 }

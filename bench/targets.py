@@ -166,6 +166,16 @@ TARGETS: Targets = {
         for who in ON_GPU
         for name, factor, peer in (("count", 3, "cupy.histogram"), ("interp", 5, "torch"))
     ],
+    "index of 10,000 values on a GPU": [
+        ("gpu/index/10000 values", within(2, TORCH, who)) for who in ON_GPU
+    ],
+    "a warm CUDA call's time on the host": [
+        ("gpu/python", at_most(ratio, name))
+        for name, ratio in {"index": 6, "count": 6, "interp": 6, "histogram": 60}.items()
+    ],
+    "float32 interp on a GPU needs no doubles": [
+        ("gpu/machine code", at_most(0, "FP64 instructions in float32 interp and locate"))
+    ],
     "a first call on a GPU compiles within a second": [
         ("gpu/compile", takes(1, name))
         for name in ("any layout", "index", "interp", "summary", "joint", "table")

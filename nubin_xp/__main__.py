@@ -6,15 +6,14 @@ from . import __version__
 from ._config import default_threads, settings
 from ._engines import native
 from ._engines.cuda import drivers
-from ._engines.cuda.driver import Driver
-from ._engines.cuda.variants import Variant
+from ._engines.cuda.drivers import Driver, Variant
 
 _LIBRARIES = ["numpy", "array_api_compat", "torch", "cupy", "jax", "dask", "array_api_strict"]
 
 
 def _state_of(driver: Driver) -> str:
     """It compiles one kernel: for the first GPU, or for sm_90 if there is none."""
-    missing, variant = driver.unavailable_reason(), Variant("Index")
+    missing, variant = driver.unavailable_reason, Variant("Index")
     try:
         driver.compile(variant, 90) if missing else driver.load(variant, 0)
     except Exception as error:  # The compile, driver and loader errors share no other base.
@@ -31,7 +30,7 @@ def main() -> None:
     print(f"engine: {settings().engine}")
     print("  portable: available\n  search: available")
     print(f"  native: {native.unavailable_reason() or 'available'}")
-    for driver in drivers.DRIVERS:
+    for driver in drivers.DRIVERS["torch"]:
         print(f"  cuda, through {driver.name}: {_state_of(driver)}")
     if not native.unavailable_reason():
         usable = ", ".join(native.kernels().usable_isas())

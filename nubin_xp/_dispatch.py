@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._arrays import HostDType
 from ._arrays.dtypes import ORDERED_KINDS, any_dtype, check_ordered, promotes_exactly
 from ._arrays.placement import HOST, ArraySpec
 from ._config import settings
@@ -20,6 +21,7 @@ from ._edges.times import are_comparable, tick_ratio
 from ._engines import Engine, Refusal, TableDescription, cuda, native, portable
 from ._engines.composed import composed
 from ._engines.cuda import CUDA, keeping_captured_tables
+from ._engines.cuda.self_check import UnusableKernelError
 from ._engines.portable import PORTABLE
 from ._engines.search import SEARCH, searches_all_features
 from ._inputs.column import Column, UnreadableError
@@ -36,8 +38,10 @@ _routes: dict[Signature, Route | None] = {}
 # A table is built once the steps of all searches reach a fixed cost, plus a cost for each edge.
 PORTABLE_COSTS = 600_000, 20
 SORTER_COSTS = 4000, 3  # Of putting the edges in order, which NumPy's search does not need.
-# Estimated, never measured: reading the edges makes a device wait, and its search is quick.
-DEVICE_COSTS = 2**29, 20_000
+# Estimated, never measured: reading the edges makes a device wait, and its search is quick. The
+# cost for each edge begins where their table is no longer cached.
+DEVICE_COSTS = 2**27, 200
+_MOST_CACHED_EDGES = 4096
 _LEAST_PORTABLE_EDGES = 16  # A search among fewer is too quick for the portable engine to beat.
 
 
@@ -65,6 +69,9 @@ def _choose_route(signature: Signature) -> Route | None:
     if signature.is_frame and not engine.takes_frame(signature):
         return None
     fused = engine.fused(signature, composed(signature, engine.finder, execute))
+    if engine is CUDA and signature.engine == "auto":
+        searched = SEARCH.fused(signature, composed(signature, SEARCH.finder, execute))
+        fused = functools.partial(_run_with_fallback, fused, searched)
     route = keeping_captured_tables(fused, placement)
     if signature.has_gradient and signature.operation in (Lookup, Interpolate, Fraction):
         route = functools.partial(_with_backward_pass, route)
@@ -83,6 +90,14 @@ def _choose_route(signature: Signature) -> Route | None:
 def _with_backward_pass(route: Route, job: Job[Any]) -> Any:
     result = run_with_autograd(job, execute)
     return route(job) if result is None else result
+
+
+def _run_with_fallback(route: Route, fallback: Route, job: Job[Any]) -> Any:
+    """Run a job on the CUDA engine, which learns only as it runs whether a kernel is usable."""
+    try:
+        return route(job)
+    except UnusableKernelError:
+        return fallback(job)
 
 
 def choose_engine(signature: Signature) -> Engine:
@@ -130,9 +145,7 @@ class Strategy(enum.Enum):
     TRACED_SEARCH = enum.auto()  # For edges that the host cannot read.
 
 
-def choose_strategy(
-    edges: Column, x: Data, *, has_sorter: bool = False, counts: bool = False
-) -> Strategy:
+def choose_strategy(edges: Column, x: Data, *, has_sorter: bool = False) -> Strategy:
     engine, placement = settings().engine, x.placement
     abilities = _abilities(edges.spec, x.specs, engine)
     if not edges.placement.is_readable:
@@ -143,16 +156,17 @@ def choose_strategy(
         return Strategy.TABLE
 
     n_edges = edges.shape[0]
-    if counts and abilities.has_device_kernel and n_edges <= MAX_EDGES:
-        return Strategy.TABLE  # The host reads its edges anyway, and a search would need atomics.
+    n_steps = math.prod(x.shape) * (n_edges.bit_length() + 3)
     is_beside = len(x.columns) == 1 and not x.is_frame and edges.placement is placement
+    if abilities.has_device_kernel and n_edges <= MAX_EDGES:
+        fixed_cost, edge_cost = DEVICE_COSTS
+        is_short = n_steps < fixed_cost + edge_cost * max(n_edges - _MOST_CACHED_EDGES, 0)
+        keeps_search = is_short and is_beside and abilities.library_is_exact
+        return Strategy.LIBRARY_SEARCH if keeps_search else Strategy.TABLE
     with_sorter = has_sorter and is_beside and placement.is_host
     fixed, per_edge = SORTER_COSTS if with_sorter else abilities.table_costs
     is_possible = n_edges <= MAX_EDGES and (abilities.is_native or n_edges >= _LEAST_PORTABLE_EDGES)
-    if (
-        is_possible
-        and math.prod(x.shape) * (n_edges.bit_length() + 3) >= fixed + per_edge * n_edges
-    ):
+    if is_possible and n_steps >= fixed + per_edge * n_edges:
         return Strategy.TABLE
     if abilities.reads_edges and n_edges <= MAX_EDGES and not with_sorter:
         return Strategy.OUR_SEARCH
@@ -184,9 +198,9 @@ def _abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _
     reads_edges = reads_edges and all(native.edge_fields(edges.dtype, x.dtype) for x in specs)
     costs: tuple[float, int] = native.TABLE_COSTS if reads_edges else PORTABLE_COSTS
     placement = specs[0].placement
+    if not placement.is_on_cpu:  # With no kernel of ours, a table never repays its making.
+        costs = math.inf, 0
     has_kernel = cuda.has_kernel(placement)
-    if not placement.is_on_cpu:
-        costs = DEVICE_COSTS if has_kernel else (math.inf, 0)
     return _Abilities(is_native, has_kernel, reads_edges, _searches_exactly(edges, specs[0]), costs)
 
 
@@ -211,6 +225,10 @@ def one_off_binning(
     edges: Column, x: Data, strategy: Strategy, closed: Closed, include_outer: bool = False
 ) -> Binning:
     array = host_edges(edges, "edges")
+    # Once the host has read the edges, our CUDA kernel beats a search and what must follow it.
+    if cuda.has_kernel(x.placement) and array.size <= MAX_EDGES:
+        make = _make_cached_binning if array.size <= _MOST_CACHED_EDGES else _make_binning
+        return make(array.tobytes(), array.dtype, closed, include_outer)
     if not x.placement.is_on_cpu:  # A lazy or queued result must not see later changes.
         array = array.copy()
     if x.placement.is_lazy:  # Its size may be unknown.
@@ -220,6 +238,14 @@ def one_off_binning(
         return Binning([array], closed, include_outer=include_outer)
     n_values = max(math.prod(x.shape), 1) if strategy is Strategy.TABLE else 0
     return Binning([array], closed, include_outer=include_outer, n_values=n_values)
+
+
+def _make_binning(edges: bytes, dtype: HostDType, closed: Closed, include_outer: bool) -> Binning:
+    return Binning([np.frombuffer(edges, dtype)], closed, include_outer=include_outer)
+
+
+# Calls in a loop have the same edges, and then upload nothing.
+_make_cached_binning = functools.lru_cache(maxsize=32)(_make_binning)
 
 
 def order_of(edges: Column, argument: str) -> int:

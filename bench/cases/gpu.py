@@ -18,8 +18,8 @@ import numpy as np
 import nubin_xp as nb
 from nubin_xp._arrays.dtypes import STORED_TYPES
 from nubin_xp._engines.cuda import drivers
+from nubin_xp._engines.cuda.drivers import Variant
 from nubin_xp._engines.cuda.sinks import FIELDS
-from nubin_xp._engines.cuda.variants import Variant
 
 from .. import data
 from ..data import Array, Missing
@@ -318,45 +318,50 @@ _SUMMARY = "sum first second pivot min max is_redone count"
 PACKED = {
     "index": _packed("Index", "float32", "uint8"),
     "lookup": _packed("Lookup", "float32", "uint32"),
-    "interp": _packed("Interpolate", "float32", "float32"),
-    "locate": _packed("Fraction", "float32", "float32"),
+    "interp": _packed("Interpolate<float>", "float32", "float32"),
+    "locate": _packed("Locate<float>", "float32", "uint64", "float32"),
     "count": _packed("Totals", "float32", fields="count"),
     "summary": _packed("Totals", "float32", "float32", fields=_SUMMARY),
     "joint": _packed("Totals", "float32", "float64", fields="count", columns=2),
     "table": _packed("Index", "float32", "uint8", features=True),
     "bytes": _packed("Lookup", "uint8", "uint64"),
-    "halves": _packed("Interpolate", "bfloat16", "bfloat16", features=True, shared_sink=False),
+    "doubles": _packed("Interpolate<double>", "float64", "float64"),
+    "halves": _packed(
+        "Interpolate<float>", "bfloat16", "bfloat16", features=True, shared_sink=False
+    ),
     "weighted": _packed(
         "Totals", "uint8", "float64", "uint8", fields=f"weight weight2 {_SUMMARY}", weighted=True
     ),
 }
 
 
-def _compiled(variant: Variant) -> bytes:
-    """For sm_90, with CuPy's options if it is there."""
-    for driver in reversed(drivers.DRIVERS):
-        if not re.search("not installed|no NVRTC|ROCm", driver.unavailable_reason() or ""):
-            return driver.compile(variant, 90)
+def _compile(variant: Variant, capability: int = 90) -> bytes:
+    """Compile a variant, with CuPy's options if it is there."""
+    for driver in reversed(drivers.DRIVERS["torch"]):
+        if not re.search("not installed|no NVRTC|ROCm", driver.unavailable_reason or ""):
+            return driver.compile(variant, capability)
     raise Missing("neither CuPy nor cuda-bindings finds NVRTC")
 
 
 def _compile_time() -> Setup:
     """What a first call compiles."""
-    _compiled(Variant("Index"))
+    _compile(Variant("Index"))
     variants = {"any layout": Variant("Index")} | dict(list(PACKED.items())[:8])
 
     def contender(variant: Variant) -> Contender:
-        return Contender(lambda: np.array(len(_compiled(variant))))
+        return Contender(lambda: np.array(len(_compile(variant))))
 
     return Setup(1, {name: functools.partial(contender, each) for name, each in variants.items()})
 
 
 def _machine_code() -> Setup:
-    """For sm_90. The instructions are those from contiguous float32 to uint8 slots."""
-    listings = {name: _disassembled(variant) for name, variant in PACKED.items()}
-    return Setup(
-        1, {}, {INSTRUCTIONS: _instructions_a_value(listings["index"])} | _faults(listings)
-    )
+    """Read the code for sm_90, and for sm_89, whose GPUs are slow with doubles."""
+    listings = {name: _disassemble(variant) for name, variant in PACKED.items()}
+    curves = PACKED["interp"], PACKED["locate"]
+    floats = "".join(_disassemble(variant, 89) for variant in curves)
+    facts = {INSTRUCTIONS: _instructions_a_value(listings["index"])}  # Of float32 to uint8.
+    facts[DOUBLES] = len(re.findall(r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64\b", floats))
+    return Setup(1, {}, facts | _faults(listings))
 
 
 def _faults(listings: dict[str, str]) -> dict[str, float]:
@@ -399,7 +404,7 @@ def _hot_paths(instructions: list[tuple[str, str]]) -> Iterator[list[str]]:
             yield [*paths[end], instructions[end][1]]
 
 
-def _disassembled(variant: Variant) -> str:
+def _disassemble(variant: Variant, capability: int = 90) -> str:
     spec = importlib.util.find_spec("nvidia")
     folders = spec.submodule_search_locations or [] if spec else []
     found = [str(path) for each in folders for path in Path(each).glob("*/bin/nvdisasm")]
@@ -408,5 +413,5 @@ def _disassembled(variant: Variant) -> str:
         raise Missing("nvidia-cuda-nvdisasm is not installed")
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder) / "kernel.cubin"
-        cubin.write_bytes(_compiled(variant) + bytes(1))  # CuPy drops the last zero.
+        cubin.write_bytes(_compile(variant, capability) + bytes(1))  # CuPy drops the last zero.
         return subprocess.check_output([program, "-c", cubin], text=True)

@@ -98,7 +98,7 @@ def _read_axis(
     else:
         edges, x = _make_even_edges(x, bins, span, is_weighted, dtype)
     unit_source = edges if edges.metadata.unit else x.columns[0]
-    strategy = choose_strategy(edges, x, counts=True)
+    strategy = choose_strategy(edges, x)
     if strategy is Strategy.TRACED_SEARCH:
         whole_numbers = Binning([np.arange(1, edges.shape[0] + 1)])
         return HistogramAxis(_find_traced_slots(edges, x), whole_numbers, edges, unit_source)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._edges.binning import Binning, Binnings
+from .._engines.cuda.replay import replay_or_run
 from .._engines.native.fast_path import from_numpy_like, load_fast_path, viewable_column
 from .._ops import SLOT_RANGE
 from .._ops.index import code_starts, index_job, validate_nan
@@ -24,7 +25,11 @@ def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any
         view, codes = np.asarray(x), column.placement.index_dtype
         if (slots := load_fast_path().index(binning, view, codes, nan, None, starts)) is not None:
             return from_numpy_like(slots, column)
-    return index_data(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
+
+    def general_path() -> Any:
+        return index_data(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
+
+    return replay_or_run(binning, ("index", dtype), (nan, out, offsets), x, None, general_path)
 
 
 def index_data(
@@ -44,8 +49,12 @@ def index_data(
 def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
     if (result := load_fast_path().lookup(binning, x, values, fill, out)) is not None:
         return result
-    job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
-    return map_result(job, out)
+
+    def general_path() -> Any:
+        job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
+        return map_result(job, out)
+
+    return replay_or_run(binning, "lookup", (fill, out), x, values, general_path)
 
 
 def interp(
@@ -54,9 +63,13 @@ def interp(
     binning = binning.closed_left()
     if (result := load_fast_path().interp(binning, x, values, left, right, fill, out)) is not None:
         return result
-    check_enough_edges(binning, 1)
-    binned, table = read_data(binning, x), read_values(binning, values, 0)
-    return map_result(interpolation_job(*binned, table, left, right, fill, out), out)
+
+    def general_path() -> Any:
+        check_enough_edges(binning, 1)
+        binned, table = read_data(binning, x), read_values(binning, values, 0)
+        return map_result(interpolation_job(*binned, table, left, right, fill, out), out)
+
+    return replay_or_run(binning, "interp", (left, right, fill, out), x, values, general_path)
 
 
 def locate(binning: Binning, x: Any) -> tuple[Any, Any]:

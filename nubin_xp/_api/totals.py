@@ -6,6 +6,7 @@ from typing import Any
 from .._arrays import Array, HostArray
 from .._arrays.dtypes import describe
 from .._arrays.placement import HOST, assign, is_packed, overlap, placement_of
+from .._engines.cuda.replay import replay_or_run
 from .._engines.native.fast_path import load_fast_path
 from .._inputs.column import ChunkedValues, Column
 from .._ops import Job, Reduce, slots_shape
@@ -36,7 +37,11 @@ def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any
             return totals
     request = _make_request(bins, axis, nan)
     if dim is None:
-        return _count_along_axes(request, x, weights, add_to)
+        general_path = functools.partial(_count_along_axes, request, x, weights, add_to)
+        if bins._is_joint:
+            return general_path()
+        options = axis, nan, add_to
+        return replay_or_run(bins._binnings[0], "count", options, x, weights, general_path)
     if add_to is not None:
         raise ValueError("add_to and dim cannot both be given")
     return over_dims(_count_along_axes, request, x, {"weights": weights}, dim)

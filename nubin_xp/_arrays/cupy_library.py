@@ -1,5 +1,6 @@
-"""CuPy. This is imported only once CuPy itself has been."""
+"""The functions and abilities of CuPy. This is imported only once CuPy itself has been."""
 
+import weakref
 from typing import Any
 
 import array_api_compat.cupy
@@ -25,19 +26,19 @@ def _scatter(totals: Any, indices: Any, values: Any, how: Combine) -> Any:
         cupy.add.at(totals.view(bits), indices, values.view(bits))
         return totals
     # Its extremes of float64 are rounded to float32, so they are taken of integer keys.
-    keys = _flipped(totals.view(np.int64)).view(np.uint64) ^ _SIGN
+    keys = _flip_negatives(totals.view(np.int64)).view(np.uint64) ^ _SIGN
     extreme = cupy.minimum if how == "min" else cupy.maximum
-    extreme.at(keys, indices, _flipped(values.view(np.int64)).view(np.uint64) ^ _SIGN)
-    return _flipped((keys ^ _SIGN).view(np.int64)).view(np.float64)
+    extreme.at(keys, indices, _flip_negatives(values.view(np.int64)).view(np.uint64) ^ _SIGN)
+    return _flip_negatives((keys ^ _SIGN).view(np.int64)).view(np.float64)
 
 
-def _flipped(bits: Any) -> Any:
-    """Between the bits of float64 and integers in the same order, either way."""
+def _flip_negatives(bits: Any) -> Any:
+    """Convert between the bits of float64 and integers in the same order, either way."""
     return bits ^ ((bits >> 63) & (2**63 - 1))
 
 
 def _search(edges: Any, x: Any, side: Side, dtype: LibraryDType) -> Any:
-    """CuPy compares two dtypes as C++ does, which would make int32 unsigned beside uint32."""
+    """Search in NumPy's common dtype. CuPy's would make int32 unsigned beside uint32."""
     edges = edges.astype(np.promote_types(edges.dtype, x.dtype), copy=False)
     return cupy.searchsorted(edges, x, side).astype(dtype, copy=False)
 
@@ -45,6 +46,11 @@ def _search(edges: Any, x: Any, side: Side, dtype: LibraryDType) -> Any:
 def _is_capturing(device: Device) -> bool:
     with cupy.cuda.Device(device.id):
         return not cupy.cuda.runtime.is_hip and cupy.cuda.get_current_stream().is_capturing()
+
+
+def _record_stream(array: Any) -> None:
+    """Wait for this stream before the array is freed: the pool knows only the one that made it."""
+    weakref.finalize(array, cupy.cuda.get_current_stream().synchronize).atexit = False
 
 
 CUPY = standard(array_api_compat.cupy).replace(
@@ -67,5 +73,9 @@ CUPY = standard(array_api_compat.cupy).replace(
     zeros=lambda shape, dtype, device: cupy.zeros(shape, dtype),
     span=lambda array: MemorySpan(array.data.ptr, array.shape, array.strides, array.itemsize),
     may_overlap=lambda first, second: True,
-    cuda=CudaAccess(lambda device: (device.id, cupy.cuda.get_current_stream().ptr), _is_capturing),
+    cuda=CudaAccess(
+        lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
+        _is_capturing,
+        _record_stream,
+    ),
 )

@@ -51,6 +51,7 @@ class CudaAccess(NamedTuple):
 
     stream: Callable[[Device], tuple[int, int]]  # The device's number, and its current stream.
     is_capturing: Callable[[Device], bool]  # Whether work is being recorded into a CUDA graph.
+    record_stream: Callable[[Any], object]  # Keeps an array's memory until this stream is done.
     wants_determinism: Callable[[], bool] = lambda: False
 
 

@@ -369,6 +369,7 @@ TORCH = standard(array_api_compat.torch).replace(
     cuda=CudaAccess(
         _cuda_stream,
         lambda device: device.type == "cuda" and torch.cuda.is_current_stream_capturing(),
+        lambda tensor: tensor.record_stream(torch.cuda.current_stream(tensor.device)),
         torch.are_deterministic_algorithms_enabled,
     ),
 )

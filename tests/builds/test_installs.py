@@ -12,8 +12,8 @@ from ..support.processes import ROOT, output_of, run_python
 EXAMPLE = """
     import doctest, pathlib, sys, warnings, nubin_xp
     from nubin_xp._engines import native
-    from nubin_xp._engines.cuda import variants
-    assert sys.prefix in nubin_xp.__file__ and "Totals" in variants.body()
+    from nubin_xp._engines.cuda import drivers
+    assert sys.prefix in nubin_xp.__file__ and "Totals" in drivers.read_source()
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         text = pathlib.Path(sys.argv[1]).read_text("utf-8").replace("```", "")

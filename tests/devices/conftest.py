@@ -1,6 +1,6 @@
 import pytest
 
-from nubin_xp._engines.cuda import routes
+from nubin_xp._engines import cuda
 
 from ..support.backends import Backend
 
@@ -27,11 +27,12 @@ driverless = _fixture(_DRIVERLESS)
 @pytest.fixture
 def passes(monkeypatch):
     """The variant of the kernel for each job, leaving out those of its check."""
-    variants, run = [], routes.run
+    variants, make_launcher = [], cuda.make_launcher
 
-    def recorded(job, request, plan):
-        variants.append(plan.variant)
-        return run(job, request, plan)
+    def make_recording_launcher(launch, *arguments):
+        launcher = make_launcher(launch, *arguments)
+        return lambda *arguments: variants.append(launch.variant) or launcher(*arguments)
 
-    monkeypatch.setattr(routes, "run", recorded)
+    monkeypatch.setattr(cuda, "make_launcher", make_recording_launcher)
+    monkeypatch.setattr(cuda.replay, "_replays", lambda binning: {})
     return variants

@@ -16,7 +16,7 @@ SIZE = PACKED_FROM + 7
 FIELDS = "count", "weight", "weight2", "sum", "mean", "var", "min", "max"
 
 
-def move_to_host(call, *arrays):
+def on_host(call, *arrays):
     with nb.config(engine="native"):
         return call(*arrays)
 
@@ -39,13 +39,14 @@ def test_the_packed_kernels_match_the_oracle(device, passes, dtype, rng, closed)
         assert_array_equal(device.host(bins.count(x)), np.bincount(expected + 1, None, 202)[1:])
         assert_array_equal(device.host(bins.index(x[1:], nan=-1)), expected[1:])  # Not aligned.
         packed = [f"index_{dtype}_uint16", f"lookup_{dtype}_uint64", f"totals_{dtype}"]
-        assert names(passes) == [*packed, "index"]
+        assert names(passes) == [*packed, f"index_{dtype}_uint64"]
 
 
 @pytest.mark.parametrize(
     ("x_dtype", "result", "edges"),
     [
         ("float32", "float32", [-np.inf, -3, 0.1, 0.1, 7, 1e30]),
+        ("float32", "float32", [-3, 0.1, 0.1, 7, 1e30]),
         ("float16", "float16", [-3, 0.1, 7]),
         ("float64", "float64", [-1e308, 1e308]),
         ("int8", "float32", [-3.5, 0.1, 0.2, 7]),
@@ -60,13 +61,13 @@ def test_interp_and_locate(device, passes, x_dtype, result, edges, rng):
     placed, tolerance = device.array(x), 2 * np.finfo(result).eps
     for options in {}, {"left": -5, "right": 5, "fill": 9}:
         found = device.host(bins.interp(placed, values, **options))
-        expected = move_to_host(lambda options=options: bins.interp(x, values, **options))
+        expected = on_host(lambda options=options: bins.interp(x, values, **options))
         assert found.dtype == expected.dtype
-        assert_allclose(found, expected, tolerance, 1e-12)
+        assert_allclose(found, expected, tolerance, 4 * tolerance * np.abs(values).max())
     assert names(passes) == [f"interpolate_{x_dtype}_{result}"] * 2
-    for found, expected in zip(bins.locate(placed), move_to_host(bins.locate, x), strict=True):
+    for found, expected in zip(bins.locate(placed), on_host(bins.locate, x), strict=True):
         assert_allclose(device.host(found), expected, 1e-6, 1e-12)
-    assert sorted(variant.sink for variant in passes[2:]) == ["Fraction", "Index"]
+    assert names(passes[2:]) == [f"locate_{x_dtype}_uint64_{expected.dtype}"]
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
@@ -94,7 +95,7 @@ def test_summaries(device, passes, n_edges, is_weighted, rng):
     def summarize(x, values, weights):
         return bins.summarize(x, values, weights=weights if is_weighted else None)
 
-    found, expected = summarize(*map(device.array, arrays)), move_to_host(summarize, *arrays)
+    found, expected = summarize(*map(device.array, arrays)), on_host(summarize, *arrays)
     assert names(passes) == [f"totals_float32{'_uint8' * is_weighted}_float64"]
     assert passes[0].shared_sink == (n_edges == 3)
     for field in FIELDS:
@@ -129,7 +130,7 @@ def test_joint_bins(device, passes, n_edges, rng):
         lambda x, y: joint.index((x, y), nan="own"),
         lambda x, y: joint.count((x[::2], y[::2])),
     ):
-        assert_array_equal(device.host(call(*map(device.array, (x, y)))), move_to_host(call, x, y))
+        assert_array_equal(device.host(call(*map(device.array, (x, y)))), on_host(call, x, y))
     packed = "totals_float32_int64", "totals_float32_int64_int64", "index_float32_int64_uint64"
     assert names(passes) == [*packed, "totals"]
 
@@ -147,8 +148,64 @@ def test_tables_keep_their_grids_in_shared_memory(device, passes, n_features, dt
         lambda x: bins.count(x),
         lambda x: bins.interp(x, values),
     ):
-        assert_allclose(device.host(call(device.array(x))), move_to_host(call, x), 1e-14)
+        assert_allclose(device.host(call(device.array(x))), on_host(call, x), 1e-14)
     assert [bool(variant.features and variant.types) for variant in passes] == [True] * 3
+
+
+@pytest.mark.parametrize("n_features", [1, 3, 50])
+def test_fortran_order_and_unaligned_starts_take_the_packed_kernel(device, passes, n_features, rng):
+    bins = nb.FeatureBins([np.geomspace(1, 900 + i, 5 + i) for i in range(n_features)])
+    n_rows = SIZE // n_features + 2
+    flat = np.exp(rng.uniform(-1, 7, n_rows * n_features + 3)).astype("f4")
+    for arrange in (
+        lambda x: x[:-3].reshape(n_features, n_rows).T,
+        lambda x: x[1:-2].reshape(n_features, n_rows).T,
+        lambda x: x[3:].reshape(n_rows, n_features),
+    ):
+        x, host = arrange(device.array(flat)), arrange(flat)
+        for call in lambda x: bins.index(x, dtype="int16"), bins.count:
+            assert_array_equal(device.host(call(x)), on_host(call, host))
+    assert [bool(variant.types) for variant in passes] == [True] * 6
+
+
+@pytest.mark.parametrize("scale", [1, 1e-30, 1e30])
+def test_float32_interp_is_monotone_exact_on_edges_and_within_4_ulp(device, passes, scale, rng):
+    """Half of the edges are no float32, and some are closer together than any two of those."""
+    exact = np.sort(rng.normal(size=20) * scale).astype("f4")
+    edges = np.sort(
+        np.concatenate([exact, rng.normal(size=20) * scale, exact[:2].astype("f8") * (1 + 2e-8)])
+    )
+    values, near = (rng.normal(size=edges.size) * 1e37).astype("f4"), edges.astype("f4")
+    x = [
+        near,
+        np.nextafter(near, np.inf),
+        np.nextafter(near, -np.inf),
+        rng.normal(size=400) * scale,
+    ]
+    x = np.sort(np.concatenate(x).astype("f4"))
+    found = device.host(nb.Bins(edges).interp(device.array(x), device.array(values)))
+    assert scale < 1 or passes[0].sink == "Interpolate<float>"
+    slots = np.searchsorted(edges, x, "right")
+    for point, y, slot, earlier in zip(x, found, slots, np.roll(found, 1), strict=True):
+        ends = [max(slot - 1, 0), min(slot, edges.size - 1)]
+        (x0, x1), (v0, v1) = (map(Fraction, each[ends].tolist()) for each in (edges, values))
+        share = (Fraction(float(point)) - x0) / (x1 - x0) if x1 > x0 else 0
+        error = abs(Fraction(float(y)) - v0 - share * (v1 - v0))
+        assert error <= 4 * float(np.spacing(np.abs(values[ends]).max())) * (share != 0)
+        if point > x[slots == slot][0]:
+            assert (float(y) - float(earlier)) * (v1 - v0) >= 0
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("entry", [(1,), (19,), (2, 3)])
+def test_an_embedding_is_one_launch(device, passes, dtype, entry, rng):
+    bins = nb.FeatureBins(np.sort(rng.normal(size=(3, 9))))
+    x, values = rng.normal(size=(50, 3)).astype("f4"), rng.normal(size=(3, 9, *entry)).astype(dtype)
+    x[0], values[0, 4] = np.nan, np.inf
+    for options in {}, {"left": -5, "right": 5, "fill": 9}:
+        found = device.host(bins.interp(device.array(x), device.array(values), **options))
+        assert_allclose(found, bins.interp(x, values, **options), 0, 16 * np.finfo(dtype).eps)
+    assert names(passes) == ["interpolatevectors"] * 2
 
 
 def test_a_histogram_with_a_number_of_bins_reaches_the_kernel(device, passes, rng):

@@ -1,11 +1,10 @@
 """The real NVRTC, which needs no GPU. The benchmark reads the machine code of every packed sink."""
 
-import inspect
 from unittest import mock
 
 import pytest
 
-from nubin_xp._engines.cuda.variants import OPTIONS, Variant
+from nubin_xp._engines.cuda.drivers import OPTIONS, Variant
 
 cupy = pytest.importorskip("cupy")
 SUMMARY = Variant("Totals", 0b11111111110, True, 1, 2, shared_sink=True)
@@ -19,8 +18,8 @@ SUMMARY = Variant("Totals", 0b11111111110, True, 1, 2, shared_sink=True)
             pytest.param(variant, arch, marks=pytest.mark.build)
             for variant, arch in [
                 (Variant("Lookup", columns=2), "90"),
-                (Variant("Interpolate", features=True), "80"),
-                (Variant("Fraction", shared_sink=True), "100"),
+                (Variant("InterpolateVectors<float>", features=True), "80"),
+                (Variant("Locate<double>", operands=2, shared_sink=True), "100"),
                 (SUMMARY, "75"),
                 (SUMMARY._replace(types=(10, 6, 12)), "120"),
             ]
@@ -28,7 +27,7 @@ SUMMARY = Variant("Totals", 0b11111111110, True, 1, 2, shared_sink=True)
     ],
     ids=lambda each: getattr(each, "name", each),
 )
-def test_cupys_own_compile_step_takes_the_kernel(variant, arch, monkeypatch, tmp_path):
+def test_cupys_own_compile_step_takes_the_kernel(variant, arch, monkeypatch):
     """So it has CuPy's options. Only loading needs a driver."""
     compiler, module = cupy.cuda.compiler, mock.Mock()
     monkeypatch.setattr(compiler.function, "Module", lambda: module)
@@ -37,10 +36,7 @@ def test_cupys_own_compile_step_takes_the_kernel(variant, arch, monkeypatch, tmp
     with mock.patch.object(
         compiler.nvrtc, "compileProgram", wraps=compiler.nvrtc.compileProgram
     ) as spy:
-        compile_step = compiler._compile_with_cache_cuda
-        needs_folder = "cache_dir" in inspect.signature(compile_step).parameters  # CuPy 13.
-        folder = {"cache_dir": str(tmp_path)} if needs_folder else {}
-        compile_step(variant.source(), OPTIONS, arch, cache_in_memory=True, **folder)
+        compiler._compile_with_cache_cuda(variant.source(), OPTIONS, arch, cache_in_memory=True)
     assert {"-ftz=true", "--fmad=false", f"-arch=sm_{arch}"} <= set(spy.call_args.args[1])
     (cubin,) = module.load.call_args.args
     assert variant.name.encode() in cubin

@@ -1,11 +1,13 @@
 """CUDA tensors in CUDA graphs and in compiled code."""
 
 import gc
+import weakref
 
 import numpy as np
 import pytest
 
 import nubin_xp as nb
+from nubin_xp._engines.cuda import replay, self_check
 
 from ..support import cuda_host
 from ..support.backends import where
@@ -33,17 +35,32 @@ def capture(backend, call):
 )
 def test_a_captured_graph_outlives_its_bins(torch_device, passes, method, expected):
     x, calls = torch_device.array(X), [getattr(nb.Bins([1, 4, 10]), method)]
+    binning = weakref.ref(calls[0].__self__._binning)
     arguments = (x, torch_device.array(X)) if method == "interp" else (x,)
     calls[0](*arguments)
     graph, result = capture(torch_device, lambda: calls[0](*arguments))
     assert len(passes) == 2
     calls.clear()
     gc.collect(1)
+    assert binning()
     others = [nb.Bins([-9, -8, -7]) for _ in range(4)]  # Their tables would take its memory.
     assert all(other.index(x).tolist() == [3] * 3 for other in others)
     x.copy_(x.flip(0))
     graph.replay()
     assert result.tolist() == expected
+
+
+@pytest.mark.parametrize("what_is_new", ["table", "values", "kernel"])
+def test_a_first_call_inside_a_capture_says_what_to_do(torch_device, what_is_new, monkeypatch):
+    x, bins = torch_device.array(X), nb.Bins([1, 4, 10])
+    if what_is_new != "table":
+        bins.interp(x, x)
+    if what_is_new == "kernel":
+        monkeypatch.setattr(self_check, "_faults", {})
+        monkeypatch.setattr(replay, "_replays", lambda binning: {})
+    with pytest.raises(RuntimeError, match="same call once before"):
+        capture(torch_device, lambda: bins.interp(x, X if what_is_new == "values" else x))
+    assert bins.interp(x, x).tolist() == [0, 4, 11]
 
 
 @pytest.mark.build

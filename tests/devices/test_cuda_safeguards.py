@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import nubin_xp as nb
 from nubin_xp import _dispatch
 from nubin_xp._arrays.dtypes import STORED_TYPES
-from nubin_xp._engines.cuda import by_bindings, by_cupy, drivers, launch, sinks, variants, verdicts
+from nubin_xp._engines.cuda import drivers, launch, self_check, sinks
 
 from ..support import cuda_host
 
@@ -20,15 +20,15 @@ BINS, X = nb.Bins([1, 4, 10]), np.float32([0, 4, 11])
 
 @pytest.fixture
 def unchecked(driverless, monkeypatch):
-    monkeypatch.setattr(verdicts, "_faults", {})
+    monkeypatch.setattr(self_check, "_faults", {})
     cuda_host.launches.clear()
     return driverless
 
 
 def test_the_kernel_and_the_launch_code_agree_on_fields_and_types():
-    source = re.sub(r"//.*", "", variants.body())
+    source = re.sub(r"//.*", "", drivers.read_source())
     job = re.search(r"struct Job {.*?;(.*?)i64 grids_at", source, re.S)[1]
-    assert tuple(re.findall(r"(\w+)[,;]", job)) == launch.Arguments._fields
+    assert tuple(re.findall(r"(\w+)[,;]", job)) == sinks.SinkFields._fields
     short = [re.sub(r"([a-z])(?:loat|n?i?nt)", r"\1", name) for name in STORED_TYPES[:-1]]
     for name, members in ("Type", short), ("Field", sinks.FIELDS):
         assert re.search(rf"enum {name} {{ (.*) }}", source)[1].lower().split(", ") == members
@@ -49,8 +49,9 @@ def test_the_check_passes_a_sound_kernel_for_every_dtype(torch_device, passes, d
     values = torch_device.array([[0, 1], [1, 0]], dtype)
     knots = nb.FeatureBins([[0, 1], [0, 2]])
     with nb.config(engine="cuda"):
-        knots.index(table, dtype="uint8", offsets=True), knots.interp(table, values)
+        knots.index(table, dtype="uint8", offsets=True, nan="own"), knots.interp(table, values)
         FEATURES.lookup(table, [values[0], values.reshape(-1)[:3]], fill=1), knots.locate(table)
+        knots.interp(table, torch_device.array(np.ones((2, 2, 3)), dtype))
         knots.summarize(table, table, weights=table), JOINT.count((x, x), weights=x)
         nb.JointBins([[1]] * 4).summarize((x,) * 4, x)
     assert len(passes) == 8
@@ -63,12 +64,19 @@ BREAKS = {
     "search": ("if (key > keys", "if (key >= keys", WRONG, BINS.index),
     "lookup": ("0 ? job.fill", "1 ? job.fill", WRONG, lambda x: BINS.lookup(x, range(4), fill=9)),
     "barrier": ("if (!Sink::kWrites) __syncthreads();", "", WRONG, BINS.count),
-    "interp": ("-at.before :", "at.before :", WRONG, lambda x: BINS.interp(x, X)),
-    "locate": ("1.0 : 0.0, 1}", "1.0 : 0.0, 2}", WRONG, lambda x: BINS.locate(x)[1]),
+    "interp": (
+        "-before : after, before",
+        "before : after, before",
+        WRONG,
+        lambda x: BINS.interp(x, X),
+    ),
+    "doubles": ("after) / width * 2", "after) / width", WRONG, lambda x: BINS.interp(x, range(3))),
+    "vectors": ("piece, place, i)", "piece, place)", WRONG, lambda x: BINS.interp(x, np.eye(3))),
+    "locate": ("? inner - 1 : 0", "? inner : 0", WRONG, lambda x: BINS.locate(x)[0]),
     "redo": ("first = second = 0,", "first = 0,", WRONG, lambda x: BINS.summarize(x, x).var),
     "minimum": ("~key_of(value)", "key_of(value)", WRONG, lambda x: BINS.summarize(x, x).min),
     "joint": ("int(table.width) +", "3 +", WRONG, lambda x: JOINT.count((x, x))),
-    "table": ("feature + 1 == n_features ? 0", "feature ? 0", WRONG, FEATURES.index),
+    "table": ("features + ends_run;", "features;", WRONG, FEATURES.index),
     "syntax": ("struct Job", "struct Jib", "does not compile", BINS.count),
 }
 
@@ -76,10 +84,10 @@ BREAKS = {
 @pytest.mark.parametrize("kind", BREAKS)
 def test_a_broken_kernel_warns_once_and_falls_back_or_raises(unchecked, monkeypatch, kind):
     right, wrong, message, call = BREAKS[kind]
-    assert variants.body().count(right) == 1
+    assert drivers.read_source().count(right) == 1
     host = np.resize(X, (launch.PACKED_FROM, 2)) if kind == "table" else X
-    broken, x = variants.body().replace(right, wrong), unchecked.array(host)
-    monkeypatch.setattr(variants, "body", lambda: broken)
+    broken, x = drivers.read_source().replace(right, wrong), unchecked.array(host)
+    monkeypatch.setattr(drivers, "read_source", lambda: broken)
     with pytest.warns(RuntimeWarning, match=message):
         assert_array_equal(unchecked.host(call(x)), call(host))
     assert_array_equal(unchecked.host(call(x)), call(host))  # A second warning would be an error.
@@ -87,11 +95,15 @@ def test_a_broken_kernel_warns_once_and_falls_back_or_raises(unchecked, monkeypa
         call(x)
 
 
-def test_a_passing_error_is_not_remembered(unchecked, passes):
-    x, error = unchecked.array(X), unchecked.xp.cuda.memory.OutOfMemoryError(8, 0)
-    with mock.patch.object(cuda_host, "build", side_effect=error):
-        assert_array_equal(unchecked.host(BINS.index(x)), [0, 2, 3])
-    assert not passes
+@pytest.mark.parametrize("cause", ["pool", "driver"])
+def test_lack_of_memory_reaches_the_caller_and_is_not_remembered(unchecked, passes, cause):
+    x, cuda = unchecked.array(X), unchecked.xp.cuda
+    error = (
+        cuda.memory.OutOfMemoryError(8, 0) if cause == "pool" else cuda.runtime.CUDARuntimeError(2)
+    )
+    failing = mock.patch.object(cuda_host, "build", side_effect=error)
+    with failing, pytest.raises((MemoryError, RuntimeError), match=r"(?i)out of memory"):
+        BINS.index(x)
     assert_array_equal(unchecked.host(BINS.index(x)), [0, 2, 3])
     assert passes
 
@@ -105,15 +117,9 @@ def test_no_kernel_is_checked_during_a_capture(unchecked, monkeypatch):
 
 @pytest.fixture
 def fresh_diagnosis(monkeypatch):
-    def forget():
-        for module, imports in (by_cupy, by_cupy._cupy), (by_bindings, by_bindings._bindings):
-            module._unavailable_reason.cache_clear()
-            imports.cache_clear()
-
+    bindings, cupy = drivers.BindingsDriver(), drivers.CupyDriver()
+    monkeypatch.setattr(drivers, "DRIVERS", {"torch": (bindings, cupy), "cupy": (cupy,)})
     monkeypatch.setattr(_dispatch, "_routes", {})
-    forget()
-    yield
-    forget()
 
 
 def test_with_no_driver_the_error_says_what_to_install(monkeypatch, fresh_diagnosis):

@@ -1,15 +1,16 @@
 """CUDA tensors: through either driver, and on streams."""
 
+import contextlib
 import sys
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._engines.cuda import drivers, verdicts
+from nubin_xp._engines.cuda import drivers
 
+from ..support import cuda_host
 from ..support.backends import where
 from ..support.processes import output_of
 
@@ -29,24 +30,13 @@ def test_the_real_bindings_drive_a_stand_in_for_libcuda():
     assert "5 passed" in report
 
 
-def test_tensors_prefer_the_bindings_and_then_cupy_and_cupy_keeps_to_its_own(monkeypatch):
-    def chosen(library, *present):
-        bindings, cupy = (
-            each._replace(
-                unavailable_reason=lambda each=each: None if each.name in present else "absent"
-            )
-            for each in drivers.DRIVERS
-        )
-        with mock.patch.multiple(drivers, DRIVERS=(bindings, cupy), CUPY=cupy):
-            placement = mock.Mock(**{"library.name": library})
-            return (
-                drivers.unavailable_reason(library)
-                or drivers.driver_for.__wrapped__(placement).name
-            )
-
-    assert chosen("torch", "cuda-bindings", "CuPy") == "cuda-bindings"
-    assert chosen("torch", "CuPy") == chosen("cupy", "cuda-bindings", "CuPy") == "CuPy"
-    assert chosen("cupy", "cuda-bindings") == "absent"
+def test_tensors_fall_back_to_the_next_driver(torch_device, monkeypatch):
+    absent = cuda_host.HostDriver()
+    absent.unavailable_reason, absent.load = "absent", None
+    monkeypatch.setitem(drivers.DRIVERS, "torch", (absent, *drivers.DRIVERS["torch"]))
+    cuda_host.forget_kernels()
+    with nb.config(engine="cuda"):
+        assert nb.Bins([1, 4, 10]).index(torch_device.array(X)).tolist() == [0, 2, 3]
 
 
 def test_tensors_launch_on_their_device_and_on_torchs_stream(monkeypatch):
@@ -58,17 +48,14 @@ def test_tensors_launch_on_their_device_and_on_torchs_stream(monkeypatch):
 
 
 @where(lambda backend: not backend.is_emulated)
-@pytest.mark.parametrize("driver", drivers.DRIVERS, ids=lambda driver: driver.name)
+@pytest.mark.parametrize("driver", drivers.DRIVERS["torch"], ids=lambda driver: driver.name)
 def test_either_driver_serves_tensors(torch_device, passes, driver, monkeypatch):
-    if reason := driver.unavailable_reason():
-        pytest.skip(reason)
-    monkeypatch.setattr(drivers, "DRIVERS", (driver,))
-    monkeypatch.setattr(verdicts, "_faults", {})
-    drivers.driver_for.cache_clear()
-    try:
+    if driver.unavailable_reason:
+        pytest.skip(driver.unavailable_reason)
+    monkeypatch.setitem(drivers.DRIVERS, "torch", (driver,))
+    with contextlib.ExitStack() as stack:
+        cuda_host.start_afresh(monkeypatch, stack, faults={})
         assert nb.Bins([1, 4, 10]).count(torch_device.array(X)).tolist() == [1, 0, 1, 1]
-    finally:
-        drivers.driver_for.cache_clear()
     assert len(passes) == 1
 
 

@@ -1,17 +1,15 @@
 """CuPy's own kernels where they differ from NumPy, and the driver through CuPy."""
 
+import gc
 import itertools
-import re
 import sys
-from unittest import mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines.cuda import by_cupy, drivers
-from nubin_xp._engines.cuda.variants import THREADS
+from nubin_xp._engines.cuda import drivers
 
 from ..support import oracle
 
@@ -54,31 +52,24 @@ def test_from_quantiles_leaves_the_sample_on_the_device(driverless, state, monke
     assert 0 < state.most_copied < sample.size / 100
 
 
-def test_the_installed_cupy_takes_the_arguments_of_each_driver_call(monkeypatch):
+def test_the_installed_cupy_takes_the_arguments_of_each_driver_call():
     """Arguments are checked first, so reaching the driver shows that they were accepted."""
     if not drivers.unavailable_reason("cupy"):
         pytest.skip("there is a driver, which the other tests call")
-    runtime, job = cupy.cuda.runtime, np.zeros(1, by_cupy._struct_of(16))
+    job = np.zeros(1, drivers._struct_dtype(16))
     kernel = cupy.RawKernel("", "name", ("--std=c++17",))
     for call in (
-        lambda: runtime.memcpy(1, 1, 8, runtime.memcpyHostToDevice),
-        lambda: cupy.cuda.Memory(8),
-        lambda: by_cupy._stream.__wrapped__(5).__enter__(),
+        lambda: cupy.cuda.Stream.from_external(drivers._StreamHandle(5)).__enter__(),
         lambda: cupy.cuda.Stream.null.is_capturing(),
         lambda: kernel((1,), (1,), (job,), shared_mem=0),
         lambda: kernel.kernel,
         lambda: kernel.compile(),
         lambda: cupy.cuda.Device(0).attributes,
-        lambda: cupy.cuda.Device(0).synchronize(),
-        lambda: cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(1, THREADS, 0),
+        lambda: cupy.cuda.Stream.null.synchronize(),
+        lambda: cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(1, drivers.THREADS, 0),
     ):
-        errors = []  # CuPy 13 has functions that cannot raise.
-        monkeypatch.setattr(sys, "unraisablehook", lambda u, to=errors: to.append(u.exc_value))
-        try:
+        with pytest.raises(RuntimeError, match=r"(?i)driver|libcuda"):
             call()
-        except RuntimeError as error:
-            errors.append(error)
-        assert re.search(r"(?i)driver|libcuda", str(errors[-1]))
 
 
 def test_a_launch_is_on_the_device_of_x_and_the_callers_stream(driverless, state):
@@ -86,12 +77,15 @@ def test_a_launch_is_on_the_device_of_x_and_the_callers_stream(driverless, state
     assert (state.launches[-1], state.devices) == (("nubin_index", 1, 7), [0])
 
 
-def test_cupy_13_gets_an_external_stream(monkeypatch):
-    older = mock.Mock()
-    del older.cuda.Stream.from_external
-    monkeypatch.setattr(by_cupy, "_cupy", lambda: older)
-    assert by_cupy._stream.__wrapped__(5) is older.cuda.ExternalStream.return_value
-    older.cuda.ExternalStream.assert_called_once_with(5)
+def test_a_table_is_freed_only_once_another_stream_is_done(driverless, state, monkeypatch):
+    bins, x = nb.Bins([1, 2]), driverless.array([0.0])
+    bins.index(x)
+    monkeypatch.setattr(state, "stream", 8)
+    bins.index(x)
+    assert (state.launches[-1][2], state.last_synchronized) == (8, 7)
+    del bins
+    gc.collect(1)
+    assert state.last_synchronized == 8
 
 
 def test_a_prepared_call_neither_uploads_nor_waits_nor_runs_another_kernel(driverless, state):
@@ -99,7 +93,7 @@ def test_a_prepared_call_neither_uploads_nor_waits_nor_runs_another_kernel(drive
     bins, knots = nb.FeatureBins([[1], [2]]), nb.FeatureBins([[0, 1], [2, 20]])
     totals = bins.count(x)
     for call, others in (
-        (lambda: bins.index(x, offsets=True), set()),
+        (lambda: bins.index(x, offsets=True, nan="own"), set()),
         (lambda: bins.lookup(x, values, fill=0), set()),
         (lambda: knots.interp(x, values), set()),
         (lambda: knots.locate(x), set()),

@@ -1,6 +1,7 @@
 """Arrays on a device that has no kernel of ours, and libraries in their less usual modes."""
 
 import contextlib
+import functools
 import mmap
 import sys
 from unittest import mock
@@ -27,7 +28,7 @@ from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
 from torch.utils._pytree import tree_leaves  # noqa: E402
 
 from nubin_xp._arrays import torch_library  # noqa: E402
-from nubin_xp.torch import bucketize  # noqa: E402
+from nubin_xp.torch import Interpolate, bucketize  # noqa: E402
 
 BINS = nb.Bins([1, 4, 10])
 
@@ -83,7 +84,8 @@ def test_a_device_without_the_kernel_takes_one_search(dtype, edges, closed):
         torch.empty((50, 40), dtype=getattr(torch, dtype), device="meta"),
     )
     for result in None, torch.int32:
-        assert operations_of(lambda result=result: bins.index(x, dtype=result)) == ["searchsorted"]
+        index = functools.partial(bins.index, x, dtype=result, nan="last")
+        assert operations_of(index) == ["searchsorted"]
 
 
 def test_further_operations_run_only_where_they_are_needed():
@@ -95,13 +97,13 @@ def test_further_operations_run_only_where_they_are_needed():
     ]
     # Its boundary is subnormal, and a device may take that for zero.
     tiny = nb.Bins([1e-50])
-    assert operations_of(lambda: tiny.index(x)) == [
+    assert operations_of(lambda: tiny.index(x, nan="last")) == [
         "searchsorted",
         "eq",
         "where",
     ]
     features = nb.FeatureBins([[0, 1], [2, 3]])
-    assert operations_of(lambda: features.index(x.view(2, -1).T)) == ["searchsorted"]
+    assert operations_of(lambda: features.index(x.view(2, -1).T, nan="last")) == ["searchsorted"]
 
 
 def plain_interp(x, edges, values):
@@ -183,9 +185,18 @@ def test_a_drop_in_on_a_device_keeps_to_the_librarys_search(place, has_kernel, m
         drivers, "unavailable_reason", lambda *_: None if has_kernel else "there is no CuPy"
     )
     edges = column_at(place, 256)
-    few, many = (Data([Column(torch.empty(n, device="meta"), edges.spec)]) for n in (10**7, 10**9))
+    few, many = (Data([Column(torch.empty(n, device="meta"), edges.spec)]) for n in (10**6, 10**9))
     assert choose_strategy(edges, few) is Strategy.LIBRARY_SEARCH
     assert (choose_strategy(edges, many) is Strategy.TABLE) == (has_kernel and place == "cuda")
+
+
+def test_an_eager_embedding_takes_no_operator_over_its_result(torch_device, passes):
+    """The backward pass keeps a copy of x and one of the table."""
+    module = Interpolate(nb.FeatureBins([[0, 1], [0, 2]]), torch.ones(2, 2, 8))
+    x = torch_device.array(np.ones((500, 2), "f4"))
+    module.to(x.device)
+    assert set(operations_of(lambda: module(x))) <= {"clone", "empty"}
+    assert [variant.sink for variant in passes] == ["InterpolateVectors<float>"] * 2
 
 
 def test_bucketize_on_a_device_reads_no_boundaries(monkeypatch):

@@ -1,6 +1,6 @@
 """Tensors through the real cuda-bindings and NVRTC, with CuPy out of reach, and with no GPU.
 
-test_bindings.py runs this in a process of its own.
+test_cuda_tensors.py runs this in a process of its own.
 """
 
 import concurrent.futures
@@ -14,7 +14,7 @@ import torch
 import nubin_xp as nb
 from nubin_xp.__main__ import main
 from nubin_xp._arrays.torch_library import TORCH
-from nubin_xp._engines.cuda import drivers, variants
+from nubin_xp._engines.cuda import drivers
 
 from ..support import cuda_host, stand_in_libcuda
 from ..support.stand_in_libcuda import state
@@ -27,7 +27,7 @@ X = torch.tensor([0.0, 4, 11])
 @pytest.fixture(autouse=True)
 def tensors_as_cuda(monkeypatch):
     with contextlib.ExitStack() as stack:
-        cuda_host.install(monkeypatch, stack, drivers.DRIVERS)
+        cuda_host.install(monkeypatch, stack, drivers.DRIVERS["torch"])
         stack.enter_context(nb.config(engine="cuda"))
         yield
 
@@ -58,7 +58,7 @@ def test_a_thread_needs_no_context_and_the_allocator_learns_of_each_further_stre
 
     with concurrent.futures.ThreadPoolExecutor() as pool:
         assert pool.submit(twice).result() == [[0, 2, 3]] * 2
-    assert [(table.dtype, stream) for table, stream in recorded] == [(torch.uint8, "that of 1")]
+    assert [(table.dtype, stream) for table, stream in recorded] == [(torch.uint8, "that of cpu")]
     assert state.launches[-1] == ("nubin_index", 1, 8)
 
 
@@ -69,7 +69,7 @@ def test_a_gpu_that_is_newer_than_nvrtc_gets_ptx(monkeypatch):
 
 
 def test_a_compile_error_comes_with_its_log(monkeypatch):
-    monkeypatch.setattr(variants, "body", lambda: "no_such_type x;")
+    monkeypatch.setattr(drivers, "read_source", lambda: "no_such_type x;")
     with pytest.raises(RuntimeError, match="no_such_type"):
         nb.Bins([1]).lookup(X, np.arange(2))
 

@@ -8,7 +8,7 @@ import pytest
 import nubin_xp as nb
 from nubin_xp import _dispatch
 from nubin_xp.__main__ import main
-from nubin_xp._engines.cuda import drivers, variants
+from nubin_xp._engines.cuda import drivers
 
 from ..support.processes import ROOT, run_python
 from ..support.spies import watching_fast_path
@@ -37,17 +37,17 @@ def test_the_environment_sets_the_defaults():
 
 def test_openmp_limits_the_default_threads(monkeypatch, capsys):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.setattr(drivers, "DRIVERS", ())
+    monkeypatch.setitem(drivers.DRIVERS, "torch", ())
     main()
     assert "threads: 1" in capsys.readouterr().out
 
 
 def test_the_diagnosis_really_compiles_a_kernel(monkeypatch, capsys):
     pytest.importorskip("cupy")
-    monkeypatch.setattr(drivers, "DRIVERS", (drivers.CUPY,))
+    monkeypatch.setitem(drivers.DRIVERS, "torch", drivers.DRIVERS["cupy"])
     main()
     assert "a kernel compiles" in capsys.readouterr().out
-    monkeypatch.setattr(variants, "body", lambda: "no_such_type x;")
+    monkeypatch.setattr(drivers, "read_source", lambda: "no_such_type x;")
     main()
     assert "a kernel compiles" not in capsys.readouterr().out
 

@@ -10,12 +10,9 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from nubin_xp import _dispatch
 from nubin_xp._arrays.library import NUMPY
-from nubin_xp._engines.cuda import drivers, variants, verdicts
-from nubin_xp._engines.cuda.driver import Driver, Upload
+from nubin_xp._engines.cuda import drivers, replay, self_check
 
 HERE = Path(__file__).parent
 # Builds are named for their text, so runs and workers can share them.
@@ -39,7 +36,8 @@ def built(source, flags, mode=ctypes.RTLD_LOCAL):
             command = [os.environ.get("CXX", "c++"), *flags, "-shared", "-fPIC", "-xc++", "-"]
             command += ["-o", f"{folder}/built.so"]
             done = subprocess.run(command, input=source, capture_output=True, text=True)
-            assert done.returncode == 0, done.stderr
+            if done.returncode:
+                raise drivers.KernelError(done.stderr)
             os.replace(f"{folder}/built.so", library)
     return ctypes.CDLL(str(library), mode)
 
@@ -71,28 +69,13 @@ def run_kernel(library, name, blocks, threads, shared_bytes, argument):
     assert fault is None, fault
 
 
-class _Allocation:
-    """Whatever still reads it after it is freed finds other bytes."""
-
-    def __init__(self, data):
-        self.data = np.array(data)
-
-    def __del__(self):
-        self.data[:] = 0
-
-
-def _upload(data, placement):
-    allocation = _Allocation(data)
-    return Upload(allocation.data.ctypes.data, allocation)
-
-
 class Graph:
     """As `torch.cuda.CUDAGraph`: it records the bytes of each launch, and runs none until asked."""
 
     recording = None
 
     def __init__(self):
-        self.launches, self.memory = [], []
+        self.launches = []
 
     def __enter__(self):
         Graph.recording = self
@@ -105,51 +88,43 @@ class Graph:
             run_kernel(*arguments)
 
 
-def _launch(launch):
-    arguments = (
-        *launch.kernel,
-        launch.blocks,
-        variants.THREADS,
-        launch.shared_bytes,
-        launch.argument,
-    )
-    if graph := Graph.recording:
-        graph.launches.append(arguments)
-        graph.memory += [upload.owner.data for upload in launch.uploads]
-    else:
-        run_kernel(*arguments)
+class HostDriver:
+    name, unavailable_reason = "the host", None
+
+    def load(self, variant, device):
+        return build(variant.source(), drivers.OPTIONS), variant.name
+
+    def count_resident_blocks(self, kernel, device, shared_bytes):
+        return 3
+
+    def launch(self, kernel, device, stream, blocks, shared_bytes, job):
+        arguments = *kernel, blocks, drivers.THREADS, shared_bytes, job
+        if graph := Graph.recording:
+            graph.launches.append(arguments)
+        else:
+            run_kernel(*arguments)
 
 
-HOST_DRIVER = Driver(
-    name="the host",
-    unavailable_reason=lambda: None,
-    compile=None,
-    load=lambda variant, device: (build(variant.source(), variants.OPTIONS), variant.name),
-    resident_blocks=lambda kernel, device, shared_bytes: 3,
-    upload=_upload,
-    launch=_launch,
-)
+def forget_kernels():
+    drivers._load.cache_clear()
+    drivers.load_kernel.cache_clear()
 
 
-def forget_drivers():
-    for cached in drivers.driver_for, drivers._kernel, drivers.kernel_for:
-        cached.cache_clear()
-
-
-def start_afresh(monkeypatch, stack):
-    """No choice of a route or a driver crosses a test's bounds. The verdicts on the host do."""
-    monkeypatch.setattr(verdicts, "_faults", _faults)
+def start_afresh(monkeypatch, stack, faults=None):
+    """No choice of a route or a driver crosses a test's bounds. The checks of kernels do."""
+    monkeypatch.setattr(self_check, "_faults", _faults if faults is None else faults)
+    monkeypatch.setattr(replay, "_replays", lambda binning: {})
     monkeypatch.setattr(_dispatch, "_routes", {})
-    forget_drivers()
-    stack.callback(forget_drivers)
+    for forget in forget_kernels, _dispatch._abilities.cache_clear:
+        forget()
+        stack.callback(forget)
 
 
-def install(monkeypatch, stack, through=(HOST_DRIVER,)):
+def install(monkeypatch, stack, through=None):
     """Tensors and arrays on the CPU count as being on a GPU: on device 1 and stream 7."""
     from nubin_xp._arrays.torch_library import TORCH
 
     start_afresh(monkeypatch, stack)
-    monkeypatch.setattr(drivers, "DRIVERS", through)
     monkeypatch.setattr(
         drivers, "on_gpu", lambda at: at.place == "cpu" and bool(at.library.kernel_access)
     )
@@ -158,6 +133,7 @@ def install(monkeypatch, stack, through=(HOST_DRIVER,)):
             stream=lambda device: (1, 7), is_capturing=lambda device: Graph.recording is not None
         )
         monkeypatch.setattr(library, "cuda", cuda)
+        monkeypatch.setitem(drivers.DRIVERS, library.name, through or (HostDriver(),))
 
 
 def disguise_tensors(monkeypatch):

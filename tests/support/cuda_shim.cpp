@@ -32,6 +32,7 @@ template <class T>
 static T fmin(T a, T b) { return a < b || b != b ? a : b; }
 template <class T>
 static T fmax(T a, T b) { return a > b || b != b ? a : b; }
+static float __fmaf_ieee_rn(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
 static double rint(double a) { return __builtin_rint(a); }
 
 template <class T>

@@ -6,17 +6,14 @@ every operand must be on the current device. cupy_kernels.py has the answers tha
 NumPy's. Arrays live on device 1, and device 0 is current.
 """
 
-import ctypes
 import functools
-import inspect
-import sys
 from types import SimpleNamespace
 
 import array_api_compat.cupy as compat
 import cupy
 import numpy as np
 
-from nubin_xp._engines.cuda import by_cupy
+from nubin_xp._engines.cuda import drivers
 
 from . import cuda_host, cupy_kernels
 
@@ -34,7 +31,14 @@ isfinite isinf isnan max maximum min minimum ones ones_like reshape searchsorted
 where zeros zeros_like ceil cumsum cumulative_sum floor nextafter sort""".split()
 
 state = SimpleNamespace(
-    devices=[0], streams=[], operations=[], launches=[], syncs=0, is_capturing=False, most_copied=0
+    devices=[0],
+    stream=7,
+    streams=[],
+    operations=[],
+    launches=[],
+    syncs=0,
+    is_capturing=False,
+    most_copied=0,
 )
 
 
@@ -57,7 +61,7 @@ class Device(RealDevice, metaclass=AnyDevice):
         state.devices.pop()
 
     def synchronize(self):
-        state.syncs += 1
+        raise AssertionError("nothing may wait for the whole device")
 
 
 class Stream:
@@ -66,13 +70,11 @@ class Stream:
     def __init__(self, ptr):
         self.ptr = ptr
 
-    if hasattr(cupy.cuda.Stream, "from_external"):
-
-        @classmethod
-        def from_external(cls, foreign):
-            version, ptr = foreign.__cuda_stream__()
-            assert version == 0
-            return cls(ptr)
+    @classmethod
+    def from_external(cls, foreign):
+        version, ptr = foreign.__cuda_stream__()
+        assert version == 0
+        return cls(ptr)
 
     def __enter__(self):
         state.streams.append(self.ptr)
@@ -83,7 +85,9 @@ class Stream:
     def is_capturing(self):
         return state.is_capturing
 
-    synchronize = Device.synchronize
+    def synchronize(self):
+        state.syncs += 1
+        state.last_synchronized = self.ptr
 
 
 class RawKernel(RealKernel):
@@ -157,31 +161,19 @@ def _without_driver(name, real, on_host):
     return call
 
 
-def _check_arguments(real, *args, **kwargs):
-    """For CuPy 13's sorts, in which Thrust ends the process if there is no driver."""
-    inspect.signature(real).bind(*args, **kwargs)
-    raise cupy.cuda.runtime.CUDARuntimeError(35)  # cudaErrorInsufficientDriver
-
-
 def _get(array):
     state.syncs += 1
     state.most_copied = max(state.most_copied, array.size)
     return view_of(array).copy()
 
 
-def _memcpy(to, source, size, kind):
-    assert kind == cupy.cuda.runtime.memcpyHostToDevice
-    ctypes.memmove(to, source, size)
-
-
 @functools.cache
 def _replacements():
     cuda_of = cupy.cuda
     found = [
-        *((cuda_of, "Device", Device), (cuda_of, "Stream", Stream), (cuda_of, "Memory", memory)),
-        (cuda_of, "ExternalStream", Stream),
-        (cuda_of, "get_current_stream", lambda: Stream(7)),
-        *((cuda_of.runtime, "getDeviceCount", lambda: 2), (cuda_of.runtime, "memcpy", _memcpy)),
+        *((cuda_of, "Device", Device), (cuda_of, "Stream", Stream)),
+        (cuda_of, "get_current_stream", lambda: Stream(state.stream)),
+        (cuda_of.runtime, "getDeviceCount", lambda: 2),
         (cuda_of.driver, "occupancyMaxActiveBlocksPerMultiprocessor", lambda ptr, n, shared: 1),
         *((cupy, "RawKernel", RawKernel), (cupy.ndarray, "get", _get)),
     ]
@@ -191,9 +183,7 @@ def _replacements():
         found.append((cupy.ndarray, name, method))
     for name in FUNCTIONS:
         real, on_host = getattr(cupy, name, None) or getattr(compat, name), getattr(np, name)
-        aborts = name.endswith("sort") and cupy.__version__.startswith("13.")
-        tried = functools.partial(_check_arguments, real) if aborts else real
-        function = _without_driver(name, tried, cupy_kernels.OWN.get(name, on_host))
+        function = _without_driver(name, real, cupy_kernels.OWN.get(name, on_host))
         if name in ("add", "minimum", "maximum"):
             function.at = _without_driver(f"{name}.at", real.at, cupy_kernels.scatter(on_host))
         owners = [each for each in (cupy, compat) if getattr(each, name, None) is real]
@@ -201,21 +191,11 @@ def _replacements():
     return found
 
 
-def _unless_for_the_driver(report, unraisable):
-    """CuPy 13 asks the driver for its stream in a function that cannot raise."""
-    if not isinstance(unraisable.exc_value, NEEDS_DRIVER):
-        report(unraisable)
-
-
 def install(monkeypatch, stack):
-    hook = functools.partial(_unless_for_the_driver, sys.unraisablehook)
-    monkeypatch.setattr(sys, "unraisablehook", hook)
     for owner, name, replacement in _replacements():
         monkeypatch.setattr(owner, name, replacement)
     cuda_host.start_afresh(monkeypatch, stack)
-    for cached in by_cupy._unavailable_reason, by_cupy._stream:
-        cached.cache_clear()
-        stack.callback(cached.cache_clear)
+    monkeypatch.setitem(drivers.DRIVERS, "cupy", (drivers.CupyDriver(),))
     stack.callback(cupy.cuda.set_allocator, cupy.cuda.get_allocator())
     cupy.cuda.set_allocator(lambda size: cupy.cuda.MemoryPointer(memory(size), 0))
 

@@ -1,4 +1,5 @@
-// Items of any dtype, held as their bits. A type that is known when compiling costs nothing here.
+// Loads, stores and converts items of any dtype, which are held as their bits. A type that is known
+// when compiling costs nothing here.
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -23,7 +24,14 @@ DEVICE To bit_cast(From from) {
   return to;
 }
 
-DEVICE bool is_finite(double number) { return number - number == 0; }
+template <class Real>
+DEVICE bool is_finite(Real number) {
+  return number - number == 0;
+}
+
+// Computes a * b + c. This form keeps subnormal floats, which CuPy's options would flush.
+DEVICE float multiply_add(float a, float b, float c) { return __fmaf_ieee_rn(a, b, c); }
+DEVICE double multiply_add(double a, double b, double c) { return a * b + c; }
 
 DEVICE float from_half(unsigned bits) {
   const unsigned magnitude = bits & 0x7fff;
@@ -60,7 +68,16 @@ DEVICE To decode(u64 bits, int type) {
   }
 }
 
-// The nearest float of a type.
+// Decodes an item for arithmetic in `Real`. For a float, the item is a float of 2 or 4 bytes.
+template <class Real>
+DEVICE Real decode_real(u64 bits, int type) {
+  if constexpr (sizeof(Real) == 8) return decode<Real>(bits, type);
+  return type == F32   ? decode<Real>(bits, F32)
+         : type == F16 ? decode<Real>(bits, F16)
+                       : decode<Real>(bits, BF16);
+}
+
+// Returns the bits of the nearest float of a type.
 DEVICE u64 encode(double number, int type) {
   if (type == F64) return bit_cast<u64>(number);
   if (type == F32) return bit_cast<unsigned>(float(number));
@@ -72,6 +89,10 @@ DEVICE u64 encode(double number, int type) {
   const int kept = exponent < 1 - bias ? 1 - bias : exponent;
   const double steps = rint(fabs(number) * bit_cast<double>(u64(1023 + digits - kept) << 52));
   return sign | (((kept + bias - 1) << digits) + unsigned(steps));
+}
+
+DEVICE u64 encode(float number, int type) {
+  return type == F32 ? bit_cast<unsigned>(number) : encode(double(number), type);
 }
 
 DEVICE u64 load_item(const char* from, int type) {
@@ -93,8 +114,8 @@ struct alignas(kWords < 4 ? 4 * kWords : 16) Words {
   unsigned words[kWords];
 };
 
-// N neighbours, by aligned loads of 16 bytes that leave the tables in the cache. If they fill
-// less, the rest is `held` for the calls that follow.
+// Reads N neighbours by aligned loads of 16 bytes, which leave the tables in the cache. If they
+// fill less, the rest is `held` for the calls that follow.
 template <int kSize, int N>
 DEVICE void load_run(const char* from, uint4& held, u64* bits) {
   constexpr int kWords = kSize * N / 4;

@@ -1,157 +1,180 @@
-"""Chooses the variant of the kernel for a job, shares out its memory, and packs its argument."""
+"""Chooses a variant of the kernel for a job, divides its shared memory, and packs its argument."""
 
-import array
 import functools
 import math
 import struct
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-from ..._arrays import Array
-from ..._ops import Job, Operation
-from .driver import Launch, Upload
-from .drivers import driver_for, kernel_for
-from .layout import layout_of
-from .tables import SHARED_BYTES, TableShape, aligned, upload_table
-from .variants import THREADS, Variant
+import numpy as np
 
-MOST_COLUMNS = 4
+from ..._arrays.placement import Placement
+from ..._ops import Job
+from .drivers import THREADS, Variant, load_kernel
+from .sinks import SinkCall, SinkRequest
+from .uploads import SHARED_BYTES, TableFields, Upload, round_up, upload_table
+
+MAX_AXES = 8
 PACKED_FROM = 2**15  # Fewer values would not repay copying the tables into shared memory.
-ADD, SETTLE, REDO = range(3)  # The phases of `Totals` in sinks.cuh.
+# Launches a kernel on the current stream, given the address of each array and the number of values.
+Launcher: TypeAlias = Callable[[list[int], int], None]
 
 
-class Arguments(NamedTuple):
-    """The fields of `Job` in slots.cuh that the sink settles. Floats are given as their bits."""
+class PackedLaunch(NamedTuple):
+    """All of a launch but its addresses and its number of values."""
 
-    values: int = 0
-    starts: int = 0
-    segments: int = 0
-    gaps: int = 0
-    totals: int = 0
-    fill: int = 0
-    left: int = 0
-    right: int = 0
-    start: int = 0
-    values_step: int = 0
-    values_type: int = 0
-    has_left: int = 0
-    has_right: int = 0
-    missing_rule: int = 0
-    missing_slot: int = 0
-    n_totals: int = 0
-
-
-_ARGUMENTS = struct.Struct("=8Q8q")
-
-
-class Request(NamedTuple):
-    """What a sink asks of the kernel."""
-
-    variant: Variant  # As far as the sink settles it.
-    arrays: list[Array]  # The results of a map, or the weights and values of a reduction.
-    types: tuple[int, ...]  # Of those.
-    arguments: Arguments
-    result: Any
-    uploads: Sequence[Upload] = ()
-    shared_bytes: int = 0  # What the sink would keep in shared memory.
-    kept: tuple[int, ...] = ()
-    width: int = 0  # Of a row of totals.
-    phases: tuple[int, ...] = (ADD,)
-
-
-class Plan(NamedTuple):
     variant: Variant
-    types: tuple[int, ...]  # Of all the arrays.
-    size: int
+    types: tuple[int, ...]  # Of the arrays that the kernel walks, and then of a table's values.
     shared_bytes: int
-    before_phase: bytes
-    after_phase: bytes
-    uploads: Sequence[Upload]
+    fields: bytes  # The `Job` of slots.cuh, up to `size`.
+    values_a_block: int
+    phases: tuple[int, ...]
+    is_resizable: bool  # Whether it serves any length of the first axis above 1.
 
 
-def make_plan(job: Job[Operation], request: Request, like: Variant | None = None) -> Plan | None:
-    """None if the arrays have too many axes. A job that allows it gets the variant `like`."""
-    placement, per_feature = job.placement, job.binnings[0].per_feature
-    span, driver, size = placement.library.span, driver_for(placement), math.prod(job.shape)
+def prepare_launch(
+    job: Job[Any], call: SinkCall, like: Variant | None = None
+) -> tuple[PackedLaunch | None, list[int], list[Upload]]:
+    """Return the launch, or None for too many axes; its addresses; and the uploads that it reads.
+
+    A job that allows it gets the variant `like`.
+    """
+    placement, span, ndim = job.placement, job.placement.library.span, len(job.shape)
     assert span
-    spans, tables, types = [], [], []
+    uploads, tables, types = [], [], []
     for binning, column in zip(job.binnings, job.columns, strict=True):
-        spans.append(span(column.values))
-        tables.append(binning.cached(upload_table, column.dtype.compared, driver, placement))
+        upload, table = binning.cached(upload_table, column.dtype.compared, placement)
+        uploads.append(upload)
+        tables.append(table)
         types.append(column.dtype.stored_code // 2)
-    addresses, _, strides, itemsizes = zip(*spans, *map(span, request.arrays), strict=True)
-    layout = layout_of(job.shape, strides, itemsizes, request.kept, request.width, per_feature)
-    if layout is None:
-        return None
-    uploads, shapes = zip(*tables, strict=True)
-    all_types = (*types, *request.types)
-    is_large = bool(like.types) if like else size >= PACKED_FROM
-    may_pack = is_large and layout.is_contiguous and math.gcd(16, *addresses) == 16
-    variant, shared_bytes, table_fields, shared_fields = _share_memory(
-        request.variant, all_types, shapes, request.shared_bytes, may_pack, like
-    )
-    return Plan(
-        variant,
-        all_types,
-        size,
-        shared_bytes,
-        table_fields + _ARGUMENTS.pack(*request.arguments) + shared_fields,
-        _integers(*addresses, *all_types) + layout.fields,
-        (*uploads, *request.uploads),
-    )
+    types += call.request.types
+    spans = [*(span(column.values) for column in job.columns), *map(span, call.arrays)]
+    arrays = [
+        (size, address % 16, *steps[:ndim]) for address, _, steps, size in spans[: len(types)]
+    ]
+    launch = _pack(call.request, tuple(tables), tuple(types), job.shape, tuple(arrays), like)
+    return launch, [each.address for each in spans], [*uploads, *call.uploads]
 
 
 @functools.lru_cache(maxsize=1024)
-def _share_memory(
-    variant: Variant,
+def _pack(
+    request: SinkRequest,
+    tables: tuple[TableFields, ...],
     types: tuple[int, ...],
-    tables: tuple[TableShape, ...],
-    sink_bytes: int,
-    may_pack: bool,
+    shape: tuple[int, ...],
+    arrays: tuple[tuple[int, ...], ...],
     like: Variant | None,
-) -> tuple[Variant, int, bytes, bytes]:
-    """It goes to the grids, the sink, the records and further copies of totals, in that order.
+) -> PackedLaunch | None:
+    """Pack a launch. Each of `arrays` is an item size, an address modulo 16, and the strides."""
+    itemsizes, offsets, *strides = zip(*arrays, strict=True)
+    axes = _merge_axes(request, shape, strides, has_features := tables[0].shared_grid_bytes > 0)
+    if len(axes) > MAX_AXES:
+        return None
+    # A packed kernel takes arrays that are dense in one order, with at most a row for each feature.
+    is_dense, size, features = True, 1, (1, 1, 0)
+    for length, row_step, feature_step, *steps in axes:
+        is_dense &= steps == [size * itemsize for itemsize in itemsizes]
+        is_dense &= size < 2**31 if feature_step else not row_step
+        features = (length, size, row_step) if feature_step else features
+        size *= length
+    is_packed = is_dense and (bool(like.types) if like else size >= PACKED_FROM)
+    is_packed &= request.lanes == 1 and tables[0].shared_grid_bytes <= SHARED_BYTES
+    # Its runs begin where the array of the widest items is aligned.
+    head = -offsets[itemsizes.index(max(itemsizes))] % 16 // max(itemsizes)
+    unaligned = sum(bool((at + head * n) % 16) << k for k, (n, at, *_) in enumerate(arrays))
+    variant = request.variant._replace(
+        columns=len(tables),
+        operands=len(request.types),
+        features=has_features,
+        unaligned=like.unaligned if like else unaligned * is_packed,
+        types=types if is_packed else (),
+    )
+    variant, shared_bytes, fields = _divide_shared_memory(variant, request, tables, like)
+    padded = np.zeros((MAX_AXES, 3 + len(arrays)), np.int64)
+    padded[: len(axes)] = np.reshape(axes, (-1, padded.shape[1]))
+    fields += _pack_integers(*types, head, *features, max(len(axes), 1)) + padded.T.tobytes()
+    # The kernel never reads the length of its outermost axis.
+    is_resizable = is_dense and size > 1 and axes[-1][1:3] == [0, 0]
+    is_resizable = is_resizable and shape[0] > 1 and strides[0][0] * shape[0] == size * itemsizes[0]
+    values_a_block = THREADS * 8 if is_packed else THREADS // request.lanes
+    types += (request.fields.values_type,)
+    return PackedLaunch(
+        variant, types, shared_bytes, fields, values_a_block, request.phases, is_resizable
+    )
 
-    Gives the whole variant, its shared bytes, and the fields of `Job` around `Arguments`.
+
+def _merge_axes(
+    request: SinkRequest, shape: tuple[int, ...], strides: list[Sequence[int]], has_features: bool
+) -> list[list[int]]:
+    """Return each axis as its length and its steps: in the totals, the features and each array.
+
+    The tightest axis of x comes first, so that a warp reads together. Where x is broadcast, the
+    last array decides.
     """
-    is_packed = may_pack and tables[0].shared_grid_bytes <= SHARED_BYTES
+    axes, row_step = [], request.width
+    for axis in reversed(range(len(shape))):
+        is_kept, is_features = axis in request.kept_axes, has_features and axis == len(shape) - 1
+        axes.append([shape[axis], row_step * is_kept, int(is_features), *strides[axis]])
+        row_step *= shape[axis] if is_kept else 1
+    merged: list[list[int]] = []
+    for length, *steps in sorted(axes, key=lambda axis: abs(axis[3] or axis[-1])):
+        if merged and steps == [step * merged[-1][0] for step in merged[-1][1:]]:
+            merged[-1][0] *= length
+        elif length != 1:
+            merged.append([length, *steps])
+    return merged
+
+
+def _divide_shared_memory(
+    variant: Variant, request: SinkRequest, tables: tuple[TableFields, ...], like: Variant | None
+) -> tuple[Variant, int, bytes]:
+    """Give it to the grids, the sink, the records and further copies of totals, in that order.
+
+    Return the whole variant, its shared bytes, and the fields of `Job` before `types`.
+    """
+    is_packed, sink_bytes = bool(variant.types), request.shared_bytes
     grid_bytes = tables[0].shared_grid_bytes * is_packed
-    room, n_operands = SHARED_BYTES - grid_bytes, len(types) - len(tables)
+    room = SHARED_BYTES - grid_bytes
     sink_bytes *= sink_bytes <= room and (like is None or like.shared_sink)
     record_bytes = sum(table.record_bytes for table in tables)
     record_bytes *= is_packed and record_bytes <= room - sink_bytes
     record_bytes *= like is None or like.shared_tables
     n_copies, sink_at = 1, record_bytes + grid_bytes
-    if sink_bytes and variant.fields and n_operands:
+    if sink_bytes and variant.fields and variant.operands:
         n_copies = min((room - record_bytes) // sink_bytes, THREADS // 32)
-    table_fields, shared_at = b"", 0
+    fields, shared_at = b"", 0
     for table in tables:
-        table_fields += table.fields + _integers(shared_at)
+        fields += table.fields + _pack_integers(shared_at)
         shared_at += table.record_bytes
-    whole = variant._replace(
-        columns=len(tables),
-        operands=n_operands,
-        features=tables[0].shared_grid_bytes > 0,
-        shared_sink=sink_bytes > 0,
-        shared_tables=record_bytes > 0,
-        types=types if is_packed else (),
-    )
-    shared_fields = _integers(record_bytes, sink_at, n_copies)
-    return whole, sink_at + sink_bytes * n_copies, table_fields, shared_fields
+    fields += _pack_integers(*request.fields, record_bytes, sink_at, n_copies)
+    variant = variant._replace(shared_sink=sink_bytes > 0, shared_tables=record_bytes > 0)
+    return variant, sink_at + sink_bytes * n_copies, fields
 
 
-def _integers(*numbers: int) -> bytes:
-    return array.array("Q", numbers).tobytes()
+def _pack_integers(*numbers: int) -> bytes:
+    return struct.pack(f"={len(numbers)}Q", *(number % 2**64 for number in numbers))
 
 
-def run(job: Job[Operation], request: Request, plan: Plan, most_blocks: int = 2**31) -> Any:
-    placement, driver = job.placement, driver_for(job.placement)
-    kernel, resident = kernel_for(driver, plan.variant, placement, plan.shared_bytes)
-    wanted = -(-plan.size // (THREADS * (8 if plan.variant.types else 1)))
-    # A block counts in 32 bits, so it gets fewer than 2**32 values.
-    blocks = max(min(wanted, resident, most_blocks), -(-plan.size >> 31))
-    for phase in request.phases:
-        argument = plan.before_phase + _integers(phase) + plan.after_phase
-        argument = argument.ljust(aligned(len(argument)), b"\0")
-        driver.launch(Launch(kernel, placement, blocks, plan.shared_bytes, argument, plan.uploads))
-    return request.result
+def make_launcher(
+    launch: PackedLaunch, placement: Placement, uploads: list[Upload], most_blocks: float = math.inf
+) -> Launcher:
+    """Load the kernel, and return the function that launches it. That keeps the uploads alive."""
+    variant, _, shared_bytes, fields, values_a_block, phases, _ = launch
+    driver, kernel, resident_blocks = load_kernel(variant, placement, shared_bytes)
+    cuda, most = placement.library.cuda, int(min(resident_blocks, most_blocks))
+    n_bytes = round_up(len(fields) + 8 * (variant.columns + variant.operands + 3))
+    assert cuda
+
+    def launcher(addresses: list[int], size: int) -> None:
+        device, stream = cuda.stream(placement.device)
+        for upload in uploads:
+            if stream not in upload.streams:
+                cuda.record_stream(upload.array)
+                upload.streams.add(stream)
+        # A block counts in 32 bits, so it gets fewer than 2**32 values.
+        blocks = max(min(-(-size // values_a_block), most), -(-size >> 31))
+        for phase in phases:
+            job = fields + struct.pack(f"={2 + len(addresses)}Q", size, phase, *addresses)
+            driver.launch(kernel, device, stream, blocks, shared_bytes, job.ljust(n_bytes, b"\0"))
+
+    return launcher

@@ -1,6 +1,7 @@
-"""Compares a variant of the kernel with the host, at and around the edges, before it is used."""
+"""Compares each variant of the kernel with the host, at and around edges, before it is used."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,83 +11,111 @@ from ..._arrays.dtypes import describe, integer_range
 from ..._arrays.placement import ArraySpec, to_host
 from ..._edges.binning import Binning
 from ..._inputs.column import Column, array_column
-from ..._ops import Job, Operation, Reduce, State
-from ..._ops.index import Index
+from ..._ops import Job, Reduce, State, map_operands
 from ..._ops.lookup import Lookup
-from ..._pairing.data import Data
+from ..._warn import warn
 from ..composed import composed
 from ..search import SEARCH
-from .launch import make_plan, run
-from .sinks import REQUESTS
-from .variants import THREADS, Variant
+from .drivers import THREADS, KernelError, Variant
+from .launch import PackedLaunch, make_launcher, prepare_launch
+from .sinks import SINKS, prepare_curve
 
-_BLOCKS = 2
+_BLOCKS, _LARGEST_VALUE = 2, 100
+_faults: dict[Hashable, str | None] = {}
 
 
-def agrees_with_host(job: Job[Operation], variant: Variant) -> bool:
-    """The samples have the job's dtypes and options, so that nothing else is compiled."""
+class UnusableKernelError(RuntimeError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"engine 'cuda' cannot serve this call: {reason}")
+
+
+def check_kernel(job: Job[Any], launch: PackedLaunch) -> None:
+    """Raise unless a launch's kernel passes its check, made once for a device and these types.
+
+    The first fault also warns. Errors that say nothing about the kernel, such as lack of memory,
+    reach the caller and are not remembered.
+    """
+    key = job.placement, launch.variant, launch.types
+    if key not in _faults:
+        is_first = not any(_faults.values())
+        fault = _faults[key] = _find_fault(job, launch.variant)
+        if fault and is_first:
+            message = f"nubin_xp is not using its CUDA engine on {job.placement.device}: {fault}"
+            warn(message, RuntimeWarning)
+    if fault := _faults[key]:
+        raise UnusableKernelError(fault)
+
+
+def _find_fault(job: Job[Any], variant: Variant) -> str | None:
+    """Run a variant on samples with the job's dtypes and options, so nothing else is compiled."""
     per_feature, is_curve = job.binnings[0].per_feature, job.op.is_differentiable_in_x
     # Each thread goes round its loop more than once, and a few values are left over.
     size = _BLOCKS * THREADS * (17 if variant.types else 2) + 3
     shape = (size // 3, 3) if per_feature else (size,)
-    for binning in _binnings(len(job.columns), per_feature, is_curve):
-        sample = _sample(job, binning, shape)
-        request = REQUESTS[sample.signature().operation](sample)
-        plan = make_plan(sample, request, variant)
-        assert plan
-        assert plan.variant == variant
-        on_host = _on_host(sample)
-        expected = _by_search(on_host)
-        if not _agree(sample.op, run(sample, request, plan, _BLOCKS), expected):
-            return False
-    return True
+    for binning in _make_binnings(len(job.columns), per_feature, is_curve):
+        sample = _make_sample(job, binning, shape)
+        if is_curve:
+            call = prepare_curve(sample, needs_doubles="double" in variant.sink)
+        else:
+            call = SINKS[sample.signature().operation](sample)
+        launch, addresses, uploads = prepare_launch(sample, call, variant)
+        assert launch
+        assert launch.variant == variant
+        try:
+            make_launcher(launch, job.placement, uploads, _BLOCKS)(addresses, int(np.prod(shape)))
+        except KernelError as error:
+            return f"its kernel {variant.name} does not compile or run ({error})"
+        if not _agree(sample.op, call.result, _run_by_search(_move_to_host(sample))):
+            return f"its kernel {variant.name} gives other answers than the host"
+    return None
 
 
 @functools.cache
-def _binnings(n_columns: int, per_feature: bool, is_curve: bool) -> list[Binning]:
-    """One with logarithmic grids, and one with crowded cells in uniform grids."""
+def _make_binnings(n_columns: int, per_feature: bool, is_curve: bool) -> list[Binning]:
+    """Return one with logarithmic grids, and one with crowded cells in uniform grids."""
     powers = 1.5 ** np.arange(-20, 25)
-    spread = np.concatenate([-powers[::-1], [0], powers])
-    edges = [spread[:: 1 if n_columns == 1 else 10 if n_columns == 2 else 57]]
+    signed = np.concatenate([-powers[::-1], [0], powers])
+    edges = [signed[:: 1 if n_columns == 1 else 10 if n_columns == 2 else 57]]
     if per_feature:
-        edges = [spread[::2], spread[1::4], np.arange(9.0)]
+        edges = [signed[::2], signed[1::4], np.arange(9.0)]
     return [
         Binning(edges, "left", per_feature=per_feature),
         Binning(edges, "left" if is_curve else "right", per_feature=per_feature, cells=99),
     ]
 
 
-def _sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job[Any]:
-    sink, placement, random = job.op, job.placement, np.random.default_rng(0)
+def _make_sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job[Any]:
+    op, placement, random = job.op, job.placement, np.random.default_rng(0)
 
-    def placed(array: HostArray, spec: ArraySpec) -> Column:
+    def upload(array: HostArray, spec: ArraySpec) -> Column:
         uploaded = placement.put(array.astype(spec.dtype.host))
         return Column(placement.xp.astype(uploaded, spec.library_dtype, copy=False), spec)
 
-    xs = [random.choice(_probes(binning, spec), shape) for spec in job.data.specs]
-    if isinstance(sink, Reduce):
+    xs = [random.choice(_make_probes(binning, spec), shape) for spec in job.data.specs]
+    if isinstance(op, Reduce):
         for x in xs:  # One slot is contended, and its first value is far from the rest.
             x[: len(x) // 2] = 1
-        numbers = random.integers(1, 4, (2, *shape))
-        numbers[1, 0] = 127
-        weights, values = (
-            operand and placed(array, operand.spec)
-            for operand, array in zip((sink.weights, sink.values), numbers, strict=True)
+        weights, values = random.integers(1, 4, (2, *shape))
+        values[0] = 127
+        op = op._replace(
+            weights=op.weights and upload(weights, op.weights.spec),
+            values=op.values and upload(values, op.values.spec),
+            kept_axes=(1,) * binning.per_feature,
+            broadcast_axes=(),
         )
-        kept = (1,) * binning.per_feature
-        sink = sink._replace(weights=weights, values=values, kept_axes=kept, broadcast_axes=())
-    elif sink.operands():
-        starts = binning.starts(int(isinstance(sink, Lookup)))
-        n_values = binning.width ** len(xs) if len(xs) > 1 else starts[-1]
-        table = placed(random.integers(0, 100, n_values), sink.values.spec)
-        sink = sink._replace(values=table, starts=starts[:-1])
-    elif sink.starts is not None:
-        sink = sink._replace(starts=binning.starts(2)[:-1])
-    columns = list(map(placed, xs, job.data.specs))
-    return Job((binning,) * len(columns), Data(columns), sink, None, job.settings)
+    elif op.operands():
+        starts = binning.starts(int(isinstance(op, Lookup)))
+        n_entries = binning.width ** len(xs) if len(xs) > 1 else starts[-1]
+        table = random.integers(
+            0, _LARGEST_VALUE, (n_entries, 11) if job.entry_shape else n_entries
+        )
+        op = op._replace(values=upload(table, op.values.spec), starts=starts[:-1])
+    elif getattr(op, "starts", None) is not None:
+        op = op._replace(starts=binning.starts(2)[:-1])
+    return job.part((binning,) * len(xs), tuple(map(upload, xs, job.data.specs)), op)
 
 
-def _probes(binning: Binning, spec: ArraySpec) -> HostArray:
+def _make_probes(binning: Binning, spec: ArraySpec) -> HostArray:
     dtype = spec.dtype.host
     with np.errstate(all="ignore"):
         near = binning.thresholds(spec.dtype.compared).values.astype(dtype)
@@ -101,33 +130,37 @@ def _probes(binning: Binning, spec: ArraySpec) -> HostArray:
         return np.concatenate([probes[np.abs(probes) >= np.finfo(dtype).tiny], special])
 
 
-def _on_host(job: Job[Any]) -> Job[Operation]:
-    def moved(column: Column) -> Column:
+def _move_to_host(job: Job[Any]) -> Job[Any]:
+    def move(column: Column) -> Column:
         return array_column(to_host(column.values))
 
-    sink = job.op
-    if isinstance(sink, Reduce):
-        sink = sink.with_operands(moved, sink.kept_axes)
-    else:
-        sink = sink._replace(values=moved(sink.values)) if sink.operands() else sink
-        if not isinstance(sink, Lookup):
-            sink = sink._replace(dtype=describe(sink.dtype).host)
-    return job.part(job.binnings, tuple(map(moved, job.columns)), sink)
+    op = map_operands(job.op, move)
+    if "dtype" in op._fields:
+        op = op._replace(dtype=describe(op.dtype).host)
+    return job.part(job.binnings, tuple(map(move, job.columns)), op)
 
 
-def _agree(sink: Operation, found: Any, expected: Any) -> bool:
-    if isinstance(sink, Reduce):
-        found = _comparable({field: to_host(array) for field, array in found.items()})
-        expected = _comparable(expected)
+def _run_by_search(job: Job[Any]) -> Any:
+    return composed(job.signature(), SEARCH.finder, _run_by_search)(job)
+
+
+def _agree(op: Any, found: Any, expected: Any) -> bool:
+    if isinstance(op, Reduce):
+        found = _remove_pivots({field: to_host(array) for field, array in found.items()})
+        expected = _remove_pivots(expected)
         return all(np.allclose(found[field], expected[field], 1e-9, 0) for field in expected)
-    if isinstance(sink, (Index, Lookup)):
+    if isinstance(found, tuple):
+        return all(map(functools.partial(_agree, op), found, expected))
+    if expected.dtype.kind != "f" or not op.is_differentiable_in_x:
         return np.array_equal(to_host(found), expected, equal_nan=True)
-    tolerance = {2: 1e-2, 4: 1e-6, 8: 1e-14}[describe(sink.dtype).itemsize]
-    return np.allclose(to_host(found), expected, tolerance, tolerance, equal_nan=True)
+    # Engines differ by a few ulp of the values at a segment's ends.
+    error = {2: 1e-2, 4: 1e-6, 8: 1e-14}[describe(op.dtype).itemsize]
+    largest = _LARGEST_VALUE if op.operands() else 1
+    return np.allclose(to_host(found), expected, error, error * largest, equal_nan=True)
 
 
-def _comparable(state: State) -> dict[str, Any]:
-    """Engines choose different pivots, and leave different extremes in empty slots."""
+def _remove_pivots(state: State) -> dict[str, Any]:
+    """Make a state comparable: engines differ in their pivots, and in empty slots' extremes."""
     totals: dict[str, Any] = dict(state)
     if "pivot" not in totals:
         return totals
@@ -137,7 +170,3 @@ def _comparable(state: State) -> dict[str, Any]:
     return totals | {
         field: np.where(totals["count"], totals[field], 0) for field in {"min", "max"} & {*totals}
     }
-
-
-def _by_search(job: Job[Any]) -> Any:
-    return composed(job.signature(), SEARCH.finder, _by_search)(job)

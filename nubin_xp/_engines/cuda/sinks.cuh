@@ -1,10 +1,11 @@
-// What becomes of the slots. SINK names one of these.
+// A sink turns the slots into results. SINK names one of these.
 //
 // A block makes its sink, and then waits at a barrier. `take` gets each value's place and its
 // items of the other arrays, which it sets if the sink writes. `finish` comes after a barrier too.
 
 struct Map {
   static constexpr bool kWrites = true, kIsLight = true;
+  static constexpr int kLanes = 1;  // The threads that serve one value.
   const Job& job;
 
   DEVICE static bool runs_alone(const Job&) { return false; }
@@ -13,8 +14,8 @@ struct Map {
   DEVICE i64 start_of(int feature) const {
     return FEATURES && job.starts ? job.starts[feature] : job.start;
   }
-  DEVICE u64 value_at(i64 position, int type) const {
-    return load_item(job.values + position * job.values_step, type);
+  DEVICE u64 value_at(i64 position, int type, i64 component = 0) const {
+    return load_item(job.values + position * job.values_step + component * job.component_step, type);
   }
 };
 
@@ -35,99 +36,177 @@ struct Lookup : Map {
   }
 };
 
-// The rows of `make_segments` in _prepare/knots.py. Ends are doubles, or integers if x has those.
-struct alignas(16) Ends {
+// A segment and the values at its ends. uploads.py fills in all but the values.
+template <class Real>
+struct Piece;
+
+// Its ends are doubles, or integers if x has those. Unusual edges also have `Gaps`.
+template <>
+struct alignas(16) Piece<double> {
   u64 start, end;
+  double v0, v1;
 };
 struct alignas(16) Gaps {
   double start_gap, end_gap, width, scale;
   i64 starts_on_edge;
 };
 
-// Where a value lies in its segment: the twin of `Position` in _engines/interpolation.py.
-struct Position {
-  double after, before, width;
-  bool is_on_edge;
+// Its ends are the outermost floats inside it, and lie these shares of half its width from the
+// edges. `rate` is the share of one unit of x.
+template <>
+struct alignas(16) Piece<float> {
+  float start, end, start_share, end_share, rate, v0, v1;
+};
 
-  DEVICE Position(const Job& job, int row, Ends ends, u64 bits) {
-    const int type = type_of<0>(job);
-    const u64 x = is_float(type) ? bit_cast<u64>(decode<double>(bits, type)) : decode<u64>(bits, type);
-    const auto real = [](u64 bits) { return bit_cast<double>(bits); };
-    const auto distance = [&](u64 low, u64 high, double scale) {
-      return is_float(type) ? real(high) * scale - real(low) * scale : double(high - low) * scale;
+// Where a value lies in its segment. Rounding errors are half as large from the nearer end.
+template <class Real>
+struct Position {
+  Real share;  // The signed distance from the nearer end, in half widths.
+  bool is_past_middle, is_on_edge;
+  Real nan_if_boundless;  // It is zero unless the segment is infinitely wide.
+};
+
+DEVICE Position<double> position_in(const Piece<double>& piece, u64 bits, const Job& job, int row) {
+  const int type = type_of<0>(job);
+  const u64 x = is_float(type) ? bit_cast<u64>(decode<double>(bits, type)) : decode<u64>(bits, type);
+  const auto real = [](u64 bits) { return bit_cast<double>(bits); };
+  const auto distance = [&](u64 low, u64 high, double scale) {
+    return is_float(type) ? real(high) * scale - real(low) * scale : double(high - low) * scale;
+  };
+  bool is_on_edge = is_float(type) ? real(x) == real(piece.start) : x == piece.start;
+  double after, before, width;
+  if (job.gaps) {
+    const Gaps gaps = ((const Gaps*)job.gaps)[row];
+    after = distance(piece.start, x, gaps.scale) + gaps.start_gap;
+    before = distance(x, piece.end, gaps.scale) + gaps.end_gap;
+    width = gaps.width, is_on_edge &= gaps.starts_on_edge != 0;
+  } else {
+    after = distance(piece.start, x, 1), before = distance(x, piece.end, 1);
+    width = distance(piece.start, piece.end, 1);
+  }
+  return {(before < after ? -before : after) / width * 2, before < after, is_on_edge, width - width};
+}
+
+// A share is at most 1 and is rounded three times, which keeps a result within 4 ulp.
+DEVICE Position<float> position_in(const Piece<float>& piece, u64 bits, const Job& job, int) {
+  const float x = decode<float>(bits, type_of<0>(job)), distance = multiply_add(piece.start, -1, x);
+  const float after = multiply_add(distance, piece.rate, piece.start_share);
+  const float before = multiply_add(multiply_add(x, -1, piece.end), piece.rate, piece.end_share);
+  const unsigned off_edge = bit_cast<unsigned>(distance) | bit_cast<unsigned>(piece.start_share);
+  return {before < after ? -before : after, before < after, off_edge << 1 == 0, 0};
+}
+
+// Returns the point between two values. Each step is monotone, none overflows, and both halves of
+// a segment stop at its middle.
+template <class Real>
+DEVICE Real blend(const Position<Real>& at, Real v0, Real v1) {
+  if (at.is_on_edge || v0 == v1) return v0;
+  const Real half = 0.5f, half_rise = multiply_add(v1, half, multiply_add(v0, -half, Real(0)));
+  if (!is_finite(half_rise)) return v0 + v1 + at.nan_if_boundless;
+  const Real near = at.is_past_middle ? v1 : v0, middle = multiply_add(half_rise, Real(1), v0);
+  const Real y = multiply_add(at.share, half_rise, near);
+  const Real low = near < middle ? near : middle, high = near < middle ? middle : near;
+  return y < low ? low : y > high ? high : y;
+}
+
+// What all interpolations share. `Real` is float only if that holds x, the values and the result.
+template <class Real>
+struct Curve : Map {
+  static constexpr bool kIsLight = false;
+
+  DEVICE Piece<Real> segment_at(const Place& place) const {
+    return ((const Piece<Real>*)job.segments)[place.first_slot + place.slot];
+  }
+
+  // Sets the piece's values. Outside the edges, both are that of the nearest edge.
+  DEVICE void load_values(Piece<Real>& piece, const Place& place, i64 component = 0) const {
+    const auto value = [&](int edge) {
+      const int type = int(job.values_type);
+      return decode_real<Real>(value_at(edge + start_of(place.feature), type, component), type);
     };
-    is_on_edge = is_float(type) ? real(x) == real(ends.start) : x == ends.start;
-    if (job.gaps) {  // The usual edges need none.
-      const Gaps gaps = ((const Gaps*)job.gaps)[row];
-      after = distance(ends.start, x, gaps.scale) + gaps.start_gap;
-      before = distance(x, ends.end, gaps.scale) + gaps.end_gap;
-      width = gaps.width, is_on_edge &= gaps.starts_on_edge != 0;
-    } else {
-      after = distance(ends.start, x, 1), before = distance(x, ends.end, 1);
-      width = distance(ends.start, ends.end, 1);
-    }
+    piece.v0 = value(place.slot - (place.slot > 0));
+    piece.v1 = value(place.slot - (place.slot == place.n_edges));
+  }
+
+  DEVICE Real evaluate(const Place& place, const Position<Real>& at, Real v0, Real v1) const {
+    if (place.slot == 0) return job.has_left ? bit_cast<Real>(job.left) : v0;
+    if (place.slot == place.n_edges)
+      return job.has_right && !at.is_on_edge ? bit_cast<Real>(job.right) : v0;
+    return blend(at, v0, v1);
   }
 };
 
-// The twin of `curve_over` in _engines/interpolation.py, which gives the reasons for each step.
-// Without values, each segment rises from 0 to 1.
-template <bool kHasValues>
-struct Curve : Map {
-  static constexpr bool kIsLight = false;
-  struct alignas(16) Piece {
-    Ends ends;
-    double v0, v1;
-  };
-  Piece* const shared = (Piece*)(shared_memory + int(job.sink_at));
+// Writes the function through the edges and their values. Without values, each segment rises from
+// 0 to 1, and the segment's number is a first result.
+template <class Real, bool kHasValues>
+struct ScalarCurve : Curve<Real> {
+  Piece<Real>* const shared = (Piece<Real>*)(shared_memory + int(this->job.sink_at));
 
-  DEVICE explicit Curve(const Job& job) : Map{job} {
+  DEVICE explicit ScalarCurve(const Job& job) : Curve<Real>{{job}} {
     const int width = int(job.tables[0].width);
     for (int slot = threadIdx.x; SHARED_SINK && slot < width; slot += blockDim.x)
       shared[slot] = piece_at({0, slot, width - 1});
   }
 
-  DEVICE Piece piece_at(const Place& place) const {
-    const Ends ends = ((const Ends*)job.segments)[place.first_slot + place.slot];
-    const bool is_last = place.slot == place.n_edges;
-    if (!kHasValues) return {ends, is_last ? 1.0 : 0.0, 1};
-    const auto value = [&](int edge) {
-      const int type = int(job.values_type);
-      return decode<double>(value_at(edge + start_of(place.feature), type), type);
-    };
-    return {ends, value(place.slot - (place.slot > 0)), value(place.slot - is_last)};
-  }
-
-  DEVICE double interpolate(const Place& place, u64 x) const {
-    if (place.slot < 0) return bit_cast<double>(job.fill);
-    const Piece piece = SHARED_SINK ? shared[place.slot] : piece_at(place);
-    const Position at(job, place.first_slot + place.slot, piece.ends, x);
-    const double v0 = piece.v0, v1 = piece.v1;
-    if (place.slot == 0) return job.has_left ? bit_cast<double>(job.left) : v0;
-    if (place.slot == place.n_edges)
-      return job.has_right && !at.is_on_edge ? bit_cast<double>(job.right) : v0;
-    if (at.is_on_edge || v0 == v1) return v0;
-    const double half_rise = v1 * 0.5 - v0 * 0.5, middle = v0 + half_rise;
-    if (!is_finite(half_rise)) return v0 + v1 + (at.width - at.width);
-    const bool is_past_middle = at.before < at.after;
-    const double near = is_past_middle ? v1 : v0;
-    const double y = near + (is_past_middle ? -at.before : at.after) / at.width * 2.0 * half_rise;
-    const double low = near < middle ? near : middle, high = near < middle ? middle : near;
-    return y < low ? low : y > high ? high : y;
+  DEVICE Piece<Real> piece_at(const Place& place) const {
+    Piece<Real> piece = this->segment_at(place);
+    piece.v0 = place.slot == place.n_edges, piece.v1 = 1;
+    if (kHasValues) this->load_values(piece, place);
+    return piece;
   }
 
   DEVICE void take(const Place& place, u64 x, u64* results) const {
-    results[0] = encode(interpolate(place, x), type_of<kArrays - 1>(job));
+    const Job& job = this->job;
+    Real y = bit_cast<Real>(job.fill);
+    if (place.slot >= 0) {
+      const Piece<Real> piece = SHARED_SINK ? shared[place.slot] : piece_at(place);
+      const Position<Real> at = position_in(piece, x, job, place.first_slot + place.slot);
+      y = this->evaluate(place, at, piece.v0, piece.v1);
+    }
+    const int inner = place.slot < place.n_edges ? place.slot : place.n_edges - 1;
+    results[0] = inner > 0 ? inner - 1 : 0;
+    results[OPERANDS - 1] = encode(y, type_of<kArrays - 1>(job));
   }
 };
 
-typedef Curve<true> Interpolate;
-typedef Curve<false> Fraction;
+template <class Real>
+using Interpolate = ScalarCurve<Real, true>;
+template <class Real>
+using Locate = ScalarCurve<Real, false>;
+
+// Writes a piecewise-linear embedding. It has a group of threads for each value, and stores its
+// results itself. Eight threads write 32 bytes of float32, which is the least that memory moves.
+template <class Real>
+struct InterpolateVectors : Curve<Real> {
+  static constexpr int kLanes = 8;
+
+  DEVICE explicit InterpolateVectors(const Job& job) : Curve<Real>{{job}} {}
+
+  DEVICE void take(const Place& place, u64 x, u64*) const {
+    const Job& job = this->job;
+    const int type = type_of<kArrays - 1>(job);
+    Piece<Real> piece = {};
+    Position<Real> at = {};
+    if (place.slot >= 0) {
+      piece = this->segment_at(place);
+      at = position_in(piece, x, job, place.first_slot + place.slot);
+    }
+    for (i64 i = threadIdx.x % kLanes; i < job.n_components; i += kLanes) {
+      Real y = bit_cast<Real>(job.fill);
+      if (place.slot >= 0) {
+        this->load_values(piece, place, i);
+        y = this->evaluate(place, at, piece.v0, piece.v1);
+      }
+      store_item(place.entry + i * size_of(type), type, encode(y, type));
+    }
+  }
+};
 
 // The rows of totals, as FIELDS in sinks.py. Zeros are the state of no entries.
 enum Field { WHOLE, WEIGHT, WEIGHT2, SUM, FIRST, SECOND, PIVOT, MIN, MAX, IS_REDONE, COUNT };
 enum Phase { ADD, SETTLE, REDO };
 
-// Counts and summaries. A block adds into shared memory if its totals fit there. Floats spin on a
+// Adds up counts and summaries. A block adds into shared memory if its totals fit there. Floats spin on a
 // compare-and-swap in it, so warps get copies of their own where there is room.
 //
 // The moments of a slot are about the first value that reaches it. SETTLE looks at each slot, and
@@ -135,6 +214,7 @@ enum Phase { ADD, SETTLE, REDO };
 // REDO read the values again; otherwise it ends at once.
 struct Totals {
   static constexpr bool kWrites = false, kIsLight = OPERANDS == 0;
+  static constexpr int kLanes = 1;
   static constexpr double kMostCancelled = 255. / 256;
   const Job& job;
   const int n_shared = int(job.n_totals * job.n_copies);
@@ -168,7 +248,7 @@ struct Totals {
       ((unsigned*)shared)[i] = 0;
   }
 
-  // Doubles in the order of their unsigned keys, none of which is zero.
+  // Maps doubles to unsigned keys in the same order, none of which is zero.
   DEVICE static u64 key_of(double value) {
     const u64 bits = bit_cast<u64>(value);
     return bits >> 63 ? ~bits : bits | 1ull << 63;
@@ -246,7 +326,7 @@ struct Totals {
     total(job, IS_REDONE, at) = any_is_redone(job) = 1;
   }
 
-  // Whether this phase is done with no pass over the values.
+  // Runs a phase that needs no pass over the values, and returns whether this was one.
   DEVICE static bool runs_alone(const Job& job) {
     if (!has(PIVOT) || job.phase == ADD) return false;
     if (job.phase == REDO) return !any_is_redone(job);

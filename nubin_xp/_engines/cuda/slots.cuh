@@ -1,4 +1,4 @@
-// What a launch is given, and how it finds the slots of values in the tables of tables.py.
+// Defines what a launch is given, and finds the slots of values in the tables of uploads.py.
 // CuPy forces flush-to-zero, so values are compared as integer keys.
 
 template <bool kWide>
@@ -14,7 +14,8 @@ struct Numbers<true> {
   typedef double Real;
 };
 
-// One feature. Its cells are those of `cell_of` in _prepare/grid.py, operation for operation.
+// The grid of one feature. Its cells are those of `cell_of` in
+// _edges/grid.py, operation for operation.
 template <bool kWide>
 struct alignas(16) Grid {
   typedef typename Numbers<kWide>::Key Key;
@@ -63,22 +64,31 @@ struct Table {
 constexpr int kMaxAxes = 8, kArrays = COLUMNS + OPERANDS;
 enum Missing { FIXED, LAST, OWN };  // The slot of NaN: `missing_slot`, the last one, or the next.
 
-// launch.py packs this. The arrays are the columns of x, and then the results or the operands.
+// The one argument of the kernel, which launch.py packs. The arrays are the columns of x, and then
+// the results or the operands.
 struct Job {
   Table tables[COLUMNS];
-  // For the sink, as `Arguments` in launch.py.
-  const char* values;
+  // These are the fields of `SinkFields` in sinks.py.
   const i64* starts;
   const char *segments, *gaps;
-  u64* totals;
   u64 fill, left, right;
-  i64 start, values_step, values_type, has_left, has_right, missing_rule, missing_slot, n_totals;
-  // Shared memory, and the phase of a summary.
-  i64 grids_at, sink_at, n_copies, phase;
-  char* addresses[kArrays];
+  i64 start, values_step, values_type, n_components, component_step, has_left, has_right;
+  i64 missing_rule, missing_slot, n_totals;
+  // These say how shared memory is divided.
+  i64 grids_at, sink_at, n_copies;
   i64 types[kArrays];
-  i64 size, n_axes, length[kMaxAxes], row_step[kMaxAxes], feature_step[kMaxAxes];
+  // A packed kernel needs no axes: it begins its runs after `head` values, and finds the features
+  // in turn, each for `feature_run` neighbours.
+  i64 head, n_features, feature_run, feature_row_step;
+  i64 n_axes, length[kMaxAxes], row_step[kMaxAxes], feature_step[kMaxAxes];
   i64 steps[kArrays][kMaxAxes];
+  // Only these change from one warm call to the next.
+  i64 size, phase;
+  char* addresses[kArrays];
+  union {
+    const char* values;
+    u64* totals;
+  };
 };
 
 extern __shared__ __align__(16) char shared_memory[];
@@ -101,7 +111,8 @@ DEVICE int type_of(const Job& job) {
 // Where a value is, and what is found for it.
 struct Place {
   int feature, slot, n_edges, first_slot;
-  i64 row;  // Where its row of totals begins.
+  i64 row;      // Where its row of totals begins.
+  char* entry;  // Where its result goes, if that is a vector.
 };
 
 // In shared memory, a gap after each fourth grid keeps the threads of a warp on different banks.
@@ -126,7 +137,7 @@ template <bool kWide>
 DEVICE void share_table(const Job& job, const Table& table) {
   for (int i = 16 * threadIdx.x; SHARED_TABLES && i < table.record_bytes; i += 16 * blockDim.x)
     *(uint4*)(shared_memory + table.shared_at + i) = *(const uint4*)(table.records + i);
-  for (int i = threadIdx.x; FEATURES && i < job.length[0]; i += blockDim.x) {
+  for (int i = threadIdx.x; FEATURES && i < job.n_features; i += blockDim.x) {
     char* const to = shared_memory + shared_grid_at<kWide>(job, i);
     *(Grid<kWide>*)to = ((const Grid<kWide>*)table.grids)[i];
   }
@@ -144,7 +155,7 @@ DEVICE int first_not_below(const Key* keys, int at, int count, Key key) {
   return at;
 }
 
-// The slots of N values along one coordinate. Each takes one load, unless its cell is crowded.
+// Finds the slots of N values along one coordinate. Each takes one load, unless its cell is crowded.
 template <bool kWide, int N>
 DEVICE void find_slots(const Job& job, const Table& table, int type, const u64* bits, Place* places,
                        int* slots) {
