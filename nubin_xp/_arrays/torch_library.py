@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import array_api_compat.torch
@@ -328,7 +329,11 @@ def _cuda_stream(device: torch.device) -> tuple[int, int]:
     return device.index, torch._C._cuda_getCurrentRawStream(device.index)
 
 
-TORCH = standard(array_api_compat.torch).replace(
+# `vmap` has a rule for `movedim`, but none for its alias.
+_NAMESPACE = ModuleType(array_api_compat.torch.__name__)
+vars(_NAMESPACE).update(vars(array_api_compat.torch), moveaxis=torch.movedim)
+
+TORCH = standard(_NAMESPACE).replace(
     where=_where,
     holds_values=lambda device: device.type != "meta",
     dtype_named=_dtype_named,
