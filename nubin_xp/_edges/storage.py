@@ -7,7 +7,7 @@ import json
 import re
 import struct
 import zlib
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,16 +16,27 @@ from .._inputs.column import Metadata
 from .binning import Binning
 from .checks import shorten, validate_cells, validate_closed, validate_edges
 
-FORMAT = 3
+FORMAT = 4
 PREFIX = struct.Struct("<II")  # The format, and the CRC-32 of all that follows.
 _DTYPE = re.compile(r"[<|][biuf]\d{1,2}|<[mM]8(\[\d{0,10}[a-zA-Z]{1,2}])?")
 
 
-class ModuleOptions(NamedTuple):
-    """What a module's codes mean."""
+class IndexOptions(NamedTuple):
+    """What the codes of a module with no table mean."""
 
-    nan: int | Literal["own", "last"] | None
-    offsets: bool
+    nan: int | Literal["own", "last"] | None = None
+    offsets: bool = False
+
+
+class TableOptions(NamedTuple):
+    """What a module with a table gives outside the edges, and for a missing value."""
+
+    left: float | None = None
+    right: float | None = None
+    fill: complex | Literal["last", "tensor"] | None = None  # "tensor" is the module's `fill`.
+
+
+ModuleOptions: TypeAlias = IndexOptions | TableOptions
 
 
 class _Header(NamedTuple):
@@ -38,8 +49,9 @@ class _Header(NamedTuple):
     names: list[str | int] | None = None
     axis: int = -1
     meanings: list[tuple[str | None, str | None]] | None = None  # Each feature's unit and zone.
-    module: ModuleOptions | None = None
+    module: IndexOptions | None = None
     include_outer: bool = False  # From format 3.
+    ends: list[Any] | None = None  # `TableOptions`, from format 4. A complex number is a pair.
 
 
 def to_state(binning: Binning) -> dict[str, Any]:
@@ -75,7 +87,10 @@ def damaged_error(cause: object) -> ValueError:
     return ValueError(f"the stored bins are damaged: {shorten(cause)}")
 
 
-def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
+def to_bytes(binning: Binning, options: ModuleOptions | None = None) -> bytes:
+    ends = None
+    if isinstance(options, TableOptions) and options != TableOptions():
+        ends = [[end.real, end.imag] if isinstance(end, complex) else end for end in options]
     arrays = [edges.astype(edges.dtype.newbyteorder("<"), copy=False) for edges in binning.edges]
     has_long_double = any(array.itemsize > 8 for array in arrays)
     header = _Header(
@@ -87,8 +102,9 @@ def to_bytes(binning: Binning, module: ModuleOptions | None = None) -> bytes:
         None if binning.names is None else list(binning.names),
         binning.axis,
         [(feature.unit, feature.zone) for feature in binning.metadata] or None,
-        module,
+        options if isinstance(options, IndexOptions) else None,
         binning.include_outer,
+        ends,
     )
     defaults = _Header._field_defaults
     fields = {k: v for k, v in header._asdict().items() if k not in defaults or v != defaults[k]}
@@ -106,6 +122,7 @@ def _serialize_edges(edges: HostArray) -> bytes:
 
 
 def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
+    """Read bins and a module's options. Those are None if the format had no room for them."""
     if not isinstance(stored, bytes) or len(stored) < PREFIX.size:
         raise damaged_error("they are cut short")
     version, checksum = PREFIX.unpack_from(stored)
@@ -114,12 +131,12 @@ def from_bytes(stored: Any) -> tuple[Binning, ModuleOptions | None]:
     if zlib.crc32(body) != checksum:
         raise damaged_error("their checksum does not match")
     try:
-        return _parse(body)
+        return _parse(body, version)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise damaged_error(error) from error
 
 
-def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
+def _parse(body: bytes, version: int) -> tuple[Binning, ModuleOptions | None]:
     """Read and check each field. A right checksum shows only that the bytes are as written."""
     text, _, data = body.partition(b"\n")
     header = _Header(**json.loads(text))
@@ -160,11 +177,25 @@ def _parse(body: bytes) -> tuple[Binning, ModuleOptions | None]:
         names=None if names is None else tuple(names),
         axis=validate_field(header.axis, "axis", int),
     )
-    if header.module is None:
-        return binning, None
-    nan, offsets = validate_field(header.module, "module", list)
-    nan = nan if nan == "own" else validate_field(nan, "nan", int, None)
-    return binning, ModuleOptions(nan, validate_field(offsets, "offsets", bool))
+    return binning, _parse_options(header, version)
+
+
+def _parse_options(header: _Header, version: int) -> ModuleOptions | None:
+    if header.module is not None:
+        nan, offsets = validate_field(header.module, "module", list)
+        if nan is None and version < 4:  # Missing values then took the last slot by default.
+            nan = "last"
+        nan = nan if nan in ("own", "last") else validate_field(nan, "nan", int, None)
+        return IndexOptions(nan, validate_field(offsets, "offsets", bool))
+    if version < 4:
+        return None
+    left, right, fill = validate_field(header.ends, "ends", list, None) or TableOptions()
+    if type(fill) is list:
+        fill = complex(*(validate_field(part, "fill", float) for part in fill))
+    elif fill not in ("last", "tensor"):
+        validate_field(fill, "fill", bool, int, float, None)
+    left, right = (validate_field(end, "left or right", float, None) for end in (left, right))
+    return TableOptions(left, right, fill)
 
 
 def _parse_text(value: Any, name: str) -> str | None:

@@ -16,7 +16,7 @@ from .._arrays import HostArray
 from .._arrays.placement import placement_of
 from .._arrays.torch_library import is_plain
 from .._edges.binning import Binning
-from .._edges.storage import ModuleOptions
+from .._edges.storage import IndexOptions
 from .._ops import Missing
 from .._pairing.alignment import check_features, stored_name
 from .._pairing.value_tables import is_ragged, read_values
@@ -59,7 +59,7 @@ class BinsModule(nn.Module):
     ) -> None:
         """Nothing changes unless the bins suit this module's options."""
         self._check(binning, nan, offsets)
-        stored = store(binning, ModuleOptions(nan, offsets) if self.values is None else None)
+        stored = store(binning, IndexOptions(nan, offsets) if self.values is None else None)
         self._take(to_tensor(stored, device), stored, nan, offsets)
 
     def _take(self, buffer: Tensor, stored: Stored, nan: Missing | None, offsets: bool) -> None:

@@ -32,7 +32,7 @@ _AVERAGED = (
 
 class Stored:
     def __init__(
-        self, binning: Binning, options: storage.ModuleOptions | None, data: bytes
+        self, binning: Binning, options: storage.IndexOptions | None, data: bytes
     ) -> None:
         self.binning, self.data = binning, data
         self.options = options  # None in format 1, and for a module with values.
@@ -67,7 +67,7 @@ _readings: dict[int, _Reading] = {}  # By the tensor's id, while it lives.
 _by_digest: weakref.WeakValueDictionary[bytes, Stored] = weakref.WeakValueDictionary()
 
 
-def store(binning: Binning, options: storage.ModuleOptions | None) -> Stored:
+def store(binning: Binning, options: storage.IndexOptions | None) -> Stored:
     data = storage.to_bytes(binning, options)
     return _by_digest.setdefault(hashlib.sha256(data).digest(), Stored(binning, options, data))
 

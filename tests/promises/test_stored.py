@@ -3,8 +3,10 @@
 The files in stored/ were written by the release that introduced their format. Never rewrite them.
 """
 
+import contextlib
 import json
 import pickle
+import random
 import struct
 import zlib
 
@@ -111,6 +113,13 @@ def test_json_of_format_3():
     assert joint == nb.JointBins([BINS, TIMES])
 
 
+def test_pickles_and_json_of_format_4():
+    assert repr(loaded("bins", 4)) == repr(BINS)
+    assert loaded("features", 4) == FEATURES
+    assert loaded("joint", 4) == nb.JointBins([BINS, TIMES])
+    assert repr(nb.Bins.from_json((STORED / "format4-bins.json").read_text())) == repr(BINS)
+
+
 def test_a_state_dict_of_format_1_leaves_the_module_its_own_nan():
     torch = pytest.importorskip("torch")
     from nubin_xp.torch import Bucketize
@@ -187,6 +196,10 @@ def test_any_changed_or_missing_byte_is_noticed():
         ([1.0, 2], {"meanings": [[1, None]]}),
         ([1.0, 2], {"meanings": [[None, None]] * 2}),
         ([1.0, 2], {"module": [1.5, False]}),
+        *(
+            ([1.0, 2], {"version": 4, "ends": ends})
+            for ends in (0, [1.0], ["last", None, None], [None, None, "own"], [None, None, [1]])
+        ),
         ([1.0, 2], {"include_outer": 1}),
         ([1.0, 2], {"unknown": 1}),
         ([1.0, 2], {"long_double_digits": 7}),
@@ -196,6 +209,91 @@ def test_the_content_is_checked(edges, changes):
     assert load(forged(np.array([1.0, 2]))) == nb.Bins([1, 2])
     with pytest.raises(ValueError, match="damaged"):
         load(forged(np.array(edges), **changes))
+
+
+ODD_VALUES = [
+    *(None, True, False, -1, 0, 1, 2, 3, 2**28, 2**31, 2**63, -(2**70), 0.5, np.nan, np.inf),
+    *("", "left", "right", "own", "last", "tensor", "km", "UTC", "no/zone", "\0", [], {}, [[]]),
+    *("<f2", "<f4", "<f16", "<f3", "|b1", "<b8", "|u1", "<i8", "<u8", "<i0", "<c16", "|O", "<U2"),
+    *("<M8", "<m8", "<M8[Y]", "<m8[M]", "<M8[as]", "<M8[0s]", "<m8[2147483647W]", "<M8[B]"),
+]
+WHOLE_HEADER = {
+    "closed": "right",
+    "cells": 3,
+    "per_feature": True,
+    "edges": [["<i8", 2], ["<f8", 2]],
+    "names": ["a", 7],
+    "axis": -1,
+    "meanings": [[None, None], [None, None]],
+    "include_outer": False,
+    "long_double_digits": None,
+    "module": None,
+    "ends": [0.0, None, 1.0],
+}
+
+
+def mutate(value, rng):
+    """Replace one part of nested lists and dicts, or repeat or drop an item of a list."""
+    if isinstance(value, dict):
+        key = rng.choice(list(value))
+        return value | {key: mutate(value[key], rng)}
+    if isinstance(value, list) and value and rng.random() < 0.9:
+        at = rng.randrange(len(value))
+        items = [mutate(value[at], rng)] if rng.random() < 0.9 else [value[at]] * rng.choice([0, 2])
+        return value[:at] + items + value[at + 1 :]
+    return rng.choice([*ODD_VALUES, [rng.choice(ODD_VALUES), False]])
+
+
+def fuzzed_states(n_states):
+    """Yield a class, and bytes for it whose checksum is right."""
+    rng = random.Random(2021)
+    for _ in range(n_states):
+        header, data, kind = WHOLE_HEADER, bytearray(np.int64([1, 2, 3, 4])), nb.FeatureBins
+        if rng.random() < 0.5:
+            header = header | {"per_feature": False, "edges": [["<i8", 4]], "names": None}
+            header, kind = header | {"meanings": [[None, None]]}, nb.Bins
+        for _ in range(rng.choice([1, 1, 2])):
+            header = mutate(header, rng)
+        if rng.random() < 0.3:
+            data[rng.randrange(len(data))] = rng.choice([0x7F, 0x80, 0xFF])
+        yield kind, forged(np.frombuffer(data, np.uint8), rng.randint(1, 4), **header)
+
+
+def test_a_fuzzed_state_gives_an_error_or_usable_bins():
+    errors, n_states = [], 3000
+    for kind, stored in fuzzed_states(n_states):
+        try:
+            bins = load(stored, kind=kind)
+        except ValueError as error:
+            errors.append(str(error))
+            continue
+        assert pickle.loads(pickle.dumps(bins)) == bins
+        assert kind.__name__ in repr(bins)
+        for one in [bins] if kind is nb.Bins else [bins[name] for name in bins.names or (0,)]:
+            x = one.edges if one.edges.size else np.zeros(1)
+            plain = nb.Bins(one.edges, closed=one.closed, include_outer=one.include_outer)
+            assert one.index(x).tolist() == plain.index(x).tolist()
+    assert 0.5 * n_states < len(errors) < 0.9 * n_states
+    assert all(error.startswith("the stored bins") and len(error) < 300 for error in errors)
+
+
+def test_a_fuzzed_checkpoint_gives_an_error_or_a_usable_module():
+    torch = pytest.importorskip("torch")
+    from nubin_xp.torch import Bucketize, Interpolate
+
+    n_loaded = 0
+    for kind, stored in fuzzed_states(600):
+        edges, shape = ([0, 1, 2, 3], (4,)) if kind is nb.Bins else ([[0, 1], [0, 1]], (2, 2))
+        for module in Bucketize(edges), Interpolate(edges, torch.zeros(shape)):
+            state = module.state_dict() | {"bins": torch.tensor(list(stored), dtype=torch.uint8)}
+            with contextlib.suppress(RuntimeError):  # The module is then as it was.
+                module.load_state_dict(state)
+                n_loaded += 1
+            try:
+                assert module(torch.ones(2, 2)).shape == (2, 2)
+            except ValueError as error:
+                assert " features on " in str(error)  # noqa: PT017
+    assert 100 < n_loaded < 600
 
 
 def test_an_empty_unit_or_zone_is_none():
@@ -228,14 +326,14 @@ def test_a_header_that_is_nested_too_deeply_is_refused():
 
 
 def test_a_newer_format_is_refused_by_name():
-    with pytest.raises(ValueError, match="format 4"):
-        load(None, version=4)
+    with pytest.raises(ValueError, match="format 5"):
+        load(None, version=5)
     torch = pytest.importorskip("torch")
     from nubin_xp.torch import Bucketize
 
-    stored = torch.tensor(list(forged(np.array([1.0, 2]), version=4)), dtype=torch.uint8)
+    stored = torch.tensor(list(forged(np.array([1.0, 2]), version=5)), dtype=torch.uint8)
     for tensor, message in (
-        (stored, "format 4"),
+        (stored, "format 5"),
         (stored.half(), "uint8"),
         (stored[:5], "cut short"),
     ):
