@@ -130,6 +130,12 @@ def prefers_native(spec: ArraySpec) -> bool:
     return settings().engine in ("auto", "native") and native.serves(spec)
 
 
+def prefers_inlining(is_opaque_costly: bool) -> bool:
+    """Return whether a compiled graph gets the portable engine's operators, and not our kernels."""
+    engine = settings().engine
+    return engine == "portable" or (engine == "auto" and is_opaque_costly)
+
+
 def describe_table(binning: Binning, dtype: Any) -> TableDescription:
     """Describe the table of the engine that a NumPy array of this dtype would get."""
     spec = ArraySpec(HOST, any_dtype(dtype))

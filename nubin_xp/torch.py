@@ -1,9 +1,7 @@
 """For PyTorch: two drop-ins and two modules. Importing this imports torch."""
 
-from ._torch.bucketize import bucketize
-from ._torch.interpolate import Interpolate
-from ._torch.module import Bucketize
-from ._torch.searchsorted import searchsorted
+from ._torch.modules import Bucketize, Interpolate
+from ._torch.torch_dropins import bucketize, searchsorted
 
 __all__ = ["Bucketize", "Interpolate", "bucketize", "searchsorted"]
 

@@ -1,4 +1,4 @@
-"""Keeps calls out of the sight of torch.compile."""
+"""The decorator through which torch.compile and torch.export meet every public function."""
 
 import functools
 import sys
@@ -7,20 +7,36 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# The methods and the drop-ins that can be part of a graph.
+_IN_GRAPHS = "index", "lookup", "interp", "locate", "count", "digitize", "searchsorted"
+
 
 def untraced(function: Function) -> Function:
-    """torch.compile would redo our NumPy calls in torch, by other rules."""
-    modules = sys.modules
-    hidden: list[Callable[..., Any]] = []
+    """Keep Dynamo from stepping into a function: it would redo our NumPy calls by torch's rules.
 
-    @functools.wraps(function)
+    A call on tensors joins the graph as a whole, if it can. Any other breaks the graph.
+    """
+    modules, name = sys.modules, function.__name__
+    joins_graphs, is_method = name in _IN_GRAPHS, "." in function.__qualname__
+    late: list[Callable[..., Any]] = []  # These need torch, which is imported only by its users.
+
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         if "torch._dynamo" not in modules:
             return function(*args, **kwargs)
-        if not hidden:
+        compiler = modules["torch"].compiler
+        if joins_graphs and compiler.is_compiling():
+            from .._torch import graphs
+
+            if not compiler.is_dynamo_compiling():
+                graphs.pin_dtypes(args, kwargs)
+            elif (result := graphs.trace_function(name, is_method, args, kwargs)) is not None:
+                return result
+        if not late:
             from .torch_library import dynamo_may_be_watching
 
-            hidden[:] = dynamo_may_be_watching, modules["torch"].compiler.disable(function)
-        return (hidden[1] if hidden[0]() else function)(*args, **kwargs)
+            late[:] = dynamo_may_be_watching, compiler.disable(function)
+        return (late[1] if late[0]() else function)(*args, **kwargs)
 
-    return cast(Function, wrapper)
+    # Dynamo limits the graphs of each code object, so the functions must not share one.
+    wrapper.__code__ = wrapper.__code__.replace(co_name=name)
+    return cast(Function, functools.wraps(function)(wrapper))

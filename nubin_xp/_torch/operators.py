@@ -1,212 +1,205 @@
-"""The custom operators that stand for a module's slots in a compiled or batched graph.
+"""The two opaque operators through which a compiled graph reaches our kernels: forward and back.
 
-They read the bins from the stored tensor each time, so a graph follows any change to them.
+They read the bins from their stored tensors each time, so a graph follows any change to those.
 """
 
-import json
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._api import methods
-from .._arrays.placement import Placement
-from .._edges.binning import Binning, put_per_feature
-from .._ops import Job, Missing
-from .._ops.backward import rates_at
-from .._ops.index import Index
-from .._ops.interp import check_enough_edges, unclamped_fraction
-from .._pairing.data import Data, read_data
+from .._config import config
+from .._edges.binning import Binning
+from .._ops.backward import backward
+from .._ops.interp import Fraction, interpolation_job, locate_job
+from .._ops.lookup import lookup_job
+from .._pairing.data import read_data
+from .._pairing.value_tables import read_values
 from .._split import run
-from .stored import Stored, from_tensor
+from .buffers import from_digest, from_tensor
+from .calls import Call, decode_call, encode_call, list_tensors
 
-# All our operators read edges on the host, which a replayed CUDA graph would skip. Older versions
-# of torch have no tag to say so.
-_TAG = getattr(torch.Tag, "cudagraph_unsafe", None)
-OPERATOR_OPTIONS: dict[str, Any] = {"mutates_args": ()} | ({"tags": (_TAG,)} if _TAG else {})
-
-
-class Expected(NamedTuple):
-    """What a graph was built for. It travels as JSON, since an operator takes no such type."""
-
-    nan: Missing | None = (
-        None  # This and `offsets` serve if the stored bins bring none of their own.
-    )
-    offsets: bool = False
-    n_values: int = 0  # For each feature, if the slots are for a look-up.
-    axis: int = -1
-    names: list[str | int] | None = None  # Of the tensors, if there is one for each feature.
-    per_feature: bool = False
-    interpolates: bool = False
-    left: float | None = None
-    right: float | None = None
-    fill: Any = None
+# An operator of ours reads edges on the host, which a replayed CUDA graph would skip.
+OPERATOR_OPTIONS: dict[str, Any] = {"mutates_args": (), "tags": (torch.Tag.cudagraph_unsafe,)}
 
 
-class Places(NamedTuple):
-    """Where values lie among the edges, as `Picks` has it. Any features are on the last axis."""
-
-    slots: Tensor
-    fractions: Tensor
-    rates: Tensor  # The derivative of each fraction.
-    n_edges: Tensor  # Of each feature.
+def needs_gradient(value: Any) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in list_tensors(value))
 
 
-def is_transforming() -> bool:
-    """Whether torch.func is at work, which cannot differentiate a custom operator."""
-    return bool(torch._C._are_functorch_transforms_active())
+def _list_differentiable(call: Call) -> list[str]:
+    """Name the arguments to which a gradient must flow."""
+    if call.name in ("index", "digitize", "searchsorted"):
+        return []
+    fixed = ("x",) if call.name in ("lookup", "count") else ()
+    return [k for k, value in call.arguments.items() if k not in fixed and needs_gradient(value)]
 
 
-def codes(stored: Stored, x: Any, dtype: torch.dtype, nan: Missing | None, offsets: bool) -> Any:
-    nan, offsets = stored.options or (nan, offsets)
-    return methods.index(stored.binning, x, dtype, nan, None, offsets)
+def fits_operator(call: Call) -> bool:
+    """Tell whether the operators can run a call, with every gradient that it needs."""
+    if any(call.arguments.get(name) is not None for name in ("out", "add_to")):
+        return False
+    if not (names := _list_differentiable(call)):
+        return True
+    if call.owner not in ("bins", "module") or call.name == "count":
+        return False
+    return "values" not in names or isinstance(call.arguments["values"], Tensor)
 
 
-# torch 2.6 cannot infer this from `list[Tensor]`.
-_SCHEMA = "(Tensor[] tensors, Tensor stored, ScalarType dtype, str expected) -> Tensor"
-
-
-@torch.library.custom_op("nubin_xp::index", schema=_SCHEMA, **OPERATOR_OPTIONS)
-def index_operator(
-    tensors: list[Tensor], stored: Tensor, dtype: torch.dtype, expected: str
-) -> Tensor:
-    options = parsed(expected)
-    held, x = checked_inputs(tensors, stored, options)
-    if options.n_values:
-        result = methods.index(held.binning, x, dtype, options.nan, None)
+def call_operator(call: Call, stored: list[Tensor]) -> Any:
+    """Run a call as one opaque operator, with another as its backward pass."""
+    text, tensors = encode_call(call), list_tensors(call.arguments)
+    if names := _list_differentiable(call):
+        n_columns = len(list_tensors(call.arguments["x"]))
+        if "x" not in names:
+            tensors[:n_columns] = [tensor.detach() for tensor in tensors[:n_columns]]
+        results = _WithBackward.apply(text, n_columns, *stored, *tensors)[n_columns:]
     else:
-        result = codes(held, x, dtype, options.nan, options.offsets)
-    return _like(result, tensors, options.names)
+        results = _forward(text, stored, [tensor.detach() for tensor in tensors], 0)
+    return tuple(results) if call.name == "locate" else results[0]
 
 
-def checked_inputs(tensors: list[Tensor], stored: Tensor, options: Expected) -> tuple[Stored, Any]:
-    """The bins, which must suit the graph, and the tensor or the dict of them."""
-    held, names = from_tensor(stored), options.names
-    binning = held.binning
-    is_misfit = options.n_values and (
-        binning.width - options.interpolates > options.n_values
-        or binning.per_feature != options.per_feature
-    )
-    if binning.axis != options.axis or is_misfit:
-        raise ValueError(
-            "the stored bins have another axis than the module's, or more slots than values"
-        )
-    if names is not None and binning.names != tuple(names):
-        raise ValueError(f"the stored bins have the names {binning.names}, not {tuple(names)}")
-    return held, tensors[0] if names is None else dict(zip(names, tensors, strict=True))
+def _list_results(result: Any) -> list[Tensor]:
+    return list(result) if isinstance(result, tuple) else [result]
 
 
-def _like(result: Tensor, tensors: list[Tensor], names: Any) -> Tensor:
-    """In the strides that `_fake` has promised."""
-    if names is not None:
+def _keeps_strides(call: Call, result: Tensor) -> bool:
+    """Tell whether a result is laid out like x, as in an eager call. Others are contiguous."""
+    x, is_map = call.arguments["x"], call.owner in ("bins", "module") and call.name != "count"
+    return is_map and isinstance(x, Tensor) and x.ndim == result.ndim
+
+
+def _with_promised_strides(call: Call, result: Tensor) -> Tensor:
+    if not _keeps_strides(call, result) or (x := call.arguments["x"]).is_contiguous():
         return result.contiguous()
-    promised = torch.empty_like(tensors[0], device="meta")
-    if promised.stride() == result.stride():
+    if torch.empty_like(x, device="meta").stride() == result.stride():
         return result
-    return torch.empty_like(tensors[0], dtype=result.dtype, device=result.device).copy_(result)
+    return torch.empty_like(x, dtype=result.dtype).copy_(result)
 
 
-_known: dict[str, Expected] = {}
+@torch.library.custom_op("nubin_xp::call", **OPERATOR_OPTIONS)
+def _forward(text: str, stored: list[Tensor], tensors: list[Tensor], n_copied: int) -> list[Tensor]:
+    """Return copies of the first `n_copied` tensors, and then the call's results.
+
+    The backward pass reads those copies. A compiler would remove a `clone` that it could see.
+    """
+    call = decode_call(text, tensors)
+    with torch.no_grad():
+        results = _list_results(call.run([from_tensor(tensor) for tensor in stored]))
+        copies = [x.clone(memory_format=torch.contiguous_format) for x in tensors[:n_copied]]
+        return copies + [_with_promised_strides(call, result) for result in results]
 
 
-def parsed(expected: str) -> Expected:
-    if expected not in _known:
-        _known[expected] = Expected(*json.loads(expected))
-    return _known[expected]
-
-
-@index_operator.register_fake
-def _fake(tensors: list[Tensor], stored: Tensor, dtype: torch.dtype, expected: str) -> Tensor:
-    if parsed(expected).names is None:
-        return torch.empty_like(tensors[0], dtype=dtype)
-    return tensors[0].new_empty((*tensors[0].shape, len(tensors)), dtype=dtype)
-
-
-@index_operator.register_vmap
-def _batched(
-    info: Any,
-    in_dims: Any,
-    tensors: list[Tensor],
-    stored: Tensor,
-    dtype: torch.dtype,
-    expected: str,
-) -> tuple[Tensor, int]:
-    options = parsed(expected)
-    batch = (
-        -1 if options.axis >= 0 and options.names is None else 0
-    )  # Where it leaves the features' axis.
-    moved = with_batch_at(batch, info.batch_size, tensors, in_dims[0])
-    if in_dims[1] is None:
-        result = index_operator(moved, stored, dtype, expected)
-        return result, batch % result.ndim
-    results = [
-        index_operator([tensor.select(batch, i) for tensor in moved], bins, dtype, expected)
-        for i, bins in enumerate(stored.unbind(in_dims[1]))
-    ]
-    return torch.stack(results), 0
-
-
-def with_batch_at(axis: int, size: int, tensors: Any, dims: Any) -> list[Tensor]:
-    return [
-        tensor.expand(size, *tensor.shape).movedim(0, axis)
-        if dim is None
-        else tensor.movedim(dim, axis)
-        for tensor, dim in zip(tensors, dims, strict=True)
+@_forward.register_fake
+def _fake_forward(
+    text: str, stored: list[Tensor], tensors: list[Tensor], n_copied: int
+) -> list[Tensor]:
+    """Learn the results' shapes, and check the arguments, by running the call on fake tensors."""
+    call = decode_call(text, tensors)
+    with torch.no_grad(), config(engine="auto"):
+        bins = [from_digest(digest) for digest in call.digests]
+        results = _list_results(call.run(bins, is_for_shapes=True))
+    return [x.new_empty(x.shape) for x in tensors[:n_copied]] + [
+        torch.empty_like(tensors[0], dtype=result.dtype)
+        if _keeps_strides(call, result)
+        else result.new_empty(result.shape)
+        for result in results
     ]
 
 
-@torch.library.custom_op(
-    "nubin_xp::locate",
-    schema="(Tensor[] tensors, Tensor stored, ScalarType real, int least, str expected)"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
-    **OPERATOR_OPTIONS,
-)
-def locate_operator(
-    tensors: list[Tensor], stored: Tensor, real: torch.dtype, least: int, expected: str
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The fields of `Places`, for bins with at `least` so many edges."""
-    held, x = checked_inputs(tensors, stored, parsed(expected))
-    check_enough_edges(held.binning, least)
-    binning = held.binning.cached(_with_features_last)
-    binnings, data = read_data(binning, x)
-    slots = run(Job(binnings, data, Index(torch.int64, -1)))
-    fractions = run(Job(binnings, data, unclamped_fraction(real)))
-    by_column = zip(binnings, data.columns, strict=True)
-    jobs = [Job((own,), Data([x]), Index(torch.int64, -1)) for own, x in by_column]
-    each = [rates_at(job, real, run) for job in jobs]
-    rates = data.placement.xp.stack(each, axis=-1) if data.is_frame else each[0]
-    n_edges = binning.cached_on(data.placement, _placed_n_edges, data.placement).clone()
-    found: Any = slots, fractions, rates * 0.5, n_edges
-    return tuple(tensor.contiguous() for tensor in found)
+@torch.library.custom_op("nubin_xp::call_backward", **OPERATOR_OPTIONS)
+def _backward(
+    text: str, stored: list[Tensor], tensors: list[Tensor], gradient: Tensor, wanted: list[bool]
+) -> list[Tensor]:
+    """Return the gradient of each tensor that is `wanted`: the columns of x, and the values."""
+    call = decode_call(text, tensors)
+    bins, arguments = call.bind([from_tensor(stored[0])])
+    with torch.no_grad():
+        found = _compute_gradients(bins._binning, call.name, gradient, wanted, **arguments)
+        return [
+            result.to(like.dtype).reshape(like.shape).contiguous()
+            for result, like in zip(found, tensors, strict=False)
+            if result is not None
+        ]
 
 
-def _with_features_last(binning: Binning) -> Binning:
-    return binning.closed_left() if binning.axis == -1 else binning.closed_left().replace(axis=-1)
+def _compute_gradients(
+    binning: Binning,
+    name: str,
+    gradient: Tensor,
+    wanted: list[bool],
+    x: Any,
+    values: Any = None,
+    out: None = None,
+    **options: Any,
+) -> list[Any]:
+    """Run the backward pass that an eager call would have, for each column and then the table."""
+    paired = read_data(binning if name == "lookup" else binning.closed_left(), x)
+    job: Any
+    if name == "lookup":
+        job = lookup_job(*paired, read_values(binning, values, 1), **options)
+    elif name == "interp":
+        job = interpolation_job(*paired, read_values(binning, values, 0), **options)
+    else:
+        job = locate_job(*paired)
+        job = job.with_operation(Fraction(job.op.dtype))
+    n_columns, axis, last = len(job.columns), job.data.feature_axis, len(job.shape) - 1
+    wanted = [*wanted[:n_columns], any(wanted[n_columns:])]
+    found: Any = backward(
+        job, gradient if axis == -1 else gradient.movedim(axis, last), wanted, run
+    )
+    if axis != -1 and wanted[0]:
+        found[0] = found[0].movedim(last, axis)
+    return found
 
 
-def _placed_n_edges(binning: Binning, placement: Placement) -> Any:
-    return put_per_feature(binning, placement, binning.n_edges())
+@_backward.register_fake
+def _fake_backward(
+    text: str, stored: list[Tensor], tensors: list[Tensor], gradient: Tensor, wanted: list[bool]
+) -> list[Tensor]:
+    pairs = zip(tensors, wanted, strict=True)
+    return [like.new_empty(like.shape) for like, is_wanted in pairs if is_wanted]
 
 
-@locate_operator.register_fake
-def _fake_places(
-    tensors: list[Tensor], stored: Tensor, real: torch.dtype, least: int, expected: str
-) -> tuple[Tensor, ...]:
-    options, first = parsed(expected), tensors[0]
-    shape = first.shape if options.names is None else (*first.shape, len(tensors))
-    by_value = [first.new_empty(shape, dtype=dtype) for dtype in (torch.int64, real, real)]
-    return *by_value, first.new_empty(shape[-1:] if options.per_feature else (), dtype=torch.int64)
+class _WithBackward(torch.autograd.Function):
+    """Joins the two operators. Unlike `register_autograd`, this works under torch.func too."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(text: str, n_columns: int, stored: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(_forward(text, [stored], list(tensors), n_columns))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.text, n_columns, stored, *tensors = inputs
+        ctx.mark_non_differentiable(*output[:-1])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(stored, *output[:n_columns], *tensors[n_columns:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (stored, *tensors), wanted = ctx.saved_tensors, list(ctx.needs_input_grad[3:])
+        found = iter(_backward(ctx.text, [stored], tensors, gradients[-1], wanted))
+        return None, None, None, *[next(found) if is_wanted else None for is_wanted in wanted]
 
 
-@locate_operator.register_vmap
-def _batched_places(
-    info: Any, in_dims: Any, tensors: list[Tensor], stored: Tensor, *options: Any
-) -> tuple[Any, Any]:
-    moved = with_batch_at(0, info.batch_size, tensors, in_dims[0])
-    if in_dims[1] is None:
-        return locate_operator(moved, stored, *options), (0, 0, 0, None)
-    results = [
-        locate_operator([tensor[i] for tensor in moved], bins, *options)
-        for i, bins in enumerate(stored.unbind(in_dims[1]))
-    ]
-    return tuple(map(torch.stack, zip(*results, strict=True))), (0, 0, 0, 0)
+def _loop_over_batch(operator: Callable[..., list[Tensor]]) -> Callable[..., Any]:
+    """Make a rule for `vmap`. It serves an ensemble, in which each member has its own bins."""
+
+    def select(value: Any, dim: Any, member: int) -> Any:
+        if isinstance(value, list) and dim is not None:
+            return [select(*pair, member) for pair in zip(value, dim, strict=True)]
+        return value if dim is None else value.select(dim, member)
+
+    def rule(info: Any, in_dims: Any, *arguments: Any) -> tuple[list[Tensor], list[int]]:
+        members = range(info.batch_size)
+        results = [operator(*select(list(arguments), in_dims, member)) for member in members]
+        return [torch.stack(parts) for parts in zip(*results, strict=True)], [0] * len(results[0])
+
+    return rule
+
+
+_forward.register_vmap(_loop_over_batch(_forward))
+_backward.register_vmap(_loop_over_batch(_backward))

@@ -9,6 +9,9 @@ from ..support import hostile, oracle
 from ..support.processes import run_python
 
 torch = pytest.importorskip("torch")
+from functorch.compile import make_boxed_func  # noqa: E402
+from torch._dynamo.backends.common import aot_autograd  # noqa: E402
+
 from nubin_xp.torch import Bucketize, bucketize  # noqa: E402
 
 # torch's compiler and exporters warn of deprecations within torch itself.
@@ -92,10 +95,9 @@ def test_vmap_over_boundaries(size):
     assert torch.equal(shared, torch.bucketize(x, edges[0]))
 
 
-@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
 def test_no_cuda_graph_replays_the_operators():
-    for operator in torch.ops.nubin_xp.index, torch.ops.nubin_xp.bucketize:
-        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+    for name in "call", "call_backward", "searchsorted":
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.nubin_xp, name).default.tags
 
 
 def test_bins_themselves_work_under_vmap():
@@ -106,10 +108,17 @@ def test_bins_themselves_work_under_vmap():
 
 @pytest.mark.parametrize("x", [batch(9), batch(9).T.contiguous().T, batch(9)[::2].double()])
 def test_the_operators_pass_opcheck(x):
-    calls = [
-        (torch.ops.nubin_xp.index, ([x], Bucketize(FEATURES).bins, torch.uint8, "[255]")),
-        (torch.ops.nubin_xp.bucketize, (x, torch.tensor(EDGES), True, False)),
-    ]
+    calls, module, edges = [], Bucketize(FEATURES), torch.tensor(EDGES)
+
+    class Recorder(torch.fx.Interpreter):
+        def call_function(self, target, arguments, options):
+            if getattr(target, "namespace", None) == "nubin_xp":
+                calls.append((target, arguments))
+            return super().call_function(target, arguments, options)
+
+    backend = aot_autograd(fw_compiler=lambda graph, _: make_boxed_func(Recorder(graph).run))
+    torch.compile(lambda: (module(x), bucketize(x, edges)), fullgraph=True, backend=backend)()
+    assert len(calls) == 2
     for operator, arguments in calls:
         assert set(torch.library.opcheck(operator, arguments).values()) == {"SUCCESS"}
 
@@ -151,7 +160,7 @@ def test_the_exported_drop_in_is_exact_where_torch_is_not(dtype, strict, rng):
     host = hostile.probes(rng, np.array(EDGES), dtype)
     x = torch.from_numpy(host)
     program = torch.export.export(DropIn(torch.float32), (x,), strict=strict).module()
-    assert program(x).tolist() == oracle.index(host, np.float32(EDGES)).tolist()
+    assert program(x).tolist() == oracle.index(host, np.float32(EDGES), nan="last").tolist()
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -199,7 +208,12 @@ def test_bins_themselves_work_under_jit_trace(edges):
     levels = torch.arange(len(edges) + 1)
 
     def function(x):
-        return bins.index(x), bins.lookup(x, levels), bins.count(x, axis=1), features.index(x)
+        return (
+            bins.index(x),
+            bins.lookup(x, levels, fill=-1),
+            bins.count(x, axis=1),
+            features.index(x),
+        )
 
     found = torch.jit.trace(function, batch(5))(batch(99))
     assert all(map(torch.equal, found, function(batch(99))))

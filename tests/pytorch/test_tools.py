@@ -16,14 +16,13 @@ from torch import nn  # noqa: E402
 from torch.func import functional_call, stack_module_state  # noqa: E402
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn  # noqa: E402
 
-from nubin_xp._torch import exported  # noqa: E402
 from nubin_xp.torch import Bucketize, bucketize  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning"
 )
 LOW, HIGH, X = nb.Bins([1, 2]), nb.Bins([5, 6]), torch.tensor([1.5, 5.5, torch.nan])
-BY_LOW, BY_HIGH = [1, 2, 2], [0, 1, 2]
+BY_LOW, BY_HIGH = [1, 2, 3], [0, 1, 3]
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +39,7 @@ def test_functional_call():
     for call in functional_call, compiled(lambda *arguments: functional_call(*arguments)):
         assert call(module, state, X).tolist() == [0, 1, 3]
         assert module(X).tolist() == BY_LOW
-    looks_up = Bucketize(LOW, values=[7, 8, 9])
+    looks_up = Bucketize(LOW, values=[7, 8, 9], fill=9)
     for call in functional_call, compiled(lambda *arguments: functional_call(*arguments)):
         assert call(looks_up, state, X).tolist() == [7, 8, 9]
         with pytest.raises(ValueError, match="values"):
@@ -68,14 +67,18 @@ def test_an_ensemble_by_stack_module_state():
 )
 def test_every_change_to_the_buffer_is_followed(change):
     module = Bucketize(LOW)
-    graph, program = compiled(module), torch.export.export(Bucketize(LOW), (X,)).module()
+    graph = compiled(module)
     assert module(X).tolist() == graph(X).tolist() == BY_LOW
     change(module, Bucketize(HIGH))
     assert torch.export.export(module, (X,)).module()(X).tolist() == BY_HIGH
     assert module(X).tolist() == graph(X).tolist() == copy.deepcopy(module)(X).tolist() == BY_HIGH
     assert module.edges.tolist() == [5, 6]
-    program.load_state_dict(module.state_dict())
-    with pytest.raises(IndexError):  # Its thresholds are constants.
+
+
+def test_an_exported_program_refuses_other_edges():
+    program = torch.export.export(Bucketize(LOW), (X,)).module()
+    program.load_state_dict(Bucketize(HIGH).state_dict())
+    with pytest.raises(RuntimeError, match="export it again"):  # Its thresholds are constants.
         program(X)
 
 
@@ -139,7 +142,7 @@ def test_a_mean_of_equal_checkpoints_loads_unless_their_bytes_wrapped():
 def test_ddp_and_sharded_checkpoints_in_two_processes(tmp_path):
     (tmp_path / "ranks.py").write_text(
         """
-import os, sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp
+import sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp
 import nubin_xp as nb
 from nubin_xp.torch import Bucketize, Interpolate
 
@@ -176,7 +179,7 @@ def main(rank, folder):
         gradient = model[1].weight.grad.ravel().tolist()
         print(before, model[0](x).tolist(), gradient, loaded, file=file)
     dist.barrier()
-    os._exit(0)  # Destroying the group can deadlock in torch 2.6.
+    dist.destroy_process_group()
 
 if __name__ == "__main__":
     torch.multiprocessing.spawn(main, (sys.argv[1],), 2)
@@ -191,7 +194,7 @@ if __name__ == "__main__":
 
 
 def test_a_failed_load_changes_neither_edges_nor_values():
-    module = Bucketize(LOW, values=[7.0, 8, 9])
+    module = Bucketize(LOW, values=[7.0, 8, 9], fill="last")
     with pytest.raises(RuntimeError, match="values"):
         module.load_state_dict(Bucketize(HIGH).state_dict() | {"values": None})
     assert module(X).tolist() == [8, 9, 9]
@@ -301,13 +304,9 @@ def test_a_feature_axis_in_every_mode(axis, options):
     assert torch.equal(torch.vmap(module)(torch.stack([x, x]))[1], expected)
 
 
-@pytest.mark.parametrize("most_tabulated", [0, 2**20])
 @pytest.mark.build
-def test_an_exported_program_reaches_onnx_with_or_without_its_table(
-    most_tabulated, monkeypatch, tmp_path
-):
+def test_an_exported_program_reaches_onnx(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    monkeypatch.setattr(exported, "MOST_TABULATED", most_tabulated)
     module = Bucketize(
         nb.FeatureBins([[-np.inf, 0, 0, 1, np.inf], [], [0.5, 1]], include_outer=True),
         nan="own",
@@ -316,15 +315,14 @@ def test_an_exported_program_reaches_onnx_with_or_without_its_table(
     x = torch.tensor([-np.inf, -1, 0, 0.5, 1, 2, np.inf, np.nan])[:, None].repeat(1, 3)
     program = torch.export.export(module, (x,))
     assert torch.equal(program.module()(x), module(x))
-    source, arguments = (program, ()) if most_tabulated else (module, (x,))
-    torch.onnx.export(source, arguments, tmp_path / "m.onnx", verbose=False, dynamo=True)
+    torch.onnx.export(program, (), tmp_path / "m.onnx", verbose=False, dynamo=True)
     session = runtime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
     np.testing.assert_array_equal(session.run(None, {"x": x.numpy()})[0], module(x).numpy())
 
 
 def test_a_deleted_modules_tables_are_freed():
     module = Bucketize(nb.Bins([3, 14, 15]))
-    binning = weakref.ref(module._stored().binning)
+    binning = weakref.ref(module._read_bins().binning)
     other = Bucketize(LOW)
     other.load_state_dict(module.state_dict())
     torch.vmap(module)(X), other(X)
