@@ -35,6 +35,7 @@ from .graphs import find_readable_bins, trace_module
 
 _CPU = torch.device("cpu")
 _NO_FILL = "the bins were stored with a tensor `fill`, but there is none"
+_PLAIN = bool, int, float, complex, range  # What lists hold that have no dtype of their own.
 
 
 class BinsModule(nn.Module):
@@ -100,6 +101,9 @@ class BinsModule(nn.Module):
             shapes = " or ".join(map(str, [entry] * bool(entry) + by_feature))
             wanted = f"be a number or have shape {shapes}" if shapes else "be a number"
             raise ValueError(f"fill must {wanted}, but has shape {tuple(fill.shape)}")
+
+    def _check_new_bins(self, binning: Binning) -> None:
+        """Raise for bins that are refused when they are given, though stored ones still load."""
 
     def _set_bins(self, binning: Binning, options: ModuleOptions, device: torch.device) -> None:
         """Store bins and options in a new buffer. Nothing changes unless they suit the module."""
@@ -168,6 +172,7 @@ class BinsModule(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "bins" and isinstance(value, Bins | FeatureBins):
+            self._check_new_bins(value._binning)
             options = self._resolve_options(self._read_bins())
             self._set_bins(value._binning, options, self.bins.device)
         elif name == "bins" and not isinstance(value, Tensor):
@@ -396,6 +401,7 @@ class Interpolate(BinsModule):
         binning = _read_binning(bins)
         if values is None:
             raise TypeError("values must have an entry for each edge, and not be None")
+        self._check_new_bins(binning)
         if fill is None or not binning.per_feature:
             check_enough_edges(binning, 1)
         fill = self._register_tables(binning, values, fill, "interp")
@@ -407,6 +413,15 @@ class Interpolate(BinsModule):
     @property
     def _method(self) -> Literal["interp"]:
         return "interp"
+
+    def _check_new_bins(self, binning: Binning) -> None:
+        if 1 in (sizes := binning.n_edges().tolist()):
+            feature = binning.names[sizes.index(1)] if binning.names else sizes.index(1)
+            which = f"feature {feature!r} has" if binning.per_feature else "there is"
+            raise ValueError(
+                f"Interpolate needs at least two edges, but {which} one, so the result would be "
+                "a constant; fit the bins with outer=True, and drop any constant feature"
+            )
 
     def _check_bins(self, binning: Binning, options: Any, fill: Tensor | None) -> None:
         if options.fill is not None and binning.per_feature and 0 in binning.n_edges():
@@ -484,7 +499,10 @@ def _read_table(binning: Binning, values: Any, method: str) -> Tensor:
         table.is_complex() or (isinstance(values, nn.Parameter) and not table.is_floating_point())
     ):
         raise TypeError(f"values must be real floats, not {table.dtype}")
-    if method == "interp" and not table.is_floating_point():
+    is_inexact = method == "interp" or table.is_floating_point() or table.is_complex()
+    if is_inexact and all(type(leaf) in _PLAIN for leaf in list_leaves(values)):
+        table = _to_default_dtype(table)
+    elif method == "interp" and not table.is_floating_point():
         table = table.double()  # As the result of `interp` would be.
     if starts is None or given is not flat:
         return table  # type: ignore[no-any-return]
@@ -492,3 +510,11 @@ def _read_table(binning: Binning, values: Any, method: str) -> Tensor:
     rows = starts[:, None] + np.minimum(np.arange(lengths.max(initial=0)), lengths - 1)
     placement = placement_of(table)
     return placement.library.take(table, placement.put(rows.clip(0)))  # type: ignore[return-value]
+
+
+def _to_default_dtype(table: Tensor) -> Tensor:
+    dtype = torch.get_default_dtype()
+    converted = table.to(dtype.to_complex() if table.is_complex() else dtype)
+    if not table.is_meta and not torch.equal(converted.isinf(), table.isinf()):
+        raise ValueError(f"values are too large for torch's default dtype, {dtype}; pass a tensor")
+    return converted

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The .grad attribute",
 )
 INF, NAN = torch.inf, torch.nan
-EDGES = {"a": [-INF, 0, 2, 2, 6], "b": [1], "c": [0, 4]}
+EDGES = {"a": [-INF, 0, 2, 2, 6], "b": [1, 1], "c": [0, 4]}
 X = torch.tensor([[-INF, 0, -1], [-3, 1, 0], [1.5, 2, 1], [2, NAN, 4], [6, 1, 5], [7, 0, NAN]])
 
 
@@ -106,7 +106,7 @@ def test_compiled_it_runs_our_operators_both_ways(case):
     for x in X, X.repeat(2, 1)[1:]:
         found, expected = (with_gradients(call, module, arrange, x) for call in (compiled, module))
         assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
-    assert ["nubin_xp.table_backward" in graph for graph in graphs] == [False, True]
+    assert ["nubin_xp.call_backward" in graph for graph in graphs] == [False, True]
 
 
 @pytest.mark.build
@@ -204,12 +204,123 @@ def test_states_copies_and_ensembles():
         first.load_state_dict(Bucketize([[], [1]]).state_dict(), strict=False)
 
 
-def test_state_dicts_and_modules_of_format_3():
-    def load(name, **options):
-        return torch.load(ROOT / "tests" / "stored" / f"format3-{name}.pt", **options)
+def test_a_flag_is_embedded_once_it_is_fitted_with_its_outer_edges():
+    flag, values = torch.tensor([[0.0], [0], [1], [1]]), torch.arange(49.0)[None]
+    with pytest.raises(ValueError, match="outer=True"):
+        Interpolate(nb.FeatureBins.from_quantiles(flag, 48), values)
+    module = Interpolate(nb.FeatureBins.from_quantiles(flag, 48, outer=True), values)
+    assert len(module(flag).unique()) == 2
+    with pytest.raises(ValueError, match="outer=True"):
+        module.bins = nb.FeatureBins([[0.5]])
 
+
+@pytest.mark.parametrize("axis", [-1, 0])
+@pytest.mark.parametrize(
+    ("fill", "expected"),
+    [(7, [[7, 7]] * 2), ([7, 8], [[7, 8]] * 2), ([[6, 7], [8, 9]], [[6, 7], [8, 9]])],
+)
+def test_missing_values_and_features_with_no_edges_give_fill(fill, expected, axis):
+    bins, x = nb.FeatureBins([[0, 2], []], axis=axis), torch.tensor([[NAN, NAN], [1, 5]])
+    module = Interpolate(bins, [[[0, 0], [2, 4]], np.empty((0, 2))], fill=fill)
+    found = module(x.movedim(1, axis)).movedim(axis % 2, 1)
+    assert found.tolist() == [expected, [[1, 2], expected[1]]]
+    found = Bucketize(bins, values=torch.ones(2, 3, 2).long(), fill=fill)(x.movedim(1, axis))
+    assert found.movedim(axis % 2, 1).tolist() == [expected, [[1, 1], [1, 1]]]
+
+
+@pytest.mark.parametrize("mode", ["eager", "compile", "export"])
+def test_a_parameter_as_fill_learns_from_missing_values_alone(mode):
+    x = torch.tensor([[NAN, 3, 0], [1, NAN, 0], [NAN, 0, NAN]])
+    module = Interpolate([[0, 2], [0, 3], []], trained(3, 2, 1), fill=trained(3, 1))
+    call = torch.export.export(module, (x,)).module() if mode == "export" else module
+    y = (torch.compile(call, fullgraph=True, backend="aot_eager") if mode == "compile" else call)(x)
+    y.sum().backward()
+    assert y[0, 0] == module.fill[0]
+    assert call.fill.grad.ravel().tolist() == [2, 1, 3]
+    assert call.values.grad.ravel().tolist() == [0.5, 0.5, 1, 1, 0, 0]
+
+
+FILLS = {"none": None, "number": 0, "entry": [7, 8], "parameter": nn.Parameter(torch.ones(2))}
+
+
+@pytest.mark.parametrize("own", ["none", "number", "entry"])
+@pytest.mark.parametrize("saved", FILLS)
+def test_a_checkpoint_brings_left_right_and_fill(saved, own):
+    x, values = torch.tensor([-1, 0.5, 2, NAN]), torch.tensor([[1.0, 2], [3, 4]])
+    for source, module in [
+        (
+            Interpolate([0, 1], values, left=-5, fill=FILLS[saved]),
+            Interpolate([0, 1], values * 0, right=9, fill=FILLS[own]),
+        ),
+        (
+            Bucketize([0], values=values, fill=FILLS[saved]),
+            Bucketize([0], values=values * 0, fill=FILLS[own]),
+        ),
+    ]:
+        module.load_state_dict(source.state_dict())
+        for each in module, copy.deepcopy(module), pickle.loads(pickle.dumps(source)):
+            assert_same(each(x), source(x))
+
+
+def test_a_tensor_fill_is_never_lost_in_silence():
+    module, state = Interpolate([0, 1], [1, 2]), Interpolate([0, 1], [1, 2]).state_dict()
+    learned = Interpolate([0, 1], [1, 2], fill=nn.Parameter(torch.tensor(5.0)))
+    with pytest.raises(RuntimeError, match=r'Missing key.*"fill"'):
+        learned.load_state_dict(state)
+    learned = Interpolate([0, 1], [1, 2], fill=nn.Parameter(torch.tensor(5.0)))
+    with pytest.raises(RuntimeError, match="tensor `fill`"):
+        module.load_state_dict(state | {"bins": learned.bins})
+    with pytest.raises(ValueError, match="tensor `fill`"):
+        functional_call(module, {"bins": learned.bins}, X)
+
+
+def test_a_list_of_values_takes_the_default_dtype():
+    assert Interpolate([0, 1], [1, 2]).values.dtype == torch.float32
+    assert Interpolate([0, 1], np.array([1.0, 2])).values.dtype == torch.float64
+    assert Bucketize([[0], []], values=[[1.0, 2], [3]]).values.dtype == torch.float32
+    assert Bucketize([0], values=[1, 2]).values.dtype == torch.int64
+
+
+def load(name, version=3, **options):
+    return torch.load(ROOT / "tests" / "stored" / f"format{version}-{name}.pt", **options)
+
+
+def test_state_dicts_and_modules_of_format_4():
+    x = {"age": torch.tensor([0, 65, NAN]), 7: torch.tensor([0.5, NAN, 1])}
+    makers = {
+        "interpolate": lambda: Interpolate([[0, 1], [0, 1]], torch.zeros(2, 2, 2)),
+        "lookup": lambda: Bucketize([[0], [0]], values=torch.zeros(2, 3).long()),
+        "bucketize": lambda: Bucketize([0], nan=-1),
+    }
+    expected = {
+        "interpolate": [[[-1, -1], [8, 9]], [[2, 3], [8, 9]], [[6, 7], [8, 9]]],
+        "lookup": [[0, 3], [2, -7], [-7, 3]],
+        "bucketize": [[0, 0], [2, 1], [3, 0]],
+    }
+    for name, make in makers.items():
+        (module := make()).load_state_dict(load(f"{name}-state-dict", 4, weights_only=True))
+        for each in module, load(f"{name}-module", 4, weights_only=False):
+            assert each(x).tolist() == expected[name]
+
+
+def test_older_modules_still_put_missing_values_last():
+    x = torch.tensor([0, NAN])
+    for name, module, expected in [
+        ("default-index", Bucketize([0]), [0, 2]),
+        ("default-lookup", Bucketize([0, 1], values=[0.0, 0, 0]), [5, 7]),
+    ]:
+        module.load_state_dict(load(f"{name}-state-dict", weights_only=True))
+        program = torch.export.export(module, (x,)).module()
+        pickled = load(f"{name}-module", weights_only=False)
+        for each in module, program, pickled, copy.deepcopy(module), copy.deepcopy(pickled):
+            assert each(x).tolist() == expected
+    entries = load("entry-fill-module", weights_only=False)
+    assert entries(x).tolist() == [[0, 1], [8, 9]]
+
+
+def test_state_dicts_and_modules_of_format_3():
     x = {"age": torch.tensor([0, 65, 99]), 7: torch.tensor([0.5, NAN, 1])}
-    curve = Interpolate([[0], [0]], torch.zeros(2, 2, 2), left=-1, fill=0)
+    curve = Interpolate([[0, 1], [0, 1]], torch.zeros(2, 2, 2), left=-1, fill=0)
     curve.load_state_dict(load("interpolate-state-dict", weights_only=True))
     for module in curve, load("interpolate-module", weights_only=False):
         assert module(x).tolist() == [[[-1, -1], [4, 5]], [[2, 3], [0, 0]], [[2, 3], [4, 5]]]
@@ -224,11 +335,21 @@ def test_state_dicts_and_modules_of_format_3():
     [
         (([], []), {}, ValueError, "at least one edge"),
         (([0, 1], [1, 2, 3]), {}, ValueError, "2 entries, one for each edge"),
-        (([0], None), {}, TypeError, "not be None"),
-        (([0], [1j]), {}, TypeError, "real floats"),
-        (([0], [1]), {"left": "a"}, TypeError, "left must be a number"),
+        (([0], [1]), {}, ValueError, "there is one.*outer=True"),
+        (({"a": [0, 1], "flag": [0.5]}, torch.ones(2, 2)), {}, ValueError, "'flag' has one"),
+        (([[0, 1], []], torch.ones(2, 2)), {}, ValueError, "feature 1 has none"),
+        (([0, 1], None), {}, TypeError, "not be None"),
+        (([0, 1], [1j, 0]), {}, TypeError, "real floats"),
+        (([0, 1], [1, 1e39]), {}, ValueError, "default dtype"),
+        (([0, 1], [1, 2]), {"left": "a"}, TypeError, "left must be a number"),
+        (([0, 1], [1, 2]), {"fill": "last"}, TypeError, "fill must be a number"),
+        (([0, 1], trained(2, 3)), {"fill": [1, 2]}, ValueError, r"have shape \(3,\)"),
+        (([0, 1], trained(2) * 0.02), {}, TypeError, "values needs a gradient"),
+        (([0, 1], [*trained(2)]), {}, TypeError, "values needs a gradient"),
+        (([0, 1], trained(2, 3)), {"fill": trained(3) * 2}, TypeError, "fill needs a gradient"),
+        (([0, 1], [1, 2]), {"left": trained(1)[0]}, TypeError, "left needs a gradient"),
         ((5, [1]), {}, TypeError, "bins must be a Bins, FeatureBins or edges"),
-        (({"a": [0]}, {"a": trained(1)}), {}, TypeError, r"one nn\.Parameter"),
+        (({"a": [0, 1]}, {"a": trained(2)}), {}, TypeError, r"one nn\.Parameter"),
     ],
 )
 def test_bad_options_are_refused_at_once(arguments, options, error, message):

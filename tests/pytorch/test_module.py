@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._engines import native
+from nubin_xp._engines.native import maps
 
 torch = pytest.importorskip("torch")
 from nubin_xp.torch import Bucketize, bucketize  # noqa: E402
@@ -16,13 +16,17 @@ from nubin_xp.torch import Bucketize, bucketize  # noqa: E402
 # Any cast to 16 or 32 bits would merge the last two edges.
 BINS = nb.Bins([-1, 1 + 2**-40, 1 + 2**-39])
 X = torch.tensor([-2, 1, 1 + 3 * 2**-41, 2, torch.nan], dtype=torch.float64)
-SLOTS = [0, 1, 2, 3, 3]
+SLOTS = [0, 1, 2, 3, 4]
+LOOKED_UP = pytest.approx([0, 1, 2, 3, torch.nan], nan_ok=True)
 FEATURES = nb.FeatureBins([[0], [0, 1]])
 
 
 def test_it_indexes_or_looks_up(torch_backend):
     x = torch_backend.array(X.numpy())
     assert Bucketize(BINS)(x).tolist() == SLOTS
+    assert Bucketize(BINS, nan="last")(x).tolist() == [0, 1, 2, 3, 3]
+    assert Bucketize(BINS, values=[0.0, 1, 2, 3])(x).tolist() == LOOKED_UP
+    assert Bucketize(BINS, values=[5, 6, 7, 8], fill="last")(x).tolist() == [5, 6, 7, 8, 8]
     coded = Bucketize(BINS, dtype=torch.uint8, nan=255)(x)
     assert (coded.dtype, coded.tolist()) == (torch.uint8, [0, 1, 2, 3, 255])
     assert Bucketize(BINS, values=[5, 6, 7, 8], fill=-1)(x).tolist() == [5, 6, 7, 8, -1]
@@ -31,12 +35,12 @@ def test_it_indexes_or_looks_up(torch_backend):
 @pytest.fixture
 def kernel_calls(monkeypatch):
     """The address of each tensor that reaches the native kernels, and the threads asked for."""
-    calls, to_dlpack, threads = [], torch.to_dlpack, native.routes.threads_for
+    calls, to_dlpack, threads = [], torch.to_dlpack, maps.threads_for
     monkeypatch.setattr(
         torch, "to_dlpack", lambda t: (t.ndim > 1 and calls.append(t.data_ptr())) or to_dlpack(t)
     )
     monkeypatch.setattr(
-        native.routes, "threads_for", lambda *args: calls.append(threads(*args)) or calls[-1]
+        maps, "threads_for", lambda *args: calls.append(threads(*args)) or calls[-1]
     )
     return calls
 
@@ -76,7 +80,7 @@ def test_a_pending_negation_is_honoured():
 def test_lazy_zero_tensors_are_read_but_not_written():
     zeros = torch._efficientzerotensor(4)
     assert BINS.index(zeros).tolist() == bucketize(zeros, X[:4]).tolist() == [1] * 4
-    assert BINS.lookup(X, zeros).tolist() == [0] * 5
+    assert BINS.lookup(X, zeros, fill="last").tolist() == [0] * 5
     assert BINS.count(X[:4], weights=zeros).tolist() == [0] * 4
     with pytest.raises(ValueError, match="read-only"):
         BINS.lookup(X[:4], torch.ones(4), out=zeros)
@@ -106,7 +110,7 @@ def through_safetensors(state):
 @pytest.mark.parametrize("store", [dict, through_torch_save, through_safetensors])
 def test_a_state_dict_brings_its_edges_whatever_their_number(store):
     model = torch.nn.Sequential(Bucketize(nb.Bins([7], closed="right")))
-    assert model(X).tolist() == [0, 0, 0, 0, 1]
+    assert model(X).tolist() == [0, 0, 0, 0, 2]
     model.load_state_dict(store(torch.nn.Sequential(Bucketize(BINS)).state_dict()))
     assert model(X).tolist() == SLOTS
     module = Bucketize(nb.FeatureBins([[5], [5, 6]]), values=torch.zeros(2, 3))
@@ -115,7 +119,7 @@ def test_a_state_dict_brings_its_edges_whatever_their_number(store):
 
 
 def test_a_failed_load_changes_nothing():
-    module = Bucketize(BINS, values=[5.0, 6, 7, 8])
+    module = Bucketize(BINS, values=[5.0, 6, 7, 8], fill="last")
     with pytest.raises(RuntimeError, match="size mismatch for values"):
         module.load_state_dict(Bucketize(nb.Bins([0]), values=[1.0, 2]).state_dict())
     with pytest.raises(RuntimeError, match="values must have 2 entries"):
@@ -145,7 +149,8 @@ def test_no_cast_rounds_the_edges(cast):
     restored = Bucketize(nb.Bins([0, 1, 2]), values=[9.0] * 4)
     restored.load_state_dict(module.state_dict())
     with torch.autocast("cpu"):
-        assert module(X).tolist() == restored(X).tolist() == SLOTS
+        assert module(X).tolist() == LOOKED_UP
+        assert restored(X).tolist() == LOOKED_UP
 
 
 def test_it_moves_between_devices():
@@ -153,7 +158,7 @@ def test_it_moves_between_devices():
     assert module.values.is_meta
     assert module(X.to("meta")).is_meta
     module.load_state_dict(Bucketize(BINS, values=[0.0, 1, 2, 3]).state_dict(), assign=True)
-    assert module(X).tolist() == SLOTS
+    assert module(X).tolist() == LOOKED_UP
     with torch.device("meta"):
         deferred = Bucketize(BINS)
     assert deferred.to_empty(device="cpu")(X).tolist() == SLOTS
@@ -181,7 +186,7 @@ def test_a_table_built_in_inference_mode_serves_training(torch_backend):
     with torch.inference_mode():
         module(x)
     module(x).sum().backward()
-    assert module.values.grad.tolist() == [0, 2]
+    assert module.values.grad.tolist() == [0, 1]
 
 
 def test_autograd_notices_a_write_to_out():
