@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._arrays import HostDType
 from .._arrays.placement import library_of
+from .._inputs.column import Metadata
 from .._inputs.readers import reader_module
 from .samples import (
     FeatureGroup,
@@ -96,7 +97,7 @@ class BatchSource:
             raise ValueError("sample is empty: it gave no batch")
         first = first or read_sample(self.empty_batch, None, axis, is_batch=True)
         self.names, self.metadata = first.names, first.metadata
-        self.features = range(len(first.metadata))
+        self.features, self.labels = range(len(self.metadata)), self._label_features(self.metadata)
         self.widths = [len(group.features) for group in first.groups]
         self.dtypes: dict[int, HostDType] = {}  # By the first feature of each group.
         self.n_seen: int | None = None
@@ -157,6 +158,12 @@ class BatchSource:
             if metadata.is_untyped:
                 yield RowBlock([feature], np.empty((1, 0)), None, None)
 
+    def _label_features(self, metadata: list[Metadata]) -> tuple[Hashable, ...]:
+        """Return the dimension that holds a DataArray's features, and then their coordinates."""
+        if self.axis is None or not metadata or len(dims := metadata[0].dims or ()) < 2:
+            return ()
+        return dims[self.axis], *getattr(metadata[0].labels, "indexes", {}).get(dims[self.axis], ())
+
     def _match_features(self, sample: Sample) -> list[FeatureGroup]:
         """Check a batch against the first, and return its groups in that one's order."""
         groups, metadata, names = sample
@@ -164,10 +171,12 @@ class BatchSource:
             order = [names.index(name) for name in self.names]
             groups = [groups[at]._replace(features=[i]) for i, at in enumerate(order)]
             metadata, names = [metadata[at] for at in order], self.names
-        if names != self.names or [len(group.features) for group in groups] != self.widths:
+        widths, labels = [len(group.features) for group in groups], self._label_features(metadata)
+        if (names, widths, labels) != (self.names, self.widths, self.labels):
             raise ValueError(
                 "each batch of sample must have the features of the first, which has "
-                f"{self.names or len(self.metadata)}, but one has {names or len(metadata)}"
+                f"{self.names or self.labels or len(self.metadata)}, but one has "
+                f"{names or labels or len(metadata)}"
             )
         for feature, (first, later) in enumerate(zip(self.metadata, metadata, strict=True)):
             if first.is_untyped or later.is_untyped:  # Only nulls tell no dtype, unit or zone.

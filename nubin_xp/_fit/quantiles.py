@@ -5,7 +5,7 @@ and only the edges come to the host. Any other is read in passes, by `selection`
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from .._arrays.dtypes import as_integer, greatest
 from .._arrays.placement import to_host
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES, validate_closed, validate_flag
-from .._inputs.column import PLAIN, Column
+from .._inputs.column import PLAIN, Column, bare_array
+from .._inputs.readers import read_array, reader_module
+from .._pairing.alignment import match_rows
 from .batch_sources import BatchSource, find_batch_opener
 from .edge_rules import EdgeRule, find_edges, find_sorted_edges, freeze_edges, move_to_midpoints
 from .samples import FeatureGroup, RowBlock, Sample, read_sample
@@ -56,7 +58,7 @@ def fit_quantiles(
     if axis is None or not _is_sequence(n_bins):
         n_bins = _validate_n_bins(n_bins)
     source = _open_sample(sample, weights, axis)
-    counts = broadcast_n_bins(n_bins, len(source.metadata))
+    counts = broadcast_n_bins(n_bins, len(source.metadata), source.names)
     if isinstance(source, BatchSource):
         found = _fit_by_passes(source, counts, rule)
     else:
@@ -86,9 +88,12 @@ def _is_sequence(n_bins: Any) -> bool:
     return is_many and not isinstance(n_bins, str)
 
 
-def broadcast_n_bins(n_bins: Any, n_features: int) -> list[int]:
+def broadcast_n_bins(n_bins: Any, n_features: int, names: Sequence[Hashable] | None) -> list[int]:
+    """Return the checked number of bins of each feature. Labelled numbers are matched by name."""
     if not _is_sequence(n_bins):
         return [_validate_n_bins(n_bins)] * n_features
+    if names and reader_module(n_bins):
+        n_bins = bare_array(match_rows(read_array(n_bins, "n_bins"), names, "n_bins")).tolist()
     if len(n_bins) != n_features:
         raise ValueError(f"n_bins has {len(n_bins)} entries, for {n_features} features")
     return list(map(_validate_n_bins, n_bins))

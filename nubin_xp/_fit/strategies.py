@@ -33,7 +33,7 @@ def fit_strategy(
     outer = fit_quantiles(X, n_bins if is_quantile else 1, closed, weights, ties, at, True, -1)
     edges = list(outer.edges)
     if not is_quantile:
-        counts = broadcast_n_bins(n_bins, len(edges))
+        counts = broadcast_n_bins(n_bins, len(edges), outer.names)
         for feature, ends in enumerate(edges):
             if not np.isfinite(ends).all():
                 raise ValueError(
