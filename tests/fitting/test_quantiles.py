@@ -249,3 +249,71 @@ def test_a_fit_bins_its_sample_on_the_engine_that_was_asked_for(rng):
             assert nb.Bins.from_quantiles(x, 9, weights=weights) == expected
     with nb.config(engine="cuda"), pytest.raises(RuntimeError, match="cuda"):
         nb.Bins.from_quantiles(x, 9)
+
+
+def exact_midpoint(low, high, closed):
+    """The nearest float to the middle, or the sample's value if none lies between the two."""
+    if np.isfinite([low, high]).all() and np.nextafter(low, high) < high:
+        middle = sum(map(Fraction, (low.item(), high.item()))) / 2
+        near = low.dtype.type(float(middle))
+        assert low < near < high
+        return near
+    return high if closed == "left" else low
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+@pytest.mark.parametrize("ties", ["merge", "spread"])
+def test_an_edge_lies_midway_between_the_values_that_it_parts(way, dtype, ties, rng, closed):
+    pools = [hostile.edges(rng, family, dtype, 40) for family in hostile.FAMILIES]
+    for pool in *pools, tied_sample(rng).astype(dtype), np.arange(-3, 4, dtype=dtype):
+        sample, n_bins = rng.choice(pool[pool == pool], 200), int(rng.integers(2, 30))
+        bins = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties=ties)
+        on_values = nb.Bins.from_quantiles(sample, n_bins, closed=closed, ties=ties, at="sample")
+        assert_array_equal(bins.index(sample), on_values.index(sample))
+        distinct = np.unique(sample)
+        ranks = distinct.searchsorted(on_values.edges, closed)
+        if distinct.size > 1:
+            with np.errstate(all="ignore"):
+                expected = [exact_midpoint(*distinct[i - 1 : i + 1], closed) for i in ranks]
+            assert_array_equal(bins.edges, np.array(expected, dtype), strict=True)
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int16", "uint64", "M8[D]", "m8[ns]"])
+def test_edges_of_integers_and_times_stay_on_the_sample(way, dtype, closed):
+    edges = nb.Bins.from_quantiles(np.array([0, 0, 8, 8]).astype(dtype), 2, closed=closed).edges
+    assert_array_equal(edges, np.array([8 * (closed == "left")]).astype(dtype), strict=True)
+
+
+def test_a_cast_moves_no_value_across_a_fitted_edge(rng, closed):
+    x = np.array([0.1, 0.7, 0.8] * 9)
+    assert nb.Bins.from_quantiles(x, 3).index(x[:3].astype("f4")).tolist() == [0, 1, 2]
+    prices, degrees = rng.lognormal(3, 1.5, 5000).round(2), rng.normal(12, 9, 5000).round(1)
+    table = np.stack([prices, degrees, degrees * 1.8 + 32], axis=1)
+    for fitted, served in itertools.permutations([table, table.astype("f4")]):
+        for n_bins in 4, 255:
+            bins = nb.FeatureBins.from_quantiles(fitted, n_bins, closed=closed)
+            assert_array_equal(bins.index(served), bins.index(fitted))
+
+
+def test_twelve_months_get_twelve_slots():
+    months = np.arange(1, 13).repeat([270, 249, 288, 283, 287, 282, 294, 293, 275, 288, 272, 281])
+    assert nb.Bins.from_quantiles(months, 12).edges.tolist() == list(range(2, 13))
+
+
+@pytest.mark.parametrize(
+    ("closed", "edges"), [("left", [0.7, 0.8, 2.5]), ("right", [0.1, 0.7, 2.5])]
+)
+def test_merged_ties_on_the_sample_give_the_edges_of_the_earlier_defaults(way, closed, edges):
+    x = np.array([0.1, 0.1, 0.1, 0.1, 0.7, 0.8, 2.5, 2.5, 4, 9])
+    assert nb.Bins.from_quantiles(x, 4, closed=closed, **AT_RANKS).edges.tolist() == edges
+    features = nb.FeatureBins.from_quantiles(x[:, None], 4, closed=closed, **AT_RANKS)
+    assert features.edges[0].tolist() == edges
+
+
+def test_labelled_numbers_of_bins_are_matched_by_name():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame({"a": [1, 2, 3], "b": [1, 2, 3]})
+    assert nb.FeatureBins.from_quantiles(frame, pd.Series({"b": 1, "a": 3})).n_slots == (3, 1)
+    assert nb.FeatureBins.from_quantiles(frame, pd.Series([1, 3])).n_slots == (1, 3)
+    with pytest.raises(ValueError, match="n_bins is matched by name, but lacks the row 'a'"):
+        nb.FeatureBins.from_quantiles(frame, pd.Series({"b": 1, "c": 3}))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nubin_xp as nb
 
 pytest.importorskip("sklearn")
-from sklearn import config_context, get_config
+from sklearn import clone, config_context, get_config
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import CategoricalNB
@@ -316,3 +316,32 @@ def test_a_request_may_hold_none_for_any_kind_of_feature():
     for nothing in None, pd.NA, pd.NaT:
         request = pd.DataFrame({"id": [nothing], "time": [nothing]}, dtype=object)
         assert Discretizer().fit(frame).transform(request).tolist() == [[2, 2]]
+
+
+@pytest.mark.parametrize(
+    ("closed", "edges"), [("left", [0.1, 0.7, 2.5, 4, 9]), ("right", [0.1, 0.1, 0.8, 2.5, 9])]
+)
+def test_one_that_was_pickled_with_no_at_refits_to_the_edges_that_it_gave(closed, edges):
+    x = np.array([[0.1, 0.1, 0.1, 0.1, 0.7, 0.8, 2.5, 2.5, 4, 9]]).T
+    assert Discretizer(4, closed=closed, at="sample").fit(x).bin_edges_[0].tolist() == edges
+    earlier = Discretizer(4, closed=closed)
+    del earlier.at
+    loaded = pickle.loads(pickle.dumps(earlier))
+    for each in loaded, clone(loaded), pickle.loads(pickle.dumps(loaded)):
+        assert each.fit(x).bin_edges_[0].tolist() == edges
+
+
+@pytest.mark.parametrize("missing", ["own", "most_frequent", "error"])
+def test_256_bins_leave_missing_values_their_meaning(missing):
+    x = np.append(np.arange(256.0), 7)[:, None]
+    fitted = Discretizer(256, missing=missing).fit(x)
+    assert fitted.transform(x).ravel().tolist() == x.ravel().tolist()
+    if missing != "error":
+        assert fitted.transform([[np.nan]]).item() == (256 if missing == "own" else 7)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_labelled_numbers_of_bins_are_matched_by_name(strategy):
+    pd = pytest.importorskip("pandas")
+    fitted = Discretizer(pd.Series({"b": 2, "a": 3}), strategy=strategy)
+    assert fitted.fit(pd.DataFrame({"a": [1, 2, 3], "b": [1, 2, 3]})).n_bins_.tolist() == [3, 2]
