@@ -233,7 +233,7 @@ def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:
     if len(getattr(edges, "shape", ())) == 2:
         check_shape(tuple(edges.shape[1:]), "each row of edges")
         table = move_to_host(read_array(edges, "edges"), "edges")
-        warn_of_lost_gradient([edges])
+        warn_of_lost_gradient(edges)
         rows = (table.map_arrays(lambda xp, array, i=i: array[i]) for i in range(edges.shape[0]))  # type: ignore[misc]
         return [
             (readonly_edges(row, f"edges[{i}]"), table.metadata.stored())

@@ -46,8 +46,8 @@ class Binning:
         n_values: int | None = None,
     ) -> None:
         self.edges, self.closed, self.include_outer = tuple(edges), closed, include_outer
-        # For each feature; or empty, if none has a unit or a zone.
-        self.metadata = tuple(metadata) if any(m.unit or m.zone for m in metadata) else ()
+        # Each feature's, as `Metadata.stored` gives it; or empty, if none has a unit or a zone.
+        self.metadata = () if metadata.count(PLAIN) == len(metadata) else tuple(metadata)
         self.per_feature, self.names, self.axis, self.cells = per_feature, names, axis, cells
         # The expected input size, which limits the table's size. Zero asks for no table.
         self.n_values = n_values

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.dtypes import as_integer, check_ordered
+from .._arrays.dtypes import EXACT_IN_FLOAT64, as_integer, check_ordered
 from .._arrays.placement import library_of, to_host
 from .._inputs.column import PLAIN, Column, Metadata, host_column
 from .._inputs.readers import move_to_host, read_array
@@ -68,17 +68,18 @@ def _check_time_unit(edges: HostArray, argument: str) -> None:
 def readonly_edges(column: Column, argument: str) -> HostArray:
     array = host_edges(column, argument)
     check_sorted(array, argument)
-    warn_of_lost_gradient([column.values])
+    warn_of_lost_gradient(column.values)
     return np.frombuffer(array.tobytes(), array.dtype)
 
 
-def warn_of_lost_gradient(edges: Sequence[Any]) -> None:
-    if any((library := library_of(part)) and library.carries_gradient(part) for part in edges):
-        warn(
-            "edges require a gradient, but bins copy them, so they get none; to train them use "
-            "nb.interp(x, edges, values), or else pass edges.detach()",
-            UserWarning,
-        )
+def warn_of_lost_gradient(*edges: Any) -> None:
+    for part in edges:
+        if (library := library_of(part)) and library.carries_gradient(part):
+            return warn(
+                "edges require a gradient, but bins copy them, so they get none; to train them use "
+                "nb.interp(x, edges, values), or else pass edges.detach()",
+                UserWarning,
+            )
 
 
 def host_edges(column: Column, argument: str) -> HostArray:
@@ -119,11 +120,13 @@ def _read_edge_list(items: Sequence[Any], argument: str) -> Column:
     """Read a list of edges. Numbers take the first of int64, uint64 and float64 that holds all."""
     check_length(items, argument)
     types = set(map(type, items))
+    if types <= {int, float}:
+        return host_column(_read_python_numbers(items, types, argument))
     if types & {list, tuple}:
         raise ValueError(f"{argument} must be 1-D, but holds sequences")
     if any(hasattr(cls, "ndim") and not issubclass(cls, np.generic) for cls in types):
         column = read_array(items, argument)
-        warn_of_lost_gradient(items)
+        warn_of_lost_gradient(*items)
         if column.metadata is not PLAIN or column.values.ndim != 1:
             return column
         items = [to_host(item)[()] if library_of(item) else item for item in items]
@@ -132,19 +135,26 @@ def _read_edge_list(items: Sequence[Any], argument: str) -> Column:
     are_reals = np.timedelta64 not in types and all(issubclass(cls, _REALS) for cls in types)
     if are_alike or not are_reals:
         return read_array(items, argument)
-    if types in ({int}, {float}):
-        column = read_array(items, argument)
-        array = np.asarray(column.values)
-        if array.dtype.kind == "i" or (types == {float} and np.any(array != np.trunc(array))):
-            return column
     return host_column(exact_array(items, argument))
+
+
+def _read_python_numbers(items: Sequence[Any], types: set[type], argument: str) -> HostArray:
+    """Return what `exact_array` does, but look at each number only if some are huge."""
+    limit = EXACT_IN_FLOAT64 if len(types) > 1 else 2**63
+    if types == {float} and not all(map(float.is_integer, items)):
+        return np.fromiter(items, np.float64, len(items))
+    if not max(map(abs, items), default=0) < limit:
+        return exact_array(items, argument)
+    is_whole = len(types) < 2 or all(map(float.is_integer, map(float, items)))
+    return np.fromiter(items, np.int64 if is_whole else np.float64, len(items))
 
 
 def is_sorted(edges: HostArray) -> bool:
     """Return whether the edges are non-decreasing, with no NaN."""
     if edges.size < 2:
         return edges.size == 0 or bool(edges[0] == edges[0])
-    return np.count_nonzero(edges[:-1] <= edges[1:]) == edges.size - 1
+    in_order = edges[:-1] <= edges[1:]
+    return bool(in_order[in_order.argmin()])  # On short arrays, `all` takes several times as long.
 
 
 def check_sorted(edges: HostArray, argument: str, *, decreasing: bool = False) -> None:
