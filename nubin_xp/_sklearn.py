@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from ._api.feature_bins import FeatureBins
 from ._api.methods import index_data
 from ._arrays import HostArray, HostDType
-from ._arrays.placement import library_of, placement_of, to_host
+from ._arrays.placement import is_instance, library_of, placement_of, to_host
 from ._edges.checks import Closed, validate_closed
-from ._fit.batch_sources import find_batch_opener
-from ._fit.strategies import fit_strategy
+from ._fit.samples import find_batch_opener
+from ._fit.strategies import find_halfway, fit_strategy
 from ._inputs.column import Column, bare_array
 from ._inputs.frame import Frame
 from ._inputs.readers import move_to_host, read, read_array, reader_module
@@ -101,12 +101,10 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         check_is_fitted(self)
         self._check_choices()
         table, binning = self._read_input(X, reset=False), self.bins_._binning
+        keeps_mask = self.encode == "ordinal" and self.missing == "own"
         if isinstance(table, Frame):  # scikit-learn has checked any names, and goes by position.
             table = table._replace(names=binning.names)
-        elif table.metadata.result == "masked" and (self.encode, self.missing) != (
-            "ordinal",
-            "own",
-        ):
+        elif table.metadata.result == "masked" and not keeps_mask:
             table = table.with_metadata(result="array")
         if self.encode == "ordinal":
             return self._compute_codes(table)
@@ -114,9 +112,8 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         if self.missing == "own":
             columns = to_host(index_data(*read_data(binning, table), "int32", "own", None, binning))
         else:
-            columns = np.add(
-                to_host(self._compute_codes(table)), starts[:-1], dtype=np.int32, order="C"
-            )
+            codes = to_host(self._compute_codes(table))
+            columns = np.add(codes, starts[:-1], dtype=np.int32, order="C")
         real = _output_float_dtype([column.dtype.host for column in _list_columns(table)])
         return _encode_one_hot(columns, starts[-1], real, is_sparse=self.encode == "onehot")
 
@@ -137,14 +134,8 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             return names
         missing = ["nan"] * (self.missing == "own")
         features = zip(names, self.n_bins_.tolist(), strict=True)
-        return np.array(
-            [
-                f"{name}_{code}"
-                for name, n in features
-                for code in [*map(float, range(n)), *missing]
-            ],
-            object,
-        )
+        pairs = [(name, code) for name, n in features for code in [*map(float, range(n)), *missing]]
+        return np.array([f"{name}_{code}" for name, code in pairs], object)
 
     def _check_choices(self) -> None:
         for name, choices in _CHOICES.items():
@@ -192,9 +183,8 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "error"
-        tags.transformer_tags.preserves_dtype = (
-            [] if self.encode == "ordinal" else ["float64", "float32"]
-        )
+        is_one_hot = self.encode != "ordinal"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"] if is_one_hot else []
         return tags
 
 
@@ -233,19 +223,15 @@ def _read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
     if is_plain and not np.ma.isMaskedArray(X):
         is_times = getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M")
         dtype = None if is_times else "numeric"
-        return read(
-            validate_data(estimator, X, reset=reset, ensure_all_finite=False, dtype=dtype), "X"
-        )
+        X = validate_data(estimator, X, reset=reset, ensure_all_finite=False, dtype=dtype)
+        return read(X, "X")
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X must have rows and features, but has shape {tuple(X.shape)}")
     validate_data(estimator, X, reset=reset, skip_check_array=True)
-    pandas = sys.modules.get("pandas")
-    return read(
-        _convert_object_columns(X, pandas) if pandas and isinstance(X, pandas.DataFrame) else X, "X"
-    )
+    return read(_convert_object_columns(X) if is_instance(X, "pandas", "DataFrame") else X, "X")
 
 
-def _convert_object_columns(frame: Any, pandas: Any) -> Any:
+def _convert_object_columns(frame: Any) -> Any:
     """Give each column of Python numbers, which scikit-learn takes, a dtype that holds them."""
     positions = np.flatnonzero(frame.dtypes.to_numpy() == np.dtype(object)).tolist()
     frame = frame.copy(deep=False) if positions else frame
@@ -257,6 +243,7 @@ def _convert_object_columns(frame: Any, pandas: Any) -> Any:
         if values.ndim == 1 and values.dtype.kind == "f":
             frame.isetitem(position, values if mask is None else np.where(mask, np.nan, values))
         elif values.ndim == 1 and values.dtype.kind in "biu":
+            pandas = sys.modules["pandas"]
             nullable = pandas.Series(pandas.array(values), frame.index)
             frame.isetitem(position, (nullable if mask is None else nullable.mask(mask)).array)
     return frame
@@ -340,10 +327,8 @@ def _bin_middles(edges: HostArray, real: HostDType) -> HostArray:
     """Return the middle of each bin, and then NaN or NaT for the code of missing values."""
     low, high = edges[:-1], edges[1:]
     if edges.dtype.kind in "mM":
-        halves = (high.view(np.uint64) - low.view(np.uint64)) // 2
-        middles = (low.view(np.uint64) + halves).view(edges.dtype)
-        return np.append(middles, np.array("NaT", edges.dtype))
-    # A bin with no end is stood for by its other edge.
+        return np.append(find_halfway(low, high, "right"), np.array("NaT", edges.dtype))
+    # The finite edge stands for a bin whose other edge is infinite.
     low, high = np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)
     with np.errstate(invalid="ignore", over="ignore"):
         return np.concatenate([low / 2 + high / 2, [np.nan]], dtype=real)

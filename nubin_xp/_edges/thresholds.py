@@ -47,7 +47,11 @@ def round_down(values: HostArray, dtype: HostDType, strictly: HostArray) -> Roun
 
 
 def next_above(values: HostArray) -> HostArray:
-    """The next greater value of the same dtype. The greatest one stays as it is."""
+    """Return the next greater value of the same dtype. The greatest one stays as it is."""
+    if values.dtype.kind == "b":
+        return np.ones_like(values)
+    if values.dtype.kind in "mM":
+        return next_above(values.view(np.int64)).view(values.dtype)
     if values.itemsize > 8:
         with np.errstate(all="ignore"):
             return np.nextafter(values, values.dtype.type(np.inf))

@@ -32,12 +32,14 @@ class EdgeRule(NamedTuple):
 
 
 def find_edges(feature: OrderedFeature, n_bins: int, rule: EdgeRule) -> Query[HostArray]:
-    """Return the least value, the edges and the greatest value of a feature that is not empty."""
+    """Return a feature's least value, its edges and its greatest value; or none, if it is empty."""
     directed = _DirectedFeature(feature, rule.closed)
+    if feature.total == 0:
+        return freeze_edges((yield from directed.select([])).values)
     cut = _cut_merging_ties if rule.ties == "merge" else _cut_spreading_ties
     edges, starts = yield from cut(n_bins, directed)
     # One question for the ends and the neighbours saves a pass.
-    wanted = directed.to_positions([0, feature.total - 1])
+    wanted = np.array([0, feature.total - 1], feature.position_dtype)
     if has_midpoints := rule.neighbour_step(edges.dtype):
         wanted = np.concatenate([wanted, np.maximum(starts - 1, 0)])
     found = (yield from directed.select(wanted)).values
@@ -73,17 +75,10 @@ class _DirectedFeature:
     def __init__(self, feature: OrderedFeature, closed: Closed) -> None:
         self.feature, self.total, self.is_mirrored = feature, feature.total, closed == "right"
 
-    def to_positions(self, numbers: Any) -> HostArray:
-        return np.array(numbers, self.feature.position_dtype)
-
     def select(self, positions: Any, heavier_than: int | None = None) -> Query[OrderStatistics]:
-        feature, positions = self.feature, self.to_positions(positions)
+        positions = np.array(positions, self.feature.position_dtype)
         positions = self.total - 1 - positions if self.is_mirrored else positions
-        values, starts, ends = yield from (
-            feature.select(positions)
-            if heavier_than is None
-            else feature.select_heavy(positions, heavier_than)
-        )
+        values, starts, ends = yield from self.feature.select(positions, heavier_than)
         if self.is_mirrored:
             starts, ends = self.total - ends, self.total - starts
         return OrderStatistics(values, starts, ends)

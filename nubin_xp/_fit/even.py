@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range, is_wide_integer
-from .._arrays.placement import HOST, to_host
+from .._arrays.placement import to_host
 from .._edges.checks import MAX_EDGES
 from .._edges.thresholds import next_above, round_down
 from .._edges.times import are_comparable, as_ticks, floor_times
@@ -37,7 +37,8 @@ def even_edges(
     dtype: HostDType | None = None,
 ) -> HostArray:
     """Return equal-width edges for all columns. With a `dtype`, follow `histogramdd`'s rules."""
-    data = columns[0].dtype.host if len(columns) == 1 else _common_dtype(columns)
+    dtypes = [column.dtype.host for column in columns]
+    data = dtypes[0] if len(dtypes) == 1 else np.result_type(*dtypes)
     if data.kind == "b" and dtype is None:
         warn("Converting input from bool to uint8 for compatibility.", RuntimeWarning)
     n_bins = bins if isinstance(bins, str) else _validate_count(bins, "bins")
@@ -45,17 +46,14 @@ def even_edges(
         _check_estimator(bins, columns, is_weighted)
     lo, hi = _find_range(columns, data) if span is None else _validate_range(span, columns[0])
     if isinstance(n_bins, str):
-        n_bins = _validate_count(
-            _estimate_count(n_bins, columns, lo, hi), f"the estimate of bins={bins!r}"
-        )
+        estimate = _estimate_count(n_bins, columns, lo, hi)
+        n_bins = _validate_count(estimate, f"the estimate of bins={bins!r}")
     if data.kind in "mM":
         return _time_edges(lo, hi, n_bins, data, span is None)
     is_own_range = span is None and data.kind != "b"
     if is_own_range and dtype is not None and dtype != data and dtype.kind == "f":
-        lo, hi = (
-            dtype.type(e) if dtype.type(e).item() == e.item() else e
-            for e in map(np.array, (lo, hi))
-        )
+        ends = map(np.array, (lo, hi))
+        lo, hi = (dtype.type(end) if dtype.type(end).item() == end.item() else end for end in ends)
     return _number_edges(lo, hi, n_bins, data, span is None, is_strict=dtype is None)
 
 
@@ -69,10 +67,6 @@ def _try_plain_linspace(start: float, end: float, n_bins: int) -> HostArray | No
     edges += start
     edges[-1] = end
     return edges
-
-
-def _common_dtype(columns: Sequence[Column]) -> HostDType:
-    return np.result_type(*(column.dtype.host for column in columns))
 
 
 def _validate_count(bins: Any, argument: str) -> int:
@@ -98,6 +92,7 @@ def _edge_dtypes(lo: Any, hi: Any, data: HostDType | None) -> tuple[HostDType, H
 def _number_edges(
     lo: Any, hi: Any, n_bins: int, data: HostDType, may_widen: bool, *, is_strict: bool
 ) -> HostArray:
+    """Return even edges for numbers. `is_strict` asks for `histogram`'s rule that none repeats."""
     is_constant, first, last = lo == hi, lo, hi
     if is_constant:
         first, last = lo - 0.5, hi + 0.5
@@ -115,7 +110,6 @@ def _number_edges(
             _to_python(edges[0]) > ends[0] or _to_python(edges[-1]) < ends[1]
         ):
             edges = np.linspace(float(first), float(last), n_bins + 1)
-        # `histogramdd` lets edges repeat.
         may_repeat = not (is_strict or is_constant)
         if np.all(edges[:-1] <= edges[1:] if may_repeat else edges[:-1] < edges[1:]):
             if _is_finite(edges[0]) and _is_finite(edges[-1]):
@@ -196,6 +190,7 @@ def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool
     """Return edges in the data's unit, unless the range is beyond it or between its steps."""
     most = integer_range(np.dtype(np.int64))[1]  # The least number is NaT.
     others = [np.dtype(f"{dtype.kind}8[{unit}]") for unit in ("ns", "us", "ms", "s")]
+    wanted = _ticks_within(lo, hi, dtype)
     for unit in dtype, *others, lo.dtype, hi.dtype:
         if not are_comparable(unit, dtype):
             continue
@@ -203,9 +198,7 @@ def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool
         if -most <= first <= last <= most:
             limits = (-most, most) if may_widen or not _is_before(lo, hi) else None
             edges = integer_edges(first, last, n_bins, limits).view(unit)
-            if unit is dtype or _ticks_within(edges[0], edges[-1], dtype) == _ticks_within(
-                lo, hi, dtype
-            ):
+            if unit is dtype or _ticks_within(edges[0], edges[-1], dtype) == wanted:
                 return edges
     raise ValueError(f"no time unit holds both ends of the range [{lo}, {hi}] exactly")
 
@@ -213,19 +206,11 @@ def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool
 def _validate_range(span: Any, x: Column) -> tuple[Any, Any]:
     lo, hi = span
     lo, hi = _read_range_end(lo, x), _read_range_end(hi, x)
-    if not (_is_comparable(lo, x) and _is_comparable(hi, x)):
-        raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
     if _is_before(hi, lo) if x.dtype.kind in "mM" else lo > hi:
         raise ValueError("max must be larger than min in range parameter.")
     if not (_is_finite(lo) and _is_finite(hi)):
         raise ValueError(f"supplied range of [{lo}, {hi}] is not finite")
     return lo, hi
-
-
-def _is_comparable(end: Any, x: Column) -> bool:
-    if type(end) in (int, float):
-        return x.dtype.kind not in "mM"
-    return are_comparable(np.asarray(end).dtype, x.dtype.host)
 
 
 def _is_before(first: Any, second: Any) -> bool:
@@ -236,10 +221,13 @@ def _is_before(first: Any, second: Any) -> bool:
 
 
 def _read_range_end(end: Any, x: Column) -> Any:
-    if type(end) in (int, float) and not x.metadata.converter:
+    """Return an end of the range as a bare scalar that can be compared with x."""
+    if type(end) in (int, float) and not x.metadata.converter and x.dtype.kind not in "mM":
         return end
     column = move_to_host(convert_to_unit_of(read_array(end, "range"), x), "range")
     check_ordered(column.dtype, "range")
+    if not are_comparable(column.dtype.host, x.dtype.host):
+        raise TypeError(f"range cannot be compared with values of {x.dtype.name}")
     check_comparable(column.metadata, x.metadata, x.dtype.kind == "M", "a")
     if column.dtype.name == "timedelta64" and x.dtype.kind == "m":  # With no unit, it takes x's.
         return np.asarray(column.values, x.dtype.host)[()]
@@ -250,30 +238,19 @@ def _is_finite(number: Any) -> bool:
     return math.isfinite(number) if isinstance(number, (int, float)) else bool(np.isfinite(number))
 
 
-def _iter_present_values(columns: Sequence[Column]) -> Iterator[HostArray]:
+def _iter_present_values(column: Column) -> Iterator[HostArray]:
     """Yield the values that are not masked, null or NaT, a piece at a time."""
-    for column in columns:
-        is_chunked = column.placement.is_chunked
-        for piece in (
-            [column.slice_rows(*rows) for rows in row_ranges([column])] if is_chunked else [column]
-        ):
-            piece = move_to_host(piece, "a")
-            values = np.asarray(piece.values)
-            values = values if piece.mask is None else values[~piece.mask]
-            yield values[~np.isnat(values)] if values.dtype.kind in "mM" else values
+    is_chunked = column.placement.is_chunked
+    for rows in row_ranges([column]) if is_chunked else [None]:
+        piece = move_to_host(column.slice_rows(*rows) if rows else column, "a")
+        values = np.asarray(piece.values)
+        values = values if piece.mask is None else values[~piece.mask]
+        yield values[~np.isnat(values)] if values.dtype.kind in "mM" else values
 
 
 def _find_range(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
     """Return the least and the greatest value of all columns, or NumPy's range for no values."""
-    first: Any = columns[0]
-    if len(columns) == 1 and first.placement is HOST and first.mask is None and dtype.kind in "iuf":
-        pairs = (
-            [(np.minimum.reduce(first.values, None), np.maximum.reduce(first.values, None))]
-            if first.values.size
-            else []
-        )
-    else:
-        pairs = [pair for column in columns for pair in _find_extremes(column)]
+    pairs = [pair for column in columns for pair in _find_extremes(column)]
     if not pairs:
         return (np.zeros((), dtype)[()],) * 2 if dtype.kind in "mM" else (0, 1)
     lo, hi = pairs[0]
@@ -286,13 +263,13 @@ def _find_range(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
 
 
 def _find_extremes(column: Column) -> list[tuple[Any, Any]]:
+    """Return the least and the greatest value of each piece of a column that has any."""
     placement = column.placement
+    if placement.is_on_cpu:
+        pieces = _iter_present_values(column)
+        return [(np.minimum.reduce(p, None), np.maximum.reduce(p, None)) for p in pieces if p.size]
     if 0 in column.shape:
         return []
-    if placement.is_on_cpu:
-        return [
-            (piece.min(), piece.max()) for piece in _iter_present_values([column]) if piece.size
-        ]
     if placement.place in ("traced", "lazy"):
         raise TypeError("a is lazy or traced, so a number of bins needs a range")
     with placement.context():
@@ -316,7 +293,7 @@ def _check_estimator(name: str, columns: Sequence[Column], is_weighted: bool) ->
 
 def _estimate_count(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> int:
     """Return the number of bins that NumPy's estimator gives, for any dtype and container."""
-    pieces = [piece.ravel() for piece in _iter_present_values(columns)]
+    pieces = [piece.ravel() for column in columns for piece in _iter_present_values(column)]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     values = values.view(np.uint8) if values.dtype.kind == "b" else values
     if is_time := values.dtype.kind in "mM":

@@ -15,16 +15,14 @@ from .._arrays.dtypes import as_integer, greatest
 from .._arrays.placement import to_host
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES, validate_closed, validate_flag
-from .._inputs.column import PLAIN, Column, bare_array
+from .._inputs.column import Column, bare_array
 from .._inputs.readers import read_array, reader_module
 from .._pairing.alignment import match_rows
-from .batch_sources import BatchSource, find_batch_opener
-from .edge_rules import EdgeRule, find_edges, find_sorted_edges, freeze_edges, move_to_midpoints
-from .samples import FeatureGroup, RowBlock, Sample, read_sample
-from .selection import ExtremesPass, SampleSource, order_feature, run_queries
+from .edge_rules import EdgeRule, find_sorted_edges, freeze_edges, move_to_midpoints
+from .samples import BatchSource, FeatureGroup, RowBlock, open_sample
+from .selection import fit_by_passes
 from .sorted_values import (
     CumulativeWeights,
-    Query,
     SortedFeature,
     check_weights,
     from_sort_keys,
@@ -56,21 +54,20 @@ def fit_quantiles(
         raise ValueError(f"at must be 'midpoint' or 'sample', not {at!r}")
     rule, outer = EdgeRule(closed, ties, at), validate_flag(outer, "outer")  # type: ignore[arg-type]
     if axis is None or not _is_sequence(n_bins):
-        n_bins = _validate_n_bins(n_bins)
-    source = _open_sample(sample, weights, axis)
+        n_bins = _validate_n_bins(n_bins)  # Before a source of batches is opened.
+    source = open_sample(sample, weights, axis)
     counts = broadcast_n_bins(n_bins, len(source.metadata), source.names)
     if isinstance(source, BatchSource):
-        found = _fit_by_passes(source, counts, rule)
+        found = fit_by_passes(source, counts, rule)
     else:
         found = dict(pair for group in source.groups for pair in _fit_group(group, counts, rule))
     if axis is None and found[0].size == 0:
         raise ValueError("sample is empty, apart from any missing values and zero weights")
-    is_plain = all(metadata is PLAIN for metadata in source.metadata)
     return Binning(
         [found[i] if outer else found[i][1:-1] for i in range(len(counts))],
         closed,
         include_outer=outer,
-        metadata=[] if is_plain else [metadata.stored() for metadata in source.metadata],
+        metadata=[metadata.stored() for metadata in source.metadata],
         per_feature=axis is not None,
         names=source.names,
         axis=-1 if axis is None else axis,
@@ -99,14 +96,6 @@ def broadcast_n_bins(n_bins: Any, n_features: int, names: Sequence[Hashable] | N
     return list(map(_validate_n_bins, n_bins))
 
 
-def _open_sample(sample: Any, weights: Any, axis: int | None) -> Sample | BatchSource:
-    opener = find_batch_opener(sample, "sample")
-    # Weights need not be cut as a Dask frame is, so with them it is computed whole.
-    if opener is None or (weights is not None and hasattr(sample, "__dask_graph__")):
-        return read_sample(sample, weights, axis)
-    return BatchSource(opener, weights, axis)
-
-
 def _fit_group(
     group: FeatureGroup, n_bins: list[int], rule: EdgeRule
 ) -> Iterator[tuple[int, HostArray]]:
@@ -119,20 +108,7 @@ def _fit_group(
         yield from _fit_short_features(group, n_bins, rule)
         return
     for some in group.split(_FEATURES_AT_ONCE):
-        yield from _fit_by_passes(some.make_contiguous(), n_bins, rule).items()
-
-
-def _fit_by_passes(source: SampleSource, n_bins: list[int], rule: EdgeRule) -> dict[int, HostArray]:
-    return run_queries(source, {i: _query_edges(source, n_bins[i], rule) for i in source.features})
-
-
-def _query_edges(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[HostArray]:
-    if n_bins == 1:
-        return freeze_edges((yield ExtremesPass()))
-    feature = yield from order_feature(source, n_bins, rule)
-    if feature.total == 0:
-        return freeze_edges((yield from feature.select(np.zeros(0, np.int64))).values)
-    return (yield from find_edges(feature, n_bins, rule))
+        yield from fit_by_passes(some.make_contiguous(), n_bins, rule).items()
 
 
 def _fit_short_features(
@@ -231,10 +207,7 @@ def _fit_on_device(
         weights = group.weights and _widen_weights(group.weights)
         for one in group.split(1):
             feature = _sort_on_device(_flatten(one.values), weights)
-            if feature.total:
-                found.append(find_sorted_edges(feature, n_bins[one.features[0]], rule))
-            else:
-                found.append(freeze_edges(np.empty(0, one.values.dtype.host)))
+            found.append(find_sorted_edges(feature, n_bins[one.features[0]], rule))
     return zip(group.features, found, strict=True)
 
 
@@ -262,8 +235,10 @@ def _sort_on_device(column: Column, weights: Any) -> SortedFeature:
         is_present = is_present & (weights > 0)
     if not to_host(xp.all(is_present)):
         keys, weights = keys[is_present], None if weights is None else weights[is_present]
+    if keys.shape[0] == 0:
+        return SortedFeature(np.empty(0, column.dtype.host))
     decode = functools.partial(from_sort_keys, column=column)
-    if weights is None or keys.shape[0] == 0:
+    if weights is None:
         return SortedFeature(xp.sort(keys), None, placement, decode)
     order, take = xp.argsort(keys), placement.library.take
     sums = CumulativeWeights(take(weights, order), placement)

@@ -8,8 +8,8 @@ cells that are too large are cut again.
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -25,22 +25,23 @@ from .._ops.count import count_for
 from .._ops.lookup import Lookup
 from .._pairing.data import Data
 from .._split.dask_graphs import worker_settings
-from .batch_sources import changed_sample_error
-from .edge_rules import EdgeRule
-from .samples import FeatureRows, RowBlock, concatenate_exactly
-from .sorted_values import (
-    OrderedFeature,
-    OrderStatistics,
-    Query,
-    SortedFeature,
-    drop_repeats,
-    sort_entries,
+from .edge_rules import EdgeRule, find_edges, freeze_edges
+from .samples import (
+    BatchSource,
+    FeatureGroup,
+    FeatureRows,
+    RowBlock,
+    changed_sample_error,
+    concatenate_exactly,
 )
+from .sorted_values import OrderStatistics, Query, SortedFeature, drop_repeats, sort_entries
 
 # A feature with so few rows is simply sorted, if all features together have so few values.
 _SORTED_ROWS, _SORTED_VALUES = 2**16, 2**20
 _MAX_COLLECTED = 2**23
 _DRAWS_PER_PIVOT, _MAX_PIVOTS = 4, 2**18
+
+SampleSource: TypeAlias = FeatureGroup | BatchSource
 
 
 class SamplePass(Protocol):
@@ -50,25 +51,9 @@ class SamplePass(Protocol):
     def merge(self, first: Any, second: Any) -> Any: ...
 
 
-class SampleSource(Protocol):
-    @property
-    def features(self) -> Sequence[int]: ...
-
-    @property
-    def n_rows(self) -> float:
-        """Return the number of rows, or NaN if that is not known yet."""
-
-    @property
-    def is_lazy(self) -> bool: ...
-
-    def reduce_blocks(
-        self, visit: Callable[[RowBlock], Any], merge: Callable[[Any, Any], Any]
-    ) -> Any:
-        """Read the sample once, and merge what `visit` returns for its blocks."""
-
-
-def run_queries(source: SampleSource, queries: dict[int, Query[Any]]) -> dict[int, Any]:
-    """Return each feature's answer. One reading of the source serves the next pass of them all."""
+def fit_by_passes(source: SampleSource, n_bins: list[int], rule: EdgeRule) -> dict[int, HostArray]:
+    """Return each feature's edges. One reading of the source serves the next pass of them all."""
+    queries = {feature: _query_edges(source, n_bins[feature], rule) for feature in source.features}
     answers, replies = {}, dict.fromkeys(queries)
     while True:
         passes = {}
@@ -88,7 +73,7 @@ def _visit_features(passes: dict[int, SamplePass], block: RowBlock) -> dict[int,
     if not all(isinstance(passes[f], DrawPass) for f in block.features if f in passes):
         block = block.make_contiguous()
     features = enumerate(block.features)
-    return {f: passes[f].visit(block.feature_rows(row)) for row, f in features if f in passes}
+    return {f: passes[f].visit(block.select_feature(row)) for row, f in features if f in passes}
 
 
 def _merge_features(
@@ -161,17 +146,17 @@ class Subsample(NamedTuple):
 class DrawPass(NamedTuple):
     """Draws one row in so many, and thins the draw out as more rows turn up."""
 
-    choose_step: Callable[[int], int]  # Gives a power of two for a number of rows.
+    sizes_for: Callable[[int], "SelectionSizes"]  # It takes a number of rows.
     least_step: int
 
     def visit(self, piece: FeatureRows) -> Subsample:
         n_rows = piece.values.size
-        step = max(self.least_step, self.choose_step(n_rows))
+        step = max(self.least_step, self.sizes_for(n_rows).step)
         return Subsample(gather_present(piece, _sample_positions(n_rows, step)), n_rows, step)
 
     def merge(self, first: Subsample, second: Subsample) -> Subsample:
         n_rows = first.n_rows + second.n_rows
-        step = max(first.step, second.step, self.choose_step(n_rows))
+        step = max(first.step, second.step, self.sizes_for(n_rows).step)
         entries = _thin_subsample(first, step).extend(_thin_subsample(second, step))
         return Subsample(entries, n_rows, step)
 
@@ -198,9 +183,8 @@ class CountPass(NamedTuple):
         count, limbs = count_for(None, HOST), piece.weights.limbs if piece.weights else {}
         ops: dict[int | None, Operation] = {None: Reduce(count)}
         ops |= {power: Reduce(count, host_column(limb)) for power, limb in limbs.items()}
-        return {
-            k: _run_operation(self.cells, self.settings, piece, s)["total"] for k, s in ops.items()
-        }
+        run = functools.partial(_run_operation, self.cells, self.settings, piece)
+        return {power: run(op)["total"] for power, op in ops.items()}
 
     def merge(self, first: dict[Any, HostArray], second: dict[Any, HostArray]) -> Any:
         return first | {k: sums + first[k] if k in first else sums for k, sums in second.items()}
@@ -217,8 +201,7 @@ class CollectPass(NamedTuple):
     def visit(self, piece: FeatureRows) -> Entries:
         op = Lookup(host_column(self.is_wanted), None, np.array(False))
         rows = np.flatnonzero(_run_operation(self.cells, self.settings, piece, op))
-        rows = rows[_sample_positions(rows.size, self.step)]
-        return Entries([piece.values[rows]], [piece.weights.values[rows]] if piece.weights else [])
+        return gather_present(piece, rows[_sample_positions(rows.size, self.step)])
 
     def merge(self, first: Entries, second: Entries) -> Entries:
         return first.extend(second)
@@ -242,22 +225,19 @@ def choose_sizes(n_bins: int, n_features: int, n_rows: int) -> SelectionSizes:
     return SelectionSizes(step, n_pivots, max_collected)
 
 
-def _choose_step(n_bins: int, n_features: int, n_rows: int) -> int:
-    return choose_sizes(n_bins, n_features, n_rows).step
-
-
-def order_feature(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[OrderedFeature]:
-    """Sort or partition a feature, so that it can select about `n_bins` positions at a time."""
-    choose_step = functools.partial(_choose_step, n_bins, len(source.features))
-    least_step = 1 if math.isnan(source.n_rows) else choose_step(int(source.n_rows))
-    drawn = yield DrawPass(choose_step, least_step)
+def _query_edges(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[HostArray]:
+    """Sort a short feature, or partition a long one, and then find its edges."""
+    if n_bins == 1:
+        return freeze_edges((yield ExtremesPass()))
+    sizes_for = functools.partial(choose_sizes, n_bins, len(source.features))
+    least_step = 1 if math.isnan(source.n_rows) else sizes_for(int(source.n_rows)).step
+    drawn = yield DrawPass(sizes_for, least_step)
     if drawn.step == 1:
-        return sort_entries(*drawn.entries.pop_all())
+        return (yield from find_edges(sort_entries(*drawn.entries.pop_all()), n_bins, rule))
     in_force = worker_settings(settings()) if source.is_lazy else settings()
-    sizes = choose_sizes(n_bins, len(source.features), drawn.n_rows)
-    feature = PartitionedFeature(sizes, in_force, rule)
+    feature = PartitionedFeature(sizes_for(drawn.n_rows), in_force, rule)
     yield from feature.partition(None, drawn.entries.pop_all()[0])
-    return feature
+    return (yield from find_edges(feature, n_bins, rule))
 
 
 class PartitionedFeature:
@@ -281,30 +261,29 @@ class PartitionedFeature:
         # Whether a cell has entries that might differ from its lower edge.
         self.is_mixed = self.entries > 0
         if edges.size:
-            above = _next_above(edges)
+            above = next_above(edges)
             self.is_mixed[1:] &= np.append(above[:-1] < edges[1:], above[-1] != edges[-1])
         self.is_collected, self.collected = np.zeros(edges.size + 1, bool), SortedFeature(edges[:0])
 
-    def select(self, positions: HostArray) -> Query[OrderStatistics]:
+    def select(self, positions: HostArray, heavier_than: int | None) -> Query[OrderStatistics]:
+        if heavier_than is not None:
+            cells = self.ends.searchsorted(positions, "right")
+            may_be_heavy = self.weights[cells] > heavier_than
+            positions = positions[may_be_heavy]
+            fits = self.entries[self.is_mixed].sum() <= self.sizes.max_collected
+            if fits and not self._can_answer(cells[may_be_heavy]):
+                # Collecting all saves a pass for each later question.
+                yield from self._collect(np.flatnonzero(self.is_mixed))
         while not self._can_answer(cells := self.ends.searchsorted(positions, "right")):
             yield from self._collect(cells)
         inside, ends = self.is_collected[cells], self.ends[cells]
         values = np.empty(cells.size, self.edges.dtype)
         values[~inside], starts = self.edges[cells[~inside] - 1], ends - self.weights[cells]
         skipped = np.cumsum(np.where(self.is_collected, 0, self.weights))[cells[inside]]
-        found = self.collected.select_directly(positions[inside] - skipped)
+        found = yield from self.collected.select(positions[inside] - skipped, None)
         values[inside] = found.values
         starts[inside], ends[inside] = found.starts + skipped, found.ends + skipped
         return OrderStatistics(values, starts, ends)
-
-    def select_heavy(self, positions: HostArray, limit: int) -> Query[OrderStatistics]:
-        cells = self.ends.searchsorted(positions, "right")
-        may_be_heavy = self.weights[cells] > limit
-        fits = self.entries[self.is_mixed].sum() <= self.sizes.max_collected
-        if fits and not self._can_answer(cells[may_be_heavy]):
-            # Collecting all saves a pass for each later question.
-            yield from self._collect(np.flatnonzero(self.is_mixed))
-        return (yield from self.select(positions[may_be_heavy]))
 
     def _can_answer(self, cells: HostArray) -> bool:
         return not np.any(self.is_mixed[cells] & ~self.is_collected[cells])
@@ -354,15 +333,7 @@ def _add_pivots(known: HostArray | None, drawn: HostArray, n_pivots: int) -> Hos
     at = np.arange(0, drawn.size, max(drawn.size // n_pivots, 1))
     pivots, before, after = drawn[at], drawn[at - 1], drawn.take(at + 1, mode="wrap")
     if known is None:
-        parts = [pivots, _next_above(pivots[(pivots == before) | (pivots == after)])]
+        parts = [pivots, next_above(pivots[(pivots == before) | (pivots == after)])]
     else:
-        parts = [known, pivots, _next_above(pivots)]
+        parts = [known, pivots, next_above(pivots)]
     return drop_repeats(np.sort(np.concatenate(parts)))
-
-
-def _next_above(values: HostArray) -> HostArray:
-    if values.dtype.kind == "b":
-        return np.ones_like(values)
-    if values.dtype.kind in "mM":
-        return next_above(values.view(np.int64)).view(values.dtype)
-    return next_above(values)

@@ -40,11 +40,8 @@ class OrderedFeature(Protocol):
     n_entries: int
     position_dtype: Any  # Python integers, if there are weights.
 
-    def select(self, positions: HostArray) -> Query[OrderStatistics]:
-        """Return the value that covers each position."""
-
-    def select_heavy(self, positions: HostArray, limit: int) -> Query[OrderStatistics]:
-        """Return the same, but perhaps without the values that weigh no more than `limit`."""
+    def select(self, positions: HostArray, heavier_than: int | None) -> Query[OrderStatistics]:
+        """Return the value that covers each position. Those no heavier may be left out."""
 
 
 def check_weights(least: Any, most: Any) -> None:
@@ -170,20 +167,13 @@ class SortedFeature:
         """Return the total weight of the entries below each rank."""
         return ranks if self.sums is None else self.sums.weight_before(ranks)
 
-    def select_directly(self, positions: HostArray) -> OrderStatistics:
-        """Return what `select` does, as a plain function."""
+    def select(self, positions: HostArray, heavier_than: int | None) -> Query[OrderStatistics]:
+        yield from ()  # It needs no pass.
         ranks = positions.astype(np.int64) if self.sums is None else self.sums.find_ranks(positions)
         values = _take_to_host(self.values, ranks, self.placement)
         starts = self.weight_before(_search_to_host(self.values, values, "left", self.placement))
         ends = self.weight_before(_search_to_host(self.values, values, "right", self.placement))
         return OrderStatistics(self.decode(values), starts, ends)
-
-    def select(self, positions: HostArray) -> Query[OrderStatistics]:
-        yield from ()
-        return self.select_directly(positions)
-
-    def select_heavy(self, positions: HostArray, limit: int) -> Query[OrderStatistics]:
-        return self.select(positions)
 
 
 def sort_entries(

@@ -67,14 +67,10 @@ def _fit_kmeans(
     edges = {}
     for group in read_sample(X, weights, -1).groups:
         for one in group.move_to_host().split(1):
-            (feature,), piece = one.features, one.to_block().feature_rows(0)
+            (feature,), piece = one.features, one.to_block().select_feature(0)
             values, own_weights = gather_present(piece, slice(None)).pop_all()
-            edges[feature] = freeze_edges(
-                _kmeans_edges(values, own_weights, n_bins[feature], closed)
-                if values.size
-                else values
-            )
-    return [edges[feature] for feature in range(len(n_bins))]
+            edges[feature] = _kmeans_edges(values, own_weights, n_bins[feature], closed)
+    return [freeze_edges(edges[feature]) for feature in range(len(n_bins))]
 
 
 def _kmeans_edges(
@@ -82,8 +78,10 @@ def _kmeans_edges(
 ) -> HostArray:
     """Return the least value, the edges halfway between the clusters' centres, and the greatest.
 
-    `values` are finite, and not empty. Times and large integers get edges of their own dtype.
+    `values` are finite. Times and large integers get edges of their own dtype.
     """
+    if values.size == 0:
+        return values
     if weights is None:
         points, counts = np.unique(values, return_counts=True)
         mass: HostArray = counts.astype(np.float64)
@@ -96,7 +94,7 @@ def _kmeans_edges(
     kind = points.dtype.kind
     if kind in "bf" or (kind in "iu" and np.abs(points[[0, -1]] * 2.0).max() < EXACT_IN_FLOAT64):
         points = points.astype(np.promote_types(points.dtype, np.float64))
-    edges = _halfway(points[:-1], points[1:], closed)
+    edges = find_halfway(points[:-1], points[1:], closed)
     if points.size > n_bins:
         start, stop = _skip_sentinels(points, n_bins)
         n_clusters = n_bins - (points.size - (stop - start))
@@ -105,7 +103,7 @@ def _kmeans_edges(
     return np.concatenate([points[:1], edges, points[-1:]])
 
 
-def _halfway(low: HostArray, high: HostArray, closed: Closed) -> HostArray:
+def find_halfway(low: HostArray, high: HostArray, closed: Closed) -> HostArray:
     """Return an edge that parts each pair, as near to its middle as the dtype allows."""
     if low.dtype.kind == "f":
         return move_to_midpoints(high, low) if closed == "left" else move_to_midpoints(low, high)
@@ -153,7 +151,7 @@ def _scale_to_one(floats: HostArray) -> tuple[HostArray, int]:
 
 def _cluster_edges(points: HostArray, mass: HostArray, n_bins: int, closed: Closed) -> HostArray:
     """Return the edges between the clusters of distinct, sorted points."""
-    origin = _halfway(points[:1], points[-1:], closed)
+    origin = find_halfway(points[:1], points[-1:], closed)
     offsets = _half_offsets(points, origin)
     if np.any(offsets[:-1] == offsets[1:]):  # Outliers have cost the others their digits.
         origin = points[[points.size // 2]]

@@ -1,6 +1,6 @@
 """Makes small samples take the ways of large ones."""
 
-from nubin_xp._fit import batch_sources, quantiles, samples, selection
+from nubin_xp._fit import quantiles, samples, selection
 
 WAYS = ["table", "sorted", "selected", "refined"]
 
@@ -17,8 +17,8 @@ def take_way(way, monkeypatch):
         monkeypatch.setattr(selection, "choose_sizes", choose_sizes)
         monkeypatch.setattr(samples, "BLOCK_SIZE", 150)
         monkeypatch.setattr(samples, "_WEIGHTED_BLOCK_SIZE", 150)
-        monkeypatch.setattr(batch_sources, "JOINED_VALUES", 60)
-        monkeypatch.setattr(batch_sources, "_JOINED_ROWS", 20)
+        monkeypatch.setattr(samples, "JOINED_VALUES", 60)
+        monkeypatch.setattr(samples, "_JOINED_ROWS", 20)
 
 
 def tied_sample(rng):
