@@ -160,7 +160,8 @@ def _column(job: Job[Any], i: int, out: Array | None = None) -> Job[Any]:
         return operand.map_arrays(lambda xp, array: array[..., i if array.shape[-1] > 1 else 0])
 
     def for_feature(op: Any) -> Any:
-        return op if op.starts is None else op._replace(starts=op.starts[i : i + 1])
+        starts = getattr(op, "starts", None)
+        return op if starts is None else op._replace(starts=starts[i : i + 1])
 
     if isinstance(op, Reduce):
         op = op.with_operands(entries, tuple(kept for kept in op.kept_axes if kept != axis))
