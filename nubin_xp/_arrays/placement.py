@@ -206,22 +206,28 @@ def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placeme
     out[where or ...] = result
 
 
-class _Footprint:
-    """NumPy's solver takes arrays. These have items with no fields, so printing reads nothing."""
-
-    def __init__(self, span: MemorySpan) -> None:
-        self.__array_interface__: dict[str, Any] = {
-            "data": (span.address, True),
-            "shape": tuple(span.shape),
-            "strides": span.strides,
-            "typestr": f"V{span.itemsize}",
-            "version": 3,
-        }
+class _ArrayInterface:
+    __slots__ = ("__array_interface__", "owner")
 
 
-def _as_array(span: MemorySpan) -> HostArray:
+def view_memory(span: MemorySpan, typestr: str, owner: object, *, is_read_only: bool) -> HostArray:
+    """Return a NumPy array on this memory, which keeps its owner alive."""
+    holder: Any = _ArrayInterface()
+    holder.owner = owner
+    holder.__array_interface__ = {
+        "data": (span.address, is_read_only),
+        "shape": tuple(span.shape),
+        "strides": span.strides,
+        "typestr": typestr,
+        "version": 3,
+    }
+    return np.asarray(holder)
+
+
+def _as_opaque_array(span: MemorySpan) -> HostArray:
+    """Return an array for NumPy's solver. Its items have no fields, so printing reads nothing."""
     opaque = np.dtype({"names": [], "formats": [], "itemsize": span.itemsize})
-    return np.asarray(_Footprint(span)).view(opaque)
+    return view_memory(span, f"V{span.itemsize}", None, is_read_only=True).view(opaque)
 
 
 def overlap(first: MemorySpan, second: MemorySpan) -> bool:
@@ -231,7 +237,7 @@ def overlap(first: MemorySpan, second: MemorySpan) -> bool:
     if first_end <= second_start or second_end <= first_start:
         return False
     try:
-        return np.shares_memory(_as_array(first), _as_array(second), max_work=10**6)  # type: ignore[arg-type]
+        return np.shares_memory(_as_opaque_array(first), _as_opaque_array(second), 10**6)  # type: ignore[arg-type]
     except np.exceptions.TooHardError:
         return True
 

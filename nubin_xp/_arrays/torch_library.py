@@ -19,6 +19,7 @@ from torch.jit import is_tracing  # type: ignore[attr-defined]
 from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
 from .library import Combine, Context, CudaAccess, KernelAccess, MemorySpan, Side, standard
+from .placement import view_memory
 from .tracing import untraced
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
@@ -193,21 +194,6 @@ def _span(tensor: Tensor) -> MemorySpan:
     )
 
 
-class _Memory:
-    __slots__ = ("__array_interface__", "owner")
-
-    def __init__(self, owner: Tensor, typestr: str) -> None:
-        address, shape, strides, _ = _span(owner)
-        self.owner = owner
-        self.__array_interface__ = {
-            "data": (address, False),
-            "shape": shape,
-            "strides": strides,
-            "typestr": typestr,
-            "version": 3,
-        }
-
-
 def _to_host(tensor: Tensor) -> HostArray:
     """View or copy a tensor. `Tensor.numpy` would refuse some, and stop others being resized."""
     dtype = describe(tensor.dtype)
@@ -218,8 +204,9 @@ def _to_host(tensor: Tensor) -> HostArray:
     if not tensor.data_ptr():  # Empty, or one of torch's lazy zero tensors.
         return np.zeros(tensor.shape, dtype.host)
     if dtype.name == "bfloat16":
-        return np.asarray(np.asarray(_Memory(tensor, "u2")).astype(np.uint32) << 16).view("f4")
-    return np.asarray(_Memory(tensor, dtype.host.str))
+        bits = view_memory(_span(tensor), "u2", tensor, is_read_only=True)
+        return np.asarray(bits.astype(np.uint32) << 16).view("f4")
+    return view_memory(_span(tensor), dtype.host.str, tensor, is_read_only=False)
 
 
 def _constants() -> Context | None:

@@ -224,7 +224,7 @@ def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool =
     """
     data = read(sample, "sample")
     if axis is None and isinstance(data, Frame):
-        data = data.joined(promote=True) or read_column(data, "sample")
+        data = data.stack_if_small() or read_column(data, "sample")
     if weights is not None:
         weights = read_column(weights, "weights")
         _check_concrete(weights, "weights")
@@ -254,7 +254,7 @@ def _read_frame(frame: Frame, weights: Column | None, *, may_join: bool) -> Samp
         by_dtype.setdefault(column.dtype, []).append(feature)
     for dtype, alike in by_dtype.items():
         check_ordered(dtype, "sample")
-        if may_join and (table := frame.select(alike, ()).table):
+        if may_join and (table := frame.select(alike, ()).stack_if_small(promote=False)):
             groups.append(FeatureGroup(alike, table, None))
         else:
             groups += [_make_column_group(feature, columns[feature], weights) for feature in alike]

@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import HostArray, HostDType
+from .._arrays.library import MemorySpan
+from .._arrays.placement import view_memory
 from .column import (
     PLAIN,
     SHORT,
@@ -25,6 +27,7 @@ from .column import (
     Piece,
     Source,
     block_rows,
+    check_category,
     chunked_column,
     concatenated,
     decoded,
@@ -119,9 +122,8 @@ class _Rows(NamedTuple):
 
     def view(self, buffer: int, dtype: HostDType, start: int, stop: int) -> HostArray:
         size = dtype.itemsize
-        memory: Any = _Memory(self.array.buffers[buffer] + start * size, (stop - start) * size)
-        memory.owner = self.owner
-        return np.asarray(memory).view(dtype)
+        span = MemorySpan(self.array.buffers[buffer] + start * size, (stop - start,), (size,), size)
+        return view_memory(span, dtype.str, self.owner, is_read_only=True)
 
     def bits(self, buffer: int, start: int, stop: int, *, inverted: bool) -> HostArray:
         start, stop = start + self.offset, stop + self.offset
@@ -135,16 +137,6 @@ class _Rows(NamedTuple):
             return inherited
         is_null = self.bits(0, start, stop, inverted=True)
         return is_null if inherited is None else is_null | inherited
-
-
-class _Memory:
-    def __init__(self, address: int, size: int) -> None:
-        self.__array_interface__ = {
-            "data": (address, True),
-            "shape": (size,),
-            "typestr": "u1",
-            "version": 3,
-        }
 
 
 def _all_rows(array: Any, owner: object) -> _Rows:
@@ -251,15 +243,9 @@ def _read_one(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
 
 
 def _read_dictionary(schema: Any, chunks: Sequence[_Rows], argument: str) -> Column:
-    if schema.flags & _IS_ORDERED:
-        raise unreadable_error(
-            argument, "an ordered category", "cast it to its values or its codes"
-        )
     code, entry_schema = schema.format.decode(), schema.dictionary.contents
-    if entry_schema.format.decode().startswith(_TEXT):
-        raise unreadable_error(
-            argument, "a category of text", "pass its codes, or map it to numbers"
-        )
+    is_text = entry_schema.format.decode().startswith(_TEXT)
+    check_category(argument, is_ordered=bool(schema.flags & _IS_ORDERED), is_text=is_text)
     empty = _read_one(entry_schema, [], argument)
 
     def chunk(rows: _Rows) -> Chunk:

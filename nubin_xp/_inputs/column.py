@@ -121,7 +121,7 @@ def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str)
 
 
 T = TypeVar("T")
-Piece: TypeAlias = tuple[HostArray, HostArray | None]  # Values, and which of them are missing.
+Piece: TypeAlias = tuple[Any, HostArray | None]  # Values, and which of them are missing.
 PIECE_LENGTH = 2**19  # The most rows that are decoded at a time.
 SHORT = 2**15  # A column up to this length is simply copied, if it is not in one piece.
 _SMALL_CHUNK = 2**13  # Reading a shorter one takes longer than its library takes to copy it.
@@ -135,6 +135,18 @@ class UnreadableError(TypeError):
 
 def unreadable_error(argument: str, what: str, advice: str) -> UnreadableError:
     return UnreadableError(f"{argument} is {what}, which cannot be binned; {advice}")
+
+
+def check_category(argument: str, *, is_ordered: bool, is_text: bool) -> None:
+    """Refuse a categorical column unless its categories are plain values."""
+    if is_ordered:
+        raise unreadable_error(
+            argument, "an ordered category", "cast it to its values or its codes"
+        )
+    if is_text:
+        raise unreadable_error(
+            argument, "a category of text", "pass its codes, or map it to numbers"
+        )
 
 
 class Column:
@@ -246,10 +258,14 @@ def concatenated(pieces: Sequence[Piece], empty: HostArray) -> Piece:
     if len(pieces) == 1:
         return pieces[0]
     values = np.concatenate([empty, *(values for values, _ in pieces)])
+    return values, join_masks(pieces, np.concatenate)
+
+
+def join_masks(pieces: Sequence[Piece], join: Callable[[Any], HostArray]) -> HostArray | None:
+    """Stack or concatenate the masks of these values, or return None if none has a mask."""
     if all(mask is None for _, mask in pieces):
-        return values, None
-    masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask in pieces]
-    return values, np.concatenate(masks)
+        return None
+    return join([np.zeros(part.shape, bool) if mask is None else mask for part, mask in pieces])
 
 
 def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata) -> Column:

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, is_wide_integer
 from .._arrays.placement import HOST
-from .column import Column, UnreadableError, host_column, unreadable_error
+from .column import Column, UnreadableError, host_column, join_masks, unreadable_error
 from .sequences import stacked
 
 Entry: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.
@@ -45,39 +45,35 @@ class Frame(NamedTuple):
 
         return Frame(LazyColumns(len(self.columns), cut_column), self.names, stop - start)
 
-    @property
-    def table(self) -> Column | None:
-        """Many short columns of one dtype as one array, rows by columns; otherwise None."""
-        return self.joined(promote=False)
+    def stack_if_small(self, *, promote: bool = True) -> Column | None:
+        """Return many short columns of one dtype as one array, rows by columns, or else None.
 
-    def joined(self, *, promote: bool) -> Column | None:
-        """The same. With `promote`, the dtypes may differ if a common one holds every value."""
+        With `promote`, the dtypes may differ if a common one holds every value.
+        """
         n_columns = len(self.columns)
         is_narrow = self.n_rows <= _FEW_ROWS and self.n_rows * n_columns <= _MOST_JOINED
         if self.is_mapping or n_columns < _MANY_COLUMNS or not is_narrow:
             return None
         array = self.as_array() if self.as_array else None
-        table = _stacked(self.readable(), promote) if array is None else host_column(array)
+        table = _stack_plain(self.readable(), promote) if array is None else host_column(array)
         return table and table.set_labels(self.row_labels, self.names)
 
 
-def _stacked(columns: Sequence[Column], promote: bool) -> Column | None:
+def _stack_plain(columns: Sequence[Column], promote: bool) -> Column | None:
     dtypes, arrays = {column.dtype for column in columns}, [column.values for column in columns]
-    if any(c.placement is not HOST or c.values.ndim != 1 or any(c.metadata[:3]) for c in columns):
+    if any(column.placement is not HOST or column.values.ndim != 1 for column in columns):
         return None
-    if any(column.metadata.result != "array" or column.metadata.is_untyped for column in columns):
+    if any(c.metadata.needs_pairing or c.metadata.result != "array" for c in columns):
         return None
     if len(dtypes) > 1 and not (promote and all(dtype.kind in "biuf" for dtype in dtypes)):
         return None
-    rows, mask = np.array(arrays), None
+    rows = np.array(arrays)
     if rows.dtype.kind == "f" and any(map(is_wide_integer, dtypes)):
         wide = rows[[is_wide_integer(column.dtype) for column in columns]]
         if np.abs(wide).max(initial=0) >= EXACT_IN_FLOAT64:
             return None
-    if any(column.mask is not None for column in columns):
-        nothing = np.zeros(rows.shape[1], bool)
-        mask = np.array([nothing if c.mask is None else c.mask for c in columns]).T
-    return host_column(rows.T, mask)
+    mask = join_masks([(column.values, column.mask) for column in columns], np.array)
+    return host_column(rows.T, None if mask is None else mask.T)
 
 
 Reader: TypeAlias = Callable[[Any, str], Column | Frame]  # It takes a value, and its name.
@@ -105,7 +101,7 @@ def to_array(source: Column | Frame, argument: str) -> Column:
         raise unreadable_error(argument, "a mapping", "pass an array")
     if not source.columns:
         return host_column(np.empty((source.n_rows, 0)))
-    if table := source.joined(promote=True):
+    if table := source.stack_if_small():
         return table
     rows = stacked([column.to_one_array() for column in source.readable()], argument)
     return rows.map_arrays(lambda xp, array: array.T).set_labels(source.row_labels, source.names)

@@ -14,6 +14,7 @@ from .column import (
     Chunk,
     Column,
     Metadata,
+    check_category,
     chunked_column,
     decoded,
     host_column,
@@ -106,14 +107,8 @@ def _read_objects(values: HostArray, argument: str) -> Column:
 
 
 def _read_categorical(array: pd.Categorical, argument: str) -> Column:
-    if array.ordered:
-        raise unreadable_error(
-            argument, "an ordered category", "cast it to its values or its codes"
-        )
-    if array.categories.inferred_type == "string":
-        raise unreadable_error(
-            argument, "a category of text", "pass its codes, or map it to numbers"
-        )
+    is_text = array.categories.inferred_type == "string"
+    check_category(argument, is_ordered=array.ordered, is_text=is_text)
     categories, codes = _read_column(array.categories, argument), array.codes
     assert isinstance(categories, Column)
     dictionary = categories.to_one_array()

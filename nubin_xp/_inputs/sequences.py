@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, describe, integer_range, promotes_exactly
-from .column import PLAIN, Column, Metadata, host_column, null_column, unreadable_error
+from .column import PLAIN, Column, Metadata, host_column, join_masks, null_column, unreadable_error
 
 ReadItem: TypeAlias = Callable[[Any, str], Column]
 _NULL_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
@@ -161,9 +161,7 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
         raise unreadable_error(argument, "in more than one unit", "convert it to one")
     if None in zones and zones - {None, "UTC"}:
         raise TypeError(f"{argument} mixes times that have a zone with times that have none")
-    mask = None
-    if any(row.mask is not None for row in rows):
-        mask = np.stack([np.zeros(r.shape, bool) if r.mask is None else r.mask for r in rows])
+    mask = join_masks([(row.values, row.mask) for row in rows], np.stack)
     is_masked = any(metadata.result == "masked" for metadata in metadatas)
     zone = max(zones, key=lambda name: (name is not None, name != "UTC"))
     arrays: list[Any] = [row.values for row in rows]

@@ -152,7 +152,7 @@ def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
 def frame_as_data(frame: Frame) -> Data:
     if not frame.columns:
         return Data([host_column(np.empty((frame.n_rows, 0)))])
-    if table := frame.joined(promote=True):
+    if table := frame.stack_if_small():
         return Data([table])
     columns, shape = broadcast_columns(move_to_one_device(frame.readable()), broadcast=False)
     return Data(columns, shape, is_frame=True, table="columns", names=frame.names)

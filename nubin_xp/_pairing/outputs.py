@@ -1,6 +1,5 @@
 """Where results go: the checks of `out` and `add_to`, and the same kind out as in."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from .._arrays.placement import (
     overlaps_itself,
     placement_in,
 )
-from .._inputs.column import ChunkedValues, Column
+from .._inputs.column import ChunkedValues, Column, join_masks
 from .._inputs.readers import reject_mask_unit_or_zone
 from .data import Data
 from .value_tables import Values
@@ -38,16 +37,8 @@ def validate_out(data: Data, out: Any) -> Array | None:
         return None
     if not library.is_mutable(data.columns[0].values):
         raise ValueError(f"out cannot be used with {library.name} arrays, which are immutable")
-    if library_of(out) is not library:
-        raise TypeError(f"out must be a {library.name} array, like x, not {type(out).__name__}")
-    if type(out) is not np.ndarray and placement.is_host:
-        reject_mask_unit_or_zone(out, "out")
-    destination = placement if placement.is_host else placement_in(library, out)
-    if destination is not placement and destination.device != placement.device:
-        raise ValueError(f"out is on {destination.device}, but x is on {placement.device}")
+    destination = _validate_destination(out, placement, "out", "x")
     _check_shape(data, out)
-    if reason := library.read_only_reason(out):
-        raise ValueError(reason)
     target = out if data.feature_axis == -1 else library.xp.moveaxis(out, data.feature_axis, -1)
     if destination.has_memory or placement.is_host:
         for position, column in enumerate(data.columns):
@@ -56,6 +47,22 @@ def validate_out(data: Data, out: Any) -> Array | None:
             elif column.placement.has_memory and library.may_overlap(target, column.values):
                 _check_apart(data, target, column.values, position)
     return target if destination is placement and library.takes_raw_writes(out) else None
+
+
+def _validate_destination(array: Any, placement: Placement, argument: str, like: str) -> Placement:
+    """Check that an array lies on this device and can be written, and return its placement."""
+    library = placement.library
+    if library_of(array) is not library:
+        given = type(array).__name__
+        raise TypeError(f"{argument} must be a {library.name} array, like {like}, not {given}")
+    if type(array) is not np.ndarray and placement.is_host:
+        reject_mask_unit_or_zone(array, argument)
+    destination = placement if placement.is_host else placement_in(library, array)
+    if destination is not placement and destination.device != placement.device:
+        raise ValueError(f"{argument} is on {destination.device}, but x is on {placement.device}")
+    if reason := library.read_only_reason(array):
+        raise ValueError(reason.replace("out", argument, 1))
+    return destination
 
 
 def _check_shape(data: Data, out: Any) -> None:
@@ -125,19 +132,12 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
 
 def with_mask(data: Data, result: Any) -> Any:
     """Give the result the mask of those columns that were masked arrays."""
-    masked = [c.metadata.result == "masked" for c in data.columns]
-    if not any(masked) or not data.placement.is_host:
+    if not data.placement.is_host or all(c.metadata.result != "masked" for c in data.columns):
         return result
-    masks = [
-        c.mask if is_masked else None for c, is_masked in zip(data.columns, masked, strict=True)
-    ]
-    if all(mask is None for mask in masks):
+    pieces = [(c.values, c.mask if c.metadata.result == "masked" else None) for c in data.columns]
+    if (masks := join_masks(pieces, np.array)) is None:
         return np.ma.MaskedArray(result)
-    if data.is_frame:
-        full = [np.zeros(data.shape[:-1], bool) if mask is None else mask for mask in masks]
-        union = np.stack(full, axis=-1)
-    else:
-        union = functools.reduce(np.logical_or, [mask for mask in masks if mask is not None])
+    union = np.moveaxis(masks, 0, -1) if data.is_frame else masks.any(axis=0)
     by_entry = np.asarray(union)[..., *[None] * (result.ndim - len(data.shape))]
     return np.ma.MaskedArray(result, np.broadcast_to(by_entry, result.shape).copy())
 
@@ -153,21 +153,13 @@ def check_totals(
     add_to: Any, shape: tuple[int, ...], dtype: LibraryDType, placement: Placement
 ) -> None:
     library = placement.library
-    if library_of(add_to) is not library:
-        given = type(add_to).__name__
-        raise TypeError(f"add_to must be a {library.name} array, like the totals, not {given}")
+    _validate_destination(add_to, placement, "add_to", "the totals")
     if not library.is_mutable(add_to):
         raise ValueError(f"add_to cannot be used with {library.name} arrays, which are immutable")
-    if type(add_to) is not np.ndarray and placement.is_host:
-        reject_mask_unit_or_zone(add_to, "add_to")
-    if (device := placement_in(library, add_to).device) != placement.device:
-        raise ValueError(f"add_to is on {device}, but x is on {placement.device}")
     if tuple(add_to.shape) != shape:
         raise ValueError(f"add_to must have the totals' shape {shape}, not {tuple(add_to.shape)}")
     if (given := describe(add_to.dtype).name) != (name := describe(dtype).name):
         raise ValueError(f"add_to must have the totals' dtype {name}, not {given}")
-    if reason := library.read_only_reason(add_to):
-        raise ValueError(reason.replace("out ", "add_to ", 1))
     if placement.has_memory and library.span and overlaps_itself(library.span(add_to)):
         raise ValueError("add_to overlaps itself, so it cannot hold a total for each slot")
 

@@ -268,7 +268,7 @@ def test_printing_what_stands_for_device_memory_reads_none():
     address = np.frombuffer(page, np.uint8).ctypes.data
     page.close()  # Any read is a segfault now, as it would be of a GPU's memory.
     first, second = MemorySpan(address, (8,), (16,), 8), MemorySpan(address + 8, (8,), (16,), 8)
-    assert "()" in repr(memory._as_array(first))
+    assert "()" in repr(memory._as_opaque_array(first))
     assert not memory.overlap(first, second)
     assert memory.overlap(first, second._replace(address=address + 4))
 
