@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._arrays import HostDType
-from ._arrays.dtypes import ORDERED_KINDS, any_dtype, check_ordered, promotes_exactly
+from ._arrays.dtypes import ORDERED_KINDS, check_ordered, parse_dtype, promotes_exactly
 from ._arrays.placement import HOST, ArraySpec
 from ._config import settings
 from ._edges.binning import Binning
@@ -138,7 +138,7 @@ def prefers_inlining(is_opaque_costly: bool) -> bool:
 
 def describe_table(binning: Binning, dtype: Any) -> TableDescription:
     """Describe the table of the engine that a NumPy array of this dtype would get."""
-    spec = ArraySpec(HOST, any_dtype(dtype))
+    spec = ArraySpec(HOST, parse_dtype(dtype))
     check_ordered(spec.dtype, "dtype")
     check_dtypes((binning,), Data([Column(np.empty(0), spec)]))
     return (native if prefers_native(spec) else portable).describe_table(binning, spec)

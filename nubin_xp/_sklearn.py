@@ -17,7 +17,7 @@ from ._arrays.placement import is_instance, library_of, placement_of, to_host
 from ._edges.checks import Closed, validate_closed
 from ._fit.samples import find_batch_opener
 from ._fit.strategies import find_halfway, fit_strategy
-from ._inputs.column import Column, bare_array
+from ._inputs.column import Column, to_masked_array
 from ._inputs.frame import Frame
 from ._inputs.readers import move_to_host, read, read_array, reader_module
 from ._pairing.data import read_data
@@ -87,7 +87,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             self.strategy, table, weights, self.n_bins, closed, self.ties, self.at
         )
         if weights is not None and binning.width == 1:
-            given: Any = bare_array(move_to_host(weights, "sample_weight"))
+            given: Any = to_masked_array(move_to_host(weights, "sample_weight"))
             if not given.any():
                 raise ValueError("sample_weight must have at least one weight that is not zero")
         self.bins_, self._fullest = FeatureBins._from_binning(binning), None
@@ -219,7 +219,7 @@ def _read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
         or hasattr(X, "__arrow_c_stream__")
     )
     if isinstance(X, (list, tuple)):
-        X = bare_array(read_array(X, "X"))
+        X = to_masked_array(read_array(X, "X"))
     if is_plain and not np.ma.isMaskedArray(X):
         is_times = getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M")
         dtype = None if is_times else "numeric"
@@ -261,7 +261,7 @@ def _read_weights(sample_weight: Any, X: Column | Frame) -> Column | None:
 
 
 def _list_columns(X: Column | Frame) -> tuple[Column, ...]:
-    return X.readable() if isinstance(X, Frame) else (X,)
+    return X.readable_columns() if isinstance(X, Frame) else (X,)
 
 
 def _check_finite(X: Column | Frame) -> None:

@@ -20,8 +20,8 @@ from .._inputs.column import (
 )
 from .._inputs.readers import StreamReader, move_to_host, read, read_array, reader_of
 from .._pairing.alignment import adopt_dtype, convert_to_unit_of
-from .._pairing.data import Data, frame_as_data, move_column
-from .._pairing.outputs import with_mask
+from .._pairing.data import Data, frame_to_data, move_column
+from .._pairing.outputs import apply_input_mask
 
 
 def drop_in(function: Function) -> Function:
@@ -73,7 +73,7 @@ def read_values(value: Any, argument: str) -> Data:
         return Data([source.set_labels(None)])
     if source.is_mapping:
         raise unreadable_error(argument, "a mapping", "pass an array")
-    data = frame_as_data(source)
+    data = frame_to_data(source)
     for column in data.columns:
         column.set_labels(None)
     return data
@@ -155,5 +155,5 @@ def one_column(x: Data, argument: str) -> Data:
 
 def wrap_rows(given: Data, broadcast: Column, result: Array) -> Any:
     """A scalar has one result for each row."""
-    result = with_mask(Data([broadcast]), result)
+    result = apply_input_mask(Data([broadcast]), result)
     return result if given.shape else result[..., 0]

@@ -21,7 +21,7 @@ from .._edges.checks import (
 )
 from .._inputs.column import Metadata, as_instants
 from .._inputs.readers import move_to_host, read_array
-from .._pairing.alignment import feature_names, stored_name
+from .._pairing.alignment import to_feature_names, to_storable_name
 from . import BinsBase, methods, totals
 from .bins import Bins
 from .summary import Summary, Which
@@ -58,7 +58,7 @@ class FeatureBins(BinsBase):
     ) -> None:
         closed, axis = validate_closed(closed), as_integer(axis, "axis")
         include_outer = validate_flag(include_outer, "include_outer")
-        names = feature_names(list(edges)) if isinstance(edges, Mapping) else None
+        names = to_feature_names(list(edges)) if isinstance(edges, Mapping) else None
         features = _read_features(edges)
         arrays, metadata = [array for array, _ in features], [facts for _, facts in features]
         binning = Binning(
@@ -204,8 +204,10 @@ class FeatureBins(BinsBase):
     def __getitem__(self, feature: Hashable) -> Bins:
         """Return the Bins of the feature with this name, or else at this position."""
         binning, n_features = self._binning, len(self._binning.edges)
-        is_name = isinstance(feature, str | tuple) or stored_name(feature) in (binning.names or ())
-        key = stored_name(feature) if is_name else as_integer(feature, "a feature's position")
+        is_name = isinstance(feature, str | tuple) or to_storable_name(feature) in (
+            binning.names or ()
+        )
+        key = to_storable_name(feature) if is_name else as_integer(feature, "a feature's position")
         position = binning.cached(_positions).get(key, key)
         if isinstance(position, str):
             raise KeyError(f"no feature is named {position!r}")

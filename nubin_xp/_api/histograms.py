@@ -24,8 +24,8 @@ from .._pairing.data import (
     Data,
     broadcast_columns,
     check_joint_size,
-    columns_of,
     move_to_one_device,
+    split_coordinates,
 )
 from .._split import reduce_result
 from .dropins import (
@@ -301,10 +301,10 @@ def _read_sample(sample: Any) -> list[Column]:
         return [read_column(coordinate, f"sample[{i}]") for i, coordinate in enumerate(sample)]
     data = read(sample, "sample")
     if isinstance(data, Frame):
-        return list(data.readable())
+        return list(data.readable_columns())
     shape = data.shape
     if len(shape) == 2:
-        return columns_of(data, shape[1])
+        return split_coordinates(data, shape[1])
     return [data if shape else data.map_arrays(lambda xp, array: array[None])]
 
 

@@ -31,15 +31,15 @@ def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> 
     source = read(column, "column")
     maker = reader_module(column)
     if not (
-        isinstance(source, Column) and len(source.shape) == 1 and hasattr(maker, "categorical")
+        isinstance(source, Column) and len(source.shape) == 1 and hasattr(maker, "make_categorical")
     ):
         source, maker = move_to_host(read_array(source, "column"), "column"), None
-    dtype = np.dtype(maker.code_dtype(len(categories)) if maker else np.intp)
+    dtype = np.dtype(maker.category_code_dtype(len(categories)) if maker else np.intp)
     table, null = host_column(codes.astype(dtype)), np.array(-1).astype(dtype)
     binned = read_data(binning, source.with_metadata(result="array"))
     positions = map_result(lookup_job(*binned, Values(table, None, table), null))
     if maker:
-        return maker.categorical(positions, categories, column)
+        return maker.make_categorical(positions, categories, column)
     return np.fromiter([*categories, None], object, len(categories) + 1)[positions]
 
 

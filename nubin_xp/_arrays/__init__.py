@@ -1,4 +1,4 @@
-"""All that differs between array libraries. Code elsewhere asks what a library can do.
+"""Holds all that differs between array libraries. Code elsewhere asks what a library can do.
 
 This file holds the types of arrays, for the type checker.
 """

@@ -8,7 +8,7 @@ import cupy
 import numpy as np
 
 from . import Device, HostArray, LibraryDType
-from .library import NUMPY, Combine, CudaAccess, MemorySpan, Side, standard
+from .library import NUMPY, Combine, CudaAccess, MemorySpan, Side, standard_library
 
 _SIGN = np.uint64(2**63)
 
@@ -53,7 +53,7 @@ def _record_stream(array: Any) -> None:
     weakref.finalize(array, cupy.cuda.get_current_stream().synchronize).atexit = False
 
 
-CUPY = standard(array_api_compat.cupy).replace(
+CUPY = standard_library(array_api_compat.cupy).replace(
     # A `Device` cannot be hashed, and it keeps a stack, so each use makes its own.
     where=lambda array: ("device" if cupy.cuda.runtime.is_hip else "cuda", array.device.id),
     context=lambda device: cupy.cuda.Device(device.id),

@@ -1,4 +1,4 @@
-"""Dask arrays, whose chunks are served by their own library. Dask is imported already."""
+"""Describes Dask's arrays, whose chunks are served by their own library."""
 
 import functools
 from types import ModuleType
@@ -8,7 +8,7 @@ import array_api_compat.dask.array
 import dask.array
 import numpy as np
 
-from .library import NUMPY, standard
+from .library import NUMPY, standard_library
 
 
 def _moveaxis(array: Any, source: int, destination: int) -> Any:
@@ -22,7 +22,7 @@ def _where(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 def _namespace() -> ModuleType:
-    """With `array.query-planning`, Dask lacks some functions that it can easily do without."""
+    """Return Dask's namespace, with the functions that it lacks under `array.query-planning`."""
     xp = array_api_compat.dask.array
     patched = ModuleType(xp.__name__)
     stack = functools.partial(dask.array.stack, allow_unknown_chunksizes=True)
@@ -35,7 +35,7 @@ def _namespace() -> ModuleType:
     return patched
 
 
-DASK = standard(_namespace()).replace(
+DASK = standard_library(_namespace()).replace(
     where=lambda array: ("lazy", None),
     device_of=lambda array: "cpu",
     dtype_named=NUMPY.dtype_named,

@@ -1,4 +1,4 @@
-"""One description for the dtypes of every array library."""
+"""Describes the dtypes of every array library in one way, and checks and casts by them."""
 
 import functools
 import operator
@@ -9,7 +9,7 @@ import numpy as np
 
 from . import HostArray, HostDType, LibraryDType
 
-# In the order of `Type` in _native/kernels.hpp and _engines/cuda/kernel.cu.
+# In the order of `Type` in _native/common/kernel_interface.hpp and _engines/cuda/kernel.cu.
 STORED_TYPES = (
     *("bool", "int8", "uint8", "int16", "uint16", "float16", "bfloat16"),
     *("int32", "uint32", "float32", "int64", "uint64", "float64", "time"),
@@ -19,7 +19,7 @@ EXACT_IN_FLOAT64 = 2**53
 
 
 class DType:
-    """Equal dtypes of any libraries share one of these, so that it is quick to hash."""
+    """The description of a dtype. Equal dtypes of any libraries share one, which hashes quickly."""
 
     __slots__ = ("compared", "host", "itemsize", "kind", "name", "stored_code", "swapped")
 
@@ -62,7 +62,7 @@ def describe(dtype: LibraryDType) -> DType:
 
 
 def check_ordered(dtype: DType, argument: str) -> None:
-    """Data and edges must be real numbers or times."""
+    """Raise unless the dtype holds real numbers or times, as data and edges must."""
     if dtype.kind in "UST":
         raise TypeError(
             f"{argument} must hold real numbers or times, not text; parse it first, "
@@ -72,8 +72,8 @@ def check_ordered(dtype: DType, argument: str) -> None:
         raise TypeError(f"{argument} must hold real numbers or times, not {dtype.name}")
 
 
-def any_dtype(dtype: Any) -> LibraryDType:
-    """A dtype object for whatever names one: a library's dtype, a scalar type or a string."""
+def parse_dtype(dtype: Any) -> LibraryDType:
+    """Return the dtype object for a library's dtype, a scalar type or a string."""
     if isinstance(dtype, (type, str)):
         try:
             return np.dtype(dtype)
@@ -86,30 +86,34 @@ def any_dtype(dtype: Any) -> LibraryDType:
 
 @functools.cache
 def integer_range(dtype: HostDType) -> tuple[int, int]:
+    """Return the least and the greatest value of an integer or bool dtype."""
     if dtype.kind == "b":
         return 0, 1
     return int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
 
 
 def greatest(dtype: HostDType) -> float:
-    """The value that no other exceeds."""
+    """Return the value of a numeric dtype that no other exceeds."""
     return np.inf if dtype.kind == "f" else integer_range(dtype)[1]
 
 
 def is_wide_integer(dtype: DType | HostDType) -> bool:
-    """Whether it has whole numbers that float64 would round."""
+    """Return whether the dtype has whole numbers that float64 would round."""
     return dtype.kind in "iu" and dtype.itemsize == 8
 
 
 def promotes_exactly(first: DType, second: DType) -> bool | None:
-    """Whether NumPy's common dtype of two numeric ones holds both; None if the values decide."""
+    """Return True if NumPy's common dtype of two holds both, or None if the values decide."""
     common = np.promote_types(first.host, second.host)
     may_round = is_wide_integer(first) or is_wide_integer(second)
     return None if may_round and common == np.float64 else True
 
 
 def exact_cast(values: HostArray, dtype: HostDType) -> HostArray | None:
-    """None if it would change a value. Times that overflow wrap, or raise from NumPy 2.5 on."""
+    """Cast the values, or return None if that would change any.
+
+    Times that overflow wrap, or raise from NumPy 2.5 on.
+    """
     if values.dtype == dtype:
         return values
     try:
@@ -131,7 +135,7 @@ def as_integer(value: Any, argument: str) -> int:
 
 
 def stored_bits(numbers: HostArray, dtype: DType) -> HostArray:
-    """bfloat16 is the high half of its float32."""
+    """Return the numbers as kernels store that dtype: bfloat16 is the high half of a float32."""
     if dtype.name != "bfloat16":
         return numbers
     return np.array(numbers.view(np.uint32) >> 16, np.uint16)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import Device, HostArray, LibraryDType, Where
-from .library import Compiler, standard
+from .library import Compiler, standard_library
 
 
 def _device_of(array: Any) -> Device:
@@ -76,7 +76,7 @@ def _gradient_alone(array: Any) -> Any:
 
 _gradient_alone.defjvp(lambda arrays, tangents: (_gradient_alone(*arrays), *tangents))
 
-JAX = standard(jnp).replace(
+JAX = standard_library(jnp).replace(
     where=_where,
     device_of=_device_of,
     dtype_named=_dtype_named,

@@ -1,4 +1,4 @@
-"""The record of what an array library can do, filled in for the array API standard and for NumPy.
+"""Defines the record of what an array library can do, and fills it in for the standard and NumPy.
 
 NumPy is also the host: where edges, masks and tables are prepared.
 """
@@ -115,11 +115,11 @@ class Library:
         return Library(**vars(self) | changes)
 
     def signed_bits(self, array: Any) -> Array:
-        """The same bits, as signed integers. It needs `has_bit_view`."""
+        """View an array's bits as signed integers. The library must have `has_bit_view`."""
         return array.view(getattr(self.xp, f"int{8 * array.dtype.itemsize}"))
 
 
-def standard(xp: Namespace) -> Library:
+def standard_library(xp: Namespace) -> Library:
     """Describe a library by the functions of the array API standard alone."""
     name = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
 
@@ -167,7 +167,7 @@ def standard(xp: Namespace) -> Library:
         with_backward=None,
         take=take,
         clamp=lambda x, lo, hi: xp.minimum(xp.where(x > lo, x, lo), hi),
-        scatter=lambda *arguments: _scatter(xp, *arguments),
+        scatter=lambda *arguments: _scatter_by_sorting(xp, *arguments),
         search=search,
         search_rows=None,
         searches_nan_last=False,
@@ -197,22 +197,26 @@ def host_span(array: HostArray) -> MemorySpan:
     )
 
 
-def _scatter(xp: Namespace, totals: Array, indices: Array, values: Array, how: Combine) -> Array:
+def _scatter_by_sorting(
+    xp: Namespace, totals: Array, indices: Array, values: Array, how: Combine
+) -> Array:
+    """Combine values into the totals at their indices, for a library with no scatter."""
     combine = {"add": xp.add, "min": xp.minimum, "max": xp.maximum}[how]
     # A piece's indices and positions must fit together in one integer.
     piece = int(xp.iinfo(indices.dtype).max) // totals.shape[0]
     for start in range(0, indices.shape[0], piece):
         part = slice(start, min(start + piece, indices.shape[0]))
-        combined, is_found = _combine_by_index(xp, indices[part], values[part], totals, combine)
+        combined, is_found = _reduce_by_index(xp, indices[part], values[part], totals, combine)
         totals = xp.where(is_found, combine(totals, combined), totals)
     return totals
 
 
-def _combine_by_index(
+def _reduce_by_index(
     xp: Namespace, indices: Any, values: Array, totals: Array, combine: Any
 ) -> tuple[Array, Array]:
-    """Sort, then combine within runs by doubling, so that no total's rounding touches another.
+    """Return the combined values of each index, and whether the index occurs.
 
+    It sorts, and combines within runs by doubling, so that no total's rounding touches another.
     `argsort` and `searchsorted` would be shorter, but fail on devices with no 64-bit integers.
     """
     n, device = indices.shape[0], indices.device
@@ -244,7 +248,7 @@ def _scatter_numpy(
     return totals
 
 
-NUMPY = standard(np).replace(
+NUMPY = standard_library(np).replace(
     where=lambda array: ("cpu", None),
     device_of=lambda array: "cpu",
     dtype_named=_numpy_dtype_named,

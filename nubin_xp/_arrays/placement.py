@@ -1,4 +1,4 @@
-"""Which library an array belongs to, where it lives, how it moves, and what memory it shares.
+"""Finds an array's library, its device and the memory that it shares, and moves arrays.
 
 Placements and array specs are made once and compared by identity, so that a call can look up its
 route quickly. No library is imported here: an array's own library is always loaded already.
@@ -16,10 +16,10 @@ import numpy as np
 
 from . import Array, Device, HostArray, LibraryDType, Place
 from .dtypes import ORDERED_KINDS, describe, integer_range
-from .library import NUMPY, Context, Library, MemorySpan, standard
+from .library import NUMPY, Context, Library, MemorySpan, standard_library
 
 # The module of each library with a file of its own, and the classes of its arrays.
-_KNOWN = {
+_ADAPTED_LIBRARIES = {
     "torch": ("torch", "Tensor"),
     "jax": ("jax", "Array", "core.Tracer"),
     "cupy": ("cupy", "ndarray"),
@@ -30,14 +30,14 @@ _REQUIRED_FUNCTIONS = """
     __array_namespace_info__ arange argsort astype broadcast_to concat cumulative_sum isdtype
     moveaxis permute_dims searchsorted sort take
 """.split()
-_by_type: dict[type, Library | None] = {np.ndarray: NUMPY}
-_standard = functools.cache(standard)
+_libraries_by_type: dict[type, Library | None] = {np.ndarray: NUMPY}
+_cached_standard_library = functools.cache(standard_library)
 _placements: dict[Hashable, "Placement"] = {}
 _NO_CONTEXT = contextlib.nullcontext()
 
 
 class Placement:
-    """A library, and a place in it."""
+    """A library and a device in it, or else a state of its arrays: traced, lazy or chunked."""
 
     def __init__(self, library: Library, place: Place, device: Device) -> None:
         self.library, self.xp, self.place, self.device = library, library.xp, place, device
@@ -52,26 +52,25 @@ class Placement:
         self.index_dtype = np.dtype(np.intp) if self.is_host else self.widest("int")
 
     def spec(self, dtype: LibraryDType) -> "ArraySpec":
+        """Return the shared spec of arrays here that have this dtype."""
         spec = self.specs.get(dtype)
         if spec is None:
             spec = ArraySpec(self, dtype)
-            if (
-                spec.dtype.kind in ORDERED_KINDS + "c"
-            ):  # Others, like strings, are too many to cache.
+            if spec.dtype.kind in ORDERED_KINDS + "c":  # Strings have too many dtypes to cache.
                 spec = self.specs.setdefault(dtype, spec)
         return spec
 
     def dtype(self, name: str) -> LibraryDType | None:
-        """The library's dtype of that name, or None if it or the device has none."""
+        """Return the library's dtype of that name, or None if it or the device has none."""
         return self.library.dtype_named(name, self.device)
 
     def _find_widest(self, family: str) -> LibraryDType:
-        """The 64-bit dtype of a family ("int", "uint" or "float"), or else the 32-bit one."""
+        """Return the 64-bit dtype of a family, "int", "uint" or "float", or else the 32-bit one."""
         dtype = self.dtype(f"{family}64")
         return self.dtype(f"{family}32") if dtype is None else dtype
 
     def context(self) -> Context:
-        """Array operations must run inside this."""
+        """Return the context manager in which array operations must run."""
         return self.library.context(self.device) if self.library.context else _NO_CONTEXT
 
     def is_capturing(self) -> bool:
@@ -88,7 +87,7 @@ class Placement:
             )
 
     def put(self, array: HostArray, argument: str = "edges") -> Array:
-        """A NumPy array, moved here. It is narrowed to 32 bits if there is nothing wider."""
+        """Copy a NumPy array here. It is narrowed to 32 bits if there is nothing wider."""
         if self.is_host:
             return array
         self.reject_capture()
@@ -108,7 +107,7 @@ class Placement:
         return library.from_host(array, self.device)
 
     def move(self, array: Array, argument: str) -> Array:
-        """An array of any library, in this one and on this device."""
+        """Move an array of any library into this one, and onto this device."""
         source = placement_of(array)
         if source.library is not self.library:
             moved = self.put(to_host(array), argument)
@@ -136,11 +135,11 @@ CHUNKED = Placement(NUMPY, "chunked", "cpu")
 
 
 def library_of(value: object) -> Library | None:
-    """The library of an array; None for scalars, lists, columns and the like."""
+    """Return the library of an array, or None for scalars, lists, columns and the like."""
     try:
-        return _by_type[type(value)]
+        return _libraries_by_type[type(value)]
     except KeyError:
-        return _by_type.setdefault(type(value), _identify(value))
+        return _libraries_by_type.setdefault(type(value), _identify_library(value))
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
@@ -151,10 +150,10 @@ def is_instance(value: object, module: str, *classes: str) -> bool:
     )
 
 
-def _identify(value: Any) -> Library | None:
+def _identify_library(value: Any) -> Library | None:
     if isinstance(value, np.ndarray):
         return NUMPY
-    for name, classes in _KNOWN.items():
+    for name, classes in _ADAPTED_LIBRARIES.items():
         if is_instance(value, *classes):
             adapter = importlib.import_module(f".{name}_library", __package__)
             return getattr(adapter, name.upper())
@@ -168,10 +167,11 @@ def _identify(value: Any) -> Library | None:
             f"an array of {xp.__name__} cannot be binned, since it lacks these parts of the array "
             f"API standard: {', '.join(lacking)}; convert it to a NumPy array"
         )
-    return _standard(xp)
+    return _cached_standard_library(xp)
 
 
 def placement_in(library: Library, array: Array) -> Placement:
+    """Return the placement of an array whose library is known."""
     key = library, library.where(array)
     placement = _placements.get(key)
     if placement is None:
@@ -186,7 +186,7 @@ def placement_of(array: Array) -> Placement:
 
 
 def to_host(array: Array) -> HostArray:
-    """The same values in NumPy, in the CPU's byte order, with bfloat16 widened."""
+    """Return the same values in NumPy, in the CPU's byte order, with bfloat16 widened."""
     library = library_of(array) or NUMPY
     if library.cuda:
         placement_in(library, array).reject_capture()
@@ -201,6 +201,7 @@ def compute_lazy(arrays: Any) -> Any:
 
 
 def assign(out: Array, where: tuple[Any, ...], result: Array, placement: Placement) -> None:
+    """Write a result to ``out[where]``, also in a dtype that the library can only view."""
     if placement.library.lacks_operators(out.dtype):
         out, result = placement.library.signed_bits(out), placement.library.signed_bits(result)
     out[where or ...] = result
@@ -231,9 +232,13 @@ def _as_opaque_array(span: MemorySpan) -> HostArray:
 
 
 def overlap(first: MemorySpan, second: MemorySpan) -> bool:
+    """Return whether two arrays share any byte, or might if that is too hard to work out."""
     if 0 in first.shape or 0 in second.shape or not (first.address and second.address):
         return False
-    (first_start, first_end), (second_start, second_end) = _bounds(first), _bounds(second)
+    (first_start, first_end), (second_start, second_end) = (
+        _address_range(first),
+        _address_range(second),
+    )
     if first_end <= second_start or second_end <= first_start:
         return False
     try:
@@ -242,14 +247,17 @@ def overlap(first: MemorySpan, second: MemorySpan) -> bool:
         return True
 
 
-def _bounds(span: MemorySpan) -> tuple[int, int]:
+def _address_range(span: MemorySpan) -> tuple[int, int]:
     reaches = [step * (n - 1) for n, step in zip(span.shape, span.strides, strict=True)]
     start = span.address + sum(reach for reach in reaches if reach < 0)
     return start, start + sum(map(abs, reaches)) + span.itemsize
 
 
 def overlaps_itself(span: MemorySpan) -> bool:
-    """Two items overlap if, at the first axis where they differ, a step stays on the memory."""
+    """Return whether any two items of an array share memory.
+
+    They do if, at the first axis where they differ, a step stays on the same memory.
+    """
     address, shape, strides, itemsize = span
     return 0 not in shape and any(
         overlap(
@@ -262,8 +270,8 @@ def overlaps_itself(span: MemorySpan) -> bool:
     )
 
 
-def coincide(first: MemorySpan, second: MemorySpan) -> bool:
-    """Whether arrays of one shape have each item in the same place."""
+def spans_coincide(first: MemorySpan, second: MemorySpan) -> bool:
+    """Return whether two arrays have one shape, and each item in the same place."""
     steps = zip(first.shape, first.strides, second.strides, strict=False)
     return (first.address, first.shape) == (second.address, second.shape) and all(
         a == b for n, a, b in steps if n > 1
@@ -271,7 +279,7 @@ def coincide(first: MemorySpan, second: MemorySpan) -> bool:
 
 
 def is_packed(array: Array, placement: Placement, alignment: int = 1) -> bool:
-    """Whether it lies in C order, from an address that suits its items and this alignment."""
+    """Return whether an array is in C order, at an address that suits its items and `alignment`."""
     assert placement.library.span
     address, shape, strides, step = placement.library.span(array)
     if address % max(min(step, 8), alignment):

@@ -18,7 +18,7 @@ from torch.jit import is_tracing  # type: ignore[attr-defined]
 
 from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
-from .library import Combine, Context, CudaAccess, KernelAccess, MemorySpan, Side, standard
+from .library import Combine, Context, CudaAccess, KernelAccess, MemorySpan, Side, standard_library
 from .placement import view_memory
 from .tracing import untraced
 
@@ -320,7 +320,7 @@ def _cuda_stream(device: torch.device) -> tuple[int, int]:
 _NAMESPACE = ModuleType(array_api_compat.torch.__name__)
 vars(_NAMESPACE).update(vars(array_api_compat.torch), moveaxis=torch.movedim)
 
-TORCH = standard(_NAMESPACE).replace(
+TORCH = standard_library(_NAMESPACE).replace(
     where=_where,
     holds_values=lambda device: device.type != "meta",
     dtype_named=_dtype_named,

@@ -140,7 +140,7 @@ class Binning:
         return build_table(self.thresholds(dtype), self.cells, grids)
 
     def _identity(self) -> Hashable:
-        metadata = tuple(feature.identity() for feature in self.metadata)
+        metadata = tuple(feature.comparison_key() for feature in self.metadata)
         sides = self.closed, self.include_outer
         return self.per_feature, sides, self.names, self.axis, metadata, len(self.edges)
 

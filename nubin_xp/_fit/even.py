@@ -20,7 +20,7 @@ from .._edges.thresholds import next_above, round_down
 from .._edges.times import are_comparable, as_ticks, floor_times
 from .._inputs.column import Column, check_comparable, row_ranges
 from .._inputs.readers import move_to_host, read_array
-from .._inputs.sequences import stacked
+from .._inputs.sequences import stack_rows
 from .._pairing.alignment import convert_to_unit_of
 from .._warn import warn
 from .sorted_values import from_sort_keys, to_sort_keys
@@ -255,7 +255,9 @@ def _find_range(columns: Sequence[Column], dtype: HostDType) -> tuple[Any, Any]:
         return (np.zeros((), dtype)[()],) * 2 if dtype.kind in "mM" else (0, 1)
     lo, hi = pairs[0]
     if len(pairs) > 1:
-        ends = np.asarray(stacked([read_array(np.array(pair), "a") for pair in pairs], "a").values)
+        ends = np.asarray(
+            stack_rows([read_array(np.array(pair), "a") for pair in pairs], "a").values
+        )
         lo, hi = ends.min(), ends.max()
     if not (_is_finite(lo) and _is_finite(hi)):
         raise ValueError(f"autodetected range of [{lo}, {hi}] is not finite")

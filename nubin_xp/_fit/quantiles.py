@@ -15,7 +15,7 @@ from .._arrays.dtypes import as_integer, greatest
 from .._arrays.placement import to_host
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES, validate_closed, validate_flag
-from .._inputs.column import Column, bare_array
+from .._inputs.column import Column, to_masked_array
 from .._inputs.readers import read_array, reader_module
 from .._pairing.alignment import match_rows
 from .edge_rules import EdgeRule, find_sorted_edges, freeze_edges, move_to_midpoints
@@ -90,7 +90,7 @@ def broadcast_n_bins(n_bins: Any, n_features: int, names: Sequence[Hashable] | N
     if not _is_sequence(n_bins):
         return [_validate_n_bins(n_bins)] * n_features
     if names and reader_module(n_bins):
-        n_bins = bare_array(match_rows(read_array(n_bins, "n_bins"), names, "n_bins")).tolist()
+        n_bins = to_masked_array(match_rows(read_array(n_bins, "n_bins"), names, "n_bins")).tolist()
     if len(n_bins) != n_features:
         raise ValueError(f"n_bins has {len(n_bins)} entries, for {n_features} features")
     return list(map(_validate_n_bins, n_bins))

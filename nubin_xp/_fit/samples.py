@@ -16,7 +16,7 @@ from .._edges.times import are_comparable, common_unit
 from .._inputs.column import Column, Metadata, host_column, row_ranges
 from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read, read_array, read_column, reader_module
-from .._pairing.alignment import feature_names
+from .._pairing.alignment import to_feature_names
 from .._pairing.data import Data, broadcast_columns, read_operand
 from .._split.dask_graphs import fold_chunks
 from .sorted_values import RowWeights, check_weights
@@ -240,13 +240,13 @@ def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool =
 
 def _read_frame(frame: Frame, weights: Column | None, *, may_join: bool) -> Sample:
     """Read a frame's columns. With `may_join`, many short ones of one dtype become one group."""
-    names, features = feature_names(frame.names), range(len(frame.columns))
+    names, features = to_feature_names(frame.names), range(len(frame.columns))
     if may_join and (table := frame.table):
         check_ordered(table.dtype, "sample")
         return Sample(
             [FeatureGroup(features, table, None)], [table.metadata] * len(features), names
         )
-    columns, groups = list(frame.readable()), []
+    columns, groups = list(frame.readable_columns()), []
     if columns and weights is not None:
         columns, _ = broadcast_columns(columns, broadcast=False)
     by_dtype: dict[DType, list[int]] = {}

@@ -1,1 +1,1 @@
-"""From what users hold to columns. `readers.py` picks the reader for each type."""
+"""The read step: turns what users hold into columns. `readers.py` picks each type's reader."""

@@ -1,4 +1,4 @@
-"""Columns: values in their own dtype, with a mask and what their container says beyond numbers."""
+"""Defines columns: values in their own dtype, with a mask, a unit, a zone and labels."""
 
 import bisect
 import sys
@@ -13,7 +13,7 @@ from .._arrays.placement import CHUNKED, HOST, ArraySpec, library_of, placement_
 
 
 class Unit:
-    """A library's unit. ``attach(array, library_unit)`` makes a quantity."""
+    """A unit of astropy, pint or unyt. ``attach(array, library_unit)`` makes a quantity."""
 
     def __init__(self, library_unit: Any, attach: Callable[[Any, Any], Any]) -> None:
         self.library_unit, self.attach = library_unit, attach
@@ -65,6 +65,8 @@ def _magnitude(quantity: Any) -> Any:
 
 
 class Metadata(NamedTuple):
+    """What a container says about its values, beyond their numbers and their mask."""
+
     unit: str | None = None
     zone: str | None = None
     # Bins keep only the two above, so that they load without the libraries of the rest.
@@ -81,10 +83,14 @@ class Metadata(NamedTuple):
         return bool(self.unit or self.zone or self.is_untyped)
 
     def stored(self) -> "Metadata":
+        """Return the part that bins keep: the names of the unit and the zone."""
         return Metadata(self.unit, self.zone) if self.unit or self.zone else PLAIN
 
-    def identity(self) -> Hashable:
-        """Zoned times are instants, whatever the zone; but only UTC also meets naive ones."""
+    def comparison_key(self) -> Hashable:
+        """Return a key that is equal for edges that accept the same data.
+
+        Zoned times are instants, whatever the zone; but only UTC also meets naive ones.
+        """
         return self.unit, self.zone and self.zone == "UTC"
 
 
@@ -93,7 +99,7 @@ UTC, UNTYPED = Metadata(zone="UTC"), Metadata(is_untyped=True)
 
 
 def as_instants(edges: HostArray, zone: str | None) -> HostArray:
-    """A view of edges for the user. If they had a zone, their dtype remembers that they are in UTC.
+    """Return a view of edges for the user, whose dtype marks zoned times as being in UTC.
 
     So they can be passed back with the times that they came from, which naive edges could not.
     """
@@ -103,6 +109,7 @@ def as_instants(edges: HostArray, zone: str | None) -> HostArray:
 
 
 def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str) -> None:
+    """Raise unless x has the edges' unit, and both or neither have a time zone."""
     if x.converter and edges.unit and not x.converter.is_named(edges.unit):
         raise TypeError(
             f"{argument} is in {x.unit}, but the edges are in {edges.unit}; "
@@ -121,12 +128,12 @@ def check_comparable(edges: Metadata, x: Metadata, is_time: bool, argument: str)
 
 
 T = TypeVar("T")
-Piece: TypeAlias = tuple[Any, HostArray | None]  # Values, and which of them are missing.
-PIECE_LENGTH = 2**19  # The most rows that are decoded at a time.
-SHORT = 2**15  # A column up to this length is simply copied, if it is not in one piece.
-_SMALL_CHUNK = 2**13  # Reading a shorter one takes longer than its library takes to copy it.
+MaskedBlock: TypeAlias = tuple[Any, HostArray | None]  # Values, and which of them are missing.
+MAX_BLOCK_ROWS = 2**19  # The most rows that are decoded at a time.
+MAX_COPIED_ROWS = 2**15  # A column up to this length is simply copied, if it is not in one piece.
+_SMALL_CHUNK_ROWS = 2**13  # Reading a shorter one takes longer than its library takes to copy it.
 # Memory that a chunk reads, and the row of its first item if it has one item for each row.
-Source: TypeAlias = tuple[HostArray, int | None]
+SourceBuffer: TypeAlias = tuple[HostArray, int | None]
 
 
 class UnreadableError(TypeError):
@@ -150,7 +157,7 @@ def check_category(argument: str, *, is_ordered: bool, is_text: bool) -> None:
 
 
 class Column:
-    """`mask` is a NumPy array in the shape of `values`, or None if nothing is masked.
+    """An array of any library, with its metadata and, if any value is null, a NumPy `mask`.
 
     `row_labels` is the index of a pandas object, and `column_names` are those of a frame that was
     read as one array. They serve only to pair the arguments, so views drop them.
@@ -180,29 +187,31 @@ class Column:
         return Column(self.values, self.spec, self.mask, self.metadata._replace(**facts))
 
     def set_labels(self, rows: Any, columns: tuple[Hashable, ...] | None = None) -> "Column":
+        """Set the labels in place, and return the column."""
         self.row_labels, self.column_names = rows, columns
         return self
 
     def in_unit(self, unit: Unit) -> "Column":
+        """Return the same numbers, tagged with a unit. Nothing is converted."""
         return self.with_metadata(unit=unit.name, converter=unit)
 
     def carries_gradient(self) -> bool:
         return self.placement.library.carries_gradient(self.values)
 
     def map_arrays(self, view: Callable[[Any, Any], Any]) -> "Column":
-        """After ``view(xp, array)`` of both the values and the mask."""
+        """Return the column after ``view(xp, array)`` of both its values and its mask."""
         whole = self.to_one_array()
         mask = None if whole.mask is None else view(HOST.xp, whole.mask)
         return Column(view(whole.placement.xp, whole.values), whole.spec, mask, self.metadata)
 
     def slice_rows(self, start: int, stop: int) -> "Column":
-        """Some rows, in one array."""
+        """Return a range of rows as a column of one array."""
         if isinstance(self.values, ChunkedValues):
             return host_column(*self.values.slice_rows(start, stop), self.metadata)
         return self.map_arrays(lambda xp, array: array[start:stop])
 
     def to_one_array(self) -> "Column":
-        """As one array, which copies a chunked column."""
+        """Return the column with its chunks, if it has any, copied into one array."""
         return self.slice_rows(0, self.shape[0]) if isinstance(self.values, ChunkedValues) else self
 
 
@@ -224,9 +233,11 @@ def array_column(
 
 
 class Chunk(NamedTuple):
+    """One piece of a chunked column: how to decode its rows, and which memory that reads."""
+
     length: int
-    decode: Callable[[int, int], Piece]  # The rows from a start up to a stop.
-    sources: Callable[[], Iterable[Source]]
+    decode: Callable[[int, int], MaskedBlock]  # The rows from a start up to a stop.
+    sources: Callable[[], Iterable[SourceBuffer]]
 
 
 class ChunkedValues:
@@ -241,27 +252,28 @@ class ChunkedValues:
             self.borders.append(self.borders[-1] + chunk.length)
         self.shape = (self.borders[-1],)
 
-    def slice_rows(self, start: int, stop: int) -> Piece:
+    def slice_rows(self, start: int, stop: int) -> MaskedBlock:
         borders, pieces = self.borders, []
         for i in range(bisect.bisect_right(borders, start) - 1, bisect.bisect_left(borders, stop)):
             first, last = max(start, borders[i]), min(stop, borders[i + 1])
             pieces.append(self.chunks[i].decode(first - borders[i], last - borders[i]))
-        return concatenated(pieces, np.empty(0, self.dtype))
+        return concatenate_blocks(pieces, np.empty(0, self.dtype))
 
-    def sources(self) -> Iterator[Source]:
+    def sources(self) -> Iterator[SourceBuffer]:
+        """Yield the memory behind the column, with rows counted from the column's start."""
         for chunk, border in zip(self.chunks, self.borders, strict=False):
             for array, row in chunk.sources():
                 yield array, None if row is None else border + row
 
 
-def concatenated(pieces: Sequence[Piece], empty: HostArray) -> Piece:
+def concatenate_blocks(pieces: Sequence[MaskedBlock], empty: HostArray) -> MaskedBlock:
     if len(pieces) == 1:
         return pieces[0]
     values = np.concatenate([empty, *(values for values, _ in pieces)])
     return values, join_masks(pieces, np.concatenate)
 
 
-def join_masks(pieces: Sequence[Piece], join: Callable[[Any], HostArray]) -> HostArray | None:
+def join_masks(pieces: Sequence[MaskedBlock], join: Callable[[Any], HostArray]) -> HostArray | None:
     """Stack or concatenate the masks of these values, or return None if none has a mask."""
     if all(mask is None for _, mask in pieces):
         return None
@@ -269,40 +281,47 @@ def join_masks(pieces: Sequence[Piece], join: Callable[[Any], HostArray]) -> Hos
 
 
 def chunked_column(chunks: Sequence[Chunk], dtype: HostDType, metadata: Metadata) -> Column:
+    """Make a column of these chunks. A short one is copied into one array."""
     pieces: Any = ChunkedValues(chunks, dtype)
     column = Column(pieces, CHUNKED.spec(dtype), None, metadata)
-    return column.to_one_array() if pieces.shape[0] <= SHORT else column
+    return column.to_one_array() if pieces.shape[0] <= MAX_COPIED_ROWS else column
 
 
 def has_small_chunks(length: int, n_chunks: int) -> bool:
-    return n_chunks > 4 and length < n_chunks * _SMALL_CHUNK
+    return n_chunks > 4 and length < n_chunks * _SMALL_CHUNK_ROWS
 
 
-def in_blocks(
+def read_in_blocks(
     length: int, read_rows: Callable[[int, int], Any], in_place: Callable[[], Any]
 ) -> Any:
-    """A column of small chunks, which its own library joins a block at a time in `read_rows`."""
+    """Read a column of small chunks, which its own library joins a block at a time.
+
+    `read_rows` reads a range of rows. `in_place` reads all without a copy, to find their memory.
+    """
     empty = read_rows(0, 0)  # A dtype is refused before anything is copied.
-    if type(empty) is not Column or empty.values.ndim != 1 or length <= 4 * PIECE_LENGTH:
+    if type(empty) is not Column or empty.values.ndim != 1 or length <= 4 * MAX_BLOCK_ROWS:
         return read_rows(0, length)
 
-    def decode(start: int, stop: int) -> Piece:
+    def decode(start: int, stop: int) -> MaskedBlock:
         block = read_rows(start, stop).to_one_array()
         return block.values, block.mask
 
-    def sources() -> Iterable[Source]:
-        return in_place().values.sources() if length > SHORT else ()
+    def sources() -> Iterable[SourceBuffer]:
+        return in_place().values.sources() if length > MAX_COPIED_ROWS else ()
 
     return chunked_column([Chunk(length, decode, sources)], empty.values.dtype, empty.metadata)
 
 
-def block_rows(n_columns: int, least: int) -> int:
-    """The rows that the small batches of a stream are joined into."""
-    return max(least, PIECE_LENGTH // max(n_columns, 1), 1)
+def rows_per_block(n_columns: int, least: int) -> int:
+    """Return the number of rows, at least `least`, into which a stream's batches are joined."""
+    return max(least, MAX_BLOCK_ROWS // max(n_columns, 1), 1)
 
 
-def in_groups(items: Iterable[T], rows_of: Callable[[T], int], least: int) -> Iterator[list[T]]:
-    """Runs of items that have at least so many rows together, and then the rest, even if empty."""
+def group_by_rows(items: Iterable[T], rows_of: Callable[[T], int], least: int) -> Iterator[list[T]]:
+    """Yield runs of items that have at least `least` rows together, and then any rest.
+
+    The last run may be empty.
+    """
     items, is_full = iter(items), True
 
     def next_group() -> list[T]:
@@ -321,8 +340,11 @@ def in_groups(items: Iterable[T], rows_of: Callable[[T], int], least: int) -> It
 def row_ranges(
     columns: Sequence[Column], most: int | None = None, least: int = 0
 ) -> Iterator[tuple[int, int]]:
-    """Ranges that cover the rows. They end on the chunks' borders, unless that leaves few rows."""
-    most, least = max(min(most or PIECE_LENGTH, PIECE_LENGTH), least), max(least, SHORT, 1)
+    """Yield ranges that cover the rows. They end on chunks' borders, unless that is too soon."""
+    most, least = (
+        max(min(most or MAX_BLOCK_ROWS, MAX_BLOCK_ROWS), least),
+        max(least, MAX_COPIED_ROWS, 1),
+    )
     n_rows, start = columns[0].shape[0], 0
     chunked = [column.values for column in columns if isinstance(column.values, ChunkedValues)]
     borders = sorted({n_rows}.union(*(pieces.borders for pieces in chunked)))
@@ -332,17 +354,17 @@ def row_ranges(
         start = stop
 
 
-def decoded(codes: Chunk, dictionary: Column) -> Chunk:
-    """The entries of a dictionary-encoded column."""
+def decode_dictionary(codes: Chunk, dictionary: Column) -> Chunk:
+    """Return the chunk that has the dictionary's entry for each of these codes."""
     return Chunk(
         codes.length,
-        lambda start, stop: _entries_at(*codes.decode(start, stop), dictionary),
+        lambda start, stop: _gather_entries(*codes.decode(start, stop), dictionary),
         lambda: [*codes.sources(), (np.asarray(dictionary.values), None)],
     )
 
 
-def _entries_at(codes: HostArray, mask: HostArray | None, dictionary: Column) -> Piece:
-    """A code under the mask may be anything."""
+def _gather_entries(codes: HostArray, mask: HostArray | None, dictionary: Column) -> MaskedBlock:
+    """Return the entries at the codes, and their mask. A masked code may be anything."""
     entries: Any = dictionary.values
     if len(entries) == 0:
         shape = len(codes), *entries.shape[1:]
@@ -355,6 +377,6 @@ def _entries_at(codes: HostArray, mask: HostArray | None, dictionary: Column) ->
     return entries.take(codes, axis=0, mode="clip"), mask
 
 
-def bare_array(column: Column) -> Array:
-    """Its values, as a masked array if it has a mask."""
+def to_masked_array(column: Column) -> Array:
+    """Return the column's values, as a masked array only if it has a mask."""
     return column.values if column.mask is None else np.ma.MaskedArray(column.values, column.mask)

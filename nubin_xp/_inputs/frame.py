@@ -1,4 +1,4 @@
-"""Frames: named columns, each in its own dtype."""
+"""Defines frames, which are named columns that each have their own dtype, and their readers."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -9,17 +9,17 @@ from .._arrays import HostArray
 from .._arrays.dtypes import EXACT_IN_FLOAT64, is_wide_integer
 from .._arrays.placement import HOST
 from .column import Column, UnreadableError, host_column, join_masks, unreadable_error
-from .sequences import stacked
+from .sequences import stack_rows
 
-Entry: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.
+ColumnOrError: TypeAlias = Column | UnreadableError  # A column is refused only if it is used.
 # With so many columns of so few rows, a copy takes less time than a call for each column.
-_MANY_COLUMNS, _FEW_ROWS, _MOST_JOINED = 16, 2**13, 2**24
+_MANY_COLUMNS, _FEW_ROWS, _MAX_STACKED_VALUES = 16, 2**13, 2**24
 
 
 class Frame(NamedTuple):
-    """Columns of one shape. They stand side by side, on a last axis."""
+    """Columns of one shape, which count as the last axis of one array."""
 
-    columns: Sequence[Entry]
+    columns: Sequence[ColumnOrError]
     names: tuple[Hashable, ...] | None
     n_rows: int = 0
     is_mapping: bool = False
@@ -27,7 +27,8 @@ class Frame(NamedTuple):
     as_array: Callable[[], HostArray | None] | None = None
     row_labels: Any = None
 
-    def readable(self) -> tuple[Column, ...]:
+    def readable_columns(self) -> tuple[Column, ...]:
+        """Return all columns, or raise the error of the first that cannot be read."""
         columns = tuple(self.columns)
         for column in columns:
             if isinstance(column, UnreadableError):
@@ -39,11 +40,11 @@ class Frame(NamedTuple):
         return self._replace(columns=columns, names=names, as_array=None)
 
     def slice_rows(self, start: int, stop: int) -> "Frame":
-        def cut_column(position: int) -> Entry:
+        def slice_column(position: int) -> ColumnOrError:
             column = self.columns[position]
             return column.slice_rows(start, stop) if isinstance(column, Column) else column
 
-        return Frame(LazyColumns(len(self.columns), cut_column), self.names, stop - start)
+        return Frame(LazyColumns(len(self.columns), slice_column), self.names, stop - start)
 
     def stack_if_small(self, *, promote: bool = True) -> Column | None:
         """Return many short columns of one dtype as one array, rows by columns, or else None.
@@ -51,15 +52,18 @@ class Frame(NamedTuple):
         With `promote`, the dtypes may differ if a common one holds every value.
         """
         n_columns = len(self.columns)
-        is_narrow = self.n_rows <= _FEW_ROWS and self.n_rows * n_columns <= _MOST_JOINED
+        is_narrow = self.n_rows <= _FEW_ROWS and self.n_rows * n_columns <= _MAX_STACKED_VALUES
         if self.is_mapping or n_columns < _MANY_COLUMNS or not is_narrow:
             return None
         array = self.as_array() if self.as_array else None
-        table = _stack_plain(self.readable(), promote) if array is None else host_column(array)
+        table = (
+            _stack_plain(self.readable_columns(), promote) if array is None else host_column(array)
+        )
         return table and table.set_labels(self.row_labels, self.names)
 
 
 def _stack_plain(columns: Sequence[Column], promote: bool) -> Column | None:
+    """Stack 1-D NumPy columns of plain numbers on a last axis, or return None if that loses any."""
     dtypes, arrays = {column.dtype for column in columns}, [column.values for column in columns]
     if any(column.placement is not HOST or column.values.ndim != 1 for column in columns):
         return None
@@ -82,7 +86,7 @@ Reader: TypeAlias = Callable[[Any, str], Column | Frame]  # It takes a value, an
 class StreamReader(NamedTuple):
     """The reader of a source that may be larger than memory.
 
-    `batches` gives at least one batch. It also takes the `least` of `block_rows`.
+    `batches` gives at least one batch. It also takes the `least` of `rows_per_block`.
     """
 
     whole: Reader
@@ -103,16 +107,16 @@ def to_array(source: Column | Frame, argument: str) -> Column:
         return host_column(np.empty((source.n_rows, 0)))
     if table := source.stack_if_small():
         return table
-    rows = stacked([column.to_one_array() for column in source.readable()], argument)
+    rows = stack_rows([column.to_one_array() for column in source.readable_columns()], argument)
     return rows.map_arrays(lambda xp, array: array.T).set_labels(source.row_labels, source.names)
 
 
-class LazyColumns(Sequence[Entry]):
-    """Each is read when it is first used."""
+class LazyColumns(Sequence[ColumnOrError]):
+    """The columns of a frame, each of which is read when it is first used."""
 
-    def __init__(self, n_columns: int, read_at: Callable[[int], Entry]) -> None:
+    def __init__(self, n_columns: int, read_at: Callable[[int], ColumnOrError]) -> None:
         self._read_at = read_at
-        self._columns: list[Entry | None] = [None] * n_columns
+        self._columns: list[ColumnOrError | None] = [None] * n_columns
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -124,15 +128,16 @@ class LazyColumns(Sequence[Entry]):
 
 
 def column_label(name: Hashable, argument: str) -> str:
+    """Return what an error message calls a frame's column."""
     return f'column "{name}" of {argument}'
 
 
 def read_columns(
     read_at: Callable[[int, str], Any], names: Sequence[Hashable], argument: str
 ) -> LazyColumns:
-    """`read_at` takes a column's position, and what an error is to call it."""
+    """Return a frame's columns, which ``read_at(position, label)`` reads on first use."""
 
-    def entry(position: int) -> Entry:
+    def entry(position: int) -> ColumnOrError:
         label = column_label(names[position], argument)
         try:
             column = read_at(position, label)

@@ -1,4 +1,4 @@
-"""pandas, whose own Arrow export would need pyarrow and a copy. It is imported already."""
+"""Reads pandas objects, whose own Arrow export would need pyarrow and a copy."""
 
 import functools
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from .column import (
     Metadata,
     check_category,
     chunked_column,
-    decoded,
+    decode_dictionary,
     host_column,
     null_column,
     unreadable_error,
@@ -27,6 +27,7 @@ _NULLABLE = pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanAr
 
 
 def find_reader(value: Any, read: Reader) -> Reader | None:
+    """Return the reader for one of pandas' types, or None if it is no container."""
     if isinstance(value, pd.DataFrame):
         return _read_frame
     if isinstance(value, pd.Series):
@@ -43,11 +44,14 @@ def _read_frame(frame: pd.DataFrame, argument: str) -> Frame:
     def read_at(position: int, label: str) -> Column | Frame:
         return _read_labelled(array_at(position), index, label)
 
-    columns, as_array = read_columns(read_at, names, argument), functools.partial(_as_array, frame)
+    columns, as_array = (
+        read_columns(read_at, names, argument),
+        functools.partial(_to_numpy_if_uniform, frame),
+    )
     return Frame(columns, names, len(index), False, as_array, index)
 
 
-def _as_array(frame: pd.DataFrame) -> HostArray | None:
+def _to_numpy_if_uniform(frame: pd.DataFrame) -> HostArray | None:
     dtypes = frame.dtypes.tolist()
     is_plain = isinstance(dtypes[0], np.dtype) and dtypes[0].kind in "biufmM"
     return frame.to_numpy() if is_plain and dtypes.count(dtypes[0]) == len(dtypes) else None
@@ -92,7 +96,7 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
 
 
 def _read_objects(values: HostArray, argument: str) -> Column:
-    """pandas has no dtype for dates, or for times in several zones."""
+    """Read a column of objects that are all times, as pandas holds dates and mixed zones."""
     if sequences.holds_only_nulls(values):
         return null_column(values.shape)
     items = values.tolist()
@@ -116,16 +120,16 @@ def _read_categorical(array: pd.Categorical, argument: str) -> Column:
     def decode(start: int, stop: int) -> Any:
         return codes[start:stop], codes[start:stop] < 0
 
-    chunk = decoded(Chunk(len(codes), decode, lambda: [(codes, 0)]), dictionary)
+    chunk = decode_dictionary(Chunk(len(codes), decode, lambda: [(codes, 0)]), dictionary)
     return chunked_column([chunk], dictionary.values.dtype, dictionary.metadata)
 
 
-def code_dtype(n_categories: int) -> str:
+def category_code_dtype(n_categories: int) -> str:
     return "int8" if n_categories < 2**7 - 1 else "int16" if n_categories < 2**15 - 1 else "int32"
 
 
-def categorical(codes: HostArray, categories: Sequence[Any], like: Any) -> Any:
-    """`codes` has -1 for null."""
+def make_categorical(codes: HostArray, categories: Sequence[Any], like: Any) -> Any:
+    """Return an ordered categorical of the type and index of `like`. A code of -1 is null."""
     dtype = pd.CategoricalDtype(pd.Index(categories, tupleize_cols=False), ordered=True)
     labels = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
     if isinstance(like, pd.Series):

@@ -1,4 +1,4 @@
-"""polars, through the Arrow interface. It is imported already."""
+"""Reads polars' series and frames, through the Arrow interface."""
 
 import functools
 from collections.abc import Sequence
@@ -10,12 +10,12 @@ import polars as pl
 from .._arrays import HostArray
 from .arrow import read_arrow
 from .column import (
-    SHORT,
+    MAX_COPIED_ROWS,
     Column,
     has_small_chunks,
     host_column,
-    in_blocks,
     null_column,
+    read_in_blocks,
     unreadable_error,
 )
 from .frame import Frame, Reader, read_columns
@@ -27,6 +27,7 @@ _PLAIN = {
 
 
 def find_reader(value: Any, read: Reader) -> Reader | None:
+    """Return the reader for one of polars' types, or None if it is no container."""
     if isinstance(value, pl.LazyFrame):
         return _refuse_lazy
     if isinstance(value, pl.Expr):
@@ -52,10 +53,10 @@ def _read_frame(frame: pl.DataFrame, argument: str) -> Frame:
     columns = read_columns(
         lambda i, label: _read_series(frame.to_series(i), label), names, argument
     )
-    return Frame(columns, names, len(frame), False, functools.partial(_as_array, frame))
+    return Frame(columns, names, len(frame), False, functools.partial(_to_numpy_if_uniform, frame))
 
 
-def _as_array(frame: pl.DataFrame) -> HostArray | None:
+def _to_numpy_if_uniform(frame: pl.DataFrame) -> HostArray | None:
     dtypes = set(map(type, frame.dtypes))
     if len(dtypes) > 1 or not dtypes <= _PLAIN:
         return None
@@ -67,7 +68,7 @@ def _as_array(frame: pl.DataFrame) -> HostArray | None:
 def _read_series(series: pl.Series, argument: str) -> Column | Frame:
     dtype = type(series.dtype)
     if dtype in _PLAIN and not series.null_count():
-        if series.n_chunks() == 1 or len(series) <= SHORT:
+        if series.n_chunks() == 1 or len(series) <= MAX_COPIED_ROWS:
             return host_column(series.to_numpy())
     elif dtype is pl.String and series.null_count() == len(series):  # As a CSV's empty column is.
         return null_column((len(series),))
@@ -75,19 +76,19 @@ def _read_series(series: pl.Series, argument: str) -> Column | Frame:
         raise unreadable_error(argument, "of dtype Object", "cast it to Float64 or Int64")
     if not has_small_chunks(len(series), series.n_chunks()):
         return read_arrow(series, argument)
-    return in_blocks(
+    return read_in_blocks(
         len(series),
         lambda start, stop: read_arrow(series.slice(start, stop - start).rechunk(), argument),
         lambda: read_arrow(series, argument),
     )
 
 
-def code_dtype(n_categories: int) -> str:
+def category_code_dtype(n_categories: int) -> str:
     return "uint8" if n_categories < 2**8 else "uint16" if n_categories < 2**16 else "uint32"
 
 
-def categorical(codes: HostArray, categories: Sequence[Any], like: pl.Series) -> pl.Series:
-    """`codes` has the greatest number of its dtype for null. An Enum's categories must be text."""
+def make_categorical(codes: HostArray, categories: Sequence[Any], like: pl.Series) -> pl.Series:
+    """Return an Enum series, whose categories are text. The dtype's greatest code is null."""
     names = list(map(str, categories))
     series, null = pl.Series(codes), np.iinfo(codes.dtype).max
     if codes.max(initial=0) == null:

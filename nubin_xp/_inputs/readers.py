@@ -43,7 +43,7 @@ _READER_MODULES = {
     "unyt": "wrappers",
 }
 # An unknown object means more than its numbers if such an attribute is not None, False or 0.
-_SIGNS = {
+_METADATA_ATTRIBUTES = {
     "a mask or nulls": ("mask", "_mask", "get_mask", "null_count", "validity", "isna", "is_null"),
     "a unit": ("unit", "units"),
     "a time zone": ("tz", "tzinfo", "time_zone"),
@@ -54,7 +54,7 @@ _readers: dict[type, Reader] = dict.fromkeys([Column, Frame], lambda value, argu
 
 
 def read(value: Any, argument: str) -> Column | Frame:
-    """The result may have any dtype, and shares the caller's memory wherever it can."""
+    """Read any argument. The result may have any dtype, and shares its memory wherever it can."""
     if type(value) is np.ndarray:
         dtype = value.dtype
         if dtype.metadata and dtype.metadata.get("zone") == "UTC":  # See `as_instants`.
@@ -67,19 +67,20 @@ def read(value: Any, argument: str) -> Column | Frame:
 
 
 def reader_of(value: Any, argument: str) -> Reader:
+    """Return the function that reads objects of this type."""
     reader = _readers.get(type(value))
     return reader or _readers.setdefault(type(value), _choose_reader(value, argument))
 
 
 def read_array(value: Any, argument: str) -> Column:
-    """For arguments that must be one array. A table is copied, into a dtype that holds it all."""
+    """Read an argument as one array. A table is copied, into a dtype that holds it all."""
     source = read(value, argument)
     is_array = type(source) is Column and not source.placement.is_chunked
     return source if is_array else to_array(source, argument)  # type: ignore[return-value]
 
 
 def read_column(value: Any, argument: str) -> Column:
-    """One array, or a column that stays in its chunks."""
+    """Read an argument as `read_array` does, but leave a chunked column in its chunks."""
     data = read(value, argument)
     return data if type(data) is Column else to_array(data, argument)
 
@@ -92,7 +93,7 @@ def read_field(value: Any, argument: str) -> Column | Frame:
 
 
 def move_to_host(column: Column, argument: str) -> Column:
-    """In one NumPy array, in the CPU's byte order."""
+    """Return a column as one NumPy array, in the CPU's byte order."""
     if column.placement is HOST and not column.dtype.swapped:
         return column
     column = column.to_one_array()
@@ -102,14 +103,14 @@ def move_to_host(column: Column, argument: str) -> Column:
 
 
 def compute_column(column: Column, argument: str) -> Column:
-    """A lazy column's chunks may have masks or units of their own."""
+    """Compute a lazy column, whose chunks may have masks or units of their own."""
     inner = move_to_host(read_array(column.values.compute(), argument), argument)  # type: ignore[attr-defined]
     facts = {name: fact for name, fact in column.metadata._asdict().items() if fact is not None}
     return inner.with_metadata(**facts | {"result": "array"})
 
 
 def reader_module(value: Any) -> Any:
-    """The module that knows the package which defines this object's class, or a base of it."""
+    """Return the module that reads the package which defines this object's class, if any."""
     for base in type(value).__mro__:
         if name := _READER_MODULES.get(str(base.__module__).partition(".")[0]):
             return importlib.import_module(f".{name}", __package__)
@@ -127,7 +128,9 @@ def _choose_reader(value: Any, argument: str) -> Reader:
     if library := library_of(value):
         reject_mask_unit_or_zone(value, argument)
         is_plain = type(value).__module__.startswith(library.name)
-        return functools.partial(read_library_array if is_plain else _read_checked, library)
+        return functools.partial(
+            _read_library_array if is_plain else _read_library_subclass, library
+        )
     if isinstance(value, (np.generic, float)):
         return lambda value, argument: host_column(np.asarray(value), None, SCALAR)
     if sequences.is_scalar_type(type(value)):
@@ -154,7 +157,7 @@ def _is_plain_array(value: Any) -> bool:
 
     The Arrow form of such an object may be its storage instead: Pillow's is flat, and padded.
     """
-    if any(hasattr(value, name) for names in _SIGNS.values() for name in names):
+    if any(hasattr(value, name) for names in _METADATA_ATTRIBUTES.values() for name in names):
         return False
     has_interface = any(name in dir(value) for name in ("__array_interface__", "__array_struct__"))
     has_dtype = isinstance(getattr(value, "dtype", None), np.dtype)
@@ -171,7 +174,7 @@ def _is_array_like(value: Any) -> bool:
     return True
 
 
-def read_library_array(library: Library, array: Any, argument: str) -> Column:
+def _read_library_array(library: Library, array: Any, argument: str) -> Column:
     try:
         placement = placement_in(library, array)
     except TypeError as error:
@@ -179,9 +182,9 @@ def read_library_array(library: Library, array: Any, argument: str) -> Column:
     return Column(array, placement.specs.get(array.dtype) or placement.spec(array.dtype))
 
 
-def _read_checked(library: Library, array: Any, argument: str) -> Column:
+def _read_library_subclass(library: Library, array: Any, argument: str) -> Column:
     reject_mask_unit_or_zone(array, argument)
-    return read_library_array(library, array, argument)
+    return _read_library_array(library, array, argument)
 
 
 def _read_sequence(items: Sequence[Any], argument: str) -> Column:
@@ -225,12 +228,13 @@ def _read_masked(array: Any, argument: str) -> Column:
 
 
 def reject_mask_unit_or_zone(value: Any, argument: str, known: tuple[str, ...] = ()) -> None:
-    for what_more, names in _SIGNS.items():
+    """Refuse an object whose attributes, but those in `known`, suggest more than numbers."""
+    for meaning, names in _METADATA_ATTRIBUTES.items():
         for name in names:
             sign = None if name in known else getattr(value, name, None)
             if sign is not None and not (isinstance(sign, (int, np.bool_)) and not sign):
                 has = "that may have" if callable(sign) else "with"
-                what = f"a {type(value).__name__} {has} {what_more} (its attribute {name!r})"
+                what = f"a {type(value).__name__} {has} {meaning} (its attribute {name!r})"
                 raise unreadable_error(argument, what, "pass plain or masked NumPy arrays")
 
 

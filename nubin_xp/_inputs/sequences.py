@@ -1,4 +1,4 @@
-"""Lists and other sequences, where `np.asarray` would round integers or drop masks and zones."""
+"""Reads lists and other sequences, where `np.asarray` would round or drop masks and zones."""
 
 import datetime
 import numbers
@@ -20,6 +20,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def is_scalar_type(kind: type) -> bool:
+    """Return whether objects of this type are one number, one time or a null."""
     return issubclass(kind, (*_TIMES, numbers.Number, np.generic)) or kind.__name__ in _NULL_TYPES
 
 
@@ -29,7 +30,8 @@ def holds_only_nulls(objects: HostArray) -> bool:
 
 
 def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> Column:
-    types = _types_of(items)
+    """Read a sequence of any depth. `read_item` reads the items that are containers."""
+    types = _item_types(items)
     if types == {float} or not types:
         return host_column(np.fromiter(items, np.float64, len(items)))
     if types == {int}:
@@ -45,10 +47,10 @@ def read_sequence(items: Sequence[Any], argument: str, read_item: ReadItem) -> C
         flat = read_sequence([item for row in items for item in row], argument, read_item)
         shape = len(items), lengths.pop(), *flat.shape[1:]
         return flat.map_arrays(lambda xp, array: array.reshape(shape))
-    return stacked([read_item(item, argument) for item in items], argument)
+    return stack_rows([read_item(item, argument) for item in items], argument)
 
 
-def _types_of(items: Sequence[Any]) -> set[type]:
+def _item_types(items: Sequence[Any]) -> set[type]:
     if type(items) is range:
         return {int}
     types = list(map(type, items))  # Counting is twice as quick as hashing.
@@ -56,9 +58,10 @@ def _types_of(items: Sequence[Any]) -> set[type]:
 
 
 def read_scalars(items: Sequence[Any], types: set[type], argument: str) -> Column:
+    """Read a flat sequence of scalars, whose types are `types`, with no value rounded."""
     nulls = {cls for cls in types if cls.__name__ in _NULL_TYPES}
     if nulls:
-        return _with_nulls(items, types - nulls, nulls, argument)
+        return _read_with_nulls(items, types - nulls, nulls, argument)
     if all(issubclass(cls, _TIMES) for cls in types):
         return _read_times(items, argument)
     array = np.asarray(items)
@@ -70,7 +73,9 @@ def read_scalars(items: Sequence[Any], types: set[type], argument: str) -> Colum
     return host_column(array)
 
 
-def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argument: str) -> Column:
+def _read_with_nulls(
+    items: Sequence[Any], types: set[type], nulls: set[type], argument: str
+) -> Column:
     mask = np.array([type(item) in nulls for item in items])
     names = {cls.__name__ for cls in nulls}
     if types:
@@ -86,7 +91,7 @@ def _with_nulls(items: Sequence[Any], types: set[type], nulls: set[type], argume
 def exact_array(
     items: Sequence[Any], argument: str, *, or_longdouble: bool = False, as_floats: bool = False
 ) -> HostArray:
-    """Real numbers in the first of int64, uint64 and float64 that holds them all.
+    """Convert real numbers into the first of int64, uint64 and float64 that holds them all.
 
     `as_floats` tries float64 first. longdouble holds all three, where it is wider.
     """
@@ -125,7 +130,9 @@ def _read_times(items: Sequence[Any], argument: str) -> Column:
     if len({time.dtype.kind for time in times}) > 1:
         raise TypeError(f"{argument} mixes points in time with durations")
     zone = next((name for name in names if name != "UTC"), "UTC") if names else None
-    return host_column(_joined(times, argument), None, Metadata(zone=zone) if zone else PLAIN)
+    return host_column(
+        _stack_exactly(times, argument), None, Metadata(zone=zone) if zone else PLAIN
+    )
 
 
 def _as_numpy_time(item: Any) -> Any:
@@ -150,8 +157,8 @@ def zone_name(zone: Any) -> str:
     return "UTC" if is_utc else name
 
 
-def stacked(rows: Sequence[Column], argument: str) -> Column:
-    """Host columns of one shape, on a new first axis."""
+def stack_rows(rows: Sequence[Column], argument: str) -> Column:
+    """Stack NumPy columns of one shape, unit and kind of zone on a new first axis."""
     if len({row.shape for row in rows}) > 1:
         raise ValueError(f"{argument} cannot be read as an array: its rows differ in length")
     metadatas = [row.metadata for row in rows]
@@ -166,12 +173,14 @@ def stacked(rows: Sequence[Column], argument: str) -> Column:
     zone = max(zones, key=lambda name: (name is not None, name != "UTC"))
     arrays: list[Any] = [row.values for row in rows]
     metadata = Metadata(zone=zone, result="masked" if is_masked else "array")
-    column = host_column(_joined(arrays, argument), mask, PLAIN if metadata == PLAIN else metadata)
+    column = host_column(
+        _stack_exactly(arrays, argument), mask, PLAIN if metadata == PLAIN else metadata
+    )
     return column.in_unit(units[0]) if units else column
 
 
-def _joined(arrays: list[HostArray], argument: str) -> HostArray:
-    """`np.stack`, unless its common dtype would change a value."""
+def _stack_exactly(arrays: list[HostArray], argument: str) -> HostArray:
+    """Stack arrays as `np.stack` does, unless its common dtype would change a value."""
     dtypes = {describe(array.dtype) for array in arrays}
     kinds = {dtype.kind for dtype in dtypes}
     if len(dtypes) == 1:

@@ -13,7 +13,15 @@ import numpy as np
 
 from .._arrays import Array
 from .._arrays.placement import is_instance, library_of, to_host
-from .column import Column, Metadata, Unit, array_column, bare_array, host_column, unreadable_error
+from .column import (
+    Column,
+    Metadata,
+    Unit,
+    array_column,
+    host_column,
+    to_masked_array,
+    unreadable_error,
+)
 from .frame import Frame, Reader, StreamReader, read_columns, to_array
 
 
@@ -87,7 +95,7 @@ def _strip_unit(chunk: Array, read: Reader, metadata: Metadata, argument: str) -
     unit = column.metadata.converter
     if unit and metadata.unit and not unit.is_named(metadata.unit):
         raise TypeError(f"{argument} has chunks in both {metadata.unit} and {unit.name}")
-    return bare_array(column)
+    return to_masked_array(column)
 
 
 def _read_astropy_table(read: Reader, table: Any, argument: str) -> Frame:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, HostArray, LibraryDType
-from .._arrays.dtypes import DType, any_dtype, as_integer, describe, integer_range
+from .._arrays.dtypes import DType, as_integer, describe, integer_range, parse_dtype
 from .._arrays.placement import Placement
 from .._edges.binning import Binning, Binnings
 from .._inputs.column import Column
@@ -97,7 +97,7 @@ def code_starts(binning: Binning, nan: Missing | None) -> HostArray:
 def _index_dtype(placement: Placement, dtype: Any, out: Any) -> LibraryDType:
     if dtype is None:
         return placement.index_dtype if out is None else out.dtype
-    given = any_dtype(dtype)
+    given = parse_dtype(dtype)
     name = describe(given).name
     if out is not None:
         if name != describe(out.dtype).name:

@@ -21,7 +21,7 @@ Dims: TypeAlias = tuple[Hashable, ...]
 
 
 def convert_to_unit_of(column: Column, other: Column) -> Column:
-    """Converted by its own library, as the NumPy function would, if both have units.
+    """Convert a column to the unit of another, by its own library, if both have units.
 
     Against a scaled unit such as percent, bare numbers are dimensionless.
     """
@@ -33,7 +33,7 @@ def convert_to_unit_of(column: Column, other: Column) -> Column:
         return column
     column = column.to_one_array()
     target = wanted.library_unit if unit.package == wanted.package else wanted.name
-    convert, values = functools.partial(_converted, unit, target), column.values
+    convert, values = functools.partial(_convert_values, unit, target), column.values
     if column.placement.is_lazy:
         empty = convert(np.empty((0,) * values.ndim, values.dtype))
         values = values.map_blocks(convert, meta=empty)  # type: ignore[attr-defined]
@@ -42,7 +42,7 @@ def convert_to_unit_of(column: Column, other: Column) -> Column:
     return array_column(values, column.mask, column.metadata).in_unit(wanted)
 
 
-def _converted(unit: Unit, target: Any, values: Any) -> Any:
+def _convert_values(unit: Unit, target: Any, values: Any) -> Any:
     if np.ma.isMaskedArray(values):
         return np.ma.MaskedArray(unit.convert(values.data, target), values.mask)
     return unit.convert(values, target)
@@ -94,7 +94,7 @@ def check_same_index(columns: Iterable[tuple[str, Column]]) -> None:
     for argument, column in columns:
         other = column.row_labels
         if other is None and len(dims := column.metadata.dims or ()) == 1:
-            other = _coordinates(column).get(dims[0])
+            other = _dimension_indexes(column).get(dims[0])
             other = None if other is None or is_default_index(labels) else other
         if other is not None and other is not labels and not other.equals(labels):
             raise ValueError(
@@ -122,7 +122,9 @@ def align_dims(
         longest_first = sorted(named, key=len, reverse=True)
         dims = tuple(dict.fromkeys(name for names in longest_first for name in names))
     _check_same_coordinates(columns, arguments, dims)
-    return [_transpose(c, dims, argument) for c, argument in zip(columns, arguments, strict=True)]
+    return [
+        _transpose_to(c, dims, argument) for c, argument in zip(columns, arguments, strict=True)
+    ]
 
 
 def align_rows(x: Column, others: Sequence[Column], arguments: Sequence[str]) -> list[Column]:
@@ -148,7 +150,7 @@ def align_rows(x: Column, others: Sequence[Column], arguments: Sequence[str]) ->
     leading = (*(name for name in shared if name not in own), *own[:-1])
     _check_same_coordinates([x, *others], arguments, leading)
     aligned = [
-        _transpose(column, (*leading, searched), argument) if len(column.shape) > 1 else column
+        _transpose_to(column, (*leading, searched), argument) if len(column.shape) > 1 else column
         for column, argument in zip(others, arguments[1:], strict=True)
     ]
     return [x, *aligned]
@@ -159,7 +161,7 @@ def _check_same_coordinates(
 ) -> None:
     first: dict[Hashable, Any] = {}
     for column, argument in zip(columns, arguments, strict=True):
-        for name, index in _coordinates(column).items():
+        for name, index in _dimension_indexes(column).items():
             if name in dims and name in (column.metadata.dims or ()):
                 if not first.setdefault(name, index).equals(index):
                     raise ValueError(
@@ -167,7 +169,7 @@ def _check_same_coordinates(
                     )
 
 
-def _transpose(column: Column, dims: Dims, argument: str) -> Column:
+def _transpose_to(column: Column, dims: Dims, argument: str) -> Column:
     names = column.metadata.dims
     if names is None or names == dims:
         return column
@@ -179,7 +181,7 @@ def _transpose(column: Column, dims: Dims, argument: str) -> Column:
     return turned.with_metadata(dims=dims)
 
 
-def _coordinates(column: Column) -> Any:
+def _dimension_indexes(column: Column) -> Any:
     """Return a DataArray's pandas index for each dimension that has one."""
     return getattr(column.metadata.labels, "indexes", {})
 
@@ -201,19 +203,21 @@ def check_not_crossed(shapes: Sequence[tuple[int, ...]], arguments: Sequence[str
 
 
 def check_features(n_features: int, axis: int, shape: tuple[int, ...]) -> None:
+    """Raise unless this axis of the shape has an entry for each feature."""
     if not -len(shape) <= axis < len(shape) or shape[axis] != n_features:
         where = "its last axis" if axis == -1 else f"axis {axis}"
         raise ValueError(f"x must have {n_features} features on {where}, but has shape {shape}")
 
 
-def stored_name(name: Hashable) -> str | int:
+def to_storable_name(name: Hashable) -> str | int:
+    """Convert a column's name to the string or integer that stored bins can hold."""
     name = name.item() if isinstance(name, np.generic) else name
     return name if type(name) is str or type(name) is int else str(name)
 
 
-def feature_names(names: Sequence[Hashable] | None) -> tuple[str | int, ...] | None:
-    """As they can be stored. Names that repeat identify nothing."""
-    stored = None if names is None else tuple(map(stored_name, names))
+def to_feature_names(names: Sequence[Hashable] | None) -> tuple[str | int, ...] | None:
+    """Return the names in their storable form, or None if any repeats."""
+    stored = None if names is None else tuple(map(to_storable_name, names))
     return stored if stored is not None and len(set(stored)) == len(stored) else None
 
 
@@ -224,7 +228,7 @@ def match_names(
 
     Only the default labels 0, 1, 2, ... go by position. `what` is what an error calls one entry.
     """
-    given, names = list(map(stored_name, labels)), list(map(stored_name, wanted))
+    given, names = list(map(to_storable_name, labels)), list(map(to_storable_name, wanted))
     if given == names:
         return None
     counts = collections.Counter(given)
@@ -253,7 +257,7 @@ def match_features(binning: Binning, frame: Frame) -> Frame:
     if names is not None and names == frame.names:
         return frame
     if names is not None and frame.is_mapping:
-        keys = set(map(stored_name, frame.names or ()))
+        keys = set(map(to_storable_name, frame.names or ()))
         if absent := [name for name in names if name not in keys]:
             raise ValueError(f"x must have a column for each feature, but lacks {absent[0]!r}")
     if names is not None and (positions := match_names(frame.names or (), names, "x")):
@@ -271,11 +275,11 @@ def match_feature_axis(binning: Binning, x: Column) -> Column:
     if binning.names is None:
         return x
     if x.row_labels is not None and len(x.shape) == 1:
-        return _take(x, match_names(x.row_labels.tolist(), binning.names, "x", "label"), -1)
+        return _reorder(x, match_names(x.row_labels.tolist(), binning.names, "x", "label"), -1)
     dims = x.metadata.dims or ()
     if -len(dims) <= binning.axis < len(dims):
-        index = _coordinates(x).get(dims[binning.axis])
-        labels = () if index is None else tuple(map(stored_name, index.tolist()))
+        index = _dimension_indexes(x).get(dims[binning.axis])
+        labels = () if index is None else tuple(map(to_storable_name, index.tolist()))
         if labels != binning.names:
             if not is_default_index(labels) or set(labels) == set(binning.names):
                 raise ValueError(
@@ -325,7 +329,7 @@ def match_columns(table: Column, names: Sequence[Hashable], argument: str) -> Co
     own = table.column_names
     if own is None or len(own) == 1 or (is_default_index(names) and not set(own) & set(names)):
         return table
-    matched = _take(table, match_names(own, names, argument), -1)
+    matched = _reorder(table, match_names(own, names, argument), -1)
     return matched.set_labels(table.row_labels, tuple(names))
 
 
@@ -333,13 +337,13 @@ def match_rows(table: Column, names: Sequence[Hashable], argument: str) -> Colum
     """Put the rows of a pandas object or a DataArray in the order of the features' names."""
     index = table.row_labels
     if dims := table.metadata.dims:
-        index = _coordinates(table).get(dims[0])
+        index = _dimension_indexes(table).get(dims[0])
     if index is None:
         return table
-    return _take(table, match_names(index.tolist(), names, argument, "row"), 0)
+    return _reorder(table, match_names(index.tolist(), names, argument, "row"), 0)
 
 
-def _take(column: Column, positions: list[int] | None, axis: int) -> Column:
+def _reorder(column: Column, positions: list[int] | None, axis: int) -> Column:
     if positions is None:
         return column.map_arrays(lambda xp, array: array)
     return column.map_arrays(lambda xp, array: xp.take(array, positions, axis=axis))

@@ -1,4 +1,4 @@
-"""The values that a call is to bin: columns on one device, of one shape, and matched to bins."""
+"""The pair step: brings x and its operands onto one device and into one shape, for their bins."""
 
 import itertools
 import math
@@ -76,7 +76,7 @@ class Data:
         )
 
     def collapse_axes(self, axes: tuple[int, ...]) -> "Data":
-        """With length 1 along axes on which it only repeats."""
+        """Return the data with length 1 along these axes, on which it only repeats."""
         if not axes:
             return self
         first = tuple(slice(0, 1) if i in axes else slice(None) for i in range(max(axes) + 1))
@@ -87,29 +87,30 @@ class Data:
         return self.with_columns(columns, shape)
 
     def argument(self, position: int) -> str:
-        """What an error calls a column."""
+        """Return what an error message calls a column."""
         if self.names is not None and (self.is_frame or not self.table):
             return column_label(self.names[position], "x")
         return "x" if len(self.columns) == 1 else f"x[{position}]"
 
-    def callers_shape(self) -> tuple[int, ...]:
+    def original_shape(self) -> tuple[int, ...]:
+        """Return the shape with the features where the caller has them."""
         shape, axis = self.shape, self.feature_axis
         return shape if axis == -1 else (*shape[:axis], shape[-1], *shape[axis:-1])
 
 
 def read_data(binning: Binning, x: Any) -> tuple[Binnings, Data]:
-    """For Bins and FeatureBins. The result has the bins of each column, and the columns."""
+    """Read x for Bins or FeatureBins. Return the bins of each of its columns, and the columns."""
     source = read(match_records(binning, x) if binning.names else x, "x")
     if isinstance(source, Frame):
         binnings, data = _pair_frame(binning, source)
     elif binning.per_feature:
-        binnings, data = (binning,), _features_last(binning, source)
+        binnings, data = (binning,), _move_features_last(binning, source)
     else:
         binnings, data = (binning,), Data([source])
     return binnings, pair_with_edges(binnings, data)
 
 
-def _features_last(binning: Binning, column: Column) -> Data:
+def _move_features_last(binning: Binning, column: Column) -> Data:
     column = match_feature_axis(binning, column)
     check_features(len(binning.edges), binning.axis, column.shape)
     axis = -1
@@ -142,31 +143,33 @@ def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
         frame = match_features(binning, frame)
     elif frame.is_mapping:
         raise TypeError("x is a mapping, which only FeatureBins with names and JointBins take")
-    data = frame_as_data(frame)
+    data = frame_to_data(frame)
     if not binning.per_feature:
         return (binning,) * len(data.columns), data
     data.table = "features"
     return binning.features() if data.is_frame else (binning,), data
 
 
-def frame_as_data(frame: Frame) -> Data:
+def frame_to_data(frame: Frame) -> Data:
     if not frame.columns:
         return Data([host_column(np.empty((frame.n_rows, 0)))])
     if table := frame.stack_if_small():
         return Data([table])
-    columns, shape = broadcast_columns(move_to_one_device(frame.readable()), broadcast=False)
+    columns, shape = broadcast_columns(
+        move_to_one_device(frame.readable_columns()), broadcast=False
+    )
     return Data(columns, shape, is_frame=True, table="columns", names=frame.names)
 
 
 def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
-    """`read_data` for JointBins."""
+    """Read x for JointBins, with a column for each coordinate, as `read_data` does."""
     n_axes, names = len(binnings), None
     if type(x) is not Frame and isinstance(x, tuple):
         columns = _read_coordinates(x)
     elif isinstance(source := read(x, "x"), Frame):
-        columns, names = list(source.readable()), source.names
+        columns, names = list(source.readable_columns()), source.names
     else:
-        columns = columns_of(source, n_axes)
+        columns = split_coordinates(source, n_axes)
     if len(columns) != n_axes:
         raise ValueError(
             f"x must have {n_axes} coordinates, one for each axis, but has {len(columns)}"
@@ -193,6 +196,7 @@ def _read_coordinates(x: tuple[Any, ...]) -> list[Column]:
 
 
 def check_joint_size(slots: Sequence[int]) -> None:
+    """Raise if axes with these numbers of slots make too many joint slots."""
     if (n_axes := sum(n > 1 for n in slots)) > 30:  # Their product may be too long to print.
         raise ValueError(
             f"{n_axes} axes make at least 2**{n_axes} slots, and the limit is 2**31 - 1"
@@ -202,7 +206,8 @@ def check_joint_size(slots: Sequence[int]) -> None:
         raise ValueError(f"the axes make {shape} = {total} slots, and the limit is 2**31 - 1")
 
 
-def columns_of(points: Column, n_axes: int) -> list[Column]:
+def split_coordinates(points: Column, n_axes: int) -> list[Column]:
+    """Return a view of each coordinate of points that have them on their last axis."""
     shape = tuple(points.shape)
     if shape[-1:] != (n_axes,):
         raise ValueError(
@@ -217,7 +222,7 @@ def columns_of(points: Column, n_axes: int) -> list[Column]:
 
 
 def move_to_one_device(columns: Sequence[Column]) -> list[Column]:
-    """Moves all columns to the first device that is not NumPy's, without rounding any value."""
+    """Move all columns to the first device that is not NumPy's, without rounding any value."""
     placements = {column.placement for column in columns}
     if len(placements) == 1 or all(placement.is_host for placement in placements):
         return list(columns)
@@ -232,6 +237,7 @@ def move_to_one_device(columns: Sequence[Column]) -> list[Column]:
 def move_column(
     column: Column, placement: Placement, argument: str, *, exactly: bool = False
 ) -> Column:
+    """Move a column to a device. With `exactly`, refuse floats that it would round."""
     source = column.placement
     if source is placement or (source.is_host and placement.is_host):
         return column
@@ -254,7 +260,11 @@ def move_column(
 def broadcast_columns(
     columns: list[Column], *, broadcast: bool
 ) -> tuple[list[Column], tuple[int, ...]]:
-    """Named dimensions are aligned first. Lazy columns are left for their chunks to broadcast."""
+    """Pair the columns of x by their labels, and return them with their common shape.
+
+    Without `broadcast`, shapes that differ are refused. Lazy columns are left for their chunks to
+    broadcast.
+    """
     if _are_paired(columns):
         return columns, columns[0].shape
     arguments = [f"x[{i}]" for i in range(len(columns))]
@@ -263,7 +273,7 @@ def broadcast_columns(
     shapes = [column.shape for column in columns]
     if columns[0].placement.is_lazy and math.isnan(sum(map(sum, shapes))):
         for (_, earlier), (i, column) in itertools.combinations(enumerate(columns), 2):
-            check_blocks_pair_up(earlier, column, f"x[{i}]", False)
+            _check_unknown_chunks_match(earlier, column, f"x[{i}]", False)
     if shapes.count(shapes[0]) == len(shapes):
         return columns, shapes[0]
     shape = broadcast_shape(shapes)
@@ -271,11 +281,11 @@ def broadcast_columns(
         listed = ", ".join(dict.fromkeys(map(str, shapes)))
         rule = "broadcast together" if broadcast else "have one shape"
         raise ValueError(f"the arrays of x must {rule}, but have shapes {listed}")
-    return [_broadcast(column, shape).set_labels(column.row_labels) for column in columns], shape
+    return [_broadcast_to(column, shape).set_labels(column.row_labels) for column in columns], shape
 
 
 def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | None:
-    """A length that Dask does not know yet is NaN, and fits any other."""
+    """Return the shape that these broadcast to, or None. A NaN length, Dask's unknown, fits any."""
     result = []
     for axis in range(-max(map(len, shapes)), 0):
         lengths = [shape[axis] for shape in shapes if len(shape) >= -axis and shape[axis] != 1]
@@ -286,14 +296,14 @@ def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...] | None
     return tuple(result)
 
 
-def _broadcast(column: Column, shape: tuple[int, ...]) -> Column:
+def _broadcast_to(column: Column, shape: tuple[int, ...]) -> Column:
     if column.placement.is_lazy or column.shape == shape:
         return column
     return column.map_arrays(lambda xp, array: xp.broadcast_to(array, shape))
 
 
 def broadcast_data(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data, tuple[int, ...]]:
-    """The data broadcast against these shapes, and the axes along which it then repeats.
+    """Broadcast the data against these shapes, and return the axes along which it then repeats.
 
     If they do not broadcast, it stays as it is. The rows and columns of a frame never repeat.
     """
@@ -305,7 +315,7 @@ def broadcast_data(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data,
     if data.table and repeated and repeated[-1] >= len(shape) - len(own):
         return data, ()
     with data.placement.context():
-        columns = [_broadcast(c, shape[:-1] if data.is_frame else shape) for c in data.columns]
+        columns = [_broadcast_to(c, shape[:-1] if data.is_frame else shape) for c in data.columns]
     return data.with_columns(columns, shape), repeated
 
 
@@ -321,7 +331,7 @@ def pair_operands(
     if not operands or (not data.table and _are_paired([*data.columns, *operands.values()])):
         return data, operands, ()
     if data.table == "features" and len(data.shape) == 1:
-        data, operands = _as_one_row(data, operands)
+        data, operands = _add_row_axis(data, operands)
     operands, are_aligned = _pair_by_labels(data, operands)
     for column in operands.values():
         if column.placement.is_lazy and column.metadata.result != "computed":
@@ -332,7 +342,7 @@ def pair_operands(
         if any(shape != data.shape for shape in loose.values()):
             check_not_crossed([data.shape, *loose.values()], ["x", *loose])
             data, broadcast_axes = broadcast_data(data, list(loose.values()))
-    return data, {n: _fit_operand(data, c, n) for n, c in operands.items()}, broadcast_axes
+    return data, {n: _broadcast_operand(data, c, n) for n, c in operands.items()}, broadcast_axes
 
 
 def _are_paired(columns: Sequence[Column]) -> bool:
@@ -353,25 +363,25 @@ def _are_paired(columns: Sequence[Column]) -> bool:
 def read_operand(data: Data, value: Any, argument: str) -> Column:
     """Read weights or values as `pair_operands` does, but leave the data as it is."""
     operands, _ = _pair_by_labels(data, {argument: _read_real(value, argument)})
-    return _fit_operand(data, operands[argument], argument)
+    return _broadcast_operand(data, operands[argument], argument)
 
 
 def _read_real(value: Any, argument: str) -> Column:
     column = read_column(value, argument)
     if column.dtype.kind not in "biuf":
-        name, cure = column.dtype.name, cure_for_times(column)
+        name, cure = column.dtype.name, advice_for_times(column)
         raise TypeError(f"{argument} must hold real numbers, not {name}{cure}")
     return column
 
 
-def cure_for_times(column: Column) -> str:
+def advice_for_times(column: Column) -> str:
     """Return the end of an error message about times where numbers are needed."""
     origin = {"m": "", "M": "subtract an origin, and "}.get(column.dtype.kind)
     ways = "as with .dt.total_seconds() or / np.timedelta64(1, 's')"
     return "" if origin is None else f"; {origin}choose a unit, {ways}"
 
 
-def _as_one_row(data: Data, operands: dict[str, Column]) -> tuple[Data, dict[str, Column]]:
+def _add_row_axis(data: Data, operands: dict[str, Column]) -> tuple[Data, dict[str, Column]]:
     """Give 1-D features an axis of rows. Beside them, a 1-D operand can only be such a row too."""
 
     def add_axis(column: Column) -> Column:
@@ -411,14 +421,14 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
             if data.is_frame:
                 column = column.map_arrays(lambda xp, array: array[..., None])
         elif table.table and len(column.shape) == 1 and len(table.shape) > 1:
-            column = _along_rows(table, column, name)
+            column = _orient_along_rows(table, column, name)
         elif table.table and table.names is not None:
             column = match_columns(column, table.names, name)
         paired[name] = column
     return paired, are_aligned
 
 
-def _along_rows(data: Data, column: Column, argument: str) -> Column:
+def _orient_along_rows(data: Data, column: Column, argument: str) -> Column:
     """Shape a 1-D operand to have one entry for each row of a table, as the caller holds it."""
     (length,), n_rows = column.shape, data.shape[-2]
     labels, names = column.row_labels, data.names or ()
@@ -437,9 +447,9 @@ def _along_rows(data: Data, column: Column, argument: str) -> Column:
     return column.map_arrays(lambda xp, array: array[:, None]) if are_features_last else column
 
 
-def _fit_operand(data: Data, column: Column, argument: str) -> Column:
+def _broadcast_operand(data: Data, column: Column, argument: str) -> Column:
     """Broadcast an operand to the data's shape, on its device."""
-    shape, given, axis = data.callers_shape(), column.shape, data.feature_axis
+    shape, given, axis = data.original_shape(), column.shape, data.feature_axis
     if given != shape:
         pairs = zip(reversed(given), reversed(shape), strict=False)
         if len(given) > len(shape) or any(
@@ -455,14 +465,14 @@ def _fit_operand(data: Data, column: Column, argument: str) -> Column:
         column = column.map_arrays(lambda xp, array: xp.moveaxis(array[*new_axes, ...], axis, -1))
     if column.placement is not data.placement or column.shape != data.shape:
         with data.placement.context():
-            column = _broadcast(move_column(column, data.placement, argument), data.shape)
+            column = _broadcast_to(move_column(column, data.placement, argument), data.shape)
     if data.placement.is_lazy:
-        check_blocks_pair_up(data.columns[0], column, argument, data.is_frame)
+        _check_unknown_chunks_match(data.columns[0], column, argument, data.is_frame)
     return column
 
 
-def check_blocks_pair_up(x: Column, other: Column, argument: str, is_frame: bool) -> None:
-    """Along an axis of unknown length, Dask arrays can only be paired chunk by chunk."""
+def _check_unknown_chunks_match(x: Column, other: Column, argument: str, is_frame: bool) -> None:
+    """Raise unless Dask arrays pair up chunk by chunk along each axis of unknown length."""
     ours, theirs = (column.values.chunks for column in (x, other))  # type: ignore[attr-defined]
     for first, second in zip(ours[::-1], theirs[::-1][is_frame:], strict=False):
         is_unknown = math.isnan(sum(first) + sum(second))

@@ -1,4 +1,4 @@
-"""Where results go: the checks of `out` and `add_to`, and the same kind out as in."""
+"""Checks `out` and `add_to`, and converts results to the caller's kind of array."""
 
 from typing import Any
 
@@ -9,23 +9,26 @@ from .._arrays.dtypes import describe
 from .._arrays.placement import (
     Placement,
     assign,
-    coincide,
     compute_lazy,
     library_of,
     overlap,
     overlaps_itself,
     placement_in,
+    spans_coincide,
 )
 from .._inputs.column import ChunkedValues, Column, join_masks
 from .._inputs.readers import reject_mask_unit_or_zone
 from .data import Data
 from .value_tables import Values
 
-_NOTHING: Any = np.empty(0)
+_EMPTY: Any = np.empty(0)
 
 
 def validate_out(data: Data, out: Any) -> Array | None:
-    """Checks `out`, before anything is written. Gives the view of it that an engine may write."""
+    """Check `out` before anything is written, and return the view that an engine may write.
+
+    None means that the engine makes its own result, which `wrap_result` then copies.
+    """
     if out is None:
         return None
     placement, library = data.placement, data.placement.library
@@ -33,19 +36,19 @@ def validate_out(data: Data, out: Any) -> Array | None:
     if is_masked or any(column.metadata.result == "masked" for column in data.columns):
         raise ValueError("out cannot be used with masked arrays")
     if is_computed(data):
-        _check_shape(data, out)
+        _check_out_shape(data, out)
         return None
     if not library.is_mutable(data.columns[0].values):
         raise ValueError(f"out cannot be used with {library.name} arrays, which are immutable")
     destination = _validate_destination(out, placement, "out", "x")
-    _check_shape(data, out)
+    _check_out_shape(data, out)
     target = out if data.feature_axis == -1 else library.xp.moveaxis(out, data.feature_axis, -1)
     if destination.has_memory or placement.is_host:
         for position, column in enumerate(data.columns):
             if isinstance(column.values, ChunkedValues):
-                _check_apart_from_chunks(data, target, column.values, position)
+                _reject_overlap_with_chunks(data, target, column.values, position)
             elif column.placement.has_memory and library.may_overlap(target, column.values):
-                _check_apart(data, target, column.values, position)
+                _reject_overlap(data, target, column.values, position)
     return target if destination is placement and library.takes_raw_writes(out) else None
 
 
@@ -65,14 +68,17 @@ def _validate_destination(array: Any, placement: Placement, argument: str, like:
     return destination
 
 
-def _check_shape(data: Data, out: Any) -> None:
-    shape = data.callers_shape()
+def _check_out_shape(data: Data, out: Any) -> None:
+    shape = data.original_shape()
     if out.shape != shape:
         raise ValueError(f"out must have x's shape {tuple(shape)}, not {tuple(out.shape)}")
 
 
-def _check_apart(data: Data, out: Array, x: Array, position: int, rows: Any = ...) -> None:
-    """`rows` are those of `out` that x has the values for, or None if it has no such values."""
+def _reject_overlap(data: Data, out: Array, x: Array, position: int, rows: Any = ...) -> None:
+    """Raise if `out` shares memory with a column of x, unless item for item.
+
+    `rows` are those of `out` that x has the values for, or None if it has no such values.
+    """
     span = data.placement.library.span
     assert span
     written, read = span(out), span(x)
@@ -80,22 +86,22 @@ def _check_apart(data: Data, out: Array, x: Array, position: int, rows: Any = ..
         raise ValueError("out overlaps itself, so it cannot hold a result for each value")
     if overlap(written, read):
         part = out[..., position] if data.is_frame else out
-        if rows is None or out.dtype != x.dtype or not coincide(span(part[rows]), read):
+        if rows is None or out.dtype != x.dtype or not spans_coincide(span(part[rows]), read):
             raise ValueError(
                 "out overlaps x; it may be x itself, but share no other memory with it"
             )
 
 
-def _check_apart_from_chunks(data: Data, out: Any, x: ChunkedValues, position: int) -> None:
-    if data.placement.library.may_overlap(out, _NOTHING):
-        _check_apart(data, out, _NOTHING, position)
+def _reject_overlap_with_chunks(data: Data, out: Any, x: ChunkedValues, position: int) -> None:
+    if data.placement.library.may_overlap(out, _EMPTY):
+        _reject_overlap(data, out, _EMPTY, position)
     for source, row in x.sources():
         if np.may_share_memory(out, source):
             rows = None if row is None else slice(row, row + len(source))
-            _check_apart(data, out, source, position, rows)
+            _reject_overlap(data, out, source, position, rows)
 
 
-def _check_apart_from_values(out: Any, values: Column) -> None:
+def _reject_overlap_with_table(out: Any, values: Column) -> None:
     placement = values.placement
     library = placement.library
     if out is not None and placement.has_memory and library.span and library_of(out) is library:
@@ -119,7 +125,7 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
     if placement.is_lazy and "computed" in kinds:
         result = compute_lazy(result)
     elif "masked" in kinds:
-        result = with_mask(data, result)
+        result = apply_input_mask(data, result)
     if data.feature_axis != -1:
         xp = np if isinstance(result, np.ndarray) else placement.xp
         result = xp.moveaxis(result, len(data.shape) - 1, data.feature_axis)
@@ -130,7 +136,7 @@ def wrap_result(data: Data, result: Any, out: Any = None, *, is_written: bool = 
     return result[()] if not data.shape and kinds == {"scalar"} else result
 
 
-def with_mask(data: Data, result: Any) -> Any:
+def apply_input_mask(data: Data, result: Any) -> Any:
     """Give the result the mask of those columns that were masked arrays."""
     if not data.placement.is_host or all(c.metadata.result != "masked" for c in data.columns):
         return result
@@ -143,7 +149,7 @@ def with_mask(data: Data, result: Any) -> Any:
 
 
 def is_computed(data: Data) -> bool:
-    """xarray's lazy data gives NumPy arrays."""
+    """Return whether the data is lazy but its result must not be, as for a chunked DataArray."""
     if not data.placement.is_lazy:
         return False
     return any(c.metadata.result == "computed" for c in data.columns)
@@ -152,6 +158,7 @@ def is_computed(data: Data) -> bool:
 def check_totals(
     add_to: Any, shape: tuple[int, ...], dtype: LibraryDType, placement: Placement
 ) -> None:
+    """Raise unless `add_to` can take totals of this shape and dtype on this device."""
     library = placement.library
     _validate_destination(add_to, placement, "add_to", "the totals")
     if not library.is_mutable(add_to):
@@ -170,15 +177,15 @@ def validate_table_out(data: Data, values: Values, out: Any) -> Array | None:
         return None
     entry = values.flat.shape[1:]
     target = _validate_vector_out(data, out, entry) if entry else validate_out(data, out)
-    _check_apart_from_values(out, values.given)
+    _reject_overlap_with_table(out, values.given)
     return target
 
 
 def _validate_vector_out(data: Data, out: Any, entry: tuple[int, ...]) -> Array | None:
-    """An engine may write to `out` itself only if that has the features last, apart from x."""
+    """Check `out` for a table of vectors. Return it only if its features are last, apart from x."""
     if not hasattr(out, "shape"):
         return validate_out(data, out)
-    if tuple(out.shape) != (shape := (*data.callers_shape(), *entry)):
+    if tuple(out.shape) != (shape := (*data.original_shape(), *entry)):
         raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
     if 0 in entry or validate_out(data, out[..., *[0] * len(entry)]) is None:
         return None

@@ -15,8 +15,8 @@ from .._edges.binning import Binning
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read, read_array
-from .alignment import match_names, match_rows, stored_name
-from .data import cure_for_times, move_column
+from .alignment import match_names, match_rows, to_storable_name
+from .data import advice_for_times, move_column
 
 
 class Values(NamedTuple):
@@ -58,17 +58,17 @@ def read_values(binning: Binning, values: Any, beyond_edges: int) -> Values:
 def _tables_by_name(names: tuple[str | int, ...], values: Any) -> Any:
     """Return the table of each feature in a list, if `values` holds them under their names."""
     if hasattr(values, "keys") and not hasattr(values, "columns"):
-        keys = {stored_name(key): key for key in values.keys()}  # noqa: SIM118
+        keys = {to_storable_name(key): key for key in values.keys()}  # noqa: SIM118
         if absent := [name for name in names if name not in keys]:
             raise ValueError(f"values must have a table for each feature, but lacks {absent[0]!r}")
         return [values[keys[name]] for name in names]
     if is_ragged(values) or not isinstance(values := read(values, "values"), Frame):
         return values
     # A frame has a row for each feature, unless its columns bear their names.
-    given = set(map(stored_name, values.names or ()))
+    given = set(map(to_storable_name, values.names or ()))
     if given >= set(names) and any(isinstance(name, str) for name in names):
         positions = match_names(values.names or (), names, "values") or range(len(names))
-        return list(values.select(positions, names).readable())
+        return list(values.select(positions, names).readable_columns())
     return read_array(values, "values")
 
 
@@ -103,7 +103,7 @@ def read_numeric(values: Any, argument: str = "values") -> Column:
     if column.placement.is_lazy:
         column = move_to_host(column, argument)
     if column.dtype.kind not in "biufc":
-        name, cure = column.dtype.name, cure_for_times(column)
+        name, cure = column.dtype.name, advice_for_times(column)
         raise TypeError(f"{argument} must be numeric or bool, not {name}{cure}")
     if column.mask is not None and column.mask.any():
         raise ValueError(f"{argument} must not be masked or null")

@@ -26,7 +26,7 @@ from .._pairing.data import (
     move_to_one_device,
     pair_with_edges,
 )
-from .._pairing.outputs import with_mask
+from .._pairing.outputs import apply_input_mask
 
 
 class ChunkTask:
@@ -168,7 +168,7 @@ def map_lazily(job: Job[Any]) -> Any:
 
 def _map_chunk(task: Any, *chunks: Array) -> Array:
     job = mask_missing(task.item().make_job(chunks))
-    return with_mask(job.data, execute(job))
+    return apply_input_mask(job.data, execute(job))
 
 
 def reduce_lazily(job: Job[Reduce]) -> State:

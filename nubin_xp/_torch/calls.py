@@ -19,7 +19,7 @@ from .._api.feature_bins import FeatureBins
 from .._api.joint_bins import JointBins
 from .._edges.binning import Binning
 from .._edges.storage import IndexOptions, ModuleOptions, TableOptions
-from .._pairing.alignment import stored_name
+from .._pairing.alignment import to_storable_name
 from .buffers import StoredBins, wrap_binning
 
 # Each drop-in, and the name of its argument that is binned.
@@ -111,7 +111,7 @@ def select_columns(x: Any, names: tuple[str | int, ...] | None) -> dict[str | in
     if not names:
         raise ValueError("x is a mapping, but the bins have no names to match it by")
     if any(name not in x for name in names):  # A name like a tuple is stored as text.
-        x = {stored_name(name): tensor for name, tensor in x.items()}
+        x = {to_storable_name(name): tensor for name, tensor in x.items()}
     for name in names:
         if name not in x:
             raise ValueError(f"x must have a column for each feature, but lacks {name!r}")

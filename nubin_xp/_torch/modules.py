@@ -11,7 +11,7 @@ from torch.compiler import is_compiling
 from .._api.bins import Bins
 from .._api.feature_bins import FeatureBins
 from .._arrays import HostArray
-from .._arrays.dtypes import any_dtype, describe
+from .._arrays.dtypes import describe, parse_dtype
 from .._arrays.placement import placement_of, to_host
 from .._arrays.torch_library import is_plain
 from .._edges.binning import Binning
@@ -330,7 +330,7 @@ class Bucketize(BinsModule):
             raise ValueError(
                 "dtype, nan and offsets apply to indices, so they cannot be used with values"
             )
-        index_dtype = describe(torch.int64 if dtype is None else any_dtype(dtype))
+        index_dtype = describe(torch.int64 if dtype is None else parse_dtype(dtype))
         check_holds_codes(index_dtype, 0, None, "dtype")
         self._dtype: torch.dtype = getattr(torch, index_dtype.name)
         if values is None:

@@ -92,8 +92,8 @@ def case(dtype, zone):
 def length(request, monkeypatch):
     """A long column is read a piece at a time."""
     if request.param == "long":
-        monkeypatch.setattr(column, "SHORT", 0)
-        monkeypatch.setattr(column, "PIECE_LENGTH", 21)
+        monkeypatch.setattr(column, "MAX_COPIED_ROWS", 0)
+        monkeypatch.setattr(column, "MAX_BLOCK_ROWS", 21)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)

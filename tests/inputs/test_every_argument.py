@@ -67,8 +67,8 @@ BY_ROW = {"x", "y", "weights", "values"}
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     """So that 2,000 values are read in parts, as millions would be."""
-    monkeypatch.setattr(column, "SHORT", 64)
-    monkeypatch.setattr(column, "PIECE_LENGTH", 450)
+    monkeypatch.setattr(column, "MAX_COPIED_ROWS", 64)
+    monkeypatch.setattr(column, "MAX_BLOCK_ROWS", 450)
 
 
 def arguments_of(operation):

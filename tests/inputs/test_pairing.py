@@ -278,7 +278,7 @@ def test_edges_in_rows_are_aligned_by_dimension_name():
 @pytest.mark.parametrize("n_chunks", [2, 600])
 def test_out_must_not_overlap_a_chunked_column(n_chunks, monkeypatch):
     pa = need("pyarrow")
-    monkeypatch.setattr("nubin_xp._inputs.column.PIECE_LENGTH", 5000)
+    monkeypatch.setattr("nubin_xp._inputs.column.MAX_BLOCK_ROWS", 5000)
     a = np.arange(60_000.0) % 12
     chunks, levels, before = np.split(a, n_chunks), np.arange(4.0), a.copy()
     for x, out in (

@@ -64,7 +64,7 @@ def test_a_dask_frame_is_never_held_whole(n_partitions):
 
 @pytest.mark.parametrize("kind", ["reader", "dask"])
 def test_a_stream_of_rows_gives_what_its_table_gives(kind, rng, monkeypatch):
-    monkeypatch.setattr("nubin_xp._inputs.column.PIECE_LENGTH", 60)
+    monkeypatch.setattr("nubin_xp._inputs.column.MAX_BLOCK_ROWS", 60)
     frame = pd.DataFrame({"a": rng.uniform(0, 12, 200), "b": rng.integers(0, 12, 200)})
     weights, joint = rng.random(200), nb.JointBins([[4], [2, 9]])
     calls = [
