@@ -83,14 +83,16 @@ def _stack_plain(columns: Sequence[Column], promote: bool) -> Column | None:
 Reader: TypeAlias = Callable[[Any, str], Column | Frame]  # It takes a value, and its name.
 
 
-class StreamReader(NamedTuple):
+class StreamReader:
     """The reader of a source that may be larger than memory.
 
     `batches` gives at least one batch. It also takes the `least` of `rows_per_block`.
     """
 
-    whole: Reader
-    batches: Callable[[Any, str, int], Iterator[Column | Frame]]
+    def __init__(
+        self, whole: Reader, batches: Callable[[Any, str, int], Iterator[Column | Frame]]
+    ) -> None:
+        self.whole, self.batches = whole, batches
 
     def __call__(self, value: Any, argument: str) -> Column | Frame:
         return self.whole(value, argument)
