@@ -241,7 +241,7 @@ def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool =
 def _read_frame(frame: Frame, weights: Column | None, *, may_join: bool) -> Sample:
     """Read a frame's columns. With `may_join`, many short ones of one dtype become one group."""
     names, features = to_feature_names(frame.names), range(len(frame.columns))
-    if may_join and (table := frame.table):
+    if may_join and (table := frame.stack_if_small(promote=False)):
         check_ordered(table.dtype, "sample")
         return Sample(
             [FeatureGroup(features, table, None)], [table.metadata] * len(features), names
