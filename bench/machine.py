@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import importlib.metadata
+import mmap
 import os
 import platform
 import re
@@ -60,6 +61,15 @@ def _pin_all_threads(cpus: set[int]) -> None:
     for task in os.listdir("/proc/self/task"):
         with contextlib.suppress(ProcessLookupError):
             os.sched_setaffinity(int(task), cpus)
+
+
+def warm_free_memory(n_bytes: int) -> None:
+    """Write to so much memory and free it, so that the next allocation gets those pages.
+
+    A virtual machine may give idle pages back to its host. Filling those takes ten times as long,
+    and in turns it would befall whichever contender follows a slow one.
+    """
+    np.empty(n_bytes, np.uint8)[:: mmap.PAGESIZE] = 1
 
 
 def measure_peak_memory(run: Callable[[], Any]) -> tuple[Any, int | None]:

@@ -49,6 +49,7 @@ class Timing:
     dtype: str
     build_seconds: float | None = None
     extra_bytes: int | None = None  # Peak memory beyond the result.
+    peak_bytes: int = 0  # With the result.
 
     @property
     def spread(self) -> float:

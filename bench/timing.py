@@ -19,6 +19,7 @@ _LEAST_SAMPLE_SECONDS = 0.002
 _SLOW_SECONDS = 0.08  # Such a run is too dear to waste on a warm-up.
 _VERY_SLOW_SECONDS = 1.5  # Two such runs suffice.
 _LEAST_VALUES_FOR_MEMORY = 10**6  # A smaller call's memory is below what can be seen.
+_LEAST_BYTES_TO_WARM = 2**25  # The allocator keeps smaller blocks when they are freed.
 
 
 class WrongResultError(AssertionError):
@@ -84,6 +85,8 @@ def _run_and_check(contender: Contender, is_large: bool, is_timed: bool) -> Timi
     is_array = hasattr(output, "shape") and hasattr(output, "dtype")
     dtype = str(output.dtype if is_array else found.dtype).rpartition(".")[2].lower()
     timing = Timing(seconds, seconds, seconds, 1, dtype if len(dtype) < 15 else "category")
+    if peak is not None:
+        timing.peak_bytes = peak
     if peak is not None and not contender.own_clock:
         timing.extra_bytes = max(peak - getattr(output, "nbytes", found.nbytes), 0)
     if contender.build:
@@ -127,9 +130,10 @@ def _time_calls(run: Callable[..., Any], inputs: Iterator[tuple[Any, ...]], loop
 class _Sampler:
     """Collects one contender's times. Quick calls are timed in loops."""
 
-    def __init__(self, contender: Contender, first_seconds: float) -> None:
+    def __init__(self, contender: Contender, checked: Timing) -> None:
         inputs = itertools.cycle(contender.inputs)
-        self._clock = contender.own_clock or functools.partial(_time_calls, contender.run, inputs)
+        self._time = contender.own_clock or functools.partial(_time_calls, contender.run, inputs)
+        self._peak_bytes = checked.peak_bytes
         self._once = self._clock(1)
         self.samples: list[float] = []
         if self._once < _SLOW_SECONDS:
@@ -137,9 +141,14 @@ class _Sampler:
         else:
             self.samples.append(self._once)
             # The run that was checked counts too, unless it was slowed by compiling.
-            if not contender.own_clock and first_seconds < 1.3 * self._once:
-                self.samples.append(first_seconds)
+            if not contender.own_clock and checked.seconds < 1.3 * self._once:
+                self.samples.append(checked.seconds)
         self._loops = math.ceil(_LEAST_SAMPLE_SECONDS / self._once)
+
+    def _clock(self, loops: int) -> float:
+        if self._peak_bytes >= _LEAST_BYTES_TO_WARM:
+            machine.warm_free_memory(self._peak_bytes)
+        return self._time(loops)
 
     def count_turns(self, seconds_each: float, effort: int) -> int:
         least = 2 if self._once > _VERY_SLOW_SECONDS else 3
@@ -153,7 +162,7 @@ class _Sampler:
 def _time_in_turns(
     contenders: dict[str, Contender], result: Result, seconds_each: float, effort: int
 ) -> None:
-    samplers = {name: _Sampler(each, result.seconds(name)) for name, each in contenders.items()}
+    samplers = {name: _Sampler(each, result.timings[name]) for name, each in contenders.items()}
     turns = []
     for name, sampler in samplers.items():
         n_turns = sampler.count_turns(seconds_each, effort)
