@@ -226,6 +226,10 @@ def test_inductor_fuses_the_slots_with_an_embedding(owner, n_kernels):
     x = make_batch(64)
     metrics.reset()
     with nb.config(engine="portable"), torch.no_grad(), config.patch(fx_graph_cache=False):
-        found = torch.compile(function, fullgraph=True)(x)
+        found = (compiled := torch.compile(function, fullgraph=True))(x)
     assert torch.equal(found, function(x))
     assert metrics.generated_kernel_count == n_kernels
+    if owner == "module":
+        module.bins[-8:] = 9
+        with torch.no_grad(), pytest.raises(RuntimeError, match="compile or export it again"):
+            compiled(x)
