@@ -15,24 +15,24 @@ from typing import Any, NamedTuple, TypeAlias
 Array: TypeAlias = Any
 
 
-def cell_of(x: Array, lo: Any, scale: Any, dtype: Any, xp: ModuleType) -> Array:
-    """Step 1, the paper's U(x). x has been clamped to the grid, which starts at `lo`."""
+def compute_cells(x: Array, lo: Any, scale: Any, dtype: Any, xp: ModuleType) -> Array:
+    """Step 1: compute the paper's U(x). x has been clamped to the grid, which starts at `lo`."""
     return xp.astype((x - lo) * scale, dtype)
 
 
-def occupancy(threshold_cells: Array, n_cells: int, xp: ModuleType) -> Array:
-    """Step 2, the paper's H: the number of thresholds in each cell. Their cells never fall."""
+def count_in_cells(threshold_cells: Array, n_cells: int, xp: ModuleType) -> Array:
+    """Step 2: count the thresholds in each cell, the paper's H. Their cells never fall."""
     borders = xp.arange(n_cells + 1, dtype=threshold_cells.dtype, device=threshold_cells.device)
     positions = xp.astype(xp.searchsorted(threshold_cells, borders), threshold_cells.dtype)
     return positions[1:] - positions[:-1]
 
 
-def first_slots(counts: Array, xp: ModuleType) -> Array:
-    """Step 3, the paper's S: the number of thresholds before each cell, and then their total."""
+def count_before_cells(counts: Array, xp: ModuleType) -> Array:
+    """Step 3: count the thresholds before each cell, the paper's S, and then their total."""
     return xp.cumulative_sum(counts, dtype=counts.dtype, include_initial=True)
 
 
-class Table(NamedTuple):
+class CellTable(NamedTuple):
     # They end with one that no value exceeds, so a compare needs no check for a cell's end.
     thresholds: Array
     first: Array  # S.
@@ -43,17 +43,21 @@ class Table(NamedTuple):
 
 def build_table(
     thresholds: Array, threshold_cells: Array, n_cells: int, greatest: float, xp: ModuleType
-) -> Table:
-    counts = occupancy(threshold_cells, n_cells, xp)
+) -> CellTable:
+    counts = count_in_cells(threshold_cells, n_cells, xp)
     fullest = int(xp.max(counts))
     padding = xp.full(fullest + 1, greatest, dtype=thresholds.dtype, device=thresholds.device)
-    return Table(xp.concat([thresholds, padding]), first_slots(counts, xp), fullest)
+    return CellTable(xp.concat([thresholds, padding]), count_before_cells(counts, xp), fullest)
 
 
 def find_slots(
-    x: Array, cells: Array, table: Table, xp: ModuleType, take: Callable[..., Array] | None = None
+    x: Array,
+    cells: Array,
+    table: CellTable,
+    xp: ModuleType,
+    take: Callable[..., Array] | None = None,
 ) -> Array:
-    """Step 4, the four cases. x is 1-D, unless `take` is a gather for any shape.
+    """Step 4: find each slot, by one of four cases. x is 1-D, unless `take` gathers any shape.
 
     The paper chooses a case for each value. Array operations cannot branch, so all values take
     the case of the fullest cell; the further compares of the others come out false.

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.tracing import untraced
+from .._arrays.tracing import intercept_tracing
 from .._dispatch import describe_table
 from .._edges import json_form
 from .._edges.binning import Binning
@@ -39,7 +39,7 @@ class Bins(BinsBase):
     array([5, 2, 1, 3])
     """
 
-    @untraced
+    @intercept_tracing
     def __init__(
         self,
         edges: Any,
@@ -56,7 +56,7 @@ class Bins(BinsBase):
         )
 
     @classmethod
-    @untraced
+    @intercept_tracing
     def from_quantiles(
         cls,
         sample: Any,
@@ -326,7 +326,7 @@ class Bins(BinsBase):
         """
         return totals.quantile(self, x, values, q, axis, dim)
 
-    @untraced
+    @intercept_tracing
     def label(self, column: Any, labels: Any = None, *, precision: int | None = None) -> Any:
         """Label each value, in an ordered categorical of the column's library or a NumPy array.
 
@@ -364,7 +364,7 @@ class Bins(BinsBase):
         return json_form.to_json("Bins", [self._binning])
 
     @classmethod
-    @untraced
+    @intercept_tracing
     def from_json(cls, text: str | bytes) -> Self:
         """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls._from_binning(json_form.from_json("Bins", text)[0])

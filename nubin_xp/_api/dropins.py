@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._arrays.library import NUMPY
 from .._arrays.placement import library_of
-from .._arrays.tracing import Function, untraced
+from .._arrays.tracing import Function, intercept_tracing
 from .._edges.checks import check_length, check_unmasked
 from .._inputs.column import (
     Column,
@@ -45,7 +45,7 @@ def drop_in(function: Function) -> Function:
                     ) from None
         return numpy_function(*args, **kwargs)
 
-    return untraced(cast(Function, wrapper))
+    return intercept_tracing(cast(Function, wrapper))
 
 
 def _has_masked_values(argument: Any) -> bool:

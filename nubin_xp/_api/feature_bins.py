@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.dtypes import as_integer
-from .._arrays.tracing import untraced
+from .._arrays.tracing import intercept_tracing
 from .._edges import json_form
 from .._edges.binning import Binning
 from .._edges.checks import (
@@ -52,7 +52,7 @@ class FeatureBins(BinsBase):
 
     _per_feature = True
 
-    @untraced
+    @intercept_tracing
     def __init__(
         self, edges: Any, *, closed: Closed = "left", axis: int = -1, include_outer: bool = False
     ) -> None:
@@ -73,7 +73,7 @@ class FeatureBins(BinsBase):
         self._set_binnings(binning)
 
     @classmethod
-    @untraced
+    @intercept_tracing
     def from_quantiles(
         cls,
         sample: Any,
@@ -196,7 +196,7 @@ class FeatureBins(BinsBase):
         return json_form.to_json("FeatureBins", [self._binning])
 
     @classmethod
-    @untraced
+    @intercept_tracing
     def from_json(cls, text: str | bytes) -> Self:
         """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls._from_binning(json_form.from_json("FeatureBins", text)[0])

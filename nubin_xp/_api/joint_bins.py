@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .._arrays.tracing import untraced
+from .._arrays.tracing import intercept_tracing
 from .._edges import json_form, storage
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES
@@ -40,7 +40,7 @@ class JointBins(BinsBase):
 
     _is_joint = True
 
-    @untraced
+    @intercept_tracing
     def __init__(self, axes: Iterable[Any]) -> None:
         if isinstance(axes, (str, bytes, Mapping)) or not np.iterable(axes):
             raise TypeError(f"axes must be a sequence of Bins or edges, not {type(axes).__name__}")
@@ -130,7 +130,7 @@ class JointBins(BinsBase):
         return json_form.to_json("JointBins", self._binnings)
 
     @classmethod
-    @untraced
+    @intercept_tracing
     def from_json(cls, text: str | bytes) -> Self:
         """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls(map(Bins._from_binning, json_form.from_json("JointBins", text)))

@@ -1,7 +1,7 @@
 """Decorators for the public methods, which tell a type checker that the type out follows x's.
 
 The drop-ins have overloads instead, since their data may be passed by name. At run time each
-decorator is only `untraced`.
+decorator is only `intercept_tracing`.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -20,7 +20,7 @@ from typing import (
 
 import numpy as np
 
-from .._arrays.tracing import untraced
+from .._arrays.tracing import intercept_tracing
 
 if TYPE_CHECKING:
     from .summary import Summary
@@ -143,7 +143,7 @@ if TYPE_CHECKING:
     def summarizes(method: Method[Options]) -> _Descriptor[_Summarizes[Options]]: ...
 
 else:
-    for_each_value = two_for_each_value = for_each_slot = summarizes = untraced
+    for_each_value = two_for_each_value = for_each_slot = summarizes = intercept_tracing
 
 
 Axis: TypeAlias = int | tuple[int, ...] | None

@@ -20,7 +20,7 @@ from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
 from .library import Combine, Context, CudaAccess, KernelAccess, MemorySpan, Side, standard_library
 from .placement import view_memory
-from .tracing import untraced
+from .tracing import intercept_tracing
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
 _SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -59,7 +59,7 @@ _is_batched = _find_private("_C._functorch.is_legacy_batchedtensor", _has_no_sto
 _is_zero = _find_private(
     "Tensor._is_zerotensor", lambda t: t.numel() and not t.data_ptr(), Tensor()
 )
-_dispatch_modes = _find_private("_C._len_torch_dispatch_stack", lambda: 1)
+_count_dispatch_modes = _find_private("_C._len_torch_dispatch_stack", lambda: 1)
 _transform_level = _find_private("_C._functorch.maybe_current_level", lambda: 0)
 tensor_version = _find_private("Tensor._version.__get__", lambda tensor: None, Tensor())
 _frame_callback = _find_private("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: True)
@@ -96,7 +96,7 @@ def is_plain(tensor: Tensor) -> bool:
         (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
         or is_wrapped(tensor)
         or _is_batched(tensor)
-        or _dispatch_modes()
+        or _count_dispatch_modes()
         or is_tracing()
     )
 
@@ -106,7 +106,7 @@ def dynamo_may_be_watching() -> bool:
     return torch.compiler.is_dynamo_compiling() or bool(_frame_callback())
 
 
-def _where(tensor: Tensor) -> Where:
+def _find_place(tensor: Tensor) -> Where:
     if tensor.layout is not torch.strided or tensor.is_nested:
         raise TypeError("it is a sparse or nested tensor, and must be a dense one")
     if not is_plain(tensor):
@@ -169,12 +169,12 @@ class NubinFunction(torch.autograd.Function):
         return forward().detach()  # A view could not be changed in place later.
 
     @staticmethod
-    @untraced
+    @intercept_tracing
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         return None, *ctx.backward_pass(gradient, ctx.needs_input_grad[1:], *ctx.saved_tensors)
 
 
-def _with_backward(
+def _attach_backward(
     forward: Callable[[], Tensor], backward: Callable[..., Any], inputs: list[Tensor]
 ) -> Tensor | None:
     """Run `forward` with our backward pass.
@@ -187,7 +187,7 @@ def _with_backward(
     return NubinFunction.apply((forward, backward), *[tensor.clone() for tensor in inputs])
 
 
-def _span(tensor: Tensor) -> MemorySpan:
+def _get_span(tensor: Tensor) -> MemorySpan:
     size = tensor.element_size()
     return MemorySpan(
         tensor.data_ptr(), tensor.shape, tuple([n * size for n in tensor.stride()]), size
@@ -204,14 +204,14 @@ def _to_host(tensor: Tensor) -> HostArray:
     if not tensor.data_ptr():  # Empty, or one of torch's lazy zero tensors.
         return np.zeros(tensor.shape, dtype.host)
     if dtype.name == "bfloat16":
-        bits = view_memory(_span(tensor), "u2", tensor, is_read_only=True)
+        bits = view_memory(_get_span(tensor), "u2", tensor, is_read_only=True)
         return np.asarray(bits.astype(np.uint32) << 16).view("f4")
-    return view_memory(_span(tensor), dtype.host.str, tensor, is_read_only=False)
+    return view_memory(_get_span(tensor), dtype.host.str, tensor, is_read_only=False)
 
 
-def _constants() -> Context | None:
+def _get_cache_context() -> Context | None:
     """Allow caching, unless under a transform or a tracer, whose tensors must not outlive it."""
-    if is_transforming() or _dispatch_modes() or is_tracing():
+    if is_transforming() or _count_dispatch_modes() or is_tracing():
         return None
     return contextlib.nullcontext()
 
@@ -219,7 +219,7 @@ def _constants() -> Context | None:
 def _from_host(array: HostArray, device: torch.device) -> Tensor:
     """Copy an array to a device. A graph holds it there as a constant, and uploads nothing."""
     array = np.array(array, order="C")
-    if not _dispatch_modes():
+    if not _count_dispatch_modes():
         return torch.tensor(array, device=device)
     with outside_tracing():
         constant = torch.from_dlpack(array).to(device)  # type: ignore[attr-defined]
@@ -284,7 +284,7 @@ def _read_only_reason(out: Tensor) -> str | None:
     return None
 
 
-def _note_write(out: Tensor) -> None:
+def _increment_version(out: Tensor) -> None:
     """Tell autograd of a write that went past it."""
     if not out.is_inference():
         torch.autograd.graph.increment_version(out)
@@ -296,16 +296,16 @@ def _may_overlap(first: Tensor, second: Tensor) -> bool:
     return -first.nbytes < first.data_ptr() - second.data_ptr() < second.nbytes
 
 
-def _buffer(tensor: Tensor) -> object:
+def _to_dlpack(tensor: Tensor) -> object:
     if _is_zero(tensor):  # It has no memory.
         tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
     return torch.to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)  # type: ignore[attr-defined]
 
 
-def _plain_buffer(tensor: Tensor) -> object:
+def _to_dlpack_if_plain(tensor: Tensor) -> object:
     if not tensor.is_cpu or tensor.layout is not torch.strided or tensor.is_nested:
         return None
-    if tensor.is_neg() or is_wrapped(tensor) or _dispatch_modes() or is_tracing():
+    if tensor.is_neg() or is_wrapped(tensor) or _count_dispatch_modes() or is_tracing():
         return None
     is_readable = tensor.dtype in _READABLE and tensor.data_ptr()
     return torch.to_dlpack(tensor) if is_readable else None  # type: ignore[attr-defined]
@@ -321,16 +321,16 @@ _NAMESPACE = ModuleType(array_api_compat.torch.__name__)
 vars(_NAMESPACE).update(vars(array_api_compat.torch), moveaxis=torch.movedim)
 
 TORCH = standard_library(_NAMESPACE).replace(
-    where=_where,
+    where=_find_place,
     holds_values=lambda device: device.type != "meta",
     dtype_named=_dtype_named,
     to_host=_to_host,
     from_host=_from_host,
-    constants=_constants,
+    constants=_get_cache_context,
     detach=_detach,
     gradient_alone=lambda tensor: tensor - _detach(tensor),
     carries_gradient=_carries_gradient,
-    with_backward=_with_backward,
+    with_backward=_attach_backward,
     take=_take,
     clamp=_clamp,
     scatter=_scatter,
@@ -343,18 +343,18 @@ TORCH = standard_library(_NAMESPACE).replace(
     is_mutable=lambda tensor: True,
     read_only_reason=_read_only_reason,
     takes_raw_writes=lambda tensor: not (tensor.is_neg() or tensor.is_conj()),
-    note_write=_note_write,
+    note_write=_increment_version,
     # The device is named, since a default device would win over that of the tensor.
     empty_like=lambda tensor, dtype: torch.empty_like(tensor, dtype=dtype, device=tensor.device),
     empty=lambda shape, dtype, device, _: torch.empty(size=shape, dtype=dtype, device=device),
     zeros=lambda shape, dtype, device: torch.zeros(size=shape, dtype=dtype, device=device),
-    span=_span,
+    span=_get_span,
     may_overlap=_may_overlap,
     kernel_access=KernelAccess(
-        buffer=_buffer,
+        buffer=_to_dlpack,
         plain_types=(Tensor, torch.nn.Parameter),
         cpu=torch.device("cpu"),
-        plain_buffer=_plain_buffer,
+        plain_buffer=_to_dlpack_if_plain,
         fresh_address=Tensor.data_ptr,
         threads=torch.get_num_threads,
     ),

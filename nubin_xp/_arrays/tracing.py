@@ -11,7 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _IN_GRAPHS = "index", "lookup", "interp", "locate", "count", "digitize", "searchsorted"
 
 
-def untraced(function: Function) -> Function:
+def intercept_tracing(function: Function) -> Function:
     """Keep Dynamo from stepping into a function: it would redo our NumPy calls by torch's rules.
 
     A call on tensors joins the graph as a whole, if it can. Any other breaks the graph.

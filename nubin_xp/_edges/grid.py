@@ -1,6 +1,6 @@
 """Cell functions: the paper's uniform one, and a logarithmic one for skewed edges.
 
-Each is non-decreasing, which is all that `_method.py` asks. `cell_of` in _engines/cuda/kernel.cu
+Each is non-decreasing, which is all that `_method.py` asks. `cell_of` in _engines/cuda/slots.cuh
 gives the same cells. The CPU kernels make their own grids.
 """
 
@@ -32,16 +32,18 @@ class Grid(NamedTuple):
 ONE_CELL = Grid()
 
 
-def real_dtype(compared: HostDType) -> HostDType:
+def grid_dtype(compared: HostDType) -> HostDType:
     """Return the float dtype in which cells are computed."""
     return np.dtype(np.float32 if compared.itemsize == 4 else np.float64)
 
 
-def uniform_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
-    return _method.cell_of(x, grid.lo, grid.scale, dtype, library.xp)
+def _compute_uniform_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
+    return _method.compute_cells(x, grid.lo, grid.scale, dtype, library.xp)
 
 
-def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
+def _compute_logarithmic_cells(
+    grid: Grid, x: Array, dtype: LibraryDType, library: Library
+) -> Array:
     """Compute cells from a float's bit pattern, which is monotone, and roughly its logarithm."""
     offset = x - grid.centre
     distance = (library.signed_bits(library.xp.abs(offset) + grid.knee) - grid.bias) >> grid.shift
@@ -49,48 +51,48 @@ def logarithmic_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Librar
     return library.xp.astype((distance ^ sign) - (sign + grid.base), dtype, copy=False)
 
 
-def cell_of(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
+def find_cells(grid: Grid, x: Array, dtype: LibraryDType, library: Library) -> Array:
     """Find the cell of each value, given as `real_dtype`. NaN gets a cell that `take` accepts."""
     # Clamp before subtracting, so that a JIT cannot fuse the caller's multiply into it.
     x = library.clamp(x, grid.lo, grid.hi)
     if isinstance(grid.logarithmic, bool):
-        function = logarithmic_cells if grid.logarithmic else uniform_cells
+        function = _compute_logarithmic_cells if grid.logarithmic else _compute_uniform_cells
         return function(grid, x, dtype, library)
     return library.xp.where(
         grid.logarithmic,
-        logarithmic_cells(grid, x, dtype, library),
-        uniform_cells(grid, x, dtype, library),
+        _compute_logarithmic_cells(grid, x, dtype, library),
+        _compute_uniform_cells(grid, x, dtype, library),
     )
 
 
-def smallest_safe(real: HostDType) -> float:
+def min_safe_magnitude(real: HostDType) -> float:
     """Return a magnitude to which a subnormal adds nothing, flushed or not."""
     return math.ldexp(1.0, np.finfo(real).minexp + np.finfo(real).nmant + 8)
 
 
-def largest_safe(real: HostDType) -> float:
+def max_safe_magnitude(real: HostDType) -> float:
     """Return a magnitude of which a few have a finite sum, and whose inverse is normal."""
     return math.ldexp(1.0, np.finfo(real).maxexp - 8)
 
 
 def _round_to_safe(number: float, real: HostDType) -> float:
-    if abs(number) < smallest_safe(real):
+    if abs(number) < min_safe_magnitude(real):
         return 0.0
-    return float(real.type(max(-largest_safe(real), min(number, largest_safe(real)))))
+    return float(real.type(max(-max_safe_magnitude(real), min(number, max_safe_magnitude(real)))))
 
 
-def uniform_grid(lo: float, hi: float, n_cells: int, real: HostDType) -> Grid:
+def make_uniform_grid(lo: float, hi: float, n_cells: int, real: HostDType) -> Grid:
     lo, hi = _round_to_safe(lo, real), _round_to_safe(hi, real)
-    if hi - lo < smallest_safe(real):
+    if hi - lo < min_safe_magnitude(real):
         return ONE_CELL
-    scale, spare = real.type(min(n_cells / (hi - lo), largest_safe(real))), 0.5
+    scale, spare = real.type(min(n_cells / (hi - lo), max_safe_magnitude(real))), 0.5
     # Values are clamped to inside the last cell, so that no rounding can take them past it.
     while int((real.type(hi) - real.type(lo)) * scale) >= n_cells:
         hi, spare = max(_round_to_safe(lo + (n_cells - spare) / float(scale), real), lo), 2 * spare
     return Grid(False, lo, hi, n_cells - 1, scale=float(scale))
 
 
-def logarithmic_grid(
+def make_logarithmic_grid(
     lo: float, hi: float, centre: float, knee: float, fineness: int, real: HostDType
 ) -> Grid:
     """Make a grid with 2**fineness cells each time that the distance from the centre doubles."""
@@ -99,13 +101,13 @@ def logarithmic_grid(
         _round_to_safe(hi, real),
         _round_to_safe(centre, real),
     )
-    knee = _round_to_safe(max(knee, smallest_safe(real)), real)
+    knee = _round_to_safe(max(knee, min_safe_magnitude(real)), real)
     # A cell is at most one doubling wide, so that no bit pattern here can overflow.
     shift = min(max(np.finfo(real).nmant - fineness, 0), np.finfo(real).nmant)
     # Half a cell on each side of the centre makes one cell of the usual width.
     bias = int(np.array(knee, real).view(f"i{real.itemsize}")) - (1 << shift) // 2
     grid = Grid(True, lo, hi, centre=centre, knee=knee, bias=bias, shift=shift)
     first, last = np.asarray(
-        logarithmic_cells(grid, np.array([lo, hi], real), np.int64, NUMPY)
+        _compute_logarithmic_cells(grid, np.array([lo, hi], real), np.int64, NUMPY)
     ).tolist()
     return grid._replace(base=first, last_cell=last - first)

@@ -16,12 +16,12 @@ from .._arrays.library import NUMPY
 from .grid import (
     ONE_CELL,
     Grid,
-    cell_of,
-    largest_safe,
-    logarithmic_grid,
-    real_dtype,
-    smallest_safe,
-    uniform_grid,
+    find_cells,
+    grid_dtype,
+    make_logarithmic_grid,
+    make_uniform_grid,
+    max_safe_magnitude,
+    min_safe_magnitude,
 )
 from .thresholds import Thresholds
 
@@ -59,7 +59,7 @@ def build_table(
     `cells` forces the paper's grid. A table `for_compiler` stays exact if the arithmetic of the
     cells is rewritten, and so rounds otherwise than it does here.
     """
-    n_features, real = thresholds.n_edges.size, real_dtype(thresholds.values.dtype)
+    n_features, real = thresholds.n_edges.size, grid_dtype(thresholds.values.dtype)
     share = max(cached_cells // max(n_features, 1), min(_LEAST_CELLS, cached_cells))
     position = np.int32 if thresholds.values.size < 2**31 else np.int64
     chosen, firsts, fullest = [], [], 0
@@ -70,7 +70,7 @@ def build_table(
             if grids == "none":
                 grid = ONE_CELL
             elif cells is not None:
-                grid = paper_grid(reals, min(cells, most_cells(reals.size)))
+                grid = _make_paper_grid(reals, min(cells, most_cells(reals.size)))
             else:
                 grid = choose_grid(reals, share, allow_logarithmic=grids != "uniform")
             grid = grid if _is_sound(grid, reals) else ONE_CELL
@@ -92,7 +92,7 @@ def build_table(
 
 def _count_thresholds(reals: HostArray, terms: list[Grid]) -> tuple[HostArray, int]:
     """Return the number of thresholds before each cell, and the most that share one."""
-    homes: Any = sum(cell_of(term, reals, np.int32, NUMPY) for term in terms)
+    homes: Any = sum(find_cells(term, reals, np.int32, NUMPY) for term in terms)
     n_cells = sum(term.last_cell for term in terms) + 1
     table = _method.build_table(reals, homes, n_cells, np.inf, NUMPY.xp)
     return table.first, table.fullest
@@ -111,7 +111,7 @@ def _coarsen_for_rounding(grid: Grid, real: HostDType) -> Grid:
     if (error := _rounding_error(grid, real)) <= 0.5:
         return grid
     n_cells = int(grid.last_cell / (2 * error))
-    return uniform_grid(grid.lo, grid.hi, n_cells, real) if n_cells > 1 else ONE_CELL
+    return make_uniform_grid(grid.lo, grid.hi, n_cells, real) if n_cells > 1 else ONE_CELL
 
 
 def _count_with_rounding(reals: HostArray, terms: list[Grid]) -> tuple[HostArray, int]:
@@ -119,7 +119,7 @@ def _count_with_rounding(reals: HostArray, terms: list[Grid]) -> tuple[HostArray
     lowest, highest = np.zeros((2, reals.size), np.int64)
     for term in terms:
         if term.logarithmic:
-            exact, error = np.asarray(cell_of(term, reals, np.int64, NUMPY)), 0.0
+            exact, error = np.asarray(find_cells(term, reals, np.int64, NUMPY)), 0.0
         else:
             clamped = np.clip(reals.astype(np.float64), term.lo, term.hi)
             exact, error = (clamped - term.lo) * term.scale, _rounding_error(term, reals.dtype)
@@ -137,7 +137,7 @@ def most_cells(n_edges: int) -> int:
 
 def _is_sound(grid: Grid, reals: HostArray) -> bool:
     """Check that every value gets a cell, in a table of a sane size. One cell serves any edges."""
-    ends = np.asarray(cell_of(grid, np.array([-np.inf, np.inf], reals.dtype), np.int64, NUMPY))
+    ends = np.asarray(find_cells(grid, np.array([-np.inf, np.inf], reals.dtype), np.int64, NUMPY))
     return bool(0 <= ends[0] <= ends[1] <= grid.last_cell < most_cells(reals.size))
 
 
@@ -166,12 +166,12 @@ class _Candidates(NamedTuple):
     knee: HostArray
 
 
-def paper_grid(reals: HostArray, n_cells: int) -> Grid:
+def _make_paper_grid(reals: HostArray, n_cells: int) -> Grid:
     """Lay `n_cells` equal cells from the first finite threshold to the last."""
     points = _find_distinct_points(reals)
     if points.size < 2:
         return ONE_CELL
-    return uniform_grid(float(points[0]), float(points[-1]), n_cells, reals.dtype)
+    return make_uniform_grid(float(points[0]), float(points[-1]), n_cells, reals.dtype)
 
 
 def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool) -> Grid:
@@ -180,7 +180,9 @@ def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool)
     if points.size < 2:
         point = float(points[0]) if points.size else 0.0
         reach = max(abs(point), 1.0)
-        return uniform_grid(point - reach, point + reach, 3, real) if reals.size > 1 else ONE_CELL
+        return (
+            make_uniform_grid(point - reach, point + reach, 3, real) if reals.size > 1 else ONE_CELL
+        )
     wanted = CELLS_PER_EDGE * max(points.size, 32)
     budget = max(min(wanted, cached_cells), LEAST_CELLS_PER_EDGE * points.size)
     sampled = np.arange(0, points.size - 1, -(-(points.size - 1) // _SAMPLED_GAPS))
@@ -199,11 +201,11 @@ def choose_grid(reals: HostArray, cached_cells: int, *, allow_logarithmic: bool)
 
     if knee == 0:
         margin = _MARGIN * (hi - lo) / budget
-        return uniform_grid(lo - margin, hi + margin, int(budget) + 2 * _MARGIN, real)
+        return make_uniform_grid(lo - margin, hi + margin, int(budget) + 2 * _MARGIN, real)
     fineness = int(_choose_fineness(_Candidates(*np.array([lo, hi, centre, knee])), budget, real))
     growth = _MARGIN * math.ldexp(1, -fineness)
     lo, hi = lo - growth * (abs(lo - centre) + knee), hi + growth * (abs(hi - centre) + knee)
-    return logarithmic_grid(lo, hi, centre, knee, fineness, real)
+    return make_logarithmic_grid(lo, hi, centre, knee, fineness, real)
 
 
 def choose_terms(reals: HostArray, whole: Grid, cached_cells: int) -> list[Grid]:
@@ -230,7 +232,7 @@ def choose_terms(reals: HostArray, whole: Grid, cached_cells: int) -> list[Grid]
 
 
 def _count_fullest_cell(grid: Grid, reals: HostArray) -> int:
-    cells = np.asarray(cell_of(grid, reals, np.int64, NUMPY))
+    cells = np.asarray(find_cells(grid, reals, np.int64, NUMPY))
     return int(np.unique(cells, return_counts=True)[1].max(initial=0))
 
 
@@ -243,7 +245,9 @@ def _estimate_passes(parts: list[_Cluster], fullest: int | None = None) -> int:
 def _find_distinct_points(reals: HostArray) -> HostArray:
     """Return the distinct thresholds that a grid can span. Tiny ones count as zero."""
     size = np.abs(reals)
-    points = np.where(size < smallest_safe(reals.dtype), 0, reals)[size < largest_safe(reals.dtype)]
+    points = np.where(size < min_safe_magnitude(reals.dtype), 0, reals)[
+        size < max_safe_magnitude(reals.dtype)
+    ]
     distinct = np.ones(points.size, bool)
     distinct[1:] = points[1:] > points[:-1]
     return points[distinct].astype(np.float64)
@@ -259,7 +263,7 @@ def _list_candidates(
         ranks = [1, spread.size // 16, spread.size // 4, spread.size // 2]
         for centre in sorted({0.0, points[0], points[n // 2], points[-1], densest}):
             distances = np.sort(np.abs(spread - centre))[ranks]
-            knees = np.maximum(distances, smallest_safe(real))
+            knees = np.maximum(distances, min_safe_magnitude(real))
             shapes += [(centre, knee) for knee in sorted(set(knees.tolist()))]
     # Outliers and sentinels can be left to the end cells.
     trims = sorted({0, min(1, (n - 2) // 2), n // 128 if n > 512 else 0})

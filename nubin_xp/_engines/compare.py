@@ -13,10 +13,10 @@ from .._edges.times import NAT
 from .._ops import Missing
 
 
-class Fixes(NamedTuple):
-    """What a count of thresholds needs to become a slot, with one entry for each feature."""
+class SpecialSlots(NamedTuple):
+    """The slots of the values that a compare gets wrong, with one entry for each feature."""
 
-    n_edges: Array
+    n_edges: Array  # The last slot. That of a missing value follows from it.
     zero_slot: Array | None  # None unless flush-to-zero could mislead a compare with zero.
 
 
@@ -30,11 +30,11 @@ def _compares_bits(spec: ArraySpec) -> bool:
     return spec.dtype.itemsize >= 4 and spec.placement.library.lacks_operators(spec.library_dtype)
 
 
-def placed_thresholds(thresholds: HostArray, spec: ArraySpec) -> Array:
+def put_thresholds(thresholds: HostArray, spec: ArraySpec) -> Array:
     return spec.placement.put(ordered_bits(thresholds) if _compares_bits(spec) else thresholds)
 
 
-def widened(x: Any, spec: ArraySpec, dtype: HostDType) -> Array:
+def widen_values(x: Any, spec: ArraySpec, dtype: HostDType) -> Array:
     """Convert x to the dtype of the thresholds."""
     if spec.placement.is_host:
         x = x.astype(dtype, copy=False)
@@ -42,7 +42,7 @@ def widened(x: Any, spec: ArraySpec, dtype: HostDType) -> Array:
     return cast(x, spec.placement.dtype(dtype.name), spec.placement.xp)
 
 
-def comparable(wide: Array, spec: ArraySpec) -> Array:
+def to_comparable(wide: Array, spec: ArraySpec) -> Array:
     """Give widened values a form that their library can compare with the placed thresholds."""
     if not _compares_bits(spec):
         return wide
@@ -57,7 +57,7 @@ def fix_zeros_and_missing(
     wide: Any,
     mask: HostArray | None,
     spec: ArraySpec,
-    fixes: Fixes,
+    special: SpecialSlots,
     missing: Missing,
     *,
     nan_is_last: bool = False,
@@ -70,11 +70,11 @@ def fix_zeros_and_missing(
         and placement.library.kernel_access is not None
         and 0 not in wide.shape
     )
-    if fixes.zero_slot is not None:
+    if special.zero_slot is not None:
         # The threshold of an edge at zero is subnormal, and a flushed compare takes it for zero.
         is_zero = wide == 0
         if not can_look or is_zero.any():
-            slots = xp.where(is_zero, cast(fixes.zero_slot, slots.dtype, xp), slots)
+            slots = xp.where(is_zero, cast(special.zero_slot, slots.dtype, xp), slots)
     absent = None if mask is None else placement.put(mask)
     if spec.dtype.kind in "mM":
         absent = wide == NAT if absent is None else absent | (wide == NAT)
@@ -84,5 +84,5 @@ def fix_zeros_and_missing(
     if absent is None:
         return slots
     if isinstance(missing, int):
-        return xp.where(absent, xp.full_like(fixes.n_edges, missing), slots)
-    return xp.where(absent, fixes.n_edges if missing == "last" else fixes.n_edges + 1, slots)
+        return xp.where(absent, xp.full_like(special.n_edges, missing), slots)
+    return xp.where(absent, special.n_edges if missing == "last" else special.n_edges + 1, slots)

@@ -18,25 +18,33 @@ from .._edges.thresholds import Thresholds, may_be_flushed, next_above
 from .._ops import FindSlots, Job, Missing, Route, Signature
 from .._ops.index import Index
 from . import Engine
-from .compare import Fixes, comparable, fix_zeros_and_missing, placed_thresholds, widened
+from .compare import (
+    SpecialSlots,
+    fix_zeros_and_missing,
+    put_thresholds,
+    to_comparable,
+    widen_values,
+)
 
 
 class _Boundaries(NamedTuple):
+    """The boundaries of all features, on the device of x."""
+
     dtype: HostDType | None  # What x must be widened to, if anything.
     side: Side
     rows: Array | None  # Padded, for a library that searches all features at once.
     lengths: Array | None  # Of those rows, unless all are full.
     features: list[Array]  # Otherwise.
     nan_is_last: bool
-    fixes: Fixes
+    special_slots: SpecialSlots
 
 
 def searches_all_features(signature: Signature) -> bool:
-    """Whether one search covers a column."""
+    """Tell whether the library searches all features of a column in one call."""
     return signature.placement.library.search_rows is not None or not signature.per_feature
 
 
-def _finder(
+def _make_finder(
     binning: Binning,
     spec: ArraySpec,
     missing: Missing,
@@ -44,12 +52,12 @@ def _finder(
     dtype: LibraryDType = None,
 ) -> FindSlots:
     placement, xp, library = spec.placement, spec.placement.xp, spec.placement.library
-    placed = binning.cached_on(placement, _place, spec)
+    placed = binning.cached_on(placement, _put_boundaries, spec)
     dtype = placement.index_dtype if dtype is None else dtype
 
-    def locate(x: Array, mask: HostArray | None) -> Array:
-        wide = x if placed.dtype is None else widened(x, spec, placed.dtype)
-        values = comparable(wide, spec)
+    def find_slots(x: Array, mask: HostArray | None) -> Array:
+        wide = x if placed.dtype is None else widen_values(x, spec, placed.dtype)
+        values = to_comparable(wide, spec)
         if 0 in x.shape:
             return xp.zeros_like(x, dtype=dtype)
         if placed.rows is not None and library.search_rows:
@@ -64,10 +72,10 @@ def _finder(
         else:
             slots = _search(placed.features[0], values, placed.side, dtype, spec)
         return fix_zeros_and_missing(
-            slots, wide, mask, spec, placed.fixes, missing, nan_is_last=placed.nan_is_last
+            slots, wide, mask, spec, placed.special_slots, missing, nan_is_last=placed.nan_is_last
         )
 
-    return locate
+    return find_slots
 
 
 def _search(boundaries: Array, x: Array, side: Side, dtype: LibraryDType, spec: ArraySpec) -> Array:
@@ -76,8 +84,8 @@ def _search(boundaries: Array, x: Array, side: Side, dtype: LibraryDType, spec: 
     return spec.placement.library.search(boundaries, x, side, dtype)
 
 
-def _fused(signature: Signature, composed: Route) -> Route:
-    """On a device, the search writes int32 itself, where a cast would be a second pass."""
+def _choose_index_route(signature: Signature, composed: Route) -> Route:
+    """Let a search on a device write int32 itself, where a cast would be a second pass."""
     placement = signature.placement
     if signature.operation is not Index or len(signature.specs) > 1 or placement.place == "cpu":
         return composed
@@ -88,15 +96,15 @@ def _fused(signature: Signature, composed: Route) -> Route:
         (column,), op = job.columns, job.op
         if job.out is not None or op.starts is not None or not job.shape:
             return composed(job)
-        locate = _finder(job.binnings[0], column.spec, op.missing, job.settings, op.dtype)
-        slots = locate(placement.library.detach(column.values), column.mask)
+        find_slots = _make_finder(job.binnings[0], column.spec, op.missing, job.settings, op.dtype)
+        slots = find_slots(placement.library.detach(column.values), column.mask)
         return placement.xp.astype(slots, op.dtype, copy=False)
 
     return index
 
 
-def boundaries_of(thresholds: Thresholds, closed_left: bool) -> tuple[list[HostArray], Side]:
-    """For each feature, an array in which `searchsorted` on that side gives the slot."""
+def _make_boundaries(thresholds: Thresholds, closed_left: bool) -> tuple[list[HostArray], Side]:
+    """Return an array for each feature, and the side on which a search of it gives the slot."""
     dtype = thresholds.values.dtype
     # An edge at zero then stays zero, where the other side would need a subnormal.
     # Only this side has a boundary for an edge that every value passes.
@@ -115,25 +123,25 @@ def boundaries_of(thresholds: Thresholds, closed_left: bool) -> tuple[list[HostA
 
 
 def _to_bfloat16(boundaries: HostArray, side: Side) -> HostArray:
-    """float32, rounded to the side that keeps each compare."""
+    """Round float32 boundaries to bfloat16 values, in the direction that keeps each compare."""
     bits = boundaries.view(np.uint32)
     goes_outward = (bits >> 31 == (side == "left")) & (bits & 0xFFFF != 0)
     return (((bits >> 16) + goes_outward) << 16).view(np.float32)
 
 
-def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
+def _put_boundaries(binning: Binning, spec: ArraySpec) -> _Boundaries:
     placement, stored, library = spec.placement, spec.dtype, spec.placement.library
     is_as_stored = stored.kind in "iuf" and not (
         stored.swapped or library.lacks_operators(spec.library_dtype)
     )
     dtype = stored.host if is_as_stored else stored.compared
     thresholds = binning.thresholds(dtype)
-    features, side = boundaries_of(thresholds, binning.closed == "left")
+    features, side = _make_boundaries(thresholds, binning.closed == "left")
     if stored.name == "bfloat16":
         features = [_to_bfloat16(boundaries, side) for boundaries in features]
 
     def put(boundaries: HostArray) -> Any:
-        placed = placed_thresholds(boundaries, spec)
+        placed = put_thresholds(boundaries, spec)
         return (
             placement.xp.astype(placed, spec.library_dtype, copy=False) if is_as_stored else placed
         )
@@ -160,8 +168,8 @@ def _place(binning: Binning, spec: ArraySpec) -> _Boundaries:
         None if np.all(sizes == longest) else put_per_feature(binning, placement, sizes),
         list(map(put, features)) if rows is None else [],
         library.searches_nan_last and bool(np.all(sizes == thresholds.n_edges)),
-        Fixes(put_per_feature(binning, placement, thresholds.n_edges), zero_slot),
+        SpecialSlots(put_per_feature(binning, placement, thresholds.n_edges), zero_slot),
     )
 
 
-SEARCH = Engine(lambda signature: None, _finder, _fused)
+SEARCH = Engine(lambda signature: None, _make_finder, _choose_index_route)

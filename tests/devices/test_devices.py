@@ -274,12 +274,10 @@ def test_printing_what_stands_for_device_memory_reads_none():
 
 
 PRIVATE = [
-    *("_C._functorch.is_functorch_wrapped_tensor", "_C._functorch.maybe_current_level"),
-    *(
-        "_C._len_torch_dispatch_stack",
-        "_C._is_tracing",
-        "_C._dynamo.eval_frame.get_eval_frame_callback",
-    ),
+    "_C._functorch.is_legacy_batchedtensor",
+    "_C._functorch.maybe_current_level",
+    "_C._len_torch_dispatch_stack",
+    "_C._dynamo.eval_frame.get_eval_frame_callback",
 ]
 
 
@@ -298,7 +296,7 @@ def test_each_private_call_of_torch_has_a_fallback():
             setattr(owner, name, function)
         import nubin_xp as nb
         from nubin_xp.torch import Bucketize, bucketize
-        assert library._dispatch_modes() and library.dynamo_may_be_watching()
+        assert library._count_dispatch_modes() and library.dynamo_may_be_watching()
         bins, x = nb.Bins([1, 4]), torch.tensor([[0.0, 5]] * 200)
         found = bins.index(x), torch.vmap(bins.index)(x), Bucketize(bins)(x), bins.index(x.numpy())
         print(*(each[0].tolist() for each in (*found, bucketize(x, torch.tensor([1, 4])))))

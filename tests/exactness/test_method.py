@@ -24,7 +24,7 @@ def binned(xp, thresholds, x, n_cells):
 
     def cells(values):
         clamped = xp.clip(values, lo, hi - (hi - lo) / n_cells / 2)
-        return _method.cell_of(clamped, lo, n_cells / (hi - lo), xp.int32, xp)
+        return _method.compute_cells(clamped, lo, n_cells / (hi - lo), xp.int32, xp)
 
     table = _method.build_table(thresholds, cells(thresholds), n_cells, math.inf, xp)
     return table, np.from_dlpack(_method.find_slots(x, cells(x), table, xp))
