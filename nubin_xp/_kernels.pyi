@@ -115,6 +115,11 @@ class Kernels(Protocol):
         n_threads: int,
         /,
     ) -> None: ...
+    def locate(
+        self, columns: tuple[Column, ...], segments: object, fractions: object, n_threads: int, /
+    ) -> None:
+        """Write both results of `locate` in one pass."""
+
     def count(
         self,
         columns: tuple[Column, ...],

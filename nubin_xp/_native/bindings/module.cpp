@@ -133,6 +133,14 @@ void interpolate_job(const nb::tuple& columns, nb::handle out, nb::handle values
               starts, {left, right, fill}, n_threads);
 }
 
+void locate_job(const nb::tuple& columns, nb::handle segments, nb::handle fractions,
+                size_t n_threads) {
+  require(columns.size() == 1, "only one column can be located");
+  Arguments arguments;
+  locate(*arguments.columns(columns).first, arguments.output(segments), arguments.output(fractions),
+         n_threads);
+}
+
 void count_job(const nb::tuple& columns, nb::handle weights, uint64_t kept_axes, nb::handle parts,
                size_t n_threads, bool counts_missing) {
   Arguments arguments;
@@ -169,6 +177,7 @@ NB_MODULE(_kernels, module) {
   module.def("index", &index_job, given, given, given, any, any, given);
   module.def("lookup", &lookup_job, given, given, given, given, any, any, given);
   module.def("interpolate", &interpolate_job, given, given, any, any, any, any, given, given);
+  module.def("locate", &locate_job);
   module.def("count", &count_job, given, any, given, given, given, nb::arg() = false);
   module.def("summarize", &summarize_job, given, any, any, given, given, given, given,
              nb::arg() = true, nb::arg() = false);

@@ -4,6 +4,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <type_traits>
 
 namespace nubin {
 
@@ -11,6 +12,7 @@ using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, st
 
 constexpr size_t kBlock = 256;     // Values handled at a time, so that every buffer stays in L1.
 constexpr size_t kGroup = 32;      // Kernels take a multiple of this many values.
+constexpr size_t kLeastGroup = 8;  // `Interpolate` takes a multiple of this many.
 constexpr size_t kStep = 64;       // Values in each turn of the loop that locates them.
 constexpr size_t kLineBytes = 64;  // Of the cache.
 constexpr size_t kNodeBytes = kLineBytes;  // Of the search tree.
@@ -89,6 +91,17 @@ struct Knots {
   const double* values;
   int32_t n_edges;
   double left, right, fill;
+  bool in_float32 =
+      false;  // Whether x, the values and the results are all floats of up to 32 bits.
+};
+
+// The function within one slot: `first` on the edge, and beyond it `first + (x - edge) * slope` as
+// far as `last`. With a NaN slope, it is `last` at once. T is float, double or uint64.
+template <class T>
+struct Line {
+  using Real = std::conditional_t<sizeof(T) == 4, float, double>;
+  T edge;
+  Real first, slope, last;
 };
 
 // Values that lie end to end, in the type of the thresholds.
@@ -123,8 +136,18 @@ using Load = void (*)(const char* from, ptrdiff_t stride, size_t n, bool swapped
 using FindKeys = void (*)(const Grid&, const void* reals, size_t n, uint32_t* keys);
 using Locate = Progress (*)(const Table&, const Stream&, const Output&);
 using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
+// A missing value has a negative slot, or the one after the last. The results are doubles.
 using Interpolate = void (*)(const Knots&, const void* x, const int32_t* slots, size_t n,
                              char* results);
+
+struct LineKernels {
+  // Writes the line of each slot, and one for missing values. Returns false if a segment has none.
+  bool (*make)(const Knots&, void* lines);
+  // To bypass the cache, `to` must start a cache line, and `Locate` must be handing on the slots.
+  void (*evaluate)(const void* lines, const char* x, const int32_t* slots, size_t n, char* to,
+                   bool bypasses_cache);
+};
+
 using SearchRow = void (*)(const char* edges, size_t n_edges, const char* x, size_t n,
                            int32_t missing, int32_t* slots);
 struct Picks;  // In simd/vector_table_loops.hpp.
@@ -172,11 +195,14 @@ struct Kernels {
   bool (*apply_mask)(const char* mask, ptrdiff_t stride, size_t n, int32_t code, int32_t* slots);
   void (*join_slots)(const int32_t* next, size_t n, int32_t n_next, int32_t code, int32_t* slots);
   Store store[9];  // By the size of the output type.
-  void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to);
+  void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to,
+                    bool bypasses_cache);
   AddMoments add_moments;
   AddLayers add_float_layers, add_integer_layers;
   SummarizeLayers summarize_layers, summarize_bounded_layers, summarize_weighted_layers;
   Interpolate interpolate_floats, interpolate_integers;
+  LineKernels float_lines, double_lines, integer_lines;
+  void (*find_segments)(const int32_t* slots, size_t n, int32_t n_edges, int32_t* segments);
   SearchRow search_row[kTypes][2];  // The second for bins that are closed on the left.
   Blend blend[2];
   Spread spread[2];

@@ -12,6 +12,7 @@ namespace nubin {
 namespace {
 
 constexpr int64_t kNaT = INT64_MIN;
+constexpr double kNotANumber = std::numeric_limits<double>::quiet_NaN();
 
 struct Bool {
   std::uint8_t bits;
@@ -58,6 +59,10 @@ using RealFor = std::conditional_t<sizeof(T) == 4, float, double>;
 template <class T>
 constexpr T kGreatest = std::is_floating_point_v<T> ? std::numeric_limits<T>::infinity()
                                                     : std::numeric_limits<T>::max();
+
+constexpr size_t round_up(size_t n, size_t multiple) {
+  return (n + multiple - 1) / multiple * multiple;
+}
 
 constexpr int bit_length(uint64_t n) {
   int length = 0;

@@ -1,4 +1,4 @@
-// The sinks that write one result for each value: index, lookup and interpolate.
+// Writes one result for each value: the traversal that does it, and the sinks of index and lookup.
 #pragma once
 
 #include "ops/traversal.hpp"
@@ -10,79 +10,96 @@ constexpr size_t kValuesPerThread = 1 << 17;  // With fewer, a thread costs more
 // Where each feature's codes, or its values, start. With none, all start at zero.
 class Starts {
  public:
+  Starts() = default;
+  explicit Starts(const std::vector<int64_t>& starts)
+      : starts_(starts.data()), size_(starts.size()) {}
+
   Starts(nb::handle array, size_t n_features) {
     if (array.is_none()) return;
     buffer_.open(array);
-    starts_ = buffer_.items<int64_t>();
-    require(buffer_.size() == n_features, "wrong number of starts");
+    starts_ = buffer_.items<int64_t>(), size_ = buffer_.size();
+    require(size_ == n_features, "wrong number of starts");
   }
 
   int64_t operator[](size_t feature) const { return starts_ ? starts_[feature] : 0; }
 
   // Whether a slot plus its start fits 32 bits.
   bool are_small() const {
-    return !starts_ || std::all_of(starts_, starts_ + buffer_.size(),
-                                   [](int64_t start) { return uint64_t(start) < 1 << 30; });
+    return std::all_of(starts_, starts_ + size_,
+                       [](int64_t start) { return uint64_t(start) < 1 << 30; });
   }
 
  private:
   Buffer buffer_;
   const int64_t* starts_ = nullptr;
+  size_t size_ = 0;
 };
 
-enum class Operation { index, lookup, interpolate };
+// What a sink makes of a slot plus its feature's start.
+enum class SlotUse {
+  code,        // It writes the sum, so a fixed code for missing values moves by the start too.
+  position,    // It reads a table there.
+  per_feature  // It must know the feature, so features cannot take turns within a run.
+};
 
-// A traversal with its output. Columns that stand side by side each have their own.
+// The results of a call, and how slots lead to them.
+struct Target {
+  const Buffer& out;
+  const Starts& starts;
+  SlotUse use;
+  const Buffer* segments = nullptr;  // The second result of `locate`.
+};
+
+// A traversal with its output. Each column of a frame has its own.
 struct Mapping {
-  Mapping(Operation operation, Columns columns, Missing missing, const Buffer& result,
-          const Starts& all_starts, std::optional<size_t> side)
+  Mapping(Columns columns, Missing missing, const Target& target, std::optional<size_t> column)
       : traversal(columns, missing),
-        out(traversal.add(result, 0, side)),
-        item_size(result.itemsize),
-        first_feature(side.value_or(0)),
-        starts(all_starts) {
-    if (!side && operation != Operation::interpolate && starts.are_small()) {
+        out(traversal.add(target.out, 0, column)),
+        segments(target.segments ? traversal.add(*target.segments) : Operand{}),
+        item_size(target.out.itemsize),
+        first_feature(column.value_or(0)),
+        starts(target.starts) {
+    if (!column && target.use != SlotUse::per_feature && starts.are_small()) {
       traversal.interleave_features([&](size_t feature) { return starts[feature]; },
-                                    operation == Operation::index);
+                                    target.use == SlotUse::code);
     }
     traversal.plan([&] { return traversal.walk.run.step[out.track] == item_size; });
   }
 
-  // What is still to be added to the slots of a feature.
+  // Returns what is still to be added to the slots of a feature.
   int64_t start(size_t feature) const { return traversal.has_lanes() ? 0 : starts[feature]; }
 
   Traversal traversal;
-  const Operand out;
+  const Operand out, segments;
   const ptrdiff_t item_size;
   const size_t first_feature;
   const Starts& starts;
 };
 
-// Where a sink writes one run.
+// Equally spaced items in memory.
+template <class Byte>
+struct Strided {
+  Byte* data;
+  ptrdiff_t stride;
+
+  Strided from(size_t first) const { return {data + ptrdiff_t(first) * stride, stride}; }
+};
+
+// One run of values, with their slots and the place of their results.
 struct Run {
   const Traversal& traversal;
   const bool& met_missing;  // In this run or an earlier one.
-  const char* values;
-  ptrdiff_t values_stride;
   size_t feature;
   int64_t start;
+  Strided<const char> x;
+  Strided<char> out, segments;
   size_t length;
   const int32_t* slots;
-  char* to;
-  ptrdiff_t stride;
+  bool bypasses_cache = false;  // Then `out` starts a cache line, and a fence will follow.
 
-  Run piece(size_t first, size_t n, const int32_t* found) const {
-    const ptrdiff_t by = ptrdiff_t(first);
-    return {traversal,
-            met_missing,
-            values + by * values_stride,
-            values_stride,
-            feature,
-            start,
-            n,
-            found,
-            to + by * stride,
-            stride};
+  Run piece(size_t first, size_t n, const int32_t* found, bool bypasses) const {
+    return {traversal,       met_missing,          feature, start, x.from(first),
+            out.from(first), segments.from(first), n,       found, bypasses};
   }
 };
 
@@ -91,24 +108,25 @@ struct IndexSink {
   bool bypasses_cache;
 
   void operator()(const Run& run) const {
-    store(run.slots, run.length, int32_t(run.start), run.to, run.stride);
+    store(run.slots, run.length, int32_t(run.start), run.out.data, run.out.stride);
   }
 };
 
 // Takes a long tile, whose `run` has no slots yet, through a sink.
 template <class Sink>
 void stream(Traversal::Reader& reader, const Tile& tile, const Run& run, const Sink& sink) {
-  const auto take = [&](size_t first, size_t n, const int32_t* slots) {
-    sink(run.piece(first, n, slots));
+  const size_t size = size_t(run.out.stride);
+  const size_t to_line = size_t(-std::uintptr_t(run.out.data) % kLineBytes);
+  const bool bypasses = sink.bypasses_cache && to_line % size == 0;
+  // Only the values at either end are fewer than a step.
+  auto take = [&](size_t first, size_t n, const int32_t* slots) {
+    sink(run.piece(first, n, slots, bypasses && n == kStep));
   };
-  if constexpr (std::is_same_v<Sink, IndexSink>) {
-    const size_t size = size_t(run.stride), to_line = size_t(-std::uintptr_t(run.to) % kLineBytes);
-    const bool bypasses = sink.bypasses_cache && to_line % size == 0;
-    reader.stream(tile, bypasses ? to_line / size : 0,
-                  {run.to, run.stride, int32_t(run.start), bypasses}, take);
-  } else {
-    reader.stream(tile, take);
-  }
+  Output output = std::is_same_v<Sink, IndexSink>
+                      ? Output{run.out.data, run.out.stride, int32_t(run.start)}
+                      : output_calling(take);
+  output.bypasses_cache = bypasses;
+  reader.stream(tile, bypasses ? to_line / size : 0, output, take);
 }
 
 // Calls sink(run) for each run of mappings of one size, in any order. Returns whether any value was
@@ -137,16 +155,19 @@ bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
         const auto run_at = [&](const ptrdiff_t* at, const char* x, const int32_t* slots,
                                 char* to) {
           const size_t feature = mapping.first_feature + size_t(at[kFeature]);
+          const Operand& segments = mapping.segments;
+          const ptrdiff_t* const steps = mapping.traversal.walk.run.step;
           return Run{mapping.traversal,
                      reader.met_missing(),
-                     x,
-                     reader.stride(),
                      feature,
                      mapping.start(feature),
+                     {x, reader.stride()},
+                     {to, results.along},
+                     segments
+                         ? Strided<char>{segments.data + at[segments.track], steps[segments.track]}
+                         : Strided<char>{},
                      tile.length,
-                     slots,
-                     to,
-                     results.along};
+                     slots};
         };
         if (mapping.traversal.is_streamed()) {
           const Operand& x = mapping.traversal.x();
@@ -170,11 +191,12 @@ bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
 template <size_t kSize>
 struct LookupSink {
   const char *values, *fill;
+  bool bypasses_cache;
 
   void operator()(const Run& run) const {
     const char* const row = values + size_t(run.start) * kSize;
-    const auto copy_all = [n = run.length, slots = run.slots, to = run.to,
-                           stride = run.stride](auto from) {
+    const auto copy_all = [n = run.length, slots = run.slots, to = run.out.data,
+                           stride = run.out.stride](auto from) {
       NUBIN_UNROLL
       for (size_t i = 0; i < n; ++i) std::memcpy(to + ptrdiff_t(i) * stride, from(slots[i]), kSize);
     };
@@ -182,50 +204,15 @@ struct LookupSink {
     if (fill && run.met_missing) {
       for (size_t i = 0; i < run.length; ++i) signs |= run.slots[i];
     }
-    if (signs >= 0 && kSize >= 4 && run.stride == kSize && run.length % kGroup == 0) {
-      return run.traversal.kernels.gather[kSize == 8](row, run.slots, run.length, run.to);
+    if (signs >= 0 && kSize >= 4 && run.out.stride == kSize && run.length % kGroup == 0) {
+      return run.traversal.kernels.gather[kSize == 8](row, run.slots, run.length, run.out.data,
+                                                      run.bypasses_cache);
     }
     if (signs >= 0) return copy_all([row](int32_t slot) { return row + size_t(slot) * kSize; });
     copy_all([row, fill = fill](int32_t slot) {
       const char* const choices[] = {row + ptrdiff_t(slot & ~(slot >> 31)) * kSize, fill};
       return choices[slot < 0];
     });
-  }
-};
-
-struct InterpolateSink {
-  const Knots* knots;  // One for each feature.
-  bool subtracts_integers, writes_doubles;
-
-  void operator()(const Run& run) const {
-    const Traversal& traversal = run.traversal;
-    alignas(64) char buffer[8 * kBlock];
-    alignas(64) int32_t padded_slots[kBlock];
-    alignas(64) double results[kBlock];
-    const size_t n = run.length, padded = (n + kGroup - 1) / kGroup * kGroup;
-    const auto [type, swapped] = traversal.x().stored;
-    const char* x = run.values;
-    const int32_t* slots = run.slots;
-    if (n != padded || run.values_stride != 8 || swapped || size_of(type) != 8 ||
-        is_float(type) == subtracts_integers) {
-      const Load* const loads =
-          subtracts_integers ? traversal.kernels.load_wide : traversal.kernels.load_double;
-      loads[int(type)](x, run.values_stride, n, swapped, buffer);
-      std::memset(buffer + 8 * n, 0, 8 * (padded - n));
-      std::fill(std::copy_n(slots, n, padded_slots), padded_slots + padded, 0);
-      x = buffer, slots = padded_slots;
-    }
-    const bool is_direct = writes_doubles && run.stride == 8 && n == padded;
-    const Interpolate interpolate = subtracts_integers ? traversal.kernels.interpolate_integers
-                                                       : traversal.kernels.interpolate_floats;
-    interpolate(knots[run.feature], x, slots, padded,
-                is_direct ? run.to : reinterpret_cast<char*>(results));
-    if (is_direct) return;
-    const auto copy_all = [&, to = run.to](auto zero, ptrdiff_t stride) {
-      for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, decltype(zero)(results[i]));
-    };
-    if (writes_doubles) return run.stride == 8 ? copy_all(0.0, 8) : copy_all(0.0, run.stride);
-    run.stride == 4 ? copy_all(0.0f, 4) : copy_all(0.0f, run.stride);
   }
 };
 

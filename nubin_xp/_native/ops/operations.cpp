@@ -1,5 +1,5 @@
 // Sets up the traversal and the sink of each operation.
-#include "ops/map_sinks.hpp"
+#include "ops/interpolation_sink.hpp"
 #include "ops/reduction_sinks.hpp"
 
 namespace nubin {
@@ -8,21 +8,22 @@ namespace {
 // A result of so many bytes would not stay in the cache anyway, so it is written past it.
 constexpr ptrdiff_t kBeyondCache = 1 << 23;
 
+size_t count_features(Columns columns) {
+  return columns.side_by_side ? columns.size : columns.first->locator->size();
+}
+
 // The columns of a call that writes `out`: joint ones, or ones side by side on its last axis.
 class Mappings {
  public:
-  Mappings(Operation operation, Columns columns, Missing missing, const Buffer& out,
-           nb::handle starts_array)
-      : n_features(columns.side_by_side ? columns.size : columns.first->locator->size()),
-        starts(starts_array, n_features) {
+  Mappings(Columns columns, Missing missing, const Target& target) {
     if (!columns.side_by_side) {
-      only_ = &joint_.emplace(operation, columns, missing, out, starts, std::nullopt);
+      only_ = &joint_.emplace(columns, missing, target, std::nullopt);
       return;
     }
-    for (size_t side = 0; side < n_features; ++side) {
+    for (size_t side = 0; side < columns.size; ++side) {
       const Columns one{columns.first + side, 1, false};
       require(!one.first->locator->per_feature, "a column has features of its own");
-      sides_.push_back(std::make_unique<Mapping>(operation, one, missing, out, starts, side));
+      sides_.push_back(std::make_unique<Mapping>(one, missing, target, side));
       all_sides_.push_back(sides_.back().get());
     }
   }
@@ -34,11 +35,8 @@ class Mappings {
   template <class Sink>
   bool run(size_t n_threads, const Sink& sink) const {
     return only_ ? fill(&only_, 1, n_threads, sink)
-                 : fill(all_sides_.data(), n_features, n_threads, sink);
+                 : fill(all_sides_.data(), all_sides_.size(), n_threads, sink);
   }
-
-  const size_t n_features;
-  const Starts starts;
 
  private:
   std::optional<Mapping> joint_;
@@ -90,32 +88,31 @@ void summarize_with(const Reducing& job, size_t n_copies, size_t n_threads) {
            n_threads);
 }
 
-// A 1-D array as doubles: where it lies if it can be, and otherwise in `copy`.
-const double* as_doubles(Numbers numbers, std::vector<double>& copy) {
-  const Buffer& array = *numbers.array;
-  const Stored stored(numbers.type);
-  require(array.ndim == 1 && array.itemsize == size_of(stored.type), "wrong layout of values");
-  const bool is_packed = array.strides[0] == 8 && std::uintptr_t(array.buf) % 8 == 0;
-  if (is_packed && stored.type == Type::f64 && !stored.swapped) return array.items<double>();
-  copy.resize(array.size());
-  kernels().load_double[int(stored.type)](array.bytes(), array.strides[0], array.size(),
-                                          stored.swapped, copy.data());
-  return copy.data();
+void run_interpolation(const Column& column, const Interpolation& function, const Buffer& out,
+                       const Buffer* segments, size_t n_threads) {
+  const Starts starts(function.line_starts);
+  const SlotUse use = function.lines && !segments ? SlotUse::position : SlotUse::per_feature;
+  Mappings({&column, 1, false}, {Missing::own, 0}, {out, starts, use, segments})
+      .run(n_threads, InterpolateSink{function, out.itemsize,
+                                      segments ? kernels().store[segments->itemsize] : nullptr,
+                                      out.len >= kBeyondCache});
 }
 
 }  // namespace
 
-bool index(Columns columns, const Buffer& out, Missing missing, nb::handle starts,
+bool index(Columns columns, const Buffer& out, Missing missing, nb::handle starts_array,
            size_t n_threads) {
-  const Mappings mappings(Operation::index, columns, missing, out, starts);
+  const Starts starts(starts_array, count_features(columns));
+  const Mappings mappings(columns, missing, {out, starts, SlotUse::code});
   require(out.itemsize <= 8 && kernels().store[out.itemsize], "wrong size of indices");
   return mappings.run(n_threads, IndexSink{kernels().store[out.itemsize], out.len >= kBeyondCache});
 }
 
 bool lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle starts_array,
             const char* fill, size_t n_threads) {
-  const Mappings mappings(Operation::lookup, columns, {fill ? Missing::fixed : Missing::last, -1},
-                          out, starts_array);
+  const Starts starts(starts_array, count_features(columns));
+  const Mappings mappings(columns, {fill ? Missing::fixed : Missing::last, -1},
+                          {out, starts, SlotUse::position});
   const ptrdiff_t size = out.itemsize;
   require(size == 1 || size == 2 || size == 4 || size == 8, "wrong size of values");
   require(values.itemsize == size && values.ndim == 1, "wrong layout of values");
@@ -128,48 +125,33 @@ bool lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle
     }
   }
   const char* const table = packed.empty() ? values.bytes() : packed.data();
-  const Starts& starts = mappings.starts;
-  for (size_t i = 0; i < mappings.n_features; ++i) {
+  for (size_t i = 0; i < count_features(columns); ++i) {
     require(starts[i] >= 0 && size_t(starts[i]) + mappings.n_slots(i) <= values.size(),
             "too few values");
   }
+  const bool is_large = out.len >= kBeyondCache;
   // clang-format off
   switch (size) {
-    case 1: return mappings.run(n_threads, LookupSink<1>{table, fill});
-    case 2: return mappings.run(n_threads, LookupSink<2>{table, fill});
-    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill});
-    default: return mappings.run(n_threads, LookupSink<8>{table, fill});
+    case 1: return mappings.run(n_threads, LookupSink<1>{table, fill, false});
+    case 2: return mappings.run(n_threads, LookupSink<2>{table, fill, false});
+    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill, is_large});
+    default: return mappings.run(n_threads, LookupSink<8>{table, fill, is_large});
   }
   // clang-format on
 }
 
-void interpolate(const Column& column, const Buffer& out, Numbers values, nb::handle starts_array,
+void interpolate(const Column& column, const Buffer& out, Numbers values, nb::handle starts,
                  const Ends& ends, size_t n_threads) {
-  const Locator& locator = *column.locator;
-  const Subtraction subtraction = locator.subtraction();
-  require(subtraction != Subtraction::none, "these edges cannot be subtracted from x");
-  require(out.itemsize == 4 || out.itemsize == 8, "wrong size of results");
-  const Mappings mappings(Operation::interpolate, {&column, 1, false}, {Missing::fixed, -1}, out,
-                          starts_array);
-  const Starts& starts = mappings.starts;
-  std::vector<double> copy;
-  const double* const table = values.array ? as_doubles(values, copy) : nullptr;
-  std::vector<Knots> knots(locator.size());
-  for (size_t i = 0; i < knots.size(); ++i) {
-    const size_t n = size_t(locator[i].n_edges);
-    require(
-        n > 0 && starts[i] >= 0 && (!values.array || size_t(starts[i]) + n <= values.array->size()),
-        "too few knots");
-    const double* const heights = table ? table + starts[i] : nullptr;
-    knots[i] = {locator.wide_edges(kernels(), locator[i], subtraction),
-                heights,
-                int32_t(n),
-                ends.left.value_or(heights ? heights[0] : 0),
-                ends.right.value_or(heights ? heights[n - 1] : 1),
-                ends.fill};
-  }
-  mappings.run(n_threads, InterpolateSink{knots.data(), subtraction == Subtraction::integers,
-                                          out.itemsize == 8});
+  const Interpolation function(*column.locator, out, values, Starts(starts, column.locator->size()),
+                               ends);
+  run_interpolation(column, function, out, nullptr, n_threads);
+}
+
+void locate(const Column& column, const Buffer& segments, const Buffer& fractions,
+            size_t n_threads) {
+  require(segments.itemsize == 4 || segments.itemsize == 8, "wrong size of indices");
+  const Interpolation function(*column.locator, fractions, {}, {}, {0, 1, kNotANumber});
+  run_interpolation(column, function, fractions, &segments, n_threads);
 }
 
 void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& parts,

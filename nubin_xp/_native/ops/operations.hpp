@@ -50,6 +50,7 @@ bool lookup(Columns, const Buffer& out, const Buffer& values, nb::handle starts,
             size_t n_threads);
 void interpolate(const Column&, const Buffer& out, Numbers values, nb::handle starts, const Ends&,
                  size_t n_threads);
+void locate(const Column&, const Buffer& segments, const Buffer& fractions, size_t n_threads);
 // `kept_axes` has a bit for each axis with its own rows of totals. A count adds to what `parts`
 // holds, and a summary needs zeros. With `counts_missing`, missing x has a slot after the last.
 void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, size_t n_threads,

@@ -15,6 +15,15 @@ struct Operand {
   explicit operator bool() const { return track >= 0; }
 };
 
+// Makes an `Output` that calls take(first, n, slots) for each step. `take` must outlive it.
+template <class Take>
+Output output_calling(Take& take) {
+  const auto take_step = [](void* context, size_t first, const int32_t* slots) {
+    (*static_cast<Take*>(context))(first, kStep, slots);
+  };
+  return {nullptr, 0, 0, false, take_step, &take};
+}
+
 // The arrays must outlive it.
 class Traversal {
  public:
@@ -194,10 +203,7 @@ class Traversal {
     // The same, with take(first, n, slots) for all values, in order.
     template <class Take>
     void stream(const Tile& tile, Take take) {
-      const auto take_step = [](void* context, size_t first, const int32_t* slots) {
-        (*static_cast<Take*>(context))(first, kStep, slots);
-      };
-      stream(tile, 0, {nullptr, 0, 0, false, take_step, &take}, take);
+      stream(tile, 0, output_calling(take), take);
     }
 
    private:

@@ -15,6 +15,7 @@ struct Avx2 : Vectors<Avx2, 32> {
   static F32 at_most(F32 v, F32 hi) { return _mm256_min_ps(v, hi); }
   static F64 at_most(F64 v, F64 hi) { return _mm256_min_pd(v, hi); }
 
+  static F64 round_to_float(F64 v) { return _mm256_cvtps_pd(_mm256_cvtpd_ps(v)); }
   static F32 to_floats(F64 a, F64 b) {
     return _mm256_set_m128(_mm256_cvtpd_ps(b), _mm256_cvtpd_ps(a));
   }
@@ -38,6 +39,10 @@ struct Avx2 : Vectors<Avx2, 32> {
   template <class Part>
   static NUBIN_INLINE __m256i join(Part part) {
     return _mm256_set_m128i(__m128i(part(1)), __m128i(part(0)));
+  }
+  static I32 unpack_low(I32 a, I32 b) { return I32(_mm256_unpacklo_epi32(__m256i(a), __m256i(b))); }
+  static I32 unpack_high(I32 a, I32 b) {
+    return I32(_mm256_unpackhi_epi32(__m256i(a), __m256i(b)));
   }
   static I64 unpack_low(I64 a, I64 b) { return I64(_mm256_unpacklo_epi64(__m256i(a), __m256i(b))); }
   static I64 unpack_high(I64 a, I64 b) {

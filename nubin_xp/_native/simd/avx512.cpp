@@ -24,6 +24,7 @@ struct Avx512 : Vectors<Avx512, 64> {
   static __m512i join(__m256i low, __m256i high) {
     return _mm512_inserti64x4(_mm512_castsi256_si512(low), high, 1);
   }
+  static F64 round_to_float(F64 v) { return _mm512_cvtps_pd(_mm512_cvtpd_ps(v)); }
   static F32 to_floats(F64 a, F64 b) {
     return F32(join(__m256i(_mm512_cvtpd_ps(a)), __m256i(_mm512_cvtpd_ps(b))));
   }
@@ -48,6 +49,10 @@ struct Avx512 : Vectors<Avx512, 64> {
       return _mm256_set_m128i(__m128i(part(i + 1)), __m128i(part(i)));
     };
     return join(two(0), two(2));
+  }
+  static I32 unpack_low(I32 a, I32 b) { return I32(_mm512_unpacklo_epi32(__m512i(a), __m512i(b))); }
+  static I32 unpack_high(I32 a, I32 b) {
+    return I32(_mm512_unpackhi_epi32(__m512i(a), __m512i(b)));
   }
   static I64 unpack_low(I64 a, I64 b) { return I64(_mm512_unpacklo_epi64(__m512i(a), __m512i(b))); }
   static I64 unpack_high(I64 a, I64 b) {

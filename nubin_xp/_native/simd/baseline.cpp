@@ -16,6 +16,11 @@ struct Scalar {
     return RealFor<T>(value);
   }
 
+  static double round_to_float(double value) {
+    volatile float rounded = float(value);  // GCC 12 drops both casts if it vectorises a pair.
+    return rounded;
+  }
+
   // If either is NaN, these two give their second argument.
   template <class T>
   static T at_least(T value, T lo) {
@@ -51,6 +56,7 @@ struct Scalar {
   }
 
   static uint32_t signs(int32_t value) { return value < 0; }
+  static bool any(bool flag) { return flag; }  // Of a compare of 64-bit lanes.
 
   // A store that does not first fetch its cache line, and the fence that must follow such stores.
   static constexpr bool kCanBypassCache = false;
@@ -77,6 +83,12 @@ struct Scalar {
   static void gather_records(const Record<T>* records, const uint32_t* cell, T* threshold,
                              int32_t& word) {
     *threshold = records[*cell].threshold, word = int32_t(records[*cell].word);
+  }
+
+  template <class T, class Lines>
+  static void gather_lines(const Line<T>* table, const uint32_t* slot, Lines& lines) {
+    const Line<T>& line = table[*slot];
+    lines = {line.edge, line.first, line.slope, line.last};
   }
 
   // The number of a node's sorted entries that lie below x.

@@ -68,18 +68,11 @@ void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __res
 
 // For a multiple of `kGroup` slots, none of them negative.
 template <class Simd, class Bits>
-void gather(const char* values, const int32_t* slots, size_t n, char* to) {
-  constexpr size_t kAtOnce = sizeof(typename Simd::template Vector<Bits>) / sizeof(Bits);
-  for (size_t group = 0; group < n; group += kGroup) {
-    for (size_t byte = 0; byte < kGroup * sizeof(Bits); byte += 64) {
-      NUBIN_PREFETCH(std::uintptr_t(to) + group * sizeof(Bits) + byte + kPrefetchBytes);
-    }
-    NUBIN_UNROLL
-    for (size_t i = group; i < group + kGroup; i += kAtOnce) {
-      write(to + i * sizeof(Bits), Simd::gather(reinterpret_cast<const Bits*>(values),
-                                                reinterpret_cast<const uint32_t*>(slots) + i));
-    }
-  }
+void gather(const char* values, const int32_t* slots, size_t n, char* to, bool bypasses_cache) {
+  write_groups<Simd, Bits>(to, n, bypasses_cache, [&](size_t i) {
+    return Simd::gather(reinterpret_cast<const Bits*>(values),
+                        reinterpret_cast<const uint32_t*>(slots) + i);
+  });
 }
 
 // Gives masked values the slot `code`, and returns whether there were any.
@@ -146,6 +139,10 @@ Kernels all_kernels() {
   kernels.summarize_weighted_layers = summarize_layers<Simd, true, true>;
   kernels.interpolate_floats = interpolate<Simd, double>;
   kernels.interpolate_integers = interpolate<Simd, uint64_t>;
+  kernels.float_lines = {make_lines<Simd, float>, evaluate_lines<Simd, float>};
+  kernels.double_lines = {make_lines<Simd, double>, evaluate_lines<Simd, double>};
+  kernels.integer_lines = {make_lines<Simd, uint64_t>, evaluate_lines<Simd, uint64_t>};
+  kernels.find_segments = find_segments;
   kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;
   kernels.spread[0] = spread<float>, kernels.spread[1] = spread<double>;
   return kernels;

@@ -22,6 +22,7 @@ struct Simd128 : Vectors<Simd128, 16> {
   static F32 at_most(F32 v, F32 hi) { return v < hi ? v : hi; }
   static F64 at_most(F64 v, F64 hi) { return v < hi ? v : hi; }
 
+  static F64 round_to_float(F64 v) { return F64(vcvt_f64_f32(vcvt_f32_f64(float64x2_t(v)))); }
   static F32 to_floats(F64 a, F64 b) {
     return F32(vcvt_high_f32_f64(vcvt_f32_f64(float64x2_t(a)), float64x2_t(b)));
   }
@@ -38,6 +39,7 @@ struct Simd128 : Vectors<Simd128, 16> {
   static F32 at_most(F32 v, F32 hi) { return _mm_min_ps(v, hi); }
   static F64 at_most(F64 v, F64 hi) { return _mm_min_pd(v, hi); }
 
+  static F64 round_to_float(F64 v) { return _mm_cvtps_pd(_mm_cvtpd_ps(v)); }
   static F32 to_floats(F64 a, F64 b) { return _mm_movelh_ps(_mm_cvtpd_ps(a), _mm_cvtpd_ps(b)); }
   static I32 truncate(F64 a, F64 b) {
     return I32(_mm_unpacklo_epi64(_mm_cvttpd_epi32(a), _mm_cvttpd_epi32(b)));
@@ -60,6 +62,8 @@ struct Simd128 : Vectors<Simd128, 16> {
   static NUBIN_INLINE auto join(Part part) {
     return part(0);
   }
+  static I32 unpack_low(I32 a, I32 b) { return I32{a[0], b[0], a[1], b[1]}; }
+  static I32 unpack_high(I32 a, I32 b) { return I32{a[2], b[2], a[3], b[3]}; }
   static I64 unpack_low(I64 a, I64 b) { return I64{a[0], b[0]}; }
   static I64 unpack_high(I64 a, I64 b) { return I64{a[1], b[1]}; }
 

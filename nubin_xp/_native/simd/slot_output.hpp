@@ -1,10 +1,28 @@
-// Hands a step of slots to an `Output`.
+// Hands a step of slots to an `Output`, and writes the results that are made from them.
 #pragma once
 
 #include "common/types.hpp"
 
 namespace nubin {
 namespace {
+
+// Writes a multiple of `kGroup` items. vector_at(i) makes a vector of them, from number i on.
+template <class Simd, class Item, class VectorAt>
+NUBIN_INLINE void write_groups(char* to, size_t n, bool bypasses_cache, VectorAt vector_at) {
+  constexpr size_t kWidth = sizeof(vector_at(0)) / sizeof(Item);
+  const auto write_all = [&](auto store) {
+    for (size_t group = 0; group < n; group += kGroup) {
+      NUBIN_UNROLL
+      for (size_t i = 0; i < kGroup; i += kWidth)
+        store(to + (group + i) * sizeof(Item), vector_at(group + i));
+    }
+  };
+  if (Simd::kCanBypassCache && bypasses_cache)
+    return write_all([](char* at, auto items) { Simd::write_past_cache(at, items); });
+  for (size_t byte = 0; byte < n * sizeof(Item); byte += kLineBytes)
+    NUBIN_PREFETCH(std::uintptr_t(to) + byte + kPrefetchBytes);
+  write_all([](char* at, auto items) { write(at, items); });
+}
 
 template <class Simd, class To>
 NUBIN_INLINE void store_step(const Output& output, size_t first, const int32_t* __restrict slots) {

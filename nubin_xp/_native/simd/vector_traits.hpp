@@ -36,6 +36,11 @@ struct Vectors {
     }
   }
 
+  template <class Flags>
+  static NUBIN_INLINE bool any(Flags flags) {
+    return Derived::signs(I32(flags));
+  }
+
   static NUBIN_INLINE F32 to_floats(F32 v) { return v; }
   static NUBIN_INLINE I32 truncate(F32 v) { return __builtin_convertvector(v, I32); }
   static NUBIN_INLINE I32 narrow(I32 v) { return v; }
@@ -120,6 +125,28 @@ struct Vectors {
         gather_pairs(records, cells + half * kLanes / 2, thresholds[half], halves[half]);
       }
       words = Derived::narrow(halves[0], halves[1]);
+    }
+  }
+
+  template <class T, class Lines>
+  static NUBIN_INLINE void gather_lines(const Line<T>* table, const uint32_t* slots, Lines& lines) {
+    if constexpr (sizeof(T) == 8) {
+      gather_pairs(table, slots, lines.edge, lines.first);
+      gather_pairs(reinterpret_cast<const Line<T>*>(&table->slope), slots, lines.slope, lines.last);
+    } else {
+      // Each 16-byte piece takes four lines, and transposes them.
+      const auto every_fourth = [&](int start) {
+        return I32(Derived::join([&](int part) {
+          return read<typename VectorOf<uint32_t, 16>::type>(table +
+                                                             index_at(slots, 4 * part + start));
+        }));
+      };
+      const I32 a = every_fourth(0), b = every_fourth(1), c = every_fourth(2), d = every_fourth(3);
+      const I64 low[] = {I64(Derived::unpack_low(a, b)), I64(Derived::unpack_low(c, d))};
+      const I64 high[] = {I64(Derived::unpack_high(a, b)), I64(Derived::unpack_high(c, d))};
+      lines = {F32(Derived::unpack_low(low[0], low[1])), F32(Derived::unpack_high(low[0], low[1])),
+               F32(Derived::unpack_low(high[0], high[1])),
+               F32(Derived::unpack_high(high[0], high[1]))};
     }
   }
 

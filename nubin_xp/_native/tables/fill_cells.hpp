@@ -19,10 +19,6 @@ T* allocate(Memory& memory, size_t n) {
   return static_cast<T*>(memory.get());
 }
 
-constexpr size_t round_up(size_t n, size_t multiple) {
-  return (n + multiple - 1) / multiple * multiple;
-}
-
 inline size_t wanted_cells(size_t n_thresholds, const TableOptions& options) {
   const size_t cached = std::max(kCachedCells / options.n_features, kLeastCells);
   const size_t ample = std::min(std::max(kCellsPerEdge * n_thresholds, kLeastCells), cached);
