@@ -122,7 +122,7 @@ void stream(Traversal::Reader& reader, const Tile& tile, const Run& run, const S
   auto take = [&](size_t first, size_t n, const int32_t* slots) {
     sink(run.piece(first, n, slots, bypasses && n == kStep));
   };
-  Output output = std::is_same_v<Sink, IndexSink>
+  Output output = std::is_same_v<Sink, IndexSink> && !run.traversal.is_joint()
                       ? Output{run.out.data, run.out.stride, int32_t(run.start)}
                       : output_calling(take);
   output.bypasses_cache = bypasses;

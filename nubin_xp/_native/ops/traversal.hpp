@@ -94,7 +94,9 @@ class Traversal {
   template <class Start>
   bool interleave_features(Start start, bool moves_code) {
     const size_t n_features = locator().size();
-    if (n_features < 2 || walk.size == 0 || !can_stream(size_of(locator().x.type))) return false;
+    if (n_features < 2 || walk.size == 0 || n_masks_ ||
+        !can_stream(coordinates_[0], size_of(locator().x.type)))
+      return false;
     for (size_t i = 0; i < n_arrays_; ++i) {
       if (!arrays_[i]->is_in_c_order()) return false;
     }
@@ -131,13 +133,12 @@ class Traversal {
   // says that it can be too, for which it may look at `walk.run`.
   template <class SinkCanStream>
   void plan(SinkCanStream sink_can_stream) {
-    walk.plan([&] {
-      return lanes_ || (walk.run.length >= kBlock && can_stream(walk.run.step[x().track]) &&
-                        sink_can_stream());
-    });
+    walk.plan(
+        [&] { return lanes_ || (walk.run.length >= kBlock && can_stream() && sink_can_stream()); });
   }
 
   bool has_lanes() const { return lanes_; }
+  bool is_joint() const { return n_coordinates_ > 1; }
   bool is_streamed() const { return walk.longest > kBlock; }
 
   const Locator& locator() const { return *coordinates_[0].locator; }
@@ -217,6 +218,8 @@ class Traversal {
   size_t width = 1;  // The most slots of any feature, or those of all coordinates together.
 
  private:
+  static constexpr size_t kJointStretch = 4096;
+
   struct Coordinate {
     const Locator* locator;
     Operand x, mask;
@@ -251,23 +254,28 @@ class Traversal {
     if (axis.mask) met_missing |= mask(axis.mask, at, n, code, slots);
   }
 
-  bool can_stream(ptrdiff_t stride) const {
-    return n_coordinates_ == 1 && !coordinates_[0].mask && !n_masks_ &&
-           locator().reads_in_place(stride) && locator().has_tables();
+  static bool can_stream(const Coordinate& axis, ptrdiff_t stride) {
+    return !axis.mask && axis.locator->reads_in_place(stride) && axis.locator->has_tables();
   }
 
-  const Table& table_at(const ptrdiff_t* at) const {
-    return (lanes_ ? lanes_->owned : locator()[size_t(at[kFeature])].owned).table;
+  bool can_stream() const {
+    return !n_masks_ &&
+           std::all_of(coordinates_, coordinates_ + n_coordinates_, [&](const Coordinate& axis) {
+             return can_stream(axis, walk.run.step[axis.x.track]);
+           });
   }
 
-  // The values of a streamed tile, from its value number `first` on.
-  Stream stream_at(const ptrdiff_t* at, size_t first, size_t begin, size_t end,
+  const Table& table_at(const Coordinate& axis, const ptrdiff_t* at) const {
+    return (lanes_ ? lanes_->owned : (*axis.locator)[size_t(at[kFeature])].owned).table;
+  }
+
+  // Describes n values of a streamed tile, from its value number `first` on.
+  Stream stream_at(const Coordinate& axis, const ptrdiff_t* at, size_t first, size_t n,
                    Findings& findings) const {
-    const ptrdiff_t size = size_of(locator().x.type),
-                    offset = at[x().track] + ptrdiff_t(first) * size;
-    Stream stream{
-        x().data + offset,    begin, end, code_for(locator()[size_t(at[kFeature])]), nullptr, false,
-        &findings.met_missing};
+    const ptrdiff_t size = size_of(axis.locator->x.type);
+    const ptrdiff_t offset = at[axis.x.track] + ptrdiff_t(first) * size;
+    const int32_t code = code_for((*axis.locator)[size_t(at[kFeature])]);
+    Stream stream{axis.x.data + offset, 0, n, code, nullptr, false, &findings.met_missing};
     if (!lanes_) return stream;
     stream.first_feature = size_t(offset / size) % locator().size();
     stream.lane_missing = lane_numbers_.data();
@@ -275,30 +283,71 @@ class Traversal {
     return stream;
   }
 
+  // Finds the slots of the few values at either end of a streamed tile.
   void locate_end(const ptrdiff_t* at, size_t first, size_t n, Findings& findings,
                   int32_t* slots) const {
-    locator().locate(kernels, table_at(at), stream_at(at, first, 0, n, findings),
-                     size_of(locator().x.type), slots);
+    const Coordinate& axis = coordinates_[0];
+    const ptrdiff_t size = size_of(locator().x.type);
+    if (lanes_)
+      return void(locator().locate(kernels, table_at(axis, at),
+                                   stream_at(axis, at, first, n, findings), size, slots));
+    ptrdiff_t moved[kMaxTracks];
+    for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + ptrdiff_t(first) * walk.run.step[i];
+    locate(axis.x.data + moved[axis.x.track], size, moved, n, findings, slots);
   }
 
-  void stream(const ptrdiff_t* at, size_t begin, size_t end, Findings& findings,
-              const Output& output) const {
+  // Hands the slots of one coordinate to `output`, and changes to records if many values tie.
+  void stream_one(size_t coordinate, const ptrdiff_t* at, Stream stream, Findings& findings,
+                  const Output& output) const {
+    const Locator& locator = *coordinates_[coordinate].locator;
+    const Table& table = table_at(coordinates_[coordinate], at);
+    const size_t feature = size_t(at[kFeature]), which = coordinate + feature;
+    const Locate locate = kernels.locate[int(locator.x.type)];
     auto& records = findings.records;
-    const size_t which = size_t(at[kFeature]);
-    const Locate locate = kernels.locate[int(locator().x.type)];
-    Stream stream = stream_at(at, 0, begin, end, findings);
-    stream.records = records.empty() ? nullptr : records[which],
+    stream.records = records.empty() ? nullptr : records[which];
     stream.stops_at_ties = !stream.records;
-    const Progress progress = locate(table_at(at), stream, output);
+    const Progress progress = locate(table, stream, output);
     if (progress.met_ties) {
-      records.resize(locator().size());
-      records[which] = lanes_
-                           ? locator().records_for(*lanes_, walk.size)
-                           : locator().records_for(locator()[which], walk.size / locator().size());
+      records.resize(std::max(n_coordinates_, locator.size()));
+      records[which] = lanes_ ? locator.records_for(*lanes_, walk.size)
+                              : locator.records_for(locator[feature], walk.size / locator.size());
       stream.records = records[which];
     }
     stream.begin = progress.end, stream.stops_at_ties = false;
-    if (stream.begin < end) locate(table_at(at), stream, output);
+    if (stream.begin < stream.end) locate(table, stream, output);
+  }
+
+  // Hands the slots of whole steps to `output`, which must have a `take` in a joint call.
+  void stream(const ptrdiff_t* at, size_t begin, size_t end, Findings& findings,
+              const Output& output) const {
+    if (!is_joint()) {
+      Stream values = stream_at(coordinates_[0], at, 0, end, findings);
+      values.begin = begin;
+      return stream_one(0, at, values, findings, output);
+    }
+    // The coordinates take turns at a stretch of points. The last one's loop feeds the sink.
+    for (size_t first = begin; first < end; first += kJointStretch) {
+      alignas(64) int32_t flat[kJointStretch];
+      const size_t n = std::min(kJointStretch, end - first);
+      for (size_t i = 0; i < n_coordinates_; ++i) {
+        const bool is_last = i + 1 == n_coordinates_;
+        auto join = [&](size_t step, size_t, const int32_t* slots) {
+          join_slots(i, slots, kStep, flat + step);
+          if (is_last) output.take(output.context, first + step, flat + step);
+        };
+        Output next =
+            i ? output_calling(join) : Output{reinterpret_cast<char*>(flat), sizeof *flat};
+        next.bypasses_cache = is_last && output.bypasses_cache;
+        stream_one(i, at, stream_at(coordinates_[i], at, first, n, findings), findings, next);
+      }
+    }
+  }
+
+  // Adds the slots of a later coordinate to the flat slots of those before it.
+  void join_slots(size_t coordinate, const int32_t* slots, size_t n, int32_t* flat) const {
+    const int32_t code = missing_.rule == Missing::own ? int32_t(width) : missing_.code;
+    kernels.join_slots(slots, n, int32_t(coordinates_[coordinate].locator->width),
+                       coordinate + 1 < n_coordinates_ ? -1 : code, flat);
   }
 
   void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
@@ -309,9 +358,7 @@ class Traversal {
       alignas(64) int32_t next[kBlock];
       locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, findings,
                  next);
-      const int32_t code = missing_.rule == Missing::own ? int32_t(width) : missing_.code;
-      kernels.join_slots(next, n, int32_t(axis.locator->width), i + 1 < n_coordinates_ ? -1 : code,
-                         slots);
+      join_slots(i, next, n, slots);
     }
     for (size_t i = 0; i < n_masks_; ++i) mask(masks_[i], at, n, missing_.code, slots);
   }
