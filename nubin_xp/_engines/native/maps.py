@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._arrays import Array
+from ..._arrays import Array, LibraryDType
 from ..._arrays.dtypes import stored_bits
 from ..._arrays.placement import ArraySpec
 from ..._config import Settings
@@ -23,11 +23,14 @@ def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settin
     return lambda x, mask: index(Job((binning,), Data([Column(x, spec, mask)]), op, None, settings))
 
 
-def _output(job: Job[Any]) -> Array:
-    """Return the job's `out`, or a new array in the layout that is quickest to write."""
-    if job.out is not None:
-        return job.out
-    placement, library, dtype = job.placement, job.placement.library, job.op.dtype
+def output_of(job: Job[Any]) -> Array:
+    """Return the job's `out`, or else a new array for its results."""
+    return allocate_result(job, job.op.dtype) if job.out is None else job.out
+
+
+def allocate_result(job: Job[Any], dtype: LibraryDType) -> Array:
+    """Make an array in the job's shape, in the layout that is quickest to write."""
+    placement, library = job.placement, job.placement.library
     if job.data.is_frame or len(job.columns) > 1:
         by_column = job.data.is_frame and len(job.shape) == 2
         out = library.empty(job.shape, dtype, placement.device, by_column)
@@ -38,7 +41,7 @@ def _output(job: Job[Any]) -> Array:
 
 
 def index(job: Job[Index]) -> Array:
-    op, out = job.op, _output(job)
+    op, out = job.op, output_of(job)
     target, is_frame = buffer_of(out, job.placement), job.data.is_frame
     has_missing = kernels().index(
         columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job)
@@ -49,7 +52,7 @@ def index(job: Job[Index]) -> Array:
 
 
 def lookup(job: Job[Lookup]) -> Array:
-    op, out = job.op, _output(job)
+    op, out = job.op, output_of(job)
     fill = None if op.fill is None else stored_bits(op.fill, op.values.dtype)
     target, values = buffer_of(out, job.placement), buffer_of(op.values.values, job.placement)
     has_missing = kernels().lookup(
@@ -64,7 +67,7 @@ def interpolate(job: Job[Interpolate] | Job[Fraction]) -> Array | None:
     op, columns = job.op, columns_of(job)
     if not columns[0][0].can_interpolate():
         return None
-    out, ends = _output(job), (op.left, op.right, op.fill)
+    out, ends = output_of(job), (op.left, op.right, op.fill)
     target = buffer_of(out, job.placement)
     values = operand_of(op.values) if isinstance(op, Interpolate) else None
     kernels().interpolate(columns, target, values, op.starts, *ends, threads_for(job))
@@ -72,8 +75,10 @@ def interpolate(job: Job[Interpolate] | Job[Fraction]) -> Array | None:
 
 
 def locate(job: Job[Locate]) -> tuple[Array, Array] | None:
-    if not columns_of(job)[0][0].can_interpolate():
+    columns, placement = columns_of(job), job.placement
+    if not columns[0][0].can_interpolate():
         return None
-    return job.op.run_in_parts(
-        job, lambda part: (index if type(part.op) is Index else interpolate)(part)
-    )
+    segments, fractions = allocate_result(job, placement.index_dtype), output_of(job)
+    buffers = buffer_of(segments, placement), buffer_of(fractions, placement)
+    kernels().locate(columns, *buffers, threads_for(job))
+    return segments, fractions
