@@ -144,10 +144,10 @@ class Kernels(Protocol):
         /,
     ) -> None: ...
     # In the next four, a position that is out of range leaves its entry out.
-    def add_layers(
+    def add_broadcast(
         self, positions: HostArray, weights: object, type: int, totals: HostArray, n_threads: int, /
     ) -> None: ...
-    def summarize_layers(
+    def summarize_broadcast(
         self,
         positions: HostArray,
         weights: object,

@@ -146,11 +146,11 @@ def _by_layer(
     fields, n_groups = ("total",) if isinstance(reduction, Count) else FIELDS, -(-n_layers // LANES)
     records = _zeros_in_lines((n_groups, n_totals, len(fields), LANES), dtypes.get("total", "f8"))
     if isinstance(reduction, Count):
-        kernels().add_layers(positions, *weights, records, threads_for(job))
+        kernels().add_broadcast(positions, *weights, records, threads_for(job))
     else:
         zeros = np.broadcast_to(False, (n_layers, positions.size)), 0
         values = layers_of(op.values) if op.values else zeros
-        kernels().summarize_layers(
+        kernels().summarize_broadcast(
             positions, *weights, *values, reduction.needs_bounds, records, threads_for(job)
         )
     by_field = records.transpose(2, 0, 3, 1)

@@ -1,4 +1,4 @@
-// Statistics of values whose slots are known. _engines/native/slots.py has the stubs.
+// Binds the kernels for values whose slots are known: broadcast weights, and quantiles.
 #include "bindings/bindings.hpp"
 #include "common/parallel.hpp"
 #include "ops/selection.hpp"
@@ -8,10 +8,11 @@ namespace {
 
 using nb::handle;
 
-Layers layers_in(const Buffer& array, int code, const Buffer& positions, bool as_doubles) {
+BroadcastOperand read_broadcast_operand(const Buffer& array, int code, const Buffer& positions,
+                                        bool as_doubles) {
   const auto [type, swapped] = Stored(code);
-  require(!swapped && array.itemsize == size_of(type), "wrong type of layers");
-  require(array.ndim == 2 && size_t(array.shape[1]) == positions.size(), "wrong shape of layers");
+  require(!swapped && array.itemsize == size_of(type), "wrong type of operand");
+  require(array.ndim == 2 && size_t(array.shape[1]) == positions.size(), "wrong shape of operand");
   return {array.bytes(),
           size_t(array.shape[0]),
           size_t(array.shape[1]),
@@ -21,53 +22,55 @@ Layers layers_in(const Buffer& array, int code, const Buffer& positions, bool as
           size_of(type) != 8 || is_float(type) != as_doubles};
 }
 
-// Calls work(groups, totals) on threads. A layer's sums keep their order.
+// Calls work(groups, totals) on threads. The sums of each repeat keep their order.
 template <class Work>
-void on_groups(const Buffer& positions, const Layers& layers, const Buffer& totals, size_t n_fields,
-               size_t n_threads, Work&& work) {
-  const size_t n_groups = (layers.n_layers + kLayers - 1) / kLayers;
+void run_groups(const Buffer& positions, const BroadcastOperand& operand, const Buffer& totals,
+                size_t n_fields, size_t n_threads, Work&& work) {
+  const size_t n_groups = (operand.n_repeats + kRepeatsPerGroup - 1) / kRepeatsPerGroup;
   require(totals.ndim == 4 && size_t(totals.shape[0]) == n_groups &&
-              size_t(totals.shape[2]) == n_fields && size_t(totals.shape[3]) == kLayers,
+              size_t(totals.shape[2]) == n_fields && size_t(totals.shape[3]) == kRepeatsPerGroup,
           "wrong shape of totals");
   void* const sums = totals.items<uint64_t>();
   require(std::uintptr_t(sums) % kLineBytes == 0, "the totals must start a cache line");
   const int32_t* const known = positions.items<int32_t>();
   const size_t n_tasks = std::min(n_groups, n_threads), n_totals = size_t(totals.shape[1]);
-  ParallelFor().run(layers.n_layers * layers.n_entries, n_tasks, n_threads, [&](size_t task) {
+  ParallelFor().run(operand.n_repeats * operand.n_entries, n_tasks, n_threads, [&](size_t task) {
     const ExactFloats exact;
-    work(Groups{n_groups * task / n_tasks, n_groups * (task + 1) / n_tasks, known, n_totals}, sums);
+    work(RepeatGroups{n_groups * task / n_tasks, n_groups * (task + 1) / n_tasks, known, n_totals},
+         sums);
   });
 }
 
-void add_layers(handle positions_object, handle weights_object, int type, handle totals_object,
-                size_t n_threads) {
+void add_broadcast(handle positions_object, handle weights_object, int type, handle totals_object,
+                   size_t n_threads) {
   const Buffer positions(positions_object), array(weights_object), totals(totals_object, true);
   const bool are_floats = is_float(Stored(type).type);
-  const Layers weights = layers_in(array, type, positions, are_floats);
-  const AddLayers add = are_floats ? kernels().add_float_layers : kernels().add_integer_layers;
-  on_groups(positions, weights, totals, 1, n_threads,
-            [&](Groups groups, void* sums) { add(groups, weights, sums); });
+  const BroadcastOperand weights = read_broadcast_operand(array, type, positions, are_floats);
+  const AddBroadcast add =
+      are_floats ? kernels().add_broadcast_floats : kernels().add_broadcast_integers;
+  run_groups(positions, weights, totals, 1, n_threads,
+             [&](RepeatGroups groups, void* sums) { add(groups, weights, sums); });
 }
 
-void summarize_layers(handle positions_object, handle weights_object, int weight_type,
-                      handle values_object, int value_type, bool is_bounded, handle records_object,
-                      size_t n_threads) {
+void summarize_broadcast(handle positions_object, handle weights_object, int weight_type,
+                         handle values_object, int value_type, bool is_bounded,
+                         handle records_object, size_t n_threads) {
   const Buffer positions(positions_object), array(values_object), totals(records_object, true);
   const bool is_weighted = !weights_object.is_none();
   const Buffer weight_array(is_weighted ? weights_object : values_object);
-  const Layers values = layers_in(array, value_type, positions, true);
-  const Layers weights =
-      layers_in(weight_array, is_weighted ? weight_type : value_type, positions, true);
-  require(weights.n_layers == values.n_layers, "the weights have other layers");
-  const SummarizeLayers add = is_weighted  ? kernels().summarize_weighted_layers
-                              : is_bounded ? kernels().summarize_bounded_layers
-                                           : kernels().summarize_layers;
-  on_groups(positions, values, totals, kLayerFields, n_threads,
-            [&](Groups groups, void* records) { add(groups, weights, values, records); });
+  const BroadcastOperand values = read_broadcast_operand(array, value_type, positions, true);
+  const BroadcastOperand weights =
+      read_broadcast_operand(weight_array, is_weighted ? weight_type : value_type, positions, true);
+  require(weights.n_repeats == values.n_repeats, "the weights have another shape");
+  const SummarizeBroadcast add = is_weighted  ? kernels().summarize_broadcast_weighted
+                                 : is_bounded ? kernels().summarize_broadcast_bounded
+                                              : kernels().summarize_broadcast;
+  run_groups(positions, values, totals, kBroadcastFields, n_threads,
+             [&](RepeatGroups groups, void* records) { add(groups, weights, values, records); });
 }
 
 template <class Visit>
-void with_real(const Buffer& array, Visit&& visit) {
+void visit_floats(const Buffer& array, Visit&& visit) {
   return array.itemsize == 4 ? visit(array.items<float>()) : visit(array.items<double>());
 }
 
@@ -79,7 +82,7 @@ void group_values(handle positions_object, handle values_object, handle ends_obj
   require(positions.size() == values.size() && ends.size() == limits.size(), "wrong sizes");
   const int64_t *const at = positions.items<int64_t>(), *const limit = limits.items<int64_t>();
   int64_t* const end = ends.items<int64_t>();
-  with_real(grouped, [&](auto* to) {
+  visit_floats(grouped, [&](auto* to) {
     const auto* const from = values.items<std::remove_pointer_t<decltype(to)>>();
     const size_t n = values.size(), n_groups = ends.size(), room = grouped.size();
     ParallelFor().run(n, 1, 1, [&](size_t) {
@@ -112,7 +115,7 @@ void select_ranks(handle grouped_object, handle starts_object, handle ends_objec
              (std::is_sorted(row, row + width) && start[i] <= row[0] && row[width - 1] < end[i])),
         "the ranks do not lie in their groups");
   }
-  with_real(grouped, [&](auto* base) {
+  visit_floats(grouped, [&](auto* base) {
     ParallelFor().run(grouped.size(), n_tasks, n_threads, [&](size_t task) {
       const ExactFloats exact;
       for (size_t i = n_groups * task / n_tasks; i < n_groups * (task + 1) / n_tasks; ++i) {
@@ -128,9 +131,9 @@ void select_ranks(handle grouped_object, handle starts_object, handle ends_objec
 
 void bind_slots(nb::module_& module) {
   const auto given = nb::arg();
-  module.def("add_layers", add_layers);
-  module.def("summarize_layers", summarize_layers, given, nb::arg().none(), given, given, given,
-             given, given, given);
+  module.def("add_broadcast", add_broadcast);
+  module.def("summarize_broadcast", summarize_broadcast, given, nb::arg().none(), given, given,
+             given, given, given, given);
   module.def("group_values", group_values);
   module.def("select_ranks", select_ranks);
 }

@@ -160,28 +160,30 @@ using Spread = void (*)(const Picks&, const Gradients&, size_t n);
 using AddMoments = size_t (*)(double* even, double* odd, size_t width, const int32_t* slots,
                               const char* values);
 
-constexpr size_t kLayers = 8;       // Of weights or values that are added at a time: a group.
-constexpr size_t kLayerFields = 9;  // In a summary of a group.
+// Where x is broadcast against its weights or values, each repeat of x has weights of its own.
+constexpr size_t kRepeatsPerGroup = 8;  // The repeats that are added at a time.
+constexpr size_t kBroadcastFields = 9;  // In a summary of a group.
 
-// An array of layers by entries, in any strides.
-struct Layers {
+// Weights or values as a matrix of repeats by entries, in any strides.
+struct BroadcastOperand {
   const char* data;
-  size_t n_layers, n_entries;
-  ptrdiff_t layer_stride, entry_stride;
+  size_t n_repeats, n_entries;
+  ptrdiff_t repeat_stride, entry_stride;
   Load load;  // To the type of the totals.
   bool needs_converting;
 };
 
-// Some groups of layers, and where their entries go.
-struct Groups {
+// A range of groups of repeats, and where their entries go.
+struct RepeatGroups {
   size_t first, last;
   const int32_t* positions;  // One that is out of range leaves its entry out.
   size_t n_totals;
 };
 
 // `totals` is groups by positions by fields by lanes, and starts a cache line.
-using AddLayers = void (*)(Groups, const Layers& weights, void* totals);
-using SummarizeLayers = void (*)(Groups, const Layers& weights, const Layers& values, void* totals);
+using AddBroadcast = void (*)(RepeatGroups, const BroadcastOperand& weights, void* totals);
+using SummarizeBroadcast = void (*)(RepeatGroups, const BroadcastOperand& weights,
+                                    const BroadcastOperand& values, void* totals);
 
 // Arrays of two are indexed by whether the values have 64 bits.
 struct Kernels {
@@ -198,8 +200,8 @@ struct Kernels {
   void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to,
                     bool bypasses_cache);
   AddMoments add_moments;
-  AddLayers add_float_layers, add_integer_layers;
-  SummarizeLayers summarize_layers, summarize_bounded_layers, summarize_weighted_layers;
+  AddBroadcast add_broadcast_floats, add_broadcast_integers;
+  SummarizeBroadcast summarize_broadcast, summarize_broadcast_bounded, summarize_broadcast_weighted;
   Interpolate interpolate_floats, interpolate_integers;
   LineKernels float_lines, double_lines, integer_lines;
   void (*find_segments)(const int32_t* slots, size_t n, int32_t n_edges, int32_t* segments);

@@ -1,4 +1,4 @@
-// The sinks that add entries into slots: the `add` step of _jobs/reductions.py.
+// The sinks that add entries into slots: the kernels of _ops/count.py and _ops/statistics.py.
 //
 // The caller gives totals for each part of the walk, and merges the parts. Their number does
 // not depend on the threads, so neither do the bits of a sum.
@@ -12,9 +12,9 @@ namespace nubin {
 
 // The weights or values of a run, as `T`: double, or uint64 for any integers.
 template <class T>
-class RunOf {
+class OperandRun {
  public:
-  RunOf(const Traversal& traversal, const Operand& operand, const ptrdiff_t* at) {
+  OperandRun(const Traversal& traversal, const Operand& operand, const ptrdiff_t* at) {
     if (!operand) return;
     const auto [type, swapped] = operand.stored;
     constexpr bool kIsFloat = std::is_floating_point_v<T>;
@@ -24,8 +24,8 @@ class RunOf {
     load_ = (kIsFloat ? traversal.kernels.load_double : traversal.kernels.load_wide)[int(type)];
   }
 
-  // Up to a block of them: where they lie if they can be, and otherwise in `buffer`.
-  NUBIN_INLINE const char* piece(size_t first, size_t n, T* buffer) const {
+  // Returns up to a block of them: where they lie if possible, and otherwise in `buffer`.
+  NUBIN_INLINE const char* read_block(size_t first, size_t n, T* buffer) const {
     const char* const from = from_ + ptrdiff_t(first) * stride_;
     if (load_) return load_(from, stride_, n, swapped_, buffer), reinterpret_cast<char*>(buffer);
     NUBIN_UNROLL
@@ -82,20 +82,20 @@ class Counter {
   static constexpr size_t kBetweenCopies = 2 * kMostCopied + 17 * kLineBytes / sizeof(Copy);
   static constexpr size_t kCachedTotals = 1 << 16, kAhead = 32;
 
-  // Calls add(row, the step between rows, n, slots, weight) for each piece of a part.
+  // Calls add(row, the step between rows, n, slots, weight) for each block of a part.
   template <class T, class Add>
   void visit(ParallelFor& parallel, size_t part, size_t n_parts, T* rows, size_t pitch,
              Add add) const {
     const size_t step = size_t(traversal_.walk.run.step[kRow]) * pitch;
     visit_part(parallel, traversal_, part, n_parts, [&](const ptrdiff_t* at) {
-      return
-          [=, row = rows + size_t(at[kRow]) * pitch, run = RunOf<Total>(traversal_, weights_, at)](
-              size_t first, size_t n, const int32_t* slots) {
-            alignas(64) Total buffer[kBlock];
-            const char* const weights = kWeighted ? run.piece(first, n, buffer) : nullptr;
-            add(row + first * step, step, n, slots,
-                [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
-          };
+      return [=, row = rows + size_t(at[kRow]) * pitch,
+              run = OperandRun<Total>(traversal_, weights_, at)](size_t first, size_t n,
+                                                                 const int32_t* slots) {
+        alignas(64) Total buffer[kBlock];
+        const char* const weights = kWeighted ? run.read_block(first, n, buffer) : nullptr;
+        add(row + first * step, step, n, slots,
+            [weights](size_t i) { return kWeighted ? read<Total>(weights + 8 * i) : 1; });
+      };
     });
   }
 
@@ -145,7 +145,7 @@ class Counter {
   const size_t n_rows_, width_;
 };
 
-// The fields of a slot, in the order of `Statistics.fields` in _jobs/reductions.py.
+// The fields of a slot, in the order of `Statistics.fields` in _ops/statistics.py.
 struct Counts {
   double count;
 };
@@ -162,15 +162,15 @@ struct Extremes {
 };
 
 template <class Fields, class More>
-struct Joined : Fields, More {};
+struct Concatenated : Fields, More {};
 template <class Fields, bool kIsWanted, class More>
-using With = std::conditional_t<kIsWanted, Joined<Fields, More>, Fields>;
+using AppendIf = std::conditional_t<kIsWanted, Concatenated<Fields, More>, Fields>;
 
 template <bool kWeighted, bool kHasValues, bool kHasExtremes>
 class Summarizer {
  public:
   using Entries = std::conditional_t<kWeighted, Weights, Counts>;
-  using Record = With<With<Entries, kHasValues, Moments>, kHasExtremes, Extremes>;
+  using Record = AppendIf<AppendIf<Entries, kHasValues, Moments>, kHasExtremes, Extremes>;
 
   Summarizer(const Traversal& traversal, Operand weights, Operand values, size_t n_rows)
       : traversal_(traversal), weights_(weights), values_(values), n_rows_(n_rows) {}
@@ -198,15 +198,16 @@ class Summarizer {
 
  private:
   struct Adder {
-    RunOf<double> all_weights, all_values;
+    OperandRun<double> all_weights, all_values;
     Record* row;
     size_t to_copy, row_step, n_slots;
     AddMoments add_moments;
 
     NUBIN_APART void operator()(size_t first, size_t n, const int32_t* slots) const {
       alignas(64) double buffers[2][kBlock];
-      const char* const weights = kWeighted ? all_weights.piece(first, n, buffers[0]) : nullptr;
-      const char* const values = kHasValues ? all_values.piece(first, n, buffers[1]) : nullptr;
+      const char* const weights =
+          kWeighted ? all_weights.read_block(first, n, buffers[0]) : nullptr;
+      const char* const values = kHasValues ? all_values.read_block(first, n, buffers[1]) : nullptr;
       const size_t step = row_step, width = n_slots;
       Record *const even = row + first * step, *const odd = even + to_copy;
       const auto add_one = [&](Record* records, size_t i) {
@@ -238,7 +239,7 @@ class Summarizer {
           kWeighted
               ? (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54 != 0 || before == 0
               : (bit_cast<uint64_t>(before) & kBelowPowerOf16) == 0;
-      if (NUBIN_RARELY(has_grown)) renew(record, before, value, weight);
+      if (NUBIN_RARELY(has_grown)) recentre_and_initialize(record, before, value, weight);
       const double distance = value - record.pivot, weighted = weight * distance;
       record.sum += weight * value, record.first += weighted, record.second += weighted * distance;
     }
@@ -250,7 +251,8 @@ class Summarizer {
     *total = after;
   }
 
-  static NUBIN_APART void renew(Record& record, double total, double value, double weight) {
+  static NUBIN_APART void recentre_and_initialize(Record& record, double total, double value,
+                                                  double weight) {
     if constexpr (kHasValues) recentre(record, record.count, total, value, weight);
     if constexpr (kHasExtremes) {
       if (record.count == 0) record.min = record.max = value;

@@ -132,11 +132,11 @@ Kernels all_kernels() {
   kernels.gather[0] = gather<Simd, uint32_t>;
   kernels.gather[1] = gather<Simd, uint64_t>;
   kernels.add_moments = add_moments<Simd>;
-  kernels.add_float_layers = add_layers<Simd, double>;
-  kernels.add_integer_layers = add_layers<Simd, uint64_t>;
-  kernels.summarize_layers = summarize_layers<Simd, false, false>;
-  kernels.summarize_bounded_layers = summarize_layers<Simd, false, true>;
-  kernels.summarize_weighted_layers = summarize_layers<Simd, true, true>;
+  kernels.add_broadcast_floats = add_broadcast<Simd, double>;
+  kernels.add_broadcast_integers = add_broadcast<Simd, uint64_t>;
+  kernels.summarize_broadcast = summarize_broadcast<Simd, false, false>;
+  kernels.summarize_broadcast_bounded = summarize_broadcast<Simd, false, true>;
+  kernels.summarize_broadcast_weighted = summarize_broadcast<Simd, true, true>;
   kernels.interpolate_floats = interpolate<Simd, double>;
   kernels.interpolate_integers = interpolate<Simd, uint64_t>;
   kernels.float_lines = {make_lines<Simd, float>, evaluate_lines<Simd, float>};
