@@ -208,6 +208,12 @@ class Kernels(Protocol):
         n_threads: int,
         /,
     ) -> None: ...
+    def gather_by_value(self, table: object, x: object, out: object, n_threads: int, /) -> None:
+        """Write the entry of each 8- or 16-bit pattern. A second axis of `table` has features."""
+
+    def tally_values(self, x: object, tallies: object, kept_axes: int, n_threads: int, /) -> None:
+        """Count each 8- or 16-bit pattern, into a row of int64 for each place on the kept axes."""
+
     def order_of(self, edges: object, type: int, /) -> int:
         """1 if they never fall, else -1 if they never rise, and otherwise or with any NaN, 0."""
 

@@ -25,6 +25,7 @@ nanobind_add_module(_kernels NOMINSIZE FREE_THREADED
   bindings/rowwise.cpp
   bindings/slot_statistics.cpp
   bindings/vector_tables.cpp
+  ops/by_value.cpp
   ops/operations.cpp
   tables/binary_search.cpp
   tables/build_table.cpp)
@@ -70,7 +71,7 @@ else()
 endif()
 instruction_set(avx2 NUBIN_XP_x86_64 cpu.avx2 -mavx2 -mpopcnt)
 instruction_set(avx512 NUBIN_XP_x86_64 cpu.avx512
-                -mavx512f -mavx512dq -mavx512bw -mavx512vl -mpopcnt)
+                -mavx512f -mavx512dq -mavx512bw -mavx512vl -mavx512vbmi -mpopcnt)
 file(CONFIGURE OUTPUT instruction_sets.inc CONTENT "${registry}")
 
 # Clang would turn the selects of a binary search into branches, which take five times as long.

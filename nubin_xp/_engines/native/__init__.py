@@ -20,6 +20,7 @@ from ..._ops.statistics import Statistics
 from .. import Engine, Refusal
 from ..composed import composed
 from .arguments import advise_fresh, describe_table, edge_fields, is_in_memory, locator_for, reads
+from .by_value import add_by_value_path
 from .fast_path import TABLE_COSTS, from_numpy_like
 from .loading import kernels, unavailable_reason, warn_if_missing
 from .maps import finder, index, interpolate, locate, lookup
@@ -106,9 +107,13 @@ def _takes_frame(signature: Signature) -> bool:
 def _fused(signature: Signature, composed_route: Route) -> Route:
     if _takes_views(signature):
         return _run_on_views
-    if (kernel := _kernel_for(signature)) is None:
-        return composed_route
-    return lambda job: composed_route(job) if (result := kernel(job)) is None else result
+    kernel = _kernel_for(signature)
+
+    def route(job: Job[Any]) -> Any:
+        result = kernel and kernel(job)
+        return composed_route(job) if result is None else result
+
+    return add_by_value_path(signature, route)
 
 
 def _takes_views(signature: Signature) -> bool:

@@ -181,6 +181,14 @@ NB_MODULE(_kernels, module) {
   module.def("count", &count_job, given, any, given, given, given, nb::arg() = false);
   module.def("summarize", &summarize_job, given, any, any, given, given, given, given,
              nb::arg() = true, nb::arg() = false);
+  module.def("gather_by_value",
+             [](nb::handle table, nb::handle x, nb::handle out, size_t n_threads) {
+               gather_by_value(Buffer(table), Buffer(x), Buffer(out, true), n_threads);
+             });
+  module.def("tally_values",
+             [](nb::handle x, nb::handle tallies, uint64_t kept_axes, size_t n_threads) {
+               tally_values(Buffer(x), Buffer(tallies, true), kept_axes, n_threads);
+             });
   module.def("order_of", [](nb::handle edges, int type) {
     return order_of(kernels(), edges_in(Buffer(edges), type, true, false));
   });

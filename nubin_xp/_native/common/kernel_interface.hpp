@@ -136,6 +136,8 @@ using Load = void (*)(const char* from, ptrdiff_t stride, size_t n, bool swapped
 using FindKeys = void (*)(const Grid&, const void* reals, size_t n, uint32_t* keys);
 using Locate = Progress (*)(const Table&, const Stream&, const Output&);
 using Store = void (*)(const int32_t* slots, size_t n, int32_t start, char* to, ptrdiff_t stride);
+using GatherByValue = void (*)(const char* table, const char* x, ptrdiff_t x_stride, size_t n,
+                               char* to, ptrdiff_t to_stride, bool bypasses_cache);
 // A missing value has a negative slot, or the one after the last. The results are doubles.
 using Interpolate = void (*)(const Knots&, const void* x, const int32_t* slots, size_t n,
                              char* results);
@@ -199,6 +201,7 @@ struct Kernels {
   Store store[9];  // By the size of the output type.
   void (*gather[2])(const char* values, const int32_t* slots, size_t n, char* to,
                     bool bypasses_cache);
+  GatherByValue gather_by_value[2][4];  // By the log2 of the size of a value, and of an entry.
   AddMoments add_moments;
   AddBroadcast add_broadcast_floats, add_broadcast_integers;
   SummarizeBroadcast summarize_broadcast, summarize_broadcast_bounded, summarize_broadcast_weighted;

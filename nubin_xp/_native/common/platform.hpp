@@ -30,7 +30,7 @@ struct Cpu {
     avx2 = (b & bit_AVX2) && (saved_registers & 0x06) == 0x06;
     constexpr unsigned kWanted = bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL;
     // CPUs older than VBMI2 slow their clock for 512-bit code.
-    avx512 = avx2 && (b & kWanted) == kWanted && (c & bit_AVX512VBMI2) &&
+    avx512 = avx2 && (b & kWanted) == kWanted && (c & bit_AVX512VBMI) && (c & bit_AVX512VBMI2) &&
              (saved_registers & 0xe0) == 0xe0;
 #endif
   }

@@ -5,8 +5,6 @@
 
 namespace nubin {
 
-constexpr size_t kValuesPerThread = 1 << 17;  // With fewer, a thread costs more than it saves.
-
 // Where each feature's codes, or its values, start. With none, all start at zero.
 class Starts {
  public:
@@ -134,7 +132,7 @@ void stream(Traversal::Reader& reader, const Tile& tile, const Run& run, const S
 template <class Sink>
 bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, const Sink& sink) {
   const size_t size = n_mappings * mappings[0]->traversal.walk.size;
-  n_threads = std::clamp<size_t>(size / kValuesPerThread, 1, std::max<size_t>(n_threads, 1));
+  n_threads = limit_threads(n_threads, size);
   // Columns of one result may share its cache lines, so a thread takes the same rows of them all.
   constexpr size_t kRowsTogether = 2048;
   const bool interleave =

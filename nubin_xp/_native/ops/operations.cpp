@@ -5,9 +5,6 @@
 namespace nubin {
 namespace {
 
-// A result of so many bytes would not stay in the cache anyway, so it is written past it.
-constexpr ptrdiff_t kBeyondCache = 1 << 23;
-
 size_t count_features(Columns columns) {
   return columns.side_by_side ? columns.size : columns.first->locator->size();
 }

@@ -10,6 +10,14 @@ namespace nubin {
 
 const Kernels& kernels();  // Of the instruction set in use; in bindings/instruction_sets.cpp.
 
+// A result of so many bytes would not stay in the cache anyway, so it is written past it.
+constexpr ptrdiff_t kBeyondCache = 1 << 23;
+constexpr size_t kValuesPerThread = 1 << 17;  // With fewer, a thread costs more than it saves.
+
+inline size_t limit_threads(size_t n_threads, size_t n_values) {
+  return std::clamp<size_t>(n_values / kValuesPerThread, 1, std::max<size_t>(n_threads, 1));
+}
+
 // The slot of a missing value. The first two follow the feature, or the whole of a joint call.
 struct Missing {
   enum Rule { last, own, fixed } rule;
@@ -57,5 +65,11 @@ void count(Columns, Numbers weights, uint64_t kept_axes, const Buffer& parts, si
            bool counts_missing = false);
 void summarize(Columns, Numbers weights, Numbers values, uint64_t kept_axes, const Buffer& parts,
                size_t n_copies, size_t n_threads, bool with_extremes, bool counts_missing);
+
+// These two take x of 8 or 16 bits. `table` has an entry for each bit pattern, and may have a
+// second axis for the features on x's last. `tallies` has a row of int64 for each place on the kept
+// axes.
+void gather_by_value(const Buffer& table, const Buffer& x, const Buffer& out, size_t n_threads);
+void tally_values(const Buffer& x, const Buffer& tallies, uint64_t kept_axes, size_t n_threads);
 
 }  // namespace nubin

@@ -49,6 +49,19 @@ struct Avx2 : Vectors<Avx2, 32> {
     return I64(_mm256_unpackhi_epi64(__m256i(a), __m256i(b)));
   }
 
+  // A shuffle reads one row of 16 entries, and gives zero for a key whose top bit is set. The
+  // saturating add sets that bit in the keys of all other rows.
+  static constexpr bool kCanGatherBytes = true;
+  static NUBIN_INLINE __m256i gather_bytes(const char* table, const char* keys) {
+    __m256i at = read<__m256i>(keys), found{};
+    NUBIN_UNROLL
+    for (int row = 0; row < 16; ++row, at = _mm256_sub_epi8(at, _mm256_set1_epi8(16))) {
+      const __m256i entries = _mm256_broadcastsi128_si256(read<__m128i>(table + 16 * row));
+      found |= _mm256_shuffle_epi8(entries, _mm256_adds_epu8(at, _mm256_set1_epi8(0x70)));
+    }
+    return found;
+  }
+
   template <class T>
   static NUBIN_INLINE uint32_t count_below(const T* node, T x) {
     const auto below = [&](int half) {

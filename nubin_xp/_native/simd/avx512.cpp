@@ -59,6 +59,16 @@ struct Avx512 : Vectors<Avx512, 64> {
     return I64(_mm512_unpackhi_epi64(__m512i(a), __m512i(b)));
   }
 
+  static constexpr bool kCanGatherBytes = true;
+  static NUBIN_INLINE __m512i gather_bytes(const char* table, const char* keys) {
+    const __m512i at = read<__m512i>(keys);
+    const auto from_half = [&](const char* half) {
+      return _mm512_permutex2var_epi8(read<__m512i>(half), at, read<__m512i>(half + 64));
+    };
+    return _mm512_mask_blend_epi8(_mm512_movepi8_mask(at), from_half(table),
+                                  from_half(table + 128));
+  }
+
   // A compare gives a bit for each lane here, where the others give a vector.
   static __mmask16 above(F32 a, F32 b) { return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ); }
   static __mmask8 above(F64 a, F64 b) { return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ); }

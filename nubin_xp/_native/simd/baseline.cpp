@@ -71,6 +71,14 @@ struct Scalar {
     return read<Bits>(table + *index);
   }
 
+  template <class Bits, class IndexOf>
+  static Bits gather_by(const void* table, IndexOf index_of) {
+    return read<Bits>(static_cast<const char*>(table) + index_of(0) * sizeof(Bits));
+  }
+
+  // If true, `gather_bytes(table, keys)` reads a vector of entries from a table of 256 bytes.
+  static constexpr bool kCanGatherBytes = false;
+
   // The 8 bytes at an entry, and the 8 that follow.
   template <class Entry, class First, class Second>
   static void gather_pairs(const Entry* table, const uint32_t* index, First& first,

@@ -4,6 +4,7 @@
 
 #include "simd/broadcast_weights.hpp"
 #include "simd/find_slots.hpp"
+#include "simd/gather_by_value.hpp"
 #include "simd/interpolate.hpp"
 #include "simd/moments.hpp"
 #include "simd/row_search.hpp"
@@ -103,6 +104,14 @@ void join_slots(const int32_t* __restrict next, size_t n, int32_t n_next, int32_
   }
 }
 
+template <class Simd, class Key>
+void list_gathers_by_value(GatherByValue* by_entry_size) {
+  by_entry_size[0] = gather_by_value<Simd, Key, std::uint8_t>;
+  by_entry_size[1] = gather_by_value<Simd, Key, std::uint16_t>;
+  by_entry_size[2] = gather_by_value<Simd, Key, uint32_t>;
+  by_entry_size[3] = gather_by_value<Simd, Key, uint64_t>;
+}
+
 template <class Simd>
 Kernels all_kernels() {
   Kernels kernels{};
@@ -131,6 +140,8 @@ Kernels all_kernels() {
   kernels.store[8] = store<int64_t>;
   kernels.gather[0] = gather<Simd, uint32_t>;
   kernels.gather[1] = gather<Simd, uint64_t>;
+  list_gathers_by_value<Simd, std::uint8_t>(kernels.gather_by_value[0]);
+  list_gathers_by_value<Simd, std::uint16_t>(kernels.gather_by_value[1]);
   kernels.add_moments = add_moments<Simd>;
   kernels.add_broadcast_floats = add_broadcast<Simd, double>;
   kernels.add_broadcast_integers = add_broadcast<Simd, uint64_t>;

@@ -6,14 +6,14 @@
 namespace nubin {
 namespace {
 
-// Writes a multiple of `kGroup` items. vector_at(i) makes a vector of them, from number i on.
-template <class Simd, class Item, class VectorAt>
+// Writes a multiple of `kCount` items. vector_at(i) makes a vector of them, from number i on.
+template <class Simd, class Item, size_t kCount = kGroup, class VectorAt>
 NUBIN_INLINE void write_groups(char* to, size_t n, bool bypasses_cache, VectorAt vector_at) {
   constexpr size_t kWidth = sizeof(vector_at(0)) / sizeof(Item);
   const auto write_all = [&](auto store) {
-    for (size_t group = 0; group < n; group += kGroup) {
+    for (size_t group = 0; group < n; group += kCount) {
       NUBIN_UNROLL
-      for (size_t i = 0; i < kGroup; i += kWidth)
+      for (size_t i = 0; i < kCount; i += kWidth)
         store(to + (group + i) * sizeof(Item), vector_at(group + i));
     }
   };

@@ -82,10 +82,19 @@ struct Vectors {
   static NUBIN_INLINE void finish_bypassing() {}
 #endif
 
-  // Plain loads take half the time of the hardware's gather on the CPUs measured.
+  static constexpr bool kCanGatherBytes = false;
+
   template <class Bits>
   static NUBIN_INLINE Vector<Bits> gather(const Bits* table, const uint32_t* indices) {
-    const auto entry = [&](int i) { return read<Bits>(table + index_at(indices, i)); };
+    return gather_by<Bits>(table, [&](int lane) { return index_at(indices, lane); });
+  }
+
+  // Plain loads take half the time of the hardware's gather on the CPUs measured.
+  template <class Bits, class IndexOf>
+  static NUBIN_INLINE Vector<Bits> gather_by(const void* table, IndexOf index_of) {
+    const auto entry = [&](int lane) {
+      return read<Bits>(static_cast<const char*>(table) + index_of(lane) * sizeof(Bits));
+    };
     return Vector<Bits>(Derived::join([&](int part) {
       using Piece = typename VectorOf<Bits, 16>::type;
       if constexpr (sizeof(Bits) == 8) {
