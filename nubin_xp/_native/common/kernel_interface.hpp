@@ -142,6 +142,9 @@ using GatherByValue = void (*)(const char* table, const char* x, ptrdiff_t x_str
 using Interpolate = void (*)(const Knots&, const void* x, const int32_t* slots, size_t n,
                              char* results);
 
+using StoreSegments = void (*)(const int32_t* slots, size_t n, int32_t n_edges, char* to,
+                               ptrdiff_t stride, bool bypasses_cache);
+
 struct LineKernels {
   // Writes the line of each slot, and one for missing values. Returns false if a segment has none.
   bool (*make)(const Knots&, void* lines);
@@ -207,7 +210,7 @@ struct Kernels {
   SummarizeBroadcast summarize_broadcast, summarize_broadcast_bounded, summarize_broadcast_weighted;
   Interpolate interpolate_floats, interpolate_integers;
   LineKernels float_lines, double_lines, integer_lines;
-  void (*find_segments)(const int32_t* slots, size_t n, int32_t n_edges, int32_t* segments);
+  StoreSegments store_segments[2];
   SearchRow search_row[kTypes][2];  // The second for bins that are closed on the left.
   Blend blend[2];
   Spread spread[2];

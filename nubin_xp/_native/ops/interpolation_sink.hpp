@@ -87,8 +87,8 @@ class Interpolation {
 class InterpolateSink {
  public:
   // `store_segments` is null, except for `locate`.
-  InterpolateSink(const Interpolation& function, ptrdiff_t result_size, Store store_segments,
-                  bool bypasses)
+  InterpolateSink(const Interpolation& function, ptrdiff_t result_size,
+                  StoreSegments store_segments, bool bypasses)
       : bypasses_cache(bypasses),
         function_(function),
         store_segments_(store_segments),
@@ -97,7 +97,10 @@ class InterpolateSink {
         size_(function.lines && function.in_float32 ? 4 : 8) {}
 
   NUBIN_INLINE void operator()(const Run& run) const {
-    if (store_segments_) write_segments(run);
+    if (store_segments_) {
+      store_segments_(run.slots, run.length, function_.knots[run.feature].n_edges,
+                      run.segments.data, run.segments.stride, run.bypasses_cache);
+    }
     const bool is_packed = run.length % kGroup == 0 && reads_in_place(run) && writes_in_place(run);
     if (!is_packed) return interpolate_through_buffers(run);
     interpolate(run, run.x.data, run.slots, run.length, run.out.data, run.bypasses_cache);
@@ -162,15 +165,8 @@ class InterpolateSink {
     run.out.stride == sizeof(To) ? copy_all(sizeof(To)) : copy_all(run.out.stride);
   }
 
-  NUBIN_APART void write_segments(const Run& run) const {
-    alignas(64) int32_t segments[kBlock];
-    run.traversal.kernels.find_segments(run.slots, run.length, function_.knots[run.feature].n_edges,
-                                        segments);
-    store_segments_(segments, run.length, 0, run.segments.data, run.segments.stride);
-  }
-
   const Interpolation& function_;
-  const Store store_segments_;
+  const StoreSegments store_segments_;
   const decltype(LineKernels::evaluate) evaluate_;
   const ptrdiff_t result_size_;
   const ptrdiff_t size_;  // Of the values that the kernel takes, and of those that it gives.

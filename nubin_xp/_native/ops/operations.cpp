@@ -90,9 +90,10 @@ void run_interpolation(const Column& column, const Interpolation& function, cons
   const Starts starts(function.line_starts);
   const SlotUse use = function.lines && !segments ? SlotUse::position : SlotUse::per_feature;
   Mappings({&column, 1, false}, {Missing::own, 0}, {out, starts, use, segments})
-      .run(n_threads, InterpolateSink{function, out.itemsize,
-                                      segments ? kernels().store[segments->itemsize] : nullptr,
-                                      out.len >= kBeyondCache});
+      .run(n_threads,
+           InterpolateSink{function, out.itemsize,
+                           segments ? kernels().store_segments[segments->itemsize == 8] : nullptr,
+                           out.len >= kBeyondCache});
 }
 
 }  // namespace

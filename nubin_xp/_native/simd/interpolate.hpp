@@ -287,13 +287,22 @@ void evaluate_lines(const void* table, const char* x, const int32_t* slots, size
   });
 }
 
-// Finds the segments of `locate`. Those of the outer slots are clamped, and a missing value has 0.
-void find_segments(const int32_t* __restrict slots, size_t n, int32_t n_edges,
-                   int32_t* __restrict segments) {
-  for (size_t i = 0; i < n; ++i) {
+// Writes the segments of `locate`. Those of the outer slots are clamped, and a missing value has 0.
+template <class Simd, class To>
+void store_segments(const int32_t* slots, size_t n, int32_t n_edges, char* to, ptrdiff_t stride,
+                    bool bypasses_cache) {
+  const auto segment_at = [=](size_t i) {
     const int32_t slot = slots[i] > n_edges ? 0 : slots[i] < n_edges ? slots[i] : n_edges - 1;
-    segments[i] = slot > 0 ? slot - 1 : 0;
+    return slot > 0 ? slot - 1 : 0;
+  };
+  if (n != kStep || stride != sizeof(To)) {
+    for (size_t i = 0; i < n; ++i) write(to + ptrdiff_t(i) * stride, To(segment_at(i)));
+    return;
   }
+  alignas(64) int32_t segments[kStep];
+  for (size_t i = 0; i < kStep; ++i) segments[i] = segment_at(i);
+  const bool starts_line = std::uintptr_t(to) % kLineBytes == 0;
+  store_step<Simd, To>({to, sizeof(To), 0, bypasses_cache && starts_line}, 0, segments);
 }
 
 }  // namespace

@@ -153,7 +153,8 @@ Kernels all_kernels() {
   kernels.float_lines = {make_lines<Simd, float>, evaluate_lines<Simd, float>};
   kernels.double_lines = {make_lines<Simd, double>, evaluate_lines<Simd, double>};
   kernels.integer_lines = {make_lines<Simd, uint64_t>, evaluate_lines<Simd, uint64_t>};
-  kernels.find_segments = find_segments;
+  kernels.store_segments[0] = store_segments<Simd, int32_t>;
+  kernels.store_segments[1] = store_segments<Simd, int64_t>;
   kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;
   kernels.spread[0] = spread<float>, kernels.spread[1] = spread<double>;
   return kernels;

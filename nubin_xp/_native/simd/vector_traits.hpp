@@ -111,10 +111,8 @@ struct Vectors {
   static NUBIN_INLINE void gather_pairs(const Entry* table, const uint32_t* indices, First& first,
                                         Second& second) {
     const auto every_second = [&](int start) {
-      return I64(Derived::join([&](int part) {
-        const size_t index = index_at(indices, 2 * part + start);
-        return read<typename VectorOf<uint64_t, 16>::type>(table + index);
-      }));
+      return I64(
+          Derived::join([&](int part) { return read_piece(table, indices, 2 * part + start); }));
     };
     const I64 even = every_second(0), odd = every_second(1);
     first = First(Derived::unpack_low(even, odd)), second = Second(Derived::unpack_high(even, odd));
@@ -145,10 +143,8 @@ struct Vectors {
     } else {
       // Each 16-byte piece takes four lines, and transposes them.
       const auto every_fourth = [&](int start) {
-        return I32(Derived::join([&](int part) {
-          return read<typename VectorOf<uint32_t, 16>::type>(table +
-                                                             index_at(slots, 4 * part + start));
-        }));
+        return I32(
+            Derived::join([&](int part) { return read_piece(table, slots, 4 * part + start); }));
       };
       const I32 a = every_fourth(0), b = every_fourth(1), c = every_fourth(2), d = every_fourth(3);
       const I64 low[] = {I64(Derived::unpack_low(a, b)), I64(Derived::unpack_low(c, d))};
@@ -161,10 +157,19 @@ struct Vectors {
 
  private:
   // Loads are what limits a gather, so one fetches two indices.
-  static NUBIN_INLINE size_t index_at(const uint32_t* indices, int i) {
-    uint64_t both = read<uint64_t>(indices + (i & ~1));
+  static NUBIN_INLINE size_t index_at(const uint32_t* indices, int i, uint64_t factor = 1) {
+    uint64_t both = read<uint64_t>(indices + (i & ~1)) * factor;
     __asm__("" : "+r"(both));  // Or the compiler would take them out of a vector, one by one.
     return i & 1 ? both >> 32 : uint32_t(both);
+  }
+
+  // Reads the 16 bytes at an entry. An address can scale its index by at most 8, so the rest of the
+  // factor is applied to both indices at once. No table is long enough for that to overflow.
+  template <class Entry>
+  static NUBIN_INLINE auto read_piece(const Entry* table, const uint32_t* indices, int i) {
+    const size_t word = index_at(indices, i, sizeof(Entry) / 8);
+    return read<typename VectorOf<uint64_t, 16>::type>(reinterpret_cast<const char*>(table) +
+                                                       8 * word);
   }
 
   template <class Piece>
