@@ -32,14 +32,8 @@ class Locator:
     def can_interpolate(self) -> bool:
         """Whether its edges can be subtracted from its values without rounding either."""
 
-    def has_lanes(self) -> bool:
-        """Whether it has made one table for all features, for values in C order."""
-
     def plan(self) -> tuple[int, int, int, int, int]:
         """Logarithmic terms, or 0 if uniform; cells; the fullest one; tree levels; and bytes."""
-
-    def cells_of(self, reals: HostArray, /) -> list[int]:
-        """In a table for 64-bit values. Tests find the borders of its cells with this."""
 
 class FastPath:
     """Takes arguments as users pass them. Each method gives its result, or None to decline."""

@@ -13,7 +13,7 @@ from ..._warn import warn
 if TYPE_CHECKING:
     from ..._kernels import Kernels
 
-INTERFACE = 7  # Must equal the one in _native/bindings/module.cpp.
+INTERFACE = 8  # Must equal the one in _native/bindings/module.cpp.
 
 
 @functools.cache

@@ -81,20 +81,6 @@ nb::tuple plan(const Locator& locator) {
                         table.heap_depth ? 0 : table.n_levels, owned.bytes);
 }
 
-// The cell of each of some doubles, in a table for 64-bit values.
-nb::list cells_of(const Locator& locator, nb::handle reals_array) {
-  require(locator.size() == 1 && size_of(locator.x.type) == 8, "there is no single 64-bit table");
-  const Buffer buffer(reals_array);
-  std::vector<double> reals(buffer.items<double>(), buffer.items<double>() + buffer.size());
-  reals.resize(buffer.size() + kGroup);
-  std::vector<uint32_t> keys(reals.size());
-  const Grid& grid = locator[0].owned.table.grid;
-  kernels().find_keys[1](grid, reals.data(), reals.size() / kGroup * kGroup, keys.data());
-  nb::list cells;
-  for (size_t i = 0; i < buffer.size(); ++i) cells.append(keys[i] >> grid.fine_bits);
-  return cells;
-}
-
 // Returns whether an option for missing values asks for the last slot.
 bool is_last(nb::handle option) {
   return option.is_none() || (PyUnicode_Check(option.ptr()) && option.equal(nb::str("last")));
@@ -163,15 +149,13 @@ NB_MODULE(_kernels, module) {
   using namespace nubin;
   // Tables that a daemon thread or a cache still holds at exit are no leak.
   nb::set_leak_warnings(false);
-  module.attr("INTERFACE") = 7;
+  module.attr("INTERFACE") = 8;
   module.attr("MAX_COORDINATES") = kMaxCoordinates;
   nb::class_<Locator>(module, "Locator")
       .def("__init__", &construct)
       .def("can_interpolate",
            [](const Locator& locator) { return locator.subtraction() != Subtraction::none; })
-      .def("has_lanes", &Locator::has_lanes)
-      .def("plan", &plan)
-      .def("cells_of", &cells_of);
+      .def("plan", &plan);
   const auto any = nb::arg().none();
   const auto given = nb::arg();
   module.def("index", &index_job, given, given, given, any, any, given);

@@ -83,10 +83,9 @@ class Locator {
       std::unique_ptr<LaneTable> made = interleave(kernels, std::move(tables), x.type);
       if (lanes_.compare_exchange_strong(known, made.get())) known = made.release();
     }
-    return has_lanes() ? known : nullptr;
+    return known->owned.table.words ? known : nullptr;
   }
 
-  bool has_lanes() const { return lanes_ && lanes_.load()->owned.table.words; }
   size_t rows_to_repay_lanes() const { return std::max<size_t>(1 << 14, 16 * width); }
 
   const void* records_for(const LaneTable& lanes, size_t n_values) const {
