@@ -1,4 +1,4 @@
-"""The compiled module, which _native/module.cpp defines.
+"""The compiled module, which _native/bindings/module.cpp defines.
 
 An array is a NumPy array, or the DLPack capsule of a tensor. A type is a `DType.stored_code`.
 """
@@ -75,7 +75,7 @@ class Kernels(Protocol):
     def index(
         self,
         columns: tuple[Column, ...],
-        side_by_side: bool,
+        is_frame: bool,
         out: object,
         missing: int | Literal["own", "last"] | None,  # None is "last".
         starts: HostArray | None,
@@ -87,7 +87,7 @@ class Kernels(Protocol):
     def lookup(
         self,
         columns: tuple[Column, ...],
-        side_by_side: bool,
+        is_frame: bool,
         out: object,
         values: object,
         starts: HostArray | None,

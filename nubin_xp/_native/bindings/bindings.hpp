@@ -1,4 +1,4 @@
-// The parts of the Python module that have their own files.
+// Declares the parts of the Python module that have their own files.
 #pragma once
 
 #include "ops/operations.hpp"
@@ -8,7 +8,7 @@ namespace nubin {
 void bind_entries(nb::module_&);
 void bind_fast_path(nb::module_&);
 void bind_instruction_sets(nb::module_&);
-void bind_slots(nb::module_&);
+void bind_slot_statistics(nb::module_&);
 void bind_rows(nb::module_&);
 
 }  // namespace nubin

@@ -24,7 +24,7 @@ bool is_text(handle value, handle text) {
 }
 
 bool holds(Type type, int64_t number) {
-  return with_stored(type, [&](auto zero) {
+  return visit_stored_type(type, [&](auto zero) {
     using T = decltype(zero);
     if constexpr (std::is_integral_v<T>) {
       return int64_t(T(number)) == number && (std::is_signed_v<T> || number >= 0);
@@ -230,14 +230,14 @@ class FastPath {
     if (PyContextVar_Get(configured_.ptr(), Py_None, &configured)) throw nb::python_error();
     object settings = nb::steal(configured);
     if (settings.is_none()) settings = from_environment_();
-    const handle name = item_of(settings, 0);
+    const handle name = tuple_item(settings, 0);
     return is_text(name, auto_)     ? Engine::automatic
            : is_text(name, native_) ? Engine::native
                                     : Engine::other;
   }
 
   bool open(handle value, PlainArray& array) const {
-    handle plain_type = entry_in(plain_types_, value.type());
+    handle plain_type = find_in_dict(plain_types_, value.type());
     if (!plain_type) {
       const object described = plain_type_of_(value);
       require(described.is_none() || nb::len(described) == kFields, "wrong number of fields");
@@ -312,7 +312,7 @@ class FastPath {
   // The general path makes a table, once it has checked that such values suit the edges.
   const Locator* locator_in(handle locators, handle x_object, PlainArray& x) const {
     if (!open(x_object, x) || x.buffer.size() >= kMostValues) return nullptr;
-    const handle known = entry_in(locators, x.dtype.object);
+    const handle known = find_in_dict(locators, x.dtype.object);
     return known ? nb::cast<const Locator*>(known) : nullptr;
   }
 
@@ -363,8 +363,8 @@ class FastPath {
     size_t width = 0;
     for (const handle feature : features) {
       PlainArray& x = arrays[columns.size()];
-      const object value = nb::borrow(entry_in(batch, item_of(feature, 0)));
-      const Locator* const locator = value ? locator_in(item_of(feature, 1), value, x) : nullptr;
+      const object value = nb::borrow(find_in_dict(batch, tuple_item(feature, 0)));
+      const Locator* const locator = value ? locator_in(tuple_item(feature, 1), value, x) : nullptr;
       if (!locator || !x.is_in_library_of(first) || !x.has_shape_of(first)) return none();
       columns.push_back({locator, &x.buffer, nullptr});
       width = std::max(width, locator->width);
@@ -409,7 +409,7 @@ class FastPath {
       return false;
     const bool has_times = x.dtype.type == Type::time || edges.dtype.type == Type::time;
     if (has_times && !x.dtype.object.is(edges.dtype.object)) return false;
-    call.edges = edges_in(edges.buffer, edges.dtype.code(), closed_left, include_outer);
+    call.edges = view_edges(edges.buffer, edges.dtype.code(), closed_left, include_outer);
     const size_t n_edges = call.edges.size, steps = size_t(bit_length(n_edges)) + 3;
     call.wants_table =
         chosen == Engine::native || x.buffer.size() * steps >= fixed_cost_ + edge_cost_ * n_edges;

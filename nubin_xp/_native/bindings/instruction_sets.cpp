@@ -1,4 +1,4 @@
-// The instruction sets that were built, and the one in use.
+// Lists the instruction sets that were built, and keeps track of the one in use.
 #include <string_view>
 
 #include "bindings/bindings.hpp"
@@ -28,7 +28,7 @@ const Variant variants[] = {
 };
 std::atomic<const Variant*> current_variant{variants};
 
-nb::list names(bool only_usable) {
+nb::list list_names(bool only_usable) {
   nb::list listed;
   for (const Variant& variant : variants) {
     if (variant.is_usable || !only_usable) listed.append(variant.name);
@@ -50,8 +50,8 @@ const Kernels& kernels() { return current_variant.load(std::memory_order_relaxed
 
 void bind_instruction_sets(nb::module_& module) {
   module.def("current_isa", [] { return current_variant.load()->name; });
-  module.def("known_isas", [] { return names(false); });
-  module.def("usable_isas", [] { return names(true); });
+  module.def("known_isas", [] { return list_names(false); });
+  module.def("usable_isas", [] { return list_names(true); });
   module.def("use_isa", &use_isa);
 }
 

@@ -1,4 +1,4 @@
-// The Python face of the kernels, for jobs. _kernels.pyi describes each function.
+// Binds the kernels that the general path calls. _kernels.pyi describes each function.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/optional.h>
 
@@ -18,26 +18,26 @@ class Arguments {
 
   const Buffer& output(nb::handle array) { return buffers_.emplace_front(array, true); }
 
-  // Each is (locator, values, mask or None).
-  Columns columns(const nb::tuple& all, bool side_by_side = false) {
+  // Opens the columns, each of which is (locator, values, mask or None).
+  Columns columns(const nb::tuple& all, bool is_frame = false) {
     for (const nb::handle column : all) {
-      const nb::tuple fields = three_fields(column);
+      const nb::tuple fields = unpack_triple(column);
       columns_.push_back({nb::cast<const Locator*>(fields[0]), open(fields[1]), open(fields[2])});
       require(columns_.back().locator && columns_.back().values, "a column is incomplete");
     }
     require(!columns_.empty(), "there are no columns");
-    return {columns_.data(), columns_.size(), side_by_side};
+    return {columns_.data(), columns_.size(), is_frame};
   }
 
-  // None, or (values, their type, mask or None).
+  // Opens an operand, which is None or (values, their type, mask or None).
   Numbers numbers(nb::handle operand) {
     if (operand.is_none()) return {};
-    const nb::tuple fields = three_fields(operand);
+    const nb::tuple fields = unpack_triple(operand);
     return {open(fields[0]), nb::cast<int>(fields[1]), open(fields[2])};
   }
 
  private:
-  static nb::tuple three_fields(nb::handle item) {
+  static nb::tuple unpack_triple(nb::handle item) {
     const auto fields = nb::cast<nb::tuple>(item);
     require(fields.size() == 3, "a column or an operand has three fields");
     return fields;
@@ -47,10 +47,10 @@ class Arguments {
   std::vector<Column> columns_;
 };
 
-// Each feature is (edges, their type, multiplier, divisor, edges passed, edges in all), of which
-// the last four may be left out.
-void construct(Locator* self, const nb::tuple& features, int x_type, bool per_feature,
-               bool closed_left, bool include_outer, size_t cells, size_t n_values) {
+// Builds a locator. Each feature is (edges, their type, multiplier, divisor, edges passed, edges in
+// all), of which the last four may be left out.
+void construct_locator(Locator* self, const nb::tuple& features, int x_type, bool per_feature,
+                       bool closed_left, bool include_outer, size_t cells, size_t n_values) {
   std::vector<Edges> all;
   for (const nb::handle feature : features) {
     const auto fields = nb::cast<nb::tuple>(feature);
@@ -58,7 +58,7 @@ void construct(Locator* self, const nb::tuple& features, int x_type, bool per_fe
     const auto number = [&](size_t i, int64_t otherwise) {
       return i < fields.size() ? nb::cast<int64_t>(fields[i]) : otherwise;
     };
-    Edges edges = edges_in(Buffer(fields[0]), int(number(1, 0)), closed_left, include_outer);
+    Edges edges = view_edges(Buffer(fields[0]), int(number(1, 0)), closed_left, include_outer);
     edges.to_values = {number(2, 1), number(3, 1)};
     edges.are_thresholds = fields.size() > 4;
     const int64_t size = int64_t(edges.size), n_passed = number(4, 0), n_edges = number(5, size);
@@ -93,20 +93,20 @@ Missing read_missing(nb::handle nan) {
   return {Missing::own, 0};
 }
 
-bool index_job(const nb::tuple& columns, bool side_by_side, nb::handle out, nb::handle nan,
+bool index_job(const nb::tuple& columns, bool is_frame, nb::handle out, nb::handle nan,
                nb::handle starts, size_t n_threads) {
   Arguments arguments;
-  return index(arguments.columns(columns, side_by_side), arguments.output(out), read_missing(nan),
+  return index(arguments.columns(columns, is_frame), arguments.output(out), read_missing(nan),
                starts, n_threads);
 }
 
-bool lookup_job(const nb::tuple& columns, bool side_by_side, nb::handle out_array,
-                nb::handle values, nb::handle starts, nb::handle fill_array, size_t n_threads) {
+bool lookup_job(const nb::tuple& columns, bool is_frame, nb::handle out_array, nb::handle values,
+                nb::handle starts, nb::handle fill_array, size_t n_threads) {
   Arguments arguments;
   const Buffer& out = arguments.output(out_array);
   const Buffer* const fill = is_last(fill_array) ? nullptr : arguments.open(fill_array);
   require(!fill || fill->len == out.itemsize, "wrong size of fill");
-  return lookup(arguments.columns(columns, side_by_side), out, Buffer(values), starts,
+  return lookup(arguments.columns(columns, is_frame), out, Buffer(values), starts,
                 fill ? fill->bytes() : nullptr, n_threads);
 }
 
@@ -152,7 +152,7 @@ NB_MODULE(_kernels, module) {
   module.attr("INTERFACE") = 8;
   module.attr("MAX_COORDINATES") = kMaxCoordinates;
   nb::class_<Locator>(module, "Locator")
-      .def("__init__", &construct)
+      .def("__init__", &construct_locator)
       .def("can_interpolate",
            [](const Locator& locator) { return locator.subtraction() != Subtraction::none; })
       .def("plan", &plan);
@@ -174,12 +174,12 @@ NB_MODULE(_kernels, module) {
                tally_values(Buffer(x), Buffer(tallies, true), kept_axes, n_threads);
              });
   module.def("order_of", [](nb::handle edges, int type) {
-    return order_of(kernels(), edges_in(Buffer(edges), type, true, false));
+    return order_of(kernels(), view_edges(Buffer(edges), type, true, false));
   });
   module.def("advise_huge_pages", &advise_huge_pages);
   bind_entries(module);
   bind_fast_path(module);
   bind_rows(module);
   bind_instruction_sets(module);
-  bind_slots(module);
+  bind_slot_statistics(module);
 }

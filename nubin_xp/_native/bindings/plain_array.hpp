@@ -1,11 +1,11 @@
-// An argument of the compiled entry, if it is a plain array: one whose memory is all that it means.
+// Opens an argument of the fast path if it is a plain array, with no mask, unit or labels.
 #pragma once
 
 #include "common/buffer.hpp"
 
 namespace nubin {
 
-// The fields of `PlainType` in _engines/native/entry.py.
+// The fields of `PlainType` in _engines/native/fast_path.py.
 enum Field {
   kDTypes,
   kDevice,
@@ -22,12 +22,12 @@ enum Field {
   kFields
 };
 
-inline nb::handle item_of(nb::handle tuple, Py_ssize_t i) {
+inline nb::handle tuple_item(nb::handle tuple, Py_ssize_t i) {
   return PyTuple_GET_ITEM(tuple.ptr(), i);
 }
 
-// Null if it is absent, or cannot be a key.
-inline nb::handle entry_in(nb::handle dict, nb::handle key) {
+// Returns the value of a key, or null if the key is absent or unhashable.
+inline nb::handle find_in_dict(nb::handle dict, nb::handle key) {
   PyObject* entry = PyDict_GetItemWithError(dict.ptr(), key.ptr());
   if (!entry) PyErr_Clear();
   return entry;
@@ -58,20 +58,20 @@ class PlainArray {
     return true;
   }
 
-  // A result that the library of `like` has just made, and that so needs no checks.
+  // Takes over a result that the library of `like` has just made, which needs no checks.
   void adopt(nb::object fresh, const PlainArray& like, DType fresh_dtype) {
     fields_ = like.fields_, array = std::move(fresh), dtype = fresh_dtype;
     memory_ = field(kFreshMemory).is_none() ? array : field(kFreshMemory)(array);
     buffer.open(memory_);
   }
 
-  nb::handle field(Field which) const { return item_of(fields_, which); }
+  nb::handle field(Field which) const { return tuple_item(fields_, which); }
 
-  // The dtype of this array's library that a name, a scalar type or a dtype stands for.
+  // Finds the dtype of this array's library that a name, a scalar type or a dtype stands for.
   // None stands for its index dtype.
   bool find_dtype(nb::handle name, DType& found) const {
-    const nb::handle pair = entry_in(field(kDTypes), name);
-    if (pair) found = {item_of(pair, 0), Stored(nb::cast<int>(item_of(pair, 1))).type};
+    const nb::handle pair = find_in_dict(field(kDTypes), name);
+    if (pair) found = {tuple_item(pair, 0), Stored(nb::cast<int>(tuple_item(pair, 1))).type};
     return bool(pair);
   }
 
@@ -93,7 +93,7 @@ class PlainArray {
            std::equal(buffer.shape, buffer.shape + buffer.ndim, other.buffer.shape);
   }
 
-  // Whether the ranges of memory that they span meet.
+  // Returns whether the ranges of memory that the two arrays span meet.
   bool may_overlap(const PlainArray& other) const {
     return bound(false) < other.bound(true) && other.bound(false) < bound(true);
   }

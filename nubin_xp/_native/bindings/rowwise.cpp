@@ -103,7 +103,7 @@ class Searcher {
   size_t start_row(const char* edges) {
     if (edges == edges_.data) return edges_.size;
     edges_.data = edges, edges_.size = size_t(edges_.n_edges);
-    edges_.size = count_before_missing(edges_);
+    edges_.size = count_valid_edges(edges_);
     if (uses_vectors_) converted_ = read_edges_(edges, edges_.size, edges_.size);
     return edges_.size;
   }
@@ -137,7 +137,7 @@ void for_each_block(const Rows& edges, const Rows& x, const Buffer& out, size_t 
   ParallelFor parallel;
   parallel.run(size, (size + per_task - 1) / per_task, n_threads, [&](size_t task) {
     {
-      const ExactFloats exact;
+      const DefaultFloatMode float_mode;
       auto worker = make_worker();
       size_t row = task * per_task / x.length, start = task * per_task % x.length;
       for (size_t left = std::min(per_task, size - task * per_task), n; left; left -= n) {

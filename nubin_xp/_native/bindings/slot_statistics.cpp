@@ -35,7 +35,7 @@ void run_groups(const Buffer& positions, const BroadcastOperand& operand, const 
   const int32_t* const known = positions.items<int32_t>();
   const size_t n_tasks = std::min(n_groups, n_threads), n_totals = size_t(totals.shape[1]);
   ParallelFor().run(operand.n_repeats * operand.n_entries, n_tasks, n_threads, [&](size_t task) {
-    const ExactFloats exact;
+    const DefaultFloatMode float_mode;
     work(RepeatGroups{n_groups * task / n_tasks, n_groups * (task + 1) / n_tasks, known, n_totals},
          sums);
   });
@@ -117,7 +117,7 @@ void select_ranks(handle grouped_object, handle starts_object, handle ends_objec
   }
   visit_floats(grouped, [&](auto* base) {
     ParallelFor().run(grouped.size(), n_tasks, n_threads, [&](size_t task) {
-      const ExactFloats exact;
+      const DefaultFloatMode float_mode;
       for (size_t i = n_groups * task / n_tasks; i < n_groups * (task + 1) / n_tasks; ++i) {
         const int64_t* const row = rows + int64_t(i) * width;
         const int depth = 3 * bit_length(uint64_t(end[i] - start[i]));
@@ -129,7 +129,7 @@ void select_ranks(handle grouped_object, handle starts_object, handle ends_objec
 
 }  // namespace
 
-void bind_slots(nb::module_& module) {
+void bind_slot_statistics(nb::module_& module) {
   const auto given = nb::arg();
   module.def("add_broadcast", add_broadcast);
   module.def("summarize_broadcast", summarize_broadcast, given, nb::arg().none(), given, given,

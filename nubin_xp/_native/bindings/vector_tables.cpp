@@ -106,7 +106,7 @@ void blend_entries(const nb::tuple& fields, nb::handle out_array, size_t n_threa
   char* const to = packed(out, picks.n_values * picks.length, picks.item_size);
   const auto kernel = kernels().blend[picks.is_double()];
   picks.in_ranges(n_threads, [&](size_t begin, size_t end) {
-    const ExactFloats exact;
+    const DefaultFloatMode float_mode;
     kernel(picks, begin, end, to);
   });
 }
@@ -213,7 +213,7 @@ void spread_gradients(const nb::list& columns, nb::handle table_array, nb::handl
     const size_t end = n_rows * (part + 1) / n_parts;
     for (size_t row = n_rows * part / n_parts; row < end; row += kBlock) {
       {
-        const ExactFloats exact;
+        const DefaultFloatMode float_mode;
         for (size_t i = 0; i < width; ++i) spread_run(i, row, std::min(kBlock, end - row), own);
       }
       if (row / kBlock % 64 == 63) parallel.check_signals();

@@ -1,4 +1,4 @@
-// The memory of a NumPy array, or of a tensor's DLPack capsule, which stays the caller's.
+// Borrows the memory of a NumPy array, or of a tensor's DLPack capsule.
 #pragma once
 
 #include <nanobind/nanobind.h>
@@ -19,7 +19,7 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
-// What `stored_code` in _arrays/dtypes.py packs into one number.
+// A type and its byte order, which `stored_code` in _arrays/dtypes.py packs into one number.
 struct Stored {
   Type type;
   bool swapped;
@@ -51,7 +51,7 @@ class Buffer : public Py_buffer {
 
   bool is_in_c_order() const { return PyBuffer_IsContiguous(this, 'C'); }
 
-  // The items, which must lie end to end in C order.
+  // Returns the items, which must be contiguous in C order.
   template <class T>
   T* items() const {
     require(itemsize == sizeof(T) && is_in_c_order() && std::uintptr_t(buf) % alignof(T) == 0,

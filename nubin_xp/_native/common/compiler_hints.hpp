@@ -6,19 +6,19 @@
 
 #if defined(__GNUC__) || defined(__clang__)  // clang-cl defines only the second.
 #define NUBIN_INLINE inline __attribute__((always_inline))
-#define NUBIN_APART __attribute__((noinline))
+#define NUBIN_NOINLINE __attribute__((noinline))
 #define NUBIN_PREFETCH(address) __builtin_prefetch(reinterpret_cast<const void*>(address))
 #define NUBIN_PREFETCH_TO_L2(address) \
   __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 1)
 #define NUBIN_UNROLL _Pragma("GCC unroll 8")
-#define NUBIN_RARELY(test) __builtin_expect(bool(test), false)
+#define NUBIN_UNLIKELY(test) __builtin_expect(bool(test), false)
 #else
 #define NUBIN_INLINE __forceinline
-#define NUBIN_APART __declspec(noinline)
+#define NUBIN_NOINLINE __declspec(noinline)
 #define NUBIN_PREFETCH(address)
 #define NUBIN_PREFETCH_TO_L2(address)
 #define NUBIN_UNROLL
-#define NUBIN_RARELY(test) (test)
+#define NUBIN_UNLIKELY(test) (test)
 #endif
 
 namespace nubin {
@@ -26,7 +26,7 @@ namespace {
 
 // Fetches a later cache line of a stream that is being read. Scattered loads from a table stop the
 // CPU's own prefetcher. L1 can await only a few lines from memory, so L2 gets them first.
-NUBIN_INLINE void fetch_ahead(const char* line) {
+NUBIN_INLINE void prefetch_stream(const char* line) {
   NUBIN_PREFETCH_TO_L2(std::uintptr_t(line) + 16384);
   NUBIN_PREFETCH(std::uintptr_t(line) + 2048);
 }

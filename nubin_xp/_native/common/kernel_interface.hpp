@@ -1,5 +1,5 @@
-// What the code for each instruction set shares with its callers: plain data only, because the
-// linker may keep any one copy of an inline function, the AVX-512 one included.
+// Declares what the code for each instruction set shares with its callers. It is plain data only,
+// because the linker may keep any one copy of an inline function, the AVX-512 one included.
 #pragma once
 
 #include <cstddef>
@@ -10,11 +10,11 @@ namespace nubin {
 
 using std::int32_t, std::int64_t, std::ptrdiff_t, std::size_t, std::uint32_t, std::uint64_t;
 
-constexpr size_t kBlock = 256;     // Values handled at a time, so that every buffer stays in L1.
-constexpr size_t kGroup = 32;      // Kernels take a multiple of this many values.
-constexpr size_t kLeastGroup = 8;  // `Interpolate` takes a multiple of this many.
-constexpr size_t kStep = 64;       // Values in each turn of the loop that locates them.
-constexpr size_t kLineBytes = 64;  // Of the cache.
+constexpr size_t kBlock = 256;        // Values handled at a time, so that every buffer stays in L1.
+constexpr size_t kGroup = 32;         // Kernels take a multiple of this many values.
+constexpr size_t kSmallestGroup = 8;  // `Interpolate` takes a multiple of this many.
+constexpr size_t kStep = 64;          // Values in each turn of the loop that locates them.
+constexpr size_t kLineBytes = 64;     // Of the cache.
 constexpr size_t kNodeBytes = kLineBytes;  // Of the search tree.
 constexpr size_t kPrefetchBytes = 4096;    // How far ahead of a stream memory is fetched.
 constexpr int kMaxLevels = 9;              // Of the search tree, for 2^27 thresholds.
@@ -47,9 +47,9 @@ constexpr uint64_t kBelowPowerOf16 = (uint64_t(1) << 54) - 1;
 
 constexpr uint32_t kCrowded = uint32_t(1) << 31;
 
-// For values whose features take turns, as in a table in C order: each lane has its own grid, of
-// one term. Entry i of each array is for feature i % n_features, and there are `kStep` more entries
-// than features, so that a step can start at any of them.
+// The grids for values whose features alternate, as in a table in C order: each lane has its own
+// grid, of one term. Entry i of each array is for feature i % n_features, and there are `kStep`
+// more entries than features, so that a step can start at any of them.
 struct Lanes {
   size_t n_features;
   const void *origins, *scales;  // In the floats of the table.
@@ -72,7 +72,7 @@ struct Table {
   const void* heap;  // For a search in registers: depth d of a binary tree starts at 2^d.
   int n_levels, n_at_top, heap_depth;
   int32_t n_passed;  // Edges that every value passes. They have no threshold.
-  int slot_bits;     // In a `Record`. Zero if no threshold repeats.
+  int slot_bits;     // In a `CellRecord`. Zero if no threshold repeats.
   bool is_beyond_cache;
 };
 
@@ -80,7 +80,7 @@ struct Table {
 // slot below the threshold and, above `slot_bits`, the number of its repeats. If the cell has
 // several thresholds, `kCrowded` is set, and no value exceeds this one.
 template <class T>
-struct Record {
+struct CellRecord {
   T threshold;
   uint32_t word;
 };
@@ -91,8 +91,7 @@ struct Knots {
   const double* values;
   int32_t n_edges;
   double left, right, fill;
-  bool in_float32 =
-      false;  // Whether x, the values and the results are all floats of up to 32 bits.
+  bool in_float32 = false;  // Set if x, the values and the results have at most 32 bits.
 };
 
 // The function within one slot: `first` on the edge, and beyond it `first + (x - edge) * slope` as
@@ -104,32 +103,32 @@ struct Line {
   Real first, slope, last;
 };
 
-// Values that lie end to end, in the type of the thresholds.
+// Contiguous values, in the type of the thresholds.
 struct Stream {
   const char* x;
   size_t begin, end;            // One or more whole steps apart.
   int32_t missing;              // The slot of a missing value.
   const void* records;          // Read instead of the words, if there are any.
   bool stops_at_ties;           // Whether to return early if records would be quicker.
-  bool* met_missing = nullptr;  // If given, it is set before a missing value's slot is handed on.
+  bool* has_missing = nullptr;  // If given, it is set before a missing value's slot is emitted.
   // With `Lanes`: the feature of x[0], and for each lane, `missing` and what to add to its slots.
   size_t first_feature = 0;
   const int32_t *lane_missing = nullptr, *lane_starts = nullptr;
 };
 
-// Where slots go: to `take`, a step at a time and in order, or else into an array, plus `start`.
+// Where slots go: to `consume`, a step at a time and in order, or else into an array, plus `start`.
 struct Output {
   char* to;
-  ptrdiff_t item_size;  // Zero with `take`.
+  ptrdiff_t item_size;  // Zero with `consume`.
   int32_t start = 0;
   bool bypasses_cache = false;  // Then the first step must start a cache line.
-  void (*take)(void* context, size_t first, const int32_t* slots) = nullptr;
+  void (*consume)(void* context, size_t first, const int32_t* slots) = nullptr;
   void* context = nullptr;
 };
 
 struct Progress {
   size_t end;
-  bool met_ties;  // So many that records would be quicker.
+  bool has_many_ties;  // Whether so many values lie on edges that records would be quicker.
 };
 
 using Load = void (*)(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* to);
@@ -148,7 +147,8 @@ using StoreSegments = void (*)(const int32_t* slots, size_t n, int32_t n_edges, 
 struct LineKernels {
   // Writes the line of each slot, and one for missing values. Returns false if a segment has none.
   bool (*make)(const Knots&, void* lines);
-  // To bypass the cache, `to` must start a cache line, and `Locate` must be handing on the slots.
+  // To bypass the cache, `to` must start a cache line, and `Locate` must be emitting the slots,
+  // since it ends with the fence.
   void (*evaluate)(const void* lines, const char* x, const int32_t* slots, size_t n, char* to,
                    bool bypasses_cache);
 };
@@ -195,7 +195,7 @@ struct Kernels {
   Load load_compared[kTypes];  // To a contiguous block of the type that `locate` takes.
   Load load_wide[kTypes];      // To double, or to a 64-bit integer.
   Load load_double[kTypes];
-  bool (*none_above[kTypes])(const char* low, const char* high, ptrdiff_t stride, size_t n);
+  bool (*are_all_at_most[kTypes])(const char* low, const char* high, ptrdiff_t stride, size_t n);
   FindKeys find_keys[2];
   Locate locate[kTypes];
   int heap_depth[2];  // The deepest tree that is searched in registers.

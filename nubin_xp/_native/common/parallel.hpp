@@ -18,11 +18,11 @@
 namespace nubin {
 
 // Releases the GIL while it lives.
-class WithoutGil {
+class GilRelease {
  public:
-  WithoutGil() : state_(PyEval_SaveThread()) {}
-  WithoutGil(const WithoutGil&) = delete;
-  ~WithoutGil() { take_gil(); }
+  GilRelease() : state_(PyEval_SaveThread()) {}
+  GilRelease(const GilRelease&) = delete;
+  ~GilRelease() { take_gil(); }
 
   bool is_interrupted() {
     take_gil();
@@ -34,15 +34,15 @@ class WithoutGil {
  private:
   // Python before 3.14 ends a daemon thread that asks for the GIL during exit by unwinding its
   // stack, which C++ turns into an abort. Such a thread waits here until the process is gone.
-  NUBIN_APART void take_gil() {
-    struct Parking {
+  NUBIN_NOINLINE void take_gil() {
+    struct SleepIfUnwinding {
       bool is_unwinding = true;
-      ~Parking() {
+      ~SleepIfUnwinding() {
         while (is_unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
       }
-    } parking;
+    } guard;
     PyEval_RestoreThread(state_);
-    parking.is_unwinding = false;
+    guard.is_unwinding = false;
   }
 
   PyThreadState* state_;
@@ -60,24 +60,24 @@ class ParallelFor {
       return;
     }
     std::atomic<size_t> next{0};
-    const auto drain = [&] {
+    const auto run_tasks = [&] {
       for (size_t task; !interrupted_ && (task = next++) < n_tasks;) work(task);
     };
     {
-      WithoutGil released;
+      GilRelease released;
       released_ = &released, caller_ = std::this_thread::get_id();
-      std::vector<std::future<void>> helpers;
+      std::vector<std::future<void>> workers;
       try {
-        while (helpers.size() + 1 < std::min(n_threads, n_tasks)) {
-          helpers.push_back(std::async(std::launch::async, drain));
+        while (workers.size() + 1 < std::min(n_threads, n_tasks)) {
+          workers.push_back(std::async(std::launch::async, run_tasks));
         }
       } catch (const std::system_error&) {
         // Out of threads: those that did start take all the tasks.
       }
-      drain();
-      for (auto& helper : helpers) {
-        while (helper.wait_for(kSignalPeriod) != std::future_status::ready) check_signals();
-        helper.get();
+      run_tasks();
+      for (auto& worker : workers) {
+        while (worker.wait_for(kSignalPeriod) != std::future_status::ready) check_signals();
+        worker.get();
       }
     }
     if (interrupted_) throw nanobind::python_error();
@@ -91,7 +91,7 @@ class ParallelFor {
     for (size_t tile = part ? walk.n_tiles * part / n_parts : 0; tile < end && !interrupted_;) {
       const size_t stop = std::min(end, tile + between_checks);
       {
-        const ExactFloats exact;
+        const DefaultFloatMode float_mode;
         walk.visit(tile, stop, visit);
       }
       tile = stop;
@@ -113,7 +113,7 @@ class ParallelFor {
   static constexpr size_t kValuesBetweenChecks = 1 << 18;
   static constexpr std::chrono::milliseconds kSignalPeriod{100};
 
-  WithoutGil* released_ = nullptr;
+  GilRelease* released_ = nullptr;
   std::thread::id caller_;  // No thread's, while the GIL is held.
   Clock::time_point last_check_{};
   std::atomic<bool> interrupted_{false};

@@ -1,4 +1,4 @@
-// What depends on the CPU and the operating system.
+// Holds the code that depends on the CPU and the operating system.
 #pragma once
 
 #include <cfenv>
@@ -15,7 +15,7 @@
 
 namespace nubin {
 
-// What both the CPU and the operating system support.
+// The instruction sets that both the CPU and the operating system support.
 struct Cpu {
   bool sse42 = false, avx2 = false, avx512 = false;
 
@@ -39,15 +39,15 @@ struct Cpu {
 // Gives this thread IEEE 754's default arithmetic while it lives. The threshold of an edge at zero
 // is subnormal, so a flushed compare would move every zero to the wrong bin; and a key must round
 // as it did when its table was built.
-class ExactFloats {
+class DefaultFloatMode {
  public:
-  ExactFloats() {
+  DefaultFloatMode() {
     volatile float tiny = std::numeric_limits<float>::denorm_min(), slight = 0x1p-30f;
     was_changed_ = !(tiny > 0) || 1 + slight != 1 - slight;
     if (was_changed_) std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV);
   }
-  ExactFloats(const ExactFloats&) = delete;
-  ~ExactFloats() {
+  DefaultFloatMode(const DefaultFloatMode&) = delete;
+  ~DefaultFloatMode() {
     if (was_changed_) std::fesetenv(&saved_);
   }
 
@@ -56,7 +56,8 @@ class ExactFloats {
   std::fenv_t saved_;
 };
 
-// Page faults are most of the cost of filling fresh memory, and huge pages make few of them.
+// Asks for huge pages. Page faults are most of the cost of filling fresh memory, and huge pages
+// make few of them.
 inline void advise_huge_pages([[maybe_unused]] std::uintptr_t start, [[maybe_unused]] size_t size) {
 #ifdef MADV_HUGEPAGE
   constexpr std::uintptr_t kHugePage = 1 << 21;

@@ -12,7 +12,8 @@ namespace nubin {
 constexpr int kMaxAxes = 64;
 constexpr int kMaxCoordinates = 8;  // Of a joint call.
 constexpr size_t kTileWidth = 16;
-constexpr size_t kStretch = 1 << 15;  // The length of a tile that goes through no buffer.
+constexpr size_t kStreamedTileLength = 1
+                                       << 15;  // The length of a tile that goes through no buffer.
 
 // A track is a number that moves by a step along each axis. Most are offsets into an array, but
 // the feature and the row of totals are walked in the same way.
@@ -43,14 +44,15 @@ class Walk {
 
   void set_step(int track, int axis, ptrdiff_t step) { steps_[axis][track] = step; }
 
-  // Returns the array's track. The first one sets the order of the walk.
+  // Adds an array, and returns its track. The first array sets the order of the walk.
   template <class Stride>
   int add_array(const Stride* strides) {
     for (int i = 0; i < ndim_; ++i) steps_[i][n_tracks] = strides[i];
     return n_tracks++;
   }
 
-  // Call once, after all steps are set. If can_stream(), which may look at `run`, tiles are long.
+  // Chooses the loops. Call it once, after all steps are set. If can_stream(), which may look at
+  // `run`, tiles are long.
   template <class CanStream>
   void plan(CanStream can_stream) {
     if (size == 0) return;
@@ -75,20 +77,20 @@ class Walk {
     size_t band = 1;
     for (int i = 0; i < n_axes; ++i) {
       if (i == chosen || !is_inside(i)) continue;
-      if (across.step != kStill) {
+      if (across.step != kZeroSteps) {
         add_loop(axes[i], 1, axes[i].length);
         continue;
       }
       across = axes[i];
       // Many features would push each other's tables out of the cache between two blocks.
       if (across.step[kFeature] && across.length > 4 * kTileWidth) {
-        band = std::min(kBlocksInBand, groups(run.length, kBlock));
+        band = std::min(kBlocksInBand, divide_up(run.length, kBlock));
         add_loop(run, kBlock, band);
       }
-      add_loop(across, kTileWidth, groups(across.length, kTileWidth));
+      add_loop(across, kTileWidth, divide_up(across.length, kTileWidth));
     }
-    if (across.step == kStill && can_stream()) longest = kStretch;
-    add_loop(run, band * longest, groups(run.length, band * longest));
+    if (across.step == kZeroSteps && can_stream()) longest = kStreamedTileLength;
+    add_loop(run, band * longest, divide_up(run.length, band * longest));
     for (int i = 0; i < n_axes; ++i) {
       if (i != chosen && !is_inside(i)) add_loop(axes[i], 1, axes[i].length);
     }
@@ -98,11 +100,11 @@ class Walk {
   template <class Visit>
   void visit(size_t begin, size_t end, Visit&& visit) const {
     size_t position[kMaxAxes + 2], rest = begin;
-    ptrdiff_t at[kMaxTracks] = {}, along = 0, aside = 0;
+    ptrdiff_t at[kMaxTracks] = {}, along = 0, sideways = 0;
     const auto move = [&](const Loop& loop, ptrdiff_t turns) {
       const ptrdiff_t by = turns * loop.scale;
       for (int track = 0; track < n_tracks; ++track) at[track] += by * loop.step[track];
-      along += loop.step == run.step ? by : 0, aside += loop.step == across.step ? by : 0;
+      along += loop.step == run.step ? by : 0, sideways += loop.step == across.step ? by : 0;
     };
     for (int i = 0; i < n_loops_; ++i) {
       position[i] = rest ? rest % loops_[i].turns : 0;
@@ -112,7 +114,7 @@ class Walk {
     for (size_t tile = begin; tile < end; ++tile) {
       if (size_t(along) < run.length) {  // The last band may be short.
         visit(Tile{at, std::min(longest, run.length - size_t(along)),
-                   std::min(kTileWidth, across.length - size_t(aside))});
+                   std::min(kTileWidth, across.length - size_t(sideways))});
       }
       for (int i = 0; i < n_loops_; ++i) {
         const bool carries = ++position[i] == loops_[i].turns;
@@ -125,10 +127,10 @@ class Walk {
 
   size_t size = 1, n_tiles = 0, longest = kBlock;
   int n_tracks = kFirstArray;
-  Axis run{1, kStill}, across{1, kStill};
+  Axis run{1, kZeroSteps}, across{1, kZeroSteps};
 
  private:
-  static constexpr ptrdiff_t kStill[kMaxTracks] = {};
+  static constexpr ptrdiff_t kZeroSteps[kMaxTracks] = {};
   static constexpr size_t kBlocksInBand = 8;
 
   struct Loop {
@@ -137,14 +139,15 @@ class Walk {
     size_t turns;
   };
 
-  static size_t groups(size_t n, size_t group) { return (n + group - 1) / group; }
+  static size_t divide_up(size_t n, size_t group) { return (n + group - 1) / group; }
 
   void add_loop(const Axis& axis, size_t scale, size_t turns) {
     n_tiles = std::max<size_t>(n_tiles, 1) * turns;
     if (turns > 1) loops_[n_loops_++] = {axis.step, ptrdiff_t(scale), turns};
   }
 
-  // Tightest first, and without those of length 1. Returns their number.
+  // Sorts the axes by stride, merges contiguous ones, drops those of length 1, and returns their
+  // number.
   int order_and_merge(Axis* axes) const {
     int n = 0;
     for (int i = ndim_ - 1; i >= 0; --i) {

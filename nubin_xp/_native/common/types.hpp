@@ -90,7 +90,7 @@ constexpr bool is_integer(Type type) {
 
 // Calls visit(a zero of the stored type).
 template <class Visit>
-auto with_stored(Type type, Visit&& visit) {
+auto visit_stored_type(Type type, Visit&& visit) {
   // clang-format off
   switch (type) {
     case Type::boolean: return visit(Bool{});
@@ -112,12 +112,12 @@ auto with_stored(Type type, Visit&& visit) {
 
 // Calls visit(the flag as a type).
 template <class Visit>
-auto with_constant(bool flag, Visit&& visit) {
+auto visit_flag(bool flag, Visit&& visit) {
   return flag ? visit(std::true_type{}) : visit(std::false_type{});
 }
 
 template <class Visit>
-auto with_wide(Type type, Visit&& visit) {
+auto visit_wide_type(Type type, Visit&& visit) {
   if (is_float(type)) return visit(double{});
   return type == Type::u64 ? visit(uint64_t{}) : visit(int64_t{});
 }

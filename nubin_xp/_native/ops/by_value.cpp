@@ -41,8 +41,8 @@ NUBIN_INLINE void tally_run(const char* x, ptrdiff_t stride, size_t n, uint32_t*
 }
 
 template <class Key>
-NUBIN_APART void tally_any_run(const char* x, ptrdiff_t stride, size_t n, uint32_t* row,
-                               const size_t* copy_starts) {
+NUBIN_NOINLINE void tally_any_run(const char* x, ptrdiff_t stride, size_t n, uint32_t* row,
+                                  const size_t* copy_starts) {
   if (stride == sizeof(Key)) return tally_run<Key>(x, sizeof(Key), n, row, copy_starts);
   tally_run<Key>(x, stride, n, row, copy_starts);
 }
@@ -97,7 +97,7 @@ void tally_values(const Buffer& x, const Buffer& tallies, uint64_t kept_axes, si
   const auto tally = x.itemsize == 1 ? tally_any_run<std::uint8_t> : tally_any_run<std::uint16_t>;
   n_threads = limit_threads(n_threads, walk.size / (1 + n_entries / kValuesPerThread));
   // A part has too few values to overflow a tally of 32 bits.
-  const size_t n_parts = n_threads * (1 + walk.n_tiles / (INT32_MAX / kStretch));
+  const size_t n_parts = n_threads * (1 + walk.n_tiles / (INT32_MAX / kStreamedTileLength));
   std::mutex totals_mutex;
   ParallelFor parallel;
   parallel.run(walk.size, n_parts, n_threads, [&](size_t part) {

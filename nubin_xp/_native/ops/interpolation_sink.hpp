@@ -18,7 +18,7 @@ class Interpolation {
     subtracts_integers = subtraction == Subtraction::integers;
     in_float32 = out.itemsize == 4 && is_short_float(locator.x.type) &&
                  (!values.array || is_short_float(Stored(values.type).type));
-    const ExactFloats exact;
+    const DefaultFloatMode float_mode;
     const double* const table = values.array ? read_doubles(values) : nullptr;
     size_t n_lines = 0;
     knots.resize(locator.size());
@@ -83,7 +83,7 @@ class Interpolation {
   std::vector<double> copied_values_;
 };
 
-// A missing value must have the slot after the last.
+// Writes the function's results. A missing value must have the slot after the last.
 class InterpolateSink {
  public:
   // `store_segments` is null, except for `locate`.
@@ -128,11 +128,11 @@ class InterpolateSink {
         function_.knots[run.feature], x, slots, n, to);
   }
 
-  NUBIN_APART void interpolate_through_buffers(const Run& run) const {
+  NUBIN_NOINLINE void interpolate_through_buffers(const Run& run) const {
     alignas(64) char x_buffer[8 * kBlock], results[8 * kBlock];
     alignas(64) int32_t padded_slots[kBlock];
     const Kernels& all = run.traversal.kernels;
-    const size_t n = run.length, padded = round_up(n, function_.lines ? kGroup : kLeastGroup);
+    const size_t n = run.length, padded = round_up(n, function_.lines ? kGroup : kSmallestGroup);
     const char* x = run.x.data;
     const int32_t* slots = run.slots;
     if (n != padded || !reads_in_place(run)) {

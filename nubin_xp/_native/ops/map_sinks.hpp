@@ -1,4 +1,4 @@
-// Writes one result for each value: the traversal that does it, and the sinks of index and lookup.
+// Writes one result for each value, and defines the sinks of index and lookup.
 #pragma once
 
 #include "ops/traversal.hpp"
@@ -21,7 +21,7 @@ class Starts {
 
   int64_t operator[](size_t feature) const { return starts_ ? starts_[feature] : 0; }
 
-  // Whether a slot plus its start fits 32 bits.
+  // Returns whether a slot plus its start fits 32 bits.
   bool are_small() const {
     return std::all_of(starts_, starts_ + size_,
                        [](int64_t start) { return uint64_t(start) < 1 << 30; });
@@ -37,7 +37,7 @@ class Starts {
 enum class SlotUse {
   code,        // It writes the sum, so a fixed code for missing values moves by the start too.
   position,    // It reads a table there.
-  per_feature  // It must know the feature, so features cannot take turns within a run.
+  per_feature  // It must know the feature, so features cannot alternate within a run.
 };
 
 // The results of a call, and how slots lead to them.
@@ -86,7 +86,7 @@ struct Strided {
 // One run of values, with their slots and the place of their results.
 struct Run {
   const Traversal& traversal;
-  const bool& met_missing;  // In this run or an earlier one.
+  const bool& has_missing;  // In this run or an earlier one.
   size_t feature;
   int64_t start;
   Strided<const char> x;
@@ -95,8 +95,8 @@ struct Run {
   const int32_t* slots;
   bool bypasses_cache = false;  // Then `out` starts a cache line, and a fence will follow.
 
-  Run piece(size_t first, size_t n, const int32_t* found, bool bypasses) const {
-    return {traversal,       met_missing,          feature, start, x.from(first),
+  Run slice(size_t first, size_t n, const int32_t* found, bool bypasses) const {
+    return {traversal,       has_missing,          feature, start, x.from(first),
             out.from(first), segments.from(first), n,       found, bypasses};
   }
 };
@@ -112,25 +112,27 @@ struct IndexSink {
 
 // Takes a long tile, whose `run` has no slots yet, through a sink.
 template <class Sink>
-void stream(Traversal::Reader& reader, const Tile& tile, const Run& run, const Sink& sink) {
+void stream_tile(Traversal::TileReader& reader, const Tile& tile, const Run& run,
+                 const Sink& sink) {
   const size_t size = size_t(run.out.stride);
   const size_t to_line = size_t(-std::uintptr_t(run.out.data) % kLineBytes);
   const bool bypasses = sink.bypasses_cache && to_line % size == 0;
   // Only the values at either end are fewer than a step.
-  auto take = [&](size_t first, size_t n, const int32_t* slots) {
-    sink(run.piece(first, n, slots, bypasses && n == kStep));
+  auto consume = [&](size_t first, size_t n, const int32_t* slots) {
+    sink(run.slice(first, n, slots, bypasses && n == kStep));
   };
   Output output = std::is_same_v<Sink, IndexSink> && !run.traversal.is_joint()
                       ? Output{run.out.data, run.out.stride, int32_t(run.start)}
-                      : output_calling(take);
+                      : make_callback_output(consume);
   output.bypasses_cache = bypasses;
-  reader.stream(tile, bypasses ? to_line / size : 0, output, take);
+  reader.stream(tile, bypasses ? to_line / size : 0, output, consume);
 }
 
 // Calls sink(run) for each run of mappings of one size, in any order. Returns whether any value was
 // missing.
 template <class Sink>
-bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, const Sink& sink) {
+bool run_mappings(const Mapping* const* mappings, size_t n_mappings, size_t n_threads,
+                  const Sink& sink) {
   const size_t size = n_mappings * mappings[0]->traversal.walk.size;
   n_threads = limit_threads(n_threads, size);
   // Columns of one result may share its cache lines, so a thread takes the same rows of them all.
@@ -141,12 +143,12 @@ bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
   const size_t n_parts =
       std::max(n_threads == 1 ? 1 : 4 * n_threads,
                interleave ? mappings[0]->traversal.walk.size / kRowsTogether : 0);
-  std::atomic<bool> met_missing{false};
+  std::atomic<bool> has_missing{false};
   ParallelFor parallel;
   parallel.run(size, n_parts, n_threads, [&](size_t part) {
     for (size_t i = 0; i < n_mappings; ++i) {
       const Mapping& mapping = *mappings[i];
-      Traversal::Reader reader(mapping.traversal);
+      Traversal::TileReader reader(mapping.traversal);
       const Staging results(mapping.traversal.walk, mapping.out.track, mapping.item_size);
       parallel.visit(mapping.traversal.walk, part, n_parts, [&](const Tile& tile) {
         char* const corner = mapping.out.data + tile.at[mapping.out.track];
@@ -156,7 +158,7 @@ bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
           const Operand& segments = mapping.segments;
           const ptrdiff_t* const steps = mapping.traversal.walk.run.step;
           return Run{mapping.traversal,
-                     reader.met_missing(),
+                     reader.has_missing(),
                      feature,
                      mapping.start(feature),
                      {x, reader.stride()},
@@ -169,8 +171,8 @@ bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
         };
         if (mapping.traversal.is_streamed()) {
           const Operand& x = mapping.traversal.x();
-          return stream(reader, tile, run_at(tile.at, x.data + tile.at[x.track], nullptr, corner),
-                        sink);
+          return stream_tile(reader, tile,
+                             run_at(tile.at, x.data + tile.at[x.track], nullptr, corner), sink);
         }
         ptrdiff_t offset = 0;
         reader.for_each_run(tile, [&](const ptrdiff_t* at, const char* x, const int32_t* slots) {
@@ -179,13 +181,13 @@ bool fill(const Mapping* const* mappings, size_t n_mappings, size_t n_threads, c
         });
         results.scatter(corner, tile);
       });
-      if (reader.met_missing()) met_missing = true;
+      if (reader.has_missing()) has_missing = true;
     }
   });
-  return met_missing;
+  return has_missing;
 }
 
-// With a `fill`, missing values have slot -1.
+// Writes each slot's entry. With a `fill`, missing values have slot -1.
 template <size_t kSize>
 struct LookupSink {
   const char *values, *fill;
@@ -199,7 +201,7 @@ struct LookupSink {
       for (size_t i = 0; i < n; ++i) std::memcpy(to + ptrdiff_t(i) * stride, from(slots[i]), kSize);
     };
     int32_t signs = 0;
-    if (fill && run.met_missing) {
+    if (fill && run.has_missing) {
       for (size_t i = 0; i < run.length; ++i) signs |= run.slots[i];
     }
     if (signs >= 0 && kSize >= 4 && run.out.stride == kSize && run.length % kGroup == 0) {

@@ -6,51 +6,52 @@ namespace nubin {
 namespace {
 
 size_t count_features(Columns columns) {
-  return columns.side_by_side ? columns.size : columns.first->locator->size();
+  return columns.is_frame ? columns.size : columns.first->locator->size();
 }
 
-// The columns of a call that writes `out`: joint ones, or ones side by side on its last axis.
+// The columns of a call that writes `out`: one mapping, or one for each column of a frame.
 class Mappings {
  public:
   Mappings(Columns columns, Missing missing, const Target& target) {
-    if (!columns.side_by_side) {
-      only_ = &joint_.emplace(columns, missing, target, std::nullopt);
+    if (!columns.is_frame) {
+      single_ = &joint_.emplace(columns, missing, target, std::nullopt);
       return;
     }
-    for (size_t side = 0; side < columns.size; ++side) {
-      const Columns one{columns.first + side, 1, false};
+    for (size_t column = 0; column < columns.size; ++column) {
+      const Columns one{columns.first + column, 1, false};
       require(!one.first->locator->per_feature, "a column has features of its own");
-      sides_.push_back(std::make_unique<Mapping>(one, missing, target, side));
-      all_sides_.push_back(sides_.back().get());
+      frame_columns_.push_back(std::make_unique<Mapping>(one, missing, target, column));
+      frame_pointers_.push_back(frame_columns_.back().get());
     }
   }
 
   size_t n_slots(size_t feature) const {
-    return only_ ? only_->traversal.n_slots(feature) : sides_[feature]->traversal.n_slots(0);
+    return single_ ? single_->traversal.n_slots(feature)
+                   : frame_columns_[feature]->traversal.n_slots(0);
   }
 
   template <class Sink>
   bool run(size_t n_threads, const Sink& sink) const {
-    return only_ ? fill(&only_, 1, n_threads, sink)
-                 : fill(all_sides_.data(), all_sides_.size(), n_threads, sink);
+    return single_ ? run_mappings(&single_, 1, n_threads, sink)
+                   : run_mappings(frame_pointers_.data(), frame_pointers_.size(), n_threads, sink);
   }
 
  private:
   std::optional<Mapping> joint_;
-  const Mapping* only_ = nullptr;
-  std::vector<std::unique_ptr<Mapping>> sides_;
-  std::vector<const Mapping*> all_sides_;
+  const Mapping* single_ = nullptr;
+  std::vector<std::unique_ptr<Mapping>> frame_columns_;
+  std::vector<const Mapping*> frame_pointers_;
 };
 
 // The traversal of a reduction, with its operands.
-struct Reducing {
-  Reducing(Columns columns, Numbers all_weights, Numbers all_values, uint64_t kept_axes,
-           const Buffer& all_parts, bool counts_missing)
+struct Reduction {
+  Reduction(Columns columns, Numbers all_weights, Numbers all_values, uint64_t kept_axes,
+            const Buffer& all_parts, bool counts_missing)
       : traversal(columns, {Missing::fixed, 0}),
         weights(add(all_weights)),
         values(add(all_values)),
         parts(all_parts) {
-    traversal.send_missing_past_the_slots(counts_missing);
+    traversal.put_missing_after_slots(counts_missing);
     const int ndim = columns.first->values->ndim;
     const bool keeps_last_axis_alone = ndim && kept_axes == uint64_t(1) << (ndim - 1);
     if (!keeps_last_axis_alone || !traversal.join_rows_of_features())
@@ -78,7 +79,7 @@ struct Reducing {
 };
 
 template <bool... kGroups>
-void summarize_with(const Reducing& job, size_t n_copies, size_t n_threads) {
+void summarize_with(const Reduction& job, size_t n_copies, size_t n_threads) {
   using Record = typename Summarizer<kGroups...>::Record;
   Summarizer<kGroups...>(job.traversal, job.weights, job.values, job.n_rows)
       .run(reinterpret_cast<Record*>(job.parts.items<double>()), job.n_parts<Record>(), n_copies,
@@ -154,7 +155,7 @@ void locate(const Column& column, const Buffer& segments, const Buffer& fraction
 
 void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& parts,
            size_t n_threads, bool counts_missing) {
-  const Reducing job(columns, weights, {}, kept_axes, parts, counts_missing);
+  const Reduction job(columns, weights, {}, kept_axes, parts, counts_missing);
   if (job.traversal.walk.size == 0) return;
   const auto run = [&](auto counter, auto zero) {
     counter.run(parts.items<decltype(zero)>(), job.n_parts<decltype(zero)>(), n_threads);
@@ -171,12 +172,12 @@ void count(Columns columns, Numbers weights, uint64_t kept_axes, const Buffer& p
 void summarize(Columns columns, Numbers weights, Numbers values, uint64_t kept_axes,
                const Buffer& parts, size_t n_copies, size_t n_threads, bool with_extremes,
                bool counts_missing) {
-  const Reducing job(columns, weights, values, kept_axes, parts, counts_missing);
+  const Reduction job(columns, weights, values, kept_axes, parts, counts_missing);
   require(job.weights || job.values, "there is nothing to summarize");
   if (job.traversal.walk.size == 0) return;
   if (!job.values) return summarize_with<true, false, false>(job, n_copies, n_threads);
-  with_constant(bool(job.weights), [&](auto weighted) {
-    with_constant(with_extremes, [&](auto extremes) {
+  visit_flag(bool(job.weights), [&](auto weighted) {
+    visit_flag(with_extremes, [&](auto extremes) {
       summarize_with<decltype(weighted)::value, true, decltype(extremes)::value>(job, n_copies,
                                                                                  n_threads);
     });

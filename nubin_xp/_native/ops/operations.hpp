@@ -1,5 +1,5 @@
-// Each operation, on arrays that are already open. bindings/module.cpp and bindings/fast_path.cpp
-// both call these.
+// Declares each operation, on arrays that are already open. bindings/module.cpp and
+// bindings/fast_path.cpp both call these.
 #pragma once
 
 #include <optional>
@@ -30,11 +30,12 @@ struct Column {
   const Buffer* mask;  // Or null.
 };
 
-// Several columns are the coordinates of one flat slot, or stand side by side on out's last axis.
+// Several columns are the coordinates of one flat slot, or else a frame, with out's last axis for
+// them.
 struct Columns {
   const Column* first;
   size_t size;
-  bool side_by_side;
+  bool is_frame;
 };
 
 // Weights or values.

@@ -29,7 +29,7 @@ class OperandRun {
     const char* const from = from_ + ptrdiff_t(first) * stride_;
     if (load_) return load_(from, stride_, n, swapped_, buffer), reinterpret_cast<char*>(buffer);
     NUBIN_UNROLL
-    for (size_t byte = 0; byte < 8 * n; byte += kLineBytes) fetch_ahead(from + byte);
+    for (size_t byte = 0; byte < 8 * n; byte += kLineBytes) prefetch_stream(from + byte);
     return from;
   }
 
@@ -40,12 +40,12 @@ class OperandRun {
   Load load_ = nullptr;
 };
 
-// For each run of a part, start(offsets) gives the add(first, n, slots) that takes its entries, up
-// to a block at a time. An entry that is left out has slot `traversal.width`.
+// Visits the runs of a part. For each, start(offsets) gives the add(first, n, slots) that takes its
+// entries, up to a block at a time. An entry that is left out has slot `traversal.width`.
 template <class Start>
 void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, size_t n_parts,
                 Start&& start) {
-  Traversal::Reader reader(traversal);
+  Traversal::TileReader reader(traversal);
   parallel.visit(traversal.walk, part, n_parts, [&](const Tile& tile) {
     if (traversal.is_streamed()) return reader.stream(tile, start(tile.at));
     reader.for_each_run(tile, [&](const ptrdiff_t* at, const char*, const int32_t* slots) {
@@ -54,7 +54,7 @@ void visit_part(ParallelFor& parallel, const Traversal& traversal, size_t part, 
   });
 }
 
-// Total is double, or uint64, so that an overflow wraps.
+// Adds counts or weights into slots. Total is double, or uint64, so that an overflow wraps.
 template <class Total, bool kWeighted>
 class Counter {
  public:
@@ -64,13 +64,13 @@ class Counter {
   void run(Total* parts, size_t n_parts, size_t n_threads) const {
     const size_t n_totals = n_rows_ * width_;
     const uint64_t part_size = traversal_.walk.size / n_parts;
-    const bool in_copies = n_totals <= kMostCopied && part_size >= 128 * n_totals &&
-                           (kWeighted || part_size < INT32_MAX);
+    const bool uses_copies = n_totals <= kMostCopied && part_size >= 128 * n_totals &&
+                             (kWeighted || part_size < INT32_MAX);
     ParallelFor parallel;
     parallel.run(traversal_.walk.size, n_parts, n_threads, [&](size_t part) {
       Total* const totals = parts + part * n_totals;
-      in_copies ? add_in_copies(parallel, part, n_parts, totals)
-                : add_directly(parallel, part, n_parts, totals);
+      uses_copies ? add_in_copies(parallel, part, n_parts, totals)
+                  : add_directly(parallel, part, n_parts, totals);
     });
   }
 
@@ -175,7 +175,7 @@ class Summarizer {
   Summarizer(const Traversal& traversal, Operand weights, Operand values, size_t n_rows)
       : traversal_(traversal), weights_(weights), values_(values), n_rows_(n_rows) {}
 
-  // If a part has two sets of records, neighbours add to different ones.
+  // Fills the records of each part. If a part has two sets, neighbours add to different ones.
   void run(Record* sets, size_t n_sets, size_t n_copies, size_t n_threads) const {
     require(n_copies && n_sets % n_copies == 0, "wrong number of copies");
     const size_t n_parts = n_sets / n_copies;
@@ -203,7 +203,7 @@ class Summarizer {
     size_t to_copy, row_step, n_slots;
     AddMoments add_moments;
 
-    NUBIN_APART void operator()(size_t first, size_t n, const int32_t* slots) const {
+    NUBIN_NOINLINE void operator()(size_t first, size_t n, const int32_t* slots) const {
       alignas(64) double buffers[2][kBlock];
       const char* const weights =
           kWeighted ? all_weights.read_block(first, n, buffers[0]) : nullptr;
@@ -239,7 +239,7 @@ class Summarizer {
           kWeighted
               ? (bit_cast<uint64_t>(before) ^ bit_cast<uint64_t>(after)) >> 54 != 0 || before == 0
               : (bit_cast<uint64_t>(before) & kBelowPowerOf16) == 0;
-      if (NUBIN_RARELY(has_grown)) recentre_and_initialize(record, before, value, weight);
+      if (NUBIN_UNLIKELY(has_grown)) recentre_and_initialize(record, before, value, weight);
       const double distance = value - record.pivot, weighted = weight * distance;
       record.sum += weight * value, record.first += weighted, record.second += weighted * distance;
     }
@@ -251,8 +251,8 @@ class Summarizer {
     *total = after;
   }
 
-  static NUBIN_APART void recentre_and_initialize(Record& record, double total, double value,
-                                                  double weight) {
+  static NUBIN_NOINLINE void recentre_and_initialize(Record& record, double total, double value,
+                                                     double weight) {
     if constexpr (kHasValues) recentre(record, record.count, total, value, weight);
     if constexpr (kHasExtremes) {
       if (record.count == 0) record.min = record.max = value;

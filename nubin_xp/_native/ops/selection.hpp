@@ -20,28 +20,30 @@ T* partition(T* first, T* last, Test goes_left) {
   return border;
 }
 
-// A value a little past `wanted`, towards the middle, so that the wanted side is the small one.
+// Returns a value a little past `wanted`, towards the middle, so that the wanted side is the small
+// one.
 template <class T>
-T pivot_near(const T* first, size_t size, size_t wanted) {
-  constexpr size_t kMostDrawn = 63;
-  const size_t n = size < 128 ? 3 : size < 4096 ? 9 : kMostDrawn, margin = n / 16 + 1;
-  T drawn[kMostDrawn];
-  for (size_t i = 0; i < n; ++i) drawn[i] = first[(2 * i + 1) * (size / (2 * n))];
+T choose_pivot(const T* first, size_t size, size_t wanted) {
+  constexpr size_t kMostSampled = 63;
+  const size_t n = size < 128 ? 3 : size < 4096 ? 9 : kMostSampled, margin = n / 16 + 1;
+  T sample[kMostSampled];
+  for (size_t i = 0; i < n; ++i) sample[i] = first[(2 * i + 1) * (size / (2 * n))];
   const size_t near = std::min(wanted / (size / n), n - 1);
   const size_t rank =
       near < n / 2 ? std::min(near + margin, n / 2) : std::max(near - margin, n / 2);
-  std::nth_element(drawn, drawn + std::min(rank, n - 1), drawn + n);
-  return drawn[std::min(rank, n - 1)];
+  std::nth_element(sample, sample + std::min(rank, n - 1), sample + n);
+  return sample[std::min(rank, n - 1)];
 }
 
-// `ranks` ascend, count from `base`, and lie in [first, last). No value is NaN.
+// Puts the items of these ranks in place. `ranks` ascend, count from `base`, and lie in [first,
+// last). No value is NaN.
 template <class T>
 void select(T* base, T* first, T* last, const int64_t* ranks, const int64_t* ranks_end, int depth) {
   while (ranks != ranks_end) {
     const auto size = size_t(last - first);
     if (size <= 16 || depth-- == 0) return std::sort(first, last);
     const int64_t middle_rank = ranks[(ranks_end - ranks - 1) / 2];
-    const T pivot = pivot_near(first, size, size_t(base + middle_rank - first));
+    const T pivot = choose_pivot(first, size, size_t(base + middle_rank - first));
     T* const below = partition(first, last, [=](T value) { return value < pivot; });
     // If the pivot is the least value, its repeats are in their places once they are in front.
     T* const rest =

@@ -1,5 +1,5 @@
-// The runs of a tile may interleave in memory, as the columns of a C-ordered table do. Copying them
-// to or from separate buffers all together visits each cache line once, not once for each run.
+// Copies the runs of a tile to or from separate buffers, if they interleave in memory as the
+// columns of a C-ordered table do. That visits each cache line once, not once for each run.
 #pragma once
 
 #include <cstring>
@@ -10,7 +10,7 @@
 
 namespace nubin {
 
-// Stands for one array. If its runs do not interleave, they are used where they lie.
+// The buffers for one array. If its runs do not interleave, they are used where they lie.
 class Staging {
  public:
   Staging(const Walk& walk, int track, ptrdiff_t item_size)
@@ -20,14 +20,14 @@ class Staging {
     along = item_size, across = kPitch;
   }
 
-  // Where to read the first run of the tile that starts at `corner`.
+  // Fills the buffers, and returns where to read the first run of the tile that starts at `corner`.
   const char* gather(const char* corner, const Tile& tile) const {
     if (!buffers_) return corner;
     copy<true>(const_cast<char*>(corner), tile);
     return buffers_.get();
   }
 
-  // Where to write the first run, before `scatter`.
+  // Returns where to write the first run, before `scatter`.
   char* target(char* corner) const { return buffers_ ? buffers_.get() : corner; }
 
   void scatter(char* corner, const Tile& tile) const {

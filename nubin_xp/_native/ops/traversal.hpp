@@ -1,4 +1,4 @@
-// One pass over the columns of a job: it finds the slots of each run, for a sink to use in L1.
+// Passes once over the columns of a job, and finds the slots of each run for a sink to use in L1.
 #pragma once
 
 #include "ops/operations.hpp"
@@ -15,16 +15,16 @@ struct Operand {
   explicit operator bool() const { return track >= 0; }
 };
 
-// Makes an `Output` that calls take(first, n, slots) for each step. `take` must outlive it.
-template <class Take>
-Output output_calling(Take& take) {
-  const auto take_step = [](void* context, size_t first, const int32_t* slots) {
-    (*static_cast<Take*>(context))(first, kStep, slots);
+// Makes an `Output` that calls consume(first, n, slots) for each step. `consume` must outlive it.
+template <class Consume>
+Output make_callback_output(Consume& consume) {
+  const auto consume_step = [](void* context, size_t first, const int32_t* slots) {
+    (*static_cast<Consume*>(context))(first, kStep, slots);
   };
-  return {nullptr, 0, 0, false, take_step, &take};
+  return {nullptr, 0, 0, false, consume_step, &consume};
 }
 
-// The arrays must outlive it.
+// The arrays of a call, and the order in which to visit them. They must outlive it.
 class Traversal {
  public:
   // Several columns make one flat slot.
@@ -48,16 +48,17 @@ class Traversal {
     walk.set_step(kFeature, ndim_ - 1, 1);
   }
 
-  // With `side`, the array has one more axis at its end, and this takes that position on it.
-  Operand add(const Buffer& array, int code = 0, std::optional<size_t> side = {}) {
-    require(array.ndim == ndim_ + side.has_value() &&
+  // Adds an array of the same shape. With `column`, the array has one more axis at its end, and
+  // this takes that position on it.
+  Operand add(const Buffer& array, int code = 0, std::optional<size_t> column = {}) {
+    require(array.ndim == ndim_ + column.has_value() &&
                 std::equal(shape_, shape_ + ndim_, array.shape) &&
-                (!side || *side < size_t(array.shape[ndim_])),
+                (!column || *column < size_t(array.shape[ndim_])),
             "shapes differ");
     require(walk.n_tracks < kMaxTracks, "too many arrays");
     arrays_[n_arrays_++] = &array;
     char* const data =
-        array.bytes() + (side && array.len ? ptrdiff_t(*side) * array.strides[ndim_] : 0);
+        array.bytes() + (column && array.len ? ptrdiff_t(*column) * array.strides[ndim_] : 0);
     return {data, walk.add_array(array.strides), Stored(code)};
   }
 
@@ -66,29 +67,31 @@ class Traversal {
     return add(array, code);
   }
 
-  // A mask that makes whole entries missing.
+  // Adds a mask that makes whole entries missing.
   void add_mask(const Buffer& mask) {
     require(n_masks_ < 2 && missing_.rule != Missing::last, "a further mask has no slot to give");
     masks_[n_masks_++] = add_numbers(mask, 0);
   }
 
-  // Bit i is set if axis i has its own rows of totals. Returns the number of rows.
-  size_t keep_axes(uint64_t kept) {
+  // Gives each axis whose bit is set its own rows of totals, and returns the number of rows.
+  size_t keep_axes(uint64_t kept_axes) {
     size_t n_rows = 1;
     for (int i = ndim_ - 1; i >= 0; --i) {
-      if (kept >> i & 1) walk.set_step(kRow, i, ptrdiff_t(n_rows)), n_rows *= size_t(shape_[i]);
+      if (kept_axes >> i & 1)
+        walk.set_step(kRow, i, ptrdiff_t(n_rows)), n_rows *= size_t(shape_[i]);
     }
     return n_rows;
   }
 
-  // For a reduction: entries that are left out get slot `width`. Missing x may have its own slot.
-  void send_missing_past_the_slots(bool counts_missing) {
+  // Gives the entries that a reduction leaves out the slot `width`. Missing x may have its own
+  // slot.
+  void put_missing_after_slots(bool counts_missing) {
     require(!counts_missing || n_coordinates_ == 1, "joint bins have no slot for missing values");
     width += counts_missing;
     missing_ = {counts_missing ? Missing::own : Missing::fixed, int32_t(width)};
   }
 
-  // Walks arrays in C order as one run whose features take turns, and returns whether it can. The
+  // Walks arrays in C order as one run whose features alternate, and returns whether it can. The
   // sink then sees one feature, whose slots are those of each, plus its start(feature). So is a
   // fixed code for missing values if `moves_code`. Call after the last array is added.
   template <class Start>
@@ -115,8 +118,8 @@ class Traversal {
     return true;
   }
 
-  // For a reduction that keeps only the axis of features: if they can take turns, the rows of
-  // totals are laid end to end as one, and this returns true.
+  // Lays the rows of totals end to end as one, if the features can alternate within a run, and
+  // returns whether they can. The reduction must keep only the axis of features.
   bool join_rows_of_features() {
     const size_t n_features = locator().size(), row = width;
     // Earlier calls must not decide it, since it changes the order of a sum.
@@ -129,8 +132,8 @@ class Traversal {
     return lanes_;
   }
 
-  // Call once, after the last array is added. Tiles are long if x can be streamed, and the sink
-  // says that it can be too, for which it may look at `walk.run`.
+  // Chooses the tiles. Call it once, after the last array is added. Tiles are long if x can be
+  // streamed, and the sink says that it can be too, for which it may look at `walk.run`.
   template <class SinkCanStream>
   void plan(SinkCanStream sink_can_stream) {
     walk.plan(
@@ -148,22 +151,22 @@ class Traversal {
   }
 
   // What one thread has learned from the values that it has read.
-  struct Findings {
+  struct ThreadState {
     // For each feature or coordinate, its records once many of its values have been on an edge.
     std::vector<const void*> records;
-    bool met_missing = false;
+    bool has_missing = false;
   };
 
   // A thread's own view of the traversal.
-  class Reader {
+  class TileReader {
    public:
-    explicit Reader(const Traversal& traversal)
+    explicit TileReader(const Traversal& traversal)
         : traversal_(traversal),
           staging_(traversal.walk, traversal.x().track, size_of(traversal.x().stored.type)) {}
 
     ptrdiff_t stride() const { return staging_.along; }  // Of the values of a run.
     // Whether any value has been missing so far, those now at the sink included.
-    const bool& met_missing() const { return findings_.met_missing; }
+    const bool& has_missing() const { return state_.has_missing; }
 
     // Calls use(offsets, values, slots) for each run of a tile, in order.
     template <class Use>
@@ -176,7 +179,7 @@ class Traversal {
       for (size_t run = 0;;) {
         alignas(64) int32_t slots[kBlock];
         const char* const x = values + ptrdiff_t(run) * staging_.across;
-        traversal_.locate(x, stride(), at, tile.length, findings_, slots);
+        traversal_.locate(x, stride(), at, tile.length, state_, slots);
         use(at, x, slots);
         if (++run == tile.width) return;
         for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + walk.across.step[i];
@@ -184,33 +187,33 @@ class Traversal {
       }
     }
 
-    // For a streamed traversal. After the first `n_before` values of a tile, whole steps go
-    // straight to `output`. The values at either end go to take_ends(first, n, slots).
-    template <class Take>
-    void stream(const Tile& tile, size_t n_before, const Output& output, Take&& take_ends) {
+    // Finds the slots of a streamed tile. After the first `n_before` values of a tile, whole steps
+    // go straight to `output`. The values at either end go to consume_ends(first, n, slots).
+    template <class Consume>
+    void stream(const Tile& tile, size_t n_before, const Output& output, Consume&& consume_ends) {
       const size_t begin = std::min(n_before, tile.length);
       const size_t end = begin + (tile.length - begin) / kStep * kStep;
       const auto through_buffer = [&](size_t first, size_t n) {
         if (n == 0) return;
         alignas(64) int32_t slots[kBlock];
-        traversal_.locate_end(tile.at, first, n, findings_, slots);
-        take_ends(first, n, slots);
+        traversal_.locate_end(tile.at, first, n, state_, slots);
+        consume_ends(first, n, slots);
       };
       through_buffer(0, begin);
-      if (begin < end) traversal_.stream(tile.at, begin, end, findings_, output);
+      if (begin < end) traversal_.stream(tile.at, begin, end, state_, output);
       through_buffer(end, tile.length - end);
     }
 
-    // The same, with take(first, n, slots) for all values, in order.
-    template <class Take>
-    void stream(const Tile& tile, Take take) {
-      stream(tile, 0, output_calling(take), take);
+    // Calls consume(first, n, slots) for all values of a streamed tile, in order.
+    template <class Consume>
+    void stream(const Tile& tile, Consume consume) {
+      stream(tile, 0, make_callback_output(consume), consume);
     }
 
    private:
     const Traversal& traversal_;
     const Staging staging_;
-    Findings findings_;
+    ThreadState state_;
   };
 
   const Kernels& kernels;
@@ -218,7 +221,7 @@ class Traversal {
   size_t width = 1;  // The most slots of any feature, or those of all coordinates together.
 
  private:
-  static constexpr size_t kJointStretch = 4096;
+  static constexpr size_t kJointChunk = 4096;
 
   struct Coordinate {
     const Locator* locator;
@@ -238,20 +241,20 @@ class Traversal {
   }
 
   void locate_one(size_t coordinate, const char* values, ptrdiff_t stride, const ptrdiff_t* at,
-                  size_t n, Findings& findings, int32_t* slots) const {
-    auto& [records, met_missing] = findings;
+                  size_t n, ThreadState& state, int32_t* slots) const {
+    auto& [records, has_missing] = state;
     const Coordinate& axis = coordinates_[coordinate];
     const Locator::Feature& feature = (*axis.locator)[size_t(at[kFeature])];
     const int32_t code = code_for(feature);
     const size_t which = coordinate + size_t(at[kFeature]);
     const void* const in_use = records.empty() ? nullptr : records[which];
     if (axis.locator->locate(kernels, feature, in_use, values, stride, n, code, slots,
-                             &met_missing) &&
+                             &has_missing) &&
         !in_use && n == kBlock) {
       records.resize(std::max(n_coordinates_, locator().size()));
       records[which] = axis.locator->records_for(feature, walk.size / locator().size());
     }
-    if (axis.mask) met_missing |= mask(axis.mask, at, n, code, slots);
+    if (axis.mask) has_missing |= mask(axis.mask, at, n, code, slots);
   }
 
   static bool can_stream(const Coordinate& axis, ptrdiff_t stride) {
@@ -271,11 +274,11 @@ class Traversal {
 
   // Describes n values of a streamed tile, from its value number `first` on.
   Stream stream_at(const Coordinate& axis, const ptrdiff_t* at, size_t first, size_t n,
-                   Findings& findings) const {
+                   ThreadState& state) const {
     const ptrdiff_t size = size_of(axis.locator->x.type);
     const ptrdiff_t offset = at[axis.x.track] + ptrdiff_t(first) * size;
     const int32_t code = code_for((*axis.locator)[size_t(at[kFeature])]);
-    Stream stream{axis.x.data + offset, 0, n, code, nullptr, false, &findings.met_missing};
+    Stream stream{axis.x.data + offset, 0, n, code, nullptr, false, &state.has_missing};
     if (!lanes_) return stream;
     stream.first_feature = size_t(offset / size) % locator().size();
     stream.lane_missing = lane_numbers_.data();
@@ -284,30 +287,30 @@ class Traversal {
   }
 
   // Finds the slots of the few values at either end of a streamed tile.
-  void locate_end(const ptrdiff_t* at, size_t first, size_t n, Findings& findings,
+  void locate_end(const ptrdiff_t* at, size_t first, size_t n, ThreadState& state,
                   int32_t* slots) const {
     const Coordinate& axis = coordinates_[0];
     const ptrdiff_t size = size_of(locator().x.type);
     if (lanes_)
       return void(locator().locate(kernels, table_at(axis, at),
-                                   stream_at(axis, at, first, n, findings), size, slots));
+                                   stream_at(axis, at, first, n, state), size, slots));
     ptrdiff_t moved[kMaxTracks];
     for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + ptrdiff_t(first) * walk.run.step[i];
-    locate(axis.x.data + moved[axis.x.track], size, moved, n, findings, slots);
+    locate(axis.x.data + moved[axis.x.track], size, moved, n, state, slots);
   }
 
-  // Hands the slots of one coordinate to `output`, and changes to records if many values tie.
-  void stream_one(size_t coordinate, const ptrdiff_t* at, Stream stream, Findings& findings,
+  // Emits the slots of one coordinate to `output`, and changes to records if many values tie.
+  void stream_one(size_t coordinate, const ptrdiff_t* at, Stream stream, ThreadState& state,
                   const Output& output) const {
     const Locator& locator = *coordinates_[coordinate].locator;
     const Table& table = table_at(coordinates_[coordinate], at);
     const size_t feature = size_t(at[kFeature]), which = coordinate + feature;
     const Locate locate = kernels.locate[int(locator.x.type)];
-    auto& records = findings.records;
+    auto& records = state.records;
     stream.records = records.empty() ? nullptr : records[which];
     stream.stops_at_ties = !stream.records;
     const Progress progress = locate(table, stream, output);
-    if (progress.met_ties) {
+    if (progress.has_many_ties) {
       records.resize(std::max(n_coordinates_, locator.size()));
       records[which] = lanes_ ? locator.records_for(*lanes_, walk.size)
                               : locator.records_for(locator[feature], walk.size / locator.size());
@@ -317,28 +320,28 @@ class Traversal {
     if (stream.begin < stream.end) locate(table, stream, output);
   }
 
-  // Hands the slots of whole steps to `output`, which must have a `take` in a joint call.
-  void stream(const ptrdiff_t* at, size_t begin, size_t end, Findings& findings,
+  // Emits the slots of whole steps to `output`, which must have a `consume` in a joint call.
+  void stream(const ptrdiff_t* at, size_t begin, size_t end, ThreadState& state,
               const Output& output) const {
     if (!is_joint()) {
-      Stream values = stream_at(coordinates_[0], at, 0, end, findings);
+      Stream values = stream_at(coordinates_[0], at, 0, end, state);
       values.begin = begin;
-      return stream_one(0, at, values, findings, output);
+      return stream_one(0, at, values, state, output);
     }
-    // The coordinates take turns at a stretch of points. The last one's loop feeds the sink.
-    for (size_t first = begin; first < end; first += kJointStretch) {
-      alignas(64) int32_t flat[kJointStretch];
-      const size_t n = std::min(kJointStretch, end - first);
+    // The coordinates take turns at a chunk of points. The last one's loop feeds the sink.
+    for (size_t first = begin; first < end; first += kJointChunk) {
+      alignas(64) int32_t flat[kJointChunk];
+      const size_t n = std::min(kJointChunk, end - first);
       for (size_t i = 0; i < n_coordinates_; ++i) {
         const bool is_last = i + 1 == n_coordinates_;
         auto join = [&](size_t step, size_t, const int32_t* slots) {
           join_slots(i, slots, kStep, flat + step);
-          if (is_last) output.take(output.context, first + step, flat + step);
+          if (is_last) output.consume(output.context, first + step, flat + step);
         };
         Output next =
-            i ? output_calling(join) : Output{reinterpret_cast<char*>(flat), sizeof *flat};
+            i ? make_callback_output(join) : Output{reinterpret_cast<char*>(flat), sizeof *flat};
         next.bypasses_cache = is_last && output.bypasses_cache;
-        stream_one(i, at, stream_at(coordinates_[i], at, first, n, findings), findings, next);
+        stream_one(i, at, stream_at(coordinates_[i], at, first, n, state), state, next);
       }
     }
   }
@@ -351,12 +354,12 @@ class Traversal {
   }
 
   void locate(const char* first_values, ptrdiff_t stride, const ptrdiff_t* at, size_t n,
-              Findings& findings, int32_t* slots) const {
-    locate_one(0, first_values, stride, at, n, findings, slots);
+              ThreadState& state, int32_t* slots) const {
+    locate_one(0, first_values, stride, at, n, state, slots);
     for (size_t i = 1; i < n_coordinates_; ++i) {
       const Coordinate& axis = coordinates_[i];
       alignas(64) int32_t next[kBlock];
-      locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, findings,
+      locate_one(i, axis.x.data + at[axis.x.track], walk.run.step[axis.x.track], at, n, state,
                  next);
       join_slots(i, next, n, slots);
     }
@@ -371,9 +374,9 @@ class Traversal {
   size_t n_coordinates_ = 0, n_masks_ = 0;
   const Buffer* arrays_[kMaxTracks];
   size_t n_arrays_ = 0;
-  const LaneTable* lanes_ = nullptr;  // If features take turns.
-  std::vector<int32_t>
-      lane_numbers_;  // Then each lane's code for missing values, and each one's start.
+  const LaneTable* lanes_ = nullptr;  // Set if features alternate within a run.
+  // With lanes: the code of a missing value in each lane, and then the start of each lane.
+  std::vector<int32_t> lane_numbers_;
   bool has_lane_starts_ = false;
 };
 

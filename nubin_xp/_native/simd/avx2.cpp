@@ -1,3 +1,4 @@
+// Defines the traits of AVX2.
 #include <immintrin.h>
 
 #include "simd/vector_traits.hpp"
@@ -71,7 +72,7 @@ struct Avx2 : Vectors<Avx2, 32> {
     return count_bits(uint32_t(bits)) / (sizeof(T) / 2);
   }
 
-  // nodes[index], for an index below kCount.
+  // Returns nodes[index], for an index below kCount.
   template <int kCount, class T>
   static NUBIN_INLINE F32 pick(const T* nodes, I32 index) {
     static_assert(kCount <= 8);

@@ -1,3 +1,5 @@
+// Defines the traits of AVX-512.
+
 // GCC 12 warns of the undefined vectors in its own intrinsics.
 #pragma GCC diagnostic ignored "-Wuninitialized"
 #ifndef __clang__
@@ -92,7 +94,7 @@ struct Avx512 : Vectors<Avx512, 64> {
     }
   }
 
-  // nodes[index], for an index below kCount.
+  // Returns nodes[index], for an index below kCount.
   template <int kCount, class T, class Ranks>
   static NUBIN_INLINE __m512i pick(const T* nodes, Ranks index) {
     const __m512i first = read<__m512i>(nodes), at = __m512i(index);

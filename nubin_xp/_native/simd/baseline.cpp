@@ -1,4 +1,5 @@
-// The scalar twin: standard C++ for any CPU and compiler. It shows what each trait must do.
+// Defines the scalar traits, in standard C++ for any CPU and compiler. It shows what each trait
+// must do.
 #include "simd/kernel_list.hpp"
 
 namespace nubin {
@@ -47,7 +48,7 @@ struct Scalar {
     return ranks + (value > node);
   }
 
-  // `size` is zero if `sign` is.
+  // Gives `size` the sign of `sign`. It must be zero if `sign` is.
   static int32_t with_sign(int32_t size, int32_t sign) { return sign < 0 ? -size : size; }
 
   static void add_powers(double* sums, double value, double pivot) {
@@ -79,7 +80,7 @@ struct Scalar {
   // If true, `gather_bytes(table, keys)` reads a vector of entries from a table of 256 bytes.
   static constexpr bool kCanGatherBytes = false;
 
-  // The 8 bytes at an entry, and the 8 that follow.
+  // Reads the 8 bytes at an entry, and the 8 that follow.
   template <class Entry, class First, class Second>
   static void gather_pairs(const Entry* table, const uint32_t* index, First& first,
                            Second& second) {
@@ -88,7 +89,7 @@ struct Scalar {
   }
 
   template <class T>
-  static void gather_records(const Record<T>* records, const uint32_t* cell, T* threshold,
+  static void gather_records(const CellRecord<T>* records, const uint32_t* cell, T* threshold,
                              int32_t& word) {
     *threshold = records[*cell].threshold, word = int32_t(records[*cell].word);
   }
@@ -99,7 +100,7 @@ struct Scalar {
     lines = {line.edge, line.first, line.slope, line.last};
   }
 
-  // The number of a node's sorted entries that lie below x.
+  // Counts a node's sorted entries that lie below x.
   template <class T>
   static uint32_t count_below(const T* node, T x) {
     uint32_t count = 0;

@@ -1,4 +1,5 @@
-// Slots by real compares: for the values that a table leaves unsettled, or with few thresholds.
+// Finds slots by real compares: for the values that a table leaves unresolved, or with few
+// thresholds.
 #pragma once
 
 #include "simd/keys.hpp"
@@ -6,8 +7,8 @@
 namespace nubin {
 namespace {
 
-constexpr size_t kSpan = 1024;  // Values that are settled together.
-using Marks = uint64_t;         // A bit for each value of a step that is not settled yet.
+constexpr size_t kSpan = 1024;  // Values that are resolved together.
+using Marks = uint64_t;         // A bit for each value of a step that is not resolved yet.
 static_assert(kStep == 64 && kSpan / kStep <= 32);
 
 NUBIN_INLINE uint32_t count_bits(uint64_t bits) {
@@ -28,9 +29,9 @@ NUBIN_INLINE uint32_t pop_lowest(uint64_t& bits) {
 }
 
 // The positions of the marked values in a span.
-struct Marked {
+struct MarkedPositions {
   // `steps` has a bit for each step with any marks.
-  NUBIN_INLINE Marked(const Marks* marks, uint64_t steps) {
+  NUBIN_INLINE MarkedPositions(const Marks* marks, uint64_t steps) {
     size_t n = 0;
     while (steps) {
       const uint32_t step = pop_lowest(steps);
@@ -53,9 +54,10 @@ struct Marked {
 template <class Simd, class T>
 class Compares {
  public:
-  // Marked values come with the first slot that they can have. Returns their number.
-  static NUBIN_APART size_t settle(const Table& table, const char* x, size_t n, const Marks* marks,
-                                   uint64_t steps, int32_t* slots) {
+  // Finds the slots of the marked values, and returns their number. Each comes with the first slot
+  // that it can have.
+  static NUBIN_NOINLINE size_t resolve(const Table& table, const char* x, size_t n,
+                                       const Marks* marks, uint64_t steps, int32_t* slots) {
     const bool has_small_top = table.n_levels > 1 && size_t(table.n_at_top) <= kLanes;
     if (count_bits(steps) == n / kStep) {
       size_t count = 0;
@@ -67,18 +69,18 @@ class Compares {
         return count;
       }
     }
-    const Marked marked(marks, steps);
+    const MarkedPositions marked(marks, steps);
     search_tree(
         table, x, marked.count, [&](size_t j) { return size_t(marked.positions[j]); }, false,
         slots);
     return marked.count;
   }
 
-  // The same, where features take turns. `features` has the first one of each step.
-  static NUBIN_APART size_t settle_by_lane(const Lanes& lanes, const uint32_t* features,
-                                           const char* x, const Marks* marks, uint64_t steps,
-                                           int32_t* slots) {
-    const Marked marked(marks, steps);
+  // Does the same where features alternate. `features` has the first one of each step.
+  static NUBIN_NOINLINE size_t resolve_by_lane(const Lanes& lanes, const uint32_t* features,
+                                               const char* x, const Marks* marks, uint64_t steps,
+                                               int32_t* slots) {
+    const MarkedPositions marked(marks, steps);
     for (size_t j = 0; j < marked.count; ++j) {
       const size_t i = marked.positions[j], lane = features[i / kStep] + i % kStep;
       const T* const thresholds = static_cast<const T*>(lanes.thresholds[lane]);
@@ -86,23 +88,24 @@ class Compares {
       uint32_t rank = uint32_t(slots[i] - lanes.n_passed[lane]), n_below;
       do {
         rank += n_below = Simd::count_below(thresholds + rank, value);
-      } while (NUBIN_RARELY(n_below >> kNodeBits));
+      } while (NUBIN_UNLIKELY(n_below >> kNodeBits));
       slots[i] = int32_t(rank) + lanes.n_passed[lane];
     }
     return marked.count;
   }
 
-  // One step. With few thresholds, a binary search by permutes is faster than any load.
+  // Finds the slots of one step. With few thresholds, a binary search by permutes is faster than
+  // any load.
   template <int kDepth = Simd::kHeapDepth[sizeof(T) == 8]>
-  static NUBIN_INLINE void in_registers(const Table& table, const char* x,
-                                        int32_t* __restrict slots) {
+  static NUBIN_INLINE void search_in_registers(const Table& table, const char* x,
+                                               int32_t* __restrict slots) {
     if constexpr (kDepth > 0) {
-      if (table.heap_depth != kDepth) return in_registers<kDepth - 1>(table, x, slots);
+      if (table.heap_depth != kDepth) return search_in_registers<kDepth - 1>(table, x, slots);
       const T* const heap = static_cast<const T*>(table.heap);
       const int32_t n_passed = table.n_passed;
       NUBIN_UNROLL
       for (size_t lane = 0; lane < kStep; lane += kLanes) {
-        const auto ranks = Values::narrowed(
+        const auto ranks = Values::map_to_int32(
             [&](size_t i) { return descend<0, kDepth>(heap, Values::at(x, lane + i), Ranks{}); });
         write(slots + lane, ranks + n_passed);
       }
@@ -144,12 +147,12 @@ class Compares {
     pass(0, down, to_slot);
   }
 
-  // The first step of `search_tree`, for all values at once.
+  // Takes the first step of `search_tree`, for all values at once.
   static NUBIN_INLINE void compare_with_top(const Table& table, const char* x, size_t n,
                                             int32_t* __restrict slots) {
     const T* const entries = static_cast<const T*>(table.levels[table.n_levels - 1]);
     for (size_t i = 0; i < n; i += kLanes) {
-      write(slots + i, Values::narrowed([&](size_t lane) {
+      write(slots + i, Values::map_to_int32([&](size_t lane) {
               Ranks ranks{};
               for (int j = 0; j < table.n_at_top; ++j) {
                 ranks = Simd::add_if_above(ranks, Values::at(x, i + lane), entries[j] - Vector{});

@@ -27,7 +27,7 @@ void gather_by_value(const char* table, const char* x, ptrdiff_t x_stride, size_
     for (; i + kStep <= n; i += kStep) {
       const char* const keys = x + i * sizeof(Key);
       for (size_t byte = 0; byte < kStep * sizeof(Key); byte += kLineBytes)
-        fetch_ahead(keys + byte);
+        prefetch_stream(keys + byte);
       write_groups<Simd, Bits, kStep>(to + i * sizeof(Bits), kStep, bypasses_cache, [&](size_t j) {
         if constexpr (kShuffles) {
           return Simd::gather_bytes(table, keys + j);

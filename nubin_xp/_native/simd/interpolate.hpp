@@ -42,7 +42,7 @@ class LineBlock {
   // The slope of a segment that no line can serve: a number of it is infinite, NaN or extreme.
   static constexpr double kNoLine = kGreatest<double>;
 
-  NUBIN_APART LineBlock(const Knots& knots, const int32_t* slots, size_t n) : knots_(knots) {
+  NUBIN_NOINLINE LineBlock(const Knots& knots, const int32_t* slots, size_t n) : knots_(knots) {
     if (knots.n_edges == 1) {  // A single knot is both ends of a segment.
       only_edge_[0] = only_edge_[1] = read<uint64_t>(knots.edges), knots_.edges = only_edge_;
       if (knots.values)
@@ -63,9 +63,9 @@ class LineBlock {
     return {e0, v0, slopes_[i / kWidth], v1};
   }
 
-  // Interpolates within segments that have no line. This is the formula of the portable engine,
-  // which gives the reasons for each step.
-  NUBIN_APART Doubles interpolate_carefully(size_t i, Values x) const {
+  // Interpolates within segments that have no line. It works from the nearer end, where the
+  // rounding errors are half as large, and in halves, so that nothing overflows.
+  NUBIN_NOINLINE Doubles interpolate_without_line(size_t i, Values x) const {
     const auto [e0, e1, v0, v1] = gather_segments(i);
     Doubles after, before, width;
     if constexpr (std::is_floating_point_v<T>) {
@@ -91,11 +91,12 @@ class LineBlock {
   };
 
   // A rounded number, and what it lacks.
-  struct Exact {
+  struct TwoPart {
     Doubles rounded, error;
   };
 
-  // With no values, every segment rises from 0 to 1, which gives the fractions of `locate`.
+  // Reads both ends of each segment. With no values, every segment rises from 0 to 1, which gives
+  // the fractions of `locate`.
   NUBIN_INLINE Segments gather_segments(size_t i) const {
     Segments found{{}, {}, {}, Doubles{} + 1};
     Simd::gather_pairs(static_cast<const uint64_t*>(knots_.edges), segments_ + i, found.e0,
@@ -154,12 +155,12 @@ class LineBlock {
     }
   }
 
-  // A slope may be rounded only once. So it is the sum of a short estimate, whose product with the
-  // width's leading bits is exact, and a correction from the remainder.
+  // Computes slopes that are rounded only once. Each is the sum of a short estimate, whose product
+  // with the width's leading bits is exact, and a correction from the remainder.
   NUBIN_INLINE void make_double_slopes(size_t n) {
     for (size_t i = 0; i * kWidth < n; ++i) {
       const auto [e0, e1, v0, v1] = ends_[i];
-      const Exact rise = add_exactly(v1, -v0), width = width_of(e0, e1);
+      const TwoPart rise = add_exactly(v1, -v0), width = width_of(e0, e1);
       const Doubles inverse = 1 / width.rounded, estimate = leading_bits(rise.rounded * inverse);
       const Doubles high = leading_bits(width.rounded), low = (width.rounded - high) + width.error;
       const Doubles remainder = (rise.rounded - estimate * high) + (rise.error - estimate * low);
@@ -170,21 +171,22 @@ class LineBlock {
     }
   }
 
-  // `is_sound` says where no step of the line overflows, and its slope has all its digits.
+  // Stores the slopes. `is_safe` says where no step of the line overflows, and its slope has all
+  // its digits.
   template <class Flags>
-  NUBIN_INLINE void set_slopes(size_t i, Doubles slopes, Flags is_sound) {
+  NUBIN_INLINE void set_slopes(size_t i, Doubles slopes, Flags is_safe) {
     const auto [e0, e1, v0, v1] = ends_[i];
     auto is_constant = (e0 == e1) | (v0 == v1);
     if constexpr (std::is_floating_point_v<T>) is_constant |= e0 > e1;  // It holds no float32.
-    slopes_[i] = is_constant ? kNotANumber - Doubles{} : is_sound ? slopes : kNoLine - Doubles{};
+    slopes_[i] = is_constant ? kNotANumber - Doubles{} : is_safe ? slopes : kNoLine - Doubles{};
   }
 
-  static NUBIN_INLINE Exact add_exactly(Doubles a, Doubles b) {
+  static NUBIN_INLINE TwoPart add_exactly(Doubles a, Doubles b) {
     const Doubles sum = a + b, from_b = sum - a;
     return {sum, (a - (sum - from_b)) + (b - from_b)};
   }
 
-  static NUBIN_INLINE Exact width_of(Values e0, Values e1) {
+  static NUBIN_INLINE TwoPart width_of(Values e0, Values e1) {
     if constexpr (std::is_floating_point_v<T>) {
       return add_exactly(e1, -e0);
     } else {
@@ -202,7 +204,8 @@ class LineBlock {
     return bit_cast<Doubles>(bit_cast<Bits>(v) & UINT64_MAX >> 1);
   }
 
-  // The step is more than half of the gap to the next float32, and hardly more than all of it.
+  // Returns the next float32. The step is more than half of the gap to the next float32, and hardly
+  // more than all of it.
   static NUBIN_INLINE Doubles next_float(Doubles v) {
     constexpr double kLeast = -std::numeric_limits<float>::max();  // It follows -inf.
     const Doubles step = Simd::at_least(magnitude(v) * 0x1.001p-24, 0x1p-149 - Doubles{});
@@ -234,8 +237,8 @@ void interpolate(const Knots& knots, const void* all_x, const int32_t* slots, si
       const auto lines = block.lines_at(i);
       auto y = lines.evaluate(x, round);
       const auto has_no_line = lines.slope == Block::kNoLine;
-      if (NUBIN_RARELY(Simd::any(has_no_line)))
-        y = has_no_line ? block.interpolate_carefully(i, x) : y;
+      if (NUBIN_UNLIKELY(Simd::any(has_no_line)))
+        y = has_no_line ? block.interpolate_without_line(i, x) : y;
       write(results + 8 * i, y);
     }
   };
@@ -246,7 +249,7 @@ void interpolate(const Knots& knots, const void* all_x, const int32_t* slots, si
   evaluate_all([](auto v) { return v; });
 }
 
-// T is the type of the table's edges: float, double or uint64.
+// Writes the table of lines. T is the type of its edges: float, double or uint64.
 template <class Simd, class T>
 bool make_lines(const Knots& knots, void* table) {
   using Edge = std::conditional_t<sizeof(T) == 4, double, T>;
@@ -255,7 +258,7 @@ bool make_lines(const Knots& knots, void* table) {
   const size_t n_slots = size_t(knots.n_edges) + 2;
   for (size_t start = 0; start < n_slots; start += kBlock) {
     const size_t n = n_slots - start < kBlock ? n_slots - start : kBlock;
-    const size_t padded = round_up(n, kLeastGroup);
+    const size_t padded = round_up(n, kSmallestGroup);
     int32_t slots[kBlock];
     for (size_t i = 0; i < padded; ++i) slots[i] = int32_t(start + i);
     const Block block(knots, slots, padded);

@@ -1,4 +1,4 @@
-// Moving a block between strided memory and a contiguous buffer, and the list of all kernels.
+// Moves blocks between strided memory and contiguous buffers, and lists all kernels.
 // These are plain loops, which the compiler vectorises for each instruction set.
 #pragma once
 
@@ -35,9 +35,9 @@ void load(const char* from, ptrdiff_t stride, size_t n, bool swapped, void* buff
   }
 }
 
-// Whether each of `low` is at most its partner in `high`, which NaN is not.
+// Returns whether each of `low` is at most its partner in `high`, which NaN is not.
 template <class Stored>
-bool none_above(const char* low, const char* high, ptrdiff_t stride, size_t n) {
+bool are_all_at_most(const char* low, const char* high, ptrdiff_t stride, size_t n) {
   constexpr size_t kBetweenTests = 2048;  // Most edges that are out of order show it early.
   const auto check = [&](ptrdiff_t step) {
     for (size_t start = 0; start < n; start += kBetweenTests) {
@@ -67,7 +67,7 @@ void store(const int32_t* __restrict slots, size_t n, int32_t start, char* __res
   }
 }
 
-// For a multiple of `kGroup` slots, none of them negative.
+// Writes the entries of a multiple of `kGroup` slots, none of them negative.
 template <class Simd, class Bits>
 void gather(const char* values, const int32_t* slots, size_t n, char* to, bool bypasses_cache) {
   write_groups<Simd, Bits>(to, n, bypasses_cache, [&](size_t i) {
@@ -116,12 +116,12 @@ template <class Simd>
 Kernels all_kernels() {
   Kernels kernels{};
   for (int type = 0; type < kTypes; ++type) {
-    with_stored(Type(type), [&](auto zero) {
+    visit_stored_type(Type(type), [&](auto zero) {
       using Stored = decltype(zero);
       kernels.load_compared[type] = load<Stored, Compared<Stored>>;
       kernels.load_wide[type] = load<Stored, Wide<Stored>>;
       kernels.load_double[type] = load<Stored, double>;
-      kernels.none_above[type] = none_above<Stored>;
+      kernels.are_all_at_most[type] = are_all_at_most<Stored>;
       kernels.search_row[type][0] = search_row<Simd, Compared<Stored>, false>;
       kernels.search_row[type][1] = search_row<Simd, Compared<Stored>, true>;
       kernels.locate[type] = Pipeline<Simd, Compared<Stored>, false>::run;

@@ -1,4 +1,4 @@
-// From values to the keys of a `Grid`: one body for every instruction set.
+// Computes the keys of a `Grid` from values, with one body for every instruction set.
 //
 // `Simd` names the vector types (plain scalars in the baseline), their number of 32-bit lanes, and
 // the few operations that C++ operators lack. Each step here is non-decreasing and is defined to
@@ -19,7 +19,7 @@ struct Batch {
   static constexpr size_t kVectorLanes = sizeof(Vector) / sizeof(T);
   static constexpr bool kIsPair = kVectorLanes < Simd::kLanes;
 
-  // join(step(0)), or join(step(0), step(the lane at which the second vector starts)).
+  // Returns join(step(0)), or join(step(0), step(the lane at which the second vector starts)).
   template <class Step, class Join>
   static NUBIN_INLINE auto map(Step step, Join join) {
     if constexpr (kIsPair) {
@@ -29,9 +29,9 @@ struct Batch {
     }
   }
 
-  // The same, for 32-bit results from integers as wide as T.
+  // Does the same, and makes 32-bit results from integers as wide as T.
   template <class Step>
-  static NUBIN_INLINE auto narrowed(Step step) {
+  static NUBIN_INLINE auto map_to_int32(Step step) {
     return map(step, [](auto... v) { return Simd::narrow(v...); });
   }
 
@@ -51,10 +51,10 @@ class KeyFinder {
   // Calls use(position, keys) for each batch of `kCount` values. NaN gets some valid key.
   template <size_t kCount, class Use>
   NUBIN_INLINE void find(const char* x, Use use) const {
-    grid_.n_terms ? sum_terms<kCount>(x, use) : spread_evenly<kCount>(x, use);
+    grid_.n_terms ? find_by_terms<kCount>(x, use) : find_uniform<kCount>(x, use);
   }
 
-  // The same for a step whose features take turns, starting with `feature`.
+  // Does the same for a step whose features alternate, starting with `feature`.
   template <class Use>
   static NUBIN_INLINE void find_by_lane(const Lanes& all, size_t feature, const char* x, Use use) {
     const Lanes lanes = all;
@@ -83,7 +83,7 @@ class KeyFinder {
   static constexpr size_t kLanes = Simd::kLanes, kWidth = Values::kVectorLanes;
 
   template <size_t kCount, class Use>
-  NUBIN_INLINE void spread_evenly(const char* x, Use use) const {
+  NUBIN_INLINE void find_uniform(const char* x, Use use) const {
     const Reals origin = origin_ - Reals{}, scale = scale_ - Reals{}, top = top_ - Reals{};
     NUBIN_UNROLL
     for (size_t lane = 0; lane < kCount; lane += kLanes) {
@@ -97,7 +97,7 @@ class KeyFinder {
   }
 
   template <size_t kCount, class Use>
-  NUBIN_INLINE void sum_terms(const char* x, Use use) const {
+  NUBIN_INLINE void find_by_terms(const char* x, Use use) const {
     constexpr size_t kBatches = 4,
                      kTogether = kBatches * kLanes < kCount ? kBatches * kLanes : kCount;
     const Integers least = Integers{} + grid_.least, most = Integers{} + grid_.most;
@@ -123,13 +123,14 @@ class KeyFinder {
     }
   }
 
-  // A float's bit pattern is monotone, and roughly its logarithm.
+  // Returns a signed logarithm of the offsets. A float's bit pattern is monotone, and roughly its
+  // logarithm.
   template <class Offset>
   static NUBIN_INLINE Integers logarithm(Offset offset, Floats reach) {
     const auto bits =
         bit_cast<Integers>(Values::map(offset, [](auto... v) { return Simd::to_floats(v...); }));
-    const Floats lifted = Simd::at_most(bit_cast<Floats>(bits & INT32_MAX), reach) + 1.0f;
-    return Simd::with_sign(bit_cast<Integers>(lifted) - bit_cast<int32_t>(1.0f), bits);
+    const Floats shifted = Simd::at_most(bit_cast<Floats>(bits & INT32_MAX), reach) + 1.0f;
+    return Simd::with_sign(bit_cast<Integers>(shifted) - bit_cast<int32_t>(1.0f), bits);
   }
 
   static NUBIN_INLINE Keys clamped(Integers sum, Integers least, Integers most) {

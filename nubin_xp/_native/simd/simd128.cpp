@@ -1,4 +1,4 @@
-// 128-bit vectors: NEON on aarch64, and SSE4.2 on x86-64.
+// Defines the traits of 128-bit vectors: NEON on aarch64, and SSE4.2 on x86-64.
 #ifdef __aarch64__
 #include <arm_neon.h>
 #else

@@ -1,4 +1,4 @@
-// Hands a step of slots to an `Output`, and writes the results that are made from them.
+// Emits a step of slots to an `Output`, and writes the results that are made from them.
 #pragma once
 
 #include "common/types.hpp"
@@ -46,17 +46,17 @@ NUBIN_INLINE void store_step(const Output& output, size_t first, const int32_t* 
 }
 
 template <class Simd>
-NUBIN_INLINE void hand_on(const Output& output, size_t first, const int32_t* slots) {
+NUBIN_INLINE void emit_step(const Output& output, size_t first, const int32_t* slots) {
   if (output.item_size == 4) return store_step<Simd, int32_t>(output, first, slots);
-  if (output.take) return output.take(output.context, first, slots);
+  if (output.consume) return output.consume(output.context, first, slots);
   if (output.item_size == 8) return store_step<Simd, int64_t>(output, first, slots);
   if (output.item_size == 1) return store_step<Simd, std::int8_t>(output, first, slots);
   store_step<Simd, std::int16_t>(output, first, slots);
 }
 
 template <class Simd>
-NUBIN_APART void hand_on_all(const Output& output, size_t first, size_t n, const int32_t* slots) {
-  for (size_t i = 0; i < n; i += kStep) hand_on<Simd>(output, first + i, slots + i);
+NUBIN_NOINLINE void emit_steps(const Output& output, size_t first, size_t n, const int32_t* slots) {
+  for (size_t i = 0; i < n; i += kStep) emit_step<Simd>(output, first + i, slots + i);
 }
 
 }  // namespace

@@ -1,4 +1,5 @@
-// What the vector instruction sets share. simd/baseline.cpp shows what each trait must do.
+// Defines the traits that the vector instruction sets share. simd/baseline.cpp shows what each
+// trait must do.
 #pragma once
 
 #include "simd/kernel_list.hpp"
@@ -101,7 +102,8 @@ struct Vectors {
         return Piece{entry(2 * part), entry(2 * part + 1)};
       } else {
         Piece piece{entry(4 * part)};  // Lane by lane, each insert reads memory itself.
-        for (int lane = 1; lane < 4; ++lane) piece[lane] = entry(4 * part + lane), keep(piece);
+        for (int lane = 1; lane < 4; ++lane)
+          piece[lane] = entry(4 * part + lane), hold_in_register(piece);
         return piece;
       }
     }));
@@ -119,7 +121,7 @@ struct Vectors {
   }
 
   template <class T>
-  static NUBIN_INLINE void gather_records(const Record<T>* records, const uint32_t* cells,
+  static NUBIN_INLINE void gather_records(const CellRecord<T>* records, const uint32_t* cells,
                                           Vector<T>* thresholds, I32& words) {
     if constexpr (sizeof(T) == 4) {
       const auto* const whole = reinterpret_cast<const uint64_t*>(records);
@@ -173,7 +175,7 @@ struct Vectors {
   }
 
   template <class Piece>
-  static NUBIN_INLINE void keep([[maybe_unused]] Piece& piece) {
+  static NUBIN_INLINE void hold_in_register([[maybe_unused]] Piece& piece) {
 #ifdef __x86_64__
     __asm__("" : "+x"(piece));
 #endif
@@ -185,7 +187,7 @@ struct Vectors {
   static constexpr bool kConverts64 = true;
 #endif
 
-  // Two exact halves are added: one rounding, as in a cast.
+  // Converts to doubles by adding two exact halves, which rounds once, as a cast does.
   static NUBIN_INLINE F64 join_halves(U64 v, double excess) {
     const F64 high = F64((v >> 32) | bit_cast<uint64_t>(0x1p84));
     const F64 low = F64((v & 0xffffffff) | bit_cast<uint64_t>(0x1p52));

@@ -1,5 +1,5 @@
-// Slots with no table, for calls with few values. Each value is rounded into the type of the edges,
-// so the work does not grow with their number.
+// Finds slots with no table, for calls with few values. Each value is rounded into the type of the
+// edges, so the work does not grow with their number.
 #include <algorithm>
 #include <cmath>
 
@@ -9,14 +9,14 @@
 namespace nubin {
 namespace {
 
-constexpr size_t kTogether = 8;  // Independent searches, so that no load waits.
+constexpr size_t kParallelSearches = 8;  // Independent searches, so that no load waits.
 
 template <class Stored>
 NUBIN_INLINE Wide<Stored> edge_at(const char* at) {
   return Wide<Stored>(widen(read<Stored>(at)));
 }
 
-// The number of edges that are at most each limit.
+// Counts the edges that are at most each limit.
 template <class Stored, size_t kCount>
 NUBIN_INLINE void count_up_to(const char* first, ptrdiff_t stride, size_t n_edges,
                               const Wide<Stored>* limits, size_t* counts) {
@@ -42,8 +42,8 @@ void add_passed(const Edges& edges, size_t begin, size_t end, bool closed_left, 
   bool exists[kBlock];
   size_t counts[kBlock];
   const Ratio to_edges{edges.to_values.divisor, edges.to_values.multiplier};
-  with_wide(edges.type, [&](auto edge) {
-    with_wide(x_type, [&](auto value) {
+  visit_wide_type(edges.type, [&](auto edge) {
+    visit_wide_type(x_type, [&](auto value) {
       for (size_t i = 0; i < n; ++i) {
         value = read<decltype(value)>(static_cast<const char*>(x) + 8 * i);
         const auto limit = round_down<decltype(edge)>(value, !closed_left, to_edges);
@@ -52,13 +52,13 @@ void add_passed(const Edges& edges, size_t begin, size_t end, bool closed_left, 
     });
   });
   const char* const first = edges.data + ptrdiff_t(begin) * edges.stride;
-  with_stored(edges.type, [&](auto zero) {
+  visit_stored_type(edges.type, [&](auto zero) {
     using Stored = decltype(zero);
-    Wide<Stored> group[kTogether];
+    Wide<Stored> group[kParallelSearches];
     size_t i = 0;
-    for (; i + kTogether <= n; i += kTogether) {
+    for (; i + kParallelSearches <= n; i += kParallelSearches) {
       std::memcpy(group, limits + 8 * i, sizeof group);
-      count_up_to<Stored, kTogether>(first, edges.stride, end - begin, group, counts + i);
+      count_up_to<Stored, kParallelSearches>(first, edges.stride, end - begin, group, counts + i);
     }
     for (; i < n; ++i) {
       std::memcpy(group, limits + 8 * i, 8);
@@ -78,22 +78,22 @@ NUBIN_INLINE bool is_missing(T value, Type type) {
 bool search(const Edges& edges, Type x_type, const void* x, size_t n, int32_t missing,
             int32_t* slots) {
   std::fill_n(slots, n, edges.n_passed);
-  const size_t odd = edges.odd_one(), after = std::min(odd + 1, edges.size);
-  add_passed(edges, 0, odd, edges.closed_left, x_type, x, n, slots);
-  add_passed(edges, odd, after, !edges.closed_left, x_type, x, n, slots);
+  const size_t flipped = edges.flipped_edge(), after = std::min(flipped + 1, edges.size);
+  add_passed(edges, 0, flipped, edges.closed_left, x_type, x, n, slots);
+  add_passed(edges, flipped, after, !edges.closed_left, x_type, x, n, slots);
   add_passed(edges, after, edges.size, edges.closed_left, x_type, x, n, slots);
-  return with_wide(x_type, [&](auto value) {
-    bool met_missing = false;
+  return visit_wide_type(x_type, [&](auto value) {
+    bool has_missing = false;
     for (size_t i = 0; i < n; ++i) {
       value = read<decltype(value)>(static_cast<const char*>(x) + 8 * i);
-      if (is_missing(value, x_type)) slots[i] = missing, met_missing = true;
+      if (is_missing(value, x_type)) slots[i] = missing, has_missing = true;
     }
-    return met_missing;
+    return has_missing;
   });
 }
 
-size_t count_before_missing(const Edges& edges) {
-  return with_stored(edges.type, [&](auto zero) {
+size_t count_valid_edges(const Edges& edges) {
+  return visit_stored_type(edges.type, [&](auto zero) {
     size_t low = 0, high = edges.size;
     for (size_t probe = high - 1; low < high; probe = (low + high) / 2) {
       const auto edge = edge_at<decltype(zero)>(edges.data + ptrdiff_t(probe) * edges.stride);
@@ -104,7 +104,7 @@ size_t count_before_missing(const Edges& edges) {
 }
 
 bool are_below_2_to_53(const Edges& edges) {
-  return with_stored(edges.type, [&](auto zero) {
+  return visit_stored_type(edges.type, [&](auto zero) {
     const auto size_at = [&](size_t i) {
       return std::abs(double(edge_at<decltype(zero)>(edges.data + ptrdiff_t(i) * edges.stride)));
     };
@@ -117,8 +117,8 @@ bool are_below_2_to_53(const Edges& edges) {
 
 int order_of(const Kernels& kernels, const Edges& edges) {
   if (edges.size == 0) return 1;
-  const ExactFloats exact;
-  return with_stored(edges.type, [&](auto zero) {
+  const DefaultFloatMode float_mode;
+  return visit_stored_type(edges.type, [&](auto zero) {
     using Stored = decltype(zero);
     const auto first = edge_at<Stored>(edges.data);
     const auto last = edge_at<Stored>(edges.data + ptrdiff_t(edges.size - 1) * edges.stride);
@@ -126,7 +126,8 @@ int order_of(const Kernels& kernels, const Edges& edges) {
     const bool rising = first <= last;
     const char* const low = edges.data + !rising * edges.stride;
     const char* const high = edges.data + rising * edges.stride;
-    if (!kernels.none_above[int(edges.type)](low, high, edges.stride, edges.size - 1)) return 0;
+    if (!kernels.are_all_at_most[int(edges.type)](low, high, edges.stride, edges.size - 1))
+      return 0;
     return rising ? 1 : -1;
   });
 }

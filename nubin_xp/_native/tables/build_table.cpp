@@ -1,4 +1,4 @@
-// From edges to a table: exact thresholds, a grid, and a word for each cell.
+// Builds the table of some edges: exact thresholds, a grid, and a word for each cell.
 #include "tables/fill_cells.hpp"
 #include "tables/rounding.hpp"
 
@@ -6,18 +6,18 @@ namespace nubin {
 namespace {
 
 template <class T>
-class Builder {
+class TableBuilder {
  public:
-  Builder(const Kernels& kernels, const Edges& edges, const TableOptions& options,
-          OwnedTable& owned)
+  TableBuilder(const Kernels& kernels, const Edges& edges, const TableOptions& options,
+               OwnedTable& owned)
       : kernels_(kernels), edges_(edges), options_(options), owned_(owned), table_(owned.table) {}
 
   void build() {
-    size_t room = kHeapRoom + level_room(edges_.size) + kGroup;
-    for (size_t n = edges_.size / kNode; n; n /= kNode) room += level_room(n);
-    T* const heap = allocate<T>(owned_.thresholds, room + kNode);
-    owned_.bytes = room * sizeof(T);
-    thresholds_ = heap + kHeapRoom;
+    size_t capacity = kHeapCapacity + level_capacity(edges_.size) + kGroup;
+    for (size_t n = edges_.size / kNode; n; n /= kNode) capacity += level_capacity(n);
+    T* const heap = allocate<T>(owned_.thresholds, capacity + kNode);
+    owned_.bytes = capacity * sizeof(T);
+    thresholds_ = heap + kHeapCapacity;
     if (!make_thresholds()) return;
 
     const int depth = std::max(bit_length(n_), 1);
@@ -25,20 +25,20 @@ class Builder {
         !options_.forced_cells && depth <= kernels_.heap_depth[sizeof(T) == 8];
     if (in_registers) fill_heap(heap, depth);
     // Even then there is one word, so that the table is valid for any instruction set.
-    fill_words(in_registers ? 1 : wanted_cells(n_, options_));
+    fill_words(in_registers ? 1 : choose_cell_count(n_, options_));
     fill_levels();
   }
 
  private:
-  static constexpr size_t kNode = kNodeBytes / sizeof(T), kHeapRoom = 64;
+  static constexpr size_t kNode = kNodeBytes / sizeof(T), kHeapCapacity = 64;
 
   // A node may be read from just past the last entry.
-  static size_t level_room(size_t n) { return round_up(n, kNode) + kNode; }
+  static size_t level_capacity(size_t n) { return round_up(n, kNode) + kNode; }
 
-  // Returns whether they are in order.
+  // Rounds the edges into thresholds, and returns whether those are in order.
   bool make_thresholds() {
     size_t n_passed = 0;
-    with_wide(edges_.type, [&](auto zero) {
+    visit_wide_type(edges_.type, [&](auto zero) {
       decltype(zero) wide[kBlock];
       const Ratio ratio = edges_.to_values;
       const bool closed_left = edges_.closed_left;
@@ -48,26 +48,27 @@ class Builder {
         kernels_.load_wide[int(edges_.type)](from, edges_.stride, n, false, wide);
         const auto add = [&](size_t i, bool strictly) {
           const Rounded<T> threshold = round_down<T>(wide[i], strictly, ratio);
-          if (NUBIN_RARELY(!threshold.exists)) return void(++n_passed);
+          if (NUBIN_UNLIKELY(!threshold.exists)) return void(++n_passed);
           thresholds_[start + i - n_passed] = threshold.value;
         };
-        const size_t odd = std::min(edges_.odd_one() - start, n);  // It wraps in later blocks.
-        for (size_t i = 0; i < odd; ++i) add(i, closed_left);
-        if (odd < n) add(odd, !closed_left);
-        for (size_t i = odd + 1; i < n; ++i) add(i, closed_left);
+        const size_t flipped =
+            std::min(edges_.flipped_edge() - start, n);  // It wraps in later blocks.
+        for (size_t i = 0; i < flipped; ++i) add(i, closed_left);
+        if (flipped < n) add(flipped, !closed_left);
+        for (size_t i = flipped + 1; i < n; ++i) add(i, closed_left);
       }
     });
     n_ = edges_.size - n_passed;
     table_.n_passed = edges_.n_passed + int32_t(n_passed);
     while (n_ && thresholds_[n_ - 1] == kGreatest<T>) --n_;  // No value passes these.
-    std::fill(thresholds_ + n_, thresholds_ + level_room(n_) + kGroup, kGreatest<T>);
+    std::fill(thresholds_ + n_, thresholds_ + level_capacity(n_) + kGroup, kGreatest<T>);
     T broken = 0;
     for (size_t i = 0; i < n_; ++i) broken = thresholds_[i] <= thresholds_[i + 1] ? broken : 1;
     return broken == 0;
   }
 
   void fill_heap(T* heap, int depth) {
-    std::fill_n(heap, kHeapRoom, kGreatest<T>);
+    std::fill_n(heap, kHeapCapacity, kGreatest<T>);
     for (int level = 0; level < depth; ++level) {
       for (size_t node = 0; node >> level == 0; ++node) {
         const size_t rank = ((2 * node + 1) << (depth - 1 - level)) - 1;
@@ -78,27 +79,27 @@ class Builder {
   }
 
   void fill_words(size_t n_cells) {
-    Cutter<T> cutter(kernels_, thresholds_, n_, table_.n_passed);
+    CellPartitioner<T> partitioner(kernels_, thresholds_, n_, table_.n_passed);
     Grid& grid = table_.grid;
-    grid = options_.forced_cells ? cutter.choice.forced(options_.forced_cells)
-                                 : cutter.choice.best(n_cells, options_.n_values);
-    n_cells = cutter.cut(grid, !options_.forced_cells);
+    grid = options_.forced_cells ? partitioner.choice.make_forced(options_.forced_cells)
+                                 : partitioner.choice.choose_best(n_cells, options_.n_values);
+    n_cells = partitioner.assign_cells(grid, !options_.forced_cells);
     uint32_t* const words = allocate<uint32_t>(owned_.words, n_cells + kWordsAtOnce);
-    const Crowding crowding = cutter.fill(grid.fine_bits, 0, words);
+    const CellOccupancy occupancy = partitioner.fill(grid.fine_bits, 0, words);
     table_.words = words, table_.is_beyond_cache = n_cells >= kPrefetchedCells;
-    table_.slot_bits = crowding.n_repeats ? bit_length(size_t(table_.n_passed) + n_) : 0;
-    owned_.n_thresholds = n_, owned_.is_mostly_crowded = 2 * crowding.n_distinct() > n_;
-    owned_.n_cells = n_cells, owned_.fullest = crowding.fullest, owned_.bytes += 4 * n_cells;
+    table_.slot_bits = occupancy.n_repeats ? bit_length(size_t(table_.n_passed) + n_) : 0;
+    owned_.n_thresholds = n_, owned_.is_mostly_crowded = 2 * occupancy.n_distinct() > n_;
+    owned_.n_cells = n_cells, owned_.fullest = occupancy.fullest, owned_.bytes += 4 * n_cells;
   }
 
   void fill_levels() {
     table_.levels[0] = thresholds_, table_.n_levels = 1;
     T* below = thresholds_;
     for (size_t n = n_, reach = kNode; reach < owned_.fullest; reach *= kNode) {
-      T* const level = below + level_room(n);
+      T* const level = below + level_capacity(n);
       n /= kNode;
       for (size_t i = 0; i < n; ++i) level[i] = below[(i + 1) * kNode - 1];
-      std::fill(level + n, level + level_room(n), kGreatest<T>);
+      std::fill(level + n, level + level_capacity(n), kGreatest<T>);
       table_.levels[table_.n_levels++] = below = level;
       table_.n_at_top = int(n);
     }
@@ -113,21 +114,23 @@ class Builder {
   size_t n_ = 0;  // Of the thresholds.
 };
 
-// Leaves the table without words if one term for each feature would leave many values to search.
+// Fills one table for all features. It gets no words if one term for each feature would leave many
+// values to search.
 template <class T>
 void fill_lanes(const Kernels& kernels, LaneTable& table) {
   constexpr int kLeastFineBits = 8, kMostFineBits = 12;
   constexpr size_t kFullest = 256;  // A crowded cell is scanned, a node at a time.
   const size_t n_features = table.features.size(), n_lanes = n_features + kStep;
   const auto most_cells = [&](const OwnedTable* feature) {
-    return wanted_cells(feature->n_thresholds, {0, SIZE_MAX / 2, n_features});
+    return choose_cell_count(feature->n_thresholds, {0, SIZE_MAX / 2, n_features});
   };
-  size_t room = 0, n_slots = 0;
+  size_t capacity = 0, n_slots = 0;
   for (const OwnedTable* feature : table.features) {
-    room += 2 * most_cells(feature);
+    capacity += 2 * most_cells(feature);
     n_slots = std::max(n_slots, size_t(feature->table.n_passed) + feature->n_thresholds + 1);
   }
-  const int fine_bits = std::min({kMostFineBits, 31 - bit_length(n_slots), 32 - bit_length(room)});
+  const int fine_bits =
+      std::min({kMostFineBits, 31 - bit_length(n_slots), 32 - bit_length(capacity)});
   if (fine_bits < kLeastFineBits) return;
 
   std::vector<uint32_t> words;
@@ -137,19 +140,20 @@ void fill_lanes(const Kernels& kernels, LaneTable& table) {
   table.cell_starts = {0};
   for (const OwnedTable* feature : table.features) {
     const size_t n = feature->n_thresholds, start = table.cell_starts.back();
-    Cutter<T> cutter(kernels, static_cast<const T*>(feature->table.levels[0]), n,
-                     feature->table.n_passed);
-    Grid& grid = grids.emplace_back(cutter.choice.for_lane(most_cells(feature)));
+    CellPartitioner<T> partitioner(kernels, static_cast<const T*>(feature->table.levels[0]), n,
+                                   feature->table.n_passed);
+    Grid& grid = grids.emplace_back(partitioner.choice.choose_for_lane(most_cells(feature)));
     grid.fine_bits = std::max(grid.fine_bits, fine_bits);
-    table.cell_starts.push_back(start + cutter.cut(grid, true));
+    table.cell_starts.push_back(start + partitioner.assign_cells(grid, true));
     words.resize(table.cell_starts.back() + kWordsAtOnce);
-    const Crowding crowding = cutter.fill(fine_bits, grid.fine_bits - fine_bits, &words[start]);
-    if (crowding.fullest > kFullest) return;
-    crowded += double(crowding.n_distinct()) / double(n + 1), n_repeats += crowding.n_repeats;
+    const CellOccupancy occupancy =
+        partitioner.fill(fine_bits, grid.fine_bits - fine_bits, &words[start]);
+    if (occupancy.fullest > kFullest) return;
+    crowded += double(occupancy.n_distinct()) / double(n + 1), n_repeats += occupancy.n_repeats;
   }
   OwnedTable& owned = table.owned;
   owned.n_cells = table.cell_starts.back();
-  if (8 * crowded > double(n_features) || owned.n_cells > room) return;
+  if (8 * crowded > double(n_features) || owned.n_cells > capacity) return;
 
   const auto by_lane = [&](auto number_of) {
     auto* const numbers = allocate<decltype(number_of(0))>(table.arrays.emplace_back(), n_lanes);
@@ -175,38 +179,40 @@ void fill_lanes(const Kernels& kernels, LaneTable& table) {
 
 }  // namespace
 
-OwnedTable prepare(const Kernels& kernels, const Edges& edges, Type x_type,
-                   const TableOptions& options) {
-  const ExactFloats exact;
+OwnedTable build_table(const Kernels& kernels, const Edges& edges, Type x_type,
+                       const TableOptions& options) {
+  const DefaultFloatMode float_mode;
   OwnedTable owned;
-  with_stored(x_type, [&](auto zero) {
-    Builder<Compared<decltype(zero)>>(kernels, edges, options, owned).build();
+  visit_stored_type(x_type, [&](auto zero) {
+    TableBuilder<Compared<decltype(zero)>>(kernels, edges, options, owned).build();
   });
   return owned;
 }
 
 Memory make_records(const OwnedTable& owned, Type x_type) {
   Memory memory;
-  with_stored(x_type, [&](auto zero) {
+  visit_stored_type(x_type, [&](auto zero) {
     using T = Compared<decltype(zero)>;
-    fill_records(owned, owned, 0, owned.n_cells, allocate<Record<T>>(memory, owned.n_cells));
+    fill_records(owned, owned, 0, owned.n_cells, allocate<CellRecord<T>>(memory, owned.n_cells));
   });
   return memory;
 }
 
-std::unique_ptr<LaneTable> interleave(const Kernels& kernels,
-                                      std::vector<const OwnedTable*> features, Type x_type) {
-  const ExactFloats exact;
+std::unique_ptr<LaneTable> build_lane_table(const Kernels& kernels,
+                                            std::vector<const OwnedTable*> features, Type x_type) {
+  const DefaultFloatMode float_mode;
   auto table = std::make_unique<LaneTable>();
   table->features = std::move(features);
-  with_stored(x_type, [&](auto zero) { fill_lanes<Compared<decltype(zero)>>(kernels, *table); });
+  visit_stored_type(x_type,
+                    [&](auto zero) { fill_lanes<Compared<decltype(zero)>>(kernels, *table); });
   return table;
 }
 
 Memory make_records(const LaneTable& table, Type x_type) {
   Memory memory;
-  with_stored(x_type, [&](auto zero) {
-    auto* const records = allocate<Record<Compared<decltype(zero)>>>(memory, table.owned.n_cells);
+  visit_stored_type(x_type, [&](auto zero) {
+    auto* const records =
+        allocate<CellRecord<Compared<decltype(zero)>>>(memory, table.owned.n_cells);
     for (size_t i = 0; i < table.features.size(); ++i) {
       fill_records(table.owned, *table.features[i], table.cell_starts[i], table.cell_starts[i + 1],
                    records);

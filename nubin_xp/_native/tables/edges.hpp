@@ -1,4 +1,4 @@
-// Edges as they lie in the caller's memory, and the two ways to find slots among them.
+// Describes edges in the caller's memory, and declares the two ways to find slots among them.
 #pragma once
 
 #include <memory>
@@ -28,16 +28,18 @@ struct Edges {
   Ratio to_values{};
   bool are_thresholds = false;  // Python has rounded them for x already.
 
-  // The position of the edge that is closed on the other side, or `size` if there is none.
-  size_t odd_one() const { return !include_outer || !size ? size : closed_left ? size - 1 : 0; }
+  // Returns the position of the edge that is closed on the other side, or `size` if there is none.
+  size_t flipped_edge() const {
+    return !include_outer || !size ? size : closed_left ? size - 1 : 0;
+  }
 };
 
 // Finds slots by a binary search, which reads only the edges that it meets, in any order of them.
 // `x` holds double, int64 or uint64, whichever `x_type` widens to, and room for a whole group.
 // Returns whether any value was missing.
 bool search(const Edges&, Type x_type, const void* x, size_t n, int32_t missing, int32_t* slots);
-size_t count_before_missing(const Edges&);  // NaN and NaT sort last.
-// 1 if the edges never fall, else -1 if they never rise, and otherwise or with any NaN, 0.
+size_t count_valid_edges(const Edges&);  // Those before any NaN or NaT, which sort last.
+// Returns 1 if the edges never fall, else -1 if they never rise, and otherwise or with any NaN, 0.
 int order_of(const Kernels&, const Edges&);
 bool are_below_2_to_53(const Edges&);  // In size, for sorted edges, and apart from infinities.
 
@@ -55,7 +57,7 @@ struct OwnedTable {
   Memory thresholds, words;
 };
 
-// One table for all features, for values in which they take turns.
+// One table for all features, for values in which they alternate.
 struct LaneTable {
   OwnedTable owned;  // It has no words if the edges are too crowded for it.
   Lanes lanes{};
@@ -70,10 +72,10 @@ struct TableOptions {
   size_t n_features;    // How many tables share the cache.
 };
 
-// tables/build_table.cpp. Edges that are out of order give a table with no words.
-OwnedTable prepare(const Kernels&, const Edges&, Type x_type, const TableOptions&);
-std::unique_ptr<LaneTable> interleave(const Kernels&, std::vector<const OwnedTable*> features,
-                                      Type x_type);
+// These are in tables/build_table.cpp. Edges that are out of order give a table with no words.
+OwnedTable build_table(const Kernels&, const Edges&, Type x_type, const TableOptions&);
+std::unique_ptr<LaneTable> build_lane_table(const Kernels&, std::vector<const OwnedTable*> features,
+                                            Type x_type);
 Memory make_records(const OwnedTable&, Type x_type);
 Memory make_records(const LaneTable&, Type x_type);
 

@@ -19,7 +19,7 @@ T* allocate(Memory& memory, size_t n) {
   return static_cast<T*>(memory.get());
 }
 
-inline size_t wanted_cells(size_t n_thresholds, const TableOptions& options) {
+inline size_t choose_cell_count(size_t n_thresholds, const TableOptions& options) {
   const size_t cached = std::max(kCachedCells / options.n_features, kLeastCells);
   const size_t ample = std::min(std::max(kCellsPerEdge * n_thresholds, kLeastCells), cached);
   // A cell costs about as much to fill as it saves one value.
@@ -28,16 +28,16 @@ inline size_t wanted_cells(size_t n_thresholds, const TableOptions& options) {
       {std::max(ample, kLeastCellsPerEdge * n_thresholds), 2 * repaid, size_t(1) << 28});
 }
 
-struct Crowding {
-  size_t fullest, n_sharing, n_repeats;
+struct CellOccupancy {
+  size_t fullest, n_colliding, n_repeats;
 
   // The thresholds that share a cell with a lesser one.
-  size_t n_distinct() const { return n_sharing - n_repeats; }
+  size_t n_distinct() const { return n_colliding - n_repeats; }
 };
 
 // Cuts one feature's thresholds into cells. They are padded with the greatest T.
 template <class T>
-class Cutter {
+class CellPartitioner {
   using Real = RealFor<T>;
   const FindKeys find_keys_;
   const T* const thresholds_;
@@ -49,7 +49,7 @@ class Cutter {
   uint32_t* const keys_;
 
  public:
-  Cutter(const Kernels& kernels, const T* thresholds, size_t n, int32_t n_passed)
+  CellPartitioner(const Kernels& kernels, const T* thresholds, size_t n, int32_t n_passed)
       : find_keys_(kernels.find_keys[sizeof(T) == 8]),
         thresholds_(thresholds),
         n_(n),
@@ -61,7 +61,7 @@ class Cutter {
 
   // Finds the thresholds' keys, and returns the number of cells. Evenly spaced thresholds need
   // fewer, wider ones.
-  size_t cut(Grid& grid, bool may_widen) {
+  size_t assign_cells(Grid& grid, bool may_widen) {
     find_keys_(grid, points_, round_up(n_ + 1, kGroup), keys_);
     if (may_widen && n_ > 1) {
       int32_t least_gap = INT32_MAX;
@@ -73,10 +73,11 @@ class Cutter {
     return (keys_[n_] >> grid.fine_bits) + 1;
   }
 
-  // For keys that lose their last `shift` bits. It may write `kWordsAtOnce` past the last cell.
-  Crowding fill(int fine_bits, int shift, uint32_t* words) const {
+  // Fills the words, for keys that lose their last `shift` bits. It may write `kWordsAtOnce` past
+  // the last cell.
+  CellOccupancy fill(int fine_bits, int shift, uint32_t* words) const {
     const uint32_t fine_mask = (uint32_t(1) << fine_bits) - 1, n_passed = n_passed_;
-    size_t next_cell = 0, in_cell = 0, fullest = 0, n_sharing = 0, n_repeats = 0;
+    size_t next_cell = 0, in_cell = 0, fullest = 0, n_colliding = 0, n_repeats = 0;
     const auto fill_up_to = [&](size_t end, uint32_t word) {
       size_t cell = next_cell;
       do {  // Most gaps take one fill, so the branch is predictable. Later fills overwrite.
@@ -88,21 +89,21 @@ class Cutter {
       const size_t cell = key >> fine_bits;
       in_cell = cell < next_cell ? in_cell + 1 : 1;
       fullest = std::max(fullest, in_cell);
-      n_sharing += in_cell > 1, n_repeats += thresholds_[i] == thresholds_[i + 1];
+      n_colliding += in_cell > 1, n_repeats += thresholds_[i] == thresholds_[i + 1];
       const uint32_t first = (n_passed + uint32_t(i + 1 - in_cell)) << fine_bits;
       fill_up_to(cell, first);
       words[cell] = first | (in_cell > 1 ? kCrowded : (~key & fine_mask) | 1);
       next_cell = cell + 1;
     }
     fill_up_to((keys_[n_] >> shift >> fine_bits) + 1, (n_passed + uint32_t(n_)) << fine_bits);
-    return {fullest, n_sharing, n_repeats};
+    return {fullest, n_colliding, n_repeats};
   }
 
   GridChoice<Real> choice;
 
  private:
-  // Reals that part the values at or below each threshold from those above it. Midway between two
-  // integers, a point has a key of its own, so that no integer ties with it.
+  // Returns reals that separate the values at or below each threshold from those above it. Midway
+  // between two integers, a point has a key of its own, so that no integer ties with it.
   const Real* make_points(Memory& memory) const {
     if constexpr (std::is_floating_point_v<T>) {
       return thresholds_;
@@ -116,12 +117,12 @@ class Cutter {
   }
 };
 
-// The records for the cells of `cut` from `begin` up to `end`, which hold the thresholds of
+// Fills the records for the cells of `cells` from `begin` up to `end`, which hold the thresholds of
 // `feature`.
 template <class T>
-void fill_records(const OwnedTable& cut, const OwnedTable& feature, size_t begin, size_t end,
-                  Record<T>* records) {
-  const Table& table = cut.table;
+void fill_records(const OwnedTable& cells, const OwnedTable& feature, size_t begin, size_t end,
+                  CellRecord<T>* records) {
+  const Table& table = cells.table;
   const T* const thresholds = static_cast<const T*>(feature.table.levels[0]);
   const uint32_t n_passed = uint32_t(feature.table.n_passed);
   uint32_t next_slot = n_passed + uint32_t(feature.n_thresholds);

@@ -22,49 +22,50 @@ class GridChoice {
     n_ = size_t(std::lower_bound(points_, points + n, kLargest) - points_);
   }
 
-  // The paper's: equal cells from the first point to the last.
-  Grid forced(size_t n_cells) const {
-    return n_ ? uniform(points_[0], points_[n_ - 1], n_cells, 0) : uniform(0, 0, 1, 0);
+  // Makes the paper's grid, of equal cells from the first point to the last.
+  Grid make_forced(size_t n_cells) const {
+    return n_ ? make_uniform(points_[0], points_[n_ - 1], n_cells, 0) : make_uniform(0, 0, 1, 0);
   }
 
-  // The search goes as far as `n_values` repay.
-  Grid best(size_t n_cells, size_t n_values) {
-    if (n_ == 0 || n_cells <= 2 * kMargin) return uniform(0, 0, 1, 0);
-    const Grid first = uniform(points_[0], points_[n_ - 1], n_cells, kMargin);
+  // Searches for the grid of least cost, as far as `n_values` repay.
+  Grid choose_best(size_t n_cells, size_t n_values) {
+    if (n_ == 0 || n_cells <= 2 * kMargin) return make_uniform(0, 0, 1, 0);
+    const Grid first = make_uniform(points_[0], points_[n_ - 1], n_cells, kMargin);
     if (n_values < kValuesToRepayTerm || !sample_gaps(kFewGaps)) return first;
-    Scored best = scored(first);
+    ScoredGrid best = score(first);
     // Scattered points share a cell half as often as this, and no grid does better on those.
     const double unavoidable = double(n_) / double(n_cells);
     if (best.cost <= unavoidable) return first;
     for_each_range([&](double lo, double hi) {
-      consider(best, uniform(lo, hi, n_cells, kMargin));
+      keep_if_better(best, make_uniform(lo, hi, n_cells, kMargin));
       try_one_term(best, lo, hi, n_cells);
     });
     if (n_values < kValuesToRepaySum || best.cost <= unavoidable + kTermCost) return best.grid;
     sample_gaps(kManyGaps);
-    best = scored(best.grid);
-    consider(best, sum_of_terms(n_cells));
+    best = score(best.grid);
+    keep_if_better(best, choose_terms(n_cells));
     return best.grid;
   }
 
-  // A grid of one term for `Lanes`, with as few cells as will part the points: all features' cells
-  // share the cache.
-  Grid for_lane(size_t most_cells) {
+  // Chooses a grid of one term for `Lanes`, with as few cells as separate the points, since all
+  // features' cells share the cache.
+  Grid choose_for_lane(size_t most_cells) {
     const size_t n_cells = std::min(3 * n_ + 8, most_cells);
     const double first = n_ ? points_[0] : 0, last = n_ ? points_[n_ - 1] : 0;
     const double width = last > first ? last - first : std::max(std::abs(first), 1.0);
     Grid even{0, 1, 0, 0, 0, 0, 0, {term(first, 4 * width, kFarthest)}};
     cut_into_cells(even, first - width / 8, last + width / 8, n_cells);
     if (n_ == 0 || !sample_gaps(kFewGaps)) return even;
-    Scored best = scored(even);
+    ScoredGrid best = score(even);
     for_each_range([&](double lo, double hi) { try_one_term(best, lo, hi, n_cells); });
     Grid& grid = best.grid;
-    while (sharing(grid) > 0.003 && grid.fine_bits > 2 && 2 * cells_in(grid) <= most_cells)
+    while (collision_rate(grid) > 0.003 && grid.fine_bits > 2 &&
+           2 * count_cells(grid) <= most_cells)
       --grid.fine_bits;
     return grid;
   }
 
-  static size_t cells_in(const Grid& sum) {
+  static size_t count_cells(const Grid& sum) {
     return size_t((int64_t(sum.most) - sum.least) >> sum.fine_bits) + 1;
   }
 
@@ -77,22 +78,22 @@ class GridChoice {
   // key.
   static constexpr double kTermCost = 0.03, kFirstTermCost = 0.01;
 
-  struct Scored {
+  struct ScoredGrid {
     Grid grid;
     double cost;
   };
 
-  Scored scored(const Grid& grid) const {
-    return {grid,
-            sharing(grid) + (grid.n_terms ? kFirstTermCost + kTermCost * (grid.n_terms - 1) : 0)};
+  ScoredGrid score(const Grid& grid) const {
+    return {grid, collision_rate(grid) +
+                      (grid.n_terms ? kFirstTermCost + kTermCost * (grid.n_terms - 1) : 0)};
   }
 
-  void consider(Scored& best, const Grid& grid) const {
-    const Scored other = scored(grid);
+  void keep_if_better(ScoredGrid& best, const Grid& grid) const {
+    const ScoredGrid other = score(grid);
     if (other.cost < best.cost) best = other;
   }
 
-  // Outliers and sentinels can be left to the end cells.
+  // Calls visit(lo, hi) for each range to try. Outliers and sentinels can be left to the end cells.
   template <class Visit>
   void for_each_range(Visit visit) const {
     for (const size_t trim : {size_t(0), size_t(1), n_ / 128}) {
@@ -101,14 +102,15 @@ class GridChoice {
     }
   }
 
-  // The distance from `centre` to the nearer of the points that are `steps` from the one `at` it.
+  // Returns the distance from `centre` to the nearer of the points that are `steps` from the one
+  // `at` it.
   double knee(double centre, size_t at, size_t steps) const {
     const double below = std::abs(points_[at - std::min(at, steps)] - centre);
     const double above = std::abs(points_[std::min(at + steps, n_ - 1)] - centre);
     return below && above ? std::min(below, above) : below + above;
   }
 
-  void try_one_term(Scored& best, double lo, double hi, size_t n_cells) const {
+  void try_one_term(ScoredGrid& best, double lo, double hi, size_t n_cells) const {
     const size_t zero = size_t(std::lower_bound(points_, points_ + n_, Real(0)) - points_);
     const size_t centres[] = {std::min(zero, n_ - 1), 0, n_ / 2, n_ - 1, densest_};
     Grid grid{};
@@ -119,17 +121,17 @@ class GridChoice {
       const double least_knee = std::max(hi - centre, centre - lo) * (2.0 / kFarthest);
       for (const size_t steps : {size_t(1), n_ / 32 + 2, n_ / 8 + 3, n_ / 3 + 4}) {
         grid.terms[0] = term(centre, std::max(knee(centre, at, steps), least_knee), kFarthest);
-        if (cut_into_cells(grid, lo, hi, n_cells)) consider(best, grid);
+        if (cut_into_cells(grid, lo, hi, n_cells)) keep_if_better(best, grid);
       }
     }
   }
 
   // Adds a term at the largest crowd that is left, for as long as each one pays.
-  Grid sum_of_terms(size_t n_cells) const {
-    Scored best{uniform(0, 0, 1, 0), kGreatest<double>};
+  Grid choose_terms(size_t n_cells) const {
+    ScoredGrid best{make_uniform(0, 0, 1, 0), kGreatest<double>};
     size_t centres[kMaxTerms];
     for (int n_terms = 0; n_terms < kMaxTerms; ++n_terms) {
-      const size_t at = centres[n_terms] = largest_crowd(best.grid);
+      const size_t at = centres[n_terms] = find_largest_crowd(best.grid);
       if (at == n_) break;
       try_terms(best, n_terms, at, n_cells);
       if (best.grid.n_terms == n_terms) break;
@@ -140,27 +142,27 @@ class GridChoice {
   }
 
   // Tries terms around the point `at`, as term number `which`.
-  void try_terms(Scored& best, int which, size_t at, size_t n_cells) const {
+  void try_terms(ScoredGrid& best, int which, size_t at, size_t n_cells) const {
     Grid grid = best.grid;
     grid.n_terms = std::max(grid.n_terms, which + 1);
     for (const size_t steps : {size_t(1), n_ / 64 + 2, n_ / 16 + 3}) {
       const double width = knee(points_[at], at, steps);
       for (const float reach : {0x1p4f, 0x1p8f, 0x1p16f, 0x1p32f, 0x1p64f, kFarthest}) {
         grid.terms[which] = term(points_[at], width, reach);
-        if (cut_into_cells(grid, points_[0], points_[n_ - 1], n_cells)) consider(best, grid);
+        if (cut_into_cells(grid, points_[0], points_[n_ - 1], n_cells)) keep_if_better(best, grid);
         if (width * reach > points_[n_ - 1] - points_[0]) break;
       }
     }
   }
 
-  static double clamped(double value, double least) {
+  static double clamp_to_real(double value, double least) {
     return Real(std::min(value > least ? value : least, double(kLargest)));
   }
   static double safe_scale(double scale) {
-    return clamped(scale, std::numeric_limits<Real>::min());
+    return clamp_to_real(scale, std::numeric_limits<Real>::min());
   }
 
-  Grid uniform(double lo, double hi, size_t n_cells, size_t margin) const {
+  Grid make_uniform(double lo, double hi, size_t n_cells, size_t margin) const {
     if (hi == lo && margin) {
       const double reach = std::max(std::abs(lo), 1.0);
       lo -= reach, hi += reach;
@@ -171,10 +173,11 @@ class GridChoice {
     // The greatest key, as a Real that is not rounded up to the next cell.
     const Real top = Real(end - 1) < end ? Real(end - 1) : std::nextafter(Real(end - 1), Real(0));
     const double scale = width > 0 ? safe_scale(cell / width) : 1;
-    return {fine_bits, 0, clamped(lo - double(margin) * width, -kLargest), scale, top, 0, 0, {}};
+    return {fine_bits, 0, clamp_to_real(lo - double(margin) * width, -kLargest), scale, top, 0,
+            0,         {}};
   }
 
-  // It is even up to `knee` from the centre.
+  // Makes a term that is uniform up to `knee` from the centre.
   static Term term(double centre, double knee, float reach) {
     return {centre, safe_scale(knee > 0 ? 1 / knee : 1), reach};
   }
@@ -222,8 +225,8 @@ class GridChoice {
 
   size_t n_ends() const { return (2 * n_gaps_ + kGroup - 1) / kGroup * kGroup; }
 
-  // The share of gaps that are likely to lie within one cell.
-  double sharing(const Grid& grid) const {
+  // Returns the share of gaps that are likely to lie within one cell.
+  double collision_rate(const Grid& grid) const {
     uint32_t keys[2 * kManyGaps];
     find_keys_(grid, ends_, n_ends(), keys);
     const int coarse = std::max(grid.fine_bits - 16, 0);  // So that the sum fits.
@@ -236,8 +239,9 @@ class GridChoice {
     return 2 * double(shared) / (double(cell) * double(n_gaps_));
   }
 
-  // The point before the tightest gap in the longest row of crowded ones, or `n_` if none is.
-  size_t largest_crowd(const Grid& grid) const {
+  // Returns the point before the tightest gap in the longest row of crowded ones, or `n_` if none
+  // is.
+  size_t find_largest_crowd(const Grid& grid) const {
     uint32_t keys[2 * kManyGaps];
     find_keys_(grid, ends_, n_ends(), keys);
     const auto gap = [&](size_t i) { return ends_[2 * i + 1] - ends_[2 * i]; };

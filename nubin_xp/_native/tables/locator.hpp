@@ -1,4 +1,4 @@
-// All that is prepared from the edges of each feature, for values of one stored type.
+// Holds all that is prepared from the edges of each feature, for values of one stored type.
 #pragma once
 
 #include <optional>
@@ -10,7 +10,7 @@
 
 namespace nubin {
 
-inline Edges edges_in(const Buffer& array, int type, bool closed_left, bool include_outer) {
+inline Edges view_edges(const Buffer& array, int type, bool closed_left, bool include_outer) {
   const Stored stored(type);
   require(array.ndim == 1 && array.itemsize == size_of(stored.type) && !stored.swapped,
           "wrong layout of edges");
@@ -30,17 +30,17 @@ class Locator {
     size_t n_in_all = 0;
     for (Feature& feature : features_) {
       feature.edges = *edges++, feature.n_edges = feature.edges.n_edges;
-      const size_t n_numbers = count_before_missing(feature.edges);
+      const size_t n_numbers = count_valid_edges(feature.edges);
       feature.n_missing = int32_t(feature.edges.size - n_numbers), feature.edges.size = n_numbers;
       feature.last_slot = feature.n_edges - (feature.edges.closed_left ? 0 : feature.n_missing);
       width = std::max(width, size_t(feature.n_edges) + 1), n_in_all += n_numbers;
     }
     if (n_values == 0) return;
-    std::optional<WithoutGil> released;
+    std::optional<GilRelease> released;
     if (n_in_all >= kWorthReleasingGil) released.emplace();
     has_tables_ = true;
     for (Feature& feature : features_) {
-      feature.owned = prepare(kernels, feature.edges, x.type, {cells, n_values, n_features});
+      feature.owned = build_table(kernels, feature.edges, x.type, {cells, n_values, n_features});
       has_tables_ &= feature.owned.table.words != nullptr;
     }
   }
@@ -62,36 +62,37 @@ class Locator {
   const Feature& operator[](size_t i) const { return features_[i]; }
   size_t size() const { return features_.size(); }
 
-  // The records of a feature, or null if `n_values` are too few to be worth building them.
+  // Returns the records of a feature, or null if `n_values` are too few to be worth building them.
   const void* records_for(const Feature& feature, size_t n_values) const {
     const OwnedTable& owned = feature.owned;
-    void* known = feature.records.load();
-    if (known || owned.is_mostly_crowded || owned.n_cells > std::min(n_values / 4, kMostRecords))
-      return known;
-    return publish(feature.records, make_records(owned, x.type));
+    void* cached = feature.records.load();
+    if (cached || owned.is_mostly_crowded || owned.n_cells > std::min(n_values / 4, kMostRecords))
+      return cached;
+    return publish_once(feature.records, make_records(owned, x.type));
   }
 
-  // The table for a call on so many rows in C order, or null until such calls have repaid it.
+  // Returns the table for a call on so many rows in C order, or null until such calls have repaid
+  // it.
   const LaneTable* lanes_for(const Kernels& kernels, size_t n_rows) const {
     if (is_grid_forced_) return nullptr;
-    LaneTable* known = lanes_.load();
-    if (!known) {
+    LaneTable* cached = lanes_.load();
+    if (!cached) {
       // Without it, each feature of a call costs at least a step.
       if ((n_rows_seen_ += std::max(n_rows, kStep)) < rows_to_repay_lanes()) return nullptr;
       std::vector<const OwnedTable*> tables;
       for (const Feature& feature : features_) tables.push_back(&feature.owned);
-      std::unique_ptr<LaneTable> made = interleave(kernels, std::move(tables), x.type);
-      if (lanes_.compare_exchange_strong(known, made.get())) known = made.release();
+      std::unique_ptr<LaneTable> built = build_lane_table(kernels, std::move(tables), x.type);
+      if (lanes_.compare_exchange_strong(cached, built.get())) cached = built.release();
     }
-    return known->owned.table.words ? known : nullptr;
+    return cached->owned.table.words ? cached : nullptr;
   }
 
   size_t rows_to_repay_lanes() const { return std::max<size_t>(1 << 14, 16 * width); }
 
   const void* records_for(const LaneTable& lanes, size_t n_values) const {
-    void* known = lane_records_.load();
-    if (known || lanes.owned.n_cells > n_values / 4) return known;
-    return publish(lane_records_, make_records(lanes, x.type));
+    void* cached = lane_records_.load();
+    if (cached || lanes.owned.n_cells > n_values / 4) return cached;
+    return publish_once(lane_records_, make_records(lanes, x.type));
   }
 
   // Finds the slots of up to a block of values with any stride, which `stream` holds from 0 on.
@@ -108,25 +109,25 @@ class Locator {
     }
     return kernels
         .locate[int(x.type)](table, stream, {reinterpret_cast<char*>(slots), sizeof *slots})
-        .met_ties;
+        .has_many_ties;
   }
 
-  // The same for one feature, which may have no table.
+  // Does the same for one feature, which may have no table.
   bool locate(const Kernels& kernels, const Feature& feature, const void* records,
               const char* values, ptrdiff_t stride, size_t n, int32_t missing, int32_t* slots,
-              bool* met_missing = nullptr) const {
+              bool* has_missing = nullptr) const {
     if (feature.owned.table.words) {
       return locate(kernels, feature.owned.table,
-                    {values, 0, n, missing, records, !records, met_missing}, stride, slots);
+                    {values, 0, n, missing, records, !records, has_missing}, stride, slots);
     }
     alignas(64) char buffer[kBlock * 8];
     kernels.load_wide[int(x.type)](values, stride, n, x.swapped, buffer);
-    if (search(feature.edges, x.type, buffer, n, missing, slots) && met_missing)
-      *met_missing = true;
+    if (search(feature.edges, x.type, buffer, n, missing, slots) && has_missing)
+      *has_missing = true;
     return false;
   }
 
-  // Whether the kernels take values with this stride where they lie.
+  // Returns whether the kernels take values with this stride where they lie.
   bool reads_in_place(ptrdiff_t stride) const {
     return x.type >= Type::i32 && !x.swapped && stride == size_of(x.type);
   }
@@ -151,19 +152,19 @@ class Locator {
     return Subtraction::floats;
   }
 
-  // All of a feature's edges, as doubles or as 64-bit integers.
+  // Returns all of a feature's edges, as doubles or as 64-bit integers.
   const void* wide_edges(const Kernels& kernels, const Feature& feature, Subtraction in) const {
     const Edges& edges = feature.edges;
     const bool as_floats = in == Subtraction::floats;
     if (edges.stride == 8 && size_of(edges.type) == 8 && is_float(edges.type) == as_floats)
       return edges.data;
-    if (const void* const known = feature.wide_edges.load()) return known;
+    if (const void* const cached = feature.wide_edges.load()) return cached;
     const size_t n = size_t(feature.n_edges);
     Memory copy(::operator new (8 * n, std::align_val_t{kNodeBytes}));
     const Load load = (as_floats ? kernels.load_double : kernels.load_wide)[int(edges.type)];
-    const ExactFloats exact;
+    const DefaultFloatMode float_mode;
     load(edges.data, edges.stride, n, false, copy.get());
-    return publish(feature.wide_edges, std::move(copy));
+    return publish_once(feature.wide_edges, std::move(copy));
   }
 
   const Stored x;
@@ -174,10 +175,11 @@ class Locator {
  private:
   static constexpr size_t kMostRecords = 1 << 18;
 
-  // Racing threads make equal things and keep one. A lock could be held across a fork.
-  static const void* publish(std::atomic<void*>& place, Memory made) {
-    void* known = nullptr;
-    return place.compare_exchange_strong(known, made.get()) ? made.release() : known;
+  // Caches `built`, unless another thread was first. Racing threads make equal things and keep one.
+  // A lock could be held across a fork.
+  static const void* publish_once(std::atomic<void*>& place, Memory built) {
+    void* cached = nullptr;
+    return place.compare_exchange_strong(cached, built.get()) ? built.release() : cached;
   }
 
   std::vector<Feature> features_;

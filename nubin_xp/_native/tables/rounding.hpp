@@ -1,4 +1,4 @@
-// Exact rounding from one type into another: the twin of `round_down` in _prepare/rounding.py.
+// Rounds exactly from one type into another, as `round_down` in _edges/thresholds.py does.
 #pragma once
 
 #include "common/types.hpp"
@@ -27,7 +27,7 @@ NUBIN_INLINE Rounded<Real> step_down_if(bool wanted, Real value) {
 template <class Integer>
 constexpr double kPastEnd = 2.0 * double(kGreatest<Integer> / 2 + 1);
 
-// The greatest To that is at most `value`, or that is below it if `strictly`.
+// Returns the greatest To that is at most `value`, or that is below it if `strictly`.
 // From is double, int64 or uint64. For NaN, the result is arbitrary.
 template <class To, class From>
 NUBIN_INLINE Rounded<To> round_down(From value, bool strictly) {
@@ -59,7 +59,7 @@ NUBIN_INLINE Rounded<To> round_down(From value, bool strictly) {
   }
 }
 
-// The same, with `value` first turned into another time unit.
+// Does the same, with `value` first turned into another time unit.
 template <class To, class From>
 NUBIN_INLINE Rounded<To> round_down(From value, bool strictly, Ratio ratio) {
   if constexpr (std::is_same_v<To, int64_t> && std::is_same_v<From, int64_t>) {
