@@ -69,9 +69,8 @@ def test_the_neon_kernels_under_qemu(tmp_path):
     built_copy(tmp_path, python, *compiler, "-DCMAKE_STRIP=aarch64-linux-gnu-strip")
     shutil.copytree(ROOT / "tests", tmp_path / "tests")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    files = [
-        f"tests/exactness/test_{each}.py" for each in ("exact", "kernels", "long_calls", "c_order")
-    ]
+    names = "exact", "kernels", "long_calls", "c_order", "lines", "by_value"
+    files = [f"tests/exactness/test_{name}.py" for name in names]
     report = output_of(
         python, "-m", "pytest", "-q", "-k", "numpy-native-simd128", *files, cwd=tmp_path
     )

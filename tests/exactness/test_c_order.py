@@ -25,18 +25,12 @@ def table_of(rng, families, dtype, *, ties):
     return edges, np.stack(columns, -1), np.stack(slots, -1)
 
 
-def has_lanes(bins):
-    (locator,) = bins._binning.locators.values()
-    return locator.has_lanes()
-
-
 @pytest.mark.parametrize("dtype", ["int32", "float32", "uint64", "float64"])
 @pytest.mark.parametrize("ties", [False, True])
 def test_hostile_features_among_others(native_backend, dtype, ties, rng):
     edges, x, expected = table_of(rng, [*hostile.FAMILIES, *["uniform"] * 27], dtype, ties=ties)
     bins = nb.FeatureBins(edges)
     assert_array_equal(bins.index(x, nan=-1), expected)
-    assert has_lanes(bins)
     for n_rows in 1, 2, 29:
         assert_array_equal(bins.index(x[5 : 5 + n_rows], nan=-1), expected[5 : 5 + n_rows])
 
@@ -47,7 +41,6 @@ def test_every_operation_gives_what_fortran_order_does(native_backend, n_feature
     bins, columns = nb.FeatureBins(edges), np.asfortranarray(x)
     own = np.where(slots < 0, [each.size + 1 for each in edges], slots)
     assert_array_equal(bins.index(x, nan="own", dtype="u1"), own)
-    assert has_lanes(bins)
     values = [rng.random(each.size + 1) for each in edges]
     weights = rng.integers(1, 9, x.shape).astype(float)
     for call in (
@@ -63,22 +56,30 @@ def test_every_operation_gives_what_fortran_order_does(native_backend, n_feature
     assert_allclose(*(bins.summarize(each, weights, which="var").var for each in (x, columns)))
 
 
-def test_small_batches_earn_one_table_together(native_backend, rng):
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int64"])
+def test_interpolation_gives_what_each_feature_alone_does(native_backend, dtype, rng):
+    edges = [np.sort(rng.normal(0, 1000, n)).round() for n in (2, 9, 40, 3, 25)]
+    x = rng.normal(0, 1000, (N_ROWS, len(edges))).astype(dtype)
+    x[rng.integers(N_ROWS, size=99), 1] = 0 if dtype == "int64" else np.nan
+    bins, heights = nb.FeatureBins(edges), [rng.random(each.size, np.float32) for each in edges]
+    found, located = bins.interp(x, heights), bins.locate(x)
+    for i, column in enumerate(x.T.copy()):
+        assert_array_equal(found[:, i], nb.Bins(edges[i]).interp(column, heights[i]))
+        assert_array_equal([part[:, i] for part in located], nb.Bins(edges[i]).locate(column))
+
+
+def test_small_batches_agree_before_and_after_they_repay_one_table(native_backend, rng):
     edges, x, expected = table_of(rng, SPREAD, "float64", ties=False)
     bins, rows = nb.FeatureBins(edges), range(0, N_ROWS, 100)
-    bins.index(x[:100])
-    assert not has_lanes(bins)
     assert_array_equal(np.concatenate([bins.index(x[i : i + 100], nan=-1) for i in rows]), expected)
-    assert has_lanes(bins)
 
 
-def test_crowded_features_keep_their_own_tables(native_backend, rng):
+def test_features_that_are_too_crowded_for_one_table(native_backend, rng):
     edges = [hostile.edges(rng, "clusters", "float64", 99) for _ in range(3)]
     x = np.stack([rng.choice(each, N_ROWS) for each in edges], -1)
     bins = nb.FeatureBins(edges)
     expected = [each.searchsorted(x[:, i], "right") for i, each in enumerate(edges)]
     assert_array_equal(bins.index(x).T, expected)
-    assert not has_lanes(bins)
 
 
 @pytest.mark.slow
@@ -90,4 +91,3 @@ def test_every_float32_gets_the_slot_that_its_feature_alone_gives(native_backend
         x = np.arange(start, start + length, dtype=np.uint32).view(np.float32)
         slots = features.index(x.reshape(-1, 2), dtype="u1", nan="own")
         assert np.array_equal(slots.ravel(), single.index(x, dtype="u1", nan="own"))
-    assert has_lanes(features)

@@ -35,24 +35,40 @@ def test_values_within_a_few_ulp_of_each_edge(native_backend, dtype, family, rng
     assert_array_equal(nb.Bins(edges, closed=closed).index(x), oracle.index(x, edges, closed))
 
 
-@pytest.mark.parametrize("dtype", ["float64", "int64"])
-@pytest.mark.parametrize("family", ["uniform", "lognormal", "signed geometric", "far"])
-def test_values_within_a_few_ulp_of_each_cells_border(native_backend, dtype, family, rng):
-    """Edges are then put on the borders too. With `cells`, that leaves the grid as it was."""
-    if family == "far":
-        edges = np.sort(rng.integers(2**60, 2**62, 90)).astype(dtype)
-    else:
-        edges = (hostile.edges(rng, family, "float64", 90) * 1e6).astype(dtype)
-    for cells in None, 1000:
-        bins = nb.Bins(edges, cells=cells)
-        borders = cell_borders(bins, dtype)
-        assert borders.size > 80
-        x = neighbours(borders, 3)
-        assert_array_equal(bins.index(x), np.searchsorted(edges, x, "right"))
-    inside = borders[(edges[0] < borders) & (borders < edges[-1])]
-    crowd = np.sort(np.concatenate([edges[[0, -1]], rng.choice(neighbours(inside, 1), 600)]))
-    crowd = crowd.clip(edges[0], edges[-1])
-    assert_array_equal(nb.Bins(crowd, cells=1000).index(x), np.searchsorted(crowd, x, "right"))
+def consecutive(first, n):
+    """The n values of a 64-bit dtype from `first`, which is positive, upwards."""
+    return (first.view(np.int64) + np.arange(n)).view(first.dtype)
+
+
+@pytest.mark.parametrize("first", [np.float64(1), np.float64(1e-200), np.int64(2**61), np.int64(5)])
+@pytest.mark.parametrize("grid", ["uniform", "logarithmic", "3-term"])
+def test_every_value_in_the_range_of_the_edges(native_backend, first, grid, rng):
+    """That includes both sides of each border between cells, and between places within a cell."""
+    # Keys are computed in doubles, which cannot tell large integers apart.
+    step = 2**9 if first == 2**61 else 1
+    x, spread = consecutive(first, 2**20), np.geomspace(1, 2**19, 60).astype(int)
+    x = first + (x - first) * step if step > 1 else x
+    positions = {
+        "uniform": rng.integers(0, x.size, 90),
+        "logarithmic": spread,
+        "3-term": np.add.outer([999, 400_000, 10**6], 3 * np.arange(30)).ravel(),
+    }[grid]
+    edges = np.unique(x[positions])
+    bins = nb.Bins(edges)
+    assert bins.plan(x.dtype).grid == grid
+    x = x + rng.integers(-step, step, x.size) if step > 1 else x
+    expected = np.searchsorted(edges, x, "right")
+    assert np.array_equal(bins.index(x), expected)
+    assert np.array_equal(nb.Bins(edges, cells=1000).index(x), expected)
+
+
+@pytest.mark.parametrize("first", [np.float64(1), np.int64(2**52), np.int64(2**61)])
+def test_edges_on_the_borders_of_cells(native_backend, first, rng):
+    """Each value is an edge or next to one, and each cell is a few values wide."""
+    x = consecutive(first, 20_000)
+    edges = np.sort(rng.choice(x, 15_000))
+    for cells in None, 1000, 7001:
+        assert_array_equal(nb.Bins(edges, cells=cells).index(x), edges.searchsorted(x, "right"))
 
 
 CROWDS = {
@@ -71,8 +87,7 @@ def test_each_crowd_of_edges_gets_a_term_of_the_key(native_backend, family, rng)
     bins, dtype = nb.Bins(edges), edges.dtype.name
     plan = bins.plan(dtype)
     assert (plan.grid, plan.fullest <= 2) == (f"{n_crowds}-term", True)
-    borders = neighbours(cell_borders(bins, dtype), 1)
-    x = np.concatenate([draw(rng, 5000), borders, neighbours(edges, 2), hostile.extremes(dtype)])
+    x = np.concatenate([draw(rng, 20_000), neighbours(edges, 2), hostile.extremes(dtype)])
     assert_array_equal(bins.index(x), np.searchsorted(edges, x, "right"))
 
 
@@ -84,28 +99,6 @@ def test_the_portable_engine_adds_up_terms_too(family, dtype, rng):
     with nb.config(engine="portable"):
         assert nb.Bins(edges).plan(edges.dtype).grid == f"{CROWDS[family][0]}-term"
         assert_array_equal(nb.Bins(edges).index(x, nan=-1), oracle.index(x, edges, "left", -1))
-
-
-def cell_borders(bins, dtype):
-    """The least value of each cell of the table that runs, by bisection of the values' bits."""
-    bins.index(np.zeros(1, dtype))
-    (locator,) = bins._binning.locators.values()
-
-    def values_of(keys):
-        return (keys ^ (keys >> 63 & 2**63 - 1)).view(dtype) if dtype == "float64" else keys
-
-    def cells_of(keys):
-        return np.array(locator.cells_of(values_of(keys).astype(np.float64)))
-
-    limit = 0x7FF0 << 48 if dtype == "float64" else 2**63 - 1
-    wanted = np.arange(1, bins.plan(dtype).cells)
-    low, high = np.full(wanted.size, -limit), np.full(wanted.size, limit)
-    for _ in range(64):
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        is_before = cells_of(middle) < wanted
-        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    assert np.all(cells_of(high) > cells_of(high - 1))
-    return values_of(high)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -115,3 +115,5 @@ def test_results_that_are_written_past_the_cache(native_backend, dtype, rng):
             out = np.ndarray(n, dtype, np.zeros(n * size + 8, "u1"), offset)
             assert np.array_equal(method(x, table, out=out), expected)
     assert np.array_equal(bins.lookup(x, values, out=x), expected)
+    for found, part in zip(bins.locate(np.resize(pattern, n)), bins.locate(pattern), strict=True):
+        assert np.array_equal(found, np.resize(part, n))

@@ -66,6 +66,31 @@ def test_each_operation_meets_the_operands_of_its_own_values(
     assert_array_equal(bins.interp(x, heights), bins.interp(np.repeat(x, 2)[::2], heights))
 
 
+@pytest.mark.parametrize("dtypes", ["float32 float32", "float64 M8[s] uint32"])
+@pytest.mark.parametrize("length", [319, 4096, 4096 + 64 + 5, 2**15 + 4097])
+def test_joint_bins_meet_the_coordinates_of_one_point(native_backend, dtypes, length, rng):
+    edges, x, slots = zip(*(sample(rng, each, 70, length) for each in dtypes.split()), strict=True)
+    bins, present = nb.JointBins(edges), np.min(slots, axis=0) >= 0
+    flat = np.where(present, np.ravel_multi_index(slots, bins.shape, mode="clip"), -1)
+    n_slots, weights = np.prod(bins.shape), rng.integers(1, 9, length)
+    assert_array_equal(bins.index(x, nan=-1), flat)
+    cells = np.arange(n_slots, dtype=np.float32).reshape(bins.shape)
+    assert_array_equal(bins.lookup(x, cells, fill=-1), flat)
+    assert np.array_equal(bins.count(x).ravel(), np.bincount(flat[present], None, n_slots))
+    totals = np.bincount(flat[present], weights[present], n_slots)
+    assert np.array_equal(bins.count(x, weights=weights).ravel(), totals)
+
+
+@pytest.mark.parametrize("position", [0, 5000, -1])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_one_missing_coordinate_is_noticed_anywhere(native_backend, position, axis):
+    bins, x = nb.JointBins([np.arange(15)] * 2), np.ones((2, 2**17 + 5))
+    assert (bins.index(tuple(x), dtype="u1") == 2 * 16 + 2).all()
+    x[axis, position] = np.nan
+    with pytest.raises(ValueError, match="missing"):
+        bins.index(tuple(x), dtype="u1")
+
+
 def test_leaving_out_the_extremes_changes_no_bit_of_the_moments(native_backend, rng):
     edges, x, slots = sample(rng, "float64", 20, 300_000)
     values = 1e12 + rng.random(x.size)

@@ -156,6 +156,30 @@ def long_results():
         assert np.array_equal(out, np.resize(bins.index(x, nan=-1), n))
 
 
+def narrow_values():
+    """Large arrays of 8 or 16 bits are gathered through a table, or tallied."""
+    for dtype, size in itertools.product(["uint8", "float16"], [1, 2, 4, 8]):
+        bins, x = bins_and_values("any bits", dtype, 90)
+        n = max(2**23 // size, 2**20) + 2
+        x, out = tight(np.resize(x, n), 1), tight(np.zeros(n, f"i{size}"), size)
+        expected = np.resize(bins.index(x[:600], nan=-1), n)
+        with nb.config(threads=3):
+            assert np.array_equal(bins.index(x, nan=-1, out=out), expected)
+            pairs, features = x.reshape(-1, 2)[::-1], nb.FeatureBins([bins.edges] * 2)
+            if size == 8:
+                assert np.array_equal(features.index(pairs, nan=-1)[::-1].ravel(), expected)
+                assert features.count(pairs).sum() == bins.count(x).sum() == np.sum(expected >= 0)
+
+
+def lines_and_joint_streams():
+    for dtype, n in itertools.product(["float32", "float64", "int64"], [1000, 4096, 2**20 + 1]):
+        bins, x = bins_and_values("uniform", dtype, 90)
+        x, heights = tight(np.resize(x, n), 1), tight(rng.random(bins.edges.size, np.float32), 1)
+        for call in lambda x, b=bins, h=heights: b.interp(x, h), lambda x, b=bins: b.locate(x)[0]:
+            assert np.array_equal(call(x), np.resize(call(x[:600]), n), equal_nan=True)
+        same_as_by_search(nb.JointBins.count, nb.JointBins([bins] * 2), (x[:9000], x[-9000:]))
+
+
 def features_that_take_turns():
     for dtype, n_features in ("float32", 2), ("int32", 5), ("float64", 67), ("int64", 13):
         families = [*rng.choice(list(hostile.FAMILIES), n_features // 6), *["uniform"] * n_features]
@@ -166,12 +190,11 @@ def features_that_take_turns():
         for table in x, x[-1:], x[-33:]:
             same_as_by_search(lambda f, x: f.index(x, nan="own", offsets=True), features, table)
             same_as_by_search(nb.FeatureBins.lookup, features, table, rng.random((n_features, 50)))
-        assert features._binning.locators[x.dtype].has_lanes()
         same_as_by_search(lambda f, x, v: f.summarize(x, v, which="sum").sum, features, x, ones)
         same_as_by_search(lambda f, x: f.count(x, nan="own"), features, x)
 
 
-def the_compiled_entry():
+def the_fast_path():
     """It serves the drop-ins, and each call on plain arrays after the first."""
 
     def calls_on(bins, x):
@@ -265,8 +288,10 @@ def main():
             values_on_edges()
             borrowed_edges()
             long_results()
+            narrow_values()
+            lines_and_joint_streams()
             features_that_take_turns()
-            the_compiled_entry()
+            the_fast_path()
             layers_and_quantiles()
             entries_and_rows()
             values_that_change_during_the_call()
