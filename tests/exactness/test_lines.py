@@ -63,7 +63,7 @@ def test_every_promise_holds_whatever_the_length_of_the_call(native_backend, dty
 
 @pytest.mark.parametrize("dtypes", DTYPES[:3])
 def test_the_worst_segments_stay_within_4_ulp(native_backend, dtypes, rng):
-    """Around zero the distance from an edge is rounded too, and opposite signs double each error."""
+    """Around zero the distance from an edge is rounded too, and opposite signs double errors."""
     x_dtype, edge_dtype, value_dtype = dtypes.split()
     edges = (rng.uniform(1, 2, 150) * 2.0 ** np.arange(-150, 150, 2).clip(-120, 120)).astype(
         edge_dtype
