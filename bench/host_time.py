@@ -31,7 +31,7 @@ def remove_the_gpu() -> list[int]:
         launches[0] += 1
         return (0,)
 
-    driver = drivers.BindingsDriver()
+    driver: Any = drivers.BindingsDriver()
     driver._cuda = SimpleNamespace(
         cuLaunchKernel=launch, cuCtxPushCurrent=lambda _: (0,), cuCtxPopCurrent=lambda: (0,)
     )
@@ -40,7 +40,7 @@ def remove_the_gpu() -> list[int]:
     drivers.DRIVERS["torch"] = (driver,)
     vars(self_check).update(_find_fault=lambda *_: None)
     vars(torch_library).update(_ON_CPU=("cuda", torch.device("cpu")))
-    library = torch_library.TORCH
+    library: Any = torch_library.TORCH
     library.kernel_access = library.kernel_access._replace(plain_buffer=lambda _: None)
     library.cuda = library.cuda._replace(stream=lambda _: (0, 0))
     return launches

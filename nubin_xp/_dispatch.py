@@ -20,7 +20,7 @@ from ._edges.checks import MAX_EDGES, Closed, host_edges, is_sorted
 from ._edges.times import are_comparable, tick_ratio
 from ._engines import Engine, Refusal, TableDescription, cuda, native, portable
 from ._engines.composed import composed
-from ._engines.cuda import CUDA, keeping_captured_tables
+from ._engines.cuda import CUDA, keep_captured_tables
 from ._engines.cuda.self_check import UnusableKernelError
 from ._engines.portable import PORTABLE
 from ._engines.search import SEARCH, searches_all_features
@@ -72,7 +72,7 @@ def _choose_route(signature: Signature) -> Route | None:
     if engine is CUDA and signature.engine == "auto":
         searched = SEARCH.fused(signature, composed(signature, SEARCH.finder, execute))
         fused = functools.partial(_run_with_fallback, fused, searched)
-    route = keeping_captured_tables(fused, placement)
+    route = keep_captured_tables(fused, placement)
     if signature.has_gradient and signature.operation in (Lookup, Interpolate, Fraction):
         route = functools.partial(_with_backward_pass, route)
     if signature.rejects_missing and not engine.finds_missing(signature):

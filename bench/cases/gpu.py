@@ -165,7 +165,7 @@ def _slots(xp: Any, x: Array, edges: Array) -> Array:
 def _index(workload: Workload) -> Setup:
     """The slots are int64, as the peers give."""
     is_bytes = workload.x.dtype == np.uint8
-    edges = np.arange(8, 256, 8, np.uint8) if is_bytes else _edges()
+    edges = np.arange(8, 256, 8, dtype=np.uint8) if is_bytes else _edges()
     bins = nb.Bins(edges)
     peers: Peers = {
         "torch.bucketize": lambda torch, x, edges: torch.bucketize(x, edges, right=True),

@@ -12,6 +12,7 @@ from .._arrays.placement import Placement, placement_of, to_host
 from .._dispatch import Strategy, choose_strategy, one_off_binning, order_of
 from .._edges.binning import Binning, Binnings
 from .._edges.checks import check_shape, check_sorted, host_edges
+from .._engines.cuda.replay import replay_or_run
 from .._engines.native.fast_path import load_fast_path
 from .._fit.even import even_edges
 from .._inputs.column import Column, UnreadableError, array_column, as_instants, host_column
@@ -128,8 +129,14 @@ def _find_traced_slots(edges: Column, x: Data) -> Data:
 
 
 def _count_all(binnings: Binnings, data: Data, weights: Column | None) -> Any:
-    job, _ = reduce_job(ReductionRequest(binnings), binnings, data, weights, None)
-    return reduce_result(job)["total"]
+    def general_path() -> Any:
+        job, _ = reduce_job(ReductionRequest(binnings), binnings, data, weights, None)
+        return reduce_result(job)["total"]
+
+    x, *others = data.columns
+    if others or weights or x.mask is not None:
+        return general_path()
+    return replay_or_run(binnings[0], "histogram", (), (x.values,), general_path)
 
 
 def _apply_density(

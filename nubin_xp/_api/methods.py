@@ -29,7 +29,7 @@ def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any
     def general_path() -> Any:
         return index_data(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
 
-    return replay_or_run(binning, ("index", dtype), (nan, out, offsets), x, None, general_path)
+    return replay_or_run(binning, ("index", dtype), (nan, out, offsets), (x,), general_path)
 
 
 def index_data(
@@ -54,7 +54,7 @@ def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
         job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
         return map_result(job, out)
 
-    return replay_or_run(binning, "lookup", (fill, out), x, values, general_path)
+    return replay_or_run(binning, "lookup", (fill, out), (x, values), general_path)
 
 
 def interp(
@@ -69,7 +69,7 @@ def interp(
         binned, table = read_data(binning, x), read_values(binning, values, 0)
         return map_result(interpolation_job(*binned, table, left, right, fill, out), out)
 
-    return replay_or_run(binning, "interp", (left, right, fill, out), x, values, general_path)
+    return replay_or_run(binning, "interp", (left, right, fill, out), (x, values), general_path)
 
 
 def locate(binning: Binning, x: Any) -> tuple[Any, Any]:

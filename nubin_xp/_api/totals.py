@@ -40,8 +40,8 @@ def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any
         general_path = functools.partial(_count_along_axes, request, x, weights, add_to)
         if bins._is_joint:
             return general_path()
-        options = axis, nan, add_to
-        return replay_or_run(bins._binnings[0], "count", options, x, weights, general_path)
+        options, arrays = (axis, nan, add_to), (x,) if weights is None else (x, weights)
+        return replay_or_run(bins._binnings[0], "count", options, arrays, general_path)
     if add_to is not None:
         raise ValueError("add_to and dim cannot both be given")
     return over_dims(_count_along_axes, request, x, {"weights": weights}, dim)

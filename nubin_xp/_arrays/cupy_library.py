@@ -74,8 +74,10 @@ CUPY = standard_library(array_api_compat.cupy).replace(
     span=lambda array: MemorySpan(array.data.ptr, array.shape, array.strides, array.itemsize),
     may_overlap=lambda first, second: True,
     cuda=CudaAccess(
-        lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
-        _is_capturing,
-        _record_stream,
+        stream=lambda device: (device.id, cupy.cuda.get_current_stream().ptr),
+        is_capturing=_is_capturing,
+        record_stream=_record_stream,
+        address=lambda array: array.data.ptr,
+        describe=lambda array: array.strides,
     ),
 )

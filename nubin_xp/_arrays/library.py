@@ -4,7 +4,7 @@ NumPy is also the host: where edges, masks and tables are prepared.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -52,6 +52,9 @@ class CudaAccess(NamedTuple):
     stream: Callable[[Device], tuple[int, int]]  # The device's number, and its current stream.
     is_capturing: Callable[[Device], bool]  # Whether work is being recorded into a CUDA graph.
     record_stream: Callable[[Any], object]  # Keeps an array's memory until this stream is done.
+    address: Callable[[Any], int]
+    # Quickly gives an array's strides, and each flag or mode that may change how a call is run.
+    describe: Callable[[Any], Hashable]
     wants_determinism: Callable[[], bool] = lambda: False
 
 

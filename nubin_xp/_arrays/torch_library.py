@@ -362,6 +362,8 @@ TORCH = standard_library(_NAMESPACE).replace(
         _cuda_stream,
         lambda device: device.type == "cuda" and torch.cuda.is_current_stream_capturing(),
         lambda tensor: tensor.record_stream(torch.cuda.current_stream(tensor.device)),
+        Tensor.data_ptr,
+        lambda t: (t.stride(), t.is_neg(), _carries_gradient(t), _transform_level()),
         torch.are_deterministic_algorithms_enabled,
     ),
 )

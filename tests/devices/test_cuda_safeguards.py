@@ -57,6 +57,15 @@ def test_the_check_passes_a_sound_kernel_for_every_dtype(torch_device, passes, d
     assert len(passes) == 8
 
 
+@pytest.mark.parametrize("n_columns", [0, 1, 2, 3, 4])
+def test_the_check_finds_shared_memory_for_the_widest_kernels(torch_device, passes, n_columns):
+    """Its own edges are more than these, and must get the same variant."""
+    x = torch_device.array(np.ones((launch.PACKED_FROM, 1)))
+    bins = nb.JointBins([[1]] * n_columns) if n_columns else nb.FeatureBins([[1]])
+    bins.summarize((x,) * n_columns or x, x, weights=x)
+    assert (passes[0].shared_sink, passes[0].shared_tables) == (True, True)
+
+
 JOINT, FEATURES = nb.JointBins([[1, 4], [2]]), nb.FeatureBins([[1], [2, 3]])
 WRONG = "other answers"
 # The right text, the wrong text, the warning, and a call that needs it.

@@ -88,6 +88,7 @@ def test_a_warm_call_follows_gradients_negation_and_the_engine(torch_device, pas
         assert bins.interp(x, values).requires_grad
         assert bins.index(x).tolist() == [0, 2, 3]
         assert bins.index(x._neg_view()).tolist() == [0, 0, 0]
+        assert bins.index(torch._efficientzerotensor(1, device=x.device)).tolist() == [0]
         assert torch.vmap(bins.index)(x).tolist() == [0, 2, 3]
         gradient = torch.func.grad(lambda scale: (bins.index(x) * scale).sum())
         assert gradient(x).tolist() == [0, 2, 3]

@@ -132,6 +132,8 @@ def install(monkeypatch, stack, through=None):
         cuda = TORCH.cuda._replace(
             stream=lambda device: (1, 7), is_capturing=lambda device: Graph.recording is not None
         )
+        if library is NUMPY:
+            cuda = cuda._replace(address=lambda a: a.ctypes.data, describe=lambda a: a.strides)
         monkeypatch.setattr(library, "cuda", cuda)
         monkeypatch.setitem(drivers.DRIVERS, library.name, through or (HostDriver(),))
 

@@ -18,7 +18,7 @@ from ..._pairing.data import Data
 from .. import Engine, Refusal
 from . import drivers
 from .launch import MAX_AXES, make_launcher, prepare_launch
-from .replay import RecordedLaunch, captured_binnings, recorded_launches
+from .replay import Replay, captured_binnings, recorded_launches
 from .self_check import UnusableKernelError, check_kernel
 from .sinks import SINKS, SinkCall
 
@@ -29,7 +29,7 @@ def has_kernel(placement: Placement) -> bool:
     return drivers.on_gpu(placement) and not drivers.unavailable_reason(placement.library.name)
 
 
-def keeping_captured_tables(route: Route, placement: Placement) -> Route:
+def keep_captured_tables(route: Route, placement: Placement) -> Route:
     """Wrap a route, so that the tables that any engine reads outlive a graph that captures it."""
     if not drivers.on_gpu(placement) and placement.place != "device":  # ROCm has graphs too.
         return route
@@ -62,14 +62,14 @@ def _run_kernel(job: Job[Any], prepare_sink: Callable[[Job[Any]], SinkCall]) -> 
     launch, addresses, uploads = prepare_launch(job, call)
     if launch is None:
         return None
+    if 0 in addresses:
+        raise UnusableKernelError("one of torch's lazy zero tensors has no memory")
     check_kernel(job, launch)
     launcher = make_launcher(launch, job.placement, uploads)
     launcher(addresses, math.prod(job.shape))
-    if (recorded := recorded_launches.get()) is not None:
-        arrays = [*(column.values for column in job.columns), *call.arrays]
-        recorded.append(
-            RecordedLaunch(launcher, call.allocate, launch.is_resizable, arrays, addresses)
-        )
+    if call.allocate and (recorded := recorded_launches.get(None)) is not None:
+        replay = Replay(launcher, call.allocate, job.placement, job.shape, launch.is_resizable)
+        recorded.append((replay, [job.columns[0].values, *call.arrays], addresses))
     return call.result
 
 

@@ -1,11 +1,14 @@
-"""Compiles the variants of the kernel and launches them, through cuda-bindings or through CuPy."""
+"""Compiles the variants of the kernel and launches them, through cuda-bindings or through CuPy.
+
+`compile` takes a compute capability, like 90, and needs no GPU. `load` compiles for a device.
+"""
 
 import ctypes
 import functools
 import importlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -68,28 +71,6 @@ def _make_error(message: str, status: int | None) -> RuntimeError:
     return RuntimeError(message) if status in _TRANSIENT_STATUSES else KernelError(message)
 
 
-class Driver(Protocol):
-    name: str
-
-    @property
-    def unavailable_reason(self) -> str | None:
-        """What must be installed. Finding it out is quick, and compiles nothing."""
-
-    def compile(self, variant: Variant, capability: int) -> bytes:
-        """Compile a variant for a compute capability, like 90. This needs no GPU."""
-
-    def load(self, variant: Variant, device: int) -> Any:
-        """Compile a variant for the device of that number, and return the kernel."""
-
-    def count_resident_blocks(self, kernel: Any, device: int, shared_bytes: int) -> int:
-        """Return how many blocks the whole device runs at once."""
-
-    def launch(
-        self, kernel: Any, device: int, stream: int, blocks: int, shared_bytes: int, job: bytes
-    ) -> None:
-        """Queue a kernel on a stream. `job` is the `Job` of slots.cuh."""
-
-
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function of cuda-bindings, which returns a status and then any result."""
     results = function(*arguments)
@@ -107,17 +88,11 @@ class BindingsDriver:
         self._contexts: dict[int, Any] = {}
 
     @functools.cached_property
-    def _cuda(self) -> Any:
-        return importlib.import_module("cuda.bindings.driver")
-
-    @functools.cached_property
-    def _nvrtc(self) -> Any:
-        return importlib.import_module("cuda.bindings.nvrtc")
-
-    @functools.cached_property
     def unavailable_reason(self) -> str | None:
+        """What must be installed, if anything. Asking imports the bindings, and comes first."""
         try:
-            cuda, nvrtc = self._cuda, self._nvrtc
+            cuda = self._cuda = importlib.import_module("cuda.bindings.driver")
+            nvrtc = self._nvrtc = importlib.import_module("cuda.bindings.nvrtc")
         except ImportError:
             return "cuda-bindings is not installed; install the one for torch's version of CUDA"
         for part, probe, cure in (
@@ -136,10 +111,8 @@ class BindingsDriver:
         nvrtc, source = self._nvrtc, variant.source().encode()
         known = [arch for arch in _call(nvrtc.nvrtcGetSupportedArchs) if arch <= capability]
         arch = max(known, default=capability)
-        form, target = ("CUBIN", "sm") if arch == capability else ("PTX", "compute")
-        options = [
-            each.encode() for each in (*OPTIONS, "-default-device", f"-arch={target}_{arch}")
-        ]
+        form, target = ("CUBIN", f"sm_{arch}") if arch == capability else ("PTX", f"compute_{arch}")
+        options = [text.encode() for text in (*OPTIONS, "-default-device", f"-arch={target}")]
         program = _call(nvrtc.nvrtcCreateProgram, source, b"kernel.cu", 0, [], [])
 
         def read_output(kind: str) -> bytes:
@@ -176,9 +149,8 @@ class BindingsDriver:
     def load(self, variant: Variant, device: int) -> Any:
         capability = 10 * self._read_attribute("COMPUTE_CAPABILITY_MAJOR", device)
         capability += self._read_attribute("COMPUTE_CAPABILITY_MINOR", device)
-        module = self._call_on(
-            device, self._cuda.cuModuleLoadData, self.compile(variant, capability)
-        )
+        image = self.compile(variant, capability)
+        module = self._call_on(device, self._cuda.cuModuleLoadData, image)
         return self._call_on(device, self._cuda.cuModuleGetFunction, module, variant.name.encode())
 
     def count_resident_blocks(self, kernel: Any, device: int, shared_bytes: int) -> int:
@@ -209,28 +181,24 @@ class CupyDriver:
     name = "CuPy"
 
     @functools.cached_property
-    def _cupy(self) -> Any:
-        return importlib.import_module("cupy")
-
-    @functools.cached_property
     def unavailable_reason(self) -> str | None:
         try:
-            cuda = self._cupy.cuda
+            self._cupy = importlib.import_module("cupy")
         except ImportError:
             return f"CuPy is not installed; on an NVIDIA GPU, {_INSTALL_CUPY}"
-        if cuda.runtime.is_hip:
+        if (cuda := self._cupy.cuda).runtime.is_hip:
             return "this CuPy is built for ROCm, and the kernel is for NVIDIA GPUs"
         try:
             cuda.nvrtc.getVersion()
         except RuntimeError as error:
             return f"CuPy finds no NVRTC ({str(error).splitlines()[0]}); {_INSTALL_CUPY}"
         try:
-            cause = None if cuda.runtime.getDeviceCount() else "none is visible"
+            if cuda.runtime.getDeviceCount() > 0:
+                return None
+            cause = "none is visible"
         except RuntimeError as error:
             cause = str(error)
-        return (
-            cause and f"CuPy finds no GPU ({cause}); install an NVIDIA driver for its CUDA version"
-        )
+        return f"CuPy finds no GPU ({cause}); install an NVIDIA driver for its CUDA version"
 
     def compile(self, variant: Variant, capability: int) -> bytes:
         """Call NVRTC as CuPy does. Its own step needs a device, even for a given architecture."""
@@ -244,10 +212,8 @@ class CupyDriver:
             nvrtc.destroyProgram(program)
 
     def load(self, variant: Variant, device: int) -> Any:
-        cuda, kernel = (
-            self._cupy.cuda,
-            self._cupy.RawKernel(variant.source(), variant.name, OPTIONS),
-        )
+        cuda = self._cupy.cuda
+        kernel = self._cupy.RawKernel(variant.source(), variant.name, OPTIONS)
         try:
             with cuda.Device(device):
                 kernel.compile()
@@ -278,6 +244,7 @@ def _struct_dtype(n_bytes: int) -> np.dtype[Any]:
     return np.dtype([("bytes", np.uint8, n_bytes)])
 
 
+Driver: TypeAlias = BindingsDriver | CupyDriver
 # The drivers for each library's arrays, in order of preference.
 DRIVERS: dict[str, tuple[Driver, ...]] = {"torch": (BindingsDriver(), CupyDriver())}
 DRIVERS["cupy"] = DRIVERS["torch"][1:]

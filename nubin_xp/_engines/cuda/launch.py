@@ -1,9 +1,8 @@
 """Chooses a variant of the kernel for a job, divides its shared memory, and packs its argument."""
 
 import functools
-import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,11 +23,10 @@ class PackedLaunch(NamedTuple):
     """All of a launch but its addresses and its number of values."""
 
     variant: Variant
-    types: tuple[int, ...]  # Of the arrays that the kernel walks, and then of a table's values.
+    types: tuple[int, ...]  # Of the arrays that the kernel walks.
     shared_bytes: int
     fields: bytes  # The `Job` of slots.cuh, up to `size`.
-    values_a_block: int
-    phases: tuple[int, ...]
+    request: SinkRequest
     is_resizable: bool  # Whether it serves any length of the first axis above 1.
 
 
@@ -41,18 +39,13 @@ def prepare_launch(
     """
     placement, span, ndim = job.placement, job.placement.library.span, len(job.shape)
     assert span
-    uploads, tables, types = [], [], []
-    for binning, column in zip(job.binnings, job.columns, strict=True):
-        upload, table = binning.cached(upload_table, column.dtype.compared, placement)
-        uploads.append(upload)
-        tables.append(table)
-        types.append(column.dtype.stored_code // 2)
-    types += call.request.types
-    spans = [*(span(column.values) for column in job.columns), *map(span, call.arrays)]
-    arrays = [
-        (size, address % 16, *steps[:ndim]) for address, _, steps, size in spans[: len(types)]
-    ]
-    launch = _pack(call.request, tuple(tables), tuple(types), job.shape, tuple(arrays), like)
+    pairs = zip(job.binnings, job.columns, strict=True)
+    uploaded = [binning.cached(upload_table, x.dtype.compared, placement) for binning, x in pairs]
+    uploads, tables = zip(*uploaded, strict=True)
+    types = *(x.dtype.stored_code // 2 for x in job.columns), *call.request.types
+    spans = [*(span(x.values) for x in job.columns), *map(span, call.arrays)]
+    arrays = [(each.itemsize, each.address % 16, *each.strides[:ndim]) for each in spans]
+    launch = _pack(call.request, tables, types, job.shape, tuple(arrays[: len(types)]), like)
     return launch, [each.address for each in spans], [*uploads, *call.uploads]
 
 
@@ -93,18 +86,15 @@ def _pack(
     padded = np.zeros((MAX_AXES, 3 + len(arrays)), np.int64)
     padded[: len(axes)] = np.reshape(axes, (-1, padded.shape[1]))
     fields += _pack_integers(*types, head, *features, max(len(axes), 1)) + padded.T.tobytes()
-    # The kernel never reads the length of its outermost axis.
-    is_resizable = is_dense and size > 1 and axes[-1][1:3] == [0, 0]
-    is_resizable = is_resizable and shape[0] > 1 and strides[0][0] * shape[0] == size * itemsizes[0]
-    values_a_block = THREADS * 8 if is_packed else THREADS // request.lanes
-    types += (request.fields.values_type,)
-    return PackedLaunch(
-        variant, types, shared_bytes, fields, values_a_block, request.phases, is_resizable
-    )
+    # The kernel never reads the length of its outermost axis. Weights would not change with x.
+    is_resizable = is_dense and size > 1 and axes[-1][1:3] == [0, 0] and shape[0] > 1
+    is_resizable = is_resizable and strides[0][0] * shape[0] == size * itemsizes[0]
+    is_resizable &= not (variant.fields and variant.operands)
+    return PackedLaunch(variant, types, shared_bytes, fields, request, is_resizable)
 
 
 def _merge_axes(
-    request: SinkRequest, shape: tuple[int, ...], strides: list[Sequence[int]], has_features: bool
+    request: SinkRequest, shape: tuple[int, ...], strides: list[Any], has_features: bool
 ) -> list[list[int]]:
     """Return each axis as its length and its steps: in the totals, the features and each array.
 
@@ -156,13 +146,17 @@ def _pack_integers(*numbers: int) -> bytes:
 
 
 def make_launcher(
-    launch: PackedLaunch, placement: Placement, uploads: list[Upload], most_blocks: float = math.inf
+    launch: PackedLaunch, placement: Placement, uploads: list[Upload], most_blocks: int = 2**31
 ) -> Launcher:
     """Load the kernel, and return the function that launches it. That keeps the uploads alive."""
-    variant, _, shared_bytes, fields, values_a_block, phases, _ = launch
+    variant, _, shared_bytes, fields, request, _ = launch
     driver, kernel, resident_blocks = load_kernel(variant, placement, shared_bytes)
-    cuda, most = placement.library.cuda, int(min(resident_blocks, most_blocks))
-    n_bytes = round_up(len(fields) + 8 * (variant.columns + variant.operands + 3))
+    cuda, most = placement.library.cuda, min(resident_blocks, most_blocks)
+    values_a_block = THREADS * 8 if variant.types else THREADS // request.lanes
+    n_walked, has_last = len(launch.types), bool(variant.fields or request.fields.n_components)
+    form = f"={len(fields)}s2Q{n_walked + has_last}Q"  # The last address is of a table or totals.
+    padding = round_up(len(fields) + 8 * (3 + n_walked)) - struct.calcsize(form)
+    pack = struct.Struct(f"{form}{padding}x").pack
     assert cuda
 
     def launcher(addresses: list[int], size: int) -> None:
@@ -173,8 +167,8 @@ def make_launcher(
                 upload.streams.add(stream)
         # A block counts in 32 bits, so it gets fewer than 2**32 values.
         blocks = max(min(-(-size // values_a_block), most), -(-size >> 31))
-        for phase in phases:
-            job = fields + struct.pack(f"={2 + len(addresses)}Q", size, phase, *addresses)
-            driver.launch(kernel, device, stream, blocks, shared_bytes, job.ljust(n_bytes, b"\0"))
+        for phase in request.phases:
+            job = pack(fields, size, phase, *addresses)
+            driver.launch(kernel, device, stream, blocks, shared_bytes, job)
 
     return launcher

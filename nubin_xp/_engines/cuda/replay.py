@@ -10,33 +10,25 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from ..._arrays import Array
-from ..._arrays.placement import Placement, library_of, placement_in
+from ..._arrays.placement import Placement, library_of
 from ..._config import settings
 from ..._edges.binning import Binning
-from . import drivers
 from .launch import PACKED_FROM, Launcher
 
 _MOST_REPLAYS = 64  # For one binning.
 _SCALAR_TYPES = frozenset([type(None), bool, int, float, str])
 
 
-class RecordedLaunch(NamedTuple):
+class Replay(NamedTuple):
     launcher: Launcher
-    allocate: Callable[[Array], Array] | None
-    is_resizable: bool
-    arrays: list[Array]
-    addresses: list[int]
-
-
-class _Replay(NamedTuple):
-    launcher: Launcher
-    allocate: Callable[[Array], Array]
-    is_resizable: bool
+    allocate: Callable[[Array], Array]  # Makes the result for an x.
+    placement: Placement
     shape: tuple[int, ...]
-    result_position: int  # Among the addresses.
+    is_resizable: bool  # Whether it serves any length of the first axis above 1.
 
 
-recorded_launches: ContextVar[list[RecordedLaunch] | None] = ContextVar("launches", default=None)
+# Each launch of the running call, with its arrays and their addresses.
+recorded_launches: ContextVar[list[tuple[Replay, list[Array], list[int]]]] = ContextVar("launches")
 # A CUDA graph replays the addresses of tables, and nothing tells when a graph is destroyed. So
 # these are kept for the life of the process.
 captured_binnings: set[Binning] = set()
@@ -46,84 +38,66 @@ def replay_or_run(
     binning: Binning,
     operation: Hashable,
     options: tuple[Any, ...],
-    x: Any,
-    operand: Any,
+    arrays: tuple[Any, ...],
     general_path: Callable[[], Any],
 ) -> Any:
     """Return ``general_path()``, which must depend only on the other arguments.
 
-    `operand` is a table of values or the weights, or None.
+    `arrays` are x, and then any table of values or weights.
     """
-    try:
-        call = _describe_call(operation, options, (x,) if operand is None else (x, operand))
-        replay = call and binning.cached(_replays).get(call[0])
-    except TypeError:  # The general path says what is wrong with the arguments.
-        call = None
-    if call is None:
+    x, library = arrays[0], library_of(arrays[0])
+    if not (library and (cuda := library.cuda) and _SCALAR_TYPES.issuperset(map(type, options))):
         return general_path()
-    key, placement, shape, addresses = call
-    if replay and (replay.shape == shape or (replay.is_resizable and shape[0] > 1)):
-        if placement.is_capturing():
-            captured_binnings.add(binning)
-        with placement.context():
-            result = replay.allocate(x)
-        addresses.insert(replay.result_position, placement.library.span(result).address)  # type: ignore[misc]
-        replay.launcher(addresses, math.prod(shape))
-        return result
-
-    launches: list[RecordedLaunch] = []
-    token = recorded_launches.set(launches)
+    # The text tells apart what compares equal, like 0, False and -0.0.
+    key: tuple[Any, ...] = operation, repr(options), settings().engine, cuda.wants_determinism()
+    addresses: list[int] = []
     try:
-        result = general_path()
-    finally:
-        recorded_launches.reset(token)
-    if len(launches) == 1 and (replay := _make_replay(launches[0], x, addresses, result)):
-        if len(replays := binning.cached(_replays)) >= _MOST_REPLAYS:
-            replays.clear()
-        replays[key] = replay
+        for array in arrays:
+            if library_of(array) is not library or (where := library.where(array))[0] == "traced":
+                break
+            extent = (
+                array.shape if addresses else (size := math.prod(shape := x.shape)) >= PACKED_FROM
+            )
+            addresses.append(address := cuda.address(array))
+            key += where, type(array), array.dtype, extent, cuda.describe(array), address % 16
+        replay, position = binning.cached(_replays).get(key, (None, 0))
+    except TypeError:  # The general path says what is wrong with the arguments.
+        addresses.clear()
+    if len(addresses) < len(arrays) or 0 in addresses:
+        return general_path()
+    if replay is None or not (shape == replay.shape or _is_resized(replay, shape)):
+        return _run_and_record(binning, key, x, addresses, general_path)
+    if cuda.is_capturing((placement := replay.placement).device):
+        captured_binnings.add(binning)
+    with placement.context():
+        result = replay.allocate(x)
+    addresses.insert(position, cuda.address(result))
+    replay.launcher(addresses, size)
     return result
 
 
-def _replays(binning: Binning) -> dict[Hashable, _Replay]:
+def _replays(binning: Binning) -> dict[Hashable, tuple[Replay, int]]:
+    """Make the cache of replays, each with the position of its result among its addresses."""
     return {}
 
 
-def _describe_call(
-    operation: Hashable, options: tuple[Any, ...], arrays: tuple[Any, ...]
-) -> tuple[Hashable, Placement, tuple[int, ...], list[int]] | None:
-    """Return the key, x's placement and shape, and the addresses; or None for an unusual call."""
-    library = library_of(arrays[0])
-    if not (library and library.cuda and library.span):
-        return None
-    placement = placement_in(library, arrays[0])
-    if not (drivers.on_gpu(placement) and _SCALAR_TYPES.issuperset(map(type, options))):
-        return None
-    # The text tells apart what compares equal, like 0, False and -0.0.
-    key = [operation, repr(options), placement, settings().engine, library.cuda.wants_determinism()]
-    key.append(library.constants() is None)
-    addresses, shapes = [], []
-    for array in arrays:
-        if addresses and not (
-            library_of(array) is library and placement_in(library, array) is placement
-        ):
-            return None
-        address, shape, strides, _ = library.span(array)
-        key += type(array), array.dtype, strides, address % 16
-        key += library.carries_gradient(array), library.takes_raw_writes(array)
-        addresses.append(address)
-        shapes.append(shape)
-    shape, shapes[0] = shapes[0], (math.prod(shapes[0]) >= PACKED_FROM, *shapes[0][1:])
-    return (*key, *shapes), placement, shape, addresses
+def _is_resized(replay: Replay, shape: tuple[int, ...]) -> bool:
+    return replay.is_resizable and shape[0] > 1 and shape[1:] == replay.shape[1:]
 
 
-def _make_replay(
-    launch: RecordedLaunch, x: Any, addresses: list[int], result: Any
-) -> _Replay | None:
-    """Return a replay, unless the launch read a copy of an argument or its result was reworked."""
-    position = next((i for i, array in enumerate(launch.arrays) if array is result), 0)
-    if not (position and launch.allocate and launch.arrays[0] is x):
-        return None
-    if launch.addresses[:position] + launch.addresses[position + 1 :] != addresses:
-        return None
-    is_resizable = launch.is_resizable and position == 1  # Weights would not change with x.
-    return _Replay(launch.launcher, launch.allocate, is_resizable, tuple(x.shape), position)
+def _run_and_record(
+    binning: Binning, key: Hashable, x: Any, addresses: list[int], general_path: Callable[[], Any]
+) -> Any:
+    token = recorded_launches.set([])
+    try:
+        result, launches = general_path(), recorded_launches.get()
+    finally:
+        recorded_launches.reset(token)
+    if len(launches) == 1:
+        replay, arrays, used = launches[0]
+        position = next((i for i, array in enumerate(arrays) if array is result), 0)
+        if position and arrays[0] is x and used[:position] + used[position + 1 :] == addresses:
+            if len(replays := binning.cached(_replays)) >= _MOST_REPLAYS:
+                replays.clear()
+            replays[key] = replay, position
+    return result

@@ -35,7 +35,7 @@ def check_kernel(job: Job[Any], launch: PackedLaunch) -> None:
     The first fault also warns. Errors that say nothing about the kernel, such as lack of memory,
     reach the caller and are not remembered.
     """
-    key = job.placement, launch.variant, launch.types
+    key = job.placement, launch.variant, launch.types, launch.request.fields.values_type
     if key not in _faults:
         is_first = not any(_faults.values())
         fault = _faults[key] = _find_fault(job, launch.variant)
@@ -106,9 +106,8 @@ def _make_sample(job: Job[Any], binning: Binning, shape: tuple[int, ...]) -> Job
     elif op.operands():
         starts = binning.starts(int(isinstance(op, Lookup)))
         n_entries = binning.width ** len(xs) if len(xs) > 1 else starts[-1]
-        table = random.integers(
-            0, _LARGEST_VALUE, (n_entries, 11) if job.entry_shape else n_entries
-        )
+        entry = (11,) if job.entry_shape else ()  # More components than a value has threads.
+        table = random.integers(0, _LARGEST_VALUE, (n_entries, *entry))
         op = op._replace(values=upload(table, op.values.spec), starts=starts[:-1])
     elif getattr(op, "starts", None) is not None:
         op = op._replace(starts=binning.starts(2)[:-1])

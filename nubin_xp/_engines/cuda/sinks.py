@@ -91,7 +91,7 @@ def _prepare_map(
             return library.empty((*x.shape, *entry), dtype, placement.device, False)
         return library.empty_like(x, dtype)
 
-    result = allocate(job.columns[0].values) if job.out is None else job.out
+    result: Any = allocate(job.columns[0].values) if job.out is None else job.out
     arrays, described = [result], describe(dtype)
     types = [described.stored_code // 2 if pieces else _BY_SIZE[described.itemsize]]
     if isinstance(op, Locate):
@@ -109,16 +109,10 @@ def _prepare_map(
         strides = library.span(arrays[-1]).strides
         fields |= {"values_step": strides[0], "values_type": table.dtype.stored_code // 2}
         fields |= {"n_components": n_components, "component_step": strides[-1]}
-    shared_bytes = (
-        PIECE_BYTES * binning.width if pieces and not (binning.per_feature or entry) else 0
-    )
+    shared_bytes = PIECE_BYTES * binning.width * bool(pieces and not (binning.per_feature or entry))
     lanes = _VECTOR_LANES if entry else 1
     request = SinkRequest(Variant(sink), tuple(types), SinkFields(**fields), shared_bytes, lanes)
     return SinkCall(request, arrays, result, allocate, uploads)
-
-
-def _prepare_index(job: Job[Index]) -> SinkCall:
-    return _prepare_map(job, "Index", _missing_fields(job, job.op.missing))
 
 
 def _prepare_lookup(job: Job[Lookup]) -> SinkCall:
@@ -139,9 +133,8 @@ def prepare_curve(job: Job[Any], needs_doubles: bool = False) -> SinkCall:
     if not pieces:
         subtracted = np.dtype("f8" if x.kind == "f" else "u8" if x.name == "uint64" else "i8")
         pieces = binning.cached(upload_double_pieces, subtracted, placement)
-    fields = _missing_fields(job, -1) | dict(
-        zip(("segments", "gaps"), pieces.addresses, strict=False)
-    )
+    fields = _missing_fields(job, -1)
+    fields.update(zip(("segments", "gaps"), pieces.addresses, strict=False))
     ends = Fraction(op.dtype) if isinstance(op, Locate) else op
     fields |= {"has_left": ends.left is not None, "has_right": ends.right is not None}
     for name, number in ("fill", ends.fill), ("left", ends.left), ("right", ends.right):
@@ -190,7 +183,7 @@ def _prepare_totals(job: Job[Reduce], rows: list[str], totals: Array, state: Sta
 
 
 SINKS: dict[type, Callable[[Job[Any]], SinkCall]] = {
-    Index: _prepare_index,
+    Index: lambda job: _prepare_map(job, "Index", _missing_fields(job, job.op.missing)),
     Lookup: _prepare_lookup,
     **dict.fromkeys([Interpolate, Fraction, Locate], prepare_curve),
     Count: _prepare_count,
