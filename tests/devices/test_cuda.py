@@ -208,6 +208,29 @@ def test_an_embedding_is_one_launch(device, passes, dtype, entry, rng):
     assert names(passes) == ["interpolatevectors"] * 2
 
 
+KNOTS = nb.FeatureBins([[1, 4, 10], [0, 2, 3], [5, 6, 7]])
+SINKS = {
+    "index": BINS.index,
+    "lookup": lambda x: BINS.lookup(x, np.arange(4.0)),
+    "interp": lambda x: BINS.interp(x, np.float32([3, 1, 2])),
+    "locate": lambda x: BINS.locate(x)[1],
+    "embedding": lambda x: KNOTS.interp(x[:999], np.arange(99, dtype="f4").reshape(3, 3, 11)),
+    "count": KNOTS.count,
+    "weights": lambda x: BINS.count(x, weights=x),
+    "summarize": lambda x: BINS.summarize(x, x).var,
+}
+
+
+@pytest.mark.parametrize("sink", SINKS)
+def test_every_sink_reads_to_the_end_of_its_arrays(torch_device, passes, sink, rng):
+    """compute-sanitizer runs this, so each view ends where its allocation does."""
+    host = rng.uniform(0, 12, (SIZE // 3 + 2, 3)).astype("f4")
+    for view in lambda x: x[1:], lambda x: x[-5::2]:
+        found = torch_device.host(SINKS[sink](view(torch_device.array(host))))
+        assert_allclose(found, on_host(SINKS[sink], view(host)), 1e-5, 1e-5)
+    assert len(passes) == 2
+
+
 def test_a_histogram_with_a_number_of_bins_reaches_the_kernel(device, passes, rng):
     x, y = rng.normal(size=(2, 1000)).astype("f4")
     for call in (
