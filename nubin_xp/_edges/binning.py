@@ -1,14 +1,7 @@
 """Checked edges and options, with a cache of everything that is prepared from them."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import (
-    TYPE_CHECKING,
-    Any,
-    Concatenate,
-    ParamSpec,
-    TypeAlias,
-    TypeVar,
-)
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -54,20 +47,18 @@ class Binning:
         self.width = 1 + max(map(len, edges), default=0)  # The most slots of any feature.
         self.dtypes = frozenset(map(describe, {array.dtype for array in edges if array.size}))
         self._cache: dict[Hashable, Any] = {}
-        # What the compiled entry reads: the native tables by x's dtype, and those of each name.
+        # The fast path reads these: the native tables by x's dtype, and those of each name.
         self.locators: Locators = {}
         self.named_locators: tuple[tuple[str | int, Locators], ...] = ()
 
-    def _options(self) -> dict[str, Any]:
-        names = "closed include_outer metadata per_feature names axis cells n_values".split()
-        return {name: getattr(self, name) for name in names}
-
     def replace(self, **options: Any) -> "Binning":
+        """Return a copy with other edges or options, and an empty cache."""
         return Binning(**self.__getstate__() | options)
 
     def __getstate__(self) -> dict[str, Any]:
-        """For Dask's workers. What users store is in `storage.py`."""
-        return self._options() | {"edges": self.edges}
+        """Return the state that Dask sends to workers. What users store is in `storage.py`."""
+        names = "edges closed include_outer metadata per_feature names axis cells n_values".split()
+        return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Binning.__init__(self, **state)
@@ -78,7 +69,7 @@ class Binning:
         *key: Key.args,
         **_: Key.kwargs,
     ) -> Prepared:
-        """``build(self, *key)``, made once.
+        """Return ``build(self, *key)``, which is computed only once.
 
         Racing threads build equal things and keep one. A lock could be held across a fork.
         """
@@ -94,7 +85,7 @@ class Binning:
         *key: Key.args,
         **_: Key.kwargs,
     ) -> Prepared:
-        """The same, for what holds arrays of a library. The key must determine the placement."""
+        """Cache a result that holds a library's arrays. The key must determine the placement."""
         context = placement.library.constants()
         if context is None:
             return build(self, *key, **_)
@@ -105,13 +96,17 @@ class Binning:
         return self.metadata[feature] if self.metadata else PLAIN
 
     def n_edges(self) -> HostArray:
-        return self.cached(_n_edges)
+        return self.cached(_count_edges)
 
     def starts(self, beyond_edges: int) -> HostArray:
-        """Where each feature begins, and the total, if each has so many more entries than edges."""
-        return self.cached(_starts, beyond_edges)
+        """Return where each feature begins in a flat table, and then the table's length.
+
+        Each feature has `beyond_edges` more entries than edges.
+        """
+        return self.cached(_compute_starts, beyond_edges)
 
     def feature(self, position: int, n_values: int | None = None) -> "Binning":
+        """Make the binning of one feature."""
         return Binning(
             [self.edges[position]],
             self.closed,
@@ -121,17 +116,17 @@ class Binning:
         )
 
     def features(self) -> tuple["Binning", ...]:
-        """Each feature on its own."""
-        features = self.cached(_features)
+        """Return a binning for each feature, and show their locators to the fast path."""
+        features = self.cached(_split_features)
         if self.names and not self.named_locators:
             locators = (feature.locators for feature in features)
             self.named_locators = tuple(zip(self.names, locators, strict=True))
         return features
 
     def closed_left(self) -> "Binning":
-        """The same edges, with every bin ``[a, b)``."""
+        """Return the same edges with every bin ``[a, b)``."""
         is_already = self.closed == "left" and not self.include_outer
-        return self if is_already else self.cached(_closed_left)
+        return self if is_already else self.cached(_close_on_the_left)
 
     def thresholds(self, dtype: HostDType) -> Thresholds:
         return make_thresholds(self.edges, dtype, self.closed, self.include_outer)
@@ -145,36 +140,37 @@ class Binning:
         return self.per_feature, sides, self.names, self.axis, metadata, len(self.edges)
 
     def has_same_bins(self, other: "Binning") -> bool:
-        """Whether both give every input the same slots."""
+        """Return whether both give every input the same slots."""
         return self is other or (
             self._identity() == other._identity() and all(map(are_equal, self.edges, other.edges))
         )
 
     def hash_of_bins(self) -> int:
-        return self.cached(_hash)
+        return self.cached(_compute_hash)
 
 
-def _n_edges(binning: Binning) -> HostArray:
+def _count_edges(binning: Binning) -> HostArray:
     return np.array([edges.size for edges in binning.edges], np.int64)
 
 
-def _starts(binning: Binning, beyond_edges: int) -> HostArray:
+def _compute_starts(binning: Binning, beyond_edges: int) -> HostArray:
     return np.cumsum([0, *(binning.n_edges() + beyond_edges)])
 
 
-def _features(binning: Binning) -> tuple[Binning, ...]:
-    share_the_cache = len(binning.edges) >= _MANY_FEATURES
+def _split_features(binning: Binning) -> tuple[Binning, ...]:
+    # The tables of many features share the CPU's cache, so each is kept small.
+    are_many = len(binning.edges) >= _MANY_FEATURES
     return tuple(
-        binning.feature(i, max(2 * edges.size + 2, 4096) if share_the_cache else None)
+        binning.feature(i, max(2 * edges.size + 2, 4096) if are_many else None)
         for i, edges in enumerate(binning.edges)
     )
 
 
-def _closed_left(binning: Binning) -> Binning:
+def _close_on_the_left(binning: Binning) -> Binning:
     return binning.replace(closed="left", include_outer=False)
 
 
-def _hash(binning: Binning) -> int:
+def _compute_hash(binning: Binning) -> int:
     return hash((binning._identity(), *map(edges_hash, binning.edges)))
 
 
@@ -184,11 +180,11 @@ Binnings: TypeAlias = tuple[Binning, ...]  # One for each column.
 def put_per_feature(
     binning: Binning, placement: Placement, numbers: Any, dtype: Any = np.intp
 ) -> Array:
-    """One number for each feature, in a shape that broadcasts against x."""
+    """Put one number for each feature on x's device, in a shape that broadcasts against x."""
     return placement.put(np.array(numbers, dtype).reshape((-1,) if binning.per_feature else ()))
 
 
-# Data frames lack the other coarse units.
+# Data frames lack the coarse units of time, so bounds are converted to these.
 _TIME_UNITS = {
     "M": dict.fromkeys("YMW", "D") | dict.fromkeys("hms", "ms"),
     "m": dict.fromkeys("WDhms", "ms"),
@@ -198,7 +194,10 @@ _TIME_UNITS = {
 def slot_bounds(
     binning: Binning, feature: int, counts_missing: bool
 ) -> tuple[HostArray, HostArray]:
-    """Lower and upper. An open end is infinite or NaT, and the missing slot has none."""
+    """Return the lower and the upper bound of each slot.
+
+    An open end is infinite or NaT, and the slot of missing values has NaN or NaT for both.
+    """
     edges = binning.edges[feature]
     if edges.dtype.kind in "mM":
         unit = _TIME_UNITS[edges.dtype.kind].get(np.datetime_data(edges.dtype)[0])
@@ -210,10 +209,6 @@ def slot_bounds(
             floats = edges.astype(np.float64)
         edges = floats if are_equal(edges, floats) else edges.astype(object)
         below, above, missing = np.array([[-np.inf], [np.inf], [np.nan]], edges.dtype)
-    lower, upper = (
-        as_instants(
-            np.concatenate([*parts, *[missing] * counts_missing]), binning.metadata_of(feature).zone
-        )
-        for parts in ((below, edges), (edges, above))
-    )
-    return lower, upper
+    tail, zone = [missing] * counts_missing, binning.metadata_of(feature).zone
+    lower, upper = np.concatenate([below, edges, *tail]), np.concatenate([edges, above, *tail])
+    return as_instants(lower, zone), as_instants(upper, zone)

@@ -66,6 +66,7 @@ def _check_time_unit(edges: HostArray, argument: str) -> None:
 
 
 def readonly_edges(column: Column, argument: str) -> HostArray:
+    """Check that the edges are sorted, and return a copy that cannot be made writable."""
     array = host_edges(column, argument)
     check_sorted(array, argument)
     warn_of_lost_gradient(column.values)

@@ -115,11 +115,9 @@ def from_json(name: ClassName, text: Any) -> list[Binning]:
     try:
         if name != "JointBins":
             return [_read_binning(fields, per_feature=name == "FeatureBins")]
-        axes = _pop_field(fields, "axes", list)
+        axes = _pop_objects(fields, "axes", "an axis")
         _reject_unknown_fields(fields)
-        return [
-            _read_binning(validate_field(axis, "an axis", dict), per_feature=False) for axis in axes
-        ]
+        return [_read_binning(axis, per_feature=False) for axis in axes]
     except (TypeError, ValueError, OverflowError) as error:
         raise damaged_error(shorten(error)) from error
 
@@ -131,9 +129,14 @@ def _reject_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _pop_field(fields: dict[str, Any], key: str, *types: type | None) -> Any:
+    """Remove and return a field that has one of `types`. With None among them, it may be absent."""
     if key not in fields and None not in types:
         raise ValueError(f"{key!r} is missing")
     return validate_field(_restore_integer(fields.pop(key, None)), key, *types)
+
+
+def _pop_objects(fields: dict[str, Any], key: str, what: str) -> list[dict[str, Any]]:
+    return [validate_field(item, what, dict) for item in _pop_field(fields, key, list)]
 
 
 def _restore_integer(value: Any) -> Any:
@@ -151,9 +154,7 @@ def _read_binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
     closed = validate_closed(_pop_field(fields, "closed", str))
     options: dict[str, Any] = {"include_outer": _pop_field(fields, "include_outer", bool)}
     if per_feature:
-        features = [
-            validate_field(f, "a feature", dict) for f in _pop_field(fields, "features", list)
-        ]
+        features = _pop_objects(fields, "features", "a feature")
         options["axis"] = _pop_field(fields, "axis", int)
         if _pop_field(fields, "named", bool):
             options["names"] = names = tuple(_pop_field(f, "name", str, int) for f in features)
@@ -161,10 +162,8 @@ def _read_binning(fields: dict[str, Any], *, per_feature: bool) -> Binning:
                 raise ValueError("two features have one name")
         _reject_unknown_fields(fields)
     else:
-        features, options["cells"] = (
-            [fields],
-            validate_cells(_pop_field(fields, "cells", int, None)),
-        )
+        features = [fields]
+        options["cells"] = validate_cells(_pop_field(fields, "cells", int, None))
     metadata = [
         Metadata(_pop_field(f, "unit", str, None) or None, _pop_field(f, "zone", str, None) or None)
         for f in features

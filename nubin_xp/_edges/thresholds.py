@@ -1,4 +1,4 @@
-"""Edges as thresholds in the data's own dtype, and the exact rounding that makes them.
+"""Turns edges into thresholds in the data's own dtype, by exact rounding.
 
 An edge's threshold is the greatest value of that dtype which stays below the edge's upper slot.
 That settles `closed`, mixed dtypes and time units once, and leaves every engine one compare:
@@ -26,18 +26,18 @@ class Rounded(NamedTuple):
 
 
 def round_down(values: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
-    """The greatest value of `dtype` that is at most each of these, or `strictly` below it."""
+    """Return the greatest value of `dtype` that is at most each value, or `strictly` below it."""
     stored = np.dtype(np.int64) if dtype.kind in "mM" else dtype
     if values.size == 0:
         return Rounded(np.empty(0, stored), np.empty(0, bool))
-    function = _for_longdouble if dtype.itemsize > 8 else _for_numbers
+    function = _round_to_longdouble if dtype.itemsize > 8 else _round_numbers
     if dtype.kind in "mM":
         if tick_ratio(values.dtype, dtype) == (1, 1):
             values, dtype = values.view(np.int64), stored
         else:
-            function = _for_times
+            function = _round_times
     if values.dtype == dtype and dtype.itemsize <= 8:
-        function = _for_same_dtype
+        function = _round_within_dtype
     with np.errstate(all="ignore"):
         parts = [
             function(values[start : start + _CHUNK], dtype, strictly[start : start + _CHUNK])
@@ -64,11 +64,12 @@ def next_above(values: HostArray) -> HostArray:
 
 
 def from_ordered_bits(ranks: HostArray, dtype: HostDType) -> HostArray:
+    """Undo `ordered_bits`, which is its own inverse."""
     return ordered_bits(ranks.view(dtype)).view(dtype)
 
 
 def ordered_bits(values: HostArray) -> HostArray:
-    """Signed integers that sort as the values do; -0.0 is next below 0.0. Its own inverse."""
+    """Return signed integers that sort as the values do, with -0.0 next below 0.0."""
     bits = values.view(f"i{values.itemsize}")
     least, most = integer_range(bits.dtype)
     if values.dtype.kind == "f":
@@ -76,8 +77,8 @@ def ordered_bits(values: HostArray) -> HostArray:
     return bits ^ least if values.dtype.kind == "u" else bits
 
 
-def _for_same_dtype(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
-    """What `_for_numbers` gives, far sooner: the value itself, or the next one below."""
+def _round_within_dtype(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
+    """Return each value itself, or the next one below. `_round_numbers` would take far longer."""
     ranks = ordered_bits(numbers)
     lowered, least = ranks - strictly, integer_range(ranks.dtype)[0]
     if dtype.kind == "f":
@@ -88,8 +89,8 @@ def _for_same_dtype(numbers: HostArray, dtype: HostDType, strictly: HostArray) -
     return Rounded(from_ordered_bits(lowered, dtype), ~(strictly & (ranks == least)))
 
 
-def _for_numbers(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
-    """Counts steps of `dtype` away from zero; for a float, that count is its bit pattern."""
+def _round_numbers(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
+    """Round by counting steps of `dtype` from zero. For a float, that count is its bit pattern."""
     negative, digits, power, inexact = _decompose(numbers)
     # Clearing the bit below each set bit keeps the cast from rounding up to a power of two.
     length = np.frexp((digits & ~(digits >> 1)).astype(np.float64))[1]
@@ -128,15 +129,11 @@ def _for_numbers(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> R
 
 
 def _decompose(numbers: HostArray) -> tuple[HostArray, HostArray, HostArray, Any]:
-    """Sign, uint64 digits, a power of two to scale them by, and whether digits were cut off."""
+    """Return the sign, uint64 digits, their power of two, and whether digits were cut off."""
     if numbers.dtype.kind != "f":
         negative, digits = numbers < 0, numbers.astype(np.uint64)
-        return (
-            negative,
-            np.where(negative, -digits, digits),
-            np.zeros(numbers.size, np.int64),
-            False,
-        )
+        digits = np.where(negative, -digits, digits)
+        return negative, digits, np.zeros(numbers.size, np.int64), False
     infinite = np.isinf(numbers)
     if numbers.itemsize > 8:
         fraction, exponent = np.frexp(np.where(infinite, 1, np.abs(numbers)))
@@ -154,38 +151,39 @@ def _decompose(numbers: HostArray) -> tuple[HostArray, HostArray, HostArray, Any
 
 
 def _shift_right(digits: HostArray, by: HostArray) -> tuple[HostArray, HostArray]:
-    """The shifted digits, and whether any were lost. NumPy gives 0 for shifts past 63."""
+    """Return the shifted digits, and whether any were lost. NumPy gives 0 for shifts past 63."""
     right, left = np.maximum(by, 0).view(np.uint64), np.maximum(-by, 0).view(np.uint64)
-    kept = digits >> right
-    return kept << left, kept << right != digits
+    shifted = digits >> right
+    return shifted << left, shifted << right != digits
 
 
-def _for_longdouble(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
+def _round_to_longdouble(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
     exact = numbers.astype(dtype)
     values = np.where(strictly, np.nextafter(exact, dtype.type(-np.inf)), exact)
     return Rounded(values, ~(strictly & (exact == -np.inf)))
 
 
-def _for_times(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
+def _round_times(numbers: HostArray, dtype: HostDType, strictly: HostArray) -> Rounded:
     steps = floor_times(numbers, dtype, strictly)
     least, most = integer_range(np.dtype(np.int64))
     return Rounded(np.clip(steps, least, most).astype(np.int64), steps >= least)
 
 
 class Thresholds(NamedTuple):
-    """Those of all features, end to end. A slot is ``n_passed + count(x > values)``."""
+    """The thresholds of all features, end to end. A slot is ``n_passed + count(x > values)``."""
 
-    # Each feature's are sorted, and end with one that nothing exceeds. Times are int64.
+    # Each feature's thresholds are sorted, and end with one that nothing exceeds. Times are int64.
     values: HostArray
-    starts: HostArray  # Where each feature's begin, and the total.
-    n_passed: HostArray  # Edges that every value passes have no threshold.
-    n_edges: HostArray  # Nor have those that no value passes.
+    starts: HostArray  # Where each feature begins in `values`, and then its length.
+    n_passed: HostArray  # The number of edges that every value passes, which have no threshold.
+    n_edges: HostArray  # All edges, also those that no value passes, which have no threshold.
 
     def of(self, feature: int) -> HostArray:
+        """Return one feature's thresholds, without the one that nothing exceeds."""
         return self.values[self.starts[feature] : self.starts[feature + 1] - 1]
 
     def zero_slots(self) -> HostArray:
-        """The slot of a float zero in each feature, found from bits, which nothing flushes."""
+        """Return the slot of a float zero in each feature, from bits, which nothing flushes."""
         is_negative = ordered_bits(self.values) < 0
         return self.n_passed + np.add.reduceat(is_negative, self.starts[:-1], dtype=np.int64)
 
@@ -196,9 +194,9 @@ def make_thresholds(
     stored = np.dtype(np.int64) if dtype.kind in "mM" else dtype
     end, parts, n_passed = np.array([greatest(stored)], stored), [], []
     for edges in features:
-        passes_on = np.full(edges.size, closed == "left")
-        passes_on[slice(-1, None) if closed == "left" else slice(1)] ^= include_outer
-        values, exists = round_down(edges, dtype, passes_on)
+        passes_on_edge = np.full(edges.size, closed == "left")
+        passes_on_edge[slice(-1, None) if closed == "left" else slice(1)] ^= include_outer
+        values, exists = round_down(edges, dtype, passes_on_edge)
         parts += [values[exists & (values < end)], end]
         n_passed.append(edges.size - np.count_nonzero(exists))
     return Thresholds(
@@ -210,7 +208,7 @@ def make_thresholds(
 
 
 def may_be_flushed(values: HostArray) -> bool:
-    """Whether any is subnormal, so that a flushed compare could put zeros in the wrong slot."""
+    """Return whether any is subnormal, so that flush-to-zero could put zeros in the wrong slot."""
     if values.dtype.kind != "f" or values.itemsize > 8:
         return False
     magnitudes = values.view(f"i{values.itemsize}") & ((1 << 8 * values.itemsize - 1) - 1)

@@ -1,58 +1,56 @@
-"""Exact conversion between time units, in Python integers, since NumPy's casts overflow."""
+"""Converts exactly between time units, in Python integers, since NumPy's casts overflow."""
 
 import numpy as np
 
 from .._arrays import HostArray, HostDType
 
 NAT = -(2**63)
-
-
 _DAY = 86_400 * 10**18
 _ATTOSECONDS = {"W": 7 * _DAY, "D": _DAY, "h": _DAY // 24, "m": _DAY // 1440} | {
     unit: 1000**power for power, unit in enumerate(["as", "fs", "ps", "ns", "us", "ms", "s"])
 }
 _MONTHS = {"Y": 12, "M": 1}
-# The calendar repeats after 400 years.
-_CYCLE_MONTHS, _CYCLE_DAYS = 4800, 146_097
+_CYCLE = {"M": 4800, "D": 146_097}  # The calendar repeats after 400 years.
 
 
 def tick_of(dtype: HostDType) -> tuple[str, int]:
-    """The base unit of a dtype, and how many of those make one of its steps."""
+    """Return the base unit of a dtype, and how many of those make one of its steps."""
     unit, multiple = np.datetime_data(dtype)
     if unit in _MONTHS:
         return "months", _MONTHS[unit] * multiple
     return ("attoseconds", _ATTOSECONDS[unit] * multiple) if unit != "generic" else (unit, 1)
 
 
-def _recount(counts: HostArray, unit: str, cycle: int, new_unit: str, new_cycle: int) -> HostArray:
-    """Days to months or the reverse, rounded down: NumPy does the part within one cycle."""
+def _convert_calendar(counts: HostArray, unit: str, new_unit: str) -> HostArray:
+    """Convert days to months or the reverse, rounding down. NumPy does the part within a cycle."""
+    cycle, new_cycle = _CYCLE[unit], _CYCLE[new_unit]
     within = (counts % cycle).astype(np.int64).view(f"M8[{unit}]").astype(f"M8[{new_unit}]")
     return counts // cycle * new_cycle + within.view(np.int64).astype(object)
 
 
 def as_ticks(times: HostArray) -> tuple[str, HostArray]:
-    """A base unit, and the times as Python integers of it."""
+    """Return a base unit, and the times as Python integers that count it."""
     base, size = tick_of(times.dtype)
     ticks = times.view(np.int64).astype(object) * size
     if base == "months" and times.dtype.kind == "M":
-        return "attoseconds", _recount(ticks, "M", _CYCLE_MONTHS, "D", _CYCLE_DAYS) * _DAY
+        return "attoseconds", _convert_calendar(ticks, "M", "D") * _DAY
     return base, ticks
 
 
 def floor_times(times: HostArray, dtype: HostDType, strictly_below: HostArray) -> HostArray:
-    """The last step of `dtype` at (or strictly before) each time, as Python integers."""
+    """Return the last step of `dtype` at (or strictly before) each time, as Python integers."""
     _, ticks = as_ticks(times)
     new_base, size = tick_of(dtype)
     ticks = ticks - strictly_below.astype(object)
     if new_base == "months" and dtype.kind == "M":
-        ticks = _recount(ticks // _DAY, "D", _CYCLE_DAYS, "M", _CYCLE_MONTHS)
+        ticks = _convert_calendar(ticks // _DAY, "D", "M")
     return ticks // size
 
 
 def tick_ratio(first: HostDType, second: HostDType) -> tuple[int, int] | None:
-    """A multiplier and a divisor, one of them 1, from ticks of one unit to those of the other.
+    """Return a multiplier and a divisor, one of them 1, that convert ticks of `first` to `second`.
 
-    None if there is no such pair of int64. A generic unit takes on the other one.
+    The result is None if there is no such pair of int64. A generic unit takes on the other one.
     """
     (base, size), (new_base, new_size) = tick_of(first), tick_of(second)
     if "generic" in (base, new_base):
@@ -64,7 +62,7 @@ def tick_ratio(first: HostDType, second: HostDType) -> tuple[int, int] | None:
 
 
 def are_comparable(first: HostDType, second: HostDType) -> bool:
-    """Dates compare only with dates, and durations with durations; but not months with days."""
+    """Return whether both are numbers, dates, or durations. Months never compare with days."""
     if first.kind not in "mM" and second.kind not in "mM":
         return True
     if first.kind != second.kind:
@@ -73,7 +71,7 @@ def are_comparable(first: HostDType, second: HostDType) -> bool:
 
 
 def common_unit(first: HostDType, second: HostDType) -> HostDType:
-    """NumPy's common dtype, or else the finer one: it has none for weeks and attoseconds."""
+    """Return NumPy's common dtype, or else the finer one: it has none for weeks and attoseconds."""
     try:
         return np.promote_types(first, second)
     except OverflowError:

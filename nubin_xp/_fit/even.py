@@ -49,12 +49,12 @@ def even_edges(
         estimate = _estimate_count(n_bins, columns, lo, hi)
         n_bins = _validate_count(estimate, f"the estimate of bins={bins!r}")
     if data.kind in "mM":
-        return _time_edges(lo, hi, n_bins, data, span is None)
+        return _make_time_edges(lo, hi, n_bins, data, span is None)
     is_own_range = span is None and data.kind != "b"
     if is_own_range and dtype is not None and dtype != data and dtype.kind == "f":
         ends = map(np.array, (lo, hi))
         lo, hi = (dtype.type(end) if dtype.type(end).item() == end.item() else end for end in ends)
-    return _number_edges(lo, hi, n_bins, data, span is None, is_strict=dtype is None)
+    return _make_real_edges(lo, hi, n_bins, data, span is None, is_strict=dtype is None)
 
 
 def _try_plain_linspace(start: float, end: float, n_bins: int) -> HostArray | None:
@@ -82,21 +82,21 @@ def _validate_count(bins: Any, argument: str) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _edge_dtypes(lo: Any, hi: Any, data: HostDType | None) -> tuple[HostDType, HostDType]:
+def _choose_dtypes(lo: Any, hi: Any, data: HostDType | None) -> tuple[HostDType, HostDType]:
     """Return the float dtype in which NumPy computes the edges, and the one that it returns."""
     computed = np.result_type(lo(0), hi(0), 0.0)
     given = computed if data is None else np.result_type(lo(0), hi(0), data)
     return computed, given if given.kind == "f" else np.dtype(np.float64)
 
 
-def _number_edges(
+def _make_real_edges(
     lo: Any, hi: Any, n_bins: int, data: HostDType, may_widen: bool, *, is_strict: bool
 ) -> HostArray:
     """Return even edges for numbers. `is_strict` asks for `histogram`'s rule that none repeats."""
     is_constant, first, last = lo == hi, lo, hi
     if is_constant:
         first, last = lo - 0.5, hi + 0.5
-    computed, given = _edge_dtypes(first.__class__, last.__class__, data if is_strict else None)
+    computed, given = _choose_dtypes(first.__class__, last.__class__, data if is_strict else None)
     if computed == given == np.float64:
         if (edges := _try_plain_linspace(float(first), float(last), n_bins)) is not None:
             return edges
@@ -105,7 +105,7 @@ def _number_edges(
         edges = np.linspace(first, last, n_bins + 1, dtype=given)
         ends = _to_python(lo), _to_python(hi)
         if is_wide_integer(data) and max(-ends[0], ends[1]) >= EXACT_IN_FLOAT64 // (4 * n_bins):
-            return _large_integer_edges(edges, *ends, data, may_widen or is_constant)
+            return _make_large_integer_edges(edges, *ends, data, may_widen or is_constant)
         if given.itemsize < data.itemsize and (
             _to_python(edges[0]) > ends[0] or _to_python(edges[-1]) < ends[1]
         ):
@@ -114,10 +114,10 @@ def _number_edges(
         if np.all(edges[:-1] <= edges[1:] if may_repeat else edges[:-1] < edges[1:]):
             if _is_finite(edges[0]) and _is_finite(edges[-1]):
                 return edges
-        return _fallback_edges(lo, hi, n_bins, given)
+        return _make_fallback_edges(lo, hi, n_bins, given)
 
 
-def _large_integer_edges(
+def _make_large_integer_edges(
     edges: HostArray, lo: float, hi: float, dtype: HostDType, may_widen: bool
 ) -> HostArray:
     """Return NumPy's floats if they hold the range, or else whole edges.
@@ -148,7 +148,7 @@ def _large_integer_edges(
         limits = integer_range(whole)
         if limits[0] <= first <= last <= limits[1]:
             return integer_edges(first, last, n_bins, limits if may_widen else None).view(whole)
-    if holds_range(edges := _fallback_edges(lo, hi, n_bins, np.dtype(np.longdouble))):
+    if holds_range(edges := _make_fallback_edges(lo, hi, n_bins, np.dtype(np.longdouble))):
         return edges
     raise ValueError(f"no dtype holds both ends of the range [{lo}, {hi}] exactly")
 
@@ -158,7 +158,7 @@ def _to_python(number: Any) -> Any:
     return number.item() if isinstance(number, np.generic) else number
 
 
-def _fallback_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray:
+def _make_fallback_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> HostArray:
     """Return edges for a constant too large to widen by a half, or a range too narrow to cut."""
     for real in dtype, np.promote_types(dtype, np.float64):
         first, last, most = real.type(lo), real.type(hi), np.finfo(real).max
@@ -186,19 +186,19 @@ def integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None)
     return np.uint64(lo % 2**64) + counts * step + (counts * rest + (n_bins - 1)) // n_bins
 
 
-def _time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool) -> HostArray:
+def _make_time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen: bool) -> HostArray:
     """Return edges in the data's unit, unless the range is beyond it or between its steps."""
     most = integer_range(np.dtype(np.int64))[1]  # The least number is NaT.
     others = [np.dtype(f"{dtype.kind}8[{unit}]") for unit in ("ns", "us", "ms", "s")]
-    wanted = _ticks_within(lo, hi, dtype)
+    wanted = _to_tick_range(lo, hi, dtype)
     for unit in dtype, *others, lo.dtype, hi.dtype:
         if not are_comparable(unit, dtype):
             continue
-        first, last = _ticks_within(lo, hi, unit)
+        first, last = _to_tick_range(lo, hi, unit)
         if -most <= first <= last <= most:
             limits = (-most, most) if may_widen or not _is_before(lo, hi) else None
             edges = integer_edges(first, last, n_bins, limits).view(unit)
-            if unit is dtype or _ticks_within(edges[0], edges[-1], dtype) == wanted:
+            if unit is dtype or _to_tick_range(edges[0], edges[-1], dtype) == wanted:
                 return edges
     raise ValueError(f"no time unit holds both ends of the range [{lo}, {hi}] exactly")
 
@@ -281,7 +281,7 @@ def _find_extremes(column: Column) -> list[tuple[Any, Any]]:
     return [tuple(from_sort_keys(ends, column) if has_no_min else ends)]
 
 
-def _ticks_within(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
+def _to_tick_range(lo: Any, hi: Any, dtype: HostDType) -> tuple[int, int]:
     """Return the first and last step of `dtype` in a range of times, as Python integers."""
     before = floor_times(np.array([lo]), dtype, np.array([True]))
     return int(before[0]) + 1, int(floor_times(np.array([hi]), dtype, np.array([False]))[0])
@@ -299,7 +299,7 @@ def _estimate_count(name: str, columns: Sequence[Column], lo: Any, hi: Any) -> i
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     values = values.view(np.uint8) if values.dtype.kind == "b" else values
     if is_time := values.dtype.kind in "mM":
-        values, (lo, hi) = values.view(np.int64), _ticks_within(lo, hi, values.dtype)
+        values, (lo, hi) = values.view(np.int64), _to_tick_range(lo, hi, values.dtype)
     if values.size and (values.min() < lo or values.max() > hi or values.dtype.kind == "f"):
         values = values[(values >= lo) & (values <= hi)]
     if values.size == 0 or (least := values.min()) == values.max():

@@ -40,13 +40,13 @@ def fit_strategy(
                     f"feature {feature} of X holds infinity, which only strategy='quantile' can bin"
                 )
         if strategy == "uniform":
-            edges = [_uniform_edges(*pair, closed) for pair in zip(edges, counts, strict=True)]
+            edges = [_cut_evenly(*pair, closed) for pair in zip(edges, counts, strict=True)]
         else:
             edges = _fit_kmeans(X, weights, counts, closed)
     return outer.replace(edges=[e[1:-1] for e in edges], include_outer=False), edges
 
 
-def _uniform_edges(ends: HostArray, n_bins: int, closed: Closed) -> HostArray:
+def _cut_evenly(ends: HostArray, n_bins: int, closed: Closed) -> HostArray:
     """Cut the range between the two `ends` into bins of equal width."""
     if ends.size == 0 or ends[0] == ends[1]:
         return ends
@@ -69,11 +69,11 @@ def _fit_kmeans(
         for one in group.move_to_host().split(1):
             (feature,), piece = one.features, one.to_block().select_feature(0)
             values, own_weights = gather_present(piece, slice(None)).pop_all()
-            edges[feature] = _kmeans_edges(values, own_weights, n_bins[feature], closed)
+            edges[feature] = _find_kmeans_edges(values, own_weights, n_bins[feature], closed)
     return [freeze_edges(edges[feature]) for feature in range(len(n_bins))]
 
 
-def _kmeans_edges(
+def _find_kmeans_edges(
     values: HostArray, weights: HostArray | None, n_bins: int, closed: Closed
 ) -> HostArray:
     """Return the least value, the edges halfway between the clusters' centres, and the greatest.
@@ -98,7 +98,7 @@ def _kmeans_edges(
     if points.size > n_bins:
         start, stop = _skip_sentinels(points, n_bins)
         n_clusters = n_bins - (points.size - (stop - start))
-        inner = _cluster_edges(points[start:stop], mass[start:stop], n_clusters, closed)
+        inner = _cut_clusters(points[start:stop], mass[start:stop], n_clusters, closed)
         edges = np.concatenate([edges[:start], inner, edges[stop - 1 :]])
     return np.concatenate([points[:1], edges, points[-1:]])
 
@@ -149,7 +149,7 @@ def _scale_to_one(floats: HostArray) -> tuple[HostArray, int]:
         return np.ldexp(floats, -power), power
 
 
-def _cluster_edges(points: HostArray, mass: HostArray, n_bins: int, closed: Closed) -> HostArray:
+def _cut_clusters(points: HostArray, mass: HostArray, n_bins: int, closed: Closed) -> HostArray:
     """Return the edges between the clusters of distinct, sorted points."""
     origin = find_halfway(points[:1], points[-1:], closed)
     offsets = _half_offsets(points, origin)
