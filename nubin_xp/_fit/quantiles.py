@@ -90,7 +90,7 @@ def broadcast_n_bins(n_bins: Any, n_features: int, names: Sequence[Hashable] | N
     if not _is_sequence(n_bins):
         return [_validate_n_bins(n_bins)] * n_features
     if names and reader_module(n_bins):
-        n_bins = to_masked_array(match_rows(read_array(n_bins, "n_bins"), names, "n_bins")).tolist()
+        n_bins = to_masked_array(match_rows(read_array(n_bins, "n_bins"), names, "n_bins"))
     if len(n_bins) != n_features:
         raise ValueError(f"n_bins has {len(n_bins)} entries, for {n_features} features")
     return list(map(_validate_n_bins, n_bins))
