@@ -89,12 +89,15 @@ class Summary(Immutable, Generic[ArrayT]):
 
     @property
     def var(self) -> ArrayT:
-        """Their weighted variance, divided by `weight`; NaN in an empty slot."""
+        """Their weighted variance, divided by `weight`; NaN in an empty slot.
+
+        With weights of both signs it may be negative.
+        """
         return self._field("var")
 
     @property
     def std(self) -> ArrayT:
-        """The square root of `var`."""
+        """The square root of `var`; NaN where that is negative."""
         return self._field("std")
 
     @property
@@ -216,7 +219,7 @@ class Summary(Immutable, Generic[ArrayT]):
             with np.errstate(all="ignore"):
                 freedom = weight - weight2 / weight
                 variances = np.where(
-                    (field("count") > 1) & (freedom != 0), field("signed_var") * weight / freedom, 0
+                    (field("count") > 1) & (freedom != 0), field("var") * weight / freedom, 0
                 )
             sums = {"values": np.where(weight == 0, 0, field("mean")), "variances": variances}
             if self._statistics.is_weighted:

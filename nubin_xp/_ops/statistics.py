@@ -116,7 +116,7 @@ class Statistics:
         return placement.xp.astype(state["count"], placement.widest("float"))
 
     def finish(self, state: State, field: str, placement: Placement) -> Array:
-        """One field of a `Summary`."""
+        """Compute one field of a `Summary`."""
         xp = placement.xp
         if field in ("count", "sum") or (self.is_weighted and field in ("weight", "weight2")):
             return state[field]
@@ -135,12 +135,21 @@ class Statistics:
                 has_offset, _finite_or(pivot + state["first"] / divisor, plain, placement), plain
             )
         else:
-            shift = state["first"] / divisor
-            result = state["second"] / divisor - shift * shift
-            if field != "signed_var":  # Negative weights can make it so, and UHI's sums need that.
-                result = xp.where(result < 0, xp.zeros_like(result), result)
-            result = xp.sqrt(result) if field == "std" else result
+            result = self._variance(state, divisor, placement)
+            if field == "std":  # Dask would warn of a negative root, long after this call.
+                result = xp.sqrt(xp.where(result < 0, xp.full_like(result, math.nan), result))
         return xp.where(is_undefined, xp.full_like(result, math.nan), result)
+
+    def _variance(self, state: State, weight: Array, placement: Placement) -> Array:
+        """Compute the variance. Weights of both signs can make it negative, but rounding must not."""
+        xp, shift = placement.xp, state["first"] / weight
+        variance = state["second"] / weight - shift * shift
+        is_rounding = variance < 0
+        if self.is_weighted:  # The subtraction above rounds, and so did each move of the pivot.
+            eps = float(xp.finfo(state["pivot"].dtype).eps)
+            error = shift * shift * math.sqrt(eps) + xp.square(state["pivot"] * eps)
+            is_rounding = is_rounding & (variance >= -error)
+        return xp.where(is_rounding, xp.zeros_like(variance), variance)
 
 
 statistics_for = functools.lru_cache(Statistics)

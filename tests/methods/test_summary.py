@@ -125,6 +125,36 @@ def test_zero_and_negative_weights(numpy_backend):
         assert (summary.count[0], summary.max[0], summary.sum[2], summary.var[1]) == (2, 2, -2, 18)
 
 
+def test_weights_of_both_signs_can_make_the_variance_negative(every_backend):
+    def moments(*arrays):
+        x, values, weights = arrays
+        whole = BINS.summarize(x, values, weights=weights)
+        parts = sum(
+            BINS.summarize(x[:1], values[i : i + 1], weights=weights[i : i + 1]) for i in (0, 1)
+        )
+        repeats = BINS.summarize(x, every_backend.xp.stack([values] * 3), weights=weights, axis=1)
+        return whole.var[0], parts.var[0], repeats.var[2, 0], whole.std[0]
+
+    arrays = [every_backend.array(each, "float32") for each in ([0, 0], [1, 9], [3, -1])]
+    found = every_backend.jit(moments)(*arrays)
+    assert_allclose([float(each) for each in found], [-48, -48, -48, np.nan], rtol=1e-6)
+
+
+@where(lambda backend: backend.library in ("numpy", "array_api_strict"))
+def test_rounding_never_makes_the_variance_negative(backend, rng):
+    """Each row is constant, but for two outliers that weigh nothing."""
+    dtype = "float64" if backend.has("float64") else "float32"
+    values = np.repeat(rng.lognormal(0, 9, (300, 1)), 40, axis=1).astype(dtype)
+    weights = rng.lognormal(0, 3, values.shape).astype(dtype)
+    values[:, :2], weights[:, :2] = values[:, :2] * [0.3, 7], 0
+    values, weights = backend.array(values), backend.array(weights)
+    for x in backend.array([0.0] * 40), backend.xp.zeros_like(values):
+        summary = BINS.summarize(x, values, weights=weights, axis=1)
+        for each in summary, summary + summary:
+            spread = backend.host(each.std)[:, 0] / backend.host(values)[:, -1]
+            assert np.all(spread < np.finfo(dtype).eps * 100)
+
+
 def test_it_agrees_with_scipy(rng):
     stats = pytest.importorskip("scipy.stats")
     x, y, values = rng.uniform(0, 12, (3, 400_000))
