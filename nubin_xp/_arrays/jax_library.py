@@ -68,6 +68,22 @@ def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bo
         return jax.jit(automatic)(*arrays)
 
 
+def _fail_if(array: Any, flag: Any, message: str) -> Any:
+    """Call the host only if the flag is set. The result depends on that call, or XLA would drop it."""
+
+    def check(flags: Any) -> HostArray:
+        if np.any(flags):  # Under `vmap` both branches run.
+            raise ValueError(message)
+        return np.zeros(np.shape(flags), array.dtype)
+
+    if not isinstance(flag, jax.core.Tracer):
+        check(flag)
+        return array
+    zero = jnp.zeros((), array.dtype)
+    call = functools.partial(jax.pure_callback, check, zero, flag, vmap_method="broadcast_all")
+    return array + jax.lax.cond(flag, call, lambda: zero)
+
+
 @jax.custom_jvp
 def _gradient_alone(array: Any) -> Any:
     """The zeros do not read the array, so XLA drops its making unless a gradient is taken."""
@@ -86,7 +102,7 @@ JAX = standard_library(jnp).replace(
     context=_lenient_promotion,
     constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
     # With `keep_unused`, every argument has a say in the device.
-    compiler=Compiler(functools.partial(jax.jit, keep_unused=True), _distribute),
+    compiler=Compiler(functools.partial(jax.jit, keep_unused=True), _distribute, _fail_if),
     take=lambda table, indices: table.at[indices].get(mode="clip"),
     # Of a Python number that is differentiated, JAX would give back a number and no array.
     detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),

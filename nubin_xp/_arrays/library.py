@@ -33,6 +33,8 @@ class Compiler(NamedTuple):
     jit: Callable[[Callable[..., Any]], Callable[..., Any]]  # Compiles a function of arrays.
     # Calls a function of arrays that may be sharded. True says that the result has their shape.
     distribute: Callable[[Callable[..., Any], list[Array], bool], Any]
+    # Returns the array. Its program fails with the message if a traced flag turns out true.
+    fail_if: Callable[[Array, Array, str], Array]
 
 
 class KernelAccess(NamedTuple):

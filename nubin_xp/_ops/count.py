@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays import Array, LibraryDType
-from .._arrays.dtypes import DType, as_integer, describe
+from .._arrays.dtypes import DType, as_integer, describe, integer_range
 from .._arrays.placement import Placement, assign
 from .._edges.binning import Binnings
 from .._inputs.column import PLAIN, Column, Metadata
@@ -110,13 +110,51 @@ class Count:
         return {"total": _viewed_as(totals, state["total"].dtype)}
 
     def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
-        return accumulate(job, primitives.finder, primitives.block_size)
+        state = accumulate(job, primitives.finder, primitives.block_size)
+        if not _may_wrap(job, state["total"].dtype):
+            return state
+        in_floats = job.with_operation(job.op._replace(reduction=Count("float")))
+        estimate = accumulate(in_floats, primitives.finder, primitives.block_size)["total"]
+        return {"total": _reject_wrapped(state["total"], estimate, job.placement)}
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
-        dtype = first["total"].dtype
-        totals = as_addable(first["total"], placement) + as_addable(second["total"], placement)
-        is_viewed = placement.library.lacks_operators(dtype)
-        return {"total": _viewed_as(totals, dtype) if is_viewed else totals}
+        return {"total": add_totals(first["total"], second["total"], placement)}
+
+
+def add_totals(first: Array, second: Array, placement: Placement) -> Array:
+    """Add two arrays of totals, and raise if 32-bit integers would wrap."""
+    if placement.library.lacks_operators(first.dtype):
+        return _viewed_as(as_addable(first, placement) + as_addable(second, placement), first.dtype)
+    if not _is_narrow((totals := first + second).dtype):
+        return totals
+    estimates = [placement.xp.astype(each, placement.widest("float")) for each in (first, second)]
+    return _reject_wrapped(totals, estimates[0] + estimates[1], placement)
+
+
+def _is_narrow(dtype: LibraryDType) -> bool:
+    return (described := describe(dtype)).itemsize == 4 and described.kind != "f"
+
+
+def _may_wrap(job: Job[Reduce], dtype: LibraryDType) -> bool:
+    """Return whether the shapes and dtypes allow a 32-bit integer total to overflow."""
+    if not _is_narrow(dtype):
+        return False
+    n_terms = math.prod(n for axis, n in enumerate(job.shape) if axis not in job.op.kept_axes)
+    weights = job.op.weights and job.op.weights.dtype
+    largest = integer_range(weights.host)[1] + 1 if weights and weights.kind != "b" else 1
+    return n_terms * largest >= 2**31 if type(n_terms) is int else largest > 1  # It is a symbol.
+
+
+def _reject_wrapped(totals: Array, estimate: Array, placement: Placement) -> Array:
+    """Return the totals, or raise if one is far from its sum in floats, as it is once it wraps."""
+    xp, library = placement.xp, placement.library
+    has_wrapped = xp.any(xp.abs(xp.astype(totals, estimate.dtype) - estimate) > 2.0**31)
+    message = f"a total does not fit {describe(totals.dtype).name}, the widest in {library.name}"
+    if library.compiler:
+        return library.compiler.fail_if(totals, has_wrapped, message)
+    if has_wrapped:
+        raise ValueError(message)
+    return totals
 
 
 def count_for(weights: DType | None, placement: Placement) -> Count:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from .._arrays import Array, LibraryDType
 from .._arrays.placement import Placement
 from . import Job, Primitives, Reduce, State
-from .count import Adder, Entries, accumulate, ones_like_broadcast, zero_state
+from .count import Adder, Entries, accumulate, add_totals, ones_like_broadcast, zero_state
 
 _MOMENTS = "pivot", "first", "second"
 
@@ -86,8 +86,9 @@ class Statistics:
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
         xp = placement.xp
-        summed = [field for field in self.fields if field not in (*_MOMENTS, "min", "max")]
+        summed = [field for field in self.fields[1:] if field not in (*_MOMENTS, "min", "max")]
         merged = {field: first[field] + second[field] for field in summed}
+        merged["count"] = add_totals(first["count"], second["count"], placement)
         if not self.has_values:
             return merged
         is_first_empty, is_second_empty = first["count"] == 0, second["count"] == 0

@@ -54,6 +54,43 @@ def test_large_integer_weights_add_exactly(backend, dtype, heavy):
     assert found.tolist() == [0, heavy + 2, 5, 0]
 
 
+@where(lambda backend: backend.is_narrow)
+@pytest.mark.parametrize(
+    ("dtype", "heavy", "n"),
+    [("int32", 2**30, 2), ("int16", -(2**15), 2**17 + 1), ("uint32", 2**31, 2)],
+)
+def test_32_bit_totals_are_exact_or_refused(every_backend, dtype, heavy, n):
+    def count(n):
+        arrays = every_backend.array([2.0] * n), every_backend.array([heavy] * n, dtype)
+        return every_backend.run(lambda x, weights: BINS.count(x, weights=weights), *arrays)
+
+    assert count(n // 2).tolist() == [0, n // 2 * heavy, 0, 0]
+    with pytest.raises((ValueError, RuntimeError), match="a total does not fit u?int32"):
+        count(n)
+
+
+def test_totals_that_wrap_raise_under_every_transformation_of_jax():
+    jax = pytest.importorskip("jax")
+    with jax.enable_x64(False):
+        x, light, heavy = jax.numpy.zeros(4), jax.numpy.full(4, 2**28), jax.numpy.full(4, 2**30)
+
+        def count(weights):
+            return BINS.count(x, weights=weights)[0]
+
+        def eagerly(weights):
+            with nb.config(engine="portable"):
+                return count(weights)
+
+        for call in (
+            eagerly,
+            lambda w: jax.jit(jax.vmap(count))(jax.numpy.stack([light, w]))[1],
+            lambda w: jax.jit(jax.grad(lambda scale, w: scale * count(w)))(1.0, w),
+        ):
+            assert call(light) == 2**30
+            with pytest.raises((ValueError, RuntimeError), match="a total does not fit int32"):
+                call(heavy).block_until_ready()
+
+
 def test_a_bad_weight_spoils_only_its_own_slot(backend):
     weights = backend.array([np.inf, np.nan, 2, np.nan])
     found = backend.run(BINS.count, backend.array([0, 2, 5, np.nan]), weights=weights)
