@@ -69,7 +69,7 @@ def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bo
 
 
 def _fail_if(array: Any, flag: Any, message: str) -> Any:
-    """Call the host only if the flag is set. The result depends on that call, or XLA would drop it."""
+    """Call the host only if the flag is set. The result needs that call, or XLA would drop it."""
 
     def check(flags: Any) -> HostArray:
         if np.any(flags):  # Under `vmap` both branches run.

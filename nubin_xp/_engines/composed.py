@@ -13,7 +13,17 @@ import numpy as np
 from .._arrays import Array
 from .._edges.binning import Binning
 from .._inputs.column import Column
-from .._ops import Finder, Job, JobTemplate, Primitives, Reduce, Route, Signature, arrays_of
+from .._ops import (
+    Finder,
+    Job,
+    JobTemplate,
+    Primitives,
+    Reduce,
+    Route,
+    Signature,
+    arrays_of,
+    broadcast_reduction,
+)
 
 _MOST_PROGRAMS = 64  # For one binning. Each `fill` makes another.
 _programs_without_bins: dict[Hashable, Callable[..., Any]] = {}
@@ -41,7 +51,7 @@ def _run_as_one_program(run: Route, job: Job[Any]) -> Any:
     assert library.compiler
 
     def function(*arrays: Array) -> Any:
-        return run(template.fill(arrays))
+        return run(broadcast_reduction(template.fill(arrays)))
 
     if _is_worth_compiling(job):
         programs = job.binnings[0].cached(_programs) if job.binnings else _programs_without_bins

@@ -222,6 +222,19 @@ def map_operands(op: Any, change: Callable[[Column], Any]) -> Any:
     return op._make([change(field) if type(field) is Column else field for field in op])
 
 
+def broadcast_reduction(job: Job[Any]) -> Job[Any]:
+    """Broadcast the arrays of a reduction against each other, if the pairing has left that open."""
+    shapes = {column.shape for column in (*job.columns, *job.op.operands())}
+    if not isinstance(job.op, Reduce) or len(shapes) == 1:
+        return job
+    shape = np.broadcast_shapes(*shapes)
+
+    def expand(column: Column) -> Column:
+        return column.map_arrays(lambda xp, array: xp.broadcast_to(array, shape))
+
+    return job.part(job.binnings, tuple(map(expand, job.columns)), map_operands(job.op, expand))
+
+
 def arrays_of(job: Job[Any]) -> list[Array]:
     """Return the arrays of a job's columns, and then those of its operands."""
     return [column.values for column in (*job.columns, *job.op.operands())]

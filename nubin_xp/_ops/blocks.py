@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -54,17 +54,30 @@ def make_slot_finder(job: Job[Operation], finder: Finder, missing: Missing) -> B
 
 def blocks_of(job: Job[Operation], limit: int | None) -> Iterator[Block]:
     """Yield slices that follow the memory order and keep features together. () is the whole job."""
-    shape, span = job.shape, job.placement.library.span
-    if limit is None or math.prod(shape) <= limit:
-        yield ()
-        return
-    strides = span(job.columns[0].values).strides if span else range(len(shape), 0, -1)
-    lengths = list(shape)
-    room = limit // lengths[-1] if job.has_features else limit
-    for axis in sorted(range(len(shape) - job.has_features), key=lambda i: abs(strides[i])):
-        lengths[axis] = max(min(lengths[axis], room), 1)
-        room //= lengths[axis]
-    starts = [range(0, whole, part) for whole, part in zip(shape, lengths, strict=True)]
+    if limit is None or math.prod(job.shape) <= limit:
+        return iter([()])
+    lengths = list(job.shape)
+    shrink_block(lengths, axes_by_stride(job), limit // lengths[-1] if job.has_features else limit)
+    return tile_blocks(job.shape, lengths)
+
+
+def axes_by_stride(job: Job[Operation]) -> list[int]:
+    """Return the axes that may be cut, with those first along which x is closest in memory."""
+    ndim, span = len(job.shape), job.placement.has_memory and job.placement.library.span
+    strides = span(job.columns[0].values).strides if span else range(ndim, 0, -1)
+    return sorted(range(ndim - job.has_features), key=lambda axis: abs(strides[axis]))
+
+
+def shrink_block(lengths: list[int], axes: Iterable[int], limit: int) -> None:
+    """Shorten the last of `axes` first, until their lengths multiply to at most `limit`."""
+    for axis in axes:
+        lengths[axis] = min(lengths[axis], max(limit, 1))
+        limit //= max(lengths[axis], 1)
+
+
+def tile_blocks(shape: Sequence[int], lengths: Sequence[int]) -> Iterator[Block]:
+    """Yield the slices of the blocks of these lengths that cover a shape."""
+    starts = [range(0, whole, max(part, 1)) for whole, part in zip(shape, lengths, strict=True)]
     for corner in itertools.product(*starts):
         spans = zip(corner, lengths, shape, strict=True)
         yield tuple(slice(start, min(start + part, whole)) for start, part, whole in spans)

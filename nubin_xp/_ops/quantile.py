@@ -16,9 +16,8 @@ from .._arrays.placement import HOST, Placement, to_host
 from .._inputs.column import host_column
 from .._inputs.readers import move_to_host, read_array
 from .._pairing.alignment import convert_to_unit_of
-from . import Job, Primitives, Reduce, Route, State, slots_shape
-from .count import missing_code, positions_in_rows
-from .index import Index
+from . import Finder, Job, Primitives, Reduce, Route, State, slots_shape
+from .count import iter_entries
 
 
 class Quantiles:
@@ -28,7 +27,7 @@ class Quantiles:
         self.q = q
 
     def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
-        found = _select_by_sorting(job, self.q, primitives.run)
+        found = _select_by_sorting(job, self.q, primitives.finder)
         return {"quantiles": job.placement.xp.reshape(found, (self.q.size, *job.totals_shape()))}
 
 
@@ -81,22 +80,18 @@ def validate_q(q: Any) -> HostArray:
     return fractions
 
 
-def entries_of(job: Job[Reduce], run: Route) -> tuple[Array, Array]:
-    """Return the position and the value of each entry, in 1-D arrays. See `Entries`."""
-    placement, xp = job.placement, job.placement.xp
-    op = job.op
-    assert op.values
-    index = Index(placement.index_dtype, missing_code(job))
-    slots = run(
-        Job(job.binnings, job.data.collapse_axes(op.broadcast_axes), index, None, job.settings)
-    )
-    positions = positions_in_rows(job, xp.broadcast_to(slots, job.shape), ())
-    return xp.reshape(positions, (-1,)), xp.reshape(op.values.values, (-1,))
+def _list_entries(job: Job[Reduce], finder: Finder) -> tuple[Array, Array]:
+    """Return the position and the value of each entry, as `FlatEntries` has them."""
+    for positions, _, values in iter_entries(job, finder, None):
+        assert values is not None
+        return positions, values
+    none = job.placement.library.zeros((0,), job.placement.index_dtype, job.placement.device)
+    return none, none
 
 
-def _select_by_sorting(job: Job[Reduce], q: HostArray, run: Route) -> Array:
+def _select_by_sorting(job: Job[Reduce], q: HostArray, finder: Finder) -> Array:
     placement, xp, library = job.placement, job.placement.xp, job.placement.library
-    (positions, values), spare = entries_of(job, run), math.prod(job.totals_shape())
+    (positions, values), spare = _list_entries(job, finder), math.prod(job.totals_shape())
     # One more entry, which is left out, gives an empty slot something to take.
     values = xp.astype(values, placement.widest("float"))
     values = xp.concat(
@@ -114,6 +109,15 @@ def _select_by_sorting(job: Job[Reduce], q: HostArray, run: Route) -> Array:
     ranks = find_ranks(q, xp.cumulative_sum(counts, dtype=counts.dtype) - counts, counts, placement)
     lower, upper = (library.take(values, library.take(order, at)) for at in ranks[:2])
     return interpolate_ranks(lower, upper, ranks.fraction, placement)
+
+
+class _AllEntries:
+    """The reduction that only lists the entries, with the slots of whichever engine serves it."""
+
+    def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
+        return dict(
+            zip(("positions", "values"), _list_entries(job, primitives.finder), strict=True)
+        )
 
 
 class SortedPart(NamedTuple):
@@ -144,8 +148,8 @@ class BracketedEntries(NamedTuple):
 
 def sort_part(job: Job[Reduce], run: Route) -> SortedPart:
     """Sort the entries of one part on the host, without those that are left out."""
-    with job.placement.context():
-        positions, values = map(to_host, entries_of(job, run))
+    listed = run(job.with_operation(job.op._replace(reduction=_AllEntries())))
+    positions, values = to_host(listed["positions"]), to_host(listed["values"])
     is_present = (positions < math.prod(job.totals_shape())) & (values == values)
     positions, values = positions[is_present], values[is_present]
     order = values.argsort()

@@ -1,4 +1,4 @@
-"""The reduction behind a `Summary`: its start, add, merge and finish."""
+"""The reduction behind a `Summary`: its state, how two states merge, and the fields of one."""
 
 import functools
 import math
@@ -6,9 +6,20 @@ from collections.abc import Collection
 
 from .._arrays import Array, LibraryDType
 from .._arrays.placement import Placement
-from . import Job, Primitives, Reduce, State
-from .count import Adder, Entries, accumulate, add_totals, ones_like_broadcast, zero_state
+from . import Finder, Job, Primitives, Reduce, State
+from .blocks import axes_by_stride, shrink_block
+from .count import (
+    FlatEntries,
+    ScatterAdder,
+    add_totals,
+    broadcast_one,
+    choose_block_size,
+    iter_entries,
+    limit_rows,
+    reduce_in_blocks,
+)
 
+_BLOCK_TOTALS = 2**14
 _MOMENTS = "pivot", "first", "second"
 
 
@@ -28,7 +39,7 @@ class Statistics:
         # Negative weights can put the mean far from all values, and their sum may overflow. So
         # wherever that could matter, the pivot is kept between the extremes.
         self.needs_bounds = self.has_extremes or is_weighted or "var" in which or "std" in which
-        # In the order of a `Record` in _native/reductions.hpp.
+        # In the order of a `Record` in _native/ops/reduction_sinks.hpp.
         self.fields = (
             *("count", *("weight", "weight2") * is_weighted),
             *("sum", "first", "second", "pivot") * has_values,
@@ -40,12 +51,30 @@ class Statistics:
             "count": placement.widest("int")
         }
 
-    def start(self, shape: tuple[int, ...], placement: Placement) -> State:
-        return zero_state(self.dtypes(placement), shape, placement)
+    def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
+        summarize = functools.partial(self._summarize_block, primitives.finder)
+        if (limit := choose_block_size(job, primitives)) is None:
+            return summarize(job)
+        lengths, kept_axes = limit_rows(job, max(limit // 4, _BLOCK_TOTALS)), job.op.kept_axes
+        n_rows = max(math.prod(lengths[axis] for axis in kept_axes), 1)
+        counted = [axis for axis in axes_by_stride(job) if axis not in kept_axes]
+        # Each block also costs a pass over its slots, so it has more entries than those.
+        shrink_block(lengths, counted, max(limit // n_rows, 4 * job.width))
+        return reduce_in_blocks(job, lengths, summarize)
 
-    def add(self, state: State, entries: Entries, placement: Placement) -> State:
+    def _summarize_block(self, finder: Finder, job: Job[Reduce]) -> State:
+        placement, shape = job.placement, job.totals_shape()
+        spare, zeros = math.prod(shape), placement.library.zeros
+        dtypes = self.dtypes(placement)
+        state = {name: zeros((spare + 1,), dtypes[name], placement.device) for name in dtypes}
+        for entries in iter_entries(job, finder, None):
+            self._fill_state(state, entries, placement)
+        return {name: placement.xp.reshape(state[name][:spare], shape) for name in self.fields}
+
+    def _fill_state(self, new: State, entries: FlatEntries, placement: Placement) -> None:
+        """Replace a state of zeros, which has a spare position, by that of the entries."""
         xp, library, real = placement.xp, placement.library, placement.widest("float")
-        (n_slots,), at = state["count"].shape, entries.positions
+        (n_slots,), at = new["count"].shape, entries.positions
         weights, values = (a if a is None else xp.astype(a, real, copy=False) for a in entries[1:])
         if values is not None:
             at = xp.where(xp.isnan(values), _scalar(n_slots - 1, at, placement), at)
@@ -55,12 +84,12 @@ class Statistics:
                 a if a is None else xp.where(is_left_out, _scalar(0, a, placement), a)
                 for a in (weights, values)
             )
-        new, adder = self.start((n_slots,), placement), Adder(at, n_slots, placement)
+        adder = ScatterAdder(at, n_slots, placement)
 
         def add_to(field: str, terms: Array) -> None:
             new[field] = adder.add(new[field], terms)
 
-        add_to("count", ones_like_broadcast(at, new["count"].dtype, placement))
+        add_to("count", broadcast_one(at, new["count"].dtype, placement))
         if weights is not None:
             add_to("weight", weights)
             add_to("weight2", weights * weights)
@@ -77,12 +106,6 @@ class Statistics:
             weighted = distances if weights is None else weights * distances
             add_to("first", weighted)
             add_to("second", weighted * distances)
-        return self.merge(state, new, placement)
-
-    def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
-        limit = primitives.block_size  # Each block costs a pass over all slots.
-        limit = limit and max(limit, 4 * math.prod(job.totals_shape()))
-        return accumulate(job, primitives.finder, limit)
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
         xp = placement.xp
@@ -142,7 +165,7 @@ class Statistics:
         return xp.where(is_undefined, xp.full_like(result, math.nan), result)
 
     def _variance(self, state: State, weight: Array, placement: Placement) -> Array:
-        """Compute the variance. Weights of both signs can make it negative, but rounding must not."""
+        """Compute the variance. Weights of both signs may make it negative, but rounding not."""
         xp, shift = placement.xp, state["first"] / weight
         variance = state["second"] / weight - shift * shift
         is_rounding = variance < 0

@@ -302,6 +302,11 @@ def _broadcast_to(column: Column, shape: tuple[int, ...]) -> Column:
     return column.map_arrays(lambda xp, array: xp.broadcast_to(array, shape))
 
 
+def _defers_broadcast(data: Data) -> bool:
+    """Return whether a reduction broadcasts its own arrays, since JAX would copy them out."""
+    return data.placement.is_viewable and not data.is_frame
+
+
 def broadcast_data(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data, tuple[int, ...]]:
     """Broadcast the data against these shapes, and return the axes along which it then repeats.
 
@@ -314,6 +319,8 @@ def broadcast_data(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data,
     repeated = tuple(axis for axis, n in enumerate(padded) if n == 1 != shape[axis])
     if data.table and repeated and repeated[-1] >= len(shape) - len(own):
         return data, ()
+    if _defers_broadcast(data):
+        return data.with_columns(data.columns, shape), repeated
     with data.placement.context():
         columns = [_broadcast_to(c, shape[:-1] if data.is_frame else shape) for c in data.columns]
     return data.with_columns(columns, shape), repeated
@@ -342,7 +349,9 @@ def pair_operands(
         if any(shape != data.shape for shape in loose.values()):
             check_not_crossed([data.shape, *loose.values()], ["x", *loose])
             data, broadcast_axes = broadcast_data(data, list(loose.values()))
-    return data, {n: _broadcast_operand(data, c, n) for n, c in operands.items()}, broadcast_axes
+    defers = _defers_broadcast(data)
+    operands = {name: _broadcast_operand(data, c, name, defers) for name, c in operands.items()}
+    return data, operands, broadcast_axes
 
 
 def _are_paired(columns: Sequence[Column]) -> bool:
@@ -447,8 +456,8 @@ def _orient_along_rows(data: Data, column: Column, argument: str) -> Column:
     return column.map_arrays(lambda xp, array: array[:, None]) if are_features_last else column
 
 
-def _broadcast_operand(data: Data, column: Column, argument: str) -> Column:
-    """Broadcast an operand to the data's shape, on its device."""
+def _broadcast_operand(data: Data, column: Column, argument: str, defers: bool = False) -> Column:
+    """Move an operand to the data's device, and broadcast it there unless that is deferred."""
     shape, given, axis = data.original_shape(), column.shape, data.feature_axis
     if given != shape:
         pairs = zip(reversed(given), reversed(shape), strict=False)
@@ -465,7 +474,8 @@ def _broadcast_operand(data: Data, column: Column, argument: str) -> Column:
         column = column.map_arrays(lambda xp, array: xp.moveaxis(array[*new_axes, ...], axis, -1))
     if column.placement is not data.placement or column.shape != data.shape:
         with data.placement.context():
-            column = _broadcast_to(move_column(column, data.placement, argument), data.shape)
+            column = move_column(column, data.placement, argument)
+            column = column if defers else _broadcast_to(column, data.shape)
     if data.placement.is_lazy:
         _check_unknown_chunks_match(data.columns[0], column, argument, data.is_frame)
     return column

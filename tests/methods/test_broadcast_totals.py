@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines.native import reductions as layers
+from nubin_xp._engines.native import reductions
 
 from ..support.backends import where
 from ..support.holders import Stream, chunked, need
@@ -48,9 +48,41 @@ def test_a_small_x_gives_what_its_copies_give(x_shape, order, rng):
                     assert_allclose(getattr(found, name), getattr(expected, name), 1e-10, 1e-12)
 
 
+@where(lambda backend: str(backend) in ("numpy-portable", "numpy-auto", "torch-auto"))
+@pytest.mark.parametrize("x_shape", [(150,), (3, 150), (11, 1, 150), SHAPE])
+def test_small_blocks_give_what_one_block_gives(backend, x_shape, rng, monkeypatch):
+    x, values, weights = gappy(rng, x_shape), gappy(rng, SHAPE), rng.integers(1, 9, (3, 1))
+    x, values, weights = (backend.array(each, "float32") for each in (x, values, weights))
+
+    def results(axis):
+        summary = BINS.summarize(x, values, weights=weights, axis=axis)
+        found = [getattr(summary, name) for name in FIELDS]
+        found.append(BINS.count(x, weights=backend.xp.ones_like(values), axis=axis))
+        if backend.engine == "auto":
+            found.extend(BINS.quantile(x, values, [0.9, 0.1, 0.5], axis=axis))
+        return np.stack([backend.host(each) for each in found])
+
+    axes = [None, (1, 2), (0, 2), 2]
+    expected = list(map(results, axes))
+    for name, size in {
+        "HELD": 800,
+        "READ": 900,
+        "RECORD_BYTES": 5000,
+        "PRIVATE_RECORDS": 9,
+    }.items():
+        monkeypatch.setattr(reductions, f"_MOST_{name}", size)
+    monkeypatch.setattr(reductions, "_MOST_QUANTILES", 30)
+    monkeypatch.setattr(reductions, "_MOST_RANKS", 2)
+    monkeypatch.setattr("nubin_xp._ops.statistics._BLOCK_TOTALS", 9)
+    for module in "count", "statistics":
+        monkeypatch.setattr(f"nubin_xp._ops.{module}.choose_block_size", lambda *_: 100)
+    for axis, whole in zip(axes, expected, strict=True):
+        assert_allclose(results(axis), whole, rtol=1e-12 if backend.has("float64") else 1e-4)
+
+
 @where(is_native_numpy)
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "u1"])
-def test_a_layer_has_the_same_bits_among_any_others(every_backend, dtype, rng):
+def test_a_repeat_has_the_same_bits_among_any_others(every_backend, dtype, rng):
     x, stack = gappy(rng, 333), (200 * rng.random((19, 333))).astype(dtype)
 
     def totals(stack):
@@ -68,7 +100,7 @@ def test_a_layer_has_the_same_bits_among_any_others(every_backend, dtype, rng):
 @where(is_native_numpy)
 @pytest.mark.parametrize("first", [1e9, 1e9 + 40, 0, np.nan, 1e140])
 @pytest.mark.parametrize("first_weight", [None, 0, 1e-30])
-def test_a_far_first_value_costs_a_layer_no_digits(every_backend, first, first_weight, rng):
+def test_a_far_first_value_costs_a_repeat_no_digits(every_backend, first, first_weight, rng):
     stack = 1e9 + rng.normal(size=(3, 4000))
     stack[1, 0], stack[2] = first, 0.1
     weights = None if first_weight is None else np.append(first_weight, np.ones(3999))
@@ -94,9 +126,9 @@ def test_many_weights_and_a_stack_of_images_on_every_library(backend, rng):
 
 
 def test_each_x_is_binned_once_and_threads_change_no_bit(rng, monkeypatch):
-    sizes, positions = [], layers._positions
+    sizes, positions = [], reductions._bin_once
     monkeypatch.setattr(
-        layers, "_positions", lambda *a: sizes.append(positions(*a).size) or positions(*a)
+        reductions, "_bin_once", lambda *a: sizes.append(positions(*a).size) or positions(*a)
     )
     x, weights, results = rng.uniform(0, 12, 10_000), rng.random((50, 10_000)), []
     for threads in 1, 3:

@@ -65,7 +65,7 @@ def test_32_bit_totals_are_exact_or_refused(every_backend, dtype, heavy, n):
         return every_backend.run(lambda x, weights: BINS.count(x, weights=weights), *arrays)
 
     assert count(n // 2).tolist() == [0, n // 2 * heavy, 0, 0]
-    with pytest.raises((ValueError, RuntimeError), match="a total does not fit u?int32"):
+    with pytest.raises((ValueError, RuntimeError), match=r"a total does not fit u?int32"):
         count(n)
 
 

@@ -102,14 +102,27 @@ def test_gradients_reach_the_two_values_around_a_quantile():
     assert values.grad.tolist() == [0, 0.75, 0, 0.25, 0]
 
 
-def test_the_values_are_copied_once(rng):
-    x, values = rng.random((2, 2_000_000))
+@pytest.mark.parametrize(
+    ("x_shape", "shape", "axis", "n_quantiles"),
+    [
+        ((2_000_000,), (2_000_000,), None, 6),
+        ((4, 500_000), (4, 500_000), 1, 6),
+        ((500_000,), (4, 500_000), None, 6),
+        ((100_000, 4), (100_000, 4), 1, 1),
+        ((5000,), (5000,), None, 100_000),
+    ],
+)
+def test_the_values_are_copied_once(x_shape, shape, axis, n_quantiles, rng):
+    x, values, q = rng.uniform(0, 12, x_shape), rng.random(shape), rng.random(n_quantiles)
     tracemalloc.start()
     try:
-        BINS.quantile(x, values, Q)
-        assert tracemalloc.get_traced_memory()[1] < values.nbytes + 2e6
+        found = BINS.quantile(x, values, q, axis=axis)
+        assert tracemalloc.get_traced_memory()[1] < values.nbytes + found.nbytes + 8e6
     finally:
         tracemalloc.stop()
+    x, values, found = (x, values, found) if axis is None else (x[-1], values[-1], found[:, -1])
+    inside = values[..., (x >= 4) & (x < 10)]
+    assert_array_equal(found[:9, 2], np.quantile(inside if inside.size else np.nan, q[:9]))
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
 """The kernels of counts, summaries and quantiles."""
 
+import itertools
 import math
-import operator
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,30 @@ from ..._arrays import HostArray
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import HOST, to_host
 from ..._inputs.column import Column
-from ..._ops import Job, Reduce, State, map_operands, merge_all
-from ..._ops.count import Count
-from ..._ops.quantile import entries_of, find_ranks, interpolate_ranks
+from ..._ops import Job, Reduce, State, merge_all
+from ..._ops.blocks import shrink_block, tile_blocks
+from ..._ops.count import Count, iter_entries, limit_rows, reduce_in_blocks
+from ..._ops.quantile import find_ranks, interpolate_ranks
 from .arguments import VALUES_PER_THREAD, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels
-from .maps import index
+from .maps import finder
 
 # A reduction is cut into parts by its size alone, so its bits do not depend on the threads.
 _MOST_PARTS, _MOST_PRIVATE_TOTALS = 64, 2**19
 _MOST_SUMMARY_PARTS, _MOST_PRIVATE_RECORDS = 8, 2**16
 _CACHED_RECORDS = 2**10
+# As `kRepeatsPerGroup` and the `Record` of _native/simd/broadcast_weights.hpp.
+_LANES = 8
+_RECORD_FIELDS = "count", "sum", "pivot", "first", "second", "min", "max", "weight", "weight2"
+_LEAST_REPEATS = 3
+# A block of a broadcast job holds or copies few entries, and is done soon enough for Ctrl-C.
+_MOST_HELD, _MOST_RECORD_BYTES, _MOST_READ = 2**19, 6 * 2**20, 2**25
+_QUANTILE_BLOCK_SIZE, _MOST_QUANTILES, _MOST_RANKS = 2**16, 2**17, 2**14
 
 
 def count(job: Job[Reduce]) -> State:
-    if is_in_layers(job):
-        return reduce_layers(job)
+    if _repays_broadcast_kernel(job):
+        return _reduce_broadcast(job)
     op, placement, shape = job.op, job.placement, job.totals_shape()
     dtype, n_totals = op.reduction.dtypes(placement)["total"], math.prod(shape) + 1
     n_parts = math.prod(job.shape) // max(VALUES_PER_THREAD, 16 * n_totals)
@@ -45,29 +52,28 @@ def count(job: Job[Reduce]) -> State:
     return {"total": placement.put(np.asarray(merged["total"]))}
 
 
-def summarize(job: Job[Any]) -> State:
+def summarize(job: Job[Reduce]) -> State:
+    if job.op.reduction.fields == ("count",):
+        return {
+            "count": count(job.with_operation(job.op._replace(reduction=Count("int"))))["total"]
+        }
+    if _repays_broadcast_kernel(job):
+        return _reduce_broadcast(job)
+    if not job.op.kept_axes:
+        return _summarize_rows(job)
+    return reduce_in_blocks(job, limit_rows(job, _MOST_PRIVATE_RECORDS), _summarize_rows)
+
+
+def _summarize_rows(job: Job[Reduce]) -> State:
     op, shape, fields = job.op, job.totals_shape(), job.op.reduction.fields
-    if fields == ("count",):
-        counting = job.part(job.binnings, job.columns, op._replace(reduction=Count("int")))
-        return {"count": count(counting)["total"]}
-    if is_in_layers(job):
-        return reduce_layers(job)
     size, n_records = math.prod(job.shape), max(math.prod(shape), 1)
     n_parts = min(size // max(VALUES_PER_THREAD, 64 * n_records), _MOST_SUMMARY_PARTS)
     n_parts = min(n_parts, _MOST_PRIVATE_RECORDS // n_records)
     n_copies = 2 if n_parts and n_records <= _CACHED_RECORDS else 1
     sets = np.zeros((max(n_parts, 1) * n_copies, *shape, len(fields)))
-    operands = operand_of(op.weights), operand_of(op.values)
-    layout = _as_bits(op.kept_axes), sets, n_copies
-    kernels().summarize(
-        columns_of(job),
-        operands[0],
-        operands[1],
-        *layout,
-        threads_for(job),
-        op.reduction.has_extremes,
-        op.counts_missing,
-    )
+    arrays = columns_of(job), operand_of(op.weights), operand_of(op.values)
+    options = threads_for(job), op.reduction.has_extremes, op.counts_missing
+    kernels().summarize(*arrays, _as_bits(op.kept_axes), sets, n_copies, *options)
     states = ({name: records[..., i] for i, name in enumerate(fields)} for records in sets)
     merged: dict[str, Any] = merge_all(op.reduction, states, HOST)
     merged["count"] = merged["count"].astype(np.int64)
@@ -75,100 +81,127 @@ def summarize(job: Job[Any]) -> State:
 
 
 def _as_bits(axes: tuple[int, ...]) -> int:
-    return sum(1 << axis for axis in axes)
+    return sum([1 << axis for axis in axes])
 
 
-# As `kLayers` in _native/kernels.hpp, and the `Record` of a summary in _native/layers.hpp.
-LANES = 8
-FIELDS = "count", "sum", "pivot", "first", "second", "min", "max", "weight", "weight2"
-_LEAST_LAYERS, _MOST_RECORDS = 3, 2**21
-
-
-def is_in_layers(job: Job[Reduce]) -> bool:
-    """Otherwise the usual kernel takes the broadcast x, which is quicker or needs less memory."""
+def _repays_broadcast_kernel(job: Job[Reduce]) -> bool:
+    """Return whether to bin x once for all its repeats. The usual kernel bins each of them."""
     op = job.op
     if not op.broadcast_axes or job.out is not None or 0 in job.shape or not op.operands():
         return False
     if any(operand.mask is not None or operand.dtype.swapped for operand in op.operands()):
         return False
-    n_layers = math.prod(job.shape[axis] for axis in op.broadcast_axes)
-    n_rows = math.prod(job.shape[axis] for axis in op.kept_axes if axis not in op.broadcast_axes)
-    most = min(max(math.prod(job.totals_shape()), _MOST_RECORDS), 2**31 - 1)
-    return n_layers >= _LEAST_LAYERS and n_layers * n_rows * job.width <= most
+    n_repeats = math.prod(job.shape[axis] for axis in op.broadcast_axes)
+    return n_repeats >= _LEAST_REPEATS and _LANES * job.width <= _most_records(job)
 
 
-def reduce_layers(job: Job[Reduce]) -> State:
-    op, shape = job.op, job.shape
-    rows = [axis for axis in op.kept_axes if axis not in op.broadcast_axes]
-    own_shape = *(shape[axis] for axis in rows), job.width
-    # Those that are counted over come first, to be merged.
-    layer_axes = sorted(op.broadcast_axes, key=lambda axis: axis in op.kept_axes)
-    kept_layers = [axis for axis in layer_axes if axis in op.kept_axes]
-    n_layers = math.prod(shape[axis] for axis in layer_axes)
-    state = _by_layer(job, _positions(job, rows), layer_axes, math.prod(own_shape))
-    shaped = -1, *(shape[axis] for axis in kept_layers), *own_shape
-    state = _merged(op.reduction, {k: a[:n_layers].reshape(shaped) for k, a in state.items()})
-    order = *np.argsort([*kept_layers, *rows]), len(op.kept_axes)
-    return {
-        k: job.placement.put(np.ascontiguousarray(a.transpose(order))) for k, a in state.items()
-    }
+def _record_fields(job: Job[Reduce]) -> tuple[str, ...]:
+    return ("total",) if isinstance(job.op.reduction, Count) else _RECORD_FIELDS
 
 
-def _positions(job: Job[Reduce], rows: list[int]) -> HostArray:
-    """Of each x among the totals of one layer, in C order. They are negative for a missing x."""
+def _most_records(job: Job[Reduce]) -> int:
+    return _MOST_RECORD_BYTES // (8 * len(_record_fields(job)))
+
+
+def _split_axes(job: Job[Reduce]) -> tuple[list[int], list[int]]:
+    """Return the axes along which x repeats, with the kept ones last, and the axes of x itself."""
+    repeat_axes = sorted(job.op.broadcast_axes, key=lambda axis: axis in job.op.kept_axes)
+    return repeat_axes, [axis for axis in range(len(job.shape)) if axis not in repeat_axes]
+
+
+def _reduce_broadcast(job: Job[Reduce]) -> State:
+    """Reduce a job whose x repeats, in blocks that are small if an operand must be copied."""
+    lengths = _choose_broadcast_block(job, _MOST_READ)
+    span, groups = job.placement.library.span, _split_axes(job)
+    assert span
+    for operand, axes in itertools.product(job.op.operands(), groups):
+        strides = span(operand.values).strides
+        neighbours = itertools.pairwise(axis for axis in axes if lengths[axis] > 1)
+        if any(strides[outer] != strides[inner] * lengths[inner] for outer, inner in neighbours):
+            lengths = _choose_broadcast_block(job, _MOST_HELD)  # No view merges these axes.
+            break
+    return reduce_in_blocks(job, lengths, _reduce_broadcast_block)
+
+
+def _choose_broadcast_block(job: Job[Reduce], most_entries: int) -> list[int]:
+    """Return the lengths of a block that keeps whole groups of repeats, and has few records."""
+    (repeat_axes, own_axes), lengths = _split_axes(job), list(job.shape)
+    row_axes = [axis for axis in own_axes if axis in job.op.kept_axes]
+    most_rows = _most_records(job) // job.width
+    shrink_block(lengths, reversed(own_axes), min(most_entries // _LANES, _MOST_HELD))
+    shrink_block(lengths, reversed(row_axes), most_rows // _LANES)
+    n_rows, n_own = (math.prod(lengths[axis] for axis in axes) for axes in (row_axes, own_axes))
+    n_repeats = min(most_rows // n_rows, most_entries // n_own)
+    shrink_block(lengths, reversed(repeat_axes), n_repeats // _LANES * _LANES)
+    return lengths
+
+
+def _reduce_broadcast_block(job: Job[Reduce]) -> State:
+    op, shape, (repeat_axes, own_axes) = job.op, job.shape, _split_axes(job)
+    kept_repeats, row_axes = (
+        [a for a in axes if a in op.kept_axes] for axes in (repeat_axes, own_axes)
+    )
+    totals_shape = *(shape[axis] for axis in row_axes), job.width
+    state = _reduce_each_repeat(job, _bin_once(job, row_axes), math.prod(totals_shape))
+    by_axis = -1, *(shape[axis] for axis in kept_repeats), *totals_shape
+    state = _merge_first_axis(op.reduction, {k: a.reshape(by_axis) for k, a in state.items()})
+    order = *np.argsort([*kept_repeats, *row_axes]), len(op.kept_axes)
+    return {k: job.placement.put(a.transpose(order).copy()) for k, a in state.items()}
+
+
+def _bin_once(job: Job[Reduce], row_axes: list[int]) -> HostArray:
+    """Return each x's position among the totals of one repeat. It is negative if x is missing."""
     op, row_length = job.op, job.width
     once = Job(job.binnings, job.data.collapse_axes(op.broadcast_axes), op, None, job.settings)
     positions = np.empty(once.shape, np.int32)
     missing: Any = "own" if op.counts_missing else -(2**31)
     kernels().index(columns_of(once), False, positions, missing, None, threads_for(once))
-    for axis in reversed(rows):
+    for axis in reversed(row_axes):
         starts = np.arange(once.shape[axis], dtype=np.int32) * row_length
         positions += starts.reshape(-1, *[1] * (positions.ndim - 1 - axis))
         row_length *= once.shape[axis]
     return positions.ravel()
 
 
-def _by_layer(
-    job: Job[Reduce], positions: HostArray, layer_axes: list[int], n_totals: int
-) -> dict[str, HostArray]:
-    """Each field has a row for each layer, and then some that are padding."""
+def _reduce_each_repeat(job: Job[Reduce], positions: HostArray, n_totals: int) -> dict[str, Any]:
+    """Run the kernel, and return a state with a row for each repeat of x."""
     op, reduction, placement = job.op, job.op.reduction, job.placement
-    order = (*layer_axes, *(axis for axis in range(len(job.shape)) if axis not in layer_axes))
-    n_layers = math.prod(job.shape) // positions.size
+    order, n_repeats = (
+        tuple(itertools.chain(*_split_axes(job))),
+        math.prod(job.shape) // positions.size,
+    )
 
-    def layers_of(column: Column) -> tuple[object, int]:
+    def as_matrix(column: Column) -> tuple[object, int]:
         turned = placement.xp.permute_dims(placement.library.detach(column.values), order)
-        flat = placement.xp.reshape(turned, (n_layers, positions.size))
+        flat = placement.xp.reshape(turned, (n_repeats, positions.size))
         return buffer_of(flat, placement), column.dtype.stored_code
 
     dtypes = {name: describe(dtype).host for name, dtype in reduction.dtypes(placement).items()}
-    weights = layers_of(op.weights) if op.weights else (None, 0)
-    fields, n_groups = ("total",) if isinstance(reduction, Count) else FIELDS, -(-n_layers // LANES)
-    records = _zeros_in_lines((n_groups, n_totals, len(fields), LANES), dtypes.get("total", "f8"))
+    weights = as_matrix(op.weights) if op.weights else (None, 0)
+    fields, n_groups = _record_fields(job), -(-n_repeats // _LANES)
+    records = _aligned_zeros((n_groups, n_totals, len(fields), _LANES), dtypes.get("total", "f8"))
     if isinstance(reduction, Count):
         kernels().add_broadcast(positions, *weights, records, threads_for(job))
     else:
-        zeros = np.broadcast_to(False, (n_layers, positions.size)), 0
-        values = layers_of(op.values) if op.values else zeros
+        zeros = np.broadcast_to(False, (n_repeats, positions.size)), 0
+        values = as_matrix(op.values) if op.values else zeros
         kernels().summarize_broadcast(
             positions, *weights, *values, reduction.needs_bounds, records, threads_for(job)
         )
-    by_field = records.transpose(2, 0, 3, 1)
-    return {
-        k: by_field[fields.index(k)].astype(dtypes[k], "C").reshape(-1, n_totals) for k in dtypes
-    }
+    by_field = dict(zip(fields, records.transpose(2, 0, 3, 1), strict=True))
+    return {k: by_field[k].astype(dtypes[k], "C").reshape(-1, n_totals)[:n_repeats] for k in dtypes}
 
 
-def _zeros_in_lines(shape: tuple[int, ...], dtype: Any) -> HostArray:
-    """The lanes of each total fill one cache line. NumPy aligns its arrays to less."""
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> HostArray:
+    """Allocate zeros so that the lanes of each total fill one cache line. NumPy aligns to less."""
     size = math.prod(shape)
-    padded = np.zeros(size + LANES, dtype)
-    start = -(padded.ctypes.data // padded.itemsize) % LANES
+    padded = np.zeros(size + _LANES, dtype)
+    start = -(padded.ctypes.data // padded.itemsize) % _LANES
     return padded[start : start + size].reshape(shape)
 
 
-def _merged(reduction: Any, state: Any) -> Any:
-    """Over the first axis, by halves."""
+def _merge_first_axis(reduction: Any, state: Any) -> Any:
+    """Merge a state along its first axis, by halves."""
     while (n := len(next(iter(state.values())))) > 1:
         halves = ({k: a[at : at + n // 2] for k, a in state.items()} for at in (0, n // 2))
         merged: Any = merge_all(reduction, halves, HOST)
@@ -176,43 +209,40 @@ def _merged(reduction: Any, state: Any) -> Any:
     return {name: array[0] for name, array in state.items()}
 
 
-_QUANTILE_BLOCK_SIZE = 2**16
-
-
 def select_quantiles(job: Job[Reduce]) -> State:
-    """Copy the values once, into a group for each slot, and sort each group only partly."""
-    op, q = job.op, job.op.reduction.q
-    assert op.values
-    counting = op._replace(reduction=Count("int"), values=None)
-    counts = to_host(count(job.with_operation(counting))["total"])
+    most_totals = _MOST_QUANTILES // max(job.op.reduction.q.size, 1)
+    return reduce_in_blocks(job, limit_rows(job, most_totals), _select_in_rows)
+
+
+def _select_in_rows(job: Job[Reduce]) -> State:
+    """Sort each slot's values only as far as the quantiles need, for a block of ranks at a time."""
+    q, placement, (grouped, starts, ends) = job.op.reduction.q, job.placement, _group_values(job)
+    shape, real = (q.size, *job.totals_shape()), placement.widest("float")
+    result = placement.library.empty(shape, real, placement.device, False)
+    table, order = to_host(result).reshape(q.size, starts.size), q.argsort()
+    shrink_block(lengths := list(table.shape), (0, 1), _MOST_RANKS)
+    for rows, slots in tile_blocks(table.shape, lengths):
+        ranks: Any = find_ranks(q[order[rows]], starts[slots], ends[slots] - starts[slots], HOST)
+        wanted = np.sort(np.ascontiguousarray(np.concatenate(ranks[:2]).T))
+        kernels().select_ranks(grouped, starts[slots], ends[slots], wanted, threads_for(job))
+        lower, upper = grouped[ranks.lower], grouped[ranks.upper]
+        with np.errstate(all="ignore"):
+            table[order[rows], slots] = interpolate_ranks(lower, upper, ranks.fraction, HOST)
+    return {"quantiles": result}
+
+
+def _group_values(job: Job[Reduce]) -> tuple[HostArray, HostArray, HostArray]:
+    """Copy the values once, into a group for each slot. Return them, and each group's bounds."""
+    assert job.op.values
+    counting = job.op._replace(reduction=Count("int"), values=None)
+    counts = to_host(count(job.with_operation(counting))["total"]).ravel()
     limits = np.cumsum(counts, dtype=np.int64)
-    starts = limits - counts.ravel()
-    ends, dtype = starts.copy(), np.result_type(op.values.dtype.host, np.float32)
+    starts, ends = limits - counts, limits - counts
+    dtype = np.result_type(job.op.values.dtype.host, np.float32)
     grouped = np.empty(counts.sum() + 1, dtype)
     grouped[-1] = 0  # For an empty slot to take.
-    for block in _row_blocks(job):
-        positions, values = map(to_host, entries_of(block, index))
-        positions = np.require(positions, np.int64, ["C", "A"])
-        kernels().group_values(
-            positions, np.require(values, dtype, ["C", "A"]), ends, limits, grouped
-        )
-    ranks: Any = find_ranks(q, starts, ends - starts, HOST)
-    wanted = np.sort(np.ascontiguousarray(np.concatenate(ranks[:2]).T))
-    kernels().select_ranks(grouped, starts, ends, wanted, threads_for(job))
-    with np.errstate(all="ignore"):
-        result: Any = interpolate_ranks(
-            grouped[ranks.lower], grouped[ranks.upper], ranks.fraction, HOST
-        )
-    return {"quantiles": job.placement.put(result.reshape(q.size, *counts.shape))}
-
-
-def _row_blocks(job: Job[Reduce]) -> Iterator[Job[Reduce]]:
-    """Cut the first axis if it is counted over, so that the positions take little memory."""
-    op = job.op
-    if not job.shape or 0 in (*op.kept_axes, *op.broadcast_axes, *job.shape):
-        yield job
-        return
-    step = max(_QUANTILE_BLOCK_SIZE // math.prod(job.shape[1:]), 1)
-    for start in range(0, job.shape[0], step):
-        rows = operator.methodcaller("slice_rows", start, min(start + step, job.shape[0]))
-        yield job.part(job.binnings, tuple(map(rows, job.columns)), map_operands(op, rows))
+    for positions, _, values in iter_entries(job, finder, _QUANTILE_BLOCK_SIZE):
+        assert values is not None
+        at = np.require(to_host(positions), np.int64, "CA")
+        kernels().group_values(at, np.require(to_host(values), dtype, "CA"), ends, limits, grouped)
+    return grouped, starts, ends
