@@ -171,7 +171,8 @@ class Statistics:
         is_rounding = variance < 0
         if self.is_weighted:  # The subtraction above rounds, and so did each move of the pivot.
             eps = float(xp.finfo(state["pivot"].dtype).eps)
-            error = shift * shift * math.sqrt(eps) + xp.square(state["pivot"] * eps)
+            spacing = state["pivot"] * eps
+            error = shift * shift * math.sqrt(eps) + spacing * spacing
             is_rounding = is_rounding & (variance >= -error)
         return xp.where(is_rounding, xp.zeros_like(variance), variance)
 

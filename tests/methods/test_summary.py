@@ -126,18 +126,21 @@ def test_zero_and_negative_weights(numpy_backend):
 
 
 def test_weights_of_both_signs_can_make_the_variance_negative(every_backend):
-    def moments(*arrays):
-        x, values, weights = arrays
+    def moments(x, values, weights, rows):
         whole = BINS.summarize(x, values, weights=weights)
         parts = sum(
             BINS.summarize(x[:1], values[i : i + 1], weights=weights[i : i + 1]) for i in (0, 1)
         )
-        repeats = BINS.summarize(x, every_backend.xp.stack([values] * 3), weights=weights, axis=1)
-        return whole.var[0], parts.var[0], repeats.var[2, 0], whole.std[0]
+        repeats = BINS.summarize(x, rows, weights=weights, axis=1)
+        return whole.var[:1], parts.var[:1], repeats.var[2, :1], whole.std[:1]
 
-    arrays = [every_backend.array(each, "float32") for each in ([0, 0], [1, 9], [3, -1])]
+    arrays = [
+        every_backend.array(each, "float32") for each in ([0, 0], [1, 9], [3, -1], [[1, 9]] * 3)
+    ]
     found = every_backend.jit(moments)(*arrays)
-    assert_allclose([float(each) for each in found], [-48, -48, -48, np.nan], rtol=1e-6)
+    assert_allclose(
+        list(map(every_backend.host, found)), [[-48], [-48], [-48], [np.nan]], rtol=1e-6
+    )
 
 
 @where(lambda backend: backend.library in ("numpy", "array_api_strict"))
