@@ -33,23 +33,22 @@ def measure(case: Case, seconds_each: float) -> Result:
     """
     start, result = time.perf_counter(), Result(case.name, case.threads)
     with machine.limit_threads(case.threads):
-        contenders = _check_contenders(case, result)
-        if case.effort and contenders:
-            _time_in_turns(contenders, result, seconds_each, case.effort)
+        try:
+            contenders = _check_contenders(case, result)
+            if case.effort and contenders:
+                _time_in_turns(contenders, result, seconds_each, case.effort)
+        except Missing as reason:
+            result.skipped["all"] = str(reason)
+        except Exception as error:  # Each library has errors of its own.
+            result.failed["all"] = _describe_failure(error)
+            result.timings.clear()
     result.wall_seconds = time.perf_counter() - start
     return result
 
 
 def _check_contenders(case: Case, result: Result) -> dict[str, Contender]:
     """Return the contenders whose result is right, and record in `result` why the rest are out."""
-    try:
-        setup = case.setup()
-    except Missing as reason:
-        result.skipped["all"] = str(reason)
-        return {}
-    except Exception as error:  # Each library has errors of its own.
-        result.failed["all"] = _describe_failure(error)
-        return {}
+    setup = case.setup()
     result.n_values, result.facts, contenders = setup.n_values, setup.facts or {}, {}
     is_large = setup.n_values >= _LEAST_VALUES_FOR_MEMORY or not case.effort
     for name, make in setup.contenders.items():

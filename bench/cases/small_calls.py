@@ -134,13 +134,16 @@ def _set_up_import() -> Setup:
     """Time each import in a fresh interpreter. Ours includes NumPy's."""
 
     def make(module: str) -> Contender:
-        code = f"from time import perf_counter as now; t = now(); import {module}; print(now() - t)"
-        command = [sys.executable, "-Ic", code]
+        code = (
+            f"import sys, time; sys.path.append({str(Path(nb.__file__).parents[1])!r});"
+            f"start = time.perf_counter(); import {module}; print(time.perf_counter() - start)"
+        )
+        command = [sys.executable, "-Ic", code]  # In isolation, Python always caches its bytecode.
 
         def time_imports(loops: int) -> float:
             return sum(float(subprocess.check_output(command)) for _ in range(loops))
 
-        return Contender(lambda: 0, own_clock=time_imports)
+        return Contender(partial(time_imports, 1), own_clock=time_imports)
 
     return Setup(1, {f"import {name}": partial(make, name) for name in ("nubin_xp", "numpy")})
 

@@ -35,6 +35,15 @@ def test_a_wrong_result_is_never_timed():
     assert "FAILED broken: it raises ZeroDivisionError" in report.format_result(result)
 
 
+def test_an_error_while_timing_is_recorded():
+    answers = iter([1])
+    result = measure(
+        Case("case", lambda: Setup(1, {"once": lambda: Contender(answers.__next__)})), 0
+    )
+    assert not result.timings
+    assert "FAILED all: it raises StopIteration" in report.format_result(result)
+
+
 def test_no_case_loses_the_others_and_resuming_goes_on_past_a_crash(tmp_path, monkeypatch):
     set_up, answers = [], {"wrong": 1, "crashing": None, "right": 2}
 
