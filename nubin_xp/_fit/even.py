@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import HostArray, HostDType
 from .._arrays.dtypes import EXACT_IN_FLOAT64, check_ordered, integer_range, is_wide_integer
-from .._arrays.placement import to_host
+from .._arrays.placement import HOST, to_host
 from .._edges.checks import MAX_EDGES
 from .._edges.thresholds import next_above, round_down
 from .._edges.times import are_comparable, as_ticks, floor_times
@@ -268,7 +268,8 @@ def _find_extremes(column: Column) -> list[tuple[Any, Any]]:
     """Return the least and the greatest value of each piece of a column that has any."""
     placement = column.placement
     if placement.is_on_cpu:
-        pieces = _iter_present_values(column)
+        is_plain = placement is HOST and column.mask is None and column.dtype.kind in "iuf"
+        pieces: Any = [column.values] if is_plain else _iter_present_values(column)
         return [(np.minimum.reduce(p, None), np.maximum.reduce(p, None)) for p in pieces if p.size]
     if 0 in column.shape:
         return []
