@@ -39,7 +39,7 @@ from .sorted_values import OrderStatistics, Query, SortedFeature, drop_repeats, 
 # A feature with so few rows is simply sorted, if all features together have so few values.
 _SORTED_ROWS, _SORTED_VALUES = 2**16, 2**20
 _MAX_COLLECTED = 2**23
-_DRAWS_PER_PIVOT, _MAX_PIVOTS = 4, 2**18
+_DRAWS_PER_PIVOT, _MAX_PIVOTS = 2, 2**19
 
 SampleSource: TypeAlias = FeatureGroup | BatchSource
 
@@ -217,11 +217,11 @@ class SelectionSizes(NamedTuple):
 
 def choose_sizes(n_bins: int, n_features: int, n_rows: int) -> SelectionSizes:
     n_bins = min(n_bins, n_rows)
-    n_pivots = max(min(math.isqrt(n_rows * n_bins) // 3, _MAX_PIVOTS), 4 * n_bins, 16)
+    n_pivots = max(min(math.isqrt(n_rows * n_bins) * 2 // 3, _MAX_PIVOTS), 8 * n_bins, 32)
     is_small = n_rows <= max(min(_SORTED_ROWS, _SORTED_VALUES // n_features), 32 * n_bins)
     step = 1 if is_small else 1 << (n_rows // (_DRAWS_PER_PIVOT * n_pivots)).bit_length() - 1
     usual = (n_bins + 4) * n_rows // n_pivots  # A cell for each edge. Midpoints take two.
-    max_collected = max(min(5 * usual, _MAX_COLLECTED), _SORTED_ROWS, 8 * n_bins)
+    max_collected = max(min(10 * usual, _MAX_COLLECTED), _SORTED_ROWS, 8 * n_bins)
     return SelectionSizes(step, n_pivots, max_collected)
 
 
