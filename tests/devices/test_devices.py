@@ -36,7 +36,7 @@ BINS = nb.Bins([1, 4, 10])
 @contextlib.contextmanager
 def watching(mode):
     """A mode would otherwise make the tensors count as traced, and rebuild the tables."""
-    with mock.patch.object(torch_library, "_dispatch_modes", return_value=0), mode:
+    with mock.patch.object(torch_library, "_count_dispatch_modes", return_value=0), mode:
         yield mode
 
 

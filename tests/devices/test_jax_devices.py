@@ -53,7 +53,7 @@ def test_interp_and_its_gradient(put):
 
 def test_an_eager_call_is_one_jitted_table_with_no_loop(put, monkeypatch):
     """JAX's own search is a loop, with a kernel for each step."""
-    programs, jit = [], JAX.jit
+    programs, jit = [], JAX.compiler.jit
 
     def recording_jit(function):
         def run(*arrays):
@@ -62,7 +62,7 @@ def test_an_eager_call_is_one_jitted_table_with_no_loop(put, monkeypatch):
 
         return run
 
-    monkeypatch.setattr(JAX, "jit", recording_jit)
+    monkeypatch.setattr(JAX, "compiler", JAX.compiler._replace(jit=recording_jit))
     assert nb.Bins(np.arange(256)).index(put(np.float32([0.5, 9]))).tolist() == [1, 10]
     (program,) = programs
     assert "gather" in program
