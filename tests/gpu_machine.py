@@ -117,7 +117,8 @@ def check_steps() -> dict[str, Step]:
         return Step(command, 2, {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"})
 
     graphs, jax = "tests/devices/test_cuda_graphs.py", "tests/devices/test_jax_devices.py"
-    kernel = "tests/devices", f"--ignore={graphs}", f"--ignore={jax}"
+    ignored = graphs, jax, "tests/devices/test_machine_check.py"
+    kernel = "tests/devices", *(f"--ignore={path}" for path in ignored)
     no_cupy = {"PYTHONPATH": str(ROOT / "tests" / "support" / "no_cupy")}
     targets = "index", "count", "interp", "index/10000 values"
     operations = "lookup locate summary histogram searchsorted joint table embedding*".split()

@@ -116,7 +116,7 @@ def _race(
     def contender(library: str, function: Callable[..., Array], is_ours: bool) -> Contender:
         where = place(PLACES[library])
         if not is_ours:
-            return _waiting(
+            return _make_waiting_contender(
                 where, functools.partial(function, where.xp), inputs_in(library, repeats)
             )
         if reason := drivers.unavailable_reason(library):
@@ -126,7 +126,7 @@ def _race(
         with nb.config(engine="cuda"):  # So "auto" cannot fall back in silence when it is timed.
             found = where.to_host(ours(*inputs_in(library, 1)))
         np.testing.assert_allclose(found, expected, 1e-5, 1e-6)
-        return _waiting(where, ours, inputs_in(library, repeats))
+        return _make_waiting_contender(where, ours, inputs_in(library, repeats))
 
     makers: Makers = {
         f"cuda/{each}": functools.partial(contender, each, ours, True) for each in PLACES
@@ -137,7 +137,9 @@ def _race(
     return Setup(workload.size, makers, may_fail=list(peers))
 
 
-def _waiting(where: Place, function: Callable[..., Array], inputs: tuple[Array, ...]) -> Contender:
+def _make_waiting_contender(
+    where: Place, function: Callable[..., Array], inputs: tuple[Array, ...]
+) -> Contender:
     """Return a contender that waits for the device, and copies only a first row to the host."""
 
     def run(*inputs: Array) -> Array:
@@ -163,7 +165,7 @@ def _slots(xp: Any, x: Array, edges: Array) -> Array:
 
 
 def _index(workload: Workload) -> Setup:
-    """The slots are int64, as the peers give."""
+    """Time `index` into int64, which is what the peers give."""
     is_bytes = workload.x.dtype == np.uint8
     edges = np.arange(8, 256, 8, dtype=np.uint8) if is_bytes else _edges()
     bins = nb.Bins(edges)
@@ -176,7 +178,7 @@ def _index(workload: Workload) -> Setup:
 
 
 def _searchsorted(workload: Workload) -> Setup:
-    """`digitize` always reads the edges and takes our kernel, so it shows where that pays."""
+    """Time `digitize`, which takes our kernel only for many values, to show whether that pays."""
     peers: Peers = {"torch.searchsorted": _slots, "cupy.searchsorted": _slots}
     return _race(workload, lambda x, edges: nb.digitize(x, edges), [workload.x], peers, _edges())
 
@@ -227,7 +229,7 @@ def _locate(workload: Workload) -> Setup:
 
 
 def _summary(workload: Workload) -> Setup:
-    """The peers give only the mean."""
+    """Time a whole summary, against peers that give only the mean."""
 
     def ours(x: Array, values: Array, edges: Array) -> Array:
         return bins.summarize(x, values).mean
@@ -260,7 +262,7 @@ def _joint(workload: Workload) -> Setup:
 
 
 def _table(workload: Workload) -> Setup:
-    """It has 50 features, and the slots are uint8."""
+    """Time `index` of 50 features into uint8."""
     rows = _edges()[2:] * np.linspace(1, 2, 50, dtype="f4")[:, None]
     bins, x = nb.FeatureBins(rows), workload.x.reshape(-1, 50)
     peers: Peers = {
@@ -270,7 +272,7 @@ def _table(workload: Workload) -> Setup:
 
 
 def _embedding(has_backward: bool) -> Setup:
-    """It has 20 features with 49 edges each, and 32 components."""
+    """Time an embedding of 20 features with 49 edges each, and 32 components."""
     where, random = place(PLACES["torch"]), np.random.default_rng(0)
     torch, edges = where.xp, np.sort(random.normal(size=(20, 49))).astype("f4")
     x, rows = where.put(random.normal(size=(EMBEDDED_ROWS, 20)).astype("f4")), where.put(edges)
@@ -289,7 +291,7 @@ def _embedding(has_backward: bool) -> Setup:
             y = forward(x)
             return torch.autograd.grad(y, values, upstream)[0] if has_backward else y.detach()
 
-        return _waiting(where, step, (x,))
+        return _make_waiting_contender(where, step, (x,))
 
     upstream = plain(x).detach()
     torch.testing.assert_close(module(x), upstream, rtol=1e-4, atol=1e-4)
@@ -298,13 +300,13 @@ def _embedding(has_backward: bool) -> Setup:
 
 
 def _host_time() -> Setup:
-    """It runs in a process of its own, since it takes the calls into the GPU's driver out."""
+    """Time warm calls in a process of their own, since that takes the GPU's driver out."""
     need("torch")
     command = sys.executable, "-m", "bench.host_time", "--json"
     return Setup(1, {}, json.loads(subprocess.check_output(command)))
 
 
-def _packed(sink: str, *types: str, fields: str = "", **options: Any) -> Variant:
+def _make_packed_variant(sink: str, *types: str, fields: str = "", **options: Any) -> Variant:
     bits = sum(1 << FIELDS.index(field) for field in fields.split())
     columns = options.setdefault("columns", 1)
     options.setdefault("shared_sink", sink not in ("Index", "Lookup"))
@@ -316,20 +318,20 @@ def _packed(sink: str, *types: str, fields: str = "", **options: Any) -> Variant
 _SUMMARY = "sum first second pivot min max is_redone count"
 # Each sink for float32, and then the extremes of width and of work.
 PACKED = {
-    "index": _packed("Index", "float32", "uint8"),
-    "lookup": _packed("Lookup", "float32", "uint32"),
-    "interp": _packed("Interpolate<float>", "float32", "float32"),
-    "locate": _packed("Locate<float>", "float32", "uint64", "float32"),
-    "count": _packed("Totals", "float32", fields="count"),
-    "summary": _packed("Totals", "float32", "float32", fields=_SUMMARY),
-    "joint": _packed("Totals", "float32", "float64", fields="count", columns=2),
-    "table": _packed("Index", "float32", "uint8", features=True),
-    "bytes": _packed("Lookup", "uint8", "uint64"),
-    "doubles": _packed("Interpolate<double>", "float64", "float64"),
-    "halves": _packed(
+    "index": _make_packed_variant("Index", "float32", "uint8"),
+    "lookup": _make_packed_variant("Lookup", "float32", "uint32"),
+    "interp": _make_packed_variant("Interpolate<float>", "float32", "float32"),
+    "locate": _make_packed_variant("Locate<float>", "float32", "uint64", "float32"),
+    "count": _make_packed_variant("Totals", "float32", fields="count"),
+    "summary": _make_packed_variant("Totals", "float32", "float32", fields=_SUMMARY),
+    "joint": _make_packed_variant("Totals", "float32", "float64", fields="count", columns=2),
+    "table": _make_packed_variant("Index", "float32", "uint8", features=True),
+    "bytes": _make_packed_variant("Lookup", "uint8", "uint64"),
+    "doubles": _make_packed_variant("Interpolate<double>", "float64", "float64"),
+    "halves": _make_packed_variant(
         "Interpolate<float>", "bfloat16", "bfloat16", features=True, shared_sink=False
     ),
-    "weighted": _packed(
+    "weighted": _make_packed_variant(
         "Totals", "uint8", "float64", "uint8", fields=f"weight weight2 {_SUMMARY}", weighted=True
     ),
 }
@@ -344,7 +346,7 @@ def _compile(variant: Variant, capability: int = 90) -> bytes:
 
 
 def _compile_time() -> Setup:
-    """What a first call compiles."""
+    """Time the compiling that a first call does."""
     _compile(Variant("Index"))
     variants = {"any layout": Variant("Index")} | dict(list(PACKED.items())[:8])
 
@@ -359,13 +361,13 @@ def _machine_code() -> Setup:
     listings = {name: _disassemble(variant) for name, variant in PACKED.items()}
     curves = PACKED["interp"], PACKED["locate"]
     floats = "".join(_disassemble(variant, 89) for variant in curves)
-    facts = {INSTRUCTIONS: _instructions_a_value(listings["index"])}  # Of float32 to uint8.
+    facts = {INSTRUCTIONS: _count_instructions_a_value(listings["index"])}  # Of float32 to uint8.
     facts[DOUBLES] = len(re.findall(r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64\b", floats))
-    return Setup(1, {}, facts | _faults(listings))
+    return Setup(1, {}, facts | _count_faults(listings))
 
 
-def _faults(listings: dict[str, str]) -> dict[str, float]:
-    """Only the arrays are read with the hint to evict them first. Each needs a load of its own."""
+def _count_faults(listings: dict[str, str]) -> dict[str, float]:
+    """Count spills and narrow loads. Only the arrays are read with the hint to evict first."""
     narrow = 0
     for name, listing in listings.items():
         variant, loads = PACKED[name], re.findall(r"LDG\.E\.EF(\S*)", listing)
@@ -374,16 +376,18 @@ def _faults(listings: dict[str, str]) -> dict[str, float]:
     return {SPILLS: len(re.findall(r"\b(STL|LDL)\b", "".join(listings.values()))), NARROW: narrow}
 
 
-def _instructions_a_value(listing: str) -> float:
+def _count_instructions_a_value(listing: str) -> float:
     instructions = re.findall(r"(?m)^(?:(\.L_x_\d+):\n)?\s+/\*\w+\*/\s+(.*?) ;", listing)
-    loops = [path for path in _hot_paths(instructions) if sum(".EF" in line for line in path) == 2]
+    loops = [
+        path for path in _find_hot_paths(instructions) if sum(".EF" in line for line in path) == 2
+    ]
     if not loops:
         raise AssertionError("the kernel has no loop with just two loads")
     return max(map(len, loops)) / 8  # Each load brings four values.
 
 
-def _hot_paths(instructions: list[tuple[str, str]]) -> Iterator[list[str]]:
-    """Each loop's shortest way round, which is that of values in no crowded cell."""
+def _find_hot_paths(instructions: list[tuple[str, str]]) -> Iterator[list[str]]:
+    """Yield each loop's shortest way round, which is that of values in no crowded cell."""
     labels = {label: at for at, (label, _) in enumerate(instructions) if label}
     jumps = {
         at: labels[found[1]]

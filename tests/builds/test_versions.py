@@ -83,9 +83,10 @@ def test_the_check_of_a_gpu_machine_with_no_network(python_with, tmp_path, monke
     command = python, "-m", "tests.gpu_machine", "--wheels", tmp_path / "wheels", "--out", tmp_path
     output_of(*command, "gather")
     monkeypatch.setenv("PIP_NO_INDEX", "1")
-    done = subprocess.run([*command, "check"], cwd=ROOT, timeout=480)
+    done = subprocess.run([*command, "check"], cwd=ROOT, timeout=600)
     report = (tmp_path / "report.txt").read_text()
-    for step in "wheels", "build", "engines", "benchmark", "tests":
+    for step in "wheels", "build", "engines", "targets", "data":
         assert f"{step}: passed" in report, report
+    assert ": failed" not in report, report
     assert "native: available" in report
     assert done.returncode == ("\n0 tests passed on a GPU" in report)

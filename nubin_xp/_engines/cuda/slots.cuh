@@ -14,7 +14,7 @@ struct Numbers<true> {
   typedef double Real;
 };
 
-// The grid of one feature. Its cells are those of `cell_of` in
+// The grid of one feature. Its cells are those of `find_cells` in
 // _edges/grid.py, operation for operation.
 template <bool kWide>
 struct alignas(16) Grid {
