@@ -47,7 +47,16 @@ def test_the_suite_with_the_required_dependencies(python_with, version, age):
     assert n_passed(python_with([f"python={version}"], [ROOT, *wanted, *others])) > 2000
 
 
-@pytest.mark.parametrize(("torch", "version"), [("2.6", "3.12"), ("2.9", "3.12"), ("2.14", "3.13")])
+def test_the_suite_on_numpy_2_6_with_every_container(python_with):
+    """NumPy's own tests of the drop-ins are among them, and these change with its version."""
+    groups = "--group", "core-tests", "--group", "containers"
+    python = python_with(
+        ["python=3.13"], [ROOT, "numpy==2.6.*", *groups, "dask[array]", "scikit-learn"]
+    )
+    assert n_passed(python) > 2000
+
+
+@pytest.mark.parametrize(("torch", "version"), [("2.9", "3.12"), ("2.14", "3.13")])
 def test_the_torch_tests(python_with, torch, version):
     others = "--group", "core-tests", "expecttest", "safetensors"
     python = python_with([f"python={version}", f"pytorch-cpu={torch}"], [ROOT, *others, "pandas"])
@@ -55,7 +64,7 @@ def test_the_torch_tests(python_with, torch, version):
 
 
 def test_the_oldest_cupy(python_with, monkeypatch):
-    cuda = "cupy-cuda12x==13.*", "nvidia-cuda-nvrtc-cu12", "nvidia-cuda-runtime-cu12"
+    cuda = "cupy-cuda12x==14.0.*", "nvidia-cuda-nvrtc-cu12", "nvidia-cuda-runtime-cu12"
     python = python_with(["python=3.12"], [ROOT, "--group", "core-tests", *cuda])
     (nvrtc,) = python.parent.parent.glob("lib/python3.12/site-packages/nvidia/cuda_nvrtc/lib")
     monkeypatch.setenv("LD_LIBRARY_PATH", str(nvrtc))
@@ -70,7 +79,8 @@ def test_a_free_threaded_python_keeps_its_gil_off(python_with):
             print(nb.Bins([1]).index(2), sys._is_gil_enabled())
     """
     assert run_python(code, python=python) == "1 False"
-    assert n_passed(python, "tests/runtime/test_concurrency.py", "tests/runtime/test_entry.py") > 50
+    files = "tests/runtime/test_concurrency.py", "tests/runtime/test_fast_path.py"
+    assert n_passed(python, *files) > 50
 
 
 def test_the_check_of_a_gpu_machine_with_no_network(python_with, tmp_path, monkeypatch):

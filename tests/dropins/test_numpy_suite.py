@@ -1,6 +1,6 @@
 """NumPy's own tests of the functions that we replace, from the installed package, run on ours.
 
-None is expected to fail: they meet none of the differences that docs/migration.md lists.
+Only those fail that meet a difference which docs/migration.md lists.
 """
 
 import inspect
@@ -23,6 +23,12 @@ NAMES = {
     test_twodim_base: ["histogram2d"],
 }
 CALLS_OURS = re.compile(r"\b(histogram(2d|dd)?|digitize|interp)[(,]|self\.do_")
+# With another message, `pytest.raises` fails an assertion. With no error, it fails otherwise.
+DIFFERENCES = {
+    "test_non_monotonic_bins_error": "the message is our own",
+    "test_bins_must_be_one_dimensional": "the message is our own",
+    "test_masked_mask_ignored": "masked values are left out",
+}
 pytestmark = where(lambda item: CALLS_OURS.search(inspect.getsource(item.function)))
 
 
@@ -42,6 +48,8 @@ def leaves(argument):
 
 @pytest.fixture(autouse=True, params=["auto", "native", "portable"])
 def our_drop_ins(request, monkeypatch):
+    if reason := DIFFERENCES.get(request.node.originalname):
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     engine, calls, engines, choose = request.param, [], [], _dispatch.choose_engine
 
     def counted(function):
