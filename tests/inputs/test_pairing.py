@@ -263,6 +263,27 @@ def test_a_column_vector_is_not_crossed_with_a_column(name, hold):
     assert call(column[:1], flat[:1]).sum() == 1
 
 
+def test_each_upgrade_step_gives_the_result_of_version_0_2():
+    """The expected numbers are what 0.2.0 gave without the `.to_numpy()` or the new axis."""
+    pd, named = need("pandas"), nb.FeatureBins({"age": [40], "pay": [1000]})
+    y, frame, column = np.array([1.0, 10, 100]), TABLES["pandas"](), SQUARE[:, :1]
+    x, unaligned = pd.Series([5.0, 0, 2]), pd.Series(y, [2, 0, 7])
+    by_feature = [[1, 1, 1, 0], [10, 20, 0, 0], [100, 0, 100, 100]]
+    for found, released in (
+        (BINS.summarize(x, unaligned.to_numpy()).sum, [10, 100, 1, 0]),
+        (named.index(pd.Series({"pay": 5000, "age": 20}).to_numpy()), [1, 0]),
+        (named.index(pd.DataFrame({"wage": [5000], "years": [20]}).to_numpy()), [[1, 0]]),
+        (BINS.count(frame, weights=frame.set_axis(list("cab"), axis=1).to_numpy()), [0, 6, 10, 11]),
+        (THREE.summarize(SQUARE, y[None]).sum, by_feature),
+        (THREE.count(TABLES["mapping"](), weights=y[None]), by_feature),
+        (BINS.count(frame, weights=y[None]), [111, 21, 101, 100]),
+        (BINS.summarize(column, y[None]).sum, [111, 111, 111, 0]),
+        (BINS.summarize(column.T, y[:, None]).sum, [111, 111, 111, 0]),
+        (nb.JointBins([[1], [5]]).count((column, y[None])), [[1, 2], [2, 4]]),
+    ):
+        assert found.tolist() == released
+
+
 def test_edges_in_rows_are_aligned_by_dimension_name():
     xr, edges = need("xarray"), np.arange(12.0).reshape(2, 2, 3)
     a, v = xr.DataArray(edges, dims=list("yxk")), xr.DataArray(edges + 0.5, dims=list("yxm"))
