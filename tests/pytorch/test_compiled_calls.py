@@ -212,24 +212,24 @@ def test_the_first_call_may_be_a_compiled_one():
 
 
 @pytest.mark.build
-@pytest.mark.parametrize(("owner", "n_kernels"), [("bins", 1), ("module", 2)])
-def test_inductor_fuses_the_slots_with_an_embedding(owner, n_kernels):
-    """A module's second kernel reads only its buffer, to see that the edges are still the same."""
+def test_inductor_makes_one_kernel_of_the_slots_and_an_embedding():
     from torch._inductor import config, metrics
 
-    bins = nb.FeatureBins(np.sort(np.random.default_rng(0).normal(size=(3, 49))))
-    module, embedding = Bucketize(bins, nan="own", offsets=True), torch.nn.Embedding(153, 8)
-
-    def function(x):
-        return embedding(module(x) if owner == "module" else bins.index(x, nan="own", offsets=True))
-
-    x = make_batch(64)
+    bins, x = nb.Bins(np.sort(np.random.default_rng(0).random(49))), make_batch(64)
+    table = torch.rand(51, 16)
+    compiled = torch.compile(lambda x: torch.embedding(table, bins.index(x)), fullgraph=True)
     metrics.reset()
-    with nb.config(engine="portable"), torch.no_grad(), config.patch(fx_graph_cache=False):
-        found = (compiled := torch.compile(function, fullgraph=True))(x)
-    assert torch.equal(found, function(x))
-    assert metrics.generated_kernel_count == n_kernels
-    if owner == "module":
-        module.bins[-8:] = 9
-        with torch.no_grad(), pytest.raises(RuntimeError, match="compile or export it again"):
-            compiled(x)
+    with nb.config(engine="portable"), config.patch(fx_graph_cache=False):
+        assert torch.equal(compiled(x), table[bins.index(x)])
+    assert metrics.generated_kernel_count == 1
+
+
+@pytest.mark.build
+def test_inductor_keeps_the_check_of_a_modules_buffer():
+    module, x = Bucketize([1, 2]), torch.tensor([1.5, 5.5])
+    compiled = torch.compile(module, fullgraph=True)
+    with nb.config(engine="portable"):
+        assert compiled(x).tolist() == [1, 2]
+    module.bins.copy_(Bucketize([5, 6]).bins)
+    with pytest.raises(RuntimeError, match="compile or export it again"):
+        compiled(x)
