@@ -84,7 +84,13 @@ class GraphInput:
     def _read_tensor(self) -> None:
         self.stored = stored = from_tensor(self.tensor)
         self.digest, self.layout, self.layout_key = stored.digest, stored.layout, stored.layout_key
-        self.blank_digest = stored.blank.digest
+        self.blank_digest, self.snapshot = stored.blank.digest, _snapshots.get(self.tensor)
+
+    def read(self, buffer: Tensor) -> StoredBins:
+        """Return `from_tensor(buffer)`, sooner if that is the tensor held here, unchanged."""
+        if buffer is self.tensor and self.snapshot and self.snapshot.is_current(buffer):
+            return self.stored
+        return from_tensor(buffer)
 
     @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
     def refresh(self) -> None:

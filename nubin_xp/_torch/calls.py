@@ -87,8 +87,9 @@ def bind_module(
     """Return the bins whose method of this name a module calls, and that method's options."""
     options = resolve_options(stored, name, own)
     if name == "index":  # The codes of a single feature need no offset.
-        offsets = {"offsets": options.offsets} if stored.binning.per_feature else {}
-        return stored.bins, {"nan": options.nan, **offsets}
+        if options.offsets and stored.binning.per_feature:
+            return stored.bins, {"nan": options.nan, "offsets": True}
+        return stored.bins, {"nan": options.nan}
     if name == "locate":
         return stored.bins, {}
     fill = 0 if options.fill == "tensor" else options.fill  # The module overwrites this one.
@@ -110,14 +111,16 @@ def select_columns(x: Any, names: tuple[str | int, ...] | None) -> dict[str | in
         raise TypeError(f"x must be a tensor or a dict of tensors, not {type(x).__name__}")
     if not names:
         raise ValueError("x is a mapping, but the bins have no names to match it by")
-    if any(name not in x for name in names):  # A name like a tuple is stored as text.
-        x = {to_storable_name(name): tensor for name, tensor in x.items()}
+    columns = {}
     for name in names:
-        if name not in x:
-            raise ValueError(f"x must have a column for each feature, but lacks {name!r}")
-        if not isinstance(x[name], Tensor):
-            raise TypeError(f"x[{name!r}] must be a tensor, not {type(x[name]).__name__}")
-    return {name: x[name] for name in names}
+        if name not in x:  # A name like a tuple is stored as text.
+            x = {to_storable_name(key): tensor for key, tensor in x.items()}
+            if name not in x:
+                raise ValueError(f"x must have a column for each feature, but lacks {name!r}")
+        column = columns[name] = x[name]
+        if not isinstance(column, Tensor):
+            raise TypeError(f"x[{name!r}] must be a tensor, not {type(column).__name__}")
+    return columns
 
 
 def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:

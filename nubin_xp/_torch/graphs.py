@@ -30,7 +30,7 @@ from .._arrays.torch_library import (
 from .._config import config
 from .._edges.binning import Binning
 from .._edges.storage import TableOptions
-from .buffers import GraphInput, StoredBins, from_digest, from_tensor, store_bins, to_tensor
+from .buffers import GraphInput, StoredBins, from_digest, store_bins, to_tensor
 from .calls import DROP_INS, Call, list_leaves, list_tensors, map_leaves, select_columns
 from .operators import call_operator, fits_operator
 
@@ -142,7 +142,7 @@ def _attach_graph_input(binning: Binning) -> None:
     binning.graph_input = GraphInput(to_tensor(stored, torch.device("cpu")))
 
 
-def find_readable_bins(buffer: Tensor) -> StoredBins | None:
+def find_readable_bins(buffer: Tensor, own: GraphInput) -> StoredBins | None:
     """Return the bins in a module's buffer, unless a graph is being traced or they are batched."""
     if is_compiling():
         return None
@@ -150,7 +150,7 @@ def find_readable_bins(buffer: Tensor) -> StoredBins | None:
         buffer = debug_unwrap(buffer)  # `torch.func.grad` wraps every tensor that it is given.
         if buffer.ndim != 1 or not is_plain(buffer):
             return None
-    return from_tensor(buffer)
+    return own.read(buffer)
 
 
 def trace_module(name: str, arguments: dict[str, Any], buffer: Tensor, own: GraphInput) -> Any:

@@ -122,9 +122,8 @@ class BinsModule(nn.Module):
 
     def _call(self, name: str, x: Any, *values: Tensor, **options: Any) -> Any:
         """Call a method of the bins, eagerly or into the graph that is being traced."""
-        buffer = self._buffers["bins"]
-        assert buffer is not None
-        stored = find_readable_bins(buffer)
+        buffer: Any = self._buffers["bins"]
+        stored = find_readable_bins(buffer, self._graph_input)
         layout = (self._graph_input if stored is None else stored).layout
         x = x if isinstance(x, Tensor) else select_columns(x, layout.names)
         if stored is None:
