@@ -181,7 +181,11 @@ def _record_call(
     stored = [from_digest(digest) for digest in digests]
     with config(engine="auto"):  # It alone takes fake tensors as x, and as edges too.
         result = call.run(stored)
-    return _check_buffer(result, buffers[0], stored[0]) if owner == "module" else result
+    if name == "digitize" and isinstance(edges := call.arguments["bins"], Tensor):
+        _check_order(edges if edges.is_floating_point() else edges.long())
+    if owner != "module" or torch.onnx.is_in_onnx_export():  # An ONNX model loads no state.
+        return result
+    return _check_buffer(result, buffers[0], stored[0])
 
 
 def _specialize(leaf: Any) -> Any:
@@ -189,6 +193,12 @@ def _specialize(leaf: Any) -> Any:
     if isinstance(leaf, torch.SymInt):
         return int(leaf)
     return float(leaf) if isinstance(leaf, torch.SymFloat) else leaf
+
+
+def _check_order(edges: Tensor) -> None:
+    """Make an inlined graph fail for edges in no order, as an eager `digitize` does."""
+    is_monotonic = (edges[1:] >= edges[:-1]).all() | (edges[1:] <= edges[:-1]).all()
+    assert_in_graph(is_monotonic, "bins must be non-decreasing or non-increasing, with no NaN")
 
 
 def _check_buffer(result: Any, buffer: Tensor, stored: StoredBins) -> Any:
@@ -200,10 +210,10 @@ def _check_buffer(result: Any, buffer: Tensor, stored: StoredBins) -> Any:
     if not torch.jit.is_tracing() and buffer.shape != expected.shape:
         raise ValueError(_STALE)
     is_same = (expected - buffer <= 1).all()  # A moving average of equal buffers takes 1 from some.
-    if not (torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()):
+    if not torch.jit.is_tracing():
         assert_in_graph(is_same, _STALE)
         return result
-    # These two drop assertions, so an index goes out of range instead. ONNX folds it all away.
+    # A trace drops assertions, so an index goes out of range instead.
     last = result[-1] if isinstance(result, tuple) else result
     position = (~is_same).long().reshape(1).to(last.device)
     last = last * last.new_ones(1).index_select(0, position).reshape(())

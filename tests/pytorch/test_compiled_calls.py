@@ -114,6 +114,9 @@ def test_other_edges_never_run_a_stale_graph(engine):
         assert digitize(x).tolist() == [1, 2]
         edges += 4
         assert digitize(x).tolist() == [0, 1]
+        edges[0] = np.nan
+        with pytest.raises((ValueError, RuntimeError), match="bins must"):
+            digitize(x)
 
 
 def test_on_the_cpu_one_graph_serves_modules_with_other_edges():

@@ -80,6 +80,10 @@ def test_an_exported_program_refuses_other_edges():
     program.load_state_dict(Bucketize(HIGH).state_dict())
     with pytest.raises(RuntimeError, match="export it again"):  # Its thresholds are constants.
         program(X)
+    traced = torch.jit.trace(Bucketize(LOW), X)
+    traced.load_state_dict(Bucketize(HIGH).state_dict())
+    with pytest.raises(RuntimeError, match="out of"):
+        traced(X)
 
 
 def test_a_buffer_that_holds_no_bins_is_an_error():
