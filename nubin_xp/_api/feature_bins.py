@@ -201,6 +201,7 @@ class FeatureBins(BinsBase):
         """Read the bins that `to_json` wrote. Any other text raises ValueError."""
         return cls._from_binning(json_form.from_json("FeatureBins", text)[0])
 
+    @intercept_tracing
     def __getitem__(self, feature: Hashable) -> Bins:
         """Return the Bins of the feature with this name, or else at this position."""
         binning, n_features = self._binning, len(self._binning.edges)

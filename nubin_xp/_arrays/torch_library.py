@@ -67,7 +67,7 @@ _frame_callback = _find_private("_C._dynamo.eval_frame.get_eval_frame_callback",
 
 def outside_tracing() -> Context:
     """Return a context in which real tensors can be made and read, unseen by a graph's tracer."""
-    return torch.utils._python_dispatch._disable_current_modes()  # type: ignore[no-untyped-call, no-any-return]
+    return torch.utils._python_dispatch._disable_current_modes()
 
 
 def assert_in_graph(condition: Tensor, message: str) -> None:
@@ -224,7 +224,7 @@ def _from_host(array: HostArray, device: torch.device) -> Tensor:
     with outside_tracing():
         constant = torch.from_dlpack(array).to(device)  # type: ignore[attr-defined]
     # A compiler takes no real tensor unless it is declared. An export would copy it in each call.
-    return constant if is_exporting() else torch.ops.aten.lift_fresh(constant)  # type: ignore[no-any-return]
+    return constant if is_exporting() else torch.ops.aten.lift_fresh(constant)
 
 
 def _take(table: Tensor, indices: Tensor) -> Tensor:

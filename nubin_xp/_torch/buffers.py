@@ -117,7 +117,7 @@ class _Snapshot:
             return False
         if self.version is None:
             return self.prefix is not None
-        return tensor_version(tensor) == self.version  # type: ignore[no-any-return]
+        return tensor_version(tensor) == self.version
 
 
 _snapshots = WeakTensorKeyDictionary()  # Of each buffer that has been read, while it lives.

@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 from torch.compiler import assume_constant_result, is_compiling
 from torch.func import debug_unwrap
+from torch.jit import is_tracing  # type: ignore[attr-defined]
 
 from .. import _dispatch
 from .._api.feature_bins import FeatureBins
 from .._api.joint_bins import JointBins
 from .._arrays import torch_library
+from .._arrays.dtypes import describe, parse_dtype
 from .._arrays.torch_library import (
     TORCH,
     assert_in_graph,
@@ -40,15 +42,15 @@ _POSITIONAL = {
     "interp": ("x", "xp", "fp", "left", "right", "period"),
 }
 # The other arguments are options, which are read on the host.
-_ARRAYS = "x", "values", "weights", "out", "add_to", "bins", "a", "sorter", "xp", "fp"
-_CONSTANTS = bool, int, float, complex, str, type(None), torch.dtype
+_ARRAYS = "values", "weights", "out", "add_to", "bins", "a", "sorter", "xp", "fp"
+_CONSTANTS = bool, int, float, complex, str, range, type(None), torch.dtype
 _STALE = (
     "this graph holds the edges that the module had when it was compiled or exported, but the "
     "buffer `bins` now has others; assign them to the module, and compile or export it again"
 )
 
 # Dynamo then calls this method as it traces, and does not step through what it builds.
-assume_constant_result(Binning.cached)  # type: ignore[no-untyped-call]
+assume_constant_result(Binning.cached)
 
 
 @assume_constant_result  # type: ignore[untyped-decorator]
@@ -80,23 +82,31 @@ def trace_function(
     name: str, is_method: bool, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Any:
     """Put a method of bins or a NumPy drop-in into Dynamo's graph, or return None if it can't."""
-    owner, args = (args[0], args[1:]) if is_method else (None, args)
-    names = ("x", "values") if is_method else _POSITIONAL[name]
+    owner: Any = args[0] if is_method else None
+    names, args = (("x", "values"), args[1:]) if is_method else (_POSITIONAL[name], args)
     if len(args) > len(names) or any(key in kwargs for key in names[: len(args)]):
         return None
     given = dict(zip(names[: len(args)], args, strict=True)) | kwargs
     x = given.pop("x" if is_method else DROP_INS[name][1], None)
-    if isinstance(owner, FeatureBins) and isinstance(x, dict):
-        if not all(isinstance(column, Tensor) for column in x.values()):
+    has_features = isinstance(owner, FeatureBins)
+    columns = _list_parts(
+        x, dict if has_features else tuple if isinstance(owner, JointBins) else ()
+    )
+    if not columns or not all(isinstance(column, Tensor) for column in columns):
+        return None
+    if not isinstance(given.get("dtype"), (torch.dtype, str, type(None))):
+        given["dtype"] = _get_dtype_name(given["dtype"])
+    for key, value in given.items():
+        parts = _list_parts(value, (dict, list, tuple) if has_features and key == "values" else ())
+        if not all(_can_trace(key, part) for part in parts):
             return None
-        x = select_columns(x, owner._binning.names)
-    elif not isinstance(x, (tuple, Tensor) if isinstance(owner, JointBins) else Tensor):
-        return None
+    x = select_columns(x, owner._binning.names) if isinstance(x, dict) else x
     arguments = {"x": x} | given
-    if not all(_can_trace(key, value, is_method) for key, value in arguments.items()):
-        return None
-    device = list_leaves(x)[0].device
+    device = columns[0].device
     arguments = {key: _to_tensors(key, value, device) for key, value in arguments.items()}
+    dtypes = [tensor.dtype for tensor in list_tensors(arguments)]
+    if not is_method and len(dtypes) > 1 and torch.uint64 in dtypes:
+        return None  # Among edges that it cannot read, torch has no way to search for those.
     inputs = [_get_graph_input(binning) for binning in (owner._binnings if is_method else ())]
     kind = "joint" if isinstance(owner, JointBins) else "bins" if is_method else "drop-in"
     inlines = prefers_inlining(device.type)
@@ -107,17 +117,23 @@ def trace_function(
     )
 
 
-def _can_trace(name: str, value: Any, is_method: bool) -> bool:
-    leaves = list_leaves(value)
-    if not is_method and any(t.dtype == torch.uint64 for t in list_tensors(value)):
-        return False  # Among edges that it cannot read, torch has no way to search for those.
-    if name == "x":
-        return len(leaves) > 0 and all(isinstance(leaf, Tensor) for leaf in leaves)
-    return all(
-        isinstance(leaf, _CONSTANTS)
-        or (name in _ARRAYS and (isinstance(leaf, Tensor) or type(leaf) is np.ndarray))
-        for leaf in leaves
-    )
+@assume_constant_result  # type: ignore[untyped-decorator]
+def _get_dtype_name(dtype: Any) -> str:
+    return describe(parse_dtype(dtype)).name
+
+
+def _list_parts(value: Any, containers: Any) -> list[Any]:
+    """Return the items of a container of these types, each of which is read as an array."""
+    if not isinstance(value, containers):
+        return [value]
+    return list(value.values() if isinstance(value, dict) else value)
+
+
+def _can_trace(name: str, value: Any) -> bool:
+    """Tell whether an argument can be an input of the graph, or else a constant in it."""
+    if isinstance(value, Tensor) or type(value) is np.ndarray:
+        return name in _ARRAYS
+    return all(isinstance(leaf, _CONSTANTS) for leaf in list_leaves(value))
 
 
 def _to_tensors(name: str, value: Any, device: torch.device) -> Any:
@@ -125,7 +141,7 @@ def _to_tensors(name: str, value: Any, device: torch.device) -> Any:
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
-            return leaf
+            return list(leaf) if isinstance(leaf, range) else leaf
         tensor = torch.as_tensor(leaf).to(device)
         return tensor.double() if name == "fp" and tensor.is_floating_point() else tensor
 
@@ -134,12 +150,13 @@ def _to_tensors(name: str, value: Any, device: torch.device) -> Any:
 
 def _get_graph_input(binning: Binning) -> GraphInput:
     binning.cached(_attach_graph_input)
-    return binning.graph_input  # type: ignore[no-any-return]
+    return binning.graph_input  # type: ignore[attr-defined]
 
 
 def _attach_graph_input(binning: Binning) -> None:
     stored = store_bins(binning, TableOptions())
-    binning.graph_input = GraphInput(to_tensor(stored, torch.device("cpu")))
+    # Dynamo can guard on an attribute, but not on what the cache returns.
+    vars(binning)["graph_input"] = GraphInput(to_tensor(stored, torch.device("cpu")))
 
 
 def find_readable_bins(buffer: Tensor, own: GraphInput) -> StoredBins | None:
@@ -207,10 +224,10 @@ def _check_buffer(result: Any, buffer: Tensor, stored: StoredBins) -> Any:
     No guard sees a write to the buffer, and an exported program may load any `state_dict`.
     """
     expected = TORCH.from_host(np.frombuffer(stored.data, np.uint8), buffer.device)
-    if not torch.jit.is_tracing() and buffer.shape != expected.shape:
+    if not is_tracing() and buffer.shape != expected.shape:
         raise ValueError(_STALE)
     is_same = (expected - buffer <= 1).all()  # A moving average of equal buffers takes 1 from some.
-    if not torch.jit.is_tracing():
+    if not is_tracing():
         assert_in_graph(is_same, _STALE)
         return result
     # A trace drops assertions, so an index goes out of range instead.

@@ -68,7 +68,7 @@ class BinsModule(nn.Module):
         self._register_tensor("values", values, table)
         if isinstance(fill, nn.Parameter):
             self._register_tensor("fill", fill, fill)
-        elif isinstance(fill, list | tuple | range | Mapping) or getattr(fill, "shape", ()):
+        elif isinstance(fill, list | tuple | range | Mapping) or getattr(fill, "ndim", 0):
             self._register_tensor("fill", fill, _read_entries(fill, table))
         else:
             self._register_tensor("fill", fill, None)
@@ -361,8 +361,8 @@ class Bucketize(BinsModule):
 
     def forward(self, x: Tensor | Mapping[Any, Tensor]) -> Tensor:
         if (values := self.values) is None:
-            return self._call("index", x, dtype=self._dtype)  # type: ignore[no-any-return]
-        return self._call("lookup", x, values)  # type: ignore[no-any-return]
+            return self._call("index", x, dtype=self._dtype)
+        return self._call("lookup", x, values)
 
 
 class Interpolate(BinsModule):
@@ -429,11 +429,11 @@ class Interpolate(BinsModule):
         super()._check_bins(binning, options, fill)
 
     def forward(self, x: Tensor | Mapping[Any, Tensor]) -> Tensor:
-        return self._call("interp", x, self.values)  # type: ignore[no-any-return]
+        return self._call("interp", x, self.values)
 
     def locate(self, x: Tensor | Mapping[Any, Tensor]) -> tuple[Tensor, Tensor]:
         """Return ``bins.locate(x)``: each value's segment, and its place there from 0 to 1."""
-        return self._call("locate", x)  # type: ignore[no-any-return]
+        return self._call("locate", x)
 
 
 def _read_binning(bins: Any) -> Binning:
@@ -504,7 +504,7 @@ def _read_table(binning: Binning, values: Any, method: str) -> Tensor:
     elif method == "interp" and not table.is_floating_point():
         table = table.double()  # As the result of `interp` would be.
     if starts is None or given is not flat:
-        return table  # type: ignore[no-any-return]
+        return table
     lengths = np.diff(np.append(starts, table.shape[0]))[:, None]
     rows = starts[:, None] + np.minimum(np.arange(lengths.max(initial=0)), lengths - 1)
     placement = placement_of(table)

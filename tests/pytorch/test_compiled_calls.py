@@ -26,7 +26,7 @@ KNOTS, NUMPY_KNOTS = torch.tensor(EDGES), np.array(EDGES)
 CALLS = {
     "Bins": lambda x, v: (
         BINS.index(x),
-        BINS.index(x, dtype=torch.uint8, nan="last"),
+        BINS.index(x, dtype=np.uint8, nan="last"),
         BINS.lookup(x, v[0, :5]),
         BINS.lookup(x, [5, 6, 7, 8, 9], fill=-1),
         BINS.interp(x, v[:, :4].T, left=7, fill=0),
@@ -38,7 +38,7 @@ CALLS = {
         FEATURES.index(x, nan="own", offsets=True),
         FEATURES.index({"c": x[:, 2], "a": x[:, 0], "b": x[:, 1].double()}),
         FEATURES.lookup(x, v[:, :5], fill="last"),
-        FEATURES.interp(x, v[:, :4]),
+        FEATURES.interp(x, {"b": v[1, :2], "a": v[0, :4], "c": v[2, :3]}),
         *FEATURES.locate(x),
         FEATURES.count(x),
     ),
@@ -48,7 +48,7 @@ CALLS = {
         JOINT.count((x[:, 0], x[:, 1]), weights=v[0, 0] * x[:, 2].nan_to_num()),
     ),
     "drop-ins": lambda x, v: (
-        nb.digitize(x, EDGES),
+        nb.digitize(x, range(3)),
         nb.digitize(x, KNOTS.flip(0), right=True),
         nb.searchsorted(NUMPY_KNOTS, x, side="right"),
         nb.interp(x, EDGES, [1, 5, 2, 0], right=9),
@@ -197,7 +197,7 @@ def test_a_graph_with_no_room_for_missing_values_raises(options, cure, mode):
 
 def test_what_no_graph_can_hold_breaks_it_and_stays_exact():
     def function(x):
-        return nb.Bins([2**53 + 1]).index(x + 0) + torch.as_tensor(BINS.index([0.1, 0.1, 9]))
+        return nb.Bins([2**53 + 1]).index(x) + torch.as_tensor(FEATURES["a"].index([0.1, 0.1, 9]))
 
     x = torch.tensor([2**53, 2**53 + 1, 2**53 + 4])
     assert torch.compile(function, backend="eager")(x).tolist() == [2, 3, 5]

@@ -68,12 +68,10 @@ def test_a_compiled_module_trains_and_follows_new_edges():
     assert compiled(x).tolist() == [0, 1, 1]
 
 
-def test_bins_stay_exact_inside_a_compiled_function():
-    def function(x):
-        return nb.Bins([2**53 + 1]).index(x + 0) + nb.digitize(x, np.array([2.0**53 + 4]))
-
-    x = torch.tensor([2**53, 2**53 + 3, 2**53 + 4])
-    assert torch.compile(function, backend="eager")(x).tolist() == [0, 1, 2]
+def test_numpy_edges_stay_exact_inside_a_compiled_function():
+    x, edges = torch.tensor([2**53 + 3, 2**53 + 4]), np.array([2.0**53 + 4])
+    with nb.config(engine="portable"):
+        assert torch.compile(nb.digitize, backend="eager")(x, edges).tolist() == [0, 1]
 
 
 @pytest.mark.filterwarnings("ignore:torch.searchsorted.*non-contiguous")  # As for torch's own.
