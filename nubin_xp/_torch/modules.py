@@ -95,6 +95,8 @@ class BinsModule(nn.Module):
         for name, number in options._asdict().items():
             if number not in (None, "tensor") and (number, self._method) != ("last", "lookup"):
                 validate_fill(number, describe(self.values.dtype), name)
+        if fill is not None and not torch.can_cast(fill.dtype, self.values.dtype):
+            raise TypeError(f"values of {self.values.dtype} cannot hold a fill of {fill.dtype}")
         entry = tuple(self.values.shape[1 + binning.per_feature :])
         by_feature = [(len(binning.edges), *entry)] * binning.per_feature
         if fill is not None and tuple(fill.shape) not in [(), entry, *by_feature]:

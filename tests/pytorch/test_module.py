@@ -234,6 +234,8 @@ def test_data_loader_workers_after_the_parent_used_threads(start):
         (BINS, {"values": [1, 2, 3, 4], "fill": 0.5}, ValueError),
         (BINS, {"values": [1, 2, 3, 4], "nan": 0}, ValueError),
         (BINS, {"fill": 0}, ValueError),
+        (BINS, {"values": [1, 2, 3, 4], "fill": torch.nn.Parameter(torch.ones(()))}, TypeError),
+        (BINS, {"values": torch.ones(4, requires_grad=True)}, TypeError),
     ],
 )
 def test_bad_options_are_refused_at_once(bins, options, error):
