@@ -10,7 +10,7 @@ from ._arrays import HostArray
 
 Column: TypeAlias = tuple[Locator, object, HostArray | None]  # With its values and their mask.
 Operand: TypeAlias = tuple[object, int, HostArray | None]  # Values, their type and their mask.
-Picks: TypeAlias = tuple[object, ...]  # A table, and then the fields of `Picks` in _jobs/picks.py.
+TableCall: TypeAlias = tuple[object, ...]  # As `TableCall` in _native/bindings/vector_tables.cpp.
 Rows: TypeAlias = tuple[object, int]  # An array, and its type.
 
 class Locator:
@@ -171,20 +171,19 @@ class Kernels(Protocol):
         n_threads: int,
         /,
     ) -> None: ...
-    def take_entries(self, picks: Picks, fill: object, out: object, n_threads: int, /) -> None: ...
-    def blend_entries(self, picks: Picks, out: object, n_threads: int, /) -> None: ...
-    def spread_gradients(
+    def take_entries(
         self,
-        columns: list[tuple[object, object]],  # Each is a Locator, and its values.
         table: object,
-        starts: HostArray | None,
-        interpolates: bool,
-        has_ends: tuple[bool, bool, bool],  # Whether left, right and fill were given.
-        gradients: object,  # Of the results.
-        of_table: object,  # Where to write its gradient, or None.
-        of_x: object,
+        starts: object,
+        slots: object,
+        fill: object,
+        out: object,
         n_threads: int,
         /,
+    ) -> None: ...
+    def interpolate_vectors(self, call: TableCall, out: object, n_threads: int, /) -> None: ...
+    def differentiate_table(
+        self, call: TableCall, gradients: object, of_table: object, of_x: object, n_threads: int, /
     ) -> None: ...
     def search_rows(
         self, edges: Rows, x: Rows, closed_left: bool, out: object, n_threads: int, /
@@ -201,7 +200,9 @@ class Kernels(Protocol):
         out: object,
         n_threads: int,
         /,
-    ) -> None: ...
+    ) -> bool:
+        """Returns False if some row is in no order, or needs more than doubles."""
+
     def gather_by_value(self, table: object, x: object, out: object, n_threads: int, /) -> None:
         """Write the entry of each 8- or 16-bit pattern. A second axis of `table` has features."""
 

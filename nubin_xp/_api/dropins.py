@@ -6,7 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, HostArray
+from .._arrays.dtypes import EXACT_IN_FLOAT64
 from .._arrays.library import NUMPY
 from .._arrays.placement import library_of
 from .._arrays.tracing import Function, intercept_tracing
@@ -43,6 +44,7 @@ def drop_in(function: Function) -> Function:
                         f"{error}. Only numpy.{name} takes that, but an argument has masked values "
                         "or nulls, and NumPy would ignore its mask"
                     ) from None
+        kwargs.pop("dim", None)  # NumPy lacks this option of `interp`. Only None comes this far.
         return numpy_function(*args, **kwargs)
 
     return intercept_tracing(cast(Function, wrapper))
@@ -127,7 +129,7 @@ def with_unit(array: Any, like: Column | None, exponent: int = 1) -> Any:
 
 
 def read_rows(value: Any, argument: str) -> Column:
-    """As `read_edges`. With more axes than one they may stay lazy, and a mask is padding."""
+    """Read edges that may have rows. If they do, they may stay lazy, and a mask is padding."""
     edges = value if type(value) is range else read_array(value, argument)
     if isinstance(edges, Column) and edges.values.ndim > 1:
         return fill_padding(edges, argument)
@@ -135,16 +137,25 @@ def read_rows(value: Any, argument: str) -> Column:
 
 
 def fill_padding(column: Column, argument: str) -> Column:
-    """With NaN or NaT under its mask."""
+    """Put NaN or NaT under a column's mask. Integers become floats that hold them exactly."""
     if column.mask is None:
         return column
     array = np.asarray(column.values)
     if column.mask.any():
-        if column.dtype.kind not in "fmM":
-            raise ValueError(f"{argument} is masked, but {column.dtype.name} has no NaN to pad it")
-        padding = np.array("nan" if column.dtype.kind == "f" else "NaT", array.dtype)
+        if column.dtype.kind in "biu":
+            whole = np.where(column.mask, np.zeros((), array.dtype), array)
+            array = _cast_to_exact_floats(whole, argument)
+        padding = np.array("NaT" if column.dtype.kind in "mM" else "nan", array.dtype)
         array = np.where(column.mask, padding, array)
     return host_column(array, None, column.metadata)
+
+
+def _cast_to_exact_floats(integers: HostArray, argument: str) -> HostArray:
+    if int(integers.min()) >= -EXACT_IN_FLOAT64 and int(integers.max()) <= EXACT_IN_FLOAT64:
+        return integers.astype(np.float64)
+    if np.finfo(np.longdouble).nmant < 63:
+        raise ValueError(f"{argument} is masked, but no float here holds its integers and a NaN")
+    return integers.astype(np.longdouble)
 
 
 def one_column(x: Data, argument: str) -> Data:
@@ -154,6 +165,6 @@ def one_column(x: Data, argument: str) -> Data:
 
 
 def wrap_rows(given: Data, broadcast: Column, result: Array) -> Any:
-    """A scalar has one result for each row."""
+    """Give the results for rows the mask of x. A scalar x has one result for each row."""
     result = apply_input_mask(Data([broadcast]), result)
     return result if given.shape else result[..., 0]

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, HostArray, LibraryDType
+from .._arrays import Array, HostArray
 from .._arrays.library import Side
-from .._dispatch import Strategy, execute, library_is_exact, one_off_binning, takes_any_order
+from .._dispatch import Strategy, library_is_exact, one_off_binning, takes_any_order
 from .._edges.checks import Closed, host_edges, is_sorted
 from .._edges.thresholds import round_down
 from .._inputs.column import Column, host_column
 from .._ops import Job, Missing
 from .._ops.index import Index
-from .._ops.rowwise import RowInterpolate, row_search_job
 from .._pairing.data import Data
 from .._split import run
 
@@ -84,29 +83,3 @@ def _rank_of_missing(edges: HostArray, side: Side, sorter: Any) -> int:
         return edges.size
     missing = np.array("nan" if edges.dtype.kind == "f" else "NaT", edges.dtype)
     return int(edges.searchsorted(missing, side, sorter))
-
-
-def search_in_rows(x: Column, edges: Column, side: Side, dtype: LibraryDType = None) -> Array:
-    """Search columns from `in_rows`. A masked value is NaN."""
-    job, k = row_search_job(x, edges, side, dtype), edges.shape[-1]
-    if k == 0 or 0 in x.shape:
-        return _zeros_like(x, job.op.dtype)
-    slots = execute(job)
-    if x.mask is None:
-        return slots
-    array = np.asarray(edges.values)
-    return np.where(x.mask, k if side == "right" else (array == array).sum(-1)[..., None], slots)
-
-
-def interpolate_in_rows(x: Column, op: RowInterpolate) -> Array:
-    """Interpolate columns from `in_rows`."""
-    job = Job((), Data([Column(x.values, x.spec)]), op)
-    if 0 in x.shape and not job.has_gradient():
-        return _zeros_like(x, op.dtype)
-    result = execute(job)
-    return result if x.mask is None else np.where(x.mask, np.nan, result)
-
-
-def _zeros_like(x: Column, dtype: LibraryDType) -> Array:
-    with x.placement.context():
-        return x.placement.library.zeros(x.shape, dtype, x.placement.device)

@@ -5,16 +5,16 @@ from typing import Any, overload
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import ORDERED_KINDS
 from .._arrays.library import Side
 from .._arrays.placement import HOST
-from .._dispatch import Strategy, choose_strategy, order_of
+from .._dispatch import Strategy, choose_strategy, execute, order_of
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import ANY_ORDER, SORTED, load_fast_path
 from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
-from .._ops.rowwise import in_rows, search_traced
+from .._ops.rowwise import pair_rows, row_search_job, search_traced
 from .._pairing.alignment import align_rows
 from .._pairing.data import Data
 from .._pairing.outputs import wrap_result
@@ -29,7 +29,7 @@ from .dropins import (
     to_traced_namespace,
     wrap_rows,
 )
-from .one_off import by_numpy, ranks, search_in_rows
+from .one_off import by_numpy, ranks
 from .typed import ArrayT, NumPyArray, Scalar
 
 
@@ -88,8 +88,21 @@ def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
     if edges.placement.is_lazy or x.placement.is_lazy:
         by_block = functools.partial(_search_block, side=side)
         return map_rows_lazily(by_block, [x.columns[0], edges], np.dtype(np.intp))
-    column, edges = in_rows(x.columns[0], [edges], ["v", "a"])
+    column, edges = pair_rows(x.columns[0], [edges], ["v", "a"])
     return wrap_rows(x, column, search_in_rows(column, edges, side))
+
+
+def search_in_rows(x: Column, edges: Column, side: Side, dtype: LibraryDType = None) -> Array:
+    """Search columns from `pair_rows`. A masked value is NaN."""
+    job, k = row_search_job(x, edges, side, dtype), edges.shape[-1]
+    if k == 0 or 0 in x.shape:
+        with x.placement.context():
+            return x.placement.library.zeros(x.shape, job.op.dtype, x.placement.device)
+    slots = execute(job)
+    if x.mask is None:
+        return slots
+    array = np.asarray(edges.values)
+    return np.where(x.mask, k if side == "right" else (array == array).sum(-1)[..., None], slots)
 
 
 def _search_block(v: Array, a: Array, side: Side) -> Array:

@@ -3,30 +3,16 @@
 Only copies of the inputs are saved: finding the slots again is quicker than reading them.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._arrays import Array, LibraryDType
-from .._arrays.dtypes import describe
-from .._arrays.library import Library
-from .._arrays.placement import Placement
-from .._edges.binning import Binning
-from .._edges.segments import make_segments
 from .._inputs.column import Column, array_column
 from . import Job, JobTemplate, Primitives, Route, arrays_of
-from .interp import (
-    Fraction,
-    Interpolate,
-    _constants,
-    _half_rise,
-    _neighbours,
-    unclamped_fraction,
-    widest_real,
-    with_fractions,
-)
-from .lookup import GatherIndices, Lookup, find_entries, flat_table, place_indices
+from .blocks import make_slot_finder, part_of
+from .interp import choose_working_dtype, list_constants, make_lines, prepare_tables
+from .lookup import Lookup, find_entries, place_indices
 
 
 class Backward(NamedTuple):
@@ -49,25 +35,10 @@ class Backward(NamedTuple):
         return [*self.forward.operands(), self.gradient]
 
     def compute(self, job: "Job[Backward]", primitives: Primitives) -> tuple[Any, Any]:
-        """The results have gradients themselves, for a second derivative."""
-        placement, xp, real, run = job.placement, job.placement.xp, self.dtype, primitives.run
-        forward, gradient = job.with_operation(self.forward), self.gradient.values
-        if isinstance(self.forward, Fraction):
-            rates = rates_at(job, real, run)  # The gradient of a missing value may be NaN.
-            return None, xp.where(rates == 0, rates, rates * gradient * 0.5)
-        indices = find_entries(forward, run, placement.index_dtype)
-        if isinstance(self.forward, Interpolate):
-            fractions = run(job.with_operation(unclamped_fraction(real)))
-            indices = with_fractions(indices, self.forward, fractions)
-        table = flat_table(self.forward.values, real)
-        rows = xp.reshape(gradient, (*(job.shape or (1,)), table.shape[1]))
-        arguments = table, place_indices(indices, job, real), rows, placement.library
-        of_table = of_x = None
-        if self.wants_table:
-            of_table = xp.reshape(table_gradient(*arguments), self.forward.values.shape)
-        if self.wants_x:
-            of_x = xp.reshape(half_slopes(*arguments), job.shape) * rates_at(job, real, run)
-        return of_table, of_x
+        """Compute both gradients. They have gradients themselves, for a second derivative."""
+        if isinstance(self.forward, Lookup):
+            return _differentiate_lookup(job, primitives.run), None
+        return _differentiate_interpolation(job, primitives)
 
 
 def run_with_autograd(job: Job[Any], run: Route) -> Array | None:
@@ -93,7 +64,8 @@ def backward(
     """Return the gradient of each column and then of the table, where it is wanted."""
     placement, operands = job.placement, job.op.operands()
     live = [i for i in range(len(job.columns)) if wanted[i]]
-    real = widest_real(placement, *[job.columns[i] for i in live], *operands)
+    dtypes = [column.dtype for column in (*[job.columns[i] for i in live], *operands)]
+    real = choose_working_dtype(placement, dtypes)
     column = array_column(placement.xp.astype(gradient, real, copy=False))
     op = Backward(job.op, column, bool(operands) and wanted[-1], bool(live))
     of_table, of_x = run(job.with_operation(op))
@@ -103,52 +75,47 @@ def backward(
     return results + [of_table] * len(operands)
 
 
-def rates_at(job: Job[Any], real: LibraryDType, run: Route) -> Array:
-    """Return twice the derivative of each value's fraction."""
-    placement = job.placement
-    return run(job.with_operation(job.binnings[0].cached_on(placement, _rates, placement, real)))
+def _differentiate_lookup(job: Job[Backward], run: Route) -> Array:
+    indices = find_entries(job.with_operation(job.op.forward), run, job.placement.index_dtype)
+    indices = place_indices(indices, job, job.op.dtype)
+    return _sum_by_entry(job, [(indices.slots + indices.starts, None)], indices.slots < 0)
 
 
-def table_gradient(
-    table: Array, indices: GatherIndices, gradients: Array, library: Library
-) -> Array:
-    xp, n_entries, is_constant = library.xp, table.shape[0], indices.slots < 0
-    parts = [(indices.slots + indices.starts, gradients)]
-    if indices.fractions is not None:
-        for is_there, _ in _constants(indices):
+def _differentiate_interpolation(job: Job[Backward], primitives: Primitives) -> tuple[Any, Any]:
+    op, placement, library, xp = job.op, job.placement, job.placement.library, job.placement.xp
+    forward = job.with_operation(op.forward)
+    (table, entries), x = prepare_tables(forward), part_of(job.columns[0].values, ())
+    slots = make_slot_finder(forward, primitives.finder, "own")(())
+    indices, share, bounds = table.find_pieces(x, slots, placement)
+    pieces, of_table, of_x = table.take_pieces(indices, library), None, None
+    if op.wants_table:
+        is_constant = pieces.is_missing
+        for is_there, _ in list_constants(pieces, op.forward):
             is_constant = is_constant | is_there
-        share = xp.where(
-            xp.isnan(indices.fractions), xp.zeros_like(indices.fractions), indices.fractions
-        )
-        shares = (1 - share)[..., None] * gradients, share[..., None] * gradients
-        parts = list(zip(_neighbours(indices, xp), shares, strict=True))
+        share = xp.where(pieces.near == pieces.far, 0.0, xp.astype(share, op.dtype) * 0.5)
+        of_table = _sum_by_entry(job, [(pieces.near, 1 - share), (pieces.far, share)], is_constant)
+    if op.wants_x:
+        rises = make_lines(entries, pieces, op.forward, library).rise * op.gradient.values
+        length = math.prod(forward.entry_shape)
+        slopes = xp.sum(xp.reshape(rises, (*x.shape, length)), axis=-1) / xp.abs(bounds.half_width)
+        slopes = slopes if bounds.scale is None else slopes * bounds.scale
+        # The gradient of a missing value may be NaN, and must not reach x.
+        slopes = xp.where(pieces.near == pieces.far, 0.0, slopes)
+        of_x = xp.reshape(xp.where(pieces.near > pieces.far, -slopes, slopes), job.shape)
+    return of_table, of_x
+
+
+def _sum_by_entry(
+    job: Job[Backward], terms: list[tuple[Array, Array | None]], is_constant: Array
+) -> Array:
+    """Add the gradient of each result to the table's, once for each pair of entries and weights."""
+    library, xp, shape = job.placement.library, job.placement.xp, job.op.forward.values.shape
+    n_values, length = math.prod(is_constant.shape), math.prod(shape[1:])
+    gradients = xp.reshape(job.op.gradient.values, (n_values, length))
     # The gradients of constants go to one more row, which is dropped.
-    totals = library.zeros((n_entries + 1, table.shape[1]), table.dtype, library.device_of(table))
-    for rows, part in parts:
-        rows = xp.reshape(xp.where(is_constant, xp.full_like(rows, n_entries), rows), (-1,))
-        totals = library.scatter(totals, rows, part.reshape(-1, table.shape[1]), "add")  # type: ignore[attr-defined]
-    return totals[:n_entries, :]
-
-
-def half_slopes(table: Array, indices: GatherIndices, gradients: Array, library: Library) -> Array:
-    """Half the gradient of each fraction."""
-    xp, (lower, upper) = library.xp, _neighbours(indices, library.xp)
-    half_rise, _ = _half_rise(library.take(table, lower), library.take(table, upper), xp)
-    slopes = xp.sum(half_rise * gradients, axis=-1)
-    return xp.where(lower < upper, slopes, xp.zeros_like(slopes))
-
-
-def half_width_rates(binning: Binning, dtype: Any) -> Any:
-    """For each slot, how many half segments one unit of x is. Outside the edges it is none."""
-    wide = np.dtype(np.float64)
-    segments = make_segments(binning.edges, wide, wide)
-    with np.errstate(all="ignore"):
-        rates = (segments.scale / (segments.width / 2)).astype(dtype)
-    return np.where(np.isfinite(rates), rates, 0)
-
-
-def _rates(binning: Binning, placement: Placement, real: LibraryDType) -> Lookup:
-    rates = half_width_rates(binning, describe(real).host)
-    starts = binning.starts(1)[:-1] if binning.per_feature else None
-    table = Column(placement.put(rates), placement.spec(real))
-    return Lookup(table, starts, np.zeros((), rates.dtype))
+    totals = library.zeros((shape[0] + 1, length), job.op.dtype, job.placement.device)
+    for entries, weights in terms:
+        rows = xp.reshape(xp.where(is_constant, shape[0], entries), (n_values,))
+        part = gradients if weights is None else gradients * xp.reshape(weights, (n_values, 1))
+        totals = library.scatter(totals, rows, part, "add")
+    return xp.reshape(totals[: shape[0], :], shape)

@@ -1,10 +1,10 @@
 """Search and interpolation among edges that no table is built for.
 
 Those are other edges in each row, (..., k) against values of (..., m), and edges that the host
-cannot read, such as a JIT's tracers. A row may end in NaN, and may need a gradient. The edges are
-rounded into x's dtype, towards the side that keeps each compare.
+cannot read, such as a JIT's tracers. NaN and NaT pad a row. Knots may need a gradient.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -13,15 +13,14 @@ import numpy as np
 from .._arrays import Array, ArrayT, LibraryDType, Namespace
 from .._arrays.dtypes import check_ordered, describe, exact_cast
 from .._arrays.library import Library, Side
-from .._arrays.placement import Placement, to_host
-from .._config import Settings
+from .._arrays.placement import HOST, Placement, to_host
 from .._edges.checks import MAX_EDGES
 from .._edges.times import NAT, are_comparable, common_unit
 from .._inputs.column import Column, host_column
 from .._inputs.readers import move_to_host
 from .._pairing.data import Data, move_column
 from . import Job, Primitives, arrays_of
-from .interp import Interpolate, curve_over, spans_between
+from .interp import Pieces, SegmentBounds, choose_working_dtype, evaluate, make_lines, measure
 
 
 class RowSearch(NamedTuple):
@@ -39,28 +38,34 @@ class RowSearch(NamedTuple):
         return [self.edges]
 
     def compute(self, job: "Job[RowSearch]", primitives: Primitives) -> Array:
-        placement = _working_placement(job)
-        xp, library = placement.xp, placement.library
+        xp, library, k = job.placement.xp, job.placement.library, self.edges.shape[-1]
         (x, is_missing), (edges, is_padding) = (
-            _numbers(library.detach(array), placement) for array in _flat_rows(job)
+            _move_missing_last(library.detach(array), library) for array in arrays_of(job)
         )
-        n_edges = _count_present(edges, is_padding, placement)
-        slots = search_traced(edges[0, :] if edges.shape[0] == 1 else edges, x, self.side, library)
-        slots = xp.minimum(xp.astype(slots, n_edges.dtype, copy=False), n_edges)
+        slots = search_traced(edges, x, self.side, library)
+        n_edges: Any = k
+        if is_padding is not None:
+            is_edge = xp.astype(~is_padding, slots.dtype)
+            n_edges = xp.sum(is_edge, axis=-1, dtype=slots.dtype, keepdims=True)
+            slots = xp.minimum(slots, n_edges)
         if is_missing is not None:
-            last = n_edges if self.side == "left" else xp.full_like(n_edges, edges.shape[1])
-            slots = xp.where(is_missing, last, slots)
-        return xp.reshape(xp.astype(slots, self.dtype, copy=False), job.shape)
+            slots = xp.where(is_missing, n_edges if self.side == "left" else k, slots)
+        return xp.astype(slots, self.dtype, copy=False)
 
 
 class RowInterpolate(NamedTuple):
-    """Writes the function through the knots of each value's row, and that row of `values`."""
+    """Writes the function through the knots of each value's row, and that row of `values`.
+
+    A row may increase or decrease, with padding at either end. One in no order raises an error
+    where the knots can be read, and elsewhere gives NaN.
+    """
 
     knots: Column
     values: Column
     dtype: LibraryDType
     left: float | None
     right: float | None
+    fill: float = math.nan
 
     @property
     def is_differentiable_in_x(self) -> bool:
@@ -70,63 +75,203 @@ class RowInterpolate(NamedTuple):
         return [self.knots, self.values]
 
     def compute(self, job: "Job[RowInterpolate]", primitives: Primitives) -> Array:
-        placement, (x, knots, values) = _working_placement(job), _flat_rows(job)
-        xp, (n_rows, k) = placement.xp, knots.shape
-        search = row_search_job(job.columns[0], self.knots, "right", settings=job.settings)
-        slots = xp.reshape(primitives.run(search), x.shape)
-        is_whole = "f" not in (describe(knots.dtype).kind, describe(x.dtype).kind)
-        common = placement.index_dtype if is_whole else placement.widest("float")
-        (knots, is_padding), (x, is_missing) = _numbers(knots, placement), _numbers(x, placement)
-        knots, x = (xp.astype(array, common, copy=False) for array in (knots, x))
-        if is_missing is not None:
-            slots = xp.where(is_missing, xp.full_like(slots, k + 1), slots)
-        if n_rows > 1:
-            rows = xp.arange(n_rows, dtype=placement.index_dtype, device=placement.device)
-            slots = slots + rows[:, None] * (k + 2)
-        spans = spans_between(knots, _count_present(knots, is_padding, placement), placement)
-        table = Column(xp.reshape(values, (-1,)), placement.spec(values.dtype))
-        op = Interpolate(table, None, self.dtype, self.left, self.right)
-        return xp.reshape(curve_over(spans, op, placement, job.has_gradient())(x, slots), job.shape)
+        check_rows_in_order(self.knots, "xp")
+        columns = job.columns[0], self.knots, self.values
+        # If any array is traced, new ones must be made among the tracers.
+        placement = next((c for c in columns if c.placement.is_traced), columns[0]).placement
+        xp, library = placement.xp, placement.library
+        real = choose_working_dtype(placement, [describe(self.dtype), *(c.dtype for c in columns)])
+        (x, is_missing), (knots, is_padding) = (_to_numbers(c.values, library) for c in columns[:2])
+        order = find_row_order(library.detach(knots), is_padding, placement)
+        slots = _find_slots(library.detach(x), library.detach(knots), order, placement)
+
+        # Above the last knot, the segment runs back from it. Below the first, it has no width.
+        is_below, is_last = slots == 0, slots == order.n_knots
+        lower, upper = (
+            order.locate(slots - 1, xp),
+            order.locate(xp.where(is_last, slots - 2, slots), xp),
+        )
+        flat, first = xp.reshape(knots, (-1,)), _make_row_starts(knots, placement)
+        start, end = library.take(flat, first + lower), library.take(flat, first + upper)
+        share, is_upper, is_on_edge = _measure_between(x, start, end, is_last, real, placement)
+
+        is_missing = ~order.is_usable if is_missing is None else ~order.is_usable | is_missing
+        is_above = is_last & ~is_on_edge
+        upper = xp.where(is_above | is_missing | (start == end), lower, upper)
+        is_upper, first = is_upper & ~is_on_edge, _make_row_starts(self.values.values, placement)
+        pieces = Pieces(
+            first + xp.where(is_upper, upper, lower),
+            first + xp.where(is_upper, lower, upper),
+            *(is_on_edge, is_below, is_above, is_missing),
+            *_find_infinite_ends(start, end, xp),
+        )
+        table = xp.reshape(xp.astype(self.values.values, real, copy=False), (-1,))
+        lines = make_lines(table, pieces, self, library)
+        y = evaluate(lines, share, library, placement.is_traced or job.has_gradient())
+        return xp.astype(y, self.dtype, copy=False)
 
 
 def row_search_job(
-    x: Column,
-    edges: Column,
-    side: Side,
-    dtype: LibraryDType = None,
-    settings: Settings | None = None,
+    x: Column, edges: Column, side: Side, dtype: LibraryDType = None
 ) -> Job[RowSearch]:
-    """Make the job for columns that have the same leading axes. It ignores the mask of x."""
+    """Make the job for columns from `pair_rows`. It ignores the mask of x."""
     plain = Column(edges.placement.library.detach(edges.values), edges.spec)
     dtype = x.placement.index_dtype if dtype is None else dtype
-    return Job((), Data([Column(x.values, x.spec)]), RowSearch(plain, side, dtype), None, settings)
+    return Job((), Data([Column(x.values, x.spec)]), RowSearch(plain, side, dtype))
 
 
-def _working_placement(job: Job[Any]) -> Placement:
-    """Return where constants are to be made: among the tracers, if any array is traced."""
-    columns = *job.columns, *job.op.operands()
-    return next((c for c in columns if c.placement.is_traced), columns[0]).placement
+class RowOrder(NamedTuple):
+    """Where the knots of each row lie within its padding, and which way they run."""
+
+    first: Array
+    n_knots: Array
+    is_falling: Array
+    is_ordered: Array
+
+    @property
+    def is_usable(self) -> Array:
+        return self.is_ordered & (self.n_knots > 0)
+
+    def locate(self, rank: Array, xp: Namespace) -> Array:
+        """Return the position in its row of the knot whose rank is nearest to `rank`."""
+        last = self.n_knots - 1
+        rank = xp.maximum(xp.minimum(rank, last), xp.zeros_like(last))
+        return self.first + xp.where(self.is_falling, last - rank, rank)
 
 
-def _flat_rows(job: Job[Any]) -> list[Array]:
-    """Return x and the operands, each with its leading axes as one."""
-    reshape = job.placement.xp.reshape
-    return [reshape(a, (math.prod(a.shape[:-1]), a.shape[-1])) for a in arrays_of(job)]
+def find_row_order(knots: Array, is_padding: Array | None, placement: Placement) -> RowOrder:
+    """Find the order of each row of knots. Padding between two knots is no order."""
+    xp, k = placement.xp, knots.shape[-1]
+    positions = xp.arange(k, dtype=placement.index_dtype, device=placement.device)
+    is_padding = xp.zeros_like(knots, dtype=xp.bool) if is_padding is None else is_padding
+    stop = xp.max(xp.where(is_padding, 0, positions + 1), axis=-1, keepdims=True)
+    first = xp.minimum(xp.min(xp.where(is_padding, k, positions), axis=-1, keepdims=True), stop)
+    is_outside = (positions[1:] <= first) | (positions[1:] >= stop)
+    earlier, later = knots[..., :-1], knots[..., 1:]
+    rises = xp.all((earlier <= later) | is_outside, axis=-1, keepdims=True)
+    falls = xp.all((earlier >= later) | is_outside, axis=-1, keepdims=True)
+    return RowOrder(first, stop - first, ~rises, rises | falls)
+
+
+def check_rows_in_order(knots: Column, argument: str) -> RowOrder | None:
+    """Raise if a row is in no order. Only knots on the CPU are read, since a device would wait."""
+    if not knots.placement.is_on_cpu:
+        return None
+    array = to_host(knots.values)
+    order = find_row_order(*_to_numbers(array, HOST.library), HOST)
+    if (is_ordered := np.asarray(order.is_ordered)[..., 0]).all():
+        return order
+    row = tuple(map(int, np.unravel_index(is_ordered.argmin(), is_ordered.shape)))
+    first, n_knots = int(order.first[*row, 0]), int(order.n_knots[*row, 0])
+    own = array[row][first : first + n_knots]
+    in_order = own[:-1] >= own[1:] if own[0] > own[-1] else own[:-1] <= own[1:]
+    at = first + int(in_order.argmin())
+    earlier, later = (f"{argument}{[*row, i]} = {array[*row, i]}" for i in (at, at + 1))
+    raise ValueError(
+        f"{'each row of ' if row else ''}{argument} must be in increasing or decreasing order, "
+        f"with any NaN at its ends, but {later} follows {earlier}"
+    )
+
+
+def _find_slots(x: Array, knots: Array, order: RowOrder, placement: Placement) -> Array:
+    """Count the knots of each value's row that are at most that value."""
+    xp, take, k = placement.xp, placement.library.take, knots.shape[-1]
+    counts = xp.arange(k + 1, dtype=placement.index_dtype, device=placement.device)
+    # Each row is put in increasing order, and its greatest knot is repeated in place of padding.
+    positions = order.locate(counts[:k], xp) + _make_row_starts(knots, placement)
+    rising = take(xp.reshape(knots, (-1,)), positions)
+    slots = xp.astype(
+        search_traced(rising, x, "right", placement.library), counts.dtype, copy=False
+    )
+    # XLA keeps the result of a gather. Any other it would work out again for each of its uses.
+    return xp.minimum(take(counts, slots), order.n_knots)
+
+
+def _make_row_starts(rows: Array, placement: Placement) -> Array:
+    """Return where each row begins once the array is flat, in the shape (..., 1)."""
+    xp, (*leading, k) = placement.xp, rows.shape
+    numbers = xp.arange(math.prod(leading), dtype=placement.index_dtype, device=placement.device)
+    return xp.reshape(numbers * k, (*leading, 1))
+
+
+def _measure_between(
+    x: Array, start: Array, end: Array, is_last: Array, real: LibraryDType, placement: Placement
+) -> tuple[Array, Array, Array]:
+    """Run `measure` on segments that have no table, with a gradient to their ends."""
+    xp, library = placement.xp, placement.library
+    (x, x_rest), (start, start_rest), (end, end_rest) = (
+        _split_integers(array, real, placement) for array in (x, start, end)
+    )
+    # Then no difference overflows, and halving one loses no digit of a subnormal number.
+    is_narrow = xp.abs(library.detach(end - start)) < 1
+    scale = xp.where(is_narrow, 2.0, xp.full_like(library.detach(end), 0.5))
+    width, gaps = end * scale - start * scale, ()
+    if x_rest is not None or start_rest is not None:
+        x_rest, start_rest, end_rest = (
+            0.0 if r is None else r for r in (x_rest, start_rest, end_rest)
+        )
+        width = width + (end_rest - start_rest) * scale
+        gaps = (x_rest - start_rest) * scale, (end_rest - x_rest) * scale, x_rest == start_rest
+    half_width = xp.where(xp.abs(width) > 0, width * 0.5, 1.0)
+    fixed = library.detach(half_width)
+    bounds = SegmentBounds(start, xp.where(is_last, math.inf, end), fixed, scale, *gaps)
+    share, is_upper, is_on_edge = measure(x, bounds, xp)
+    if placement.is_traced or library.carries_gradient(half_width):
+        # This divides by 1. The gradient of a division by the width itself would square that.
+        change = library.gradient_alone(xp.where(xp.isinf(fixed), 0.0, half_width))
+        share = share / (1 + change / fixed)
+    return share, is_upper, is_on_edge
+
+
+def _split_integers(
+    array: Array, real: LibraryDType, placement: Placement
+) -> tuple[Array, Array | None]:
+    """Round numbers to floats, and return with them what any wide integers lose that way."""
+    xp, dtype = placement.xp, describe(array.dtype)
+    if dtype.kind == "f" or dtype.itemsize < describe(real).itemsize:
+        return xp.astype(array, real, copy=False), None
+    low_bits = array & 2047
+    high, low = xp.astype(array - low_bits, real), xp.astype(low_bits, real)  # Both are exact.
+    rounded = high + low
+    return rounded, (high - rounded) + low
+
+
+def _find_infinite_ends(start: Array, end: Array, xp: Namespace) -> tuple[Array | None, ...]:
+    """Tell whether either end of each segment is infinite, and whether both are."""
+    if not _is_float(start, xp):
+        return None, None
+    return xp.isinf(start) | xp.isinf(end), xp.isinf(start) & xp.isinf(end)
+
+
+def _to_numbers(array: Any, library: Library) -> tuple[Array, Array | None]:
+    """Return numbers that the library can compare, and where they are missing, if any can be."""
+    if (kind := describe(array.dtype).kind) in "mM":
+        return array.view(np.int64), array.view(np.int64) == NAT
+    return _widen(array, library), library.xp.isnan(array) if kind == "f" else None
+
+
+def _move_missing_last(array: Array, library: Library) -> tuple[Array, Array | None]:
+    """Return `_to_numbers`, with the greatest number in the place of each missing one."""
+    numbers, is_missing = _to_numbers(array, library)
+    if is_missing is None:
+        return numbers, None
+    greatest = math.inf if _is_float(numbers, library.xp) else 2**63 - 1
+    return library.xp.where(is_missing, greatest, numbers), is_missing
 
 
 def search_traced(edges: ArrayT, x: ArrayT, side: Side, library: Library) -> ArrayT:
-    """``searchsorted(edges, x, side)``, for any pair of real dtypes.
+    """Return ``searchsorted(edges, x, side)`` for any pair of real dtypes, reading no edge.
 
-    Edges of shape (n, k) are a row for each row of x. They must hold no NaN.
+    Edges of shape (..., k) are a row for each row of x, and broadcast. They must hold no NaN.
     """
-    xp, edges, x = library.xp, widened(edges, library), widened(x, library)
+    xp, edges, x = library.xp, _widen(edges, library), _widen(x, library)
     x_is_float, edges_are_float = _is_float(x, xp), _is_float(edges, xp)
     if edges.dtype == x.dtype or (x_is_float and edges_are_float):
-        common = edges.dtype if _bits(edges, xp) > _bits(x, xp) else x.dtype
+        common = edges.dtype if _count_bits(edges, xp) > _count_bits(x, xp) else x.dtype
         edges, x = (xp.astype(array, common, copy=False) for array in (edges, x))
         return _search(edges, x, side, library)
     if x_is_float:
-        return _search(_as_floats(edges, x, side, xp), x, side, library)
+        return _search(_round_to_floats(edges, x, side, xp), x, side, library)
     least, most = int(xp.iinfo(x.dtype).min), int(xp.iinfo(x.dtype).max)
     if edges_are_float:
         edges = xp.ceil(edges) if side == "right" else xp.floor(edges)
@@ -146,14 +291,17 @@ def search_traced(edges: ArrayT, x: ArrayT, side: Side, library: Library) -> Arr
 
 
 def _search(edges: Any, x: Any, side: Side, library: Library) -> Any:
-    xp = library.xp
-    if edges.ndim == 1:
+    xp, (*leading, k), device = library.xp, edges.shape, library.device_of(x)
+    if not leading:
         return xp.searchsorted(edges, x, side=side)
-    if library.search_rows:
-        return library.search_rows(edges, x.T, side, xp.int64).T  # type: ignore[attr-defined]
-    (n_rows, k), flat, device = edges.shape, xp.reshape(edges, (-1,)), library.device_of(x)
-    dtype = library.dtype_named("int64", device) or xp.int32
-    first = xp.arange(n_rows, dtype=dtype, device=device)[:, None] * k
+    n_rows, dtype = math.prod(leading), library.dtype_named("int64", device) or xp.int32
+    if library.search_rows and n_rows == 1:
+        return library.search(xp.reshape(edges, (k,)), x, side, dtype)
+    if library.search_rows and tuple(leading) == tuple(x.shape[:-1]):
+        by_row = xp.reshape(edges, (n_rows, k)), xp.reshape(x, (n_rows, x.shape[-1])).T
+        return xp.reshape(library.search_rows(*by_row, side, dtype).T, x.shape)  # type: ignore[attr-defined]
+    first = xp.reshape(xp.arange(n_rows, dtype=dtype, device=device) * k, (*leading, 1))
+    flat = xp.reshape(edges, (-1,))
 
     def is_passed(positions: Array) -> Array:
         edge = library.take(flat, positions)
@@ -169,16 +317,16 @@ def _is_float(array: Array, xp: Namespace) -> bool:
     return bool(xp.isdtype(array.dtype, "real floating"))
 
 
-def _bits(array: Array, xp: Namespace) -> int:
+def _count_bits(array: Array, xp: Namespace) -> int:
     if xp.isdtype(array.dtype, "bool"):
         return 1
     return (xp.finfo if _is_float(array, xp) else xp.iinfo)(array.dtype).bits
 
 
-def widened(array: ArrayT, library: Library) -> ArrayT:
-    """In a dtype of at least 32 bits that the library can compare."""
+def _widen(array: ArrayT, library: Library) -> ArrayT:
+    """Cast an array to a dtype of at least 32 bits that the library can compare."""
     xp, is_lacking = library.xp, library.lacks_operators(array.dtype)
-    if _bits(array, xp) < 32:
+    if _count_bits(array, xp) < 32:
         return xp.astype(array, xp.float32 if _is_float(array, xp) else xp.int32)
     if is_lacking and array.dtype.itemsize == 8:
         raise TypeError(
@@ -188,7 +336,8 @@ def widened(array: ArrayT, library: Library) -> ArrayT:
     return xp.astype(array, xp.int64) if is_lacking else array
 
 
-def _as_floats(edges: Array, x: Array, side: Side, xp: Namespace) -> Array:
+def _round_to_floats(edges: Array, x: Array, side: Side, xp: Namespace) -> Array:
+    """Round integer edges to the floats of x, in the direction that keeps each compare."""
     nearest = xp.astype(edges, x.dtype)
     overflows = nearest >= float(int(xp.iinfo(edges.dtype).max) + 1)
     back = xp.astype(xp.where(overflows, xp.zeros_like(nearest), nearest), edges.dtype)
@@ -199,27 +348,11 @@ def _as_floats(edges: Array, x: Array, side: Side, xp: Namespace) -> Array:
     return xp.where(wrong_way, xp.nextafter(nearest, xp.full_like(nearest, towards)), nearest)
 
 
-def _numbers(array: Any, placement: Placement) -> tuple[Array, Array | None]:
-    """As real numbers, in which missing entries are the greatest; and where those are."""
-    xp, kind = placement.xp, describe(array.dtype).kind
-    if kind in "mM":
-        ticks = array.view(xp.int64)
-        return xp.where(ticks == NAT, 2**63 - 1, ticks), ticks == NAT
-    if kind != "f":
-        return array, None
-    is_missing = xp.isnan(array)
-    return xp.where(is_missing, xp.full_like(array, xp.inf), array), is_missing
+def pair_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Column]:
+    """Put x and the edges, which come first in `others`, and any table on one device.
 
-
-def _count_present(edges: Array, is_missing: Array | None, placement: Placement) -> Array:
-    xp, (n_rows, k), dtype = placement.xp, edges.shape, placement.index_dtype
-    if is_missing is None:
-        return xp.full((n_rows, 1), k, dtype=dtype, device=placement.device)
-    return xp.sum(xp.astype(~is_missing, dtype), axis=-1, dtype=dtype, keepdims=True)
-
-
-def in_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Column]:
-    """On one device, and with the same leading axes. The first of the others holds the edges."""
+    x is broadcast to all the rows. The others only get as many axes, so that none is ever expanded.
+    """
     columns = [x if x.shape else x.map_arrays(lambda xp, array: array[None]), *others]
     for column, argument in zip(columns[:2], arguments, strict=False):
         check_ordered(column.dtype, argument)
@@ -230,51 +363,44 @@ def in_rows(x: Column, others: list[Column], arguments: list[str]) -> list[Colum
         )
     if (k := others[0].shape[-1]) > MAX_EDGES:
         raise ValueError(f"{arguments[1]} has {k} entries in a row, and the limit is 2**27")
-    leading = {column.shape[:-1] for column in columns}
-    try:
-        shape = np.broadcast_shapes(*leading) if len(leading) > 1 else leading.pop()
-    except ValueError:
-        shapes = " and ".join(f"{a} {c.shape}" for a, c in zip(arguments, columns, strict=True))
-        raise ValueError(f"all axes but the last must broadcast, but they are {shapes}") from None
+    shape = _broadcast_leading_axes(columns, arguments)
     foreign = [c.placement for c in columns if not c.placement.is_host]
     placement = foreign[0] if foreign else x.placement
     if x.mask is not None and foreign:
         raise TypeError(f"{arguments[0]} is masked, which {placement.library.name} cannot follow")
     if x.dtype.kind in "mM":
-        columns[:2] = _in_one_unit(columns[:2], arguments)
+        columns[:2] = _convert_to_one_unit(columns[:2], arguments)
 
     def prepare(column: Column, argument: str, is_exact: bool) -> Column:
         column = move_to_host(column, argument) if column.dtype.swapped else column
-        with placement.context():
-            column = move_column(column, placement, argument, exactly=is_exact)
-            if column.shape[:-1] == shape:
-                return column
-            return column.map_arrays(lambda xp, a: xp.broadcast_to(a, (*shape, a.shape[-1])))
+        column = move_column(column, placement, argument, exactly=is_exact)
+        if n_new := len(shape) + 1 - len(column.shape):
+            return column.map_arrays(lambda xp, array: array[*[None] * n_new, ...])
+        return column
 
-    return list(map(prepare, columns, arguments, (True, True, False)))
+    with placement.context():
+        x, *others = map(prepare, columns, arguments, (True, True, False))
+        if x.shape[:-1] != shape:
+            x = x.map_arrays(lambda xp, array: xp.broadcast_to(array, (*shape, array.shape[-1])))
+    return [x, *others]
 
 
-def _in_one_unit(columns: list[Column], arguments: list[str]) -> list[Column]:
+def _broadcast_leading_axes(columns: list[Column], arguments: list[str]) -> tuple[int, ...]:
+    """Return the shape of all rows together. NumPy's function would fix a symbolic size."""
+    backwards = itertools.zip_longest(*(column.shape[-2::-1] for column in columns), fillvalue=1)
+    by_axis = [[n for n in sizes if n != 1] or [1] for sizes in backwards]
+    if any(n != sizes[0] for sizes in by_axis for n in sizes):
+        shapes = " and ".join(f"{a} {c.shape}" for a, c in zip(arguments, columns, strict=True))
+        raise ValueError(f"all axes but the last must broadcast, but they are {shapes}")
+    return tuple([sizes[0] for sizes in reversed(by_axis)])
+
+
+def _convert_to_one_unit(columns: list[Column], arguments: list[str]) -> list[Column]:
     unit = common_unit(*(column.dtype.host for column in columns))
 
-    def in_unit(column: Column, argument: str) -> Column:
+    def convert(column: Column, argument: str) -> Column:
         if (times := exact_cast(np.asarray(column.values), unit)) is None:
             raise ValueError(f"{argument} holds times that {unit} cannot hold")
         return host_column(times, column.mask)
 
-    return list(map(in_unit, columns, arguments))
-
-
-def check_rows_in_order(knots: Column, argument: str) -> None:
-    """Only on the CPU, since a device would have to wait."""
-    if not knots.placement.is_on_cpu:
-        return
-    array = to_host(knots.values)
-    following = array[..., 1:]
-    if not (is_in_order := (array[..., :-1] <= following) | (following != following)).all():
-        *row, i = map(int, np.unravel_index(is_in_order.argmin(), is_in_order.shape))
-        places = [f"{argument}{[*row, at]} = {array[*row, at]}" for at in (i + 1, i)]
-        raise ValueError(
-            f"each row of {argument} must be non-decreasing, with any NaN at its end, "
-            f"but {places[0]} follows {places[1]}"
-        )
+    return list(map(convert, columns, arguments))

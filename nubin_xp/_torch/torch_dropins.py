@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from .._api.one_off import search_in_rows
+from .._api.searches import search_in_rows
 from .._arrays.dtypes import describe
 from .._arrays.torch_library import COMMON_DTYPE, SEARCHED, TORCH, is_plain, pin_dtype
 from .._dispatch import (

@@ -96,7 +96,7 @@ def test_eager_totals_that_32_bits_cannot_hold_are_refused():
 
 @pytest.mark.parametrize("length", [None, 2])
 def test_gradients_on_knots_and_at_missing_values(length):
-    """On a knot, the slope is that to its right."""
+    """A knot has the slope to its right, but the last has that to its left."""
     bins, x = nb.Bins([0, 2, 2, 4]), np.float32([0, 2, 4, np.nan, np.inf])
 
     def total(x, values):
@@ -104,7 +104,7 @@ def test_gradients_on_knots_and_at_missing_values(length):
         return bins.interp(x, table, fill=0).sum()
 
     found = jax.jit(jax.grad(total, (0, 1)))(x, np.float32([1, 5, 3, 9]))
-    assert [each.tolist() for each in found] == [[2, 3, 0, 0, 0], [1, 0, 1, 2]]
+    assert [each.tolist() for each in found] == [[2, 3, 3, 0, 0], [1, 0, 1, 2]]
 
 
 def test_what_needs_concrete_values_says_so():

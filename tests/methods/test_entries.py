@@ -29,14 +29,15 @@ FEATURES = [[0, 2], [1], [0, 1, 5]]
 def test_lookup_gives_each_slots_entry(backend, dtype, entry, rng):
     host = rng.integers(0, 2 if dtype == "bool" else 99, (4, *entry))
     x, table = backend.array(X), backend.array(host, dtype)
-    assert BINS.lookup(x, table).dtype == table.dtype
-    assert_array_equal(backend.host(BINS.lookup(x, table)), host[SLOTS])
+    found = BINS.lookup(x, table, fill="last")
+    assert found.dtype == table.dtype
+    assert_array_equal(backend.host(found), host[SLOTS])
     for fill in 1, host[0]:
         expected = host[SLOTS]
         expected[1, 1] = fill
         assert_array_equal(backend.host(BINS.lookup(x, table, fill=fill)), expected)
-    assert_array_equal(backend.run(lambda x: BINS.lookup(x[0, 2], table), x), host[2])
-    assert BINS.lookup(x[:0, :], table).shape == (0, 3, *entry)
+    assert_array_equal(backend.run(lambda x: BINS.lookup(x[0, 2], table, fill=0), x), host[2])
+    assert BINS.lookup(x[:0, :], table, fill=0).shape == (0, 3, *entry)
 
 
 @where(is_affordable)
@@ -90,7 +91,7 @@ def test_out(strided_backend, length):
     memory = strided_backend.array(np.zeros(99, np.uint8))
     for view in memory[: 6 * length], memory[1 : 6 * length + 1], memory[: 12 * length : 2]:
         out = view.reshape(2, 3, length)
-        assert BINS.lookup(x, palette, out=out) is out
+        assert BINS.lookup(x, palette, fill="last", out=out) is out
         assert_array_equal(strided_backend.host(out), palette[SLOTS])
     out = strided_backend.array(np.zeros((2, 3, length), np.float32))
     assert BINS.interp(x, palette[1:], out=out) is out

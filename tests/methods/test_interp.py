@@ -160,6 +160,51 @@ def test_a_bare_constant_beside_percent_means_what_it_does_to_numpy(library):
     assert nb.interp(*arguments, left=0.5) == np.interp(*arguments, left=0.5)
 
 
+def test_options_are_converted_into_the_unit_of_the_table():
+    u = pytest.importorskip("astropy.units")
+    x, table, half = [0, 20, NAN], [1, 2, 3] * u.barn, 500 * u.mbarn
+    options = {"left": half, "right": 2 * half, "fill": 3 * half}
+    assert nb.Bins([1, 4, 10]).interp(x, table, **options).tolist() == [0.5, 1, 1.5]
+    found = nb.FeatureBins([[1, 4, 10]] * 3).interp(x, [table] * 3, **options)
+    assert found.tolist() == [0.5, 1, 1.5]
+    for knots in [1, 4, 10], [[1, 4, 10]]:
+        found = nb.interp(x[:2], knots, table, left=half, right=2 * half)
+        assert found.to_value(u.barn).ravel().tolist() == [0.5, 1]
+    assert nb.interp([1500] * u.m, [0, 500] * u.m, [0, 8], period=1 * u.km) == 8
+
+
+@pytest.mark.parametrize("n_knots", [3, 5000])
+def test_decreasing_knots(backend, n_knots):
+    """With so many knots, only their ends are read to tell which way they run."""
+    knots = backend.array(np.arange(n_knots, 0, -1), "float32")
+    x, values = backend.array([0, 1.5, 1e4], "float32"), knots * 10
+    assert backend.host(nb.interp(x, knots, values)).tolist() == [10, 15, 10 * n_knots]
+    assert backend.run(nb.interp, x, knots, values, left=-1, right=-2).tolist() == [-1, 15, -2]
+
+
+def test_knots_in_no_order_are_refused(backend):
+    x = backend.array([1.0])
+    for knots in [0, 4, 3], [4, 0, 3], [0, NAN, 3]:
+        with pytest.raises(ValueError, match="xp must be in increasing or decreasing order"):
+            nb.interp(x, backend.array(knots, "float32"), backend.array([1.0, 2, 3]))
+    with pytest.raises(ValueError, match="is all NaN"):
+        nb.interp(x, [NAN], [1])
+
+
+def test_beside_a_nan_knot_of_one_curve_the_result_is_nan_as_in_numpy(numpy_backend):
+    x, values = [0, 1.5, 3], np.array([5.0, 10, 20])
+    assert_array_equal(nb.interp(x, [1, 2, NAN], values), [5, 7.5, NAN])
+    assert_array_equal(nb.interp(x, [NAN, 2, 1], values), [20, 15, NAN])
+    assert_array_equal(nb.interp(x, [NAN, 1, 2], values), [NAN, 15, 20])
+    assert_array_equal(nb.interp(x, [NAN, 1, 2], values, left=0), [0, 15, 20])
+
+
+def test_a_result_does_not_depend_on_the_size_of_its_call(numpy_backend, rng):
+    bins, x = nb.Bins(np.sort(rng.random(30))), rng.uniform(-0.1, 1.1, 500)
+    for values in rng.random(30), rng.random((30, 2)):
+        assert_array_equal(bins.interp(x[:20], values), bins.interp(x, values)[:20])
+
+
 def test_dask_arrays_of_unknown_length():
     x = pytest.importorskip("dask.array").arange(5.0, chunks=2)
     x = x[x != 2]

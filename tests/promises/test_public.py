@@ -32,7 +32,7 @@ FUNCTIONS = {
     "Summary": "()",
     "histogram2d": "(x, y, bins=10, range=None, density=None, weights=None)",
     "histogramdd": "(sample, bins=10, range=None, density=None, weights=None)",
-    "interp": "(x, xp, fp, left=None, right=None, period=None)",
+    "interp": "(x, xp, fp, left=None, right=None, period=None, *, dim=None)",
     "config": "(*, engine=None, threads=None)",
     "digitize": "(x, bins, right=False)",
     "histogram": "(a, bins=10, range=None, density=None, weights=None)",

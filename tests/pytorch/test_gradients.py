@@ -58,7 +58,7 @@ def test_torch_func_gives_the_same_gradients(name):
 
 @pytest.mark.parametrize("entry", [(), (3,)])
 def test_knots_and_missing_values(torch_backend, entry):
-    """On a knot, the slope is that to its right. A missing value spoils no gradient."""
+    """A knot has the slope to its right, but for the last. A missing value spoils no gradient."""
     x = torch_backend.array([0, 2, 4, NAN, torch.inf]).requires_grad_()
     values = torch_backend.array([1.0, 5, 3, 9]).requires_grad_()
     table = values[:, None].expand(4, 3) / 3 if entry else values
@@ -66,9 +66,18 @@ def test_knots_and_missing_values(torch_backend, entry):
     y.backward(y / y)  # NaN where x is.
     assert_close(
         [x.grad.tolist(), values.grad.tolist()],
-        [[2.0, 3, 0, 0, 0], [1.0, 0, 1, 2]],
+        [[2.0, 3, 3, 0, 0], [1.0, 0, 1, 2]],
         check_dtype=False,
     )
+
+
+def test_the_last_edge_has_the_slope_of_the_last_segment(torch_backend):
+    x = torch_backend.array([5.0, 6]).requires_grad_()
+    values = torch_backend.array([0.0, 1, 7])
+    for y, slope in (BINS.interp(x, values, right=0), 2), (BINS.locate(x)[1], 1 / 3):
+        assert torch.autograd.grad(y.sum(), x)[0].tolist() == pytest.approx([slope, 0])
+    y = nb.Bins([0, 5, 5]).interp(x, values)  # That segment has no width.
+    assert torch.autograd.grad(y.sum(), x)[0].tolist() == [0, 0]
 
 
 @where(lambda backend: backend.engine == "native" or backend.variant == "host")

@@ -26,7 +26,7 @@ from .loading import kernels, unavailable_reason, warn_if_missing
 from .maps import finder, index, interpolate, locate, lookup
 from .reductions import count, select_quantiles, summarize
 from .rows import interpolate_rows, search_rows
-from .vector_tables import interpolate_vectors, look_up_vectors, table_backward
+from .vector_tables import differentiate_table, interpolate_vectors, look_up_vectors
 
 __all__ = [
     "NATIVE",
@@ -51,7 +51,7 @@ _KERNELS: dict[type, Route] = {
     Interpolate: interpolate,
     Fraction: interpolate,
     Locate: locate,
-    Backward: table_backward,
+    Backward: differentiate_table,
     RowSearch: search_rows,
     RowInterpolate: interpolate_rows,
     Count: count,

@@ -1,4 +1,4 @@
-"""The kernels for other edges in each row. All arrays have the same leading axes."""
+"""The kernels for other edges in each row. They broadcast the leading axes themselves."""
 
 from ..._arrays import Array
 from ..._inputs.column import Column
@@ -8,24 +8,28 @@ from .arguments import buffer_of, fresh, threads_for
 from .loading import kernels
 
 
-def _rows(column: Column) -> tuple[object, int]:
+def _describe_rows(column: Column) -> tuple[object, int]:
     return buffer_of(column.values, column.placement), column.dtype.stored_code
 
 
 def search_rows(job: Job[RowSearch]) -> Array:
     op, out = job.op, fresh(job.shape, job.op.dtype, job.placement)
-    edges, x, target = _rows(op.edges), _rows(job.columns[0]), buffer_of(out, job.placement)
+    edges, x = _describe_rows(op.edges), _describe_rows(job.columns[0])
+    target = buffer_of(out, job.placement)
     kernels().search_rows(edges, x, op.side == "right", target, threads_for(job))
     return out
 
 
 def interpolate_rows(job: Job[RowInterpolate]) -> Array | None:
+    """Return None for a row in no order, and for distances that a double would round."""
     op, (x,) = job.op, job.columns
     dtypes = x.dtype, op.knots.dtype
     if any(d.name == "uint64" for d in dtypes) and any(d.kind == "i" for d in dtypes):
         return None  # The distance between a uint64 and a negative number may need 65 bits.
     out = fresh(job.shape, op.dtype, job.placement)
-    knots, x_rows, values = map(_rows, (op.knots, x, op.values))
-    target = buffer_of(out, job.placement)
-    kernels().interpolate_rows(knots, x_rows, values, op.left, op.right, target, threads_for(job))
-    return out
+    knots, points, values = map(_describe_rows, (op.knots, x, op.values))
+    target, threads = buffer_of(out, job.placement), threads_for(job)
+    is_served = kernels().interpolate_rows(
+        knots, points, values, op.left, op.right, target, threads
+    )
+    return out if is_served else None

@@ -5,7 +5,7 @@
 
 namespace nubin {
 
-void bind_entries(nb::module_&);
+void bind_vector_tables(nb::module_&);
 void bind_fast_path(nb::module_&);
 void bind_instruction_sets(nb::module_&);
 void bind_slot_statistics(nb::module_&);

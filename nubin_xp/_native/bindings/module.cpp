@@ -177,7 +177,7 @@ NB_MODULE(_kernels, module) {
     return order_of(kernels(), view_edges(Buffer(edges), type, true, false));
   });
   module.def("advise_huge_pages", &advise_huge_pages);
-  bind_entries(module);
+  bind_vector_tables(module);
   bind_fast_path(module);
   bind_rows(module);
   bind_instruction_sets(module);

@@ -1,92 +1,106 @@
-// Tables whose entries are arrays, and the gradients of any table. All arrays are in C order.
-#include "simd/vector_table_loops.hpp"
-
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/pair.h>
-
-#include <deque>
+// Tables whose entries are arrays, and the gradients of any table. All arrays are in C order, and
+// the features of x take turns.
+#include <nanobind/stl/optional.h>
 
 #include "bindings/bindings.hpp"
+#include "simd/vector_table_loops.hpp"
 
 namespace nubin {
 namespace {
 
-char* packed(const Buffer& array, size_t size, ptrdiff_t item_size) {
+constexpr size_t kNumbersPerTask = 1 << 18;
+constexpr size_t kMostParts = 8;  // They follow the size alone, so no sum depends on the threads.
+
+// Returns the memory of an array, after checking that it is contiguous and has this size.
+char* require_packed(const Buffer& array, size_t size, ptrdiff_t item_size) {
   require(array.size() == size && array.itemsize == item_size &&
-              (size == 0 || PyBuffer_IsContiguous(&array, 'C')) &&
+              (size == 0 || array.is_in_c_order()) &&
               std::uintptr_t(array.buf) % std::min<size_t>(size_t(item_size), 8) == 0,
           "wrong layout of an array");
   return array.bytes();
 }
 
-// Opens (table, starts, sizes, slots, fractions or None, left, right, fill).
-struct OpenPicks : Picks {
-  explicit OpenPicks(const nb::tuple& fields) : Picks{} {
-    require(fields.size() == 8, "picks have eight fields");
-    for (size_t i = 0; i < 5; ++i) {
-      if (i < 4 || !fields[i].is_none()) buffers[i].open(fields[i]);
+// The entries of all features, along the first axis of one array.
+class EntryTable {
+ public:
+  // With no `starts`, there is one feature.
+  EntryTable(nb::handle array, nb::handle starts) : buffer(array) {
+    require(buffer.ndim > 0 && buffer.size() > 0, "wrong layout of values");
+    require_packed(buffer, buffer.size(), buffer.itemsize);
+    n_entries = size_t(buffer.shape[0]), length = buffer.size() / n_entries;
+    entry_size = length * size_t(buffer.itemsize);
+    if (!starts.is_none()) {
+      starts_buffer_.open(starts);
+      starts_ = starts_buffer_.items<int64_t>(), n_features = starts_buffer_.size();
     }
-    const Buffer& values = buffers[0];
-    require(values.ndim == 2 && values.size() > 0, "wrong layout of values");
-    item_size = values.itemsize, n_entries = size_t(values.shape[0]);
-    table = packed(values, values.size(), item_size), length = size_t(values.shape[1]);
-    n_features = buffers[1].size(), n_values = buffers[3].size();
-    starts = buffers[1].items<int64_t>();
-    sizes = reinterpret_cast<int64_t*>(packed(buffers[2], n_features, 8));
-    slots = reinterpret_cast<int32_t*>(packed(buffers[3], n_values, 4));
     require(n_features > 0, "there are no features");
-    for (size_t i = 0; i < n_features; ++i) {
-      require(starts[i] >= 0 && sizes[i] > 0 && size_t(starts[i] + sizes[i]) <= n_entries,
-              "too few values");
-    }
-    if (fields[4].is_none()) return;
-    fractions = packed(buffers[4], n_values, item_size);
-    has_left = nb::try_cast(fields[5], left), has_right = nb::try_cast(fields[6], right);
-    fill = nb::cast<double>(fields[7]);
   }
 
-  bool is_double() const {
-    require(item_size == 4 || item_size == 8, "the values must be float32 or float64");
-    return item_size == 8;
+  // Returns the first entry of a feature, after checking that so many follow.
+  size_t start_of(size_t feature, size_t n_own) const {
+    const size_t start = starts_ ? size_t(starts_[feature]) : 0;
+    require(n_own > 0 && start < n_entries && n_own <= n_entries - start, "too few values");
+    return start;
   }
 
-  // Calls work(begin, end) for ranges that cover the values.
-  template <class Work>
-  void in_ranges(size_t n_threads, Work&& work) const {
-    const size_t per_task = (size_t(1) << 18) / length + 1;
-    ParallelFor parallel;
-    parallel.run(n_values * length, (n_values + per_task - 1) / per_task, n_threads,
-                 [&](size_t task) {
-                   work(task * per_task, std::min(n_values, (task + 1) * per_task));
-                   parallel.check_signals();
-                 });
+  bool has_doubles() const {
+    require(buffer.itemsize == 4 || buffer.itemsize == 8, "the values must be float32 or float64");
+    return buffer.itemsize == 8;
   }
 
-  Buffer buffers[5];
-  size_t n_values, n_entries;
-  ptrdiff_t item_size;
+  const Buffer buffer;
+  size_t n_entries, length, entry_size, n_features = 1;
+
+ private:
+  Buffer starts_buffer_;
+  const int64_t* starts_ = nullptr;
 };
 
-// With a constant size, a copy is a few moves and no call.
-template <size_t kSize>
-void copy_entries(const Picks& picks, size_t begin, size_t end, size_t entry_size, const char* fill,
-                  char* to) {
-  const size_t n_bytes = kSize ? kSize : entry_size;
-  const char* const table = picks.table;
-  for_each_pick(picks, begin, end, [=](size_t i, int64_t slot, int64_t start, int64_t size) {
-    const char* const entry = table + size_t(start + within(size, slot)) * n_bytes;
-    std::memcpy(to + i * n_bytes, slot < 0 && fill ? fill : entry, n_bytes);
+// Calls work(begin, end) for ranges that cover the rows, each of which has so many numbers.
+template <class Work>
+void for_each_range(size_t n_rows, size_t row_size, size_t n_threads, Work&& work) {
+  const size_t per_task = kNumbersPerTask / row_size + 1;
+  ParallelFor parallel;
+  parallel.run(n_rows * row_size, (n_rows + per_task - 1) / per_task, n_threads, [&](size_t task) {
+    work(task * per_task, std::min(n_rows, (task + 1) * per_task));
+    parallel.check_signals();
   });
 }
 
-void take_entries(const nb::tuple& fields, nb::handle fill_array, nb::handle out_array,
-                  size_t n_threads) {
-  const OpenPicks picks(fields);
-  const Buffer out(out_array, true);
-  char* const to = packed(out, picks.n_values * picks.length, picks.item_size);
+// Copies the entry of each slot. With a constant size, a copy is a few moves and no call.
+template <size_t kSize>
+void copy_entries(const EntryTable& table, const std::vector<size_t>& starts, const int32_t* slots,
+                  size_t begin, size_t end, const char* fill, char* to) {
+  const size_t size = kSize ? kSize : table.entry_size, n_entries = table.n_entries;
+  const char* const entries = table.buffer.bytes();
+  const auto copy = [=](size_t i, size_t start) {
+    const char* const entry = entries + clamp_to_table(int64_t(start) + slots[i], n_entries) * size;
+    std::memcpy(to + i * size, slots[i] < 0 && fill ? fill : entry, size);
+  };
+  if (starts.size() == 1) {
+    for (size_t i = begin, start = starts[0]; i < end; ++i) copy(i, start);
+    return;
+  }
+  const size_t* const first = starts.data();
+  for (size_t i = begin, n_features = starts.size(), feature = begin % n_features; i < end; ++i) {
+    copy(i, first[feature]);
+    feature = feature + 1 < n_features ? feature + 1 : 0;
+  }
+}
+
+// Writes the entry of each slot, or `fill` for a negative one.
+void take_entries(nb::handle table_array, nb::handle starts_array, nb::handle slots_array,
+                  nb::handle fill_array, nb::handle out_array, size_t n_threads) {
+  const EntryTable table(table_array, starts_array);
+  const Buffer slots(slots_array), out(out_array, true);
+  const int32_t* const all_slots = slots.items<int32_t>();
+  char* const to = require_packed(out, slots.size() * table.length, table.buffer.itemsize);
   Buffer fill;
-  if (!fill_array.is_none()) fill.open(fill_array), packed(fill, picks.length, picks.item_size);
-  const size_t size = picks.length * size_t(picks.item_size);
+  if (!fill_array.is_none())
+    fill.open(fill_array), require_packed(fill, table.length, table.buffer.itemsize);
+  std::vector<size_t> starts(table.n_features);
+  for (size_t i = 0; i < starts.size(); ++i) starts[i] = table.start_of(i, 1);
+  const size_t size = table.entry_size;
   const auto copy = size == 3    ? copy_entries<3>
                     : size == 12 ? copy_entries<12>
                     : size == 16 ? copy_entries<16>
@@ -94,149 +108,159 @@ void take_entries(const nb::tuple& fields, nb::handle fill_array, nb::handle out
                     : size == 32 ? copy_entries<32>
                     : size == 64 ? copy_entries<64>
                                  : copy_entries<0>;
-  picks.in_ranges(n_threads, [&](size_t begin, size_t end) {
-    copy(picks, begin, end, size, fill.bytes(), to);
+  for_each_range(slots.size(), table.length, n_threads, [&](size_t begin, size_t end) {
+    copy(table, starts, all_slots, begin, end, fill.bytes(), to);
   });
 }
 
-void blend_entries(const nb::tuple& fields, nb::handle out_array, size_t n_threads) {
-  const OpenPicks picks(fields);
-  const Buffer out(out_array, true);
-  require(picks.fractions || picks.n_values == 0, "there are no fractions");
-  char* const to = packed(out, picks.n_values * picks.length, picks.item_size);
-  const auto kernel = kernels().blend[picks.is_double()];
-  picks.in_ranges(n_threads, [&](size_t begin, size_t end) {
-    const DefaultFloatMode float_mode;
-    kernel(picks, begin, end, to);
-  });
-}
-
-// One feature, or one column, of the values whose gradients are spread.
-struct Strand {
-  const Locator* locator;
-  const Locator::Feature* feature;
-  const char* x;
-  ptrdiff_t stride;
-  int64_t start, size;  // Of its entries.
-  Knots knots;          // For an interpolation.
-  bool in_floats;
-};
-
-constexpr size_t kMostParts = 8;  // They follow the size alone, so no sum depends on the threads.
-
-// The backward pass of `lookup`, or of `interpolate`. `ends` says which of left, right and fill
-// were given. Each column is (locator, values), and several stand side by side.
-void spread_gradients(const nb::list& columns, nb::handle table_array, nb::handle starts_array,
-                      bool interpolates, std::array<bool, 3> ends, nb::handle gradients_array,
-                      nb::handle totals_array, nb::handle slopes_array, size_t n_threads) {
-  const Kernels& chosen = kernels();
-  const Buffer table(table_array), gradients(gradients_array);
-  const ptrdiff_t item_size = table.itemsize;
-  require(table.ndim > 0 && table.size() > 0 && (item_size == 4 || item_size == 8),
-          "wrong layout of values");
-  const size_t length = table.size() / size_t(table.shape[0]), n_values = gradients.size() / length;
-  Buffer starts, totals, slopes;
-  if (!starts_array.is_none()) starts.open(starts_array);
-  if (!totals_array.is_none())
-    totals.open(totals_array, true), packed(totals, table.size(), item_size);
-  if (!slopes_array.is_none()) slopes.open(slopes_array, true), packed(slopes, n_values, item_size);
-  packed(table, table.size(), item_size), packed(gradients, n_values * length, item_size);
-
-  std::deque<Buffer> arrays;
-  std::vector<Strand> strands;
-  for (const nb::handle column : columns) {
-    const auto [locator, array] = nb::cast<std::pair<const Locator*, nb::handle>>(column);
-    require(locator && (locator->size() == 1 || columns.size() == 1), "wrong locator");
-    const ptrdiff_t size = size_of(locator->x.type);
-    const char* const x = packed(arrays.emplace_back(array), n_values / columns.size(), size);
-    const Subtraction subtraction = interpolates ? locator->subtraction() : Subtraction::none;
-    require(!interpolates || subtraction != Subtraction::none, "these edges cannot be subtracted");
-    for (size_t i = 0; i < locator->size(); ++i) {
-      const Locator::Feature& feature = (*locator)[i];
-      require(!starts.buf || strands.size() < starts.size(), "wrong number of starts");
-      const int64_t start = starts.buf ? starts.items<int64_t>()[strands.size()] : 0;
-      const int64_t n_entries = feature.n_edges + !interpolates;
-      require(start >= 0 && n_entries > 0 && start + n_entries <= table.shape[0], "too few values");
+// The values of a look-up or an interpolation, which it locates in their tables block by block.
+class TableCall {
+ public:
+  // The fields are (locator, x, mask, table, starts, interpolates, left, right, fill). A look-up's
+  // `fill` only says whether it has one.
+  explicit TableCall(const nb::tuple& fields)
+      : table(fields[3], fields[4]),
+        interpolates(nb::cast<bool>(fields[5])),
+        locator_(nb::cast<const Locator&>(fields[0])),
+        x_(fields[1]),
+        has_fill_(!fields[8].is_none()),
+        subtraction_(interpolates ? locator_.subtraction() : Subtraction::none) {
+    n_rows = x_.size() / table.n_features, row_size = table.n_features * table.length;
+    require(locator_.size() == table.n_features, "wrong number of features");
+    require(!interpolates || subtraction_ != Subtraction::none, "these edges cannot be subtracted");
+    require_packed(x_, n_rows * table.n_features, size_of(locator_.x.type));
+    if (!fields[2].is_none()) mask_.open(fields[2]), require_packed(mask_, x_.size(), 1);
+    const auto left = nb::cast<std::optional<double>>(fields[6]);
+    const auto right = nb::cast<std::optional<double>>(fields[7]);
+    const double fill = nb::cast<std::optional<double>>(fields[8]).value_or(0);
+    for (size_t i = 0; i < table.n_features; ++i) {
+      const size_t n_entries = size_t(locator_[i].n_edges) + !interpolates;
       const void* const edges =
-          interpolates ? locator->wide_edges(chosen, feature, subtraction) : nullptr;
-      strands.push_back({locator, &feature, x + ptrdiff_t(i) * size,
-                         ptrdiff_t(locator->size()) * size, start, n_entries,
-                         Knots{edges, nullptr, feature.n_edges, 0, 2, 0},
-                         subtraction == Subtraction::floats});
+          interpolates ? locator_.wide_edges(kernels_, locator_[i], subtraction_) : nullptr;
+      const char* const entries =
+          table.buffer.bytes() + table.start_of(i, n_entries) * table.entry_size;
+      blocks_.push_back({entries, n_entries, table.length, static_cast<const double*>(edges), 0,
+                         table.n_features, nullptr, nullptr, left.has_value(), right.has_value(),
+                         left.value_or(0), right.value_or(0), fill});
     }
   }
-  const size_t width = strands.size();
-  require(width > 0 && n_values % width == 0, "wrong number of features");
-  require(interpolates || !slopes.buf, "a look-up has no slopes");
 
-  const size_t n_rows = n_values / width;
-  const size_t n_parts = std::clamp<size_t>(
-      gradients.size() / std::max<size_t>(1 << 17, 16 * table.size()), 1, kMostParts);
-  std::vector<double> parts(totals.buf ? n_parts * table.size() : 0);
-  const auto spread_run = [&](size_t column, size_t row, size_t n, double* part) {
-    const Strand& strand = strands[column];
-    const Stored stored = strand.locator->x;
-    const char* const x = strand.x + ptrdiff_t(row) * strand.stride;
-    const int32_t missing = interpolates || ends[2] ? -1 : strand.feature->last_slot;
+  bool has_float_edges() const { return subtraction_ == Subtraction::floats; }
+
+  // Calls visit(block, the position of its first value in x) for each block of these rows.
+  template <class Visit>
+  void for_each_block(size_t begin, size_t end, Visit&& visit) const {
+    const DefaultFloatMode float_mode;
     alignas(64) int32_t slots[kBlock];
-    alignas(64) double wide[kBlock], fractions[kBlock];
-    strand.locator->locate(chosen, *strand.feature, nullptr, x, strand.stride, n, missing, slots);
-    if (interpolates) {
-      const size_t padded = (n + kGroup - 1) / kGroup * kGroup;
-      const Load* const loads = strand.in_floats ? chosen.load_double : chosen.load_wide;
-      loads[int(stored.type)](x, strand.stride, n, stored.swapped, wide);
-      std::fill(wide + n, wide + padded, 0), std::fill(slots + n, slots + padded, 0);
-      (strand.in_floats ? chosen.interpolate_floats : chosen.interpolate_integers)(
-          strand.knots, wide, slots, padded, reinterpret_cast<char*>(fractions));
+    alignas(64) double fractions[kBlock];
+    for (size_t row = begin; row < end; row += kBlock) {
+      for (size_t feature = 0; feature < table.n_features; ++feature) {
+        const size_t first = row * table.n_features + feature;
+        TableBlock block = blocks_[feature];
+        block.n_values = std::min(kBlock, end - row);
+        block.slots = slots, block.fractions = interpolates ? fractions : nullptr;
+        locate(locator_[feature], block, first, slots, fractions);
+        visit(block, first);
+      }
     }
-    const ptrdiff_t first = ptrdiff_t(row * width + column) * item_size;
-    const Picks picks{table.bytes(),
-                      length,
-                      1,
-                      &strand.start,
-                      &strand.size,
-                      slots,
-                      interpolates ? fractions : nullptr,
-                      ends[0],
-                      ends[1],
-                      0,
-                      0,
-                      0};
-    const Gradients of{gradients.bytes() + first * ptrdiff_t(length), width, part,
-                       slopes.buf && strand.in_floats ? slopes.bytes() + first : nullptr,
-                       static_cast<const double*>(strand.knots.edges)};
-    chosen.spread[item_size == 8](picks, of, n);
-  };
+  }
+
+  const EntryTable table;
+  const bool interpolates;
+  size_t n_rows, row_size;  // A row has one value of each feature, and so many numbers as results.
+
+ private:
+  void locate(const Locator::Feature& feature, const TableBlock& block, size_t first,
+              int32_t* slots, double* fractions) const {
+    const char* const x = x_.bytes() + ptrdiff_t(first) * x_.itemsize;
+    const ptrdiff_t step = ptrdiff_t(block.step), stride = step * x_.itemsize;
+    const size_t n = block.n_values, padded = round_up(n, kSmallestGroup);
+    const int32_t missing = has_fill_ ? -1 : feature.last_slot;
+    locator_.locate(kernels_, feature, nullptr, x, stride, n, missing, slots);
+    if (mask_.buf) kernels_.apply_mask(mask_.bytes() + first, step, n, missing, slots);
+    if (!interpolates) return;
+    alignas(64) double wide[kBlock];
+    const Load* const loads = has_float_edges() ? kernels_.load_double : kernels_.load_wide;
+    loads[int(locator_.x.type)](x, stride, n, locator_.x.swapped, wide);
+    std::fill(wide + n, wide + padded, 0), std::fill(slots + n, slots + padded, 0);
+    const Knots knots{block.edges, nullptr, feature.n_edges, 0, 2, 0};
+    (has_float_edges() ? kernels_.interpolate_floats : kernels_.interpolate_integers)(
+        knots, wide, slots, padded, reinterpret_cast<char*>(fractions));
+  }
+
+  const Kernels& kernels_ = kernels();
+  const Locator& locator_;
+  const Buffer x_;
+  Buffer mask_;
+  const bool has_fill_;
+  const Subtraction subtraction_;
+  std::vector<TableBlock> blocks_;  // For each feature, with no values yet.
+};
+
+void interpolate_vectors(const nb::tuple& fields, nb::handle out_array, size_t n_threads) {
+  const TableCall call(fields);
+  const Buffer out(out_array, true);
+  require(call.interpolates, "a look-up has no fractions");
+  char* const to = require_packed(out, call.n_rows * call.row_size, call.table.buffer.itemsize);
+  const BlendEntries blend = kernels().blend_entries[call.table.has_doubles()];
+  for_each_range(call.n_rows, call.row_size, n_threads, [&](size_t begin, size_t end) {
+    call.for_each_block(begin, end, [&](const TableBlock& block, size_t first) {
+      blend(block, to + first * call.table.entry_size);
+    });
+  });
+}
+
+// Writes the gradient of the table to `totals` and that of x to `slopes`, each unless it is None.
+void differentiate_table(const nb::tuple& fields, nb::handle gradients_array,
+                         nb::handle totals_array, nb::handle slopes_array, size_t n_threads) {
+  const TableCall call(fields);
+  const Buffer gradients(gradients_array), &table = call.table.buffer;
+  const TableBackward backward = kernels().table_backward[call.table.has_doubles()];
+  const ptrdiff_t item_size = table.itemsize;
+  const size_t n_rows = call.n_rows, size = table.size();
+  require_packed(gradients, n_rows * call.row_size, item_size);
+  Buffer totals, slopes;
+  if (!totals_array.is_none())
+    totals.open(totals_array, true), require_packed(totals, size, item_size);
+  if (!slopes_array.is_none()) {
+    require(call.has_float_edges(), "only an interpolation among floats has slopes");
+    slopes.open(slopes_array, true),
+        require_packed(slopes, n_rows * call.table.n_features, item_size);
+  }
+
+  const size_t n_parts =
+      std::clamp<size_t>(gradients.size() / std::max<size_t>(1 << 17, 16 * size), 1, kMostParts);
+  std::vector<double> parts(totals.buf ? n_parts * size : 0);
   ParallelFor parallel;
   parallel.run(gradients.size(), n_parts, n_threads, [&](size_t part) {
-    double* const own = totals.buf ? parts.data() + part * table.size() : nullptr;
+    const auto visit = [&](const TableBlock& block, size_t first) {
+      const ptrdiff_t start = (static_cast<const char*>(block.entries) - table.bytes()) / item_size;
+      backward(block, gradients.bytes() + first * call.table.entry_size,
+               totals.buf ? parts.data() + part * size + start : nullptr,
+               slopes.buf ? slopes.bytes() + ptrdiff_t(first) * item_size : nullptr);
+    };
     const size_t end = n_rows * (part + 1) / n_parts;
-    for (size_t row = n_rows * part / n_parts; row < end; row += kBlock) {
-      {
-        const DefaultFloatMode float_mode;
-        for (size_t i = 0; i < width; ++i) spread_run(i, row, std::min(kBlock, end - row), own);
-      }
-      if (row / kBlock % 64 == 63) parallel.check_signals();
+    for (size_t row = n_rows * part / n_parts; row < end; row += 64 * kBlock) {
+      call.for_each_block(row, std::min(end, row + 64 * kBlock), visit);
+      parallel.check_signals();
     }
   });
   if (!totals.buf) return;
-  const size_t n = table.size();
   for (size_t part = 1; part < n_parts; ++part) {
-    for (size_t i = 0; i < n; ++i) parts[i] += parts[part * n + i];
+    for (size_t i = 0; i < size; ++i) parts[i] += parts[part * size + i];
   }
-  if (item_size == 8) std::copy_n(parts.data(), n, static_cast<double*>(totals.buf));
-  if (item_size == 4) std::copy_n(parts.data(), n, static_cast<float*>(totals.buf));
+  if (item_size == 8) std::copy_n(parts.data(), size, static_cast<double*>(totals.buf));
+  if (item_size == 4) std::copy_n(parts.data(), size, static_cast<float*>(totals.buf));
 }
 
 }  // namespace
 
-void bind_entries(nb::module_& module) {
+void bind_vector_tables(nb::module_& module) {
   const auto any = nb::arg().none();
   const auto given = nb::arg();
-  module.def("take_entries", &take_entries, given, any, given, given);
-  module.def("blend_entries", &blend_entries);
-  module.def("spread_gradients", &spread_gradients, given, given, any, given, given, given, any,
-             any, given);
+  module.def("take_entries", &take_entries, given, any, given, any, given, given);
+  module.def("interpolate_vectors", &interpolate_vectors);
+  module.def("differentiate_table", &differentiate_table, given, given, any, any, given);
 }
 
 }  // namespace nubin

@@ -155,10 +155,10 @@ struct LineKernels {
 
 using SearchRow = void (*)(const char* edges, size_t n_edges, const char* x, size_t n,
                            int32_t missing, int32_t* slots);
-struct Picks;  // In simd/vector_table_loops.hpp.
-using Blend = void (*)(const Picks&, size_t begin, size_t end, void* results);
-struct Gradients;
-using Spread = void (*)(const Picks&, const Gradients&, size_t n);
+struct TableBlock;  // In simd/vector_table_loops.hpp.
+using BlendEntries = void (*)(const TableBlock&, void* results);
+using TableBackward = void (*)(const TableBlock&, const void* gradients, double* totals,
+                               void* slopes);
 
 // Adds a step of unweighted values to records that hold count, sum, first, second and pivot, by
 // turns in two sets. Returns how many it added before one that needs more care.
@@ -212,8 +212,8 @@ struct Kernels {
   LineKernels float_lines, double_lines, integer_lines;
   StoreSegments store_segments[2];
   SearchRow search_row[kTypes][2];  // The second for bins that are closed on the left.
-  Blend blend[2];
-  Spread spread[2];
+  BlendEntries blend_entries[2];
+  TableBackward table_backward[2];
 };
 
 }  // namespace nubin

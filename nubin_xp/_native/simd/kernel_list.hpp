@@ -155,8 +155,9 @@ Kernels all_kernels() {
   kernels.integer_lines = {make_lines<Simd, uint64_t>, evaluate_lines<Simd, uint64_t>};
   kernels.store_segments[0] = store_segments<Simd, int32_t>;
   kernels.store_segments[1] = store_segments<Simd, int64_t>;
-  kernels.blend[0] = blend<float>, kernels.blend[1] = blend<double>;
-  kernels.spread[0] = spread<float>, kernels.spread[1] = spread<double>;
+  kernels.blend_entries[0] = blend_entries<float>, kernels.blend_entries[1] = blend_entries<double>;
+  kernels.table_backward[0] = table_backward<float>;
+  kernels.table_backward[1] = table_backward<double>;
   return kernels;
 }
 

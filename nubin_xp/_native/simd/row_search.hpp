@@ -1,4 +1,4 @@
-// The search among edges that serve only one row of values, too few to repay a table.
+// Searches among edges that serve only one row of values, too few to repay a table.
 #pragma once
 
 #include "common/types.hpp"
@@ -6,7 +6,7 @@
 namespace nubin {
 namespace {
 
-// For a multiple of `kGroup` values, and edges with no NaN.
+// Finds the slots of a multiple of `kGroup` values, among edges with no NaN.
 //
 // The edges are cut into stretches. A value is compared with the last edge of each, and a binary
 // search takes it from there. A few edges are each a stretch of their own.
