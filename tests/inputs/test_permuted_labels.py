@@ -95,6 +95,15 @@ OPERATIONS = {
     "histogram2d": lambda line, line2: nb.histogram2d(line, line2, [EDGES, EDGES])[0],
     "histogramdd": lambda line, line2: nb.histogramdd([line], [EDGES], weights=line2)[0],
     "searchsorted in rows": lambda knots, levels: np.sort(nb.searchsorted(knots, levels), None),
+    "interp": lambda line, line2: nb.interp(
+        [5], line.copy(data=np.sort(line)), line2.sortby("lat")
+    ),
+    "interp in rows": lambda levels, knots, heights: np.sort(
+        nb.interp(levels, knots, heights), None
+    ),
+    "interp by dim": lambda levels, knots, heights: nb.interp(
+        levels, knots, heights, dim="z"
+    ).transpose("lat", "lon", ...),
 }
 
 
