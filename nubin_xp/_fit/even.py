@@ -21,7 +21,7 @@ from .._edges.times import are_comparable, as_ticks, floor_times
 from .._inputs.column import Column, check_comparable, row_ranges
 from .._inputs.readers import move_to_host, read_array
 from .._inputs.sequences import stack_rows
-from .._pairing.alignment import convert_to_unit_of
+from .._pairing.alignment import convert_option, convert_to_unit_of
 from .._warn import warn
 from .sorted_values import from_sort_keys, to_sort_keys
 
@@ -224,7 +224,10 @@ def _read_range_end(end: Any, x: Column) -> Any:
     """Return an end of the range as a bare scalar that can be compared with x."""
     if type(end) in (int, float) and not x.metadata.converter and x.dtype.kind not in "mM":
         return end
-    column = move_to_host(convert_to_unit_of(read_array(end, "range"), x), "range")
+    column, bare = read_array(end, "range"), convert_option(end, x, "range")
+    # As in NumPy, a number that never had a unit is dimensionless against one such as percent.
+    column = read_array(bare, "range") if column.metadata.unit else convert_to_unit_of(column, x)
+    column = move_to_host(column, "range")
     check_ordered(column.dtype, "range")
     if not are_comparable(column.dtype.host, x.dtype.host):
         raise TypeError(f"range cannot be compared with values of {x.dtype.name}")

@@ -141,3 +141,23 @@ def test_joint_histograms_of_frames_lazy_arrays_and_traced_edges(rng):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("package", ["astropy.units", "pint", "unyt"])
+def test_a_range_is_converted_into_the_unit_of_the_data(package):
+    module = pytest.importorskip(package)
+    make = module.unyt_array if package == "unyt" else module.Quantity
+    x, span = make(np.array([250.0, 750, 1500]), "m"), make(np.array([0.0, 1]), "km")
+    for ends in span, (span[0], make(1000.0, "m")):
+        assert np.asarray(nb.histogram(x, 2, ends)[0]).tolist() == [1, 1]
+        assert np.asarray(nb.histogram2d(x, x, 2, [ends, span])[0]).tolist() == [[1, 0], [0, 1]]
+    percent = make(np.array([20.0, 70, 150]), "percent")
+    for ends in (0, 1), make(np.array([0.0, 100]), "percent"):
+        assert np.asarray(nb.histogram(percent, 2, ends)[0]).tolist() == [1, 1]
+    with pytest.raises(Exception, match=r"convert"):
+        nb.histogram(x, 2, make(np.array([0.0, 1]), "s"))
+
+
+def test_a_masked_end_of_a_range_is_refused():
+    with pytest.raises(ValueError, match="range must not be masked"):
+        nb.histogram([1.0, 2], 2, (0, np.ma.array(5, mask=True)))
