@@ -16,6 +16,7 @@ from .._inputs.column import Metadata
 from .._ops import State, merge_all
 from .._ops.count import ReductionRequest
 from .._ops.statistics import Statistics, statistics_for
+from .._split.dask_graphs import match_unknown_chunks
 from . import Immutable, bins_over
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
@@ -178,8 +179,8 @@ class Summary(Immutable, Generic[ArrayT]):
         ours, theirs = self._request.binnings, other._request.binnings
         if len(ours) != len(theirs) or not all(map(Binning.has_same_bins, ours, theirs)):
             raise ValueError("summaries of different bins cannot be added")
-        shapes = [tuple(summary._state["count"].shape) for summary in (self, other)]
-        if shapes[0] != shapes[1]:
+        shapes = tuple(self._state["count"].shape), tuple(other._state["count"].shape)
+        if shapes[0] != shapes[1] and _mark_unknown(shapes[0]) != _mark_unknown(shapes[1]):
             raise ValueError(f"summaries of shapes {shapes[0]} and {shapes[1]} cannot be added")
         if self._statistics.has_values != other._statistics.has_values:
             raise ValueError("a summary of values cannot be added to one without any")
@@ -192,6 +193,8 @@ class Summary(Immutable, Generic[ArrayT]):
         placement = placements[placements[0].is_host]
         with placement.context():
             states = [summary._convert_state(statistics, placement) for summary in (self, other)]
+            if placement.is_lazy:
+                states[1] = {k: match_unknown_chunks(a, states[0][k]) for k, a in states[1].items()}
             merged = merge_all(statistics, states, placement)
         return Summary._from_state(
             self._request._replace(which=which), statistics, merged, units, labels
@@ -268,7 +271,7 @@ class Summary(Immutable, Generic[ArrayT]):
         is_joint = bool(state.get("joint")) or len(binnings) > 1
         counts_missing = state.get("nan") == "own"
         statistics = Statistics("weight" in arrays, "sum" in arrays, (*arrays, *which))
-        shapes = {tuple(getattr(array, "shape", ())) for array in arrays.values()}
+        shapes = {_mark_unknown(getattr(array, "shape", ())) for array in arrays.values()}
         slots = tuple(binning.width + counts_missing for binning in binnings)
         allowed = set(_allowed_fields(statistics.has_values))
         is_whole = arrays.keys() == set(statistics.fields) and set(which) <= allowed
@@ -284,6 +287,11 @@ class Summary(Immutable, Generic[ArrayT]):
         request = ReductionRequest(binnings, is_joint, None, which, counts_missing)
         loaded = self._from_state(request, statistics, arrays, tuple(map(Metadata, units)), labels)
         vars(self).update(vars(loaded))
+
+
+def _mark_unknown(shape: tuple[int, ...]) -> tuple[int | None, ...]:
+    """Replace each length that Dask does not know by None, since its NaN equals nothing."""
+    return tuple(length if length == length else None for length in shape)
 
 
 def _allowed_fields(has_values: bool) -> tuple[str, ...]:

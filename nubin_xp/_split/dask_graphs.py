@@ -221,6 +221,22 @@ def _sort_chunk(task: Any, *chunks: Array) -> quantile.SortedPart:
     return quantile.sort_part(task.item().make_job(chunks), execute)
 
 
+def match_unknown_chunks(array: Any, like: Any) -> Any:
+    """Give an array of unknown length the chunks of `like`, which are checked once computed."""
+    if not np.isnan(sum(array.shape)):
+        return array
+    if array.numblocks != like.numblocks:
+        raise ValueError("summaries of unknown length cannot be added unless they are cut alike")
+    axes = tuple(range(array.ndim))
+    return _map_blocks(_check_chunk, axes, like, axes, array, axes, meta=array._meta)
+
+
+def _check_chunk(like: Array, chunk: Array) -> Array:
+    if chunk.shape != like.shape:
+        raise ValueError(f"summaries with chunks of {like.shape} and {chunk.shape} cannot be added")
+    return chunk
+
+
 def map_rows_lazily(
     function: Callable[..., Any], columns: list[Column], dtype: LibraryDType
 ) -> Any:

@@ -1,5 +1,6 @@
 """Data larger than memory: memory maps and Dask."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -114,3 +115,20 @@ def test_counts_are_reduced_as_a_tree(da):
 
     graph = BINS.count(da.zeros(300, chunks=1)).__dask_graph__()
     assert max(map(len, get_deps(dict(graph))[0].values())) <= 32
+
+
+def test_summaries_of_unknown_length_add_up_if_their_chunks_match(da, table):
+    def summarize(rows, chunks=30):
+        x = da.from_array(table, chunks=(chunks, 4))
+        return BINS.summarize(x[da.from_array(rows, chunks)], 2.0, axis=1)
+
+    rows = table[:, 0] > 5
+    summary, expected = summarize(rows), BINS.summarize(table[rows], 2.0, axis=1)
+    loaded = pickle.loads(pickle.dumps(summary))
+    for both in summary + summary, loaded + summary, loaded + loaded, summary + summarize(rows):
+        assert_array_equal(both.sum.compute(), 2 * expected.sum)
+        assert_array_equal(both.var.compute(), expected.var)
+    with pytest.raises(ValueError, match="unless they are cut alike"):
+        summary + summarize(rows, 45)
+    with pytest.raises(ValueError, match="summaries with chunks of"):
+        (summary + summarize(np.arange(90) % 30 == 0)).sum.compute()
