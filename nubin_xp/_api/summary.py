@@ -17,7 +17,7 @@ from .._ops import State, merge_all
 from .._ops.count import ReductionRequest
 from .._ops.statistics import Statistics, statistics_for
 from .._split.dask_graphs import match_unknown_chunks
-from . import Immutable, bins_over
+from . import Immutable, bins_over, register_pytrees
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
 Which: TypeAlias = FieldName | Iterable[FieldName] | None
@@ -42,9 +42,17 @@ class FieldLabels(NamedTuple):
     dims: tuple[Hashable, ...]
     coords: Any  # A Dataset with only coordinates.
 
+    def __eq__(self, other: object) -> bool:
+        """Compare as a whole, as JAX needs. Datasets compare each element."""
+        is_alike = isinstance(other, FieldLabels) and self.dims == other.dims
+        return is_alike and self.coords.identical(other.coords)  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self.dims)
+
 
 class Summary(Immutable, Generic[ArrayT]):
-    """The statistics of each slot, which `summarize` gives. Immutable and picklable.
+    """The statistics of each slot, from `summarize`. Immutable, picklable, and a JAX pytree.
 
     Each field has the shape that `count` gives, in the library of x. ``s + t`` is the summary of
     both sets of data.
@@ -122,7 +130,22 @@ class Summary(Immutable, Generic[ArrayT]):
 
     @classmethod
     def _register_pytree(cls, tree_util: Any) -> None:
-        """Its arrays may be traced, so it is not static."""
+        """Make the arrays of its state its leaves, and all else static."""
+        tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Hashable]:
+        """Return the leaves, and what two summaries must share to take turns in a `scan`."""
+        fields, units = self._statistics.fields, tuple(each.unit for each in self._units)
+        static = self.bins, self._which, self._request.counts_missing, fields, units, self._labels
+        return [self._state[name] for name in fields], static
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Iterable[Any]) -> "Summary[Any]":
+        bins, which, counts_missing, fields, units, labels = static
+        request = ReductionRequest(bins._binnings, bins._is_joint, None, which, counts_missing)
+        state = dict(zip(fields, leaves, strict=True))
+        statistics, units = _infer_statistics(state, which), tuple(map(Metadata, units))
+        return cls._from_state(request, statistics, state, units, labels)
 
     def __init__(self) -> None:
         raise TypeError("a Summary is made by the method summarize")
@@ -135,6 +158,7 @@ class Summary(Immutable, Generic[ArrayT]):
         units: tuple[Metadata, ...],
         labels: FieldLabels | None = None,
     ) -> "Summary[Any]":
+        register_pytrees()
         summary: Summary[Any] = Summary.__new__(Summary)
         vars(summary).update(
             _request=request, _statistics=statistics, _state=state, _units=units, _labels=labels
@@ -270,7 +294,7 @@ class Summary(Immutable, Generic[ArrayT]):
             raise storage.damaged_error("the summary has no fields")
         is_joint = bool(state.get("joint")) or len(binnings) > 1
         counts_missing = state.get("nan") == "own"
-        statistics = Statistics("weight" in arrays, "sum" in arrays, (*arrays, *which))
+        statistics = _infer_statistics(arrays, which)
         shapes = {_mark_unknown(getattr(array, "shape", ())) for array in arrays.values()}
         slots = tuple(binning.width + counts_missing for binning in binnings)
         allowed = set(_allowed_fields(statistics.has_values))
@@ -287,6 +311,10 @@ class Summary(Immutable, Generic[ArrayT]):
         request = ReductionRequest(binnings, is_joint, None, which, counts_missing)
         loaded = self._from_state(request, statistics, arrays, tuple(map(Metadata, units)), labels)
         vars(self).update(vars(loaded))
+
+
+def _infer_statistics(state: State, which: tuple[str, ...]) -> Statistics:
+    return Statistics("weight" in state, "sum" in state, (*state, *which))
 
 
 def _mark_unknown(shape: tuple[int, ...]) -> tuple[int | None, ...]:

@@ -1,6 +1,7 @@
 """summarize and Summary, against Fractions and SciPy."""
 
 import math
+import operator
 import pickle
 from fractions import Fraction
 
@@ -317,3 +318,40 @@ def test_32_bit_sums_do_not_drift(rng):
     with jax.enable_x64(False):
         found = np.array(jax.jit(totals)(values))
     assert_allclose(found, [exact.sum(), exact.sum(), exact.var()], rtol=1e-6)
+
+
+@where(lambda backend: backend.library == "jax" and backend.engine != "search")
+def test_it_leaves_jit_and_is_carried_through_scan(every_backend, rng):
+    jax, (x, values, weights) = pytest.importorskip("jax"), gappy(rng, (5, 40), 3, "float32")
+
+    def summarize(x, values, weights):
+        return nb.Bins(BINS.edges).summarize(x, values, weights=weights)
+
+    @jax.jit
+    def total(start, batches):
+        return jax.lax.scan(lambda s, batch: (s + summarize(*batch), None), start, batches)[0]
+
+    first = jax.jit(summarize)(x[0], values[0], weights[0])
+    loaded = pickle.loads(pickle.dumps(first))
+    assert jax.tree.structure(loaded) == jax.tree.structure(first)
+    expected = BINS.summarize(x, values, weights=weights)
+    for found in (
+        total(loaded, (x[1:], values[1:], weights[1:])),
+        total(jax.tree.map(jax.numpy.zeros_like, first), (x, values, weights)),
+    ):
+        assert found.bins == BINS
+        check(jax.device_get(found), expected, 1e-5)
+    by_row = jax.jit(jax.vmap(summarize))(x, values, weights)
+    assert_allclose(by_row.sum, BINS.summarize(x, values, weights=weights, axis=1).sum, 1e-5)
+
+
+def test_a_pytree_keeps_its_labels_and_refuses_a_count_that_wraps():
+    jax, xr = pytest.importorskip("jax"), pytest.importorskip("xarray")
+    x = xr.DataArray([[0.0, 0], [5, 0]], {"day": [3, 4]}, ("day", "cell"), "x")
+    one, two = (BINS.summarize(x, dim="cell") for _ in range(2))
+    assert jax.tree.map(np.add, one, two).count.sel(day=4).values.tolist() == [2, 0, 2, 0, 0]
+    with jax.enable_x64(False):
+        huge = jax.tree.map(lambda count: count * 2**30, BINS.summarize(jax.numpy.zeros(1)))
+        for add in operator.add, jax.jit(operator.add):
+            with pytest.raises((ValueError, RuntimeError), match="a total does not fit int32"):
+                add(huge, huge).count.block_until_ready()
