@@ -190,12 +190,14 @@ class Summary(Immutable, Generic[ArrayT]):
 
     def _convert_state(self, statistics: Statistics, placement: Placement) -> State:
         """Convert the state to the fields of `statistics`. An entry with no weight weighs 1."""
-        return {
-            name: placement.move(
-                self._state[name] if name in self._state else self._compute_field(name), name
-            )
-            for name in statistics.fields
-        }
+        state = self._state
+        if statistics.fields != self._statistics.fields:
+            state = {
+                k: state[k] if k in state else self._compute_field(k) for k in statistics.fields
+            }
+        if placement_of(state["count"]) is placement:
+            return state
+        return {name: placement.move(array, name) for name, array in state.items()}
 
     def __add__(self, other: "Summary[Any]") -> "Summary[ArrayT]":
         if not isinstance(other, Summary):
@@ -210,19 +212,19 @@ class Summary(Immutable, Generic[ArrayT]):
             raise ValueError("a summary of values cannot be added to one without any")
         units = tuple(map(_common_unit, self._units, other._units, ("weights", "values")))
         labels = _common_labels(self._labels, other._labels)
-        which = tuple(name for name in self._which if name in other._which)
-        is_weighted = self._statistics.is_weighted or other._statistics.is_weighted
-        statistics = statistics_for(is_weighted, self._statistics.has_values, which)
-        placements = [placement_of(summary._state["count"]) for summary in (self, other)]
-        placement = placements[placements[0].is_host]
+        request, statistics = self._request, self._statistics
+        if request.which != other._request.which or statistics.fields != other._statistics.fields:
+            request = request._replace(which=tuple(k for k in self._which if k in other._which))
+            is_weighted = statistics.is_weighted or other._statistics.is_weighted
+            statistics = statistics_for(is_weighted, statistics.has_values, request.which)
+        placement = placement_of(self._state["count"])
+        placement = placement_of(other._state["count"]) if placement.is_host else placement
         with placement.context():
             states = [summary._convert_state(statistics, placement) for summary in (self, other)]
             if placement.is_lazy:
                 states[1] = {k: match_unknown_chunks(a, states[0][k]) for k, a in states[1].items()}
             merged = merge_all(statistics, states, placement)
-        return Summary._from_state(
-            self._request._replace(which=which), statistics, merged, units, labels
-        )
+        return Summary._from_state(request, statistics, merged, units, labels)
 
     def __radd__(self, other: int) -> "Summary[ArrayT]":
         """Let the built-in `sum`, which starts from 0, add up summaries."""
@@ -328,9 +330,11 @@ def _allowed_fields(has_values: bool) -> tuple[str, ...]:
 
 def validate_which(which: Which, has_values: bool) -> tuple[str, ...]:
     allowed = _allowed_fields(has_values)
-    if which is not None and not np.iterable(which):
+    if which is None:
+        return allowed
+    if not np.iterable(which):
         raise TypeError(f"which must be a name or a sequence of names, not {which!r}")
-    wanted = allowed if which is None else [which] if isinstance(which, str) else list(which)
+    wanted = [which] if isinstance(which, str) else list(which)
     for name in wanted:
         if name not in allowed:
             cause = "needs values" if name in _FIELDS else f"is none of {', '.join(_FIELDS)}"

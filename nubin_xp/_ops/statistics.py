@@ -20,7 +20,6 @@ from .count import (
 )
 
 _BLOCK_TOTALS = 2**14
-_MOMENTS = "pivot", "first", "second"
 
 
 class Statistics:
@@ -45,6 +44,7 @@ class Statistics:
             *("sum", "first", "second", "pivot") * has_values,
             *("min", "max") * self.has_extremes,
         )
+        self.plain_sums = (*("weight", "weight2") * is_weighted, *("sum",) * has_values)
 
     def dtypes(self, placement: Placement) -> dict[str, LibraryDType]:
         return dict.fromkeys(self.fields, placement.widest("float")) | {
@@ -108,31 +108,29 @@ class Statistics:
             add_to("second", weighted * distances)
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
-        xp = placement.xp
-        summed = [field for field in self.fields[1:] if field not in (*_MOMENTS, "min", "max")]
-        merged = {field: first[field] + second[field] for field in summed}
+        xp, merged = placement.xp, {name: first[name] + second[name] for name in self.plain_sums}
         merged["count"] = add_totals(first["count"], second["count"], placement)
         if not self.has_values:
             return merged
-        is_first_empty, is_second_empty = first["count"] == 0, second["count"] == 0
-        for field, extreme in (("min", xp.minimum), ("max", xp.maximum)) * self.has_extremes:
-            both = xp.where(is_second_empty, first[field], extreme(first[field], second[field]))
-            merged[field] = xp.where(is_first_empty, second[field], both)
+        is_first_empty = first["count"] == 0
+        if self.has_extremes:
+            is_second_empty = second["count"] == 0
+            for name, extreme in ("min", xp.minimum), ("max", xp.maximum):
+                both = xp.where(is_second_empty, first[name], extreme(first[name], second[name]))
+                merged[name] = xp.where(is_first_empty, second[name], both)
         # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
-        weights = [self.weight(state, placement) for state in (first, second)]
-        means = [
-            _finite_or(state["pivot"] + state["first"] / weight, state["pivot"], placement)
-            for state, weight in zip((first, second), weights, strict=True)
-        ]
-        takes_second = is_first_empty | (xp.abs(weights[1]) > xp.abs(weights[0]))
-        pivot = placement.library.detach(xp.where(takes_second, means[1], means[0]))
-        sums = []
-        for state, weight in zip((first, second), weights, strict=True):
-            shift = xp.where(state["count"] == 0, xp.zeros_like(pivot), pivot - state["pivot"])
-            square = state["second"] + shift * (weight * shift - state["first"] * 2)
-            sums.append((state["first"] - weight * shift, square))
-        moments = pivot, sums[0][0] + sums[1][0], sums[0][1] + sums[1][1]
-        return merged | dict(zip(_MOMENTS, moments, strict=True))
+        ours, theirs = self.weight(first, placement), self.weight(second, placement)
+        takes_second = (
+            is_first_empty | (abs(theirs) > abs(ours)) if self.is_weighted else theirs > ours
+        )
+        pivot = xp.where(takes_second, second["pivot"], first["pivot"])
+        offset = xp.where(takes_second, second["first"] / theirs, first["first"] / ours)
+        pivot = merged["pivot"] = placement.library.detach(
+            _finite_or(pivot + offset, pivot, placement)
+        )
+        moved = _move_pivot(first, ours, pivot), _move_pivot(second, theirs, pivot)
+        merged["first"], merged["second"] = moved[0][0] + moved[1][0], moved[0][1] + moved[1][1]
+        return merged
 
     def weight(self, state: State, placement: Placement) -> Array:
         if self.is_weighted:
@@ -178,6 +176,13 @@ class Statistics:
 
 
 statistics_for = functools.lru_cache(Statistics)
+
+
+def _move_pivot(state: State, weight: Array, pivot: Array) -> tuple[Array, Array]:
+    """Return the first and second moments of a state about another pivot."""
+    shift = pivot - state["pivot"]
+    first = state["first"] - weight * shift
+    return first, state["second"] - shift * (first + state["first"])
 
 
 def _scalar(number: float, like: Array, placement: Placement) -> Array:
