@@ -16,7 +16,7 @@ from .._inputs.column import Metadata
 from .._ops import State, merge_all
 from .._ops.count import ReductionRequest
 from .._ops.statistics import Statistics, statistics_for
-from .._split.dask_graphs import match_unknown_chunks
+from .._split.dask_graphs import merge_lazily
 from . import Immutable, bins_over, register_pytrees
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
@@ -222,8 +222,9 @@ class Summary(Immutable, Generic[ArrayT]):
         with placement.context():
             states = [summary._convert_state(statistics, placement) for summary in (self, other)]
             if placement.is_lazy:
-                states[1] = {k: match_unknown_chunks(a, states[0][k]) for k, a in states[1].items()}
-            merged = merge_all(statistics, states, placement)
+                merged = merge_lazily(statistics, *states)
+            else:
+                merged = merge_all(statistics, states, placement)
         return Summary._from_state(request, statistics, merged, units, labels)
 
     def __radd__(self, other: int) -> "Summary[ArrayT]":

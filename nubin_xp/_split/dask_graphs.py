@@ -6,6 +6,7 @@ such as states, and not arrays.
 
 import functools
 import itertools
+import operator
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, HostArray, LibraryDType
-from .._arrays.placement import placement_of
+from .._arrays.placement import HOST, placement_of
 from .._config import Settings
 from .._dispatch import execute
 from .._inputs.column import Column, host_column
@@ -120,10 +121,14 @@ def _as_one_key(task: object) -> Any:
 
 
 def _map_blocks(
-    function: Callable[..., Any], axes: Sequence[int], *arguments: Any, **options: Any
+    function: Callable[..., Any],
+    axes: Sequence[int],
+    *arguments: Any,
+    dtype: Any = float,
+    **options: Any,
 ) -> Any:
     """Apply a function to each block. Each array among the arguments is followed by its axes."""
-    defaults = {"align_arrays": False, "meta": np.empty((0,) * len(axes))}
+    defaults = {"align_arrays": False, "meta": np.empty((0,) * len(axes), dtype)}
     return sys.modules["dask.array"].blockwise(function, axes, *arguments, **defaults | options)
 
 
@@ -179,15 +184,11 @@ def reduce_lazily(job: Job[Reduce]) -> State:
     states = _map_blocks(_reduce_chunk, axes, *_blockwise_arguments(job))
     merged = _merge_blocks(states, counted, functools.partial(_merge_states, reduction))
     new_axes = dict(enumerate(slots_shape(job), len(axes)))
-    return {
-        name: _map_blocks(
-            functools.partial(_extract_field, name, slots_shape(job)),
-            *((*kept_axes, *new_axes), merged, kept_axes),
-            new_axes=new_axes,
-            meta=np.empty((0,) * (len(kept_axes) + len(new_axes)), dtype),
-        )
-        for name, dtype in reduction.dtypes(job.placement).items()
-    }
+    arguments, state = ((*kept_axes, *new_axes), merged, kept_axes), {}
+    for name, dtype in reduction.dtypes(HOST).items():
+        extract = functools.partial(_extract_field, name, slots_shape(job))
+        state[name] = _map_blocks(extract, *arguments, new_axes=new_axes, dtype=dtype)
+    return state
 
 
 def _reduce_chunk(task: Any, *chunks: Array) -> State:
@@ -221,20 +222,26 @@ def _sort_chunk(task: Any, *chunks: Array) -> quantile.SortedPart:
     return quantile.sort_part(task.item().make_job(chunks), execute)
 
 
-def match_unknown_chunks(array: Any, like: Any) -> Any:
-    """Give an array of unknown length the chunks of `like`, which are checked once computed."""
-    if not np.isnan(sum(array.shape)):
-        return array
-    if array.numblocks != like.numblocks:
+def merge_lazily(reduction: Any, first: State, second: State) -> State:
+    """Merge two states of Dask arrays. Those of unknown length must be cut alike."""
+    arrays: list[Any] = [state[name] for state in (first, second) for name in reduction.fields]
+    axes, is_known = tuple(range(arrays[0].ndim)), not np.isnan(sum(arrays[0].shape))
+    if not is_known and arrays[0].numblocks != arrays[-1].numblocks:
         raise ValueError("summaries of unknown length cannot be added unless they are cut alike")
-    axes = tuple(range(array.ndim))
-    return _map_blocks(_check_chunk, axes, like, axes, array, axes, meta=array._meta)
+    arguments = itertools.chain.from_iterable((array, axes) for array in arrays)
+    merge = functools.partial(_merge_chunks, reduction)
+    merged = _map_blocks(merge, axes, *arguments, align_arrays=is_known)
+    return {
+        name: _map_blocks(operator.itemgetter(name), axes, merged, axes, dtype=dtype)
+        for name, dtype in reduction.dtypes(HOST).items()
+    }
 
 
-def _check_chunk(like: Array, chunk: Array) -> Array:
-    if chunk.shape != like.shape:
-        raise ValueError(f"summaries with chunks of {like.shape} and {chunk.shape} cannot be added")
-    return chunk
+def _merge_chunks(reduction: Any, *chunks: Array) -> State:
+    if (ours := chunks[0].shape) != (theirs := chunks[-1].shape):
+        raise ValueError(f"summaries with chunks of {ours} and {theirs} cannot be added")
+    halves = chunks[: len(chunks) // 2], chunks[len(chunks) // 2 :]
+    return _merge_states(reduction, [dict(zip(reduction.fields, h, strict=True)) for h in halves])
 
 
 def map_rows_lazily(
@@ -250,7 +257,7 @@ def map_rows_lazily(
     ]
     for array in arrays[1:]:  # Their last axis is one that the result lacks.
         operands += [array, (*range(ndim - array.ndim, ndim - 1), ndim)]
-    options = {"meta": np.empty((0,) * ndim, dtype), "align_arrays": True, "concatenate": True}
+    options = {"dtype": dtype, "align_arrays": True, "concatenate": True}
     result = _map_blocks(function, tuple(range(ndim)), *operands, **options)
     result = result if x.shape else result[..., 0]
     is_computed = any(column.metadata.result == "computed" for column in columns)
@@ -276,7 +283,7 @@ def fold_chunks(
     arguments = values, axes, weights, None if weights is None else axes[:-1]
     records = _map_blocks(_visit, axes, _as_one_key(visit), (), *arguments)
     merged = _merge_blocks(records, axes, functools.partial(functools.reduce, merge))
-    return _map_blocks(_box_record, (), merged, (), meta=np.empty((), object)).compute().item()
+    return _map_blocks(_box_record, (), merged, (), dtype=object).compute().item()
 
 
 def _visit(visit: Any, *chunks: Any) -> Any:
