@@ -74,10 +74,11 @@ def _summarize_rows(job: Job[Reduce]) -> State:
     arrays = columns_of(job), operand_of(op.weights), operand_of(op.values)
     options = threads_for(job), op.reduction.has_extremes, op.counts_missing
     kernels().summarize(*arrays, _as_bits(op.kept_axes), sets, n_copies, *options)
-    states = ({name: records[..., i] for i, name in enumerate(fields)} for records in sets)
-    merged: dict[str, Any] = merge_all(op.reduction, states, HOST)
+    by_field = sets.transpose(0, -1, *range(1, sets.ndim - 1))
+    states = [dict(zip(fields, each, strict=False)) for each in by_field]
+    merged: Any = merge_all(op.reduction, states, HOST) if len(states) > 1 else states[0]
     merged["count"] = merged["count"].astype(np.int64)
-    return {name: job.placement.put(array) for name, array in merged.items()}
+    return merged if job.placement.is_host else {k: job.placement.put(a) for k, a in merged.items()}
 
 
 def _as_bits(axes: tuple[int, ...]) -> int:
