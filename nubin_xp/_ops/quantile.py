@@ -198,7 +198,7 @@ def select_bracketed(parts: list[BracketedEntries], brackets: RankBrackets) -> A
     ranks, low, high, fraction, shape = brackets
     entries = np.sort(np.concatenate([part.entries for part in parts]), stable=True)
     past_low = ranks - sum(part.n_up_to_low for part in parts)
-    at = entries.searchsorted(low, "right") + past_low
+    at: Any = entries.searchsorted(low, "right") + past_low
     is_inside = at < entries.searchsorted(high, "left")
     found = np.where(is_inside, np.append(entries, 0).take(at, mode="clip"), high)
     lower, upper = np.where(past_low < 0, low, found).imag

@@ -120,17 +120,16 @@ class Statistics:
                 merged[name] = xp.where(is_first_empty, second[name], both)
         # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
         ours, theirs = self.weight(first, placement), self.weight(second, placement)
-        takes_second = (
-            is_first_empty | (abs(theirs) > abs(ours)) if self.is_weighted else theirs > ours
-        )
+        if self.is_weighted:
+            takes_second = is_first_empty | (xp.abs(theirs) > xp.abs(ours))
+        else:
+            takes_second = theirs > ours
         pivot = xp.where(takes_second, second["pivot"], first["pivot"])
         offset = xp.where(takes_second, second["first"] / theirs, first["first"] / ours)
-        pivot = merged["pivot"] = placement.library.detach(
-            _finite_or(pivot + offset, pivot, placement)
-        )
+        pivot = placement.library.detach(_finite_or(pivot + offset, pivot, placement))
         moved = _move_pivot(first, ours, pivot), _move_pivot(second, theirs, pivot)
         merged["first"], merged["second"] = moved[0][0] + moved[1][0], moved[0][1] + moved[1][1]
-        return merged
+        return merged | {"pivot": pivot}
 
     def weight(self, state: State, placement: Placement) -> Array:
         if self.is_weighted:

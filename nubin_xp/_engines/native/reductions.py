@@ -244,6 +244,7 @@ def _group_values(job: Job[Reduce]) -> tuple[HostArray, HostArray, HostArray]:
     grouped[-1] = 0  # For an empty slot to take.
     for positions, _, values in iter_entries(job, finder, _QUANTILE_BLOCK_SIZE):
         assert values is not None
-        at = np.require(to_host(positions), np.int64, "CA")
-        kernels().group_values(at, np.require(to_host(values), dtype, "CA"), ends, limits, grouped)
+        at = np.require(to_host(positions), np.int64, ["C", "A"])
+        packed = np.require(to_host(values), dtype, ["C", "A"])
+        kernels().group_values(at, packed, ends, limits, grouped)
     return grouped, starts, ends
