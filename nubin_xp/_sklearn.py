@@ -20,6 +20,7 @@ from ._fit.strategies import find_halfway, fit_strategy
 from ._inputs.column import Column, to_masked_array
 from ._inputs.frame import Frame
 from ._inputs.readers import move_to_host, read, read_array, reader_module
+from ._pairing.alignment import to_feature_names
 from ._pairing.data import read_data
 
 # The first choice of each is its default.
@@ -102,8 +103,10 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         self._check_choices()
         table, binning = self._read_input(X, reset=False), self.bins_._binning
         keeps_mask = self.encode == "ordinal" and self.missing == "own"
-        if isinstance(table, Frame):  # scikit-learn has checked any names, and goes by position.
-            table = table._replace(names=binning.names)
+        if isinstance(table, Frame):
+            # scikit-learn goes by position, and checks the order of names only if they are strings.
+            if not binning.names or set(to_feature_names(table.names) or ()) != set(binning.names):
+                table = table._replace(names=binning.names)
         elif table.metadata.result == "masked" and not keeps_mask:
             table = table.with_metadata(result="array")
         if self.encode == "ordinal":

@@ -345,3 +345,10 @@ def test_labelled_numbers_of_bins_are_matched_by_name(strategy):
     pd = pytest.importorskip("pandas")
     fitted = Discretizer(pd.Series({"b": 2, "a": 3}), strategy=strategy)
     assert fitted.fit(pd.DataFrame({"a": [1, 2, 3], "b": [1, 2, 3]})).n_bins_.tolist() == [3, 2]
+
+
+def test_numbered_columns_in_another_order_are_matched_by_name():
+    frame = pytest.importorskip("pandas").DataFrame({10: [1, 2], 20: [8, 5]})
+    fitted = Discretizer().fit(frame)
+    for rows in frame, frame[[20, 10]], frame.set_axis([0, 1], axis=1):
+        assert fitted.transform(rows).tolist() == [[0, 1], [1, 0]]
