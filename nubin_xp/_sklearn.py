@@ -111,13 +111,13 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             table = table.with_metadata(result="array")
         if self.encode == "ordinal":
             return self._compute_codes(table)
-        starts = self._one_hot_starts()
+        starts = self._find_one_hot_starts()
         if self.missing == "own":
             columns = to_host(index_data(*read_data(binning, table), "int32", "own", None, binning))
         else:
             codes = to_host(self._compute_codes(table))
             columns = np.add(codes, starts[:-1], dtype=np.int32, order="C")
-        real = _output_float_dtype([column.dtype.host for column in _list_columns(table)])
+        real = _choose_float_dtype([column.dtype.host for column in _list_columns(table)])
         return _encode_one_hot(columns, starts[-1], real, is_sparse=self.encode == "onehot")
 
     def inverse_transform(self, X: Any) -> HostArray:
@@ -127,8 +127,8 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
             codes = X = check_array(np.asarray(to_host(X)) if library_of(X) else X)
         else:
             X = check_array(X, accept_sparse=True)
-            codes = _decode_one_hot(X, self._one_hot_starts())
-        return _look_up_middles(codes, list(self.bin_edges_), _output_float_dtype([X.dtype]))
+            codes = _decode_one_hot(X, self._find_one_hot_starts())
+        return _look_up_middles(codes, list(self.bin_edges_), _choose_float_dtype([X.dtype]))
 
     def get_feature_names_out(self, input_features: Any = None) -> HostArray:
         """Name the columns as `KBinsDiscretizer` does, with "nan" for those of missing values."""
@@ -155,7 +155,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         self.n_bins_ = self.bins_._binning.n_edges().astype(int) + 1
         self.bin_edges_ = np.fromiter(map(_to_public_edges, edges), object, len(edges))
 
-    def _one_hot_starts(self) -> HostArray:
+    def _find_one_hot_starts(self) -> HostArray:
         """Return each feature's first one-hot column, and then the number of columns."""
         return self.bins_._binning.starts(2 if self.missing == "own" else 1)
 
@@ -191,7 +191,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         return tags
 
 
-def _output_float_dtype(dtypes: Sequence[HostDType]) -> HostDType:
+def _choose_float_dtype(dtypes: Sequence[HostDType]) -> HostDType:
     return np.dtype(np.float32 if set(dtypes) == {np.dtype(np.float32)} else np.float64)
 
 
@@ -297,7 +297,7 @@ def _encode_one_hot(
 
 
 def _decode_one_hot(rows: Any, starts: HostArray) -> HostArray:
-    """Return the codes of one-hot rows. `starts` is as `_one_hot_starts` gives it."""
+    """Return the codes of one-hot rows. `starts` is as `_find_one_hot_starts` gives it."""
     rows, n_features = scipy.sparse.csr_array(rows, copy=True), starts.size - 1
     if rows.shape[1] != starts[-1]:
         raise ValueError(f"X must have {starts[-1]} columns, but has {rows.shape[1]}")
@@ -316,7 +316,7 @@ def _look_up_middles(codes: HostArray, edges: Sequence[HostArray], real: HostDTy
         raise ValueError(f"X must have {len(edges)} columns, but has {codes.shape[1]}")
     columns = []
     for feature, (column, own_edges) in enumerate(zip(codes.T, edges, strict=True)):
-        middles = _bin_middles(own_edges, real)
+        middles = _compute_middles(own_edges, real)
         is_code = (column >= 0) & (column < middles.size) & (column == np.floor(column))
         if not is_code.all():
             raise ValueError(f"feature {feature} has no code {column[is_code.argmin()]}")
@@ -326,7 +326,7 @@ def _look_up_middles(codes: HostArray, edges: Sequence[HostArray], real: HostDTy
     return np.stack(columns, axis=1)
 
 
-def _bin_middles(edges: HostArray, real: HostDType) -> HostArray:
+def _compute_middles(edges: HostArray, real: HostDType) -> HostArray:
     """Return the middle of each bin, and then NaN or NaT for the code of missing values."""
     low, high = edges[:-1], edges[1:]
     if edges.dtype.kind in "mM":

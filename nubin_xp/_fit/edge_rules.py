@@ -24,7 +24,7 @@ class EdgeRule(NamedTuple):
     ties: Literal["merge", "spread"]
     at: Literal["midpoint", "sample"]
 
-    def neighbour_step(self, dtype: HostDType) -> int:
+    def find_neighbour_side(self, dtype: HostDType) -> int:
         """Return the side on which an edge needs the next distinct value: -1, 1, or 0 for none."""
         if self.at == "sample" or dtype.kind != "f":
             return 0
@@ -40,7 +40,7 @@ def find_edges(feature: OrderedFeature, n_bins: int, rule: EdgeRule) -> Query[Ho
     edges, starts = yield from cut(n_bins, directed)
     # One question for the ends and the neighbours saves a pass.
     wanted = np.array([0, feature.total - 1], feature.position_dtype)
-    if has_midpoints := rule.neighbour_step(edges.dtype):
+    if has_midpoints := rule.find_neighbour_side(edges.dtype):
         wanted = np.concatenate([wanted, np.maximum(starts - 1, 0)])
     found = (yield from directed.select(wanted)).values
     edges = move_to_midpoints(edges, found[2:]) if has_midpoints else edges
@@ -179,7 +179,7 @@ def _join_lightest(borders: list[int], protected: set[int], n_slots: int) -> lis
 
 
 def freeze_edges(edges: HostArray) -> HostArray:
-    """Return a read-only copy. Which zero a sort meets is chance, so -0.0 becomes 0.0."""
+    """Return a read-only copy, with -0.0 as 0.0, since a sort leaves the two in any order."""
     if edges.dtype.kind == "f":
         edges[edges == 0] = 0
     return np.frombuffer(edges.tobytes(), edges.dtype).reshape(edges.shape)

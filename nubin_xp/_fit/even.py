@@ -147,7 +147,9 @@ def _make_large_integer_edges(
     for whole in dtype, np.dtype(np.int64), np.dtype(np.uint64):
         limits = integer_range(whole)
         if limits[0] <= first <= last <= limits[1]:
-            return integer_edges(first, last, n_bins, limits if may_widen else None).view(whole)
+            return make_integer_edges(first, last, n_bins, limits if may_widen else None).view(
+                whole
+            )
     if holds_range(edges := _make_fallback_edges(lo, hi, n_bins, np.dtype(np.longdouble))):
         return edges
     raise ValueError(f"no dtype holds both ends of the range [{lo}, {hi}] exactly")
@@ -173,7 +175,7 @@ def _make_fallback_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType) -> Hos
     raise ValueError(f"Too many bins for data range. Cannot create {n_bins} finite-sized bins.")
 
 
-def integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
+def make_integer_edges(lo: int, hi: int, n_bins: int, limits: tuple[int, int] | None) -> HostArray:
     """Return even edges, rounded up so that they bin integers alike, as the bits of uint64.
 
     Given `limits`, a range with fewer numbers than bins is widened within them.
@@ -197,7 +199,7 @@ def _make_time_edges(lo: Any, hi: Any, n_bins: int, dtype: HostDType, may_widen:
         first, last = _to_tick_range(lo, hi, unit)
         if -most <= first <= last <= most:
             limits = (-most, most) if may_widen or not _is_before(lo, hi) else None
-            edges = integer_edges(first, last, n_bins, limits).view(unit)
+            edges = make_integer_edges(first, last, n_bins, limits).view(unit)
             if unit is dtype or _to_tick_range(edges[0], edges[-1], dtype) == wanted:
                 return edges
     raise ValueError(f"no time unit holds both ends of the range [{lo}, {hi}] exactly")

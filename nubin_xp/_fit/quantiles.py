@@ -154,7 +154,7 @@ def _cut_sorted_rows(ordered: HostArray, n_bins: int, rule: EdgeRule) -> list[Ho
     ranks = ranks if rule.closed == "left" else n - 1 - ranks[::-1]
     has_heavy = (ordered[:, share:] == ordered[:, : n - share]).any(axis=1) | (n == 1)
     table = ordered.take(np.concatenate([[0], ranks, [n - 1]]), axis=1)
-    if step := rule.neighbour_step(ordered.dtype):
+    if step := rule.find_neighbour_side(ordered.dtype):
         neighbours = ordered.take(np.concatenate([[0], ranks + step, [n - 1]]), axis=1)
         is_tied = (neighbours == table)[:, 1:-1].any(axis=1)
         for row in np.flatnonzero(is_tied & ~has_heavy).tolist():
@@ -206,18 +206,18 @@ def _fit_on_device(
     with placement.context():
         weights = group.weights and _widen_weights(group.weights)
         for one in group.split(1):
-            feature = _sort_on_device(_flatten(one.values), weights)
+            feature = _sort_on_device(_flatten_column(one.values), weights)
             found.append(find_sorted_edges(feature, n_bins[one.features[0]], rule))
     return zip(group.features, found, strict=True)
 
 
-def _flatten(column: Column) -> Column:
+def _flatten_column(column: Column) -> Column:
     return column.map_arrays(lambda xp, array: xp.reshape(array, (-1,)))
 
 
 def _widen_weights(weights: Column) -> Any:
     """Return checked, flat weights in 64 bits, with zero for the masked ones."""
-    placement, xp, weights = weights.placement, weights.placement.xp, _flatten(weights)
+    placement, xp, weights = weights.placement, weights.placement.xp, _flatten_column(weights)
     wide = xp.float64 if weights.dtype.kind == "f" else xp.int64
     array = xp.astype(placement.library.detach(weights.values), wide)
     if weights.mask is not None:

@@ -89,7 +89,7 @@ class FeatureGroup(NamedTuple):
         for at in range(0, len(self.features), n_features):
             some = slice(at, min(at + n_features, len(self.features)))
             yield FeatureGroup(
-                self.features[some], _subscript(self.values, ..., some), self.weights
+                self.features[some], _index_column(self.values, ..., some), self.weights
             )
 
     def make_contiguous(self) -> "FeatureGroup":
@@ -120,7 +120,7 @@ class FeatureGroup(NamedTuple):
         most, shape = BLOCK_SIZE if weights is None else _WEIGHTED_BLOCK_SIZE, values.shape
         if len(shape) == 1:
             for start, stop in row_ranges([values, *([weights] if weights else [])], most):
-                rows = _subscript(values.slice_rows(start, stop), ..., None)
+                rows = _index_column(values.slice_rows(start, stop), ..., None)
                 own_weights = weights and weights.slice_rows(start, stop)
                 yield FeatureGroup(features, rows, own_weights).to_block()
         elif self.n_rows * self._count_copied_features() <= most or self.n_rows == 1:
@@ -132,9 +132,9 @@ class FeatureGroup(NamedTuple):
             weights = weights and weights.to_one_array()
             for half in slice(shape[axis] // 2), slice(shape[axis] // 2, None):
                 cut = *[slice(None)] * axis, half
-                own_weights = weights and _subscript(weights, *cut)
+                own_weights = weights and _index_column(weights, *cut)
                 yield from FeatureGroup(
-                    features, _subscript(values, *cut), own_weights
+                    features, _index_column(values, *cut), own_weights
                 ).iter_blocks()
 
     def _count_copied_features(self) -> int:
@@ -164,7 +164,7 @@ class FeatureGroup(NamedTuple):
         return RowBlock(self.features, values, mask, RowWeights(weights))
 
 
-def _subscript(column: Column, *where: Any) -> Column:
+def _index_column(column: Column, *where: Any) -> Column:
     return column.map_arrays(lambda xp, array: array[where])
 
 
@@ -174,7 +174,7 @@ def _reduce_chunk(
     column = move_to_host(read_array(values, "sample"), "sample")
     if weights is not None:
         weights = move_to_host(read_array(weights, "weights"), "weights")
-        weights = _pair_weights(_subscript(column, ..., 0), weights)
+        weights = _pair_weights(_index_column(column, ..., 0), weights)
     return FeatureGroup(features, column, weights).reduce_blocks(visit, merge)
 
 
@@ -284,8 +284,8 @@ def _make_column_group(feature: int, column: Column, weights: Column | None) -> 
     if column.placement.is_chunked:
         return FeatureGroup([feature], column, weights)
     if column.values.ndim == 0:
-        column, weights = _subscript(column, None), weights and _subscript(weights, None)
-    return FeatureGroup([feature], _subscript(column, ..., None), weights)
+        column, weights = _index_column(column, None), weights and _index_column(weights, None)
+    return FeatureGroup([feature], _index_column(column, ..., None), weights)
 
 
 def _make_array_groups(column: Column, weights: Column | None, axis: int) -> list[FeatureGroup]:
@@ -300,7 +300,7 @@ def _make_array_groups(column: Column, weights: Column | None, axis: int) -> lis
     if shape[axis] == 0:
         return []
     column = column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))
-    rows = _subscript(column, ..., 0)
+    rows = _index_column(column, ..., 0)
     if dims := column.metadata.dims:
         rows = rows.with_metadata(dims=(*dims[:axis], *dims[axis + 1 :]))
     return [FeatureGroup(range(shape[axis]), column, _pair_weights(rows, weights))]
@@ -370,7 +370,10 @@ class BatchSource:
             raise ValueError("sample is empty: it gave no batch")
         first = first or read_sample(self.empty_batch, None, axis, is_batch=True)
         self.names, self.metadata = first.names, first.metadata
-        self.features, self.labels = range(len(self.metadata)), self._label_features(self.metadata)
+        self.features, self.labels = (
+            range(len(self.metadata)),
+            self._read_feature_labels(self.metadata),
+        )
         self.widths = [len(group.features) for group in first.groups]
         self.dtypes: dict[int, HostDType] = {}  # By the first feature of each group.
         self.n_seen: int | None = None
@@ -422,7 +425,7 @@ class BatchSource:
                     block = block._replace(values=_cast_exactly(block.values, known))
                 yield block
 
-    def _label_features(self, metadata: list[Metadata]) -> tuple[Hashable, ...]:
+    def _read_feature_labels(self, metadata: list[Metadata]) -> tuple[Hashable, ...]:
         """Return the dimension that holds a DataArray's features, and then their coordinates."""
         if self.axis is None or not metadata or len(dims := metadata[0].dims or ()) < 2:
             return ()
@@ -435,7 +438,10 @@ class BatchSource:
             order = [names.index(name) for name in self.names]
             groups = [groups[at]._replace(features=[i]) for i, at in enumerate(order)]
             metadata, names = [metadata[at] for at in order], self.names
-        widths, labels = [len(group.features) for group in groups], self._label_features(metadata)
+        widths, labels = (
+            [len(group.features) for group in groups],
+            self._read_feature_labels(metadata),
+        )
         if (names, widths, labels) != (self.names, self.widths, self.labels):
             raise ValueError(
                 "each batch of sample must have the features of the first, which has "

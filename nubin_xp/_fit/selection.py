@@ -105,7 +105,7 @@ class Entries(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)
-def _sample_positions(n: int, step: int) -> HostArray | slice:
+def _draw_positions(n: int, step: int) -> HostArray | slice:
     """Pick about one in `step` of n positions, with jitter so that no period hides a value."""
     if step == 1:
         return slice(None)
@@ -152,7 +152,7 @@ class DrawPass(NamedTuple):
     def visit(self, piece: FeatureRows) -> Subsample:
         n_rows = piece.values.size
         step = max(self.least_step, self.sizes_for(n_rows).step)
-        return Subsample(gather_present(piece, _sample_positions(n_rows, step)), n_rows, step)
+        return Subsample(gather_present(piece, _draw_positions(n_rows, step)), n_rows, step)
 
     def merge(self, first: Subsample, second: Subsample) -> Subsample:
         n_rows = first.n_rows + second.n_rows
@@ -165,7 +165,7 @@ def _thin_subsample(drawn: Subsample, step: int) -> Entries:
     if drawn.step == step:
         return drawn.entries
     values, _ = drawn.entries.pop_all()  # Pivots need no weights.
-    return Entries([values[_sample_positions(values.size, step // drawn.step)]], [])
+    return Entries([values[_draw_positions(values.size, step // drawn.step)]], [])
 
 
 def _run_operation(binning: Binning, settings: Settings, piece: FeatureRows, op: Operation) -> Any:
@@ -201,7 +201,7 @@ class CollectPass(NamedTuple):
     def visit(self, piece: FeatureRows) -> Entries:
         op = Lookup(host_column(self.is_wanted), None, np.array(False))
         rows = np.flatnonzero(_run_operation(self.cells, self.settings, piece, op))
-        return gather_present(piece, rows[_sample_positions(rows.size, self.step)])
+        return gather_present(piece, rows[_draw_positions(rows.size, self.step)])
 
     def merge(self, first: Entries, second: Entries) -> Entries:
         return first.extend(second)
@@ -271,10 +271,10 @@ class PartitionedFeature:
             may_be_heavy = self.weights[cells] > heavier_than
             positions = positions[may_be_heavy]
             fits = self.entries[self.is_mixed].sum() <= self.sizes.max_collected
-            if fits and not self._can_answer(cells[may_be_heavy]):
+            if fits and not self._has_values_of(cells[may_be_heavy]):
                 # Collecting all saves a pass for each later question.
                 yield from self._collect(np.flatnonzero(self.is_mixed))
-        while not self._can_answer(cells := self.ends.searchsorted(positions, "right")):
+        while not self._has_values_of(cells := self.ends.searchsorted(positions, "right")):
             yield from self._collect(cells)
         inside, ends = self.is_collected[cells], self.ends[cells]
         values = np.empty(cells.size, self.edges.dtype)
@@ -285,7 +285,7 @@ class PartitionedFeature:
         starts[inside], ends[inside] = found.starts + skipped, found.ends + skipped
         return OrderStatistics(values, starts, ends)
 
-    def _can_answer(self, cells: HostArray) -> bool:
+    def _has_values_of(self, cells: HostArray) -> bool:
         return not np.any(self.is_mixed[cells] & ~self.is_collected[cells])
 
     def _collect(self, cells: HostArray) -> Query[None]:
@@ -293,7 +293,7 @@ class PartitionedFeature:
         is_wanted, filled = np.zeros_like(self.is_collected), np.flatnonzero(self.entries)
         # The rules go on to ask for the extremes, and for their neighbours.
         is_wanted[np.concatenate([cells, filled[:2], filled[-2:]])] = True
-        if step := self.rule.neighbour_step(self.edges.dtype):
+        if step := self.rule.find_neighbour_side(self.edges.dtype):
             # A value at the end of its cell has its neighbour in the next one.
             is_wanted[filled.take(filled.searchsorted(cells) + step, mode="clip")] = True
         is_wanted &= self.is_mixed

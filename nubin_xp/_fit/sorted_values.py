@@ -41,7 +41,7 @@ class OrderedFeature(Protocol):
     position_dtype: Any  # Python integers, if there are weights.
 
     def select(self, positions: HostArray, heavier_than: int | None) -> Query[OrderStatistics]:
-        """Return the value that covers each position. Those no heavier may be left out."""
+        """Return the value that covers each position, or at least those `heavier_than` a weight."""
 
 
 def check_weights(least: Any, most: Any) -> None:

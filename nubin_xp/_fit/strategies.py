@@ -12,7 +12,7 @@ from .._edges.checks import Closed
 from .._inputs.column import Column, host_column
 from .._inputs.frame import Frame
 from .edge_rules import freeze_edges, move_to_midpoints
-from .even import even_edges, integer_edges
+from .even import even_edges, make_integer_edges
 from .quantiles import broadcast_n_bins, fit_quantiles
 from .samples import read_sample
 from .selection import gather_present
@@ -55,7 +55,7 @@ def _cut_evenly(ends: HostArray, n_bins: int, closed: Closed) -> HostArray:
     edges = even_edges([host_column(ends)], n_bins, None, False, ends.dtype)
     if edges.dtype.kind != "f":  # Whole edges round towards the side on which bins are closed.
         first, last = np.split(ends.view(np.uint64), 2)
-        steps = integer_edges(0, int((last - first)[0]), n_bins, None)
+        steps = make_integer_edges(0, int((last - first)[0]), n_bins, None)
         edges = (first + steps if closed == "left" else last - steps[::-1]).view(ends.dtype)
     return freeze_edges(edges)
 
@@ -112,17 +112,17 @@ def find_halfway(low: HostArray, high: HostArray, closed: Closed) -> HostArray:
     return (last - half if closed == "left" else first + half).view(low.dtype)
 
 
-def _half_distances(low: HostArray, high: HostArray) -> HostArray:
+def _halve_distances(low: HostArray, high: HostArray) -> HostArray:
     """Return ``(high - low) / 2`` as floats, with no overflow. No `high` is below its `low`."""
     if low.dtype.kind == "f":
         return high / 2 - low / 2
     return (high.view(np.uint64) - low.view(np.uint64)) / 2
 
 
-def _half_offsets(points: HostArray, origin: HostArray) -> HostArray:
+def _halve_offsets(points: HostArray, origin: HostArray) -> HostArray:
     """Return ``(points - origin) / 2`` as floats."""
     below, above = np.split(points, points.searchsorted(origin))
-    return np.concatenate([-_half_distances(below, origin), _half_distances(origin, above)])
+    return np.concatenate([-_halve_distances(below, origin), _halve_distances(origin, above)])
 
 
 def _skip_sentinels(points: HostArray, n_bins: int) -> tuple[int, int]:
@@ -134,7 +134,7 @@ def _skip_sentinels(points: HostArray, n_bins: int) -> tuple[int, int]:
             if points.size - (last + 1 - first) >= n_bins:
                 continue
             ends = points[[start, first, last, stop - 1]]
-            below, extent, above = _half_distances(ends[:-1], ends[1:])
+            below, extent, above = _halve_distances(ends[:-1], ends[1:])
             if min([below] * n_low + [above] * n_high) / _SENTINEL_DISTANCE > extent:
                 start, stop = first, last + 1
                 break
@@ -152,10 +152,10 @@ def _scale_to_one(floats: HostArray) -> tuple[HostArray, int]:
 def _cut_clusters(points: HostArray, mass: HostArray, n_bins: int, closed: Closed) -> HostArray:
     """Return the edges between the clusters of distinct, sorted points."""
     origin = find_halfway(points[:1], points[-1:], closed)
-    offsets = _half_offsets(points, origin)
+    offsets = _halve_offsets(points, origin)
     if np.any(offsets[:-1] == offsets[1:]):  # Outliers have cost the others their digits.
         origin = points[[points.size // 2]]
-        offsets = _half_offsets(points, origin)
+        offsets = _halve_offsets(points, origin)
     offsets, power = _scale_to_one(offsets)  # On this scale, no square overflows.
     centres = _find_centres(offsets, mass, n_bins)
     cuts = (centres[:-1] + centres[1:]) / 2
