@@ -38,7 +38,7 @@ def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any
     request = _make_request(bins, axis, nan)
     if dim is None:
         general_path = functools.partial(_count_along_axes, request, x, weights, add_to)
-        if bins._is_joint:
+        if bins._is_joint or not hasattr(type(x), "__dlpack__"):  # Only arrays are replayed.
             return general_path()
         options, arrays = (axis, nan, add_to), (x,) if weights is None else (x, weights)
         return replay_or_run(bins._binnings[0], "count", options, arrays, general_path)

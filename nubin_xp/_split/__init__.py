@@ -65,7 +65,7 @@ def reduce_result(job: Job[Reduce]) -> State:
     if len(slots) > 1 and not placement.is_lazy and state.get("total", ()) is not job.out:
         with placement.context():
             state = {k: placement.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
-    return compute_lazy(state) if is_computed(job.data) else state
+    return compute_lazy(state) if placement.is_lazy and is_computed(job.data) else state
 
 
 def _chunk(job: Job[Any], start: int, stop: int, out: Array | None = None) -> Job[Any]:

@@ -3,6 +3,7 @@
 import collections
 import datetime
 import pickle
+import sys
 import tracemalloc
 
 import numpy as np
@@ -372,3 +373,16 @@ def test_a_limit_is_checked_before_anything_is_made(bins):
 def test_a_nan_weight_spoils_its_slot_but_a_null_one_is_left_out():
     assert_array_equal(BINS.count([0, 0, 5], weights=[np.nan, 1, 1]), [np.nan, 0, 1, 0])
     assert_array_equal(BINS.count([0, 0, 5], weights=[None, 1.0, 1.0]), [1, 0, 1, 0])
+
+
+def test_a_warm_weighted_count_of_a_series_passes_through_few_files():
+    """The way of a common call must stay short enough for a reader to follow."""
+    x, files = need("pandas").Series([0.0, 5]), set()
+    BINS.count(x, weights=x)
+    sys.setprofile(lambda frame, event, argument: files.add(frame.f_code.co_filename))
+    try:
+        BINS.count(x, weights=x)
+    finally:
+        sys.setprofile(None)
+    ours = [name for name in files if name.startswith(nb.__path__[0])]
+    assert 5 <= len(ours) <= 15, sorted(ours)

@@ -108,6 +108,8 @@ def _fused(signature: Signature, composed_route: Route) -> Route:
     if _takes_views(signature):
         return _run_on_views
     kernel = _kernel_for(signature)
+    if kernel is count or kernel is summarize:  # They decline no job.
+        return add_by_value_path(signature, kernel)
 
     def route(job: Job[Any]) -> Any:
         result = kernel and kernel(job)

@@ -41,6 +41,8 @@ def edge_fields(edges: DType, x: DType) -> tuple[int, ...] | None:
 
 
 def locator_for(binning: Binning, x: ArraySpec) -> "Locator":
+    if (locator := binning.locators.get(x.library_dtype)) is not None:
+        return locator
     locator = binning.cached(_make_locator, x.dtype)
     # The fast path would neither move an axis, nor refuse naive times against zoned edges.
     if binning.axis == -1 and not (binning.metadata and x.dtype.kind == "M"):

@@ -48,6 +48,7 @@ def unavailable_reason() -> str | None:
     return loaded if isinstance(loaded, str) else None
 
 
+@functools.cache
 def kernels() -> "Kernels":
     return cast("Kernels", _load())
 

@@ -41,9 +41,8 @@ def count(job: Job[Reduce]) -> State:
     arguments = columns_of(job), operand_of(op.weights), _as_bits(op.kept_axes)
     options = threads_for(job), op.counts_missing
     if n_parts <= 1:
-        totals = (
-            placement.library.zeros(shape, dtype, placement.device) if job.out is None else job.out
-        )
+        if (totals := job.out) is None:
+            totals = placement.xp.zeros(shape, dtype=dtype, device=placement.device)
         kernels().count(*arguments, buffer_of(totals, placement), *options)
         return {"total": totals}
     parts = np.zeros((n_parts, *shape), describe(dtype).host)
