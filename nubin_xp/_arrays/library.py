@@ -72,35 +72,35 @@ class Library:
     holds_values: Callable[[Device], bool]  # Some devices have only shapes and dtypes.
     dtype_named: Callable[[str, Device], LibraryDType | None]
     to_host: Callable[[Any], HostArray]  # The result may share memory.
-    is_viewable: bool  # Its arrays are immutable, and on a CPU `to_host` is a view at no cost.
+    is_viewable: bool = False  # Its arrays are immutable, and on a CPU `to_host` is a free view.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
-    context: Callable[[Device], Context] | None  # All operations run inside it.
+    context: Callable[[Device], Context] | None = None  # All operations run inside it.
     constants: Callable[[], Context | None]  # Makes arrays that may be cached; None if none may.
 
     # Gradients.
     detach: Callable[[Any], Any]
     gradient_alone: Callable[[Any], Any]  # Zeros with the gradient of a finite array.
     carries_gradient: Callable[[Any], bool]
-    with_backward: Callable[..., Any] | None  # Gives a result a backward pass of ours.
+    with_backward: Callable[..., Any] | None = None  # Gives a result a backward pass of ours.
 
     # Operations that the standard lacks.
     take: Callable[[Any, Any], Array]  # Along a table's first axis, at valid indices of any shape.
     clamp: Callable[[Any, Any, Any], Array]  # NaN must become something that `take` forgives.
     scatter: Callable[[Any, Any, Any, Combine], Array]  # May or may not work in place.
     search: Callable[[Any, Any, Side, LibraryDType], Array]  # In a 1-D array, giving that dtype.
-    search_rows: Callable[[Any, Any, Side, LibraryDType], Array] | None  # A row for each feature.
-    searches_nan_last: bool  # Whether a NaN value goes after all edges.
-    searches_nan_edges: bool  # Whether NaN edges, at the end, count as greater than any number.
+    search_rows: Callable[[Any, Any, Side, LibraryDType], Array] | None = None  # In 2-D edges.
+    searches_nan_last: bool = False  # Whether a NaN value goes after all edges.
+    searches_nan_edges: bool = False  # Whether NaN edges, at the end, exceed any number.
     searches_exactly: Callable[[DType, DType], bool]  # For edges and values of these dtypes.
     has_bit_view: Callable[[], bool]
     lacks_operators: Callable[[LibraryDType], bool]  # Such a dtype can only be cast and viewed.
 
     # Memory.
-    chunk_size: int | None  # On the CPU, array operations take so many values at a time.
+    chunk_size: int | None = 2**16  # The values that array operations take at a time on a CPU.
     is_mutable: Callable[[Any], bool]
     read_only_reason: Callable[[Any], str | None]  # For an `out`; None if it can be written.
     takes_raw_writes: Callable[[Any], bool]  # Whether its values are the bits in its memory.
-    note_write: Callable[[Any], None] | None
+    note_write: Callable[[Any], None] | None = None
     empty_like: Callable[[Any, LibraryDType], Array]
     empty: Callable[[tuple[int, ...], LibraryDType, Device, bool], Array]  # True asks for F order.
     zeros: Callable[[tuple[int, ...], LibraryDType, Device], Array]
@@ -108,9 +108,9 @@ class Library:
     may_overlap: Callable[[Any, Any], bool]  # A quick test; the first may also overlap itself.
 
     # Ways to run that only some libraries offer.
-    compiler: Compiler | None
-    kernel_access: KernelAccess | None
-    cuda: CudaAccess | None
+    compiler: Compiler | None = None
+    kernel_access: KernelAccess | None = None
+    cuda: CudaAccess | None = None
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -162,37 +162,26 @@ def standard_library(xp: Namespace) -> Library:
         holds_values=lambda device: True,
         dtype_named=dtype_named,
         to_host=to_host,
-        is_viewable=False,
         from_host=lambda array, device: xp.asarray(np.array(array, order="C"), device=device),
-        context=None,
         constants=contextlib.nullcontext,
         detach=lambda array: array,
         gradient_alone=xp.zeros_like,
         carries_gradient=lambda array: False,
-        with_backward=None,
         take=take,
         clamp=lambda x, lo, hi: xp.minimum(xp.where(x > lo, x, lo), hi),
         scatter=lambda *arguments: _scatter_by_sorting(xp, *arguments),
         search=search,
-        search_rows=None,
-        searches_nan_last=False,
-        searches_nan_edges=False,
         searches_exactly=lambda edges, values: False,
         has_bit_view=lambda: False,
         lacks_operators=lambda dtype: False,
-        chunk_size=2**16,
         is_mutable=lambda array: hasattr(array, "__setitem__"),
         read_only_reason=lambda array: None,
         takes_raw_writes=lambda array: True,
-        note_write=None,
         empty_like=lambda array, dtype: xp.empty_like(array, dtype=dtype),
         empty=lambda shape, dtype, device, _: xp.empty(shape, dtype=dtype, device=device),
         zeros=lambda shape, dtype, device: xp.zeros(shape, dtype=dtype, device=device),
         span=lambda array: host_span(np.from_dlpack(array)),
         may_overlap=lambda first, second: where(first)[0] == "cpu",
-        compiler=None,
-        kernel_access=None,
-        cuda=None,
     )
 
 

@@ -147,13 +147,11 @@ def unreadable_error(argument: str, what: str, advice: str) -> UnreadableError:
 def check_category(argument: str, *, is_ordered: bool, is_text: bool) -> None:
     """Refuse a categorical column unless its categories are plain values."""
     if is_ordered:
-        raise unreadable_error(
-            argument, "an ordered category", "cast it to its values or its codes"
-        )
+        advice = "cast it to its values or its codes"
+        raise unreadable_error(argument, "an ordered category", advice)
     if is_text:
-        raise unreadable_error(
-            argument, "a category of text", "pass its codes, or map it to numbers"
-        )
+        advice = "pass its codes, or map it to numbers"
+        raise unreadable_error(argument, "a category of text", advice)
 
 
 class Column:
@@ -341,10 +339,8 @@ def row_ranges(
     columns: Sequence[Column], most: int | None = None, least: int = 0
 ) -> Iterator[tuple[int, int]]:
     """Yield ranges that cover the rows. They end on chunks' borders, unless that is too soon."""
-    most, least = (
-        max(min(most or MAX_BLOCK_ROWS, MAX_BLOCK_ROWS), least),
-        max(least, MAX_COPIED_ROWS, 1),
-    )
+    most = max(min(most or MAX_BLOCK_ROWS, MAX_BLOCK_ROWS), least)
+    least = max(least, MAX_COPIED_ROWS, 1)
     n_rows, start = columns[0].shape[0], 0
     chunked = [column.values for column in columns if isinstance(column.values, ChunkedValues)]
     borders = sorted({n_rows}.union(*(pieces.borders for pieces in chunked)))

@@ -34,12 +34,12 @@ class Data:
     Several columns are the coordinates of one flat slot. With `is_frame`, each has its own slots
     instead, as if they were the last axis of one array.
 
-    `table` says what the last axis of `shape` holds: a frame's "columns", also if they were joined
-    into one array, or the "features" of FeatureBins. `names` label that axis, or the coordinates.
+    `last_axis` says what that axis holds: a frame's "columns", also if they were joined into one
+    array, or the "features" of FeatureBins. `names` label that axis, or the coordinates.
     """
 
     __slots__ = (
-        "columns", "feature_axis", "is_frame", "names", "placement", "shape", "specs", "table"
+        "columns", "feature_axis", "is_frame", "last_axis", "names", "placement", "shape", "specs"
     )  # fmt: skip
 
     def __init__(
@@ -48,14 +48,15 @@ class Data:
         shape: tuple[int, ...] | None = None,
         *,
         is_frame: bool = False,
-        table: Literal["columns", "features"] | None = None,
+        last_axis: Literal["columns", "features"] | None = None,
         names: tuple[Hashable, ...] | None = None,
         feature_axis: int = -1,
     ) -> None:
         first = columns[0]
-        if first.column_names is not None and table is None:
-            table, names = "columns", first.column_names
-        self.columns, self.is_frame, self.table, self.names = tuple(columns), is_frame, table, names
+        if first.column_names is not None and last_axis is None:
+            last_axis, names = "columns", first.column_names
+        self.columns, self.is_frame = tuple(columns), is_frame
+        self.last_axis, self.names = last_axis, names
         self.specs = (first.spec,) if len(columns) == 1 else tuple([c.spec for c in columns])
         self.placement = first.placement
         shape = tuple(first.values.shape) if shape is None else shape
@@ -70,7 +71,7 @@ class Data:
             columns,
             shape[:-1] if self.is_frame else shape,
             is_frame=self.is_frame,
-            table=self.table,
+            last_axis=self.last_axis,
             names=self.names,
             feature_axis=self.feature_axis,
         )
@@ -88,7 +89,7 @@ class Data:
 
     def argument(self, position: int) -> str:
         """Return what an error message calls a column."""
-        if self.names is not None and (self.is_frame or not self.table):
+        if self.names is not None and (self.is_frame or not self.last_axis):
             return column_label(self.names[position], "x")
         return "x" if len(self.columns) == 1 else f"x[{position}]"
 
@@ -117,7 +118,7 @@ def _move_features_last(binning: Binning, column: Column) -> Data:
     if binning.axis != -1 or column.placement.is_chunked:
         axis = normalize_axis_index(binning.axis, len(column.shape))
         column = column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))
-    return Data([column], table="features", names=binning.names, feature_axis=axis)
+    return Data([column], last_axis="features", names=binning.names, feature_axis=axis)
 
 
 def pair_with_edges(binnings: Binnings, data: Data) -> Data:
@@ -146,7 +147,7 @@ def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
     data = frame_to_data(frame)
     if not binning.per_feature:
         return (binning,) * len(data.columns), data
-    data.table = "features"
+    data.last_axis = "features"
     return binning.features() if data.is_frame else (binning,), data
 
 
@@ -155,10 +156,9 @@ def frame_to_data(frame: Frame) -> Data:
         return Data([host_column(np.empty((frame.n_rows, 0)))])
     if table := frame.stack_if_small():
         return Data([table])
-    columns, shape = broadcast_columns(
-        move_to_one_device(frame.readable_columns()), broadcast=False
-    )
-    return Data(columns, shape, is_frame=True, table="columns", names=frame.names)
+    columns = move_to_one_device(frame.readable_columns())
+    columns, shape = broadcast_columns(columns, broadcast=False)
+    return Data(columns, shape, is_frame=True, last_axis="columns", names=frame.names)
 
 
 def read_points(binnings: Binnings, x: Any) -> tuple[Binnings, Data]:
@@ -208,7 +208,7 @@ def check_joint_size(slots: Sequence[int]) -> None:
 
 def split_coordinates(points: Column, n_axes: int) -> list[Column]:
     """Return a view of each coordinate of points that have them on their last axis."""
-    shape = tuple(points.shape)
+    shape = points.shape
     if shape[-1:] != (n_axes,):
         raise ValueError(
             f"x must be a tuple of {n_axes} coordinates, or have them on its last axis, "
@@ -317,7 +317,7 @@ def broadcast_data(data: Data, shapes: Sequence[tuple[int, ...]]) -> tuple[Data,
         return data, ()
     padded = (1,) * (len(shape) - len(own)) + own
     repeated = tuple(axis for axis, n in enumerate(padded) if n == 1 != shape[axis])
-    if data.table and repeated and repeated[-1] >= len(shape) - len(own):
+    if data.last_axis and repeated and repeated[-1] >= len(shape) - len(own):
         return data, ()
     if _defers_broadcast(data):
         return data.with_columns(data.columns, shape), repeated
@@ -335,16 +335,16 @@ def pair_operands(
     data only repeats. A Dask array among the operands makes the data lazy.
     """
     operands = {name: _read_real(value, name) for name, value in given.items() if value is not None}
-    if not operands or (not data.table and _are_paired([*data.columns, *operands.values()])):
+    if not operands or (not data.last_axis and _are_paired([*data.columns, *operands.values()])):
         return data, operands, ()
-    if data.table == "features" and len(data.shape) == 1:
+    if data.last_axis == "features" and len(data.shape) == 1:
         data, operands = _add_row_axis(data, operands)
     operands, are_aligned = _pair_by_labels(data, operands)
     for column in operands.values():
         if column.placement.is_lazy and column.metadata.result != "computed":
             data = data.with_columns([move_column(x, column.placement, "x") for x in data.columns])
     broadcast_axes: tuple[int, ...] = ()
-    if data.table != "features":  # Features have no axis to spare.
+    if data.last_axis != "features":  # Features have no axis to spare.
         loose = {name: c.shape for name, c in operands.items() if name not in are_aligned}
         if any(shape != data.shape for shape in loose.values()):
             check_not_crossed([data.shape, *loose.values()], ["x", *loose])
@@ -378,8 +378,8 @@ def read_operand(data: Data, value: Any, argument: str) -> Column:
 def _read_real(value: Any, argument: str) -> Column:
     column = read_column(value, argument)
     if column.dtype.kind not in "biuf":
-        name, cure = column.dtype.name, advice_for_times(column)
-        raise TypeError(f"{argument} must hold real numbers, not {name}{cure}")
+        name, advice = column.dtype.name, advice_for_times(column)
+        raise TypeError(f"{argument} must hold real numbers, not {name}{advice}")
     return column
 
 
@@ -401,7 +401,7 @@ def _add_row_axis(data: Data, operands: dict[str, Column]) -> tuple[Data, dict[s
         return data, operands
     columns = list(map(add_axis, data.columns))
     names = data.names or columns[0].column_names
-    rows = Data(columns, is_frame=data.is_frame, table="features", names=names)
+    rows = Data(columns, is_frame=data.is_frame, last_axis="features", names=names)
     return rows, {name: add_axis(c) if len(c.shape) == 1 else c for name, c in operands.items()}
 
 
@@ -416,7 +416,7 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
     dims = next((x.metadata.dims for x in data.columns if x.metadata.dims), None)
     aligned = align_dims(columns, arguments, dims)[len(data.columns) :]
     # If x is a plain array, a frame among the operands says which axis has the rows.
-    frame = None if data.table else next((c for c in aligned if c.column_names), None)
+    frame = None if data.last_axis else next((c for c in aligned if c.column_names), None)
     table = data if frame is None else Data([frame])
     if frame is not None and data.shape == frame.shape[:1] != (1,):
         raise ValueError(
@@ -429,9 +429,9 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
             are_aligned.add(name)
             if data.is_frame:
                 column = column.map_arrays(lambda xp, array: array[..., None])
-        elif table.table and len(column.shape) == 1 and len(table.shape) > 1:
+        elif table.last_axis and len(column.shape) == 1 and len(table.shape) > 1:
             column = _orient_along_rows(table, column, name)
-        elif table.table and table.names is not None:
+        elif table.last_axis and table.names is not None:
             column = match_columns(column, table.names, name)
         paired[name] = column
     return paired, are_aligned
@@ -467,7 +467,7 @@ def _broadcast_operand(data: Data, column: Column, argument: str, defers: bool =
             rule = "; a frame's rows and columns never repeat, so pass x.to_numpy()"
             raise ValueError(
                 f"{argument} of shape {given} do not broadcast to x's shape {shape}"
-                + (rule if data.table == "columns" and broadcast_shape([given, shape]) else "")
+                + (rule if data.last_axis == "columns" and broadcast_shape([given, shape]) else "")
             )
     if axis != -1:
         new_axes = (None,) * (len(shape) - len(given))
