@@ -12,7 +12,7 @@ from .._inputs.column import Column, array_column
 from . import Job, JobTemplate, Primitives, Route, arrays_of
 from .blocks import make_slot_finder, part_of
 from .interp import choose_working_dtype, list_constants, make_lines, prepare_tables
-from .lookup import Lookup, find_entries, place_indices
+from .lookup import Lookup, find_table_rows
 
 
 class Backward(NamedTuple):
@@ -37,7 +37,8 @@ class Backward(NamedTuple):
     def compute(self, job: "Job[Backward]", primitives: Primitives) -> tuple[Any, Any]:
         """Compute both gradients. They have gradients themselves, for a second derivative."""
         if isinstance(self.forward, Lookup):
-            return _differentiate_lookup(job, primitives.run), None
+            rows = find_table_rows(job.with_operation(self.forward), primitives.run)
+            return _sum_by_row(job, [(rows, None)]), None
         return _differentiate_interpolation(job, primitives)
 
 
@@ -75,12 +76,6 @@ def backward(
     return results + [of_table] * len(operands)
 
 
-def _differentiate_lookup(job: Job[Backward], run: Route) -> Array:
-    indices = find_entries(job.with_operation(job.op.forward), run, job.placement.index_dtype)
-    indices = place_indices(indices, job, job.op.dtype)
-    return _sum_by_entry(job, [(indices.slots + indices.starts, None)], indices.slots < 0)
-
-
 def _differentiate_interpolation(job: Job[Backward], primitives: Primitives) -> tuple[Any, Any]:
     op, placement, library, xp = job.op, job.placement, job.placement.library, job.placement.xp
     forward = job.with_operation(op.forward)
@@ -93,7 +88,8 @@ def _differentiate_interpolation(job: Job[Backward], primitives: Primitives) -> 
         for is_there, _ in list_constants(pieces, op.forward):
             is_constant = is_constant | is_there
         share = xp.where(pieces.near == pieces.far, 0.0, xp.astype(share, op.dtype) * 0.5)
-        of_table = _sum_by_entry(job, [(pieces.near, 1 - share), (pieces.far, share)], is_constant)
+        near, far = (xp.where(is_constant, entries.shape[0], at) for at in pieces[:2])
+        of_table = _sum_by_row(job, [(near, 1 - share), (far, share)])
     if op.wants_x:
         rises = make_lines(entries, pieces, op.forward, library).rise * op.gradient.values
         length = math.prod(forward.entry_shape)
@@ -105,17 +101,16 @@ def _differentiate_interpolation(job: Job[Backward], primitives: Primitives) -> 
     return of_table, of_x
 
 
-def _sum_by_entry(
-    job: Job[Backward], terms: list[tuple[Array, Array | None]], is_constant: Array
-) -> Array:
-    """Add the gradient of each result to the table's, once for each pair of entries and weights."""
+def _sum_by_row(job: Job[Backward], terms: list[tuple[Array, Array | None]]) -> Array:
+    """Add the gradient of each result to a row of the table's, for each pair of rows and weights.
+
+    The gradients of constants go to the row after the last, which is dropped.
+    """
     library, xp, shape = job.placement.library, job.placement.xp, job.op.forward.values.shape
-    n_values, length = math.prod(is_constant.shape), math.prod(shape[1:])
+    n_values, length = math.prod(job.shape), math.prod(shape[1:])
     gradients = xp.reshape(job.op.gradient.values, (n_values, length))
-    # The gradients of constants go to one more row, which is dropped.
     totals = library.zeros((shape[0] + 1, length), job.op.dtype, job.placement.device)
-    for entries, weights in terms:
-        rows = xp.reshape(xp.where(is_constant, shape[0], entries), (n_values,))
+    for rows, weights in terms:
         part = gradients if weights is None else gradients * xp.reshape(weights, (n_values, 1))
-        totals = library.scatter(totals, rows, part, "add")
+        totals = library.scatter(totals, xp.reshape(rows, (n_values,)), part, "add")
     return xp.reshape(totals[: shape[0], :], shape)

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import Array, HostArray, LibraryDType
 from .._arrays.dtypes import describe, stored_bits
-from .._arrays.library import Library
 from .._arrays.placement import Placement, assign, is_packed
 from .._edges.binning import Binning, Binnings
 from .._inputs.column import Column, array_column, host_column
@@ -48,26 +47,7 @@ class Lookup(NamedTuple):
             return map_blocks(job, _look_up_numbers(job, primitives.finder), primitives.block_size)
         if has_integer_sized_entries(job):
             return _look_up_as_integers(job, primitives.run)
-        placement = job.placement
-        indices = find_entries(job, primitives.run, placement.index_dtype)
-        table = flat_table(self.values, self.dtype)
-        taken = take(table, place_indices(indices, job, self.dtype), placement.library)
-        return job.deliver(placement.xp.reshape(taken, (*job.shape, *self.entry_shape)))
-
-
-class GatherIndices(NamedTuple):
-    """What each value takes from a table that has a row for each entry.
-
-    Any features are on the last axis of the slots.
-    """
-
-    starts: Array  # Of each feature's entries.
-    sizes: Array
-    slots: Array  # -1 for a missing value, if there is a `fill`.
-    fractions: Array | None = None  # For an interpolation, in the table's dtype.
-    left: float | None = None
-    right: float | None = None
-    fill: Any = None  # A number for an interpolation, and an entry for a look-up.
+        return _look_up_vectors(job, primitives.run)
 
 
 def lookup_job(
@@ -121,39 +101,30 @@ def _look_up_numbers(job: Job[Lookup], finder: Finder) -> ByBlock:
     return look_up
 
 
-def flat_table(table: Column, dtype: LibraryDType) -> Array:
-    """Return the table in this dtype, with one row for each entry."""
-    xp, (n_entries, *entry) = table.placement.xp, table.shape
-    array = table.values if table.values.dtype == dtype else xp.astype(table.values, dtype)
-    return xp.reshape(array, (n_entries, math.prod(entry)))
+def find_lookup_slots(
+    job: Job[Lookup], run: Route, dtype: LibraryDType, out: Array | None = None
+) -> Array:
+    """Find the slots through `run`, in this integer dtype. A value that takes `fill` gets -1."""
+    index = Index(dtype, "last" if job.op.fill is None else -1, None, job.missing_error)
+    return run(job.with_operation(index, out))
 
 
-def find_entries(
-    job: Job[Any], run: Route, dtype: LibraryDType, out: Array | None = None
-) -> GatherIndices:
-    """Find the slots of a job that has a table, through `run` and in this integer dtype."""
-    op, is_lookup = job.op, type(job.op) is Lookup
-    index = Index(dtype, "last" if op.fill is None else -1, None, job.missing_error)
-    slots = run(job.with_operation(index, out))
-    if op.starts is None:  # One table serves all values.
-        starts, sizes = np.zeros(1, np.int64), np.array(op.values.shape[:1], np.int64)
-    else:
-        starts, sizes = op.starts, job.binnings[0].n_edges() + is_lookup
-    fill = op.fill.reshape(-1) if is_lookup and op.fill is not None else op.fill
-    return GatherIndices(starts, sizes, slots, fill=fill)
+def find_table_rows(job: Job[Lookup], run: Route) -> Array:
+    """Find each value's row of the table. That of `fill` is the one after the last."""
+    op, slots = job.op, find_lookup_slots(job, run, job.placement.index_dtype)
+    rows = slots if (starts := place_starts(job, op.starts)) is None else slots + starts
+    return rows if op.fill is None else job.placement.xp.where(slots < 0, op.values.shape[0], rows)
 
 
-def place_indices(indices: GatherIndices, job: Job[Any], dtype: LibraryDType) -> GatherIndices:
-    """Put the small arrays on the device, and cache them there: a copy might make it wait."""
-    placement = job.placement
-
-    def put(array: Any) -> Array:
-        return job.binnings[0].cached_on(placement, _put, placement, array.tobytes(), array.dtype)
-
-    indices = indices._replace(starts=put(indices.starts), sizes=put(indices.sizes))
-    if indices.fractions is not None or indices.fill is None:
-        return indices
-    return indices._replace(fill=placement.xp.astype(put(indices.fill), dtype, copy=False))
+def _look_up_vectors(job: Job[Lookup], run: Route) -> Array:
+    op, placement, xp, table = job.op, job.placement, job.placement.xp, job.op.values.values
+    if op.fill is not None:  # It is cached on the device, since a copy might make that wait.
+        fill = job.binnings[0].cached_on(
+            placement, _put, placement, op.fill.tobytes(), op.fill.dtype
+        )
+        last = xp.reshape(xp.astype(fill, op.dtype, copy=False), (1, *op.entry_shape))
+        table = xp.astype(xp.concat([table, last]), op.dtype, copy=False)
+    return job.deliver(placement.library.take(table, find_table_rows(job, run)))
 
 
 def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Array:
@@ -191,12 +162,3 @@ def _look_up_as_integers(job: Job[Lookup], run: Route) -> Array:
         assert job.out is not None
         return job.out
     return job.deliver(result[..., None].view(op.dtype).reshape(*job.shape, *op.entry_shape))
-
-
-def take(table: Array, indices: GatherIndices, library: Library) -> Array:
-    """Take a row of an (n, d) table for each slot. The result is differentiable."""
-    xp, rows = library.xp, indices.slots + indices.starts
-    if indices.fill is not None:
-        rows = xp.where(indices.slots < 0, xp.full_like(rows, table.shape[0]), rows)
-        table = xp.concat([table, indices.fill[None, :]])
-    return library.take(table, rows)

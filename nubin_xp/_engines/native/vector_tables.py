@@ -10,7 +10,7 @@ from ..._arrays.placement import Placement, is_packed
 from ..._ops import Job
 from ..._ops.backward import Backward
 from ..._ops.interp import Fraction, Interpolate, choose_working_dtype
-from ..._ops.lookup import Lookup, find_entries, has_integer_sized_entries
+from ..._ops.lookup import Lookup, find_lookup_slots, has_integer_sized_entries
 from .arguments import buffer_of, fresh, locator_for, threads_for_shape
 from .loading import kernels
 from .maps import index
@@ -21,7 +21,7 @@ def look_up_vectors(job: Job[Lookup]) -> Array | None:
     if has_integer_sized_entries(job) or 0 in (*job.shape, *job.entry_shape):
         return None
     op, placement, int32 = job.op, job.placement, job.placement.dtype("int32")
-    slots = find_entries(job, index, int32, fresh(job.shape, int32, placement)).slots
+    slots = find_lookup_slots(job, index, int32, fresh(job.shape, int32, placement))
     table, out = _pack(op.values.values, placement), _choose_output(job, op.dtype)
     fill = None if op.fill is None else stored_bits(op.fill.reshape(-1), op.values.dtype)
     buffers = buffer_of(slots, placement), fill, buffer_of(out, placement)
