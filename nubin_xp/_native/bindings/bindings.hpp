@@ -11,4 +11,7 @@ void bind_instruction_sets(nb::module_&);
 void bind_slot_statistics(nb::module_&);
 void bind_rows(nb::module_&);
 
+// `fields` are those of a `TableCall` in bindings/vector_tables.cpp.
+void interpolate_vectors(const nb::tuple& fields, nb::handle out, size_t n_threads);
+
 }  // namespace nubin

@@ -3,6 +3,8 @@
 // Each method checks types, dtypes, settings and overlap, allocates, and runs the kernel. If
 // anything is unusual it returns None, and the call takes the general path, which owns every error
 // message. It has then written nothing, unless it met a missing value that has no room.
+#include <nanobind/stl/optional.h>
+
 #include <cmath>
 #include <cstring>
 
@@ -146,9 +148,11 @@ class FastPath {
     DType dtype;
     Ends ends;
     if (!locator || !open_knots(*locator, values_object, x, false, values, dtype) ||
-        !read_ends(left, right, fill, dtype.type, ends) ||
-        !open_result(out_object, x, values, dtype, out))
+        !read_ends(left, right, fill, dtype.type, ends))
       return none();
+    if (values.buffer.ndim == 2)
+      return out_object.is_none() ? blend_vectors(*locator, x, values, ends) : none();
+    if (!open_result(out_object, x, values, dtype, out)) return none();
     interpolate({locator, &x.buffer, nullptr}, out.buffer, numbers(values), none(), ends, 1);
     return wrap_result(out, out_object, x.is_scalar);
   }
@@ -202,7 +206,7 @@ class FastPath {
     DType dtype;
     Ends ends;
     if (!open_knots(locator, values_object, call.x, call.is_numpy(), values, dtype) ||
-        !read_ends(left, right, none(), dtype.type, ends))
+        values.buffer.ndim != 1 || !read_ends(left, right, none(), dtype.type, ends))
       return none();
     allocate_in_c_order(call.x, dtype, out);
     interpolate({&locator, &call.x.buffer, nullptr}, out.buffer, numbers(values), none(), ends, 1);
@@ -265,7 +269,10 @@ class FastPath {
   bool open_knots(const Locator& locator, handle value, const PlainArray& x, bool as_float64,
                   PlainArray& values, DType& dtype) const {
     if (locator.per_feature || locator.width < 2 || locator.subtraction() == Subtraction::none ||
-        x.carries_gradient() || !open_table(value, x, locator.width - 1, values))
+        x.carries_gradient() || !open_numbers(value, x, values))
+      return false;
+    const Buffer& table = values.buffer;
+    if (table.ndim < 1 || table.ndim > 2 || size_t(table.shape[0]) != locator.width - 1)
       return false;
     if (as_float64 || !is_float(values.dtype.type)) return x.find_dtype(float64_, dtype);
     dtype = values.dtype;
@@ -350,6 +357,21 @@ class FastPath {
                            read_real(fill, type, missing);
     ends.fill = missing.value_or(std::numeric_limits<double>::quiet_NaN());
     return are_usual;
+  }
+
+  // Interpolates in a table whose entries are vectors of float32 or float64.
+  static object blend_vectors(const Locator& locator, const PlainArray& x, const PlainArray& table,
+                              const Ends& ends) {
+    const size_t length = size_t(table.buffer.shape[1]), size = x.buffer.size() * length;
+    if (!is_float(table.dtype.type) || size == 0 || size >= kMostValues ||
+        x.buffer.ndim >= kMaxAxes || !x.is_packed() || !table.is_packed())
+      return none();
+    PlainArray out;
+    allocate(x, shape_of(x.buffer, length), table.dtype, false, out);
+    const auto call = nb::make_tuple(nb::find(locator), x.memory(), none(), table.memory(), none(),
+                                     true, ends.left, ends.right, ends.fill);
+    interpolate_vectors(call, out.memory(), 1);
+    return out.array;
   }
 
   // `binning.named_locators` has the name and the locators of each feature.

@@ -83,6 +83,12 @@ class PlainArray {
     return !field(kCarriesGradient).is_none() && is_true(field(kCarriesGradient)(array));
   }
 
+  nb::handle memory() const { return memory_; }
+
+  bool is_packed() const {
+    return buffer.is_in_c_order() && std::uintptr_t(buffer.buf) % size_t(buffer.itemsize) == 0;
+  }
+
   bool is_writable() const {
     if (is_copy_ || !PyBuffer_IsContiguous(&buffer, 'A')) return false;
     return field(kIsWritable).is_none() ? !buffer.readonly : is_true(field(kIsWritable)(array));

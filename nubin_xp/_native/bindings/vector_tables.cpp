@@ -197,19 +197,6 @@ class TableCall {
   std::vector<TableBlock> blocks_;  // For each feature, with no values yet.
 };
 
-void interpolate_vectors(const nb::tuple& fields, nb::handle out_array, size_t n_threads) {
-  const TableCall call(fields);
-  const Buffer out(out_array, true);
-  require(call.interpolates, "a look-up has no fractions");
-  char* const to = require_packed(out, call.n_rows * call.row_size, call.table.buffer.itemsize);
-  const BlendEntries blend = kernels().blend_entries[call.table.has_doubles()];
-  for_each_range(call.n_rows, call.row_size, n_threads, [&](size_t begin, size_t end) {
-    call.for_each_block(begin, end, [&](const TableBlock& block, size_t first) {
-      blend(block, to + first * call.table.entry_size);
-    });
-  });
-}
-
 // Writes the gradient of the table to `totals` and that of x to `slopes`, each unless it is None.
 void differentiate_table(const nb::tuple& fields, nb::handle gradients_array,
                          nb::handle totals_array, nb::handle slopes_array, size_t n_threads) {
@@ -254,6 +241,19 @@ void differentiate_table(const nb::tuple& fields, nb::handle gradients_array,
 }
 
 }  // namespace
+
+void interpolate_vectors(const nb::tuple& fields, nb::handle out_array, size_t n_threads) {
+  const TableCall call(fields);
+  const Buffer out(out_array, true);
+  require(call.interpolates, "a look-up has no fractions");
+  char* const to = require_packed(out, call.n_rows * call.row_size, call.table.buffer.itemsize);
+  const BlendEntries blend = kernels().blend_entries[call.table.has_doubles()];
+  for_each_range(call.n_rows, call.row_size, n_threads, [&](size_t begin, size_t end) {
+    call.for_each_block(begin, end, [&](const TableBlock& block, size_t first) {
+      blend(block, to + first * call.table.entry_size);
+    });
+  });
+}
 
 void bind_vector_tables(nb::module_& module) {
   const auto any = nb::arg().none();
