@@ -103,6 +103,18 @@ def test_the_constants_and_knots_that_are_not_finite(
     assert_array_equal(repeated(call, x), expected)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int64"])
+def test_a_table_keeps_what_any_knots_give_in_a_short_call(native_backend, dtype, rng):
+    real = "float32" if dtype == "float32" else "float64"
+    for _ in range(60):
+        edges = rng.choice([-INF, -1e300, -7, 0.1, 1, 1.7, 3, 1e39, np.finfo(float).max, INF], 4)
+        edges = np.sort(rng.integers(-9, 9, 4) if dtype == "int64" else edges)
+        bins, values = nb.Bins(edges), rng.choice([-INF, -1, 2, 5, INF, NAN], 4).astype(real)
+        x = hostile.probes(rng, edges, dtype)
+        for call in lambda x, b=bins, v=values: b.interp(x, v), bins.locate:
+            assert_array_equal(repeated(call, x), in_pieces(call, x))
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_results_that_are_written_past_the_cache(native_backend, dtype, rng):
     bins, pattern = nb.Bins(np.sort(rng.random(100))), rng.random(1009).astype(dtype)

@@ -82,6 +82,24 @@ class LineBlock {
     return (x == e0) | (v0 == v1) ? v0 : half_rise - half_rise == 0 ? y : v0 + v1 + (width - width);
   }
 
+  // Gives lines to the segments that have none because a knot is infinite or NaN: beyond its start,
+  // such a segment is constant. Returns false if another segment has no line either.
+  NUBIN_NOINLINE bool make_constant_lines(size_t i, Lines& lines) const {
+    const auto [e0, e1, v0, v1] = gather_segments(i);
+    Doubles zero_if_finite = (v0 - v0) + (v1 - v1);
+    Values end = e1;
+    if constexpr (std::is_floating_point_v<T>) {
+      zero_if_finite += (e0 - e0) + (e1 - e1);
+      end = Simd::at_most(e1, std::numeric_limits<double>::max() - Doubles{});
+    }
+    const auto has_no_line = lines.slope == kNoLine;
+    if (Simd::any(has_no_line & (zero_if_finite == 0))) return false;
+    lines.first = has_no_line ? interpolate_without_line(i, lines.edge) : lines.first;
+    lines.last = has_no_line ? interpolate_without_line(i, end) : lines.last;
+    lines.slope = has_no_line ? kNotANumber - Doubles{} : lines.slope;
+    return true;
+  }
+
  private:
   using Bits = typename Simd::template Vector<uint64_t>;
 
@@ -265,8 +283,9 @@ bool make_lines(const Knots& knots, void* table) {
     Edge edges[kBlock];
     double firsts[kBlock], slopes[kBlock], lasts[kBlock];
     for (size_t i = 0; i < n; i += Block::kWidth) {
-      const auto lines = block.lines_at(i);
-      if (Simd::any(lines.slope == Block::kNoLine)) return false;
+      auto lines = block.lines_at(i);
+      if (Simd::any(lines.slope == Block::kNoLine) && !block.make_constant_lines(i, lines))
+        return false;
       write(edges + i, lines.edge), write(firsts + i, lines.first);
       write(slopes + i, lines.slope), write(lasts + i, lines.last);
     }
