@@ -74,6 +74,9 @@ def test_joint_bins_meet_the_coordinates_of_one_point(native_backend, dtypes, le
     flat = np.where(present, np.ravel_multi_index(slots, bins.shape, mode="clip"), -1)
     n_slots, weights = np.prod(bins.shape), rng.integers(1, 9, length)
     assert_array_equal(bins.index(x, nan=-1), flat)
+    swapped = tuple(each.astype(each.dtype.newbyteorder())[::-1] for each in x)
+    assert_array_equal(bins.index(swapped, nan=-1), flat[::-1])
+    assert_array_equal(bins.index((x[0].repeat(3)[::3], *x[1:]), nan=-1), flat)
     cells = np.arange(n_slots, dtype=np.float32).reshape(bins.shape)
     assert_array_equal(bins.lookup(x, cells, fill=-1), flat)
     assert np.array_equal(bins.count(x).ravel(), np.bincount(flat[present], None, n_slots))
@@ -83,8 +86,9 @@ def test_joint_bins_meet_the_coordinates_of_one_point(native_backend, dtypes, le
 
 @pytest.mark.parametrize("position", [0, 5000, -1])
 @pytest.mark.parametrize("axis", [0, 1])
-def test_one_missing_coordinate_is_noticed_anywhere(native_backend, position, axis):
-    bins, x = nb.JointBins([np.arange(15)] * 2), np.ones((2, 2**17 + 5))
+@pytest.mark.parametrize("dtype", ["float16", "float64"])
+def test_one_missing_coordinate_is_noticed_anywhere(native_backend, position, axis, dtype):
+    bins, x = nb.JointBins([np.arange(15)] * 2), np.ones((2, 2**17 + 5), dtype)
     assert (bins.index(tuple(x), dtype="u1") == 2 * 16 + 2).all()
     x[axis, position] = np.nan
     with pytest.raises(ValueError, match="missing"):

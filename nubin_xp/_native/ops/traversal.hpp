@@ -221,7 +221,7 @@ class Traversal {
   size_t width = 1;  // The most slots of any feature, or those of all coordinates together.
 
  private:
-  static constexpr size_t kJointChunk = 4096;
+  static constexpr size_t kJointChunk = 2048;
 
   struct Coordinate {
     const Locator* locator;
@@ -257,8 +257,10 @@ class Traversal {
     if (axis.mask) has_missing |= mask(axis.mask, at, n, code, slots);
   }
 
-  static bool can_stream(const Coordinate& axis, ptrdiff_t stride) {
-    return !axis.mask && axis.locator->reads_in_place(stride) && axis.locator->has_tables();
+  // A joint call copies the values that it cannot read in place.
+  bool can_stream(const Coordinate& axis, ptrdiff_t stride) const {
+    return !axis.mask && axis.locator->has_tables() &&
+           (is_joint() || axis.locator->reads_in_place(stride));
   }
 
   bool can_stream() const {
@@ -296,7 +298,7 @@ class Traversal {
                                    stream_at(axis, at, first, n, state), size, slots));
     ptrdiff_t moved[kMaxTracks];
     for (int i = 0; i < walk.n_tracks; ++i) moved[i] = at[i] + ptrdiff_t(first) * walk.run.step[i];
-    locate(axis.x.data + moved[axis.x.track], size, moved, n, state, slots);
+    locate(axis.x.data + moved[axis.x.track], walk.run.step[axis.x.track], moved, n, state, slots);
   }
 
   // Emits the slots of one coordinate to `output`, and changes to records if many values tie.
@@ -331,6 +333,7 @@ class Traversal {
     // The coordinates take turns at a chunk of points. The last one's loop feeds the sink.
     for (size_t first = begin; first < end; first += kJointChunk) {
       alignas(64) int32_t flat[kJointChunk];
+      alignas(64) char copied[8 * kJointChunk];
       const size_t n = std::min(kJointChunk, end - first);
       for (size_t i = 0; i < n_coordinates_; ++i) {
         const bool is_last = i + 1 == n_coordinates_;
@@ -341,7 +344,16 @@ class Traversal {
         Output next =
             i ? make_callback_output(join) : Output{reinterpret_cast<char*>(flat), sizeof *flat};
         next.bypasses_cache = is_last && output.bypasses_cache;
-        stream_one(i, at, stream_at(coordinates_[i], at, first, n, state), state, next);
+        const Coordinate& axis = coordinates_[i];
+        const ptrdiff_t stride = walk.run.step[axis.x.track];
+        Stream values = stream_at(axis, at, 0, n, state);
+        values.x += ptrdiff_t(first) * stride;
+        if (!axis.locator->reads_in_place(stride)) {
+          const auto [type, swapped] = axis.x.stored;
+          kernels.load_compared[int(type)](values.x, stride, n, swapped, copied);
+          values.x = copied;
+        }
+        stream_one(i, at, values, state, next);
       }
     }
   }
