@@ -30,10 +30,10 @@ class Locator:
         /,
     ) -> None: ...
     def can_interpolate(self) -> bool:
-        """Whether its edges can be subtracted from its values without rounding either."""
+        """Return whether its edges can be subtracted from its values without rounding either."""
 
     def plan(self) -> tuple[int, int, int, int, int]:
-        """Logarithmic terms, or 0 if uniform; cells; the fullest one; tree levels; and bytes."""
+        """Count the terms (0 if uniform), cells, edges in the fullest, tree levels and bytes."""
 
 class FastPath:
     """Takes arguments as users pass them. Each method gives its result, or None to decline."""
@@ -59,7 +59,7 @@ class FastPath:
         self, edges: Any, x: Any, closed_left: bool, order: int, as_int32: bool, /
     ) -> Any: ...
     def histogram(self, edges: Any, x: Any, weights: Any, /) -> Any:
-        """The totals of all slots, with the last bin closed."""
+        """Return the totals of all slots, with the last bin closed."""
 
     def interp_once(self, edges: Any, x: Any, values: Any, left: Any, right: Any, /) -> Any: ...
 
@@ -210,7 +210,7 @@ class Kernels(Protocol):
         """Count each 8- or 16-bit pattern, into a row of int64 for each place on the kept axes."""
 
     def order_of(self, edges: object, type: int, /) -> int:
-        """1 if they never fall, else -1 if they never rise, and otherwise or with any NaN, 0."""
+        """Return 1 if they never fall, else -1 if they never rise; else, or with a NaN, 0."""
 
     def advise_huge_pages(self, address: int, size: int, /) -> None: ...
     def current_isa(self) -> str: ...

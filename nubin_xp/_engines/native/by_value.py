@@ -49,7 +49,7 @@ def _map_by_value(route: Route, job: Job[Any]) -> Array:
     features = job.shape[-1:] if job.has_features else ()
     if not _is_worthwhile(job, features):
         return route(job)
-    if x.dtype.kind == "f" and getattr(op, "missing_error", None):
+    if x.dtype.kind == "f" and isinstance(op, (Index, Lookup)) and op.missing_error:
         if _holds_nan(x):
             return route(job)  # It raises the error.
         op = op._replace(missing_error=None)

@@ -1,4 +1,4 @@
-"""The kernels that write a number for each value."""
+"""Calls the kernels that write a number for each value."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ from .loading import kernels
 
 
 def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
+    """Make the function that finds slots for the operations that have no kernel of their own."""
     op = Index(spec.placement.index_dtype, missing)
     return lambda x, mask: index(Job((binning,), Data([Column(x, spec, mask)]), op, None, settings))
 
@@ -64,6 +65,7 @@ def lookup(job: Job[Lookup]) -> Array:
 
 
 def interpolate(job: Job[Interpolate] | Job[Fraction]) -> Array | None:
+    """Run the job, or return None if the kernel cannot subtract its edges from x exactly."""
     op, columns = job.op, columns_of(job)
     if not columns[0][0].can_interpolate():
         return None
@@ -75,6 +77,7 @@ def interpolate(job: Job[Interpolate] | Job[Fraction]) -> Array | None:
 
 
 def locate(job: Job[Locate]) -> tuple[Array, Array] | None:
+    """Write the segments and fractions in one pass, or decline as `interpolate` does."""
     columns, placement = columns_of(job), job.placement
     if not columns[0][0].can_interpolate():
         return None
