@@ -22,7 +22,7 @@ from .._ops import (
     Route,
     Signature,
     arrays_of,
-    broadcast_reduction,
+    broadcast_job,
 )
 
 _MOST_PROGRAMS = 64  # For one binning. Each `fill` makes another.
@@ -51,7 +51,7 @@ def _run_as_one_program(run: Route, job: Job[Any]) -> Any:
     assert library.compiler
 
     def function(*arrays: Array) -> Any:
-        return run(broadcast_reduction(template.fill(arrays)))
+        return run(broadcast_job(template.fill(arrays)))
 
     if _is_worth_compiling(job):
         programs = job.binnings[0].cached(_programs) if job.binnings else _programs_without_bins

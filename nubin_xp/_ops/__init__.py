@@ -222,17 +222,18 @@ def map_operands(op: Any, change: Callable[[Column], Any]) -> Any:
     return op._make([change(field) if type(field) is Column else field for field in op])
 
 
-def broadcast_reduction(job: Job[Any]) -> Job[Any]:
-    """Broadcast the arrays of a reduction against each other, if the pairing has left that open."""
-    shapes = {column.shape for column in (*job.columns, *job.op.operands())}
-    if not isinstance(job.op, Reduce) or len(shapes) == 1:
+def broadcast_job(job: Job[Any]) -> Job[Any]:
+    """Broadcast the columns, and a reduction's operands, where the pairing has left that open."""
+    operands = job.op.operands() if isinstance(job.op, Reduce) else []
+    if len(shapes := {column.shape for column in (*job.columns, *operands)}) == 1:
         return job
     shape = np.broadcast_shapes(*shapes)
 
     def expand(column: Column) -> Column:
         return column.map_arrays(lambda xp, array: xp.broadcast_to(array, shape))
 
-    return job.part(job.binnings, tuple(map(expand, job.columns)), map_operands(job.op, expand))
+    op = map_operands(job.op, expand) if operands else job.op
+    return job.part(job.binnings, tuple(map(expand, job.columns)), op)
 
 
 def arrays_of(job: Job[Any]) -> list[Array]:

@@ -19,14 +19,9 @@ from .._config import Settings
 from .._dispatch import execute
 from .._inputs.column import Column, host_column
 from .._inputs.readers import move_to_host, read_array
-from .._ops import Job, Operation, Reduce, State, map_operands, merge_all, quantile, slots_shape
+from .._ops import Job, Reduce, State, broadcast_job, map_operands, merge_all, quantile, slots_shape
 from .._ops.missing import mask_missing
-from .._pairing.data import (
-    Data,
-    move_column,
-    move_to_one_device,
-    pair_with_edges,
-)
+from .._pairing.data import Data, move_column, move_to_one_device, pair_with_edges
 from .._pairing.outputs import apply_input_mask
 
 
@@ -52,25 +47,14 @@ class ChunkTask:
                     f"chunks of unknown length turned out to have {min(lengths)} and "
                     f"{max(lengths)} entries; filter all arguments alike"
                 )
-        columns = [read_array(chunk, "x") for chunk in chunks]
-        shape, n_columns = np.broadcast_shapes(*(c.shape for c in columns)), len(self.binnings)
-
-        def broadcast(column: Column) -> Column:
-            is_whole = column.shape == shape
-            return (
-                column if is_whole else column.map_arrays(lambda xp, a: xp.broadcast_to(a, shape))
-            )
-
-        data = Data(list(map(broadcast, move_to_one_device(columns[:n_columns]))))
+        columns, n_columns = [read_array(chunk, "x") for chunk in chunks], len(self.binnings)
+        data = Data(move_to_one_device(columns[:n_columns]))
         if not any(self.has_own_metadata):  # The lazy array may not have known that of its chunks.
             pair_with_edges(self.binnings, data)
-        given = zip(
-            self.operands, [*columns[n_columns:], *map(host_column, self.tables)], strict=True
-        )
-        operands = {name: move_column(column, data.placement, name) for name, column in given}
-        op = self.op._replace(**operands)
-        op = op if self.tables else map_operands(op, broadcast)
-        return Job(self.binnings, data, op, None, self.settings)
+        others = [*columns[n_columns:], *map(host_column, self.tables)]
+        given = zip(self.operands, others, strict=True)
+        op = self.op._replace(**{k: move_column(column, data.placement, k) for k, column in given})
+        return broadcast_job(Job(self.binnings, data, op, None, self.settings))
 
 
 def worker_settings(settings: Settings) -> Settings:
@@ -78,7 +62,7 @@ def worker_settings(settings: Settings) -> Settings:
     return Settings(settings.engine, settings.threads or 1)
 
 
-def _lazy_arrays(job: Job[Operation]) -> list[Any]:
+def _lazy_arrays(job: Job[Any]) -> list[Any]:
     operands = job.op.operands() if isinstance(job.op, Reduce) else []
     return [column.values for column in (*job.columns, *operands)]
 
@@ -162,6 +146,7 @@ def _merge_nested(
 
 
 def map_lazily(job: Job[Any]) -> Any:
+    """Build the graph of a job that has a result for each value."""
     ndim, arguments = len(job.shape), _blockwise_arguments(job)
     new_axes, name = dict(enumerate(job.entry_shape, ndim)), type(job.op).__name__.lower()
     meta_from_array = sys.modules["dask.array.utils"].meta_from_array
@@ -177,6 +162,7 @@ def _map_chunk(task: Any, *chunks: Array) -> Array:
 
 
 def reduce_lazily(job: Job[Reduce]) -> State:
+    """Build the graph of a reduction. Its state has an axis for each joint coordinate."""
     axes, kept_axes, reduction = tuple(range(len(job.shape))), job.op.kept_axes, job.op.reduction
     counted = tuple(axis for axis in axes if axis not in kept_axes)
     if isinstance(reduction, quantile.Quantiles):

@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays.dtypes import describe
 from ..._arrays.placement import ArraySpec
 from ..._inputs.column import Column, host_column
-from ..._ops import Job, Route, Signature, broadcast_reduction, map_operands
+from ..._ops import Job, Route, Signature, broadcast_job, map_operands
 from ..._ops.backward import Backward
 from ..._ops.count import Count
 from ..._ops.index import Index
@@ -132,7 +132,7 @@ def _run_on_views(job: Job[Any]) -> Any:
         return host_column(np.asarray(column.values), column.mask)
 
     views = job.part(job.binnings, tuple(map(view, job.columns)), map_operands(job.op, view))
-    result = _run_on_host(broadcast_reduction(views))
+    result = _run_on_host(broadcast_job(views))
     if isinstance(result, dict):  # Each field is freed as soon as it has been copied.
         return {k: job.placement.put(np.asarray(result.pop(k)), "a total") for k in list(result)}
     if isinstance(result, tuple):
