@@ -181,7 +181,7 @@ class Summary(Immutable, Generic[ArrayT]):
     def _compute_field(self, name: str) -> Any:
         placement = placement_of(self._state["count"])
         with placement.context(), np.errstate(all="ignore"):
-            field = self._statistics.finish(self._state, name, placement)
+            field = self._statistics.compute_field(self._state, name, placement)
             # A copy, so that the caller cannot change the summary.
             is_shared = any(field is array for array in self._state.values())
             if is_shared and placement.library.is_mutable(field):

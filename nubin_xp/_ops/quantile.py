@@ -40,6 +40,7 @@ class Ranks(NamedTuple):
 
 
 def find_ranks(q: HostArray, starts: Array, counts: Array, placement: Placement) -> Ranks:
+    """Find the ranks around each quantile, for slots whose sorted values begin at `starts`."""
     xp, real = placement.xp, placement.widest("float")
     last = xp.maximum(counts - 1, xp.zeros_like(counts))
     place = xp.astype(placement.put(q), real)[:, None] * xp.astype(last, real)
@@ -66,12 +67,12 @@ def interpolate_ranks(lower: Array, upper: Array, fraction: Array, placement: Pl
 
 
 def validate_q(q: Any) -> HostArray:
+    """Return the wanted quantiles as float64 on the host, or raise."""
     column = read_array(q, "q")
     if not column.placement.is_readable:
         raise TypeError("q must be concrete, not traced")
-    column = convert_to_unit_of(
-        move_to_host(column, "q"), host_column(np.empty(0))
-    )  # It may be in percent.
+    unitless = host_column(np.empty(0))
+    column = convert_to_unit_of(move_to_host(column, "q"), unitless)  # It may be in percent.
     if column.dtype.kind not in "biuf" or (column.mask is not None and column.mask.any()):
         raise TypeError(f"q must hold real numbers and no nulls, not {q!r}")
     fractions = np.array(column.values, np.float64)
@@ -93,10 +94,8 @@ def _select_by_sorting(job: Job[Reduce], q: HostArray, finder: Finder) -> Array:
     placement, xp, library = job.placement, job.placement.xp, job.placement.library
     (positions, values), spare = _list_entries(job, finder), math.prod(job.totals_shape())
     # One more entry, which is left out, gives an empty slot something to take.
-    values = xp.astype(values, placement.widest("float"))
-    values = xp.concat(
-        [values, xp.full((1,), math.nan, dtype=values.dtype, device=placement.device)]
-    )
+    nan = xp.full((1,), math.nan, dtype=placement.widest("float"), device=placement.device)
+    values = xp.concat([xp.astype(values, nan.dtype), nan])
     spares = xp.full((1,), spare, dtype=positions.dtype, device=placement.device)
     positions = xp.where(xp.isnan(values), spares, xp.concat([positions, spares]))
     # NaN has no place in the standard's order.

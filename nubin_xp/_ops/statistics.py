@@ -47,9 +47,8 @@ class Statistics:
         self.plain_sums = (*("weight", "weight2") * is_weighted, *("sum",) * has_values)
 
     def dtypes(self, placement: Placement) -> dict[str, LibraryDType]:
-        return dict.fromkeys(self.fields, placement.widest("float")) | {
-            "count": placement.widest("int")
-        }
+        real, whole = placement.widest("float"), placement.widest("int")
+        return {name: whole if name == "count" else real for name in self.fields}
 
     def compute(self, job: Job[Reduce], primitives: Primitives) -> State:
         summarize = functools.partial(self._summarize_block, primitives.finder)
@@ -77,11 +76,11 @@ class Statistics:
         (n_slots,), at = new["count"].shape, entries.positions
         weights, values = (a if a is None else xp.astype(a, real, copy=False) for a in entries[1:])
         if values is not None:
-            at = xp.where(xp.isnan(values), _scalar(n_slots - 1, at, placement), at)
+            at = xp.where(xp.isnan(values), _scalar_like(n_slots - 1, at, placement), at)
         if any(a is not None and library.carries_gradient(a) for a in (weights, values)):
             is_left_out = at == n_slots - 1  # Its NaN would reach the gradients.
             weights, values = (
-                a if a is None else xp.where(is_left_out, _scalar(0, a, placement), a)
+                a if a is None else xp.where(is_left_out, _scalar_like(0, a, placement), a)
                 for a in (weights, values)
             )
         adder = ScatterAdder(at, n_slots, placement)
@@ -95,7 +94,10 @@ class Statistics:
             add_to("weight2", weights * weights)
         if values is not None:
             add_to("sum", values if weights is None else weights * values)
-            pivot, otherwise = new["sum"] / self.weight(new, placement), xp.zeros_like(new["sum"])
+            pivot, otherwise = (
+                new["sum"] / self.total_weight(new, placement),
+                xp.zeros_like(new["sum"]),
+            )
             if self.needs_bounds:
                 new["min"] = library.scatter(otherwise + math.inf, at, values, "min")
                 new["max"] = library.scatter(otherwise - math.inf, at, values, "max")
@@ -119,7 +121,7 @@ class Statistics:
                 both = xp.where(is_second_empty, first[name], extreme(first[name], second[name]))
                 merged[name] = xp.where(is_first_empty, second[name], both)
         # Both move to the mean of the heavier one, which is Chan's formula without its rounding.
-        ours, theirs = self.weight(first, placement), self.weight(second, placement)
+        ours, theirs = self.total_weight(first, placement), self.total_weight(second, placement)
         if self.is_weighted:
             takes_second = is_first_empty | (xp.abs(theirs) > xp.abs(ours))
         else:
@@ -131,17 +133,17 @@ class Statistics:
         merged["first"], merged["second"] = moved[0][0] + moved[1][0], moved[0][1] + moved[1][1]
         return merged | {"pivot": pivot}
 
-    def weight(self, state: State, placement: Placement) -> Array:
+    def total_weight(self, state: State, placement: Placement) -> Array:
         if self.is_weighted:
             return state["weight"]
         return placement.xp.astype(state["count"], placement.widest("float"))
 
-    def finish(self, state: State, field: str, placement: Placement) -> Array:
+    def compute_field(self, state: State, field: str, placement: Placement) -> Array:
         """Compute one field of a `Summary`."""
         xp = placement.xp
         if field in ("count", "sum") or (self.is_weighted and field in ("weight", "weight2")):
             return state[field]
-        weight = self.weight(state, placement)
+        weight = self.total_weight(state, placement)
         if field in ("weight", "weight2"):
             return weight
         is_undefined = state["count"] == 0 if field in ("min", "max") else weight == 0
@@ -156,13 +158,13 @@ class Statistics:
                 has_offset, _finite_or(pivot + state["first"] / divisor, plain, placement), plain
             )
         else:
-            result = self._variance(state, divisor, placement)
+            result = self._compute_variance(state, divisor, placement)
             if field == "std":  # Dask would warn of a negative root, long after this call.
                 result = xp.sqrt(xp.where(result < 0, xp.full_like(result, math.nan), result))
         return xp.where(is_undefined, xp.full_like(result, math.nan), result)
 
-    def _variance(self, state: State, weight: Array, placement: Placement) -> Array:
-        """Compute the variance. Weights of both signs may make it negative, but rounding not."""
+    def _compute_variance(self, state: State, weight: Array, placement: Placement) -> Array:
+        """Compute the variance, which only weights of both signs may make negative."""
         xp, shift = placement.xp, state["first"] / weight
         variance = state["second"] / weight - shift * shift
         is_rounding = variance < 0
@@ -184,7 +186,7 @@ def _move_pivot(state: State, weight: Array, pivot: Array) -> tuple[Array, Array
     return first, state["second"] - shift * (first + state["first"])
 
 
-def _scalar(number: float, like: Array, placement: Placement) -> Array:
+def _scalar_like(number: float, like: Array, placement: Placement) -> Array:
     return placement.xp.full((), number, dtype=like.dtype, device=placement.device)
 
 
