@@ -176,8 +176,8 @@ def test_options_are_converted_into_the_unit_of_the_table():
 @pytest.mark.parametrize("n_knots", [3, 5000])
 def test_decreasing_knots(backend, n_knots):
     """With so many knots, only their ends are read to tell which way they run."""
-    knots = backend.array(np.arange(n_knots, 0, -1), "float32")
-    x, values = backend.array([0, 1.5, 1e4], "float32"), knots * 10
+    knots, values = (backend.array(np.arange(n_knots, 0, -1) * k, "float32") for k in (1, 10))
+    x = backend.array([0, 1.5, 1e4], "float32")
     assert backend.host(nb.interp(x, knots, values)).tolist() == [10, 15, 10 * n_knots]
     assert backend.run(nb.interp, x, knots, values, left=-1, right=-2).tolist() == [-1, 15, -2]
 
