@@ -9,7 +9,7 @@ import numpy as np
 
 from . import HostArray, HostDType, LibraryDType
 
-# In the order of `Type` in _native/common/kernel_interface.hpp and _engines/cuda/kernel.cu.
+# In the order of `Type` in _native/common/kernel_interface.hpp and _engines/cuda/items.cuh.
 STORED_TYPES = (
     *("bool", "int8", "uint8", "int16", "uint16", "float16", "bfloat16"),
     *("int32", "uint32", "float32", "int64", "uint64", "float64", "time"),
