@@ -1,5 +1,6 @@
 """Our engines, the peers and the floor, for each operation. Each is made only when it is needed."""
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -27,6 +28,7 @@ OURS = {
     "cuda/torch": ("torch-cuda", "cuda"),
 }
 NUMPY, NEWER_NUMPY = "np.searchsorted", "newer NumPy"
+AVX2_HISTOGRAM = "np.histogram, no AVX-512"
 CPU_PEERS = [NUMPY, NEWER_NUMPY, "polars", "torch.bucketize", "jax.searchsorted"]
 
 
@@ -71,16 +73,24 @@ def on(library: str, function: Any, *arrays: Array, expected: Array) -> Callable
     return make
 
 
-def elsewhere(
-    python: str | None, hint: str, setup: str, expression: str, expected: Array, **arrays: Array
+def _make_in_other_python(
+    python: str, expression: str, expected: Array, arrays: dict[str, Array], **environment: str
 ) -> Contender:
-    """Return a contender that runs in another Python. With none, raise Missing with the hint."""
-    if python is None:
-        raise Missing(hint)
-    other = other_python.OtherPython(python, setup, expression, **arrays)
+    other = other_python.OtherPython(python, expression, arrays, environment)
     if other.failure:
         raise Missing(f"the other Python fails: {other.failure}")
     return Contender(other.load_result, expected, own_clock=other.time_runs)
+
+
+def make_without_avx512(expression: str, expected: Array, **arrays: Array) -> Contender:
+    """Return NumPy with its AVX-512 code switched off. On Zen 4, that sorts six times as fast."""
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    features = " ".join(name for name in found if name.startswith(("AVX512", "X86_V4")))
+    if not features:
+        raise Missing("NumPy uses no AVX-512 here")
+    return _make_in_other_python(
+        sys.executable, expression, expected, arrays, NPY_DISABLE_CPU_FEATURES=features
+    )
 
 
 def make_cast_floor(x: Array, dtype: Any) -> Callable[[], Contender]:
@@ -131,9 +141,10 @@ def race_index(
         return Contender(lambda: own_edges.search_sorted(own_x, side="right"), slots)
 
     def make_newer_numpy() -> Contender:
-        python, hint = other_python.with_newer_numpy, "pass --other-python, with NumPy 2.5 or later"
+        if (python := other_python.with_newer_numpy) is None:
+            raise Missing("pass --other-python, with NumPy 2.5 or later")
         call = "np.searchsorted(edges, x, 'right')"
-        return elsewhere(python, hint, "", call, slots, edges=edges, x=x)
+        return _make_in_other_python(python, call, slots, {"edges": edges, "x": x})
 
     def index(bins: nb.Bins, x: Array) -> Array:
         return bins.index(x, dtype=dtype)
@@ -174,9 +185,12 @@ def race_count(edges: Array, x: Array, weights: Array | None = None) -> Makers:
         axis = bh.axis.Variable(edges)
         return Contender(lambda: bh.Histogram(axis).fill(x, weight=weights).values(), inner)
 
+    named = dict(zip(("x", "weights"), arrays, strict=False))
+    call = f"np.histogram(x, edges, weights={'None' if weights is None else 'weights'})[0]"
     return make_ours(lambda: nb.Bins(edges), count, *arrays, expected=totals) | {
         "floor": make_read_floor(*arrays),
         "np.histogram": on("numpy", histogram, edges, *arrays, expected=closed),
+        AVX2_HISTOGRAM: partial(make_without_avx512, call, closed, edges=edges, **named),
         "boost-histogram": make_boost,
         "torch.histogram": on("torch", torch_histogram, edges, *arrays, expected=closed),
         "cupy.histogram": on("cupy", histogram, edges, *arrays, expected=closed),

@@ -29,17 +29,19 @@ def find_numpy_version(executable: str) -> str:
 
 
 class OtherPython:
-    """Runs `setup` and `expression` on the arrays by name. `failure` is None if they ran."""
+    """Evaluates `expression`, which sees the arrays by name. `failure` is None if it ran."""
 
-    def __init__(self, executable: str, setup: str, expression: str, **arrays: Any) -> None:
+    def __init__(
+        self, executable: str, expression: str, arrays: dict[str, Any], environment: dict[str, str]
+    ) -> None:
         self._folder = tempfile.TemporaryDirectory()
         np.savez(Path(self._folder.name) / "input.npz", **arrays)
         process = subprocess.Popen(
-            [executable, "-I", __file__, self._folder.name, setup, expression],
+            [executable, "-I", __file__, self._folder.name, expression],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | {"NUBIN_XP_THREADS": "1"},
+            env=os.environ | environment,
         )
         assert process.stdin
         assert process.stdout
@@ -55,11 +57,10 @@ class OtherPython:
         return float(self._replies.readline())
 
 
-def _serve_timings(folder: Path, setup: str, expression: str) -> None:
+def _serve_timings(folder: Path, expression: str) -> None:
     with np.load(folder / "input.npz") as arrays:
         names = {"np": np} | dict(arrays)
     try:
-        exec(setup, names)
         run = eval(f"lambda: {expression}", names)
         np.save(folder / "result.npy", run())
     except Exception as error:
@@ -74,4 +75,4 @@ def _serve_timings(folder: Path, setup: str, expression: str) -> None:
 
 
 if __name__ == "__main__":
-    _serve_timings(Path(sys.argv[1]), *sys.argv[2:])
+    _serve_timings(Path(sys.argv[1]), sys.argv[2])

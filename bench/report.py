@@ -20,6 +20,7 @@ _NAMES = {
     "floor": "floor: only casting or reading the data",
     "np.searchsorted": "np.searchsorted, NumPy {numpy}",
     "newer NumPy": "np.searchsorted, NumPy {newer numpy}",
+    "np.histogram, no AVX-512": "np.histogram, with AVX-512 switched off",
     "polars": "polars search_sorted",
     "jax.searchsorted": "jnp.searchsorted under jax.jit",
     "lut[x]": "NumPy's table[x]",

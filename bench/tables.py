@@ -5,6 +5,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .contenders import AVX2_HISTOGRAM, NEWER_NUMPY, NUMPY
+
 
 class Row(NamedTuple):
     label: str
@@ -14,14 +16,16 @@ class Row(NamedTuple):
     why: str = ""  # It is shown if a peer wins.
 
 
-NUMPY, NEWER, TORCH = "np.searchsorted", "newer NumPy", "torch.bucketize"
+TORCH, AVX2_SORT = "torch.bucketize", "np.sort, no AVX-512"
 PYTHON, EVEN = "The fixed cost of a call", "boost-histogram, even bins"
 JAX_EAGER, JAX_JITTED = "JAX's own, eager", "JAX's own, jitted"
 
 # The rest are shown as code, under their own names.
 PEER_NAMES = {
     NUMPY: "NumPy {numpy}",
-    NEWER: "NumPy {newer numpy}",
+    NEWER_NUMPY: "NumPy {newer numpy}",
+    AVX2_HISTOGRAM: "`np.histogram` with AVX-512 off",
+    AVX2_SORT: "`np.sort` with AVX-512 off",
     "polars": "polars",
     "pygram11": "pygram11",
     "ihist": "ihist",
@@ -56,7 +60,7 @@ INDEX = {
     "portable": "Portable engine",
     "polars": "polars",
     NUMPY: "NumPy {numpy}",
-    NEWER: "NumPy {newer numpy}",
+    NEWER_NUMPY: "NumPy {newer numpy}",
     TORCH: "torch",
     "jax.searchsorted": "JAX",
 }
@@ -67,10 +71,10 @@ INDEX_CASES = {f"bins/{n}": f"{n:,}" for n in (4, 16, 256, 4096, 65_536)} | {
 }
 
 HEADLINE = [
-    Row("`index` of float64", "bins/256", peers=["polars", NUMPY, NEWER]),
+    Row("`index` of float64", "bins/256", peers=["polars", NUMPY, NEWER_NUMPY]),
     Row("`index` of int64", "integers/int64"),
     Row("`digitize` of 1,000 values", "dropin/1000x256", "digitize", ["np.digitize"]),
-    Row("`count`", "count/plain", peers=["np.histogram", "boost-histogram"]),
+    Row("`count`", "count/plain", peers=["np.histogram", AVX2_HISTOGRAM, "boost-histogram"]),
     Row("A 2-D histogram, 64 × 64", "joint/64x64", peers=["boost-histogram", "np.histogram2d"]),
     Row("Mean, variance and range of each bin", "summary", peers=["boost-histogram Mean"]),
     Row("`interp`", "interp"),
@@ -129,7 +133,7 @@ COMPARISONS = {
         Row("The median and p95 of each bin, 5M values", "quantile/5M"),
     ],
     "fits": [
-        Row("`from_quantiles`", "fit/one column", "default", ["np.sort", "np.quantile"]),
+        Row("`from_quantiles`", "fit/one column", "default", ["np.sort", AVX2_SORT, "np.quantile"]),
         Row(
             "`from_quantiles`, 50,000 values with float weights",
             "fit/weighted",

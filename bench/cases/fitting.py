@@ -10,7 +10,7 @@ import numpy as np
 import nubin_xp as nb
 
 from .. import data
-from ..contenders import race_functions
+from ..contenders import make_without_avx512, race_functions
 from ..data import Array, N
 from ..libraries import need
 from ..model import Case, Contender, Makers, Setup
@@ -58,7 +58,8 @@ def _set_up_column() -> Setup:
     x = data.values("lognormal", N)
     peers = {"np.sort": lambda: np.sort(x), "np.quantile": lambda: np.quantile(x, _SHARES)}
     ours = _race_on_sample(partial(nb.Bins.from_quantiles, x, 256), x)
-    return Setup(x.size, ours | race_functions(peers, None))
+    avx2: Makers = {"np.sort, no AVX-512": partial(make_without_avx512, "np.sort(x)", None, x=x)}
+    return Setup(x.size, ours | race_functions(peers, None) | avx2)
 
 
 def _set_up_weighted() -> Setup:

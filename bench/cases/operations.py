@@ -10,6 +10,7 @@ import nubin_xp as nb
 
 from .. import data
 from ..contenders import (
+    AVX2_HISTOGRAM,
     NUMPY,
     make_cast_floor,
     make_copy_floor,
@@ -50,7 +51,8 @@ def _set_up_count(is_weighted: bool = False) -> Setup:
     x = data.values("random", N)
     weights = data.make_coordinates(x.size, 1)[0] if is_weighted else None
     makers = race_count(data.edges("random", 257), x, weights)
-    peers = ["np.histogram", "boost-histogram"] + ["torch.histogram"] * (not is_weighted)
+    peers = ["np.histogram", AVX2_HISTOGRAM, "boost-histogram"]
+    peers += ["torch.histogram"] * (not is_weighted)
     return Setup(x.size, select_makers(makers, *BASICS, *peers))
 
 
