@@ -53,7 +53,8 @@ HISTOGRAM = {
 @pytest.mark.parametrize("fault", INDEX)
 def test_index(every_backend, fault):
     x, edges, expected = INDEX[fault]
-    assert_array_equal(every_backend.run(nb.Bins(edges).index, every_backend.array(x)), expected)
+    found = every_backend.run(nb.Bins(edges).index, every_backend.array(x), nan="last")
+    assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("size", [1, 100_000])

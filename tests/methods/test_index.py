@@ -66,7 +66,7 @@ def test_slots_are_written_in_the_dtype_asked_for(backend, dtype):
 
 
 def test_255_edges_fit_uint8(backend):
-    x, dtype = backend.array([-1.0, 200, 999]), backend.dtype("uint8")
+    x, dtype = backend.array([-1, 200, 999]), backend.dtype("uint8")
     assert_array_equal(backend.run(nb.Bins(range(255)).index, x, dtype=dtype), [0, 201, 255])
 
 

@@ -70,7 +70,7 @@ def test_quantizing_in_place(strided_backend, rng):
 @pytest.mark.parametrize("shape", [(), (0,), (2, 0)])
 def test_empty_and_0d(backend, shape):
     x = backend.array(np.full(shape, 5, np.float32))
-    found = backend.run(lambda x: BINS.lookup(x, np.int8([9, 8, 7, 6])), x)
+    found = backend.run(lambda x: BINS.lookup(x, np.int8([9, 8, 7, 6]), fill=0), x)
     assert_array_equal(found, np.full(shape, 7, np.int8), strict=True)
 
 

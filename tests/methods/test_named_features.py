@@ -40,7 +40,7 @@ def test_a_mapping_keeps_each_dtype(backend):
 def test_the_features_may_be_on_any_axis(backend, axis, rng):
     edges, last = [[3], [2, 7]], rng.integers(0, 9, (3, 4, 2)).astype(np.float32)
     bins, plain = nb.FeatureBins(edges, axis=axis), nb.FeatureBins(edges)
-    x, values = backend.array(np.moveaxis(last, -1, axis)), [[5, 6], [7, 8, 9]]
+    x, values = backend.array(np.moveaxis(last, -1, axis)), [[5.0, 6], [7.0, 8, 9]]
     assert_array_equal(backend.run(bins.index, x), np.moveaxis(plain.index(last), -1, axis))
     found = backend.run(lambda x: bins.lookup(x, values), x)
     assert_array_equal(found, np.moveaxis(plain.lookup(last, values), -1, axis))
