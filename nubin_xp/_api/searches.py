@@ -1,4 +1,4 @@
-"""searchsorted and digitize."""
+"""The drop-ins searchsorted and digitize."""
 
 import functools
 from typing import Any, overload
@@ -29,7 +29,7 @@ from .dropins import (
     to_traced_namespace,
     wrap_rows,
 )
-from .one_off import by_numpy, ranks
+from .search_strategies import search_edges, search_with_numpy
 from .typed import ArrayT, NumPyArray, Scalar
 
 
@@ -43,7 +43,7 @@ def searchsorted(a: Any, v: ArrayT, side: Side = ..., sorter: Any = ...) -> Arra
 def searchsorted(a: Any, v: object, side: Side = ..., sorter: Any = ...) -> NumPyArray: ...
 @drop_in
 def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any:
-    """`numpy.searchsorted`, exact for every pair of dtypes, in the library of `v`.
+    """Search as `numpy.searchsorted` does, exactly for every pair of dtypes, in the library of `v`.
 
     `a` may be (..., k), with other edges for each row of a `v` of (..., m). The leading axes
     broadcast, and a row of `a` may end in NaN.
@@ -57,7 +57,7 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
            [1, 3]])
     """
     if type(side) is not str or side not in ("left", "right"):
-        side = _checked_side(side)
+        side = _validate_side(side)
     if sorter is None:
         if (slots := load_fast_path().search(a, v, side == "right", ANY_ORDER, False)) is not None:
             return slots
@@ -68,16 +68,16 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
     _check_one_axis(edges, "a")
     strategy = choose_strategy(edges, x, has_sorter=sorter is not None)
     if sorter is not None:
-        order = _checked_sorter(sorter, edges)
+        order = _validate_sorter(sorter, edges)
         if strategy is Strategy.LIBRARY_SEARCH and x.placement is order.placement is HOST:
-            return _wrapped(x, by_numpy(edges, x, side, order.values))
-        edges = _in_order(edges, order)
+            return _wrap_slots(x, search_with_numpy(edges, x, side, order.values))
+        edges = _apply_sorter(edges, order)
         strategy = choose_strategy(edges, x)
     if strategy is Strategy.TRACED_SEARCH:
         values = to_traced_namespace(edges, x, "v").values
         with edges.placement.context():
             return search_traced(edges.values, values, side, edges.placement.library)
-    return _wrapped(x, ranks(edges, x, side, strategy, is_checked=False))
+    return _wrap_slots(x, search_edges(edges, x, side, strategy, is_checked=False))
 
 
 def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
@@ -119,7 +119,7 @@ def digitize(x: ArrayT, bins: Any, right: bool = ...) -> ArrayT: ...
 def digitize(x: object, bins: Any, right: bool = ...) -> NumPyArray: ...
 @drop_in
 def digitize(x: Any, bins: Any, right: bool = False) -> Any:
-    """`numpy.digitize`, exact for every pair of dtypes, in the library of `x`.
+    """Bin as `numpy.digitize` does, exactly for every pair of dtypes, in the library of `x`.
 
     Examples
     --------
@@ -136,14 +136,14 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
         return _digitize_traced(edges, data, side)
     order = order_of(edges, "bins")
     if order == 1:
-        return _wrapped(data, ranks(edges, data, side, strategy, is_checked=True))
+        return _wrap_slots(data, search_edges(edges, data, side, strategy, is_checked=True))
     array = host_edges(edges, "bins")
     if order == 0:
         check_sorted(array, "bins", decreasing=array.size > 1 and bool(array[0] > array[-1]))
     rising = host_column(array[::-1])
-    slots = ranks(rising, data, side, choose_strategy(rising, data), is_checked=True)
+    slots = search_edges(rising, data, side, choose_strategy(rising, data), is_checked=True)
     with data.placement.context():
-        return array.size - _wrapped(data, slots)
+        return array.size - _wrap_slots(data, slots)
 
 
 def _check_one_axis(edges: Column, argument: str) -> None:
@@ -153,7 +153,7 @@ def _check_one_axis(edges: Column, argument: str) -> None:
         check_shape(edges.shape, argument)
 
 
-def _checked_side(side: Any) -> Side:
+def _validate_side(side: Any) -> Side:
     if isinstance(side, bytes):
         side = side.decode("latin-1")
     if not isinstance(side, str) or side not in ("left", "right"):
@@ -161,12 +161,12 @@ def _checked_side(side: Any) -> Side:
     return "left" if side == "left" else "right"
 
 
-def _wrapped(x: Data, slots: Array) -> Any:
+def _wrap_slots(x: Data, slots: Array) -> Any:
     result = wrap_result(x, slots)
     return result if x.shape or not isinstance(result, np.ndarray) else result[()]
 
 
-def _checked_sorter(sorter: Any, edges: Column) -> Column:
+def _validate_sorter(sorter: Any, edges: Column) -> Column:
     order = read_array(sorter, "sorter")
     if order.dtype.kind not in "iu" or (order.mask is not None and order.mask.any()):
         raise TypeError(f"sorter must hold integers and no nulls, not {order.dtype.name}")
@@ -178,7 +178,7 @@ def _checked_sorter(sorter: Any, edges: Column) -> Column:
     return order
 
 
-def _in_order(edges: Column, order: Column) -> Column:
+def _apply_sorter(edges: Column, order: Column) -> Column:
     if order.placement.is_traced:
         edges = to_traced_namespace(order, edges, "a")
     else:

@@ -1,4 +1,4 @@
-"""Runs the jobs of the drop-ins, whose edges last for one call."""
+"""Searches the edges of a drop-in, by whichever strategy the dispatcher has chosen."""
 
 from typing import Any
 
@@ -16,14 +16,16 @@ from .._pairing.data import Data
 from .._split import run
 
 
-def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked: bool) -> Array:
-    """As `searchsorted`. Edges that are not checked may end with NaN, or be in any order."""
+def search_edges(
+    edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked: bool
+) -> Array:
+    """Return the insertion points of x. Unchecked edges may end with NaN, or be in any order."""
     if strategy is Strategy.LIBRARY_SEARCH:
         if x.placement.is_host:
-            return by_numpy(edges, x, side)
+            return search_with_numpy(edges, x, side)
         if edges.shape[0]:
             with x.placement.context():
-                return _by_library(edges, x.columns[0].values, side, is_checked)
+                return _search_with_library(edges, x.columns[0].values, side, is_checked)
     missing: Missing = "last"
     if not (is_checked or takes_any_order(edges, x) or is_sorted(array := host_edges(edges, "a"))):
         array = np.sort(array)  # NaN goes last. For unsorted edges, any answer will do.
@@ -39,8 +41,11 @@ def ranks(edges: Column, x: Data, side: Side, strategy: Strategy, *, is_checked:
     return run(Job(binnings, x, Index(x.placement.index_dtype, missing), out))
 
 
-def _by_library(edges: Column, x: Any, side: Side, is_checked: bool) -> Array:
-    """NaN at the end of the edges would mislead some. Looking for it would make a device wait."""
+def _search_with_library(edges: Column, x: Any, side: Side, is_checked: bool) -> Array:
+    """Run the library's own search, which NaN at the end of the edges may mislead.
+
+    Looking for that NaN would make a device wait, so there it is always guarded against.
+    """
     placement, array = edges.placement, edges.values
     xp, search, dtype = placement.xp, placement.library.search, placement.index_dtype
     is_safe = is_checked or edges.dtype.kind != "f" or placement.library.searches_nan_edges
@@ -54,19 +59,19 @@ def _by_library(edges: Column, x: Any, side: Side, is_checked: bool) -> Array:
     return xp.minimum(slots, n_numbers)
 
 
-def by_numpy(edges: Column, x: Data, side: Side, sorter: Any = None) -> HostArray:
+def search_with_numpy(edges: Column, x: Data, side: Side, sorter: Any = None) -> HostArray:
     (column,), array = x.columns, np.asarray(edges.values)
     if library_is_exact(edges, x):
         positions = array.searchsorted(np.asarray(column.values), side, sorter)
     else:
-        positions = _by_rounded_values(array, np.asarray(column.values), side, sorter)
+        positions = _search_rounded_values(array, np.asarray(column.values), side, sorter)
     if column.mask is not None:
         positions = np.where(column.mask, _rank_of_missing(array, side, sorter), positions)
     return np.asarray(positions)
 
 
-def _by_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -> HostArray:
-    """NumPy's search, with each value rounded into the edges' dtype. No edge is converted."""
+def _search_rounded_values(edges: HostArray, x: HostArray, side: Side, sorter: Any) -> HostArray:
+    """Run NumPy's search with each value rounded into the edges' dtype. No edge is converted."""
     flat = x.astype(x.dtype.newbyteorder("="), copy=False).ravel()
     dtype = np.dtype(np.uint8) if edges.dtype.kind == "b" else edges.dtype
     limits, exists = round_down(flat, dtype, np.full(flat.size, side == "left"))
