@@ -14,7 +14,7 @@ from ._api.searches import digitize, searchsorted
 from ._api.summary import Summary
 from ._config import config
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Bins",
     "FeatureBins",

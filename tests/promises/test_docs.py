@@ -10,7 +10,7 @@ import nubin_xp as nb
 
 from ..support.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [each for each in sorted(ROOT.glob("nubin_xp/**/*.py")) if ">>>" in each.read_text()]
 
 
