@@ -69,7 +69,7 @@ def _has_masked_values(argument: Any) -> bool:
 
 
 def read_values(value: Any, argument: str) -> Data:
-    """One column, or those of a table side by side."""
+    """Read the values to be binned, and drop their labels: a drop-in pairs by position."""
     source = read(value, argument)
     if isinstance(source, Column):
         return Data([source.set_labels(None)])
@@ -96,7 +96,7 @@ def read_edges(value: Any, argument: str) -> Column:
 def reconcile_units(
     edges: Column, x: Data, argument: str, *, in_edges_unit: bool = False
 ) -> tuple[Column, Data]:
-    """Checks the zones, and brings both into one unit: that of NumPy's first argument."""
+    """Check the zones, and bring both into one unit: that of NumPy's first argument."""
     if not (x.is_frame or edges.metadata.needs_pairing or x.columns[0].metadata.needs_pairing):
         return edges, x
     if any(column.metadata.is_untyped for column in x.columns):
@@ -111,7 +111,7 @@ def reconcile_units(
 
 
 def to_traced_namespace(traced: Column, other: Column | Data, argument: str) -> Column:
-    """The other, moved to the traced array's library with no value rounded on the way."""
+    """Move an argument to the library of a traced array, with no value rounded on the way."""
     if isinstance(other, Data):
         if other.is_frame:
             raise TypeError("a data frame cannot meet edges that are traced")
