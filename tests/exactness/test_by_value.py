@@ -82,9 +82,10 @@ def test_the_channels_of_an_image_are_features(dtype, layout, rng, passes_by_val
     assert passes_by_value() == 4
 
 
-def test_rows_of_totals_along_several_axes(rng):
-    x, bins = rng.integers(0, 256, (2, 3000, 70), np.uint8), nb.Bins([3, 50, 50.5, 200])
-    assert_array_equal(bins.count(x, axis=1), bins.count(x.astype("i4"), axis=1))
+@pytest.mark.parametrize("shape", [(2, 3000, 70), *((140_001, n) for n in (1, 2, 4, 5, 6, 12))])
+def test_the_axes_that_a_count_keeps(shape, rng):
+    x, bins = rng.integers(0, 256, shape, np.uint8), nb.Bins([3, 50, 50.5, 200])
+    assert_array_equal(bins.count(x, axis=-2), bins.count(x.astype("i4"), axis=-2))
 
 
 @pytest.mark.parametrize("dtype", ["float16", ">f2"])

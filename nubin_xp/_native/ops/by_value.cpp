@@ -13,38 +13,36 @@ size_t count_patterns(const Buffer& x) {
   return size_t(1) << 8 * x.itemsize;
 }
 
-// Calls use(offsets) for each run of a tile.
+// Calls use(offset) for each run of a tile, where offset(track) gives the start of the run.
 template <class Use>
 void for_each_run(const Walk& walk, const Tile& tile, Use use) {
   for (ptrdiff_t run = 0; run < ptrdiff_t(tile.width); ++run)
     use([&](int track) { return tile.at[track] + run * walk.across.step[track]; });
 }
 
-// A run of equal values would wait on one tally, so neighbours add to different copies.
-constexpr size_t kMostCopies = 8;
+// Neighbouring values add to different rows of tallies, which repeat with this period. So a run of
+// equal values does not wait on one tally, and the channels of an image may alternate within a run.
+constexpr size_t kPeriod = 12;
 
-template <class Key>
-NUBIN_INLINE void tally_run(const char* x, ptrdiff_t stride, size_t n, uint32_t* row,
-                            const size_t* copy_starts) {
-  uint32_t* copies[kMostCopies];
-  for (size_t j = 0; j < kMostCopies; ++j) copies[j] = row + copy_starts[j];
-  const auto add = [&](size_t i, size_t copy) {
-    ++copies[copy][read<Key>(x + ptrdiff_t(i) * stride)];
-  };
-  size_t i = 0;
-  for (; i + kMostCopies <= n; i += kMostCopies) {
+// It is not inlined, since GCC would turn the rows back into offsets, and add one to each value.
+template <class Key, bool kIsContiguous>
+NUBIN_NOINLINE void tally_run(const char* x, ptrdiff_t any_stride, size_t n,
+                              uint32_t* const* rows) {
+  const ptrdiff_t stride = kIsContiguous ? sizeof(Key) : any_stride;
+  const auto add = [&](size_t i, size_t j) { ++rows[j][read<Key>(x + ptrdiff_t(i + j) * stride)]; };
+  const size_t end = n - n % kPeriod;
+  for (size_t j = 0; end + j < n; ++j) add(end, j);
+  for (size_t i = 0; i < end; i += kPeriod) {
     NUBIN_PREFETCH(std::uintptr_t(x) + i * size_t(stride) + kPrefetchBytes);
-    NUBIN_UNROLL
-    for (size_t j = 0; j < kMostCopies; ++j) add(i + j, j);
+    for (size_t j = 0; j < kPeriod; ++j) add(i, j);
   }
-  for (; i < n; ++i) add(i, 0);
 }
 
-template <class Key>
-NUBIN_NOINLINE void tally_any_run(const char* x, ptrdiff_t stride, size_t n, uint32_t* row,
-                                  const size_t* copy_starts) {
-  if (stride == sizeof(Key)) return tally_run<Key>(x, sizeof(Key), n, row, copy_starts);
-  tally_run<Key>(x, stride, n, row, copy_starts);
+// Returns how many channels alternate within a run: those of a C-ordered image, or else one.
+size_t count_channels(const Buffer& x, uint64_t kept_axes) {
+  if (x.ndim == 0 || kept_axes != uint64_t(1) << (x.ndim - 1) || !x.is_in_c_order()) return 1;
+  const size_t length = size_t(x.shape[x.ndim - 1]);
+  return length && kPeriod % length == 0 ? length : 1;
 }
 
 }  // namespace
@@ -79,8 +77,9 @@ void gather_by_value(const Buffer& table, const Buffer& x, const Buffer& out, si
 void tally_values(const Buffer& x, const Buffer& tallies, uint64_t kept_axes, size_t n_threads) {
   Walk walk(x.shape, x.ndim);
   const int x_track = walk.add_array(x.strides);
-  size_t n_entries = count_patterns(x);
-  for (int i = x.ndim - 1; i >= 0; --i) {
+  const size_t n_patterns = count_patterns(x), n_channels = count_channels(x, kept_axes);
+  size_t n_entries = n_patterns * n_channels;
+  for (int i = x.ndim - 1; i >= 0 && n_channels == 1; --i) {
     if (kept_axes >> i & 1)
       walk.set_step(kFeature, i, ptrdiff_t(n_entries)), n_entries *= size_t(x.shape[i]);
   }
@@ -89,12 +88,17 @@ void tally_values(const Buffer& x, const Buffer& tallies, uint64_t kept_axes, si
   walk.plan([] { return true; });
 
   // Each copy starts in other sets of the cache. With many entries, fewer copies fit in it.
-  const size_t n_copies = n_entries <= 256 ? kMostCopies : n_entries <= 1024 ? 4 : 2;
+  const size_t n_copies = n_entries <= 256 ? 6 : n_entries <= 1024 ? 4 : 2;
   const size_t pitch = n_entries + kLineBytes / sizeof(uint32_t);
-  size_t copy_starts[kMostCopies];
-  for (size_t j = 0; j < kMostCopies; ++j) copy_starts[j] = j % n_copies * pitch;
+  size_t row_starts[2 * kPeriod];  // A run may start at any channel.
+  for (size_t j = 0; j < 2 * kPeriod; ++j)
+    row_starts[j] = j / n_channels % n_copies * pitch + j % n_channels * n_patterns;
 
-  const auto tally = x.itemsize == 1 ? tally_any_run<std::uint8_t> : tally_any_run<std::uint16_t>;
+  const auto tally = visit_flag(walk.run.step[x_track] == x.itemsize, [&](auto is_contiguous) {
+    constexpr bool kIsContiguous = decltype(is_contiguous)::value;
+    return x.itemsize == 1 ? tally_run<std::uint8_t, kIsContiguous>
+                           : tally_run<std::uint16_t, kIsContiguous>;
+  });
   n_threads = limit_threads(n_threads, walk.size / (1 + n_entries / kValuesPerThread));
   // A part has too few values to overflow a tally of 32 bits.
   const size_t n_parts = n_threads * (1 + walk.n_tiles / (INT32_MAX / kStreamedTileLength));
@@ -104,8 +108,12 @@ void tally_values(const Buffer& x, const Buffer& tallies, uint64_t kept_axes, si
     std::vector<uint32_t> copies(n_copies * pitch);
     parallel.visit(walk, part, n_parts, [&](const Tile& tile) {
       for_each_run(walk, tile, [&](auto offset) {
-        tally(x.bytes() + offset(x_track), walk.run.step[x_track], tile.length,
-              copies.data() + offset(kFeature), copy_starts);
+        const size_t channel =
+            n_channels == 1 ? 0 : size_t(offset(x_track) / x.itemsize) % n_channels;
+        uint32_t* rows[kPeriod];
+        for (size_t j = 0; j < kPeriod; ++j)
+          rows[j] = copies.data() + offset(kFeature) + row_starts[channel + j];
+        tally(x.bytes() + offset(x_track), walk.run.step[x_track], tile.length, rows);
       });
     });
     const std::lock_guard<std::mutex> lock(totals_mutex);
