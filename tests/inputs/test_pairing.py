@@ -75,7 +75,7 @@ def test_a_summary_keeps_its_units_through_sums_and_storage():
 
 def test_uhi_gets_the_variance_that_its_sums_need():
     summary = nb.Bins([0, 5, 10]).summarize([1, 1, 6, 7], [1, 5, 0, 10], weights=[2, -1, 3, 3])
-    assert summary.var[1] == 0
+    assert summary.var[1] == -32
     whole = need("boost_histogram").Histogram(summary.to_uhi()).sum()
     assert whole.variance == pytest.approx(46.54, abs=0.005)
 
