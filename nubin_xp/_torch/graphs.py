@@ -22,13 +22,7 @@ from .._api.feature_bins import FeatureBins
 from .._api.joint_bins import JointBins
 from .._arrays import torch_library
 from .._arrays.dtypes import describe, parse_dtype
-from .._arrays.torch_library import (
-    TORCH,
-    assert_in_graph,
-    is_plain,
-    is_transforming,
-    pin_dtype,
-)
+from .._arrays.torch_library import TORCH, assert_in_graph, is_plain, is_transforming, pin_dtype
 from .._config import config
 from .._edges.binning import Binning
 from .._edges.storage import TableOptions
@@ -43,7 +37,7 @@ _POSITIONAL = {
 }
 # The other arguments are options, which are read on the host.
 _ARRAYS = "values", "weights", "out", "add_to", "bins", "a", "sorter", "xp", "fp"
-_CONSTANTS = bool, int, float, complex, str, range, type(None), torch.dtype
+_CONSTANTS = bool, int, float, complex, str, range, type(None)
 _STALE = (
     "this graph holds the edges that the module had when it was compiled or exported, but the "
     "buffer `bins` now has others; assign them to the module, and compile or export it again"
@@ -88,14 +82,11 @@ def trace_function(
         return None
     given = dict(zip(names[: len(args)], args, strict=True)) | kwargs
     x = given.pop("x" if is_method else DROP_INS[name][1], None)
-    has_features = isinstance(owner, FeatureBins)
-    columns = _list_parts(
-        x, dict if has_features else tuple if isinstance(owner, JointBins) else ()
-    )
+    has_features, is_joint = isinstance(owner, FeatureBins), isinstance(owner, JointBins)
+    columns = _list_parts(x, dict if has_features else tuple if is_joint else ())
     if not columns or not all(isinstance(column, Tensor) for column in columns):
         return None
-    if not isinstance(given.get("dtype"), (torch.dtype, str, type(None))):
-        given["dtype"] = _get_dtype_name(given["dtype"])
+    dtype = given.pop("dtype", None)
     for key, value in given.items():
         parts = _list_parts(value, (dict, list, tuple) if has_features and key == "values" else ())
         if not all(_can_trace(key, part) for part in parts):
@@ -107,8 +98,10 @@ def trace_function(
     dtypes = [tensor.dtype for tensor in list_tensors(arguments)]
     if not is_method and len(dtypes) > 1 and torch.uint64 in dtypes:
         return None  # Among edges that it cannot read, torch has no way to search for those.
+    if dtype is not None:  # It goes by name, since a graph can hold no dtype of NumPy's.
+        arguments["dtype"] = _get_dtype_name(dtype)
     inputs = [_get_graph_input(binning) for binning in (owner._binnings if is_method else ())]
-    kind = "joint" if isinstance(owner, JointBins) else "bins" if is_method else "drop-in"
+    kind = "joint" if is_joint else "bins" if is_method else "drop-in"
     inlines = prefers_inlining(device.type)
     stored = [] if inlines else [each.tensor for each in inputs]
     # Reading the digests guards the graph on them, so that other edges get a graph of their own.

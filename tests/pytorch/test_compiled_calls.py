@@ -35,7 +35,7 @@ CALLS = {
         BINS.count(x, weights=x.nan_to_num() * v[0, 0], axis=0, nan="own"),
     ),
     "FeatureBins": lambda x, v: (
-        FEATURES.index(x, nan="own", offsets=True),
+        FEATURES.index(x, dtype=torch.int16, nan="own", offsets=True),
         FEATURES.index({"c": x[:, 2], "a": x[:, 0], "b": x[:, 1].double()}),
         FEATURES.lookup(x, v[:, :5], fill="last"),
         FEATURES.interp(x, {"b": v[1, :2], "a": v[0, :4], "c": v[2, :3]}),
@@ -53,6 +53,12 @@ CALLS = {
         nb.searchsorted(NUMPY_KNOTS, x, side="right"),
         nb.interp(x, EDGES, [1, 5, 2, 0], right=9),
         nb.interp(x, KNOTS, v[0, :4]),
+        nb.interp(x, KNOTS, KNOTS, period=5),
+    ),
+    "rows": lambda x, v: (
+        nb.searchsorted(v[:, :4].detach().sort().values, x.T),
+        nb.interp(x.T, v[:, :4].exp().cumsum(1) - 3, v[:, 4:8]),
+        nb.interp(x.T, KNOTS.expand(3, 4), KNOTS),
     ),
 }
 
@@ -89,6 +95,7 @@ def compile_recording(function, **options):
     return torch.compile(function, fullgraph=True, backend=backend, **options), graphs
 
 
+@pytest.mark.build
 @pytest.mark.parametrize("engine", ["auto", "portable"])
 @pytest.mark.parametrize("name", CALLS)
 def test_one_whole_graph_gives_the_eager_results_and_gradients_at_any_size(name, engine):
