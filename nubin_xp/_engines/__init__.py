@@ -22,10 +22,13 @@ class TableDescription(NamedTuple):
     search: str  # How a value is found within its cell.
     bytes: int
 
+    @property
+    def grid(self) -> str:
+        return {0: "uniform", 1: "logarithmic"}.get(self.n_terms, f"{self.n_terms}-term")
+
     def __str__(self) -> str:
-        grid = {0: "uniform", 1: "logarithmic"}.get(self.n_terms, f"{self.n_terms}-term")
         return (
-            f"{self.edges} edges for {self.dtype}: a {grid} grid of {self.cells} cells, "
+            f"{self.edges} edges for {self.dtype}: a {self.grid} grid of {self.cells} cells, "
             f"fullest cell {self.fullest} ({self.search}), {self.bytes} bytes, {self.engine} engine"
         )
 
