@@ -1,5 +1,7 @@
 """Small, plain calls go through the compiled entry. Nothing may tell that from the long way."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -229,3 +231,27 @@ def test_the_drop_ins_give_the_same_bits_with_and_without(dtype, n, rng):
     with without_fast_path():
         for first, second in zip(direct, results(), strict=True):
             np.testing.assert_array_equal(first, second, strict=True)
+
+
+@pytest.mark.parametrize("kind", "mM")
+@pytest.mark.parametrize("units", [*itertools.permutations("D s ms us ns".split(), 2)], ids=str)
+def test_drop_ins_on_times_of_two_units_give_what_the_general_path_gives(kind, units, monkeypatch):
+    ticks = [0, 1, 999, 1000, 1001, 86_400, 10**6, 10**9, 86_400 * 10**9, 2**63 - 1]
+    ticks = np.unique([ticks, np.negative(ticks)])
+    edges = ticks.view(f"{kind}8[{units[0]}]")
+    x = np.append(ticks, -(2**63)).view(f"{kind}8[{units[1]}]")
+
+    def results():
+        searches = [nb.searchsorted(edges, x, side) for side in ("left", "right")]
+        one = nb.searchsorted(np.append(edges, np.array("NaT", edges.dtype)), x[-1])
+        return *searches, one, nb.digitize(x, edges), nb.histogram(x, edges)[0]
+
+    curve = nb.interp(x, edges, np.arange(edges.size))
+    with without_fast_path():
+        expected = results()
+        np.testing.assert_array_equal(nb.interp(x, edges, np.arange(edges.size)), curve)
+    with pytest.raises(TypeError, match="cannot be compared"):
+        nb.searchsorted(edges, x.view(f"{kind.swapcase()}8[{units[1]}]"))
+    monkeypatch.setattr(Job, "signature", None)
+    for found, wanted in zip(results(), expected, strict=True):
+        np.testing.assert_array_equal(found, wanted, strict=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
-from ..._arrays import Array, Device, HostArray, LibraryDType
+from ..._arrays import Array, Device, HostArray
 from ..._arrays.dtypes import STORED_TYPES, describe
 from ..._arrays.library import NUMPY, Library
 from ..._arrays.placement import library_of
@@ -28,7 +28,12 @@ ANY_ORDER, SORTED, AS_FOR_TORCH = 0, 1, 2
 # So small a result is passed through a compiled function, in a fifth of `device_put`'s time.
 _MOST_PASSED = 2**14
 _LONGEST_LIST = 512  # Beyond it, the general path reads a list sooner.
-_TIMES = [np.dtype(f"{kind}8[{unit}]") for kind in "mM" for unit in ("D", "s", "ms", "us", "ns")]
+# The nanoseconds in a step of each common dtype of times, negated for durations.
+_TICKS = {
+    np.dtype(f"{kind}8[{unit}]"): sign * int(np.timedelta64(1, unit) // np.timedelta64(1, "ns"))
+    for kind, sign in (("M", 1), ("m", -1))
+    for unit in ("D", "s", "ms", "us", "ns")
+}
 
 
 class PlainType(NamedTuple):
@@ -37,7 +42,7 @@ class PlainType(NamedTuple):
     None stands for what a NumPy array needs.
     """
 
-    dtypes: dict[Any, tuple[LibraryDType, int]]  # By each way to name one: it, and its code.
+    dtypes: dict[Any, tuple[Any, ...]]  # By each way to name one: it, its code, and any tick.
     device: Device
     as_array: Callable[[Any], Any] | None  # For scalars and lists. It may give None.
     memory: Callable[[Any], object] | None
@@ -90,8 +95,8 @@ def _plain_type(library: Library) -> PlainType:
     access = library.kernel_access
     assert access
     is_numpy, device = library is NUMPY, access.cpu
-    times = _TIMES if is_numpy else []
-    dtypes: dict[Any, Any] = {dtype: (dtype, describe(dtype).stored_code) for dtype in times}
+    ticks = _TICKS.items() if is_numpy else ()
+    dtypes: dict[Any, Any] = {t: (t, describe(t).stored_code, tick) for t, tick in ticks}
     spellings: dict[Any, str] = {None: np.dtype(np.intp).name if is_numpy else "int64"}
     for name in STORED_TYPES[:-1]:
         if (dtype := library.dtype_named(name, device)) is not None:

@@ -429,13 +429,22 @@ class FastPath {
         !open_beside(edges_object, x, edges) || edges.buffer.ndim != 1 ||
         edges.buffer.size() > kMaxEdges)
       return false;
-    const bool has_times = x.dtype.type == Type::time || edges.dtype.type == Type::time;
-    if (has_times && !x.dtype.object.is(edges.dtype.object)) return false;
     call.edges = view_edges(edges.buffer, edges.dtype.code(), closed_left, include_outer);
+    if (x.dtype.type == Type::time || edges.dtype.type == Type::time) {
+      const int64_t from = tick_of(edges), to = tick_of(x);
+      if (from == 0 || to == 0 || (from < 0) != (to < 0)) return false;
+      call.edges.to_values = from / to ? Ratio{from / to, 1} : Ratio{1, to / from};
+    }
     const size_t n_edges = call.edges.size, steps = size_t(bit_length(n_edges)) + 3;
     call.wants_table =
         chosen == Engine::native || x.buffer.size() * steps >= fixed_cost_ + edge_cost_ * n_edges;
     return true;
+  }
+
+  // Returns the nanoseconds in a step of the array's times, negated for durations; else zero.
+  static int64_t tick_of(const PlainArray& array) {
+    if (array.dtype.type != Type::time) return 0;
+    return nb::cast<int64_t>(tuple_item(find_in_dict(array.field(kDTypes), array.dtype.object), 2));
   }
 
   // The check of order is skipped when the edges far outnumber the values.
