@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
-NOISY_SPREAD = 0.2
+_WIDE_SPREAD, _WILD_SPREAD = 0.2, 0.5
 _BUSY_CPU_SHARE = 0.85
 
 
@@ -76,9 +76,13 @@ class Result:
 
     @property
     def is_noisy(self) -> bool:
-        """Tell whether other work took the CPU, or most of the timings are widely spread."""
-        n_wide = sum(timing.spread > NOISY_SPREAD for timing in self.timings.values())
-        return self.cpu_share < _BUSY_CPU_SHARE or 2 * n_wide > len(self.timings)
+        """Tell whether other work took the CPU, or the timings are widely spread."""
+        spreads = [timing.spread for timing in self.timings.values()]
+        return (
+            self.cpu_share < _BUSY_CPU_SHARE
+            or 2 * sum(spread > _WIDE_SPREAD for spread in spreads) > len(spreads)
+            or any(spread > _WILD_SPREAD for spread in spreads)
+        )
 
 
 @dataclasses.dataclass

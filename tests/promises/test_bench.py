@@ -88,6 +88,14 @@ def test_a_noisy_run_says_so(fields, is_noisy):
     assert ("This run was noisy" in report.describe_noise(Run({}, {"case": result}))) == is_noisy
 
 
+def test_one_wild_timing_makes_a_case_noisy():
+    result = make_result("case", {"native": 1, "floor": 1, "peer": 9})
+    result.timings["native"].high = 1.4
+    assert not result.is_noisy
+    result.timings["native"].high = 1.6
+    assert result.is_noisy
+
+
 def test_a_missing_peer_is_listed_as_skipped():
     def absent():
         raise Missing("it is not installed")
