@@ -195,22 +195,21 @@ def _render_paper(run: Run) -> str:
 
 
 def _render_targets(run: Run) -> str:
-    judged = list(verdicts.judge_targets(TARGETS, run.results.values()))
-    missed = [
-        [
-            verdict.target,
-            f"`{finding.case}`",
-            finding.check,
-            finding.figure,
-            tables.CAUSES.get(finding.case, ""),
+    """Render the tally, and a row for each target that was not met."""
+    judged, lines = list(verdicts.judge_targets(TARGETS, run.results.values())), []
+    for verdict in judged:
+        missed = [
+            f"`{finding.case}`: {finding.figure} (wanted: {finding.check})"
+            for finding in verdict.findings
+            if finding.status in ("MISSED", "FAILED")
         ]
-        for verdict in judged
-        for finding in verdict.findings
-        if finding.status in ("MISSED", "FAILED")
-    ]
+        if missed:
+            lines.append(
+                [verdict.target, "<br>".join(missed), tables.CAUSES.get(verdict.target, "")]
+            )
     tally = f"Of {len(TARGETS)} targets, this run gave: {verdicts.tally_verdicts(judged)}."
-    table = _format_table(["Missed target", "Worst case", "Wanted", "Found", "Why"], missed)
-    return f"{tally}\n\n{table}" if missed else tally
+    table = _format_table(["Missed target", "Worst case and its figure", "Why"], lines)
+    return f"{tally}\n\n{table}" if lines else tally
 
 
 def _render_machine(run: Run) -> str:

@@ -197,6 +197,7 @@ PER_CALL = "graphs", "small"
 # Each is shown only if a peer wins it. So is every row above that a peer wins.
 KNOWN_LOSSES = [
     Row("`searchsorted` on few values", "dropin/*", "searchsorted", [NUMPY], PYTHON),
+    Row("`index` on few values", "size/*", peers=[NUMPY], why=PYTHON),
     Row("`nb.interp` on few values", "dropin/*", "interp", ["np.interp"], PYTHON),
     Row("`histogram` on few values", "dropin/*", "histogram", ["np.histogram"], PYTHON),
     Row("`histogram` on few values in even bins", "even/1000", "histogram", why=PYTHON),
@@ -216,7 +217,7 @@ KNOWN_LOSSES = [
     Row("One value in 1M mapped edges or times", "one value/*", "searchsorted", why=PYTHON),
     Row("`interp` with gradients, 1,000 values", "training/interp/1000", "interp", why=PYTHON),
     Row("Eager JAX on 1,000 values", "jax/*/1000", "eager", [JAX_EAGER], PYTHON),
-    Row("Jitted JAX on 1,000 values", "jax/*/1000", "jitted", [JAX_JITTED]),
+    Row("Jitted JAX on 1,000 values", "jax/*/1000", "jitted", [JAX_JITTED], PYTHON),
     Row("A joint `count` whose bins are even", "joint/*", peers=[EVEN], why="It needs no table."),
     Row(
         "The portable engine, on sorted values or tight clusters",
@@ -229,7 +230,8 @@ KNOWN_LOSSES = [
         "The portable engine, on integers",
         "integers/*",
         "portable",
-        why="NumPy searches integers far faster from 2.5 on.",
+        [NEWER_NUMPY],
+        "NumPy searches integers far faster from 2.5 on.",
     ),
 ]
 
@@ -246,7 +248,7 @@ CUDA = {
     "gpu/machine code": "The kernels' machine code",
 }
 
-# Why a case misses its target. It is shown only if it does.
+# Why a target is missed, by its title. It is shown only if it is.
 CAUSES: dict[str, str] = {}
 # Each row's words, and what the paper reports.
 PAPER = {

@@ -60,12 +60,18 @@ def _set_up_size(n: int) -> Setup:
     makers = select_makers(race_index(edges, batches[0], expected=slots), *BASICS[:3])
     by_numpy = Contender(edges.searchsorted, slots, None, [(x, "right") for x in batches])
 
+    def make_ours() -> Contender:
+        """Call the method itself, as NumPy's is called, since a wrapper would show."""
+        return makers["native"]()._replace(run=nb.Bins(edges).index, inputs=[(x,) for x in batches])
+
     def make_polars() -> Contender:
         series = need("polars").Series
         inputs = [(series(x), "right") for x in batches]
         return by_numpy._replace(run=series(edges).search_sorted, inputs=inputs)
 
-    return Setup(slots.size, makers | {NUMPY: lambda: by_numpy, "polars": make_polars})
+    return Setup(
+        slots.size, makers | {"native": make_ours, NUMPY: lambda: by_numpy, "polars": make_polars}
+    )
 
 
 def _set_up_reused(dtype: str, k: int) -> Setup:

@@ -173,7 +173,7 @@ def test_the_manual_takes_a_runs_figures_and_lists_each_loss():
     assert re.findall(r"(?m)^\| `.*", losses) == [
         "| `lookup`, uint8 to uint8 | `cv2.LUT` | 2.0× | |"
     ]
-    assert "| `image/uint8/lookup` | native >= 1.2x cv2.LUT | 0.50x |" in page
+    assert "| `image/uint8/lookup`: 0.50x (wanted: native >= 1.2x cv2.LUT) |" in page
     assert manual.replace_tables(page, run) == page
     readme = manual.replace_tables((ROOT / "README.md").read_text("utf-8"), run)
     assert "One thread of a CPU, avx2" in readme
@@ -185,6 +185,7 @@ def test_every_target_and_every_row_of_the_manual_names_a_case():
     names = [case.name for case in all_cases()]
     for checks in TARGETS.values():
         assert all(fnmatch.filter(names, pattern) for pattern, _ in checks)
+    assert tables.CAUSES.keys() <= TARGETS.keys()
     patterns = [row.case for row in (*tables.list_rows(), *tables.HEADLINE)]
     for pattern in *patterns, *tables.INDEX_CASES, *tables.MEMORY, *tables.CUDA:
         assert fnmatch.filter(names, pattern), pattern
