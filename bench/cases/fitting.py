@@ -42,7 +42,7 @@ def _race_fits(
     def is_evenly_split(bins: nb.Bins) -> Array:
         return np.abs(find_shares(bins.edges) - _SHARES) <= slack
 
-    fits = {"default": fit, 'at="sample"': partial(fit, ties="spread", at="sample")}
+    fits: dict[str, Any] = {"default": fit, 'at="sample"': partial(fit, ties="spread", at="sample")}
     everywhere = np.ones(_SHARES.size, bool)
     return {name: partial(Contender, f, everywhere, is_evenly_split) for name, f in fits.items()}
 

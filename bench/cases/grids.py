@@ -38,7 +38,7 @@ def list_cell_counts(n_bins: int) -> list[int]:
 
 
 def _find_occupancy(n_edges: int, n_cells: int) -> Setup:
-    facts = {}
+    facts: dict[str, float] = {}
     for law, find_shares in occupancy.LAWS.items():
         summary = occupancy.summarize_shares(find_shares(n_edges, n_cells))
         facts |= {f"{law}: {name}": number for name, number in summary.items()}
