@@ -220,21 +220,28 @@ def _interpolate_curve(x: Data, knots: Column, values: Column, left: Any, right:
     if placement.library.compiler and placement.place == "device" and not x.is_frame:
         if given.placement is values.placement is placement:  # One program serves any knots.
             return _interpolate_rows(x, given, values, left, right)
+    first, stop = 0, knots.shape[0]
     if order is not None:  # They are padded.
         first, stop = int(order.first[0]), int(order.first[0] + order.n_knots[0])
+        direction = -1 if order.is_falling[0] else 1
         if first == stop:
             raise ValueError("xp must hold a knot, but is all NaN or NaT")
         if placement.is_host:  # To NumPy, NaN is a knot that is unknown.
-            is_open = (first > 0, stop < knots.shape[0])[:: -1 if order.is_falling[0] else 1]
-            left = math.nan if left is None and is_open[0] else left
-            right = math.nan if right is None and is_open[1] else right
-        knots, values = (c.map_arrays(lambda xp, array: array[first:stop]) for c in (knots, values))
-        direction = -1 if order.is_falling[0] else 1
-    if direction == -1:
-        knots, values = (c.map_arrays(lambda xp, array: xp.flip(array)) for c in (knots, values))
+            is_unknown = (first > 0, stop < knots.shape[0])[::direction]
+            left = math.nan if left is None and is_unknown[0] else left
+            right = math.nan if right is None and is_unknown[1] else right
+    if order is not None or direction == -1:
+        knots, values = (_take_rising(column, first, stop, direction) for column in (knots, values))
     binnings = (one_off_binning(knots, x, choose_strategy(knots, x), "left"),) * len(x.columns)
     table, dtype = Values(values, None, values), _choose_result_dtype(placement, values)
     return map_result(interpolation_job(binnings, x, table, left, right, dtype=dtype))
+
+
+def _take_rising(column: Column, first: int, stop: int, direction: int) -> Column:
+    """Return the entries from `first` to `stop`, reversed if the direction is -1."""
+    with column.placement.context():
+        column = column.slice_rows(first, stop)
+        return column if direction == 1 else column.map_arrays(lambda xp, array: xp.flip(array))
 
 
 def _find_direction(knots: Column, x: Data) -> int:

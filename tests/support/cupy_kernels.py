@@ -29,8 +29,8 @@ def searchsorted(a, v, side="left", sorter=None):
     return np.searchsorted(a.astype(common), v.astype(common), side, sorter)
 
 
-def take(a, indices, axis=None):
-    return np.take(a, indices, axis, mode="wrap")
+def take(a, indices, axis=None, out=None):
+    return np.take(a, indices, axis, out, mode="wrap")
 
 
 def astype(a, dtype, *arguments, **options):
