@@ -16,7 +16,7 @@ from .._ops.statistics import statistics_for
 from .._pairing.outputs import check_totals, is_computed
 from .._split import reduce_result
 from .._split.streams import reduce_stream
-from .._split.xarray_dims import over_dims
+from .._split.xarray_dims import reduce_along_dims
 from . import BinsBase
 from .summary import FieldLabels, Summary, Which, validate_which
 
@@ -44,7 +44,7 @@ def count(bins: BinsBase, x: Any, weights: Any, axis: Any, nan: Any, add_to: Any
         return replay_or_run(bins._binnings[0], "count", options, arrays, general_path)
     if add_to is not None:
         raise ValueError("add_to and dim cannot both be given")
-    return over_dims(_count_along_axes, request, x, {"weights": weights}, dim)
+    return reduce_along_dims(_count_along_axes, request, x, {"weights": weights}, dim)
 
 
 def _count_along_axes(request: ReductionRequest, x: Any, weights: Any, add_to: Any = None) -> Any:
@@ -80,7 +80,9 @@ def summarize(
         results.append(_reduce(request, x, weights, values))
         return results[0].state["count"]
 
-    counts = over_dims(count_entries, request, x, {"weights": weights, "values": values}, dim)
+    counts = reduce_along_dims(
+        count_entries, request, x, {"weights": weights, "values": values}, dim
+    )
     (result,), labels = results, FieldLabels(counts.dims, counts.coords.to_dataset())
     return Summary._from_state(request, result.reduction, result.state, result.units, labels)
 
@@ -92,7 +94,7 @@ def quantile(bins: BinsBase, x: Any, values: Any, q: Any, axis: Any, dim: Any) -
     if q.ndim > 1:
         raise ValueError(f"with dim, q must be a number or 1-D, but has shape {q.shape}")
     compute, leading = functools.partial(_quantile_along_axes, q=q), ("quantile",) * q.ndim
-    result = over_dims(compute, request, x, {"values": values}, dim, leading)
+    result = reduce_along_dims(compute, request, x, {"values": values}, dim, leading)
     return result.assign_coords(quantile=q)
 
 

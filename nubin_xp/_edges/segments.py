@@ -17,7 +17,7 @@ from .times import as_ticks, tick_of, tick_ratio
 
 
 class Segments(NamedTuple):
-    """One entry for each slot of each feature. The two outer slots have one edge for both ends."""
+    """Has an entry for each slot of each feature. An outer slot has one edge for both its ends."""
 
     start: HostArray
     end: HostArray
@@ -30,19 +30,19 @@ class Segments(NamedTuple):
 
 
 def make_segments(features: Sequence[HostArray], dtype: HostDType, real: HostDType) -> Segments:
-    """For values of `dtype`, whose distances are computed in `real`."""
+    """Make the segments for values of `dtype`, whose distances are computed in `real`."""
     with np.errstate(all="ignore"):
-        parts = [_segments(edges, dtype, real) for edges in features]
+        parts = [_make_feature_segments(edges, dtype, real) for edges in features]
     return Segments(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _segments(edges: HostArray, dtype: HostDType, real: HostDType) -> Segments:
+def _make_feature_segments(edges: HostArray, dtype: HostDType, real: HostDType) -> Segments:
     below, exists = round_down(edges, dtype, np.zeros(edges.size, bool))
     under, has_under = round_down(edges, dtype, np.ones(edges.size, bool))
     least = -np.inf if below.dtype.kind == "f" else np.iinfo(below.dtype).min
     below = np.where(exists, below, np.array(least, below.dtype))
     above = np.where(has_under, next_above(under), np.array(least, below.dtype))
-    exact = _exact(edges, dtype, below.dtype)
+    exact = _convert_exactly(edges, dtype, below.dtype)
     lower, upper = np.r_[0, : edges.size], np.r_[: edges.size, edges.size - 1]
     start, end, first, last = above[lower], below[upper], exact[lower], exact[upper]
 
@@ -52,15 +52,15 @@ def _segments(edges: HostArray, dtype: HostDType, real: HostDType) -> Segments:
     info, exponent = np.finfo(real), np.frexp(np.where(np.isfinite(halves), halves, 0))[1]
     safe = np.clip(exponent, info.minexp + 2 * info.nmant, info.maxexp - 4)
     scale = np.ldexp(wide.type(1), safe - exponent)
-    factor = _fractions(scale) if is_exact_object else scale
+    factor = _to_fractions(scale) if is_exact_object else scale
 
     def distance(low: HostArray, high: HostArray) -> HostArray:
         low, high = (
-            _fractions(e) if is_exact_object else e.astype(exact.dtype) for e in (low, high)
+            _to_fractions(e) if is_exact_object else e.astype(exact.dtype) for e in (low, high)
         )
         return np.where(low == high, 0, high * factor - low * factor).astype(wide).astype(real)
 
-    on_edge = (_fractions(start) if is_exact_object else start) == first
+    on_edge = (_to_fractions(start) if is_exact_object else start) == first
     gaps = distance(first, start), distance(end, last)
     return Segments(
         start,
@@ -72,20 +72,20 @@ def _segments(edges: HostArray, dtype: HostDType, real: HostDType) -> Segments:
     )
 
 
-def _exact(edges: HostArray, dtype: HostDType, stored: HostDType) -> HostArray:
-    """The edges in steps of `dtype`: as floats if those hold both them and their neighbours."""
+def _convert_exactly(edges: HostArray, dtype: HostDType, stored: HostDType) -> HostArray:
+    """Return the edges in steps of `dtype`: as floats if those hold them and their neighbours."""
     if dtype.kind in "mM":
         if tick_ratio(edges.dtype, dtype) == (1, 1):
-            return _fractions(edges.view(np.int64))
-        return _fractions(as_ticks(edges)[1]) / tick_of(dtype)[1]
+            return _to_fractions(edges.view(np.int64))
+        return _to_fractions(as_ticks(edges)[1]) / tick_of(dtype)[1]
     wide = np.result_type(edges.dtype, stored, np.float64)
     if edges.dtype.kind == stored.kind == "f":
         return edges.astype(wide)
     is_small = np.abs(edges[np.isfinite(edges)].astype(wide)) < EXACT_IN_FLOAT64
-    return edges.astype(wide) if is_small.all() else _fractions(edges)
+    return edges.astype(wide) if is_small.all() else _to_fractions(edges)
 
 
-def _fractions(numbers: HostArray) -> HostArray:
+def _to_fractions(numbers: HostArray) -> HostArray:
     exact = [
         float(number) if number in (np.inf, -np.inf) else Fraction(*number.as_integer_ratio())
         for number in numbers.tolist()

@@ -142,7 +142,7 @@ def validate_constants(
 
     def validate(option: Any, argument: str) -> float:
         number = convert_option(option, table, argument)
-        return validate_fill(number, describe(dtype), argument).item()  # type: ignore[no-any-return]
+        return validate_fill(number, describe(dtype), argument).item()
 
     return (
         None if left is None else validate(left, "left"),
@@ -316,7 +316,7 @@ class PieceTable(NamedTuple):
         xp, take = placement.xp, placement.library.take
         slots = slots if self.first_slots is None else slots + self.first_slots
         measures = [None if table is None else take(table, slots) for table in self.measures]
-        bounds = SegmentBounds(*_take_columns(self.ends, slots, placement), *measures)  # type: ignore[arg-type]
+        bounds = SegmentBounds(*_take_columns(self.ends, slots, placement), *measures)
         if self.dtype.kind in "mM":
             x = x.astype(self.dtype, copy=False).view(np.int64)
         x = xp.astype(x, bounds.start.dtype, copy=False)

@@ -87,15 +87,14 @@ class RowInterpolate(NamedTuple):
 
         # Above the last knot, the segment runs back from it. Below the first, it has no width.
         is_below, is_last = slots == 0, slots == order.n_knots
-        lower, upper = (
-            order.locate(slots - 1, xp),
-            order.locate(xp.where(is_last, slots - 2, slots), xp),
-        )
+        lower = order.locate(slots - 1, xp)
+        upper = order.locate(xp.where(is_last, slots - 2, slots), xp)
         flat, first = xp.reshape(knots, (-1,)), _make_row_starts(knots, placement)
         start, end = library.take(flat, first + lower), library.take(flat, first + upper)
         share, is_upper, is_on_edge = _measure_between(x, start, end, is_last, real, placement)
 
-        is_missing = ~order.is_usable if is_missing is None else ~order.is_usable | is_missing
+        has_no_curve = ~order.is_ordered | (order.n_knots == 0)
+        is_missing = has_no_curve if is_missing is None else has_no_curve | is_missing
         is_above = is_last & ~is_on_edge
         upper = xp.where(is_above | is_missing | (start == end), lower, upper)
         is_upper, first = is_upper & ~is_on_edge, _make_row_starts(self.values.values, placement)
@@ -123,14 +122,10 @@ def row_search_job(
 class RowOrder(NamedTuple):
     """Where the knots of each row lie within its padding, and which way they run."""
 
-    first: Array
-    n_knots: Array
+    first: Any
+    n_knots: Any
     is_falling: Array
     is_ordered: Array
-
-    @property
-    def is_usable(self) -> Array:
-        return self.is_ordered & (self.n_knots > 0)
 
     def locate(self, rank: Array, xp: Namespace) -> Array:
         """Return the position in its row of the knot whose rank is nearest to `rank`."""
@@ -180,9 +175,7 @@ def _find_slots(x: Array, knots: Array, order: RowOrder, placement: Placement) -
     # Each row is put in increasing order, and its greatest knot is repeated in place of padding.
     positions = order.locate(counts[:k], xp) + _make_row_starts(knots, placement)
     rising = take(xp.reshape(knots, (-1,)), positions)
-    slots = xp.astype(
-        search_traced(rising, x, "right", placement.library), counts.dtype, copy=False
-    )
+    slots = search_traced(rising, x, "right", placement.library)
     # XLA keeps the result of a gather. Any other it would work out again for each of its uses.
     return xp.minimum(take(counts, slots), order.n_knots)
 
@@ -200,18 +193,15 @@ def _measure_between(
     """Run `measure` on segments that have no table, with a gradient to their ends."""
     xp, library = placement.xp, placement.library
     (x, x_rest), (start, start_rest), (end, end_rest) = (
-        _split_integers(array, real, placement) for array in (x, start, end)
+        _split_integers(array, real, xp) for array in (x, start, end)
     )
-    # Then no difference overflows, and halving one loses no digit of a subnormal number.
+    # With this scale no difference overflows, and halving one loses no digit of a subnormal number.
     is_narrow = xp.abs(library.detach(end - start)) < 1
     scale = xp.where(is_narrow, 2.0, xp.full_like(library.detach(end), 0.5))
-    width, gaps = end * scale - start * scale, ()
-    if x_rest is not None or start_rest is not None:
-        x_rest, start_rest, end_rest = (
-            0.0 if r is None else r for r in (x_rest, start_rest, end_rest)
-        )
+    width, gaps = end * scale - start * scale, []
+    if not (isinstance(x_rest, float) and isinstance(end_rest, float)):
         width = width + (end_rest - start_rest) * scale
-        gaps = (x_rest - start_rest) * scale, (end_rest - x_rest) * scale, x_rest == start_rest
+        gaps = [(x_rest - start_rest) * scale, (end_rest - x_rest) * scale, x_rest == start_rest]
     half_width = xp.where(xp.abs(width) > 0, width * 0.5, 1.0)
     fixed = library.detach(half_width)
     bounds = SegmentBounds(start, xp.where(is_last, math.inf, end), fixed, scale, *gaps)
@@ -223,13 +213,11 @@ def _measure_between(
     return share, is_upper, is_on_edge
 
 
-def _split_integers(
-    array: Array, real: LibraryDType, placement: Placement
-) -> tuple[Array, Array | None]:
+def _split_integers(array: Array, real: LibraryDType, xp: Namespace) -> tuple[Array, Any]:
     """Round numbers to floats, and return with them what any wide integers lose that way."""
-    xp, dtype = placement.xp, describe(array.dtype)
+    dtype = describe(array.dtype)
     if dtype.kind == "f" or dtype.itemsize < describe(real).itemsize:
-        return xp.astype(array, real, copy=False), None
+        return xp.astype(array, real, copy=False), 0.0
     low_bits = array & 2047
     high, low = xp.astype(array - low_bits, real), xp.astype(low_bits, real)  # Both are exact.
     rounded = high + low

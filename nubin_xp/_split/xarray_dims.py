@@ -15,7 +15,7 @@ from .._ops.count import ReductionRequest
 Compute = Callable[..., Any]
 
 
-def over_dims(
+def reduce_along_dims(
     compute: Compute,
     request: ReductionRequest,
     x: Any,

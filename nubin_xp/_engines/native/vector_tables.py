@@ -53,9 +53,9 @@ def differentiate_table(job: Job[Backward]) -> tuple[Array | None, Array | None]
         return None
     of_table = fresh(op.forward.values.shape, op.dtype, placement) if op.wants_table else None
     of_x = fresh(job.shape, op.dtype, placement) if op.wants_x else None
-    targets = [None if array is None else buffer_of(array, placement) for array in (of_table, of_x)]
+    totals, slopes = (None if a is None else buffer_of(a, placement) for a in (of_table, of_x))
     threads = _count_threads(gradients, job)
-    kernels().differentiate_table(call, _pack(gradients, placement), *targets, threads)
+    kernels().differentiate_table(call, _pack(gradients, placement), totals, slopes, threads)
     return of_table, of_x
 
 
