@@ -18,6 +18,9 @@ class Row(NamedTuple):
 
 TORCH, AVX2_SORT = "torch.bucketize", "np.sort, no AVX-512"
 PYTHON, EVEN = "The fixed cost of a call", "boost-histogram, even bins"
+TALLIES = "We keep several copies of the tallies, which pays on smooth images."
+ONNX_NODES = "One row takes the time of dispatching nodes, and exact slots need five times as many."
+UNFUSED = "On the CPU our two operators are called from Python, and the rival's code is fused."
 JAX_EAGER, JAX_JITTED = "JAX's own, eager", "JAX's own, jitted"
 
 # The rest are shown as code, under their own names.
@@ -106,10 +109,10 @@ COMPARISONS = {
         Row("Regridding 180,000 chunked columns from 50 levels to 30", "regrid", "interp"),
     ],
     "images": [
-        Row("`count`, uint8", "image/uint8/count"),
+        Row("`count`, uint8", "image/uint8/count", why=TALLIES),
         Row("`count`, uint8 with runs of equal values", "image/uint8/count, smooth"),
-        Row("`count` of each channel, RGB", "image/rgb/count"),
-        Row("`count`, 12 bits in uint16", "image/uint16/count"),
+        Row("`count` of each channel, RGB", "image/rgb/count", why=TALLIES),
+        Row("`count`, 12 bits in uint16", "image/uint16/count", why=TALLIES),
         Row("`lookup`, uint8 to uint8", "image/uint8/lookup"),
         Row("`lookup` of each channel, RGB", "image/rgb/lookup"),
         Row("`interp`, uint8 to float32", "image/uint8/interp"),
@@ -175,8 +178,13 @@ COMPARISONS = {
         Row("The gradient of JAX `interp` with knots in rows", "jax/rows/gradient", "interp"),
     ],
     "graphs": [
-        Row("The model's compiled training step", "compiled/training step", "Interpolate"),
-        Row("The model in ONNX Runtime, one row", "onnx/model/1", "Interpolate"),
+        Row(
+            "The model's compiled training step",
+            "compiled/training step",
+            "Interpolate",
+            why=UNFUSED,
+        ),
+        Row("The model in ONNX Runtime, one row", "onnx/model/1", "Interpolate", why=ONNX_NODES),
         Row("The model in ONNX Runtime, 1,024 rows", "onnx/model/1024", "Interpolate"),
         Row("`Bucketize` in ONNX Runtime, 1,024 rows", "onnx/Bucketize", "ONNX Runtime"),
     ],
@@ -249,7 +257,26 @@ CUDA = {
 }
 
 # Why a target is missed, by its title. It is shown only if it is.
-CAUSES: dict[str, str] = {}
+CAUSES = {
+    "index is near the speed of a cast": "A cast needs no load from a table for each value.",
+    "count and mean are near the speed of a read": "Each value takes scattered adds.",
+    "interp and locate are near the speed of index": (
+        "`locate` fills two fresh arrays, whose page faults are a third of its time."
+    ),
+    "8- and 16-bit images": "Every tally is bound by one increment in memory for each value.",
+    "ten values are no slower than in NumPy": (
+        "Opening the arrays and the Python above the kernel take most of the time."
+    ),
+    "summing the summaries of small batches": (
+        "Our merge also keeps the extremes and an accurate variance, in about 30 NumPy calls."
+    ),
+    "rare input to a drop-in": "Such input needs converting, or the general readers.",
+    "exports in ONNX Runtime": ONNX_NODES,
+    "a compiled training step": UNFUSED,
+    "a warm CUDA call's time on the host": (
+        "Allocating the result, the launch, and reading each tensor's place and strides."
+    ),
+}
 # Each row's words, and what the paper reports.
 PAPER = {
     "Over a binary search, at 512 bins, on the paper's grid": "over 3×",
