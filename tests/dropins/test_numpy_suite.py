@@ -66,8 +66,7 @@ def our_drop_ins(request, monkeypatch):
             # The native engine has no longdouble.
             with nb.config(engine="portable" if is_wide and engine == "native" else engine):
                 result = function(*args, **kwargs)
-            has_nan_knots = function is nb.interp and np.isnan(args[1]).any()
-            is_numpys = has_nan_knots or {each.dtype.kind for each in arrays} & {"c", "O"}
+            is_numpys = {each.dtype.kind for each in arrays} & {"c", "O"}
             if engine != "auto" and not (is_numpys or is_wide):
                 assert set(engines) == {_dispatch.ENGINES[engine]}
             return result
