@@ -51,7 +51,8 @@ def _make_feature_segments(edges: HostArray, dtype: HostDType, real: HostDType) 
     halves = (last / 2 - first / 2).astype(wide)
     info, exponent = np.finfo(real), np.frexp(np.where(np.isfinite(halves), halves, 0))[1]
     safe = np.clip(exponent, info.minexp + 2 * info.nmant, info.maxexp - 4)
-    scale = np.ldexp(wide.type(1), safe - exponent)
+    # In an infinite segment, the distance from the finite end must not overflow.
+    scale = np.ldexp(wide.type(1), safe - exponent - np.isinf(halves))
     factor = _to_fractions(scale) if is_exact_object else scale
 
     def distance(low: HostArray, high: HostArray) -> HostArray:

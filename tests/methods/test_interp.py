@@ -98,6 +98,7 @@ TRAPS = {
     "the width overflows": ([0.0], [-1e308, 1e308], [0.0, 2], [1]),
     "nanosecond knots": ([N + 100], [N, N + 400], [0.0, 4], [1]),
     "infinite knots": ([-INF, -9, 9, INF], [-INF, 0, 1, INF], [1.0, 2, 3, 4], [1, 2, 3, 4]),
+    "far from a finite knot": ([-1e308], [-INF, 1e308], [0.0, 3], [3]),
     "one knot": ([0.0, 1, 2, NAN], [1], [7.0], [7, 7, 7, NAN]),
 }
 
