@@ -43,7 +43,7 @@ def reduce_stream(
     if merged := _reduce_partitions(reduce, request, arguments):
         return merged[0]
     least_rows = ROWS_PER_SLOT * math.prod(binning.width for binning in request.binnings)
-    batches = _zip_batches(arguments, least_rows, "x" if request.is_joint else None)
+    batches = _zip_batches(request, arguments, least_rows)
     return _merge_batches(_reduce_batch(reduce, request, *batch) for batch in batches)[0]
 
 
@@ -87,6 +87,8 @@ def _reduce_partition(
 ) -> BatchResult | None:
     frames: Arguments = {n: a for n, a in batch.items() if not isinstance(a, numbers.Number)}
     ndims = {part.ndim - (request.is_joint and n == "x") for n, part in frames.items()}
+    if not request.is_joint and frames["x"].ndim == 2:  # A Series has an entry for each row.
+        ndims = {2}
     if len(set(map(len, frames.values()))) > 1 or len(ndims) > 1:
         return None
     with config(engine=chosen.engine, threads=chosen.threads):  # type: ignore[arg-type]
@@ -98,17 +100,22 @@ def _merge_if_paired(parts: list[Any]) -> BatchResult | None:
 
 
 def _zip_batches(
-    arguments: Mapping[str, Any], least_rows: int, points: str | None = None
+    request: ReductionRequest, arguments: Mapping[str, Any], least_rows: int
 ) -> Iterator[tuple[dict[str, Batch], int]]:
     """Yield the same rows of each argument, of which some are streams, and the axis of the rows.
 
     There is at least one batch. The other arguments broadcast against the streams, so some are
-    repeated whole. The argument `points` has its coordinates on a further, last axis.
+    repeated whole.
     """
     by_id: dict[int, _BatchCursor] = {}  # A stream that is passed twice must be read once.
     for name, value in arguments.items():
         if id(value) not in by_id:
-            by_id[id(value)] = _BatchCursor(value, name, least_rows, name == points)
+            is_points = request.is_joint and name == "x"
+            by_id[id(value)] = _BatchCursor(value, name, least_rows, is_points)
+    x = next(iter(by_id.values()))
+    if len(x.shape()) == 2 and (isinstance(x.batch, Frame) or request.binnings[0].per_feature):
+        for cursor in by_id.values():
+            cursor.is_per_row = len(cursor.shape()) == 1
     streams = [cursor for cursor in by_id.values() if cursor.is_stream]
     axis = -len(streams[0].shape())
     if other := next((cursor for cursor in streams if len(cursor.shape()) != -axis), None):
@@ -136,7 +143,9 @@ class _BatchCursor:
     """A position in the batches of an argument. One that is in memory is a single batch."""
 
     def __init__(self, value: Any, argument: str, least_rows: int, is_points: bool) -> None:
-        self.argument, self.is_points = argument, is_points
+        self.argument = argument
+        self.is_points = is_points  # Its last axis holds coordinates.
+        self.is_per_row = False  # It is 1-D, and has an entry for each row of a table.
         reader = reader_of(value, argument)
         batches = (
             reader.batches(value, argument, least_rows) if type(reader) is StreamReader else None
@@ -148,6 +157,8 @@ class _BatchCursor:
     def shape(self) -> tuple[int, ...]:
         batch = self.batch
         shape = batch.shape if isinstance(batch, Column) else (batch.n_rows, len(batch.columns))
+        if self.is_per_row:
+            return *shape, 1
         return shape[:-1] if self.is_points and len(shape) > 1 else shape
 
     def has_rows(self, axis: int) -> bool:
@@ -162,9 +173,14 @@ class _BatchCursor:
         self.start, self.n_taken = rows.stop, self.n_taken + n_rows
         if n_rows == shape[axis]:
             return batch
-        if len(shape) == -axis:
-            return batch.slice_rows(rows.start, rows.stop)
-        return batch.map_arrays(lambda xp, array: array[..., rows, *[slice(None)] * (-axis - 1)])
+        if len(shape) > -axis:
+            return batch.map_arrays(lambda xp, a: a[..., rows, *[slice(None)] * (-axis - 1)])
+        # The index goes with its rows, so that pairing can compare it with the others'.
+        part = batch.slice_rows(rows.start, rows.stop)
+        labels = None if batch.row_labels is None else batch.row_labels[rows]
+        if isinstance(part, Frame):
+            return part._replace(row_labels=labels)
+        return part.set_labels(labels, batch.column_names)
 
     def refill(self, axis: int) -> bool:
         """Read on to a batch with rows left, and return whether there is one."""

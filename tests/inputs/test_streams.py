@@ -46,8 +46,10 @@ def test_a_dask_frame_is_never_held_whole(n_partitions):
     dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
 
     def series(n):
-        parts = np.diff(np.linspace(0, 4_000_000, n + 1).astype(int))
-        return dd.from_map(lambda n: pd.Series(np.full(n, 5.0)), parts, meta=(None, float))
+        ends = np.linspace(0, 4_000_000, n + 1).astype(int).tolist()
+        return dd.from_map(
+            lambda *rows: pd.Series(5.0, range(*rows)), ends[:-1], ends[1:], meta=(None, float)
+        )
 
     x, values = series(40), series(n_partitions)
     BINS.summarize(dask_series(np.ones(9)), 1)  # Dask imports more on first use.
@@ -144,3 +146,32 @@ def test_a_scalar_of_a_dask_frame_is_no_stream():
     x = dask_series(np.array([0.0, 2, 3]))
     assert BINS.count(x, weights=x.sum()).tolist() == [5, 10, 0, 0]
     assert BINS.count(x.sum()).tolist() == [0, 0, 1, 0]
+
+
+@pytest.fixture
+def long_frame(rng):
+    """It has rows enough for several batches."""
+    pd = pytest.importorskip("pandas")
+    return pd.DataFrame(rng.integers(0, 6, (1_200_000, 3)), columns=["a", "b", "w"])
+
+
+@pytest.mark.parametrize("n_rows", [4, 1_200_000])
+def test_batches_are_paired_by_their_index(long_frame, n_rows):
+    dd, bins, frame = pytest.importorskip("dask.dataframe"), nb.Bins([1, 4]), long_frame[:n_rows]
+    lazy = dd.from_pandas(frame, 2)
+    assert_array_equal(bins.count(lazy.a, weights=frame.w), bins.count(frame.a, weights=frame.w))
+    for x, weights in (lazy.a, frame.w), (lazy[["a", "b"]], frame[["a", "b"]]), (lazy, frame.w):
+        with pytest.raises(ValueError, match="different indexes"):
+            bins.count(x, weights=weights[::-1])
+
+
+def test_1d_weights_go_with_the_rows_of_a_streamed_frame(long_frame):
+    dd, pa = pytest.importorskip("dask.dataframe"), pytest.importorskip("pyarrow")
+    bins, lazy = nb.FeatureBins({"a": [1, 4], "b": [3]}), dd.from_pandas(long_frame, 2)
+    expected = bins.count(long_frame, weights=long_frame.w)
+    for weights in lazy.w, lazy.w.repartition(npartitions=3), long_frame.w, long_frame.w.to_numpy():
+        assert_array_equal(bins.count(lazy, weights=weights), expected)
+    stream = pa.Table.from_pandas(long_frame).to_reader(600_000)
+    assert_array_equal(bins.count(stream, weights=long_frame.w), expected)
+    with pytest.raises(ValueError, match="weights has 600000 rows, but x has more"):
+        bins.count(lazy, weights=np.ones(600_000))
