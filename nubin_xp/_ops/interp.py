@@ -271,8 +271,8 @@ def make_lines(table: Array, pieces: Pieces, op: Any, library: Library) -> Lines
         return Lines(origin, rise)
     # Both halves of a segment stop at the same middle, which keeps the function monotone. XLA would
     # turn a sum of two halves into half of a sum, which can overflow.
-    end = library.detach(origin)
-    middle = xp.where(rise == 0, end, library.detach(xp.minimum(near, far) + xp.abs(rise)))
+    end, near, far, step = map(library.detach, (origin, near, far, rise))
+    middle = xp.where(step == 0, end, xp.minimum(near, far) + xp.abs(step))
     return Lines(origin, rise, xp.minimum(end, middle), xp.maximum(end, middle))
 
 

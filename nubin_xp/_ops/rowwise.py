@@ -81,29 +81,7 @@ class RowInterpolate(NamedTuple):
         placement = next((c for c in columns if c.placement.is_traced), columns[0]).placement
         xp, library = placement.xp, placement.library
         real = choose_working_dtype(placement, [describe(self.dtype), *(c.dtype for c in columns)])
-        (x, is_missing), (knots, is_padding) = (_to_numbers(c.values, library) for c in columns[:2])
-        order = find_row_order(library.detach(knots), is_padding, placement)
-        slots = _find_slots(library.detach(x), library.detach(knots), order, placement)
-
-        # Above the last knot, the segment runs back from it. Below the first, it has no width.
-        is_below, is_last = slots == 0, slots == order.n_knots
-        lower = order.locate(slots - 1, xp)
-        upper = order.locate(xp.where(is_last, slots - 2, slots), xp)
-        flat, first = xp.reshape(knots, (-1,)), _make_row_starts(knots, placement)
-        start, end = library.take(flat, first + lower), library.take(flat, first + upper)
-        share, is_upper, is_on_edge = _measure_between(x, start, end, is_last, real, placement)
-
-        has_no_curve = ~order.is_ordered | (order.n_knots == 0)
-        is_missing = has_no_curve if is_missing is None else has_no_curve | is_missing
-        is_above = is_last & ~is_on_edge
-        upper = xp.where(is_above | is_missing | (start == end), lower, upper)
-        is_upper, first = is_upper & ~is_on_edge, _make_row_starts(self.values.values, placement)
-        pieces = Pieces(
-            first + xp.where(is_upper, upper, lower),
-            first + xp.where(is_upper, lower, upper),
-            *(is_on_edge, is_below, is_above, is_missing),
-            *_find_infinite_ends(start, end, xp),
-        )
+        pieces, share = _find_pieces(job, real, placement)
         table = xp.reshape(xp.astype(self.values.values, real, copy=False), (-1,))
         lines = make_lines(table, pieces, self, library)
         y = evaluate(lines, share, library, placement.is_traced or job.has_gradient())
@@ -166,6 +144,33 @@ def check_rows_in_order(knots: Column, argument: str) -> RowOrder | None:
         f"{'each row of ' if row else ''}{argument} must be in increasing or decreasing order, "
         f"with any NaN at its ends, but {later} follows {earlier}"
     )
+
+
+def _find_pieces(
+    job: Job[RowInterpolate], real: LibraryDType, placement: Placement
+) -> tuple[Pieces, Array]:
+    """Return each value's piece, which indexes the flat table, and its distance from `measure`."""
+    xp, library, (x, knots, values) = placement.xp, placement.library, arrays_of(job)
+    (x, is_missing), (knots, is_padding) = _to_numbers(x, library), _to_numbers(knots, library)
+    order = find_row_order(library.detach(knots), is_padding, placement)
+    slots = _find_slots(library.detach(x), library.detach(knots), order, placement)
+
+    # Above the last knot, the segment runs back from it. Below the first, it has no width.
+    is_below, is_last = slots == 0, slots == order.n_knots
+    lower = order.locate(slots - 1, xp)
+    upper = order.locate(xp.where(is_last, slots - 2, slots), xp)
+    flat, first = xp.reshape(knots, (-1,)), _make_row_starts(knots, placement)
+    start, end = library.take(flat, first + lower), library.take(flat, first + upper)
+    share, is_upper, is_on_edge = _measure_between(x, start, end, is_last, real, placement)
+
+    has_no_curve = ~order.is_ordered | (order.n_knots == 0)
+    is_missing = has_no_curve if is_missing is None else has_no_curve | is_missing
+    is_above, is_upper = is_last & ~is_on_edge, is_upper & ~is_on_edge
+    upper = xp.where(is_above | is_missing | (start == end), lower, upper)
+    first = _make_row_starts(values, placement)
+    near, far = first + xp.where(is_upper, upper, lower), first + xp.where(is_upper, lower, upper)
+    infinite_ends = _find_infinite_ends(start, end, xp)
+    return Pieces(near, far, is_on_edge, is_below, is_above, is_missing, *infinite_ends), share
 
 
 def _find_slots(x: Array, knots: Array, order: RowOrder, placement: Placement) -> Array:
