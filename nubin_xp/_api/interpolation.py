@@ -16,10 +16,9 @@ from .._dispatch import (
     execute,
     one_off_binning,
     order_of,
-    takes_any_order,
 )
 from .._edges.checks import check_shape
-from .._engines.native.fast_path import ALWAYS_CHECKED, load_fast_path
+from .._engines.native.fast_path import load_fast_path
 from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
 from .._ops import Job
@@ -215,7 +214,7 @@ def _interpolate_curve(x: Data, knots: Column, values: Column, left: Any, right:
     if choose_strategy(knots, x) is Strategy.TRACED_SEARCH or knots.carries_gradient():
         return _interpolate_rows(x, knots, values, left, right)
     given, knots = knots, move_to_host(knots, "xp")
-    direction = _find_direction(knots, x)
+    direction = order_of(knots, "xp")
     order = None if direction else check_rows_in_order(knots, "xp")
     if placement.library.compiler and placement.place == "device" and not x.is_frame:
         if given.placement is values.placement is placement:  # One program serves any knots.
@@ -242,13 +241,6 @@ def _take_rising(column: Column, first: int, stop: int, direction: int) -> Colum
     with column.placement.context():
         column = column.slice_rows(first, stop)
         return column if direction == 1 else column.map_arrays(lambda xp, array: xp.flip(array))
-
-
-def _find_direction(knots: Column, x: Data) -> int:
-    """Return `order_of` the knots. If they far outnumber the values, only their ends are read."""
-    if knots.shape[0] > ALWAYS_CHECKED + math.prod(x.shape) and takes_any_order(knots, x):
-        knots = knots.map_arrays(lambda xp, array: array[:: array.size - 1])
-    return order_of(knots, "xp")
 
 
 def _interpolate_complex(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:

@@ -176,7 +176,6 @@ def test_options_are_converted_into_the_unit_of_the_table():
 
 @pytest.mark.parametrize("n_knots", [3, 5000])
 def test_decreasing_knots(backend, n_knots):
-    """With so many knots, only their ends are read to tell which way they run."""
     knots, values = (backend.array(np.arange(n_knots, 0, -1) * k, "float32") for k in (1, 10))
     x = backend.array([0, 1.5, 1e4], "float32")
     assert backend.host(nb.interp(x, knots, values)).tolist() == [10, 15, 10 * n_knots]
@@ -190,6 +189,14 @@ def test_knots_in_no_order_are_refused(backend):
             nb.interp(x, backend.array(knots, "float32"), backend.array([1.0, 2, 3]))
     with pytest.raises(ValueError, match="is all NaN"):
         nb.interp(x, [NAN], [1])
+
+
+@pytest.mark.parametrize("x", [0.5, np.ma.array([0.5])])
+def test_the_order_of_many_knots_is_checked_for_one_value_too(x):
+    knots = np.arange(100_000.0)
+    knots[70_000] = 0
+    with pytest.raises(ValueError, match="xp must be in increasing or decreasing order"):
+        nb.interp(x, knots, knots)
 
 
 def test_beside_a_nan_knot_of_one_curve_the_result_is_nan_as_in_numpy(numpy_backend):

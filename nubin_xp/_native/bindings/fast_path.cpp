@@ -198,8 +198,7 @@ class FastPath {
                      handle right) const {
     OneOff call;
     if (!open_one_off(edges_object, x_object, true, false, call) ||
-        call.edges_array.carries_gradient() ||
-        order_of(kernels(), is_worth_checking(call) ? call.edges : outer_edges(call.edges)) != 1)
+        call.edges_array.carries_gradient() || order_of(kernels(), call.edges) != 1)
       return none();
     const Locator locator = call.locator();
     PlainArray values, out;
@@ -450,12 +449,6 @@ class FastPath {
   // The check of order is skipped when the edges far outnumber the values.
   bool is_worth_checking(const OneOff& call) const {
     return call.wants_table || call.edges.size <= always_checked_ + call.x.buffer.size();
-  }
-
-  // Returns the first and the last of two or more edges, which tell the way that they run.
-  static Edges outer_edges(Edges edges) {
-    edges.stride *= ptrdiff_t(edges.size - 1), edges.size = 2;
-    return edges;
   }
 
   const object plain_type_of_, configured_, from_environment_;
