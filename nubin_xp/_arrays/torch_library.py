@@ -20,7 +20,6 @@ from . import HostArray, LibraryDType, Where
 from .dtypes import DType, describe
 from .library import Combine, Context, CudaAccess, KernelAccess, MemorySpan, Side, standard_library
 from .placement import view_memory
-from .tracing import intercept_tracing
 
 _WITHOUT_OPERATORS = {torch.uint16, torch.uint32, torch.uint64}
 _SIGNED = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -169,9 +168,11 @@ class NubinFunction(torch.autograd.Function):
         return forward().detach()  # A view could not be changed in place later.
 
     @staticmethod
-    @intercept_tracing
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.backward_pass(gradient, ctx.needs_input_grad[1:], *ctx.saved_tensors)
+        run = ctx.backward_pass
+        if dynamo_may_be_watching():  # It would redo our NumPy calls by torch's rules.
+            run = torch.compiler.disable(run)
+        return None, *run(gradient, ctx.needs_input_grad[1:], *ctx.saved_tensors)
 
 
 def _attach_backward(
