@@ -27,7 +27,7 @@ from ._engines.search import SEARCH, searches_all_features
 from ._inputs.column import Column, UnreadableError
 from ._ops import Job, Route, Signature, check_dtypes
 from ._ops.backward import run_with_autograd
-from ._ops.interp import Fraction, Interpolate
+from ._ops.interp import Fraction, Interp
 from ._ops.lookup import Lookup
 from ._ops.missing import run_unless_missing
 from ._pairing.data import Data
@@ -73,7 +73,7 @@ def _choose_route(signature: Signature) -> Route | None:
         searched = SEARCH.fused(signature, composed(signature, SEARCH.finder, execute))
         fused = functools.partial(_run_with_fallback, fused, searched)
     route = keep_captured_tables(fused, placement)
-    if signature.has_gradient and signature.operation in (Lookup, Interpolate, Fraction):
+    if signature.has_gradient and signature.operation in (Lookup, Interp, Fraction):
         route = functools.partial(_with_backward_pass, route)
     if signature.rejects_missing and not engine.finds_missing(signature):
         route = functools.partial(run_unless_missing, route)

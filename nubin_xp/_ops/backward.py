@@ -18,7 +18,7 @@ from .lookup import Lookup, find_table_rows
 class Backward(NamedTuple):
     """Gives the gradients of the table and of x, each of which is None unless it is wanted."""
 
-    forward: Any  # A `Lookup`, an `Interpolate` or a `Fraction`.
+    forward: Any  # A `Lookup`, an `Interp` or a `Fraction`.
     gradient: Column  # Of the results, in the floats to compute in.
     wants_table: bool
     wants_x: bool

@@ -30,7 +30,7 @@ from .blocks import Block, make_slot_finder, map_blocks, part_of
 from .index import Index
 
 
-class Interpolate(NamedTuple):
+class Interp(NamedTuple):
     """Writes the function through each edge and its entry of `values`, laid out as for `Lookup`."""
 
     values: Column
@@ -51,14 +51,14 @@ class Interpolate(NamedTuple):
     def operands(self) -> list[Column]:
         return [self.values]
 
-    def compute(self, job: "Job[Interpolate]", primitives: Primitives) -> Array:
+    def compute(self, job: "Job[Interp]", primitives: Primitives) -> Array:
         return _interpolate(job, primitives)
 
 
 class Fraction(NamedTuple):
     """Writes the place of each value within its segment, from 0 to 1.
 
-    It is `Interpolate` with 0 at the start of every segment and 1 at its end. So it is 0 on any
+    It is `Interp` with 0 at the start of every segment and 1 at its end. So it is 0 on any
     edge but the last, where it is 1.
     """
 
@@ -110,7 +110,7 @@ def interpolation_job(
     fill: Any = None,
     out: Any = None,
     dtype: LibraryDType = None,
-) -> Job[Interpolate]:
+) -> Job[Interp]:
     """Check the options of `interp`, and make its job. `binnings` must be closed on the left.
 
     `dtype` overrides that of the values.
@@ -125,7 +125,7 @@ def interpolation_job(
         is_float = table.dtype.kind == "f"
         dtype = table.spec.library_dtype if is_float else data.placement.widest("float")
     constants = validate_constants(left, right, fill, values.given, dtype)
-    return Job(binnings, data, Interpolate(table, values.starts, dtype, *constants), target)
+    return Job(binnings, data, Interp(table, values.starts, dtype, *constants), target)
 
 
 def locate_job(binnings: Binnings, data: Data) -> Job[Locate]:
@@ -329,7 +329,7 @@ class PieceTable(NamedTuple):
 
 
 def prepare_tables(job: Job[Any]) -> tuple[PieceTable, Array]:
-    """Return the pieces of an `Interpolate` or a `Fraction`, and the entries that they index."""
+    """Return the pieces of an `Interp` or a `Fraction`, and the entries that they index."""
     (binning,), (spec,), placement, op = job.binnings, job.data.specs, job.placement, job.op
     dtypes = [describe(op.dtype), *(operand.dtype for operand in op.operands())]
     real = choose_working_dtype(placement, [spec.dtype, *dtypes], binning.dtypes)

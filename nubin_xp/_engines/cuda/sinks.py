@@ -12,7 +12,7 @@ from ..._arrays.dtypes import STORED_TYPES, describe, stored_bits
 from ..._ops import Job, Missing, Reduce, State
 from ..._ops.count import Count
 from ..._ops.index import Index
-from ..._ops.interp import Fraction, Interpolate, Locate
+from ..._ops.interp import Fraction, Interp, Locate
 from ..._ops.lookup import Lookup
 from ..._ops.statistics import Statistics
 from .drivers import Variant
@@ -185,7 +185,7 @@ def _prepare_totals(job: Job[Reduce], rows: list[str], totals: Array, state: Sta
 SINKS: dict[type, Callable[[Job[Any]], SinkCall]] = {
     Index: lambda job: _prepare_map(job, "Index", _missing_fields(job, job.op.missing)),
     Lookup: _prepare_lookup,
-    **dict.fromkeys([Interpolate, Fraction, Locate], prepare_curve),
+    **dict.fromkeys([Interp, Fraction, Locate], prepare_curve),
     Count: _prepare_count,
     Statistics: _prepare_summary,
 }

@@ -12,7 +12,7 @@ from ..._ops import Job, Route, Signature, broadcast_job, map_operands
 from ..._ops.backward import Backward
 from ..._ops.count import Count
 from ..._ops.index import Index
-from ..._ops.interp import Fraction, Interpolate, Locate
+from ..._ops.interp import Fraction, Interp, Locate
 from ..._ops.lookup import Lookup
 from ..._ops.quantile import Quantiles
 from ..._ops.rowwise import RowInterpolate, RowSearch
@@ -48,7 +48,7 @@ __all__ = [
 _KERNELS: dict[type, Route] = {
     Index: index,
     Lookup: lookup,
-    Interpolate: interpolate,
+    Interp: interpolate,
     Fraction: interpolate,
     Locate: locate,
     Backward: differentiate_table,
@@ -58,7 +58,7 @@ _KERNELS: dict[type, Route] = {
     Statistics: summarize,
     Quantiles: select_quantiles,
 }
-_VECTOR_KERNELS: dict[type, Route] = {Lookup: look_up_vectors, Interpolate: interpolate_vectors}
+_VECTOR_KERNELS: dict[type, Route] = {Lookup: look_up_vectors, Interp: interpolate_vectors}
 
 
 def serves(spec: ArraySpec) -> bool:

@@ -17,7 +17,7 @@ from ..._inputs.column import Column
 from ..._ops import Job, Reduce, Route, Signature, State
 from ..._ops.count import Count
 from ..._ops.index import Index
-from ..._ops.interp import Fraction, Interpolate
+from ..._ops.interp import Fraction, Interp
 from ..._ops.lookup import Lookup
 from .arguments import buffer_of, is_in_memory, threads_for
 from .loading import kernels
@@ -35,7 +35,7 @@ def add_by_value_path(signature: Signature, route: Route) -> Route:
         return route
     if signature.operation is Count and not signature.operands:
         return functools.partial(_count_by_value, route)
-    if signature.operation in (Index, Lookup, Interpolate, Fraction) and not signature.has_vectors:
+    if signature.operation in (Index, Lookup, Interp, Fraction) and not signature.has_vectors:
         result = describe(signature.result_dtype)
         # The bits of a complex tensor may be those of its conjugate.
         is_copyable = result.kind in "biufmM" and result.itemsize <= 8 and not result.swapped

@@ -10,7 +10,7 @@ from ..._edges.binning import Binning
 from ..._inputs.column import Column
 from ..._ops import FindSlots, Job, Missing
 from ..._ops.index import Index
-from ..._ops.interp import Fraction, Interpolate, Locate
+from ..._ops.interp import Fraction, Interp, Locate
 from ..._ops.lookup import Lookup
 from ..._ops.missing import reject_missing
 from ..._pairing.data import Data
@@ -64,14 +64,14 @@ def lookup(job: Job[Lookup]) -> Array:
     return out
 
 
-def interpolate(job: Job[Interpolate] | Job[Fraction]) -> Array | None:
+def interpolate(job: Job[Interp] | Job[Fraction]) -> Array | None:
     """Run the job, or return None if the kernel cannot subtract its edges from x exactly."""
     op, columns = job.op, columns_of(job)
     if not columns[0][0].can_interpolate():
         return None
     out, ends = output_of(job), (op.left, op.right, op.fill)
     target = buffer_of(out, job.placement)
-    values = operand_of(op.values) if isinstance(op, Interpolate) else None
+    values = operand_of(op.values) if isinstance(op, Interp) else None
     kernels().interpolate(columns, target, values, op.starts, *ends, threads_for(job))
     return out
 

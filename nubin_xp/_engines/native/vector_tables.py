@@ -9,7 +9,7 @@ from ..._arrays.dtypes import describe, stored_bits
 from ..._arrays.placement import Placement, is_packed
 from ..._ops import Job
 from ..._ops.backward import Backward
-from ..._ops.interp import Fraction, Interpolate, choose_working_dtype
+from ..._ops.interp import Fraction, Interp, choose_working_dtype
 from ..._ops.lookup import Lookup, find_lookup_slots, has_integer_sized_entries
 from .arguments import buffer_of, fresh, locator_for, threads_for_shape
 from .loading import kernels
@@ -29,7 +29,7 @@ def look_up_vectors(job: Job[Lookup]) -> Array | None:
     return out if out is job.out else job.deliver(out)
 
 
-def interpolate_vectors(job: Job[Interpolate]) -> Array | None:
+def interpolate_vectors(job: Job[Interp]) -> Array | None:
     """Blend the two entries around each value, or return None if the kernel cannot."""
     op, placement = job.op, job.placement
     real = choose_working_dtype(placement, [op.values.dtype, describe(op.dtype)])
@@ -60,12 +60,12 @@ def differentiate_table(job: Job[Backward]) -> tuple[Array | None, Array | None]
 
 
 def _describe_call(
-    job: Job[Any], op: Lookup | Interpolate, real: LibraryDType
+    job: Job[Any], op: Lookup | Interp, real: LibraryDType
 ) -> tuple[object, ...] | None:
     """Return the fields of a `TableCall`, with the table in the floats `real`."""
     placement, x, table = job.placement, job.columns[0], op.values.values
     locator = locator_for(job.binnings[0], x.spec)
-    if isinstance(op, Interpolate):
+    if isinstance(op, Interp):
         if not locator.can_interpolate():
             return None
         options = True, op.left, op.right, op.fill
