@@ -11,16 +11,16 @@ from ..support.processes import ROOT, output_of, run_python
 
 EXAMPLE = """
     import doctest, pathlib, sys, warnings, nubin_xp
-    from nubin_xp._engines import native
-    from nubin_xp._engines.cuda import drivers
-    assert sys.prefix in nubin_xp.__file__ and "Totals" in drivers.read_source()
+    installed = pathlib.Path(nubin_xp.__file__).parent
+    assert installed.is_relative_to(sys.prefix)
+    assert any("Totals" in source.read_text() for source in installed.rglob("*.cuh"))
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         text = pathlib.Path(sys.argv[1]).read_text("utf-8").replace("```", "")
         test = doctest.DocTestParser().get_doctest(text, {}, "README", None, 0)
         failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
-    print("portable" if native.why_missing() else "native", len(told))
+    print(str(nubin_xp.Bins([1]).plan("float64")).split()[-2], len(told))
 """
 
 

@@ -6,8 +6,7 @@ import sys
 
 import pytest
 
-from nubin_xp._engines import native
-
+from ..support.internals import native
 from ..support.processes import ROOT, output_of, run_python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these builds need GCC on Linux")

@@ -1,8 +1,7 @@
 import pytest
 
-from nubin_xp._engines import cuda
-
 from ..support.backends import Backend
+from ..support.internals import cuda
 
 _GPUS = [Backend(library, "auto", "gpu") for library in ("cupy", "torch")]
 _DRIVERLESS, _HOST = Backend("cupy", "auto", "driverless"), Backend("torch", "auto", "host")

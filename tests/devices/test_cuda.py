@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines.cuda.launch import PACKED_FROM
 
 from ..support import hostile, oracle
+from ..support.internals import PACKED_FROM
 
 BINS = nb.Bins([1, 4, 10])
 SIZE = PACKED_FROM + 7

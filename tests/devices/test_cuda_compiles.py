@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from nubin_xp._engines.cuda.drivers import OPTIONS, Variant
+from ..support.internals import OPTIONS, Variant
 
 cupy = pytest.importorskip("cupy")
 SUMMARY = Variant("Totals", 0b11111111110, True, 1, 2, shared_sink=True)

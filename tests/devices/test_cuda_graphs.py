@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._engines.cuda import replay, self_check
 
 from ..support import cuda_host
 from ..support.backends import where
+from ..support.internals import replay, self_check
 
 torch = pytest.importorskip("torch")
 from nubin_xp.torch import Bucketize, Interpolate  # noqa: E402

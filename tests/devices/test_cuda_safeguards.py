@@ -9,11 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
-from nubin_xp._arrays.dtypes import STORED_TYPES
-from nubin_xp._engines.cuda import drivers, launch, self_check, sinks
 
 from ..support import cuda_host
+from ..support.internals import STORED_TYPES, dispatch, drivers, launch, self_check, sinks
 
 BINS, X = nb.Bins([1, 4, 10]), np.float32([0, 4, 11])
 
@@ -128,7 +126,7 @@ def test_no_kernel_is_checked_during_a_capture(unchecked, monkeypatch):
 def fresh_diagnosis(monkeypatch):
     bindings, cupy = drivers.BindingsDriver(), drivers.CupyDriver()
     monkeypatch.setattr(drivers, "DRIVERS", {"torch": (bindings, cupy), "cupy": (cupy,)})
-    monkeypatch.setattr(_dispatch, "_routes", {})
+    monkeypatch.setattr(dispatch, "_routes", {})
 
 
 def test_with_no_driver_the_error_says_what_to_install(monkeypatch, fresh_diagnosis):

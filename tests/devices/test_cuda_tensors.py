@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._engines.cuda import drivers
 
 from ..support import cuda_host
 from ..support.backends import where
+from ..support.internals import drivers
 from ..support.processes import output_of
 
 torch = pytest.importorskip("torch")
-from nubin_xp._arrays.torch_library import TORCH  # noqa: E402
+from ..support.internals import TORCH  # noqa: E402
 
 X = np.float32([0, 4, 11])
 

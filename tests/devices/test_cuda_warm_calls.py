@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._arrays.placement import Placement, placement_of
-from nubin_xp._engines import cuda
-from nubin_xp._engines.cuda.launch import PACKED_FROM
+
+from ..support.internals import PACKED_FROM, Placement, cuda, placement_of
 
 EDGES, X = [1, 4, 10], np.float32([0, 4, 11, np.nan, 2.5, 7])
 

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines.cuda import drivers
 
 from ..support import oracle
+from ..support.internals import drivers
 
 cupy = pytest.importorskip("cupy")
 BINS = nb.Bins([1, 4, 10])

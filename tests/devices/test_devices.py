@@ -10,25 +10,29 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
-from nubin_xp._arrays import placement as memory
-from nubin_xp._arrays.library import MemorySpan
-from nubin_xp._arrays.placement import Placement
-from nubin_xp._dispatch import Strategy, choose_strategy
-from nubin_xp._engines.cuda import drivers
-from nubin_xp._inputs.column import Column
-from nubin_xp._ops import Job
-from nubin_xp._ops.index import Index
-from nubin_xp._pairing.data import Data
 
+from ..support.internals import (
+    Column,
+    Data,
+    Index,
+    Job,
+    MemorySpan,
+    Placement,
+    Strategy,
+    choose_strategy,
+    dispatch,
+    drivers,
+)
+from ..support.internals import placement as memory
 from ..support.processes import run_python
 
 torch = pytest.importorskip("torch")
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: E402
 from torch.utils._pytree import tree_leaves  # noqa: E402
 
-from nubin_xp._arrays import torch_library  # noqa: E402
 from nubin_xp.torch import Interpolate, bucketize  # noqa: E402
+
+from ..support.internals import torch_library  # noqa: E402
 
 BINS = nb.Bins([1, 4, 10])
 
@@ -73,7 +77,7 @@ def test_where_the_kernel_cannot_serve_auto_searches(place, monkeypatch):
     for bins in BINS, nb.FeatureBins([[0], [1]]):
         x = Data([column_at(place, 2)])
         signature = Job((bins._binning,), x, Index(torch.int64, "last")).signature()
-        assert _dispatch.choose_engine(signature) is _dispatch.ENGINES["search"]
+        assert dispatch.choose_engine(signature) is dispatch.ENGINES["search"]
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int32", "int64", "float16", "bfloat16", "float32"])
@@ -129,7 +133,7 @@ def test_with_no_kernel_interp_and_a_mean_take_at_most_twice_the_passes_of_plain
     has_float64, monkeypatch
 ):
     monkeypatch.setattr(torch_library, "_has_float64", lambda device: has_float64)
-    monkeypatch.setattr(_dispatch, "_routes", {})
+    monkeypatch.setattr(dispatch, "_routes", {})
     x, values, edges = (torch.empty(n, device="meta") for n in (64_000, 64_000, 9))
     bins = nb.Bins(np.geomspace(1, 9, 9, dtype="f4"))
     for ours, plain in (
@@ -284,14 +288,14 @@ PRIVATE = [
 @pytest.mark.build
 def test_each_private_call_of_torch_has_a_fallback():
     code = """
-        import functools, importlib, sys, numpy as np, torch, torch._dynamo
+        import functools, sys, numpy as np, torch, torch._dynamo
         hidden = []
         for path in sys.argv[1:]:
             *owners, name = path.split(".")
             owner = functools.reduce(getattr, owners, torch)
             hidden.append((owner, name, getattr(owner, name, None)))
             setattr(owner, name, None)
-        library = importlib.import_module("nubin_xp._arrays.torch_library")
+        from tests.support.internals import torch_library as library
         for owner, name, function in hidden:
             setattr(owner, name, function)
         import nubin_xp as nb

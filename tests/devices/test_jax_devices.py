@@ -11,7 +11,7 @@ import nubin_xp as nb
 from ..support import hostile, oracle
 
 jax = pytest.importorskip("jax")
-from nubin_xp._arrays.jax_library import JAX  # noqa: E402
+from ..support.internals import JAX  # noqa: E402
 
 
 @pytest.fixture(params=["jax-gpu", "jax-disguised"])

@@ -12,11 +12,9 @@ import pytest
 import torch
 
 import nubin_xp as nb
-from nubin_xp.__main__ import main
-from nubin_xp._arrays.torch_library import TORCH
-from nubin_xp._engines.cuda import drivers
 
 from ..support import cuda_host, stand_in_libcuda
+from ..support.internals import TORCH, drivers, main
 from ..support.stand_in_libcuda import state
 
 sys.path.insert(0, str(cuda_host.HERE / "no_cupy"))

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines import native
 
 from ..support import hostile, oracle
+from ..support.internals import native
 from ..support.spies import without_fast_path
 
 NUMERIC = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "longdouble"]

@@ -11,10 +11,9 @@ import pytest
 from numpy.lib.tests import test_function_base, test_histograms, test_twodim_base
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
-from nubin_xp._engines import native
 
 from ..support.backends import where
+from ..support.internals import dispatch, native
 from ..support.spies import watching_fast_path
 
 NAMES = {
@@ -50,13 +49,13 @@ def leaves(argument):
 def our_drop_ins(request, monkeypatch):
     if reason := DIFFERENCES.get(request.node.originalname):
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-    engine, calls, engines, choose = request.param, [], [], _dispatch.choose_engine
+    engine, calls, engines, choose = request.param, [], [], dispatch.choose_engine
 
     def counted(function):
         def call(*args, **kwargs):
             calls.append(function)
             engines.clear()
-            monkeypatch.setattr(_dispatch, "_routes", {})
+            monkeypatch.setattr(dispatch, "_routes", {})
             arrays = [
                 each
                 for arg in (*args[:2], *(v for k, v in kwargs.items() if k in ("weights", "bins")))
@@ -68,7 +67,7 @@ def our_drop_ins(request, monkeypatch):
                 result = function(*args, **kwargs)
             is_numpys = {each.dtype.kind for each in arrays} & {"c", "O"}
             if engine != "auto" and not (is_numpys or is_wide):
-                assert set(engines) == {_dispatch.ENGINES[engine]}
+                assert set(engines) == {dispatch.ENGINES[engine]}
             return result
 
         return call
@@ -77,7 +76,7 @@ def our_drop_ins(request, monkeypatch):
         engines.append(choose(signature))
         return choose(signature)
 
-    monkeypatch.setattr(_dispatch, "choose_engine", chosen)
+    monkeypatch.setattr(dispatch, "choose_engine", chosen)
     ours = {name: counted(getattr(nb, name)) for names in NAMES.values() for name in names}
     for module, names in NAMES.items():
         monkeypatch.setattr(module, "np", NumpyWithOurs(**ours))

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines import native
 
 from ..support import hostile, oracle
+from ..support.internals import native
 
 DTYPES = ["bool", "int8", "uint8", "int16", "uint16", "float16", ">i2", ">f2"]
 

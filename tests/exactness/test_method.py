@@ -5,9 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from nubin_xp import _method
-
 from ..support import oracle
+from ..support.internals import method
 
 EDGES = [2.0, 11, 19, 20, 21, 27, 29, 30]
 
@@ -24,10 +23,10 @@ def binned(xp, thresholds, x, n_cells):
 
     def cells(values):
         clamped = xp.clip(values, lo, hi - (hi - lo) / n_cells / 2)
-        return _method.compute_cells(clamped, lo, n_cells / (hi - lo), xp.int32, xp)
+        return method.compute_cells(clamped, lo, n_cells / (hi - lo), xp.int32, xp)
 
-    table = _method.build_table(thresholds, cells(thresholds), n_cells, math.inf, xp)
-    return table, np.from_dlpack(_method.find_slots(x, cells(x), table, xp))
+    table = method.build_table(thresholds, cells(thresholds), n_cells, math.inf, xp)
+    return table, np.from_dlpack(method.find_slots(x, cells(x), table, xp))
 
 
 def test_the_papers_worked_example(xp):
@@ -49,6 +48,6 @@ def test_one_compare_two_compares_and_a_search(xp, n_cells, fullest):
 
 def test_empty_cells_take_no_compare(xp):
     nothing, cells = xp.asarray([], dtype=xp.float32), xp.asarray([], dtype=xp.int32)
-    table = _method.build_table(nothing, cells, 3, math.inf, xp)
-    slots = _method.find_slots(None, xp.asarray([0, 2], dtype=xp.int32), table, xp)
+    table = method.build_table(nothing, cells, 3, math.inf, xp)
+    slots = method.find_slots(None, xp.asarray([0, 2], dtype=xp.int32), table, xp)
     assert np.from_dlpack(slots).tolist() == [0, 0]

@@ -8,14 +8,18 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
-from nubin_xp._dispatch import Strategy, choose_strategy
-from nubin_xp._engines import native, portable
-from nubin_xp._inputs.column import host_column
-from nubin_xp._pairing.data import Data
 
 from ..support import hostile, oracle
 from ..support.backends import Backend
+from ..support.internals import (
+    Data,
+    Strategy,
+    choose_strategy,
+    dispatch,
+    host_column,
+    native,
+    portable,
+)
 from ..support.processes import run_python
 
 NUMERIC = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "longdouble"]
@@ -183,9 +187,9 @@ def test_hashing_and_comparing_keep_no_memory():
 
 
 def test_a_route_is_chosen_once_for_each_signature(monkeypatch):
-    chosen, choose = [], _dispatch.choose_engine
-    monkeypatch.setattr(_dispatch, "_routes", {})
-    monkeypatch.setattr(_dispatch, "choose_engine", lambda own: chosen.append(own) or choose(own))
+    chosen, choose = [], dispatch.choose_engine
+    monkeypatch.setattr(dispatch, "_routes", {})
+    monkeypatch.setattr(dispatch, "choose_engine", lambda own: chosen.append(own) or choose(own))
     for n in 2, 30, 4000, 200_000:
         edges, x = np.arange(float(n)), np.ones(n)
         nb.Bins(edges).index(x), nb.digitize(x, edges), nb.searchsorted(edges, x)

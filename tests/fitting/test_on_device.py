@@ -5,11 +5,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._arrays.placement import library_of, placement_of
-from nubin_xp._fit import quantiles
 
 from ..support import hostile
 from ..support.backends import where
+from ..support.internals import library_of, placement_of, quantiles
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 """Makes small samples take the ways of large ones."""
 
-from nubin_xp._fit import quantiles, samples, selection
+from ..support.internals import quantiles, samples, selection
 
 WAYS = ["table", "sorted", "selected", "refined"]
 

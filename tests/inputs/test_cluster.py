@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines import native
-from nubin_xp._ops import quantile
 
 from ..support.holders import dask_series
+from ..support.internals import native, quantile
 
 dask, da, distributed = map(pytest.importorskip, ["dask", "dask.array", "distributed"])
 pytestmark = [

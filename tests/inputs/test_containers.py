@@ -9,11 +9,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines import native
-from nubin_xp._inputs import column
 
 from ..support import hostile, oracle
 from ..support.backends import where
+from ..support.internals import column, native
 
 pd, pl, pa = map(pytest.importorskip, ["pandas", "polars", "pyarrow"])
 
@@ -181,7 +180,7 @@ def test_a_long_column_is_not_copied_and_stays_on_the_kernel(container, rng, mon
 def test_arrow_memory_lives_as_long_as_it_is_used_and_no_longer():
     gc.collect()
     before = pa.total_allocated_bytes()
-    from nubin_xp._inputs.readers import read
+    from ..support.internals import read
 
     held = read(Foreign(pa.array([*range(10**5), None])), "x")
     gc.collect()

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._inputs import column
 
 from ..support.backends import where
 from ..support.holders import HOLDERS, IN_UNITS, IN_ZONES, plain
+from ..support.internals import column
 
 N = 2000
 RNG = np.random.default_rng(21)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
 
+from ..support import internals
 from ..support.holders import need, quantity
 
 BINS = nb.Bins([1, 4, 10])
@@ -300,7 +301,7 @@ def test_edges_in_rows_are_aligned_by_dimension_name():
 @pytest.mark.parametrize("n_chunks", [2, 600])
 def test_out_must_not_overlap_a_chunked_column(n_chunks, monkeypatch):
     pa = need("pyarrow")
-    monkeypatch.setattr("nubin_xp._inputs.column.MAX_BLOCK_ROWS", 5000)
+    monkeypatch.setattr(internals.column, "MAX_BLOCK_ROWS", 5000)
     a = np.arange(60_000.0) % 12
     chunks, levels, before = np.split(a, n_chunks), np.arange(4.0), a.copy()
     for x, out in (

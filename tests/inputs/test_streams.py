@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
 
 from ..support.holders import Stream, chunked, dask_series
+from ..support.internals import column, dispatch
 
 pa, pd, pl = map(pytest.importorskip, ["pyarrow", "pandas", "polars"])
 BINS = nb.Bins([1, 4, 10])
@@ -66,7 +66,7 @@ def test_a_dask_frame_is_never_held_whole(n_partitions):
 
 @pytest.mark.parametrize("kind", ["reader", "dask"])
 def test_a_stream_of_rows_gives_what_its_table_gives(kind, rng, monkeypatch):
-    monkeypatch.setattr("nubin_xp._inputs.column.MAX_BLOCK_ROWS", 60)
+    monkeypatch.setattr(column, "MAX_BLOCK_ROWS", 60)
     frame = pd.DataFrame({"a": rng.uniform(0, 12, 200), "b": rng.integers(0, 12, 200)})
     weights, joint = rng.random(200), nb.JointBins([[4], [2, 9]])
     calls = [
@@ -113,10 +113,8 @@ def test_an_interrupt_inside_a_stream_stays_one(stream, method, raised, seen):
 @pytest.fixture
 def jobs(monkeypatch):
     """The shape of each job that reaches an engine."""
-    shapes, signature = [], _dispatch.Job.signature
-    monkeypatch.setattr(
-        _dispatch.Job, "signature", lambda j: shapes.append(j.shape) or signature(j)
-    )
+    shapes, signature = [], dispatch.Job.signature
+    monkeypatch.setattr(dispatch.Job, "signature", lambda j: shapes.append(j.shape) or signature(j))
     return shapes
 
 

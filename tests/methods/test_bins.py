@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._arrays.placement import placement_of
 
 from ..support import oracle
 from ..support.backends import where
+from ..support.internals import placement_of
 
 
 @pytest.mark.parametrize(

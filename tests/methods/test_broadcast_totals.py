@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._engines.native import reductions
 
 from ..support.backends import where
 from ..support.holders import Stream, chunked, need
+from ..support.internals import count, reductions, statistics
 
 BINS = nb.Bins([1, 4, 10])
 FIELDS = "count", "weight", "weight2", "sum", "mean", "var", "min", "max"
@@ -73,9 +73,9 @@ def test_small_blocks_give_what_one_block_gives(backend, x_shape, rng, monkeypat
         monkeypatch.setattr(reductions, f"_MOST_{name}", size)
     monkeypatch.setattr(reductions, "_MOST_QUANTILES", 30)
     monkeypatch.setattr(reductions, "_MOST_RANKS", 2)
-    monkeypatch.setattr("nubin_xp._ops.statistics._BLOCK_TOTALS", 9)
-    for module in "count", "statistics":
-        monkeypatch.setattr(f"nubin_xp._ops.{module}.choose_block_size", lambda *_: 100)
+    monkeypatch.setattr(statistics, "_BLOCK_TOTALS", 9)
+    for module in count, statistics:
+        monkeypatch.setattr(module, "choose_block_size", lambda *_: 100)
     for axis, whole in zip(axes, expected, strict=True):
         assert_allclose(results(axis), whole, rtol=1e-12 if backend.has("float64") else 1e-4)
 

@@ -164,7 +164,7 @@ def test_nan_and_unsorted_boundaries_give_torchs_answer(size):
 
 @pytest.mark.parametrize("side", ["left", "right"])
 def test_the_numpy_drop_in_does_not_wait_for_a_device_to_look_for_nan(side, monkeypatch):
-    from nubin_xp._arrays.placement import placement_of
+    from ..support.internals import placement_of
 
     edges, x = np.float32([0, 1, np.inf, np.nan, np.nan]), np.float32([-1, 1, 2, np.inf, np.nan])
     tensors = torch.from_numpy(edges), torch.from_numpy(x)

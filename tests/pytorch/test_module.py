@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._engines.native import maps
+
+from ..support.internals import maps
 
 torch = pytest.importorskip("torch")
 from nubin_xp.torch import Bucketize, bucketize  # noqa: E402

@@ -14,9 +14,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nubin_xp as nb
-from nubin_xp._config import settings
 
 from ..support import hostile, oracle
+from ..support.internals import settings
 from ..support.processes import run_python
 
 

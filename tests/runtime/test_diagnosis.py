@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
-from nubin_xp.__main__ import main
-from nubin_xp._engines.cuda import drivers
 
+from ..support.internals import dispatch, drivers, main
 from ..support.processes import ROOT, run_python
 from ..support.spies import watching_fast_path
 
@@ -71,8 +69,8 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
             used.append(self.name)
             return getattr(self.engine, method)
 
-    for name, each in _dispatch.ENGINES.items():
-        monkeypatch.setitem(_dispatch.ENGINES, name, Spy(name, each))
+    for name, each in dispatch.ENGINES.items():
+        monkeypatch.setitem(dispatch.ENGINES, name, Spy(name, each))
     calls = [
         lambda: nb.Bins([1]).index(x),
         lambda: bins.count(x),
@@ -85,7 +83,7 @@ def test_a_named_engine_is_really_used_even_for_one_value(engine, monkeypatch):
     ]
     for call in calls:
         used.clear()
-        monkeypatch.setattr(_dispatch, "_routes", {})
+        monkeypatch.setattr(dispatch, "_routes", {})
         with nb.config(engine=engine), watching_fast_path(lambda: used.append("native")):
             call()
         assert set(used) == {engine}

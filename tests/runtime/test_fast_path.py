@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp._ops import Job
 
+from ..support.internals import Job
 from ..support.spies import watching_fast_path, without_fast_path
 
 X = np.array([0.5, 4, np.nan, 12])

@@ -9,12 +9,9 @@ import numpy as np
 import pytest
 
 import nubin_xp as nb
-from nubin_xp import _dispatch
-from nubin_xp._engines import native
-from nubin_xp._engines.cuda import drivers
-from nubin_xp._engines.native import fast_path, loading
 
 from . import cuda_host
+from .internals import dispatch, drivers, fast_path, loading, native
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,17 +142,17 @@ def switched(variant, monkeypatch):
 
     def forget_choices():
         fast_path.load_fast_path.cache_clear()
-        _dispatch._abilities.cache_clear()
+        dispatch._abilities.cache_clear()
 
     if "tables" in variant or "searches" in variant:
         costs = (1, 0) if "tables" in variant else (2**62, 0)
         for module in fast_path, native:
             monkeypatch.setattr(module, "TABLE_COSTS", costs)
-        monkeypatch.setattr(_dispatch, "PORTABLE_COSTS", costs)
+        monkeypatch.setattr(dispatch, "PORTABLE_COSTS", costs)
     if "uncompiled" in variant:
         monkeypatch.setattr(loading, "_load", lambda: "the test has taken them away")
         monkeypatch.setattr(native, "warn_if_missing", lambda: None)
-    monkeypatch.setattr(_dispatch, "_routes", {})
+    monkeypatch.setattr(dispatch, "_routes", {})
     forget_choices()
     try:
         yield

@@ -10,9 +10,7 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
-from nubin_xp import _dispatch
-from nubin_xp._arrays.library import NUMPY
-from nubin_xp._engines.cuda import drivers, replay, self_check
+from .internals import NUMPY, dispatch, drivers, replay, self_check
 
 HERE = Path(__file__).parent
 # Builds are named for their text, so runs and workers can share them.
@@ -114,15 +112,15 @@ def start_afresh(monkeypatch, stack, faults=None):
     """No choice of a route or a driver crosses a test's bounds. The checks of kernels do."""
     monkeypatch.setattr(self_check, "_faults", _faults if faults is None else faults)
     monkeypatch.setattr(replay, "_replays", lambda binning: {})
-    monkeypatch.setattr(_dispatch, "_routes", {})
-    for forget in forget_kernels, _dispatch._abilities.cache_clear:
+    monkeypatch.setattr(dispatch, "_routes", {})
+    for forget in forget_kernels, dispatch._abilities.cache_clear:
         forget()
         stack.callback(forget)
 
 
 def install(monkeypatch, stack, through=None):
     """Tensors and arrays on the CPU count as being on a GPU: on device 1 and stream 7."""
-    from nubin_xp._arrays.torch_library import TORCH
+    from .internals import TORCH
 
     start_afresh(monkeypatch, stack)
     monkeypatch.setattr(
@@ -140,7 +138,7 @@ def install(monkeypatch, stack, through=None):
 
 def disguise_tensors(monkeypatch):
     """After `install`: every layer takes a tensor for a CUDA tensor, so that "auto" does too."""
-    from nubin_xp._arrays import torch_library as torch
+    from .internals import torch_library as torch
 
     monkeypatch.setattr(torch, "_ON_CPU", ("cuda", "emulated"))
     access = torch.TORCH.kernel_access._replace(plain_types=())

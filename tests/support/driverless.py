@@ -13,9 +13,8 @@ import array_api_compat.cupy as compat
 import cupy
 import numpy as np
 
-from nubin_xp._engines.cuda import drivers
-
 from . import cuda_host, cupy_kernels
+from .internals import drivers
 
 DEVICE = 1
 RealDevice, RealKernel = cupy.cuda.Device, cupy.RawKernel

@@ -3,8 +3,7 @@
 import contextlib
 from unittest import mock
 
-from nubin_xp._engines import native
-from nubin_xp._engines.native import fast_path
+from .internals import fast_path, native
 
 
 @contextlib.contextmanager

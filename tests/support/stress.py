@@ -11,9 +11,9 @@ import threading
 import numpy as np
 
 import nubin_xp as nb
-from nubin_xp._engines import native
 
 from . import hostile, spies
+from .internals import native
 
 DTYPES = ["bool", *hostile.INTEGERS, *hostile.FLOATS, "M8[s]"]
 rng = np.random.default_rng(0)
