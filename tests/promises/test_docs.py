@@ -16,7 +16,8 @@ SOURCES = [each for each in sorted(ROOT.glob("nubin_xp/**/*.py")) if ">>>" in ea
 
 def run(text, path, names):
     test = doctest.DocTestParser().get_doctest(text, names, path.name, str(path), 0)
-    return doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    # torch.compile adds globals, and later fails if it cannot delete them itself.
+    return doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test, clear_globs=False)
 
 
 def sections_of(page):

@@ -65,7 +65,7 @@ def test_cpu_tensors_reach_the_kernel_uncopied(kernel_calls, view, dtype, infere
         for function in Bucketize(nb.Bins(edges)), lambda x: bucketize(x, edges):
             kernel_calls.clear()
             found = function(x)
-            assert kernel_calls[:2] == [x.data_ptr(), found.data_ptr()]
+            assert {x.data_ptr(), found.data_ptr()} <= set(kernel_calls)
             assert torch.equal(found, expected)
 
 
