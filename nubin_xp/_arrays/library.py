@@ -72,6 +72,8 @@ class Library:
     holds_values: Callable[[Device], bool]  # Some devices have only shapes and dtypes.
     dtype_named: Callable[[str, Device], LibraryDType | None]
     to_host: Callable[[Any], HostArray]  # The result may share memory.
+    # Whether a traced array holds NaN. It gives None if the values cannot be seen at no cost.
+    peek_for_nan: Callable[[Any], bool | None] | None = None
     is_viewable: bool = False  # Its arrays are immutable, and on a CPU `to_host` is a free view.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
     context: Callable[[Device], Context] | None = None  # All operations run inside it.

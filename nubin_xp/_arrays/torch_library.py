@@ -90,6 +90,16 @@ def is_recording() -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
+    """Tell whether a kernel can read the tensor's memory, and write that of a new one."""
+    return is_readable(tensor) and not _wraps_new_tensors()
+
+
+def _wraps_new_tensors() -> bool:
+    """Tell whether a transform such as `torch.func.grad` hides the memory of every new tensor."""
+    return _transform_level() is not None and is_wrapped(torch.empty(0))
+
+
+def is_readable(tensor: Tensor) -> bool:
     """Tell whether reading the tensor's memory directly would go unnoticed by torch."""
     return not (
         (type(tensor) is not Tensor and type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH)
@@ -201,13 +211,20 @@ def _to_host(tensor: Tensor) -> HostArray:
     if dtype.kind == "V":
         raise TypeError(f"NumPy has no dtype like {tensor.dtype}")
     if not tensor.is_cpu or tensor.is_neg() or dtype.kind == "c":
-        tensor = tensor.detach().cpu().resolve_conj().resolve_neg()
+        copied = tensor.detach().cpu().resolve_conj().resolve_neg()
+        tensor = copied if is_wrapped(tensor) else debug_unwrap(copied)  # `grad` wraps new ones.
     if not tensor.data_ptr():  # Empty, or one of torch's lazy zero tensors.
         return np.zeros(tensor.shape, dtype.host)
     if dtype.name == "bfloat16":
         bits = view_memory(_get_span(tensor), "u2", tensor, is_read_only=True)
         return np.asarray(bits.astype(np.uint32) << 16).view("f4")
     return view_memory(_get_span(tensor), dtype.host.str, tensor, is_read_only=False)
+
+
+def _peek_for_nan(tensor: Tensor) -> bool | None:
+    """Look through the wrappers of `vmap` and `grad`, behind which the CPU has real values."""
+    flags = debug_unwrap(tensor.isnan().any())
+    return bool(_to_host(flags).any()) if flags.is_cpu and is_readable(flags) else None
 
 
 def _get_cache_context() -> Context | None:
@@ -308,8 +325,8 @@ def _to_dlpack_if_plain(tensor: Tensor) -> object:
         return None
     if tensor.is_neg() or is_wrapped(tensor) or _count_dispatch_modes() or is_tracing():
         return None
-    is_readable = tensor.dtype in _READABLE and tensor.data_ptr()
-    return torch.to_dlpack(tensor) if is_readable else None  # type: ignore[attr-defined]
+    has_data = tensor.dtype in _READABLE and tensor.data_ptr() and not _wraps_new_tensors()
+    return torch.to_dlpack(tensor) if has_data else None  # type: ignore[attr-defined]
 
 
 def _cuda_stream(device: torch.device) -> tuple[int, int]:
@@ -326,6 +343,7 @@ TORCH = standard_library(_NAMESPACE).replace(
     holds_values=lambda device: device.type != "meta",
     dtype_named=_dtype_named,
     to_host=_to_host,
+    peek_for_nan=_peek_for_nan,
     from_host=_from_host,
     constants=_get_cache_context,
     detach=_detach,

@@ -22,15 +22,22 @@ def run_unless_missing(route: Route, job: Job[Any]) -> Any:
             reject_missing(job)
         if column.dtype.kind not in "fmM":
             continue
-        if not column.placement.is_on_cpu:  # A look would make a device wait, or break a graph.
+        if (has_missing := _look_for_missing(column)) is None:
             raise ValueError(
                 "x is on a device or traced, where we cannot look for a missing value, and "
                 f"{job.missing_error}"
             )
-        # NaN and NaT win a maximum, which needs no temporary array.
-        if 0 not in column.shape and np.isnan(to_host(column.values).max()):
+        if has_missing:
             reject_missing(job)
     return route(job.with_operation(job.op._replace(missing_error=None), job.out))
+
+
+def _look_for_missing(column: Column) -> bool | None:
+    """Return None if a look would make a device wait, or break a graph."""
+    if column.placement.is_on_cpu:  # NaN and NaT win a maximum, which needs no temporary array.
+        return 0 not in column.shape and bool(np.isnan(to_host(column.values).max()))
+    peek = column.placement.library.peek_for_nan
+    return peek(column.values) if peek and column.placement.is_traced else None
 
 
 def mask_missing(job: Job[Any]) -> Job[Any]:

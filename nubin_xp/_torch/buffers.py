@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._api.bins import Bins
@@ -107,7 +108,8 @@ class _Snapshot:
         self.version = None if tensor.is_inference() else tensor_version(tensor)
         # A write through `.data` leaves the version as it was, but not the checksum. The view is
         # that of an alias, so that it does not keep the tensor alive.
-        self.prefix = to_host(tensor.detach())[: storage.PREFIX.size] if tensor.is_cpu else None
+        alias = debug_unwrap(tensor.detach())  # `torch.func.grad` wraps every new tensor.
+        self.prefix = to_host(alias)[: storage.PREFIX.size] if tensor.is_cpu else None
         self.prefix_bytes = None if self.prefix is None else self.prefix.tobytes()
 
     def is_current(self, tensor: Tensor) -> bool:
@@ -153,7 +155,7 @@ def to_tensor(stored: StoredBins, device: torch.device) -> Tensor:
     """Make a buffer. Bins on the meta device would be lost, so they stay on the CPU instead."""
     with torch.inference_mode(False):
         tensor = torch.frombuffer(bytearray(stored.data), dtype=torch.uint8)
-        tensor = tensor.to("cpu" if device.type == "meta" else device, copy=True)
+        tensor = debug_unwrap(tensor.to("cpu" if device.type == "meta" else device, copy=True))
     _snapshots[tensor] = _Snapshot(tensor, stored)
     return tensor
 

@@ -22,7 +22,7 @@ from .._api.feature_bins import FeatureBins
 from .._api.joint_bins import JointBins
 from .._arrays import torch_library
 from .._arrays.dtypes import describe, parse_dtype
-from .._arrays.torch_library import TORCH, assert_in_graph, is_plain, is_transforming, pin_dtype
+from .._arrays.torch_library import TORCH, assert_in_graph, is_readable, is_transforming, pin_dtype
 from .._config import config
 from .._edges.binning import Binning
 from .._edges.storage import TableOptions
@@ -156,9 +156,9 @@ def find_readable_bins(buffer: Tensor, own: GraphInput) -> StoredBins | None:
     """Return the bins in a module's buffer, unless a graph is being traced or they are batched."""
     if is_compiling():
         return None
-    if not is_plain(buffer):
+    if not is_readable(buffer):
         buffer = debug_unwrap(buffer)  # `torch.func.grad` wraps every tensor that it is given.
-        if buffer.ndim != 1 or not is_plain(buffer):
+        if buffer.ndim != 1 or not is_readable(buffer):
             return None
     return own.read(buffer)
 

@@ -13,7 +13,7 @@ from .._api.feature_bins import FeatureBins
 from .._arrays import HostArray
 from .._arrays.dtypes import describe, parse_dtype
 from .._arrays.placement import placement_of, to_host
-from .._arrays.torch_library import is_plain
+from .._arrays.torch_library import is_readable
 from .._edges.binning import Binning
 from .._edges.storage import IndexOptions, ModuleOptions, TableOptions
 from .._ops.index import check_holds_codes, code_starts, validate_nan
@@ -178,7 +178,7 @@ class BinsModule(nn.Module):
             self._set_bins(value._binning, options, self.bins.device)
         elif name == "bins" and not isinstance(value, Tensor):
             raise TypeError(f"bins must be a Bins or FeatureBins, not {type(value).__name__}")
-        elif name == "bins" and not is_compiling() and is_plain(value):
+        elif name == "bins" and not is_compiling() and is_readable(value):
             options = self._resolve_options(stored := from_tensor(value))
             self._check_bins(stored.binning, options, self.fill)
             self._set_buffer(value, options)
@@ -198,7 +198,7 @@ class BinsModule(nn.Module):
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        if is_plain(self.bins):
+        if is_readable(self.bins):
             repair_buffer(self.bins)
         destination[prefix + "bins"] = None  # It comes first, whether `values` is trained or not.
         super()._save_to_state_dict(destination, prefix, keep_vars)

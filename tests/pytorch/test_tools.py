@@ -46,6 +46,35 @@ def test_functional_call():
             call(looks_up, Bucketize(nb.Bins(range(9))).state_dict(), X)
 
 
+def test_under_torch_func_only_a_missing_value_needs_room():
+    module, x = Bucketize([[1], [2]], offsets=True), torch.tensor([[0.0, 5], [1, 0]])
+
+    def total(table, x):
+        return table[module(x)].sum()
+
+    by_row = torch.vmap(torch.func.grad(total), in_dims=(None, 0))
+    assert torch.vmap(module)(x).tolist() == [[0, 3], [1, 2]]
+    assert by_row(torch.zeros(4), x).tolist() == [[1, 0, 0, 1], [0, 1, 1, 0]]
+    for call in torch.vmap(module), lambda x: by_row(torch.zeros(4), x):
+        with pytest.raises(ValueError, match="x has a missing value"):
+            call(x / x)
+
+
+def test_under_grad_x_and_edges_may_be_closed_over():
+    x, edges, other = X[:2], torch.tensor([1.0, 2]), Bucketize(LOW).state_dict()
+    for find_slots in (
+        lambda: LOW.index(x),
+        lambda: LOW.lookup(x, [0, 1, 2]),
+        lambda: nb.Bins(edges).index(x),
+        lambda: nb.digitize(x, edges),
+        lambda: bucketize(x, edges),
+        lambda: Bucketize(LOW)(x),
+        lambda: functional_call(Bucketize(HIGH), other, x),
+    ):
+        gradient = torch.func.grad(lambda table, f=find_slots: table[f()].sum())(torch.zeros(3))
+        assert gradient.tolist() == [0, 1, 1]
+
+
 def test_an_ensemble_by_stack_module_state():
     modules = [Bucketize(LOW), Bucketize(HIGH)]
     state, base = stack_module_state(modules), copy.deepcopy(modules[0]).to("meta")
@@ -146,7 +175,7 @@ def test_a_mean_of_equal_checkpoints_loads_unless_their_bytes_wrapped():
 def test_ddp_and_sharded_checkpoints_in_two_processes(tmp_path):
     (tmp_path / "ranks.py").write_text(
         """
-import sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp
+import os, sys, torch, torch.distributed as dist, torch.distributed.checkpoint as dcp
 import nubin_xp as nb
 from nubin_xp.torch import Bucketize, Interpolate
 
@@ -183,7 +212,7 @@ def main(rank, folder):
         gradient = model[1].weight.grad.ravel().tolist()
         print(before, model[0](x).tolist(), gradient, loaded, file=file)
     dist.barrier()
-    dist.destroy_process_group()
+    os._exit(0)  # Destroying the group can deadlock.
 
 if __name__ == "__main__":
     torch.multiprocessing.spawn(main, (sys.argv[1],), 2)
