@@ -14,16 +14,15 @@ from ..support.internals import native
 DTYPES = ["bool", "int8", "uint8", "int16", "uint16", "float16", ">i2", ">f2"]
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def passes_by_value():
-    """Every test here must reach one of the two kernels."""
+    """A function that counts the calls of the two kernels so far."""
     kernels = native.kernels()
     with (
         mock.patch.object(kernels, "gather_by_value", wraps=kernels.gather_by_value) as gather,
         mock.patch.object(kernels, "tally_values", wraps=kernels.tally_values) as tally,
     ):
         yield lambda: gather.call_count + tally.call_count
-    assert gather.called or tally.called
 
 
 def least_size(dtype):
@@ -83,19 +82,21 @@ def test_the_channels_of_an_image_are_features(dtype, layout, rng, passes_by_val
 
 
 @pytest.mark.parametrize("shape", [(2, 3000, 70), *((140_001, n) for n in (1, 2, 4, 5, 6, 12))])
-def test_the_axes_that_a_count_keeps(shape, rng):
+def test_the_axes_that_a_count_keeps(shape, rng, passes_by_value):
     x, bins = rng.integers(0, 256, shape, np.uint8), nb.Bins([3, 50, 50.5, 200])
     assert_array_equal(bins.count(x, axis=-2), bins.count(x.astype("i4"), axis=-2))
+    assert passes_by_value() == 1
 
 
 @pytest.mark.parametrize("dtype", ["float16", ">f2"])
 @pytest.mark.parametrize("nan_bits", [0x7C01, 0xFC01, 0x7FFF, 0xFFFF])
-def test_only_a_nan_in_the_data_needs_room(dtype, nan_bits):
+def test_only_a_nan_in_the_data_needs_room(dtype, nan_bits, passes_by_value):
     bins, x = nb.Bins(np.arange(255)), np.resize(np.array([-np.inf, 7, np.inf], dtype), 2**19)
     table, expected = np.arange(256), np.resize([0, 8, 255], x.size)
     calls = lambda: bins.index(x, dtype="u1"), lambda: bins.lookup(x, table)
     for call in calls:
         assert np.array_equal(call(), expected)
+    assert passes_by_value() == 2
     x.view(x.dtype.str.replace("f", "u"))[-2] = nan_bits
     for call in calls:
         with pytest.raises(ValueError, match="missing"):
@@ -117,14 +118,15 @@ def test_tensors(dtype, rng, passes_by_value):
             bins.index(x, dtype="uint8")
 
 
-def test_masked_values_stay_missing(rng):
+def test_masked_values_stay_missing(rng, passes_by_value):
     x, bins = rng.integers(0, 256, 2**17, np.uint8), nb.Bins([100])
     assert bins.count(x).tolist() == [np.sum(x < 100), np.sum(x >= 100)]
     assert bins.count(np.ma.masked_less(x, 100)).tolist() == [0, np.sum(x >= 100)]
+    assert passes_by_value() == 1
 
 
 @pytest.mark.parametrize("size", [1, 4, 8])
-def test_results_that_are_written_past_the_cache(native_backend, size, rng):
+def test_results_that_are_written_past_the_cache(native_backend, size, rng, passes_by_value):
     n, table = 2**23 // size + 77, rng.integers(0, 256, 257).astype(f"u{size}")
     bins, x = nb.Bins(np.arange(256)), rng.integers(0, 256, n, np.uint8)
     expected = table[1:].take(x)
@@ -132,3 +134,4 @@ def test_results_that_are_written_past_the_cache(native_backend, size, rng):
         out = np.ndarray(n, table.dtype, np.zeros(n * size + 8, "u1"), offset)
         assert np.array_equal(bins.lookup(x, table, out=out), expected)
     assert np.array_equal(bins.lookup(x, table.astype("u1"), out=x), expected)
+    assert passes_by_value() == 3
