@@ -79,8 +79,8 @@ def long_calls_and_features():
             assert bins.count(x, axis=0).sum() == bins.count(x, axis=1).sum()
             features = nb.FeatureBins([bins.edges[: 9 * i] for i in range(37)])
             for table in x, np.asfortranarray(x), x[:-300:-1, ::-1]:
-                slots = features.index(table)
-                assert np.array_equal(features.lookup(table, np.indices((37, 999))[1]), slots)
+                found = features.lookup(table, np.indices((37, 999))[1], fill="last")
+                assert np.array_equal(found, features.index(table, nan="last"))
                 assert features.count(table).sum() == np.sum(table == table)
 
 
@@ -237,7 +237,7 @@ def values_that_change_during_the_call():
             for _ in range(60):
                 slots = bins.index(x, nan=-1)
                 assert -1 <= slots.min() <= slots.max() <= bins.edges.size
-                bins.lookup(x, np.arange(bins.edges.size + 1))
+                bins.lookup(x, np.arange(bins.edges.size + 1), fill="last")
                 assert bins.count(x).sum() <= x.size
                 bins.interp(x, np.ones(bins.edges.size))
         finally:
