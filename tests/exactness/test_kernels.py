@@ -120,7 +120,7 @@ def test_every_depth_of_the_tree_under_a_crowded_cell(native_backend, dtype, n_c
         edges = np.array(
             [-1e9] * 3 + [*range(-n_before * 10**7, 0, 10**7), *range(n_crowded), 1e9], dtype
         )
-        bins = nb.Bins(np.append(-np.inf, edges), cells=999)
+        bins = nb.Bins(np.concatenate([[-np.inf], edges]), cells=999)
         assert bins.plan(dtype).fullest == n_crowded
         dense = rng.permutation(neighbours(edges, 1))
         sparse = np.where(rng.random(dense.size) < 0.2, dense, np.array(5e8, dtype))
