@@ -87,7 +87,9 @@ def _run_and_check(contender: Contender, is_large: bool, is_timed: bool) -> Timi
     if peak is not None:
         timing.peak_bytes = peak
     if peak is not None and not contender.own_clock:
-        timing.extra_bytes = max(peak - getattr(output, "nbytes", found.nbytes), 0)
+        parts = output if isinstance(output, tuple) else [output]
+        result_bytes = sum(getattr(part, "nbytes", 0) for part in parts) or found.nbytes
+        timing.extra_bytes = max(peak - result_bytes, 0)
     if contender.build:
         timing.build_seconds = min(_time_calls(contender.build, iter([()]), 1) for _ in range(3))
     return timing
