@@ -17,6 +17,7 @@ from .._inputs.readers import StreamReader, read, reader_of
 from .._inputs.wrappers import is_dask_frame
 from .._ops import merge_all
 from .._ops.count import ReductionRequest, ReductionResult
+from .._pairing.alignment import check_not_crossed
 from . import ROWS_PER_SLOT
 from .dask_graphs import fold_partitions, worker_settings
 
@@ -124,6 +125,11 @@ def _zip_batches(
             f"{-axis}, but streams must have one shape"
         )
     moving = [cursor for cursor in by_id.values() if cursor.has_rows(axis)]
+    for cursor in by_id.values():
+        if cursor not in moving and (shape := cursor.shape()):
+            # The stream's length is unknown, and may be the one that would cross the two.
+            whole = shape[0], *streams[0].shape()[1:]
+            check_not_crossed([whole, shape], [streams[0].argument, cursor.argument])
     while True:
         n_rows = min(cursor.rows_left(axis) for cursor in moving)
         parts = {i: c.take(n_rows, axis) if c in moving else c.batch for i, c in by_id.items()}

@@ -173,3 +173,9 @@ def test_1d_weights_go_with_the_rows_of_a_streamed_frame(long_frame):
     assert_array_equal(bins.count(stream, weights=long_frame.w), expected)
     with pytest.raises(ValueError, match="weights has 600000 rows, but x has more"):
         bins.count(lazy, weights=np.ones(600_000))
+
+
+def test_a_stream_is_not_crossed_with_a_column_vector(long_frame):
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(long_frame[:4], 2)
+    with pytest.raises(ValueError, match="ravel"):
+        BINS.summarize(lazy.a, np.ones((4, 1)))
