@@ -225,7 +225,7 @@ def _interpolate_curve(x: Data, knots: Column, values: Column, left: Any, right:
         direction = -1 if order.is_falling[0] else 1
         if first == stop:
             raise ValueError("xp must hold a knot, but is all NaN or NaT")
-        if placement.is_host:  # To NumPy, NaN is a knot that is unknown.
+        if placement.is_host or placement.is_lazy:  # To NumPy, NaN is a knot that is unknown.
             is_unknown = (first > 0, stop < knots.shape[0])[::direction]
             left = math.nan if left is None and is_unknown[0] else left
             right = math.nan if right is None and is_unknown[1] else right

@@ -191,6 +191,11 @@ def test_knots_in_no_order_are_refused(backend):
         nb.interp(x, [NAN], [1])
 
 
+def test_dask_takes_a_nan_knot_as_numpy_does():
+    x = pytest.importorskip("dask.array").from_array(np.array([1.5, 3]))
+    assert_array_equal(nb.interp(x, [1, 2, NAN], [1.0, 2, 9]).compute(), [1.5, NAN])
+
+
 @pytest.mark.parametrize("x", [0.5, np.ma.array([0.5])])
 def test_the_order_of_many_knots_is_checked_for_one_value_too(x):
     knots = np.arange(100_000.0)
