@@ -302,7 +302,8 @@ def _embedding(has_backward: bool) -> Setup:
 def _host_time() -> Setup:
     """Time warm calls in a process of their own, since that takes the GPU's driver out."""
     need("torch")
-    command = sys.executable, "-m", "bench.host_time", "--json"
+    package = __name__.rsplit(".", 2)[0]  # A wheel has it under another name.
+    command = sys.executable, "-m", f"{package}.host_time", "--json"
     return Setup(1, {}, json.loads(subprocess.check_output(command)))
 
 
