@@ -256,7 +256,7 @@ def _take(table: Tensor, indices: Tensor) -> Tensor:
 
 
 def _clamp(x: Tensor, lo: Tensor, hi: Tensor) -> Tensor:
-    if is_exporting():  # ONNX spells `nan_to_num` in nine operators.
+    if _count_dispatch_modes():  # Inductor and ONNX spell `nan_to_num` in about nine operators.
         return torch.where(x.isnan(), 0.0, x).clamp(lo, hi)
     return x.nan_to_num(-math.inf).clamp(lo, hi)
 
