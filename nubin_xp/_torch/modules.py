@@ -68,7 +68,7 @@ class BinsModule(nn.Module):
         self._register_tensor("values", values, table)
         if isinstance(fill, nn.Parameter):
             self._register_tensor("fill", fill, fill)
-        elif isinstance(fill, list | tuple | range | Mapping) or getattr(fill, "ndim", 0):
+        elif isinstance(fill, list | tuple | range | Mapping) or getattr(fill, "ndim", 0) > 0:
             self._register_tensor("fill", fill, _read_entries(fill, table))
         else:
             self._register_tensor("fill", fill, None)
