@@ -57,7 +57,7 @@ def _map_by_value(route: Route, job: Job[Any]) -> Array:
     table = placement.library.empty(every.shape, op.dtype, placement.device, True)
     route(job.part(job.binnings, (every,), op, table))
     out = output_of(job)
-    buffers = (buffer_of(array, placement) for array in (table, x.values, out))
+    buffers = buffer_of(table, placement), buffer_of(x.values, placement), buffer_of(out, placement)
     kernels().gather_by_value(*buffers, threads_for(job))
     return out
 
