@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.placement import to_host
 from .._inputs.column import Column, host_column
 from . import Job, Route
 
@@ -35,7 +34,8 @@ def run_unless_missing(route: Route, job: Job[Any]) -> Any:
 def _look_for_missing(column: Column) -> bool | None:
     """Return None if a look would make a device wait, or break a graph."""
     if column.placement.is_on_cpu:  # NaN and NaT win a maximum, which needs no temporary array.
-        return 0 not in column.shape and bool(np.isnan(to_host(column.values).max()))
+        view = column.placement.library.to_host(column.values)  # In its own byte order.
+        return view.size > 0 and bool(np.isnan(view.max()))
     peek = column.placement.library.peek_for_nan
     return peek(column.values) if peek and column.placement.is_traced else None
 
