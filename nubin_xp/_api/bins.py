@@ -1,5 +1,6 @@
 """The class Bins: one array of edges."""
 
+import functools
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -370,7 +371,11 @@ class Bins(BinsBase):
         return cls._from_binning(json_form.from_json("Bins", text)[0])
 
     def __repr__(self) -> str:
-        binning, edges = self._binning, np.array2string(self.edges, separator=", ", threshold=16)
+        binning, show = self._binning, functools.partial(np.array2string, separator=", ")
+        try:
+            edges = show(self.edges, threshold=16)
+        except OverflowError:  # NumPy cannot write a time that exceeds int64 in its base unit.
+            edges = f"{show(self.edges.view(np.int64), threshold=16)} {self.edges.dtype}"
         unit = "".join(f" {name}" for name in binning.metadata_of(0)[:2] if name)
         cells = "" if binning.cells is None else f", cells={binning.cells}"
         outer = ", include_outer=True" if binning.include_outer else ""

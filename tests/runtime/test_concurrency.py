@@ -131,7 +131,7 @@ def test_flush_to_zero_moves_no_zero_or_normal_number(
 ):
     tiny = np.finfo(dtype).tiny
     near_zero = [[0.0], tiny * np.arange(-9.0, 9), tiny * (1 + np.arange(40) / 64)]
-    families = [np.append(hostile.edges(rng, each, dtype, 40), 0) for each in hostile.FAMILIES]
+    families = [np.append(hostile.edges(rng, each, dtype, 40), [0]) for each in hostile.FAMILIES]
     for edges in map(np.sort, near_zero + families):
         edges = edges[hostile.is_normal(edges, dtype)]
         x = hostile.probes(rng, edges, dtype)
