@@ -104,7 +104,7 @@ class Library:
     takes_raw_writes: Callable[[Any], bool]  # Whether its values are the bits in its memory.
     note_write: Callable[[Any], None] | None = None
     empty_like: Callable[[Any, LibraryDType], Array]
-    empty: Callable[[tuple[int, ...], LibraryDType, Device, bool], Array]  # True asks for F order.
+    empty: Callable[[tuple[int, ...], LibraryDType, Device, bool], Array]  # True prefers F order.
     zeros: Callable[[tuple[int, ...], LibraryDType, Device], Array]
     span: Callable[[Any], MemorySpan] | None
     may_overlap: Callable[[Any, Any], bool]  # A quick test; the first may also overlap itself.

@@ -118,6 +118,16 @@ def test_tensors(dtype, rng, passes_by_value):
             bins.index(x, dtype="uint8")
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "int16"])
+def test_the_features_of_a_tensor(dtype, rng, passes_by_value):
+    torch = pytest.importorskip("torch")
+    x = torch.from_numpy(rng.integers(0, 9, (least_size(dtype), 3), dtype))
+    bins, table = nb.FeatureBins([[1, 4, 6], [2, 5], [0, 8]]), torch.rand(3, 4)
+    for call in bins.index, lambda x: bins.lookup(x, table), lambda x: bins.interp(x, table):
+        assert torch.allclose(call(x), call(x.int()))
+    assert passes_by_value() == 3
+
+
 def test_masked_values_stay_missing(rng, passes_by_value):
     x, bins = rng.integers(0, 256, 2**17, np.uint8), nb.Bins([100])
     assert bins.count(x).tolist() == [np.sum(x < 100), np.sum(x >= 100)]

@@ -54,7 +54,8 @@ def _map_by_value(route: Route, job: Job[Any]) -> Array:
             return route(job)  # It raises the error.
         op = op._replace(missing_error=None)
     every = _make_every_value(x, features)
-    table = placement.library.empty(every.shape, op.dtype, placement.device, True)
+    by_feature = placement.library.empty(every.shape[::-1], op.dtype, placement.device, False)
+    table = placement.xp.moveaxis(by_feature, -1, 0)  # Each feature's entries lie together.
     route(job.part(job.binnings, (every,), op, table))
     out = output_of(job)
     buffers = buffer_of(table, placement), buffer_of(x.values, placement), buffer_of(out, placement)
