@@ -11,8 +11,8 @@ from ._engines.cuda.drivers import Driver, Variant
 _LIBRARIES = ["numpy", "array_api_compat", "torch", "cupy", "jax", "dask", "array_api_strict"]
 
 
-def _state_of(driver: Driver) -> str:
-    """It compiles one kernel: for the first GPU, or for sm_90 if there is none."""
+def _probe_driver(driver: Driver) -> str:
+    """Describe a driver, by compiling one kernel: for the first GPU, or else for sm_90."""
     missing, variant = driver.unavailable_reason, Variant("Index")
     try:
         driver.compile(variant, 90) if missing else driver.load(variant, 0)
@@ -31,7 +31,7 @@ def main() -> None:
     print("  portable: available\n  search: available")
     print(f"  native: {native.unavailable_reason() or 'available'}")
     for driver in drivers.DRIVERS["torch"]:
-        print(f"  cuda, through {driver.name}: {_state_of(driver)}")
+        print(f"  cuda, through {driver.name}: {_probe_driver(driver)}")
     if not native.unavailable_reason():
         usable = ", ".join(native.kernels().usable_isas())
         print(f"instruction set: {native.kernels().current_isa()} (this CPU runs {usable})")

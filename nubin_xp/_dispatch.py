@@ -19,7 +19,7 @@ from ._edges.binning import Binning
 from ._edges.checks import MAX_EDGES, Closed, host_edges, is_sorted
 from ._edges.times import are_comparable, tick_ratio
 from ._engines import Engine, Refusal, TableDescription, cuda, native, portable
-from ._engines.composed import composed
+from ._engines.composed import make_composed_route
 from ._engines.cuda import CUDA, keep_captured_tables
 from ._engines.cuda.self_check import UnusableKernelError
 from ._engines.portable import PORTABLE
@@ -68,9 +68,9 @@ def _choose_route(signature: Signature) -> Route | None:
     placement, engine = signature.placement, choose_engine(signature)
     if signature.is_frame and not engine.takes_frame(signature):
         return None
-    fused = engine.fused(signature, composed(signature, engine.finder, execute))
+    fused = engine.fused(signature, make_composed_route(signature, engine.finder, execute))
     if engine is CUDA and signature.engine == "auto":
-        searched = SEARCH.fused(signature, composed(signature, SEARCH.finder, execute))
+        searched = SEARCH.fused(signature, make_composed_route(signature, SEARCH.finder, execute))
         fused = functools.partial(_run_with_fallback, fused, searched)
     route = keep_captured_tables(fused, placement)
     if signature.has_gradient and signature.operation in (Lookup, Interp, Fraction):
@@ -114,7 +114,7 @@ def choose_engine(signature: Signature) -> Engine:
     if place == "cpu":
         if ENGINES["native"].refusal(signature) is None:
             return ENGINES["native"]
-        if all(map(native.reads, signature.specs)):
+        if all(map(native.is_kernel_readable, signature.specs)):
             native.warn_if_missing()
         return ENGINES["portable" if wants_table else "search"]
     if wants_table and ENGINES["cuda"].refusal(signature) is None:
@@ -127,7 +127,7 @@ def choose_engine(signature: Signature) -> Engine:
 
 def prefers_native(spec: ArraySpec) -> bool:
     """Return whether such an array gets the native engine under the present settings."""
-    return settings().engine in ("auto", "native") and native.serves(spec)
+    return settings().engine in ("auto", "native") and native.supports_array(spec)
 
 
 def prefers_inlining(is_opaque_costly: bool) -> bool:
@@ -140,7 +140,8 @@ def describe_table(binning: Binning, dtype: Any) -> TableDescription:
     """Describe the table of the engine that a NumPy array of this dtype would get."""
     spec = ArraySpec(HOST, parse_dtype(dtype))
     check_ordered(spec.dtype, "dtype")
-    check_dtypes((binning,), Data([Column(np.empty(0), spec)]))
+    no_values: Any = np.empty(0)
+    check_dtypes((binning,), Data([Column(no_values, spec)]))
     return (native if prefers_native(spec) else portable).describe_table(binning, spec)
 
 
@@ -153,7 +154,7 @@ class Strategy(enum.Enum):
 
 def choose_strategy(edges: Column, x: Data, *, has_sorter: bool = False) -> Strategy:
     engine, placement = settings().engine, x.placement
-    abilities = _abilities(edges.spec, x.specs, engine)
+    abilities = _find_abilities(edges.spec, x.specs, engine)
     if not edges.placement.is_readable:
         if engine not in ("auto", "search"):
             raise RuntimeError(f"engine {engine!r} cannot serve this call: the edges are traced")
@@ -190,7 +191,7 @@ class _Abilities(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def _abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _Abilities:
+def _find_abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _Abilities:
     for spec in edges, *specs:
         if spec.dtype.kind not in ORDERED_KINDS:
             raise UnreadableError(f"a drop-in cannot order values of {spec.dtype.name}")
@@ -199,8 +200,8 @@ def _abilities(edges: ArraySpec, specs: tuple[ArraySpec, ...], engine: str) -> _
             raise TypeError(
                 f"x of {spec.dtype.host} cannot be compared with edges of {edges.dtype.host}"
             )
-    is_native = engine in ("auto", "native") and all(map(native.serves, specs))
-    reads_edges = is_native and native.serves(edges)
+    is_native = engine in ("auto", "native") and all(map(native.supports_array, specs))
+    reads_edges = is_native and native.supports_array(edges)
     reads_edges = reads_edges and all(native.edge_fields(edges.dtype, x.dtype) for x in specs)
     costs: tuple[float, int] = native.TABLE_COSTS if reads_edges else PORTABLE_COSTS
     placement = specs[0].placement
@@ -219,15 +220,15 @@ def _searches_exactly(edges: ArraySpec, x: ArraySpec) -> bool:
 
 
 def library_is_exact(edges: Column, x: Data) -> bool:
-    return _abilities(edges.spec, x.specs, settings().engine).library_is_exact
+    return _find_abilities(edges.spec, x.specs, settings().engine).library_is_exact
 
 
 def takes_any_order(edges: Column, x: Data) -> bool:
-    """Whether the edges may be unsorted, or end in NaN, without a look at all of them."""
-    return _abilities(edges.spec, x.specs, settings().engine).reads_edges
+    """Return whether the edges may be unsorted, or end in NaN, with no scan of them all."""
+    return _find_abilities(edges.spec, x.specs, settings().engine).reads_edges
 
 
-def one_off_binning(
+def make_one_off_binning(
     edges: Column, x: Data, strategy: Strategy, closed: Closed, include_outer: bool = False
 ) -> Binning:
     array = host_edges(edges, "edges")
@@ -254,9 +255,9 @@ def _make_binning(edges: bytes, dtype: HostDType, closed: Closed, include_outer:
 _make_cached_binning = functools.lru_cache(maxsize=32)(_make_binning)
 
 
-def order_of(edges: Column, argument: str) -> int:
+def find_sort_direction(edges: Column, argument: str) -> int:
     """Return 1 if the edges never fall, else -1 if they never rise, and else or with any NaN 0."""
     array = host_edges(edges, argument)
-    if native.serves(spec := HOST.spec(array.dtype)):
+    if native.supports_array(spec := HOST.spec(array.dtype)):
         return native.kernels().order_of(array, spec.dtype.stored_code)
     return 1 if is_sorted(array) else -1 if is_sorted(array[::-1]) else 0

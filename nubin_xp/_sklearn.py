@@ -146,7 +146,7 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
                 raise ValueError(f"{name} must be one of {choices}, not {choice!r}")
 
     def _read_input(self, X: Any, *, reset: bool) -> Column | Frame:
-        table = _read_table(self, X, reset=reset)
+        table = _validate_feature_matrix(self, X, reset=reset)
         if self.missing == "error":
             _check_finite(table)
         return table
@@ -208,7 +208,7 @@ def _add_unknown_ends(inner: HostArray) -> HostArray:
     return np.pad(inner, 1, "edge") if inner.size else np.full(2, "NaT", inner.dtype)
 
 
-def _read_table(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
+def _validate_feature_matrix(estimator: Any, X: Any, *, reset: bool) -> Column | Frame:
     """Check X as scikit-learn does, and read it without losing its dtypes, masks or library."""
     if not hasattr(X, "shape") and (isinstance(X, Iterator) or find_batch_opener(X, "X")):
         raise TypeError(

@@ -27,7 +27,7 @@ class Immutable:
 
     @classmethod
     def _register_pytree(cls, tree_util: Any) -> None:
-        """As a static pytree, an object may be an argument of a jitted function."""
+        """Register the class as a static pytree, so that jitted functions can take it."""
         tree_util.register_static(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -71,7 +71,7 @@ class BinsBase(Immutable):
         self._set_binnings(storage.from_state(state, per_feature=self._per_feature))
 
 
-def bins_over(binnings: Binnings, is_joint: bool) -> Any:
+def make_public_bins(binnings: Binnings, is_joint: bool) -> Any:
     """Return the public object for these bins. Its class is looked up, since it imports Summary."""
     kind = is_joint, binnings[0].per_feature
     cls = next(c for c in BinsBase.__subclasses__() if (c._is_joint, c._per_feature) == kind)

@@ -11,7 +11,7 @@ from .._dispatch import describe_table
 from .._edges import json_form
 from .._edges.binning import Binning
 from .._edges.checks import Closed, validate_cells, validate_closed, validate_edges, validate_flag
-from .._inputs.column import as_instants
+from .._inputs.column import view_with_utc_tag
 from . import BinsBase, methods, totals
 from .summary import Summary, Which
 from .typed import Axis, Dim, Own, for_each_slot, for_each_value, summarizes, two_for_each_value
@@ -105,7 +105,7 @@ class Bins(BinsBase):
     @property
     def edges(self) -> HostArray:
         """The edges, as a read-only NumPy array."""
-        return as_instants(self._binning.edges[0], self._binning.metadata_of(0).zone)
+        return view_with_utc_tag(self._binning.edges[0], self._binning.metadata_of(0).zone)
 
     @property
     def closed(self) -> Closed:

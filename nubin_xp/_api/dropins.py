@@ -158,7 +158,7 @@ def _cast_to_exact_floats(integers: HostArray, argument: str) -> HostArray:
     return integers.astype(np.longdouble)
 
 
-def one_column(x: Data, argument: str) -> Data:
+def to_single_array(x: Data, argument: str) -> Data:
     if x.is_frame:
         raise TypeError(f"{argument} is a data frame, but edges in rows need an array")
     return Data([x.columns[0].to_one_array()])

@@ -19,7 +19,7 @@ from .._edges.checks import (
     validate_flag,
     warn_of_lost_gradient,
 )
-from .._inputs.column import Metadata, as_instants
+from .._inputs.column import Metadata, view_with_utc_tag
 from .._inputs.readers import move_to_host, read_array
 from .._pairing.alignment import to_feature_names, to_storable_name
 from . import BinsBase, methods, totals
@@ -100,7 +100,7 @@ class FeatureBins(BinsBase):
     def edges(self) -> tuple[HostArray, ...]:
         """The edges of each feature, as read-only NumPy arrays."""
         features = enumerate(self._binning.edges)
-        return tuple(as_instants(e, self._binning.metadata_of(i).zone) for i, e in features)
+        return tuple(view_with_utc_tag(e, self._binning.metadata_of(i).zone) for i, e in features)
 
     @property
     def closed(self) -> Closed:

@@ -9,17 +9,17 @@ import numpy as np
 from .._arrays import Array, HostArray, HostDType
 from .._arrays.dtypes import ORDERED_KINDS, describe
 from .._arrays.placement import Placement, placement_of, to_host
-from .._dispatch import Strategy, choose_strategy, one_off_binning, order_of
+from .._dispatch import Strategy, choose_strategy, find_sort_direction, make_one_off_binning
 from .._edges.binning import Binning, Binnings
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.cuda.replay import replay_or_run
 from .._engines.native.fast_path import load_fast_path
 from .._fit.even import even_edges
-from .._inputs.column import Column, UnreadableError, array_column, as_instants, host_column
+from .._inputs.column import Column, UnreadableError, array_column, host_column, view_with_utc_tag
 from .._inputs.frame import Frame
 from .._inputs.readers import compute_column, read, read_column
 from .._inputs.sequences import is_scalar_type
-from .._ops.count import ReductionRequest, reduce_job
+from .._ops.count import ReductionRequest, make_reduction_job
 from .._ops.rowwise import search_traced
 from .._pairing.data import (
     Data,
@@ -28,7 +28,7 @@ from .._pairing.data import (
     move_to_one_device,
     split_coordinates,
 )
-from .._split import reduce_result
+from .._split import run_reduction
 from .dropins import (
     drop_in,
     read_edges,
@@ -62,9 +62,9 @@ class HistogramAxis(NamedTuple):
     def edges_for_caller(self, placement: Placement) -> Any:
         edges = self.edges.values
         if placement.is_lazy:
-            return as_instants(np.array(to_host(edges)), self.zone)
+            return view_with_utc_tag(np.array(to_host(edges)), self.zone)
         if placement.is_host and self.zone:
-            return as_instants(to_host(edges), self.zone)
+            return view_with_utc_tag(to_host(edges), self.zone)
         try:
             edges = placement.move(edges, "bins")
         except (TypeError, ValueError):  # The library has no dtype for them.
@@ -103,9 +103,11 @@ def _read_axis(
     if strategy is Strategy.TRACED_SEARCH:
         whole_numbers = Binning([np.arange(1, edges.shape[0] + 1)])
         return HistogramAxis(_find_traced_slots(edges, x), whole_numbers, edges, unit_source)
-    if order_of(edges, argument) != 1:
+    if find_sort_direction(edges, argument) != 1:
         check_sorted(host_edges(edges, argument), argument)
-    return HistogramAxis(x, one_off_binning(edges, x, strategy, "left", True), edges, unit_source)
+    return HistogramAxis(
+        x, make_one_off_binning(edges, x, strategy, "left", True), edges, unit_source
+    )
 
 
 def _make_even_edges(
@@ -130,8 +132,8 @@ def _find_traced_slots(edges: Column, x: Data) -> Data:
 
 def _count_all(binnings: Binnings, data: Data, weights: Column | None) -> Any:
     def general_path() -> Any:
-        job, _ = reduce_job(ReductionRequest(binnings), binnings, data, weights, None)
-        return reduce_result(job)["total"]
+        job, _ = make_reduction_job(ReductionRequest(binnings), binnings, data, weights, None)
+        return run_reduction(job)["total"]
 
     x, *others = data.columns
     if others or weights or x.mask is not None:
@@ -188,7 +190,7 @@ def histogram(
     density: bool | None = None,
     weights: Any = None,
 ) -> tuple[Any, Any]:
-    """`numpy.histogram`, exact for every pair of dtypes, in the library of `a`.
+    """Compute `numpy.histogram` exactly for every pair of dtypes, in the library of `a`.
 
     Examples
     --------
@@ -244,7 +246,7 @@ def histogram2d(
     density: bool | None = None,
     weights: Any = None,
 ) -> tuple[Any, Any, Any]:
-    """`numpy.histogram2d`, with each axis exact in its own dtype, in the library of the data.
+    """Compute `numpy.histogram2d`, with each axis exact in its dtype, in the data's library.
 
     Examples
     --------
@@ -291,7 +293,7 @@ def histogramdd(
 def histogramdd(
     sample: Any, bins: Any = 10, range: Any = None, density: bool | None = None, weights: Any = None
 ) -> tuple[Any, list[Any]]:
-    """`numpy.histogramdd`, with each axis exact in its own dtype, in the library of the data.
+    """Compute `numpy.histogramdd`, with each axis exact in its dtype, in the data's library.
 
     Examples
     --------

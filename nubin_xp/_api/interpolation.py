@@ -14,8 +14,8 @@ from .._dispatch import (
     Strategy,
     choose_strategy,
     execute,
-    one_off_binning,
-    order_of,
+    find_sort_direction,
+    make_one_off_binning,
 )
 from .._edges.checks import check_shape
 from .._engines.native.fast_path import load_fast_path
@@ -23,21 +23,21 @@ from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
 from .._ops import Job
 from .._ops.interp import interpolation_job, validate_constants
-from .._ops.rowwise import RowInterpolate, check_rows_in_order, pair_rows
+from .._ops.rowwise import RowInterpolate, pair_rows, validate_row_order
 from .._pairing.alignment import align_rows, convert_option, convert_to_unit_of
 from .._pairing.data import Data, move_column
 from .._pairing.value_tables import Values
-from .._split import map_result
+from .._split import run_elementwise
 from .._split.dask_graphs import map_rows_lazily
 from .._split.xarray_dims import interpolate_along_dim
 from .dropins import (
     drop_in,
     fill_padding,
-    one_column,
     read_edges,
     read_rows,
     read_values,
     reconcile_units,
+    to_single_array,
     with_unit,
     wrap_rows,
 )
@@ -120,9 +120,9 @@ def _interpolate(
     knots = fill_padding(read_array(xp, "xp"), "xp") if in_rows else read_rows(xp, "xp")
     in_rows = in_rows or len(knots.shape) > 1
     if in_rows:
-        data, knots, values = _check_rows(data, knots, values, period)
+        data, knots, values = _validate_and_align_rows(data, knots, values, period)
     else:
-        knots, values = _check_curve(data, knots, read_edges(values, "fp"))
+        knots, values = _validate_curve(data, knots, read_edges(values, "fp"))
     knots, data = reconcile_units(knots, data, "x")
     left, right = _convert_constant(left, values, "left"), _convert_constant(right, values, "right")
     table = values
@@ -138,9 +138,11 @@ def _interpolate(
     return with_unit(result[()] if is_scalar else result, values)
 
 
-def _check_rows(x: Data, knots: Column, values: Column, period: Any) -> tuple[Data, Column, Column]:
+def _validate_and_align_rows(
+    x: Data, knots: Column, values: Column, period: Any
+) -> tuple[Data, Column, Column]:
     """Check knots and values that have rows, and align any named dimensions with those of x."""
-    x, values = one_column(x, "x"), fill_padding(values, "fp")
+    x, values = to_single_array(x, "x"), fill_padding(values, "fp")
     _, knots, values = align_rows(x.columns[0], [knots, values], ["x", "xp", "fp"])
     if period is not None and len(knots.shape) > 1:
         raise ValueError(f"period needs a 1-D xp, but it has shape {knots.shape}")
@@ -154,7 +156,7 @@ def _check_rows(x: Data, knots: Column, values: Column, period: Any) -> tuple[Da
     return x, knots, values
 
 
-def _check_curve(x: Data, knots: Column, values: Column) -> tuple[Column, Column]:
+def _validate_curve(x: Data, knots: Column, values: Column) -> tuple[Column, Column]:
     """Check 1-D knots and values, and return them with at least one entry."""
     check_shape(knots.shape, "xp")
     check_shape(values.shape, "fp")
@@ -189,7 +191,7 @@ def _choose_result_dtype(placement: Placement, values: Column) -> LibraryDType:
 
 def _interpolate_rows(x: Data, knots: Column, values: Column, left: Any, right: Any) -> Any:
     """Interpolate with no table: in rows, or among knots that are traced or need a gradient."""
-    columns = [one_column(x, "x").columns[0], knots, values]
+    columns = [to_single_array(x, "x").columns[0], knots, values]
     if any(column.placement.is_lazy for column in columns):
         validate_constants(left, right, None, values, dtype := np.dtype(np.float64))
         by_block = functools.partial(
@@ -199,7 +201,7 @@ def _interpolate_rows(x: Data, knots: Column, values: Column, left: Any, right: 
     column, rows, table = pair_rows(columns[0], columns[1:], ["x", "xp", "fp"])
     placement = column.placement
     if placement.library.compiler or not placement.is_on_cpu or 0 in column.shape:
-        check_rows_in_order(knots, "xp")  # The operation would not be able to raise.
+        validate_row_order(knots, "xp")  # The operation would not be able to raise.
     dtype = _choose_result_dtype(placement, values)
     op = RowInterpolate(rows, table, dtype, *validate_constants(left, right, None, table, dtype))
     result = execute(Job((), Data([Column(column.values, column.spec)]), op))
@@ -214,8 +216,8 @@ def _interpolate_curve(x: Data, knots: Column, values: Column, left: Any, right:
     if choose_strategy(knots, x) is Strategy.TRACED_SEARCH or knots.carries_gradient():
         return _interpolate_rows(x, knots, values, left, right)
     given, knots = knots, move_to_host(knots, "xp")
-    direction = order_of(knots, "xp")
-    order = None if direction else check_rows_in_order(knots, "xp")
+    direction = find_sort_direction(knots, "xp")
+    order = None if direction else validate_row_order(knots, "xp")
     if placement.library.compiler and placement.place == "device" and not x.is_frame:
         if given.placement is values.placement is placement:  # One program serves any knots.
             return _interpolate_rows(x, given, values, left, right)
@@ -231,9 +233,9 @@ def _interpolate_curve(x: Data, knots: Column, values: Column, left: Any, right:
             right = math.nan if right is None and is_unknown[1] else right
     if order is not None or direction == -1:
         knots, values = (_take_rising(column, first, stop, direction) for column in (knots, values))
-    binnings = (one_off_binning(knots, x, choose_strategy(knots, x), "left"),) * len(x.columns)
+    binnings = (make_one_off_binning(knots, x, choose_strategy(knots, x), "left"),) * len(x.columns)
     table, dtype = Values(values, None, values), _choose_result_dtype(placement, values)
-    return map_result(interpolation_job(binnings, x, table, left, right, dtype=dtype))
+    return run_elementwise(interpolation_job(binnings, x, table, left, right, dtype=dtype))
 
 
 def _take_rising(column: Column, first: int, stop: int, direction: int) -> Column:

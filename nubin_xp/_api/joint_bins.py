@@ -12,7 +12,7 @@ from .._edges.checks import MAX_EDGES
 from .._ops.lookup import lookup_job
 from .._pairing.data import check_joint_size, read_points
 from .._pairing.value_tables import read_grid_values
-from .._split import map_result
+from .._split import run_elementwise
 from . import BinsBase, totals
 from .bins import Bins
 from .methods import index_data
@@ -85,7 +85,9 @@ class JointBins(BinsBase):
     def lookup(self, x: Any, values: Any, /, *, fill: Any = None, out: Any = None) -> Any:
         """Return each point's entry of `values`, whose first axes have this `shape`."""
         binned = read_points(self._binnings, x)
-        return map_result(lookup_job(*binned, read_grid_values(self.shape, values), fill, out), out)
+        return run_elementwise(
+            lookup_job(*binned, read_grid_values(self.shape, values), fill, out), out
+        )
 
     @for_each_slot
     def count(

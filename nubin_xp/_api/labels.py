@@ -15,7 +15,7 @@ from .._inputs.readers import move_to_host, read, read_array, reader_module
 from .._ops.lookup import lookup_job
 from .._pairing.data import read_data
 from .._pairing.value_tables import Values
-from .._split import map_result
+from .._split import run_elementwise
 
 
 def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> Any:
@@ -37,7 +37,7 @@ def label(binning: Binning, column: Any, labels: Any, precision: Any = None) -> 
     dtype = np.dtype(maker.category_code_dtype(len(categories)) if maker else np.intp)
     table, null = host_column(codes.astype(dtype)), np.array(-1).astype(dtype)
     binned = read_data(binning, source.with_metadata(result="array"))
-    positions = map_result(lookup_job(*binned, Values(table, None, table), null))
+    positions = run_elementwise(lookup_job(*binned, Values(table, None, table), null))
     if maker:
         return maker.make_categorical(positions, categories, column)
     return np.fromiter([*categories, None], object, len(categories) + 1)[positions]

@@ -14,7 +14,7 @@ from .._ops.lookup import index_as_lookup, lookup_job
 from .._pairing.data import Data, read_data
 from .._pairing.outputs import wrap_result
 from .._pairing.value_tables import read_values
-from .._split import map_result, run
+from .._split import run, run_elementwise
 
 
 def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any = False) -> Any:
@@ -43,7 +43,7 @@ def index_data(
     """Return the codes of data that has been read and paired."""
     job = index_job(binnings, data, dtype, nan, out, offsets)
     is_too_wide = type(job.op.missing) is int and job.op.missing not in SLOT_RANGE
-    return map_result(index_as_lookup(job) if is_too_wide else job, out)
+    return run_elementwise(index_as_lookup(job) if is_too_wide else job, out)
 
 
 def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
@@ -52,7 +52,7 @@ def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
 
     def general_path() -> Any:
         job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
-        return map_result(job, out)
+        return run_elementwise(job, out)
 
     return replay_or_run(binning, "lookup", (fill, out), (x, values), general_path)
 
@@ -67,7 +67,7 @@ def interp(
     def general_path() -> Any:
         check_enough_edges(binning, 1)
         binned, table = read_data(binning, x), read_values(binning, values, 0)
-        return map_result(interpolation_job(*binned, table, left, right, fill, out), out)
+        return run_elementwise(interpolation_job(*binned, table, left, right, fill, out), out)
 
     return replay_or_run(binning, "interp", (left, right, fill, out), (x, values), general_path)
 

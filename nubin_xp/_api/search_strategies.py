@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, HostArray
 from .._arrays.library import Side
-from .._dispatch import Strategy, library_is_exact, one_off_binning, takes_any_order
+from .._dispatch import Strategy, library_is_exact, make_one_off_binning, takes_any_order
 from .._edges.checks import Closed, host_edges, is_sorted
 from .._edges.thresholds import round_down
 from .._inputs.column import Column, host_column
@@ -34,7 +34,7 @@ def search_edges(
             array.size if side == "right" else "last",
         )
     closed: Closed = "left" if side == "right" else "right"
-    binnings = (one_off_binning(edges, x, strategy, closed),) * len(x.columns)
+    binnings = (make_one_off_binning(edges, x, strategy, closed),) * len(x.columns)
     # NumPy's results are in C order.
     is_in_c_order = len(x.shape) > 1 and x.placement.is_host and not x.is_frame
     out = np.empty(x.shape, np.intp) if is_in_c_order else None

@@ -9,7 +9,7 @@ from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import ORDERED_KINDS
 from .._arrays.library import Side
 from .._arrays.placement import HOST
-from .._dispatch import Strategy, choose_strategy, execute, order_of
+from .._dispatch import Strategy, choose_strategy, execute, find_sort_direction
 from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import ANY_ORDER, SORTED, load_fast_path
 from .._inputs.column import Column, UnreadableError, array_column, host_column
@@ -21,11 +21,11 @@ from .._pairing.outputs import wrap_result
 from .._split.dask_graphs import map_rows_lazily
 from .dropins import (
     drop_in,
-    one_column,
     read_edges,
     read_rows,
     read_values,
     reconcile_units,
+    to_single_array,
     to_traced_namespace,
     wrap_rows,
 )
@@ -63,7 +63,7 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
             return slots
     edges, x = read_rows(a, "a"), read_values(v, "v")
     if len(edges.shape) > 1:
-        return _by_rows(edges, x, side, sorter)
+        return _searchsorted_rowwise(edges, x, side, sorter)
     edges, x = reconcile_units(edges, x, "v", in_edges_unit=True)
     _check_one_axis(edges, "a")
     strategy = choose_strategy(edges, x, has_sorter=sorter is not None)
@@ -80,10 +80,10 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
     return _wrap_slots(x, search_edges(edges, x, side, strategy, is_checked=False))
 
 
-def _by_rows(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
+def _searchsorted_rowwise(edges: Column, x: Data, side: Side, sorter: Any) -> Any:
     if sorter is not None:
         raise ValueError(f"sorter needs a 1-D array, but a has shape {edges.shape}")
-    edges, x = reconcile_units(edges, one_column(x, "v"), "v", in_edges_unit=True)
+    edges, x = reconcile_units(edges, to_single_array(x, "v"), "v", in_edges_unit=True)
     _, edges = align_rows(x.columns[0], [edges], ["v", "a"])
     if edges.placement.is_lazy or x.placement.is_lazy:
         by_block = functools.partial(_search_block, side=side)
@@ -134,7 +134,7 @@ def digitize(x: Any, bins: Any, right: bool = False) -> Any:
     strategy = choose_strategy(edges, data)
     if strategy is Strategy.TRACED_SEARCH:
         return _digitize_traced(edges, data, side)
-    order = order_of(edges, "bins")
+    order = find_sort_direction(edges, "bins")
     if order == 1:
         return _wrap_slots(data, search_edges(edges, data, side, strategy, is_checked=True))
     array = host_edges(edges, "bins")

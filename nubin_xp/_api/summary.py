@@ -17,7 +17,7 @@ from .._ops import State, merge_all
 from .._ops.count import ReductionRequest
 from .._ops.statistics import Statistics, statistics_for
 from .._split.dask_graphs import merge_lazily
-from . import Immutable, bins_over, register_pytrees
+from . import Immutable, make_public_bins, register_pytrees
 
 FieldName = Literal["count", "weight", "weight2", "sum", "mean", "var", "std", "min", "max"]
 Which: TypeAlias = FieldName | Iterable[FieldName] | None
@@ -122,7 +122,7 @@ class Summary(Immutable, Generic[ArrayT]):
     @property
     def bins(self) -> "Bins | FeatureBins | JointBins":
         """The bins that it was made with."""
-        return bins_over(self._request.binnings, self._request.is_joint)
+        return make_public_bins(self._request.binnings, self._request.is_joint)
 
     @property
     def _which(self) -> tuple[str, ...]:
@@ -271,7 +271,7 @@ class Summary(Immutable, Generic[ArrayT]):
         if placement_of(self._state["count"]).is_lazy:
             fields = compute_lazy(fields)
         shape = tuple(next(iter(fields.values()), self._state["count"]).shape)
-        columns, rows = _describe_slots(self._request, shape, self._labels)
+        columns, rows = _make_slot_columns(self._request, shape, self._labels)
         if shared := columns.keys() & fields.keys():
             raise ValueError(f"the dimension {shared.pop()!r} has the name of a field; rename it")
         return columns | {name: to_host(field).reshape(-1)[rows] for name, field in fields.items()}
@@ -373,13 +373,13 @@ def _common_labels(first: FieldLabels | None, second: FieldLabels | None) -> Fie
     return FieldLabels(first.dims, ours.drop_vars(differing))
 
 
-def _describe_slots(
+def _make_slot_columns(
     request: ReductionRequest, shape: tuple[int, ...], labels: Any
 ) -> tuple[dict[str, HostArray], Any]:
     """Return columns that tell the slots apart, and an index of the flat slots that get a row."""
     binnings, columns = request.binnings, {}
     if binnings[0].per_feature:
-        return _describe_feature_slots(binnings[0], request.counts_missing)
+        return _make_feature_slot_columns(binnings[0], request.counts_missing)
     n_kept = len(shape) - len(binnings)
     for axis, at in enumerate(np.indices(shape).reshape(len(shape), math.prod(shape))):
         dim = labels.dims[axis] if labels else None
@@ -394,10 +394,10 @@ def _describe_slots(
     return columns, slice(None)
 
 
-def _describe_feature_slots(
+def _make_feature_slot_columns(
     binning: Binning, counts_missing: bool
 ) -> tuple[dict[str, HostArray], Any]:
-    """Do the same for FeatureBins. A feature has no rows for the slots that only pad it."""
+    """Return the feature and bound columns, and a mask of the slots that are not padding."""
     features = range(len(binning.edges))
     n_slots = binning.n_edges() + 1 + counts_missing
     names = np.array(binning.names or features)  # Mixed with text, numbers become text.

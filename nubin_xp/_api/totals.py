@@ -10,11 +10,11 @@ from .._engines.cuda.replay import replay_or_run
 from .._engines.native.fast_path import load_fast_path
 from .._inputs.column import ChunkedValues, Column
 from .._ops import Job, Reduce, slots_shape
-from .._ops.count import ReductionRequest, ReductionResult, reduce_job
+from .._ops.count import ReductionRequest, ReductionResult, make_reduction_job
 from .._ops.quantile import Quantiles, validate_q
 from .._ops.statistics import statistics_for
-from .._pairing.outputs import check_totals, is_computed
-from .._split import reduce_result
+from .._pairing.outputs import check_totals, needs_eager_result
+from .._split import run_reduction
 from .._split.streams import reduce_stream
 from .._split.xarray_dims import reduce_along_dims
 from . import BinsBase
@@ -54,9 +54,9 @@ def _count_along_axes(request: ReductionRequest, x: Any, weights: Any, add_to: A
         reduction, state = result.reduction, result.state  # A stream that fails adds nothing.
         check_totals(add_to, state["total"].shape, state["total"].dtype, HOST)
     else:
-        job, _ = reduce_job(request, *request.read(x), weights, None)
+        job, _ = make_reduction_job(request, *request.read(x), weights, None)
         job.out = _validate_add_to(job, add_to)
-        reduction, state = job.op.reduction, reduce_result(job)
+        reduction, state = job.op.reduction, run_reduction(job)
         if state["total"] is job.out:
             if job.placement.library.note_write:
                 job.placement.library.note_write(add_to)
@@ -101,8 +101,8 @@ def quantile(bins: BinsBase, x: Any, values: Any, q: Any, axis: Any, dim: Any) -
 def _quantile_along_axes(request: ReductionRequest, x: Any, values: Any, q: HostArray) -> Any:
     if values is None:
         raise TypeError("values must hold real numbers, not None")
-    job, _ = reduce_job(request, *request.read(x), None, values, Quantiles(q.ravel()))
-    found = reduce_result(job)["quantiles"]
+    job, _ = make_reduction_job(request, *request.read(x), None, values, Quantiles(q.ravel()))
+    found = run_reduction(job)["quantiles"]
     with (placement := placement_of(found)).context():
         if q.ndim > 1:
             return placement.xp.reshape(found, (*q.shape, *found.shape[1:]))
@@ -120,14 +120,14 @@ def _reduce_arrays(request: ReductionRequest, x: Any, weights: Any, values: Any)
     reduction = None
     if request.which is not None:
         reduction = statistics_for(weights is not None, values is not None, request.which)
-    job, units = reduce_job(request, *request.read(x), weights, values, reduction)
+    job, units = make_reduction_job(request, *request.read(x), weights, values, reduction)
     kept_axes = tuple([axis - len(job.shape) for axis in job.op.kept_axes])
-    return ReductionResult(job.op.reduction, reduce_result(job), kept_axes, units)
+    return ReductionResult(job.op.reduction, run_reduction(job), kept_axes, units)
 
 
 def _validate_add_to(job: Job[Reduce], add_to: Any) -> Array | None:
     """Check `add_to` before anything is written, and return any view that an engine may add to."""
-    is_on_host = job.placement.is_host or is_computed(job.data)
+    is_on_host = job.placement.is_host or needs_eager_result(job.data)
     placement, shape = HOST if is_on_host else job.placement, job.totals_shape()
     dtype = job.op.reduction.dtypes(placement)["total"]
     check_totals(add_to, (*shape[:-1], *slots_shape(job)), dtype, placement)

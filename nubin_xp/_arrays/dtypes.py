@@ -92,7 +92,7 @@ def integer_range(dtype: HostDType) -> tuple[int, int]:
     return int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
 
 
-def greatest(dtype: HostDType) -> float:
+def max_value_of(dtype: HostDType) -> float:
     """Return the value of a numeric dtype that no other exceeds."""
     return np.inf if dtype.kind == "f" else integer_range(dtype)[1]
 

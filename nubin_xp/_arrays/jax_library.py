@@ -14,7 +14,7 @@ from .library import Compiler, standard_library
 
 
 def _device_of(array: Any) -> Device:
-    """An array with no device of its own follows tracers and sharded arrays."""
+    """Return the array's device, or None for a tracer or a sharded array, which others follow."""
     device = None if isinstance(array, jax.core.Tracer) else array.device
     return device if isinstance(device, jax.Device) else None
 
@@ -47,13 +47,15 @@ def _from_host(array: HostArray, device: Device) -> Any:
 
 @contextlib.contextmanager
 def _lenient_promotion(device: Device) -> Iterator[None]:
-    """Strict promotion, if the caller has set it, must not apply to our operations."""
+    """Allow JAX's standard rank and dtype promotion, even if the caller set it to strict."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
-def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bool) -> Any:
-    """Explicit sharding would need a rule for each gather and scatter, so XLA is left to choose."""
+def _call_with_auto_sharding(
+    function: Callable[..., Any], arrays: list[Any], keeps_shape: bool
+) -> Any:
+    """Call a function, and let XLA shard it. Explicit sharding needs a rule for each gather."""
     shardings = [jax.typeof(array).sharding for array in arrays] if hasattr(jax, "typeof") else []
     explicit = [sharding for sharding in shardings if getattr(sharding.mesh, "explicit_axes", ())]
     if not explicit:
@@ -69,7 +71,10 @@ def _distribute(function: Callable[..., Any], arrays: list[Any], keeps_shape: bo
 
 
 def _fail_if(array: Any, flag: Any, message: str) -> Any:
-    """Call the host only if the flag is set. The result needs that call, or XLA would drop it."""
+    """Return the array, and raise ValueError when the program runs if the flag is set.
+
+    Only then is the host called. The result needs that call, or XLA would drop it.
+    """
 
     def check(flags: Any) -> HostArray:
         if np.any(flags):  # Under `vmap` both branches run.
@@ -85,12 +90,12 @@ def _fail_if(array: Any, flag: Any, message: str) -> Any:
 
 
 @jax.custom_jvp
-def _gradient_alone(array: Any) -> Any:
-    """The zeros do not read the array, so XLA drops its making unless a gradient is taken."""
+def _zeros_with_gradient(array: Any) -> Any:
+    """Return zeros with the array's gradient. XLA drops the array unless that is taken."""
     return jnp.zeros_like(array)
 
 
-_gradient_alone.defjvp(lambda arrays, tangents: (_gradient_alone(*arrays), *tangents))
+_zeros_with_gradient.defjvp(lambda arrays, tangents: (_zeros_with_gradient(*arrays), *tangents))
 
 JAX = standard_library(jnp).replace(
     where=_where,
@@ -102,11 +107,13 @@ JAX = standard_library(jnp).replace(
     context=_lenient_promotion,
     constants=jax.ensure_compile_time_eval,  # A cached table must hold no tracer.
     # With `keep_unused`, every argument has a say in the device.
-    compiler=Compiler(functools.partial(jax.jit, keep_unused=True), _distribute, _fail_if),
+    compiler=Compiler(
+        functools.partial(jax.jit, keep_unused=True), _call_with_auto_sharding, _fail_if
+    ),
     take=lambda table, indices: table.at[indices].get(mode="clip"),
     # Of a Python number that is differentiated, JAX would give back a number and no array.
     detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),
-    gradient_alone=_gradient_alone,
+    gradient_alone=_zeros_with_gradient,
     carries_gradient=lambda array: isinstance(array, jax.core.Tracer),
     scatter=lambda totals, indices, values, how: getattr(totals.at[indices], how)(values),
     searches_nan_last=True,

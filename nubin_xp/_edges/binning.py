@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, HostArray, HostDType, LibraryDType
 from .._arrays.dtypes import describe, exact_cast
 from .._arrays.placement import Placement
-from .._inputs.column import PLAIN, Metadata, as_instants
+from .._inputs.column import PLAIN, Metadata, view_with_utc_tag
 from .checks import Closed, are_equal, edges_hash
 from .table import Grids, Table, build_table
 from .thresholds import Thresholds, make_thresholds
@@ -211,4 +211,4 @@ def slot_bounds(
         below, above, missing = np.array([[-np.inf], [np.inf], [np.nan]], edges.dtype)
     tail, zone = [missing] * counts_missing, binning.metadata_of(feature).zone
     lower, upper = np.concatenate([below, edges, *tail]), np.concatenate([edges, above, *tail])
-    return as_instants(lower, zone), as_instants(upper, zone)
+    return view_with_utc_tag(lower, zone), view_with_utc_tag(upper, zone)

@@ -42,7 +42,7 @@ def _make_feature_segments(edges: HostArray, dtype: HostDType, real: HostDType) 
     least = -np.inf if below.dtype.kind == "f" else np.iinfo(below.dtype).min
     below = np.where(exists, below, np.array(least, below.dtype))
     above = np.where(has_under, next_above(under), np.array(least, below.dtype))
-    exact = _convert_exactly(edges, dtype, below.dtype)
+    exact = _to_exact_numbers(edges, dtype, below.dtype)
     lower, upper = np.r_[0, : edges.size], np.r_[: edges.size, edges.size - 1]
     start, end, first, last = above[lower], below[upper], exact[lower], exact[upper]
 
@@ -73,8 +73,8 @@ def _make_feature_segments(edges: HostArray, dtype: HostDType, real: HostDType) 
     )
 
 
-def _convert_exactly(edges: HostArray, dtype: HostDType, stored: HostDType) -> HostArray:
-    """Return the edges in steps of `dtype`: as floats if those hold them and their neighbours."""
+def _to_exact_numbers(edges: HostArray, dtype: HostDType, stored: HostDType) -> HostArray:
+    """Return the edges in steps of `dtype`: as floats if those are exact, or as Fractions."""
     if dtype.kind in "mM":
         if tick_ratio(edges.dtype, dtype) == (1, 1):
             return _to_fractions(edges.view(np.int64))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import HostArray, HostDType
-from .._arrays.dtypes import greatest, integer_range
+from .._arrays.dtypes import integer_range, max_value_of
 from .checks import Closed
 from .times import floor_times, tick_ratio
 
@@ -56,7 +56,7 @@ def next_above(values: HostArray) -> HostArray:
         with np.errstate(all="ignore"):
             return np.nextafter(values, values.dtype.type(np.inf))
     ranks = ordered_bits(values)
-    most = ordered_bits(np.array([greatest(values.dtype)], values.dtype))[0]
+    most = ordered_bits(np.array([max_value_of(values.dtype)], values.dtype))[0]
     raised = ranks + (ranks < most)
     if values.dtype.kind == "f":
         raised[ranks == -1] = 1  # The zeros are equal.
@@ -192,7 +192,7 @@ def make_thresholds(
     features: Sequence[HostArray], dtype: HostDType, closed: Closed, include_outer: bool
 ) -> Thresholds:
     stored = np.dtype(np.int64) if dtype.kind in "mM" else dtype
-    end, parts, n_passed = np.array([greatest(stored)], stored), [], []
+    end, parts, n_passed = np.array([max_value_of(stored)], stored), [], []
     for edges in features:
         passes_on_edge = np.full(edges.size, closed == "left")
         passes_on_edge[slice(-1, None) if closed == "left" else slice(1)] ^= include_outer

@@ -29,7 +29,7 @@ _MOST_PROGRAMS = 64  # For one binning. Each `fill` makes another.
 _programs_without_bins: dict[Hashable, Callable[..., Any]] = {}
 
 
-def composed(signature: Signature, finder: Finder, run: Route) -> Route:
+def make_composed_route(signature: Signature, finder: Finder, run: Route) -> Route:
     """Return the route that uses no kernel of its own. `run` serves the jobs that it is made of."""
     placement, specs = signature.placement, (*signature.specs, *signature.operands)
     is_plain = placement.place == "cpu" and not any(spec.placement.is_traced for spec in specs)
@@ -54,7 +54,9 @@ def _run_as_one_program(run: Route, job: Job[Any]) -> Any:
         return run(broadcast_job(template.fill(arrays)))
 
     if _is_worth_compiling(job):
-        programs = job.binnings[0].cached(_programs) if job.binnings else _programs_without_bins
+        programs = (
+            job.binnings[0].cached(_make_program_cache) if job.binnings else _programs_without_bins
+        )
         if len(programs) >= _MOST_PROGRAMS:
             programs.clear()
         key = run, job.binnings[1:], job.data.specs, job.settings, *map(_as_key, job.op)
@@ -63,7 +65,7 @@ def _run_as_one_program(run: Route, job: Job[Any]) -> Any:
 
 
 def _is_worth_compiling(job: Job[Any]) -> bool:
-    """Edges and masks are constants of the program, so those of one call would compile in each."""
+    """Return whether a program could be reused. Its edges and masks are constants."""
     columns = *job.columns, *job.op.operands()
     if any(column.mask is not None for column in columns):
         return False
@@ -72,7 +74,7 @@ def _is_worth_compiling(job: Job[Any]) -> bool:
     return not (job.binnings and any(column.placement.is_traced for column in columns))
 
 
-def _programs(binning: Binning) -> dict[Hashable, Callable[..., Any]]:
+def _make_program_cache(binning: Binning) -> dict[Hashable, Callable[..., Any]]:
     return {}
 
 

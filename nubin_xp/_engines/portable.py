@@ -66,7 +66,7 @@ def _make_finder(
         wide = widen_values(x, spec, compared)
         values = to_comparable(wide, spec)
         if placed.each_threshold:
-            positions = _compare_in_turn(placed.each_threshold, values, placement)
+            positions = _find_slots_by_linear_scan(placed.each_threshold, values, placement)
         else:
             positions = _method.find_slots(
                 values, find_table_rows(wide), placed.table, xp, library.take
@@ -78,7 +78,7 @@ def _make_finder(
     return find_slots
 
 
-def _compare_in_turn(thresholds: list[Array], x: Array, placement: Placement) -> Array:
+def _find_slots_by_linear_scan(thresholds: list[Array], x: Array, placement: Placement) -> Array:
     total: Any = _flags_to_int8(x > thresholds[0], placement)
     for threshold in thresholds[1:]:
         total += _flags_to_int8(x > threshold, placement)
@@ -90,7 +90,7 @@ def _flags_to_int8(flags: Any, placement: Placement) -> Array:
     return flags.view(int8) if placement.is_host else placement.xp.astype(flags, int8)
 
 
-def _compares_in_turn(binning: Binning, placement: Placement) -> bool:
+def _uses_linear_scan(binning: Binning, placement: Placement) -> bool:
     """Tell whether x is compared with every threshold, with no table."""
     is_few = binning.width - 1 <= MOST_COMPARED_IN_TURN and binning.cells is None
     return is_few and placement.is_host and not binning.per_feature
@@ -102,7 +102,7 @@ def _build_table_for(binning: Binning, spec: ArraySpec) -> Table:
     repays_sums = binning.n_values is None or binning.n_values >= _VALUES_TO_REPAY_SUMS
     grids: Grids = "sums" if repays_sums else "any"
     grids = grids if placement.library.has_bit_view() else "uniform"
-    if placement.dtype(grid_dtype(compared).name) is None or _compares_in_turn(binning, placement):
+    if placement.dtype(grid_dtype(compared).name) is None or _uses_linear_scan(binning, placement):
         grids = "none"
     if placement.is_traced:  # Traced arrays cannot be cached, so each call comes here again.
         return binning.cached(_build_for_compiler, compared, grids)
@@ -157,7 +157,7 @@ def _put_table(binning: Binning, spec: ArraySpec) -> _DeviceTable:
             placed, placement.put(first.astype(position, copy=False)), table.fullest, last
         ),
         [placed[i, ...] for i in range(thresholds.starts[1] - 1)]
-        if _compares_in_turn(binning, placement)
+        if _uses_linear_scan(binning, placement)
         else None,
         put_grids(table.grids) if has_grid else None,
         [put_grids([term]) for term in table.terms],
@@ -171,7 +171,7 @@ def _put_table(binning: Binning, spec: ArraySpec) -> _DeviceTable:
 def describe_table(binning: Binning, spec: ArraySpec) -> TableDescription:
     table = _build_table_for(binning, spec)
     n_terms = len(table.terms) + 1 if table.terms else int(table.grids[0].logarithmic)
-    in_turn = _compares_in_turn(binning, spec.placement)
+    in_turn = _uses_linear_scan(binning, spec.placement)
     search = f"{table.fullest if in_turn else table.fullest.bit_length()} compares"
     sizes = n_terms, table.first.size - 1, table.fullest
     return TableDescription(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, HostArray, HostDType, LibraryDType
-from .._arrays.dtypes import greatest
+from .._arrays.dtypes import max_value_of
 from .._arrays.library import Side
 from .._arrays.placement import ArraySpec
 from .._config import Settings
@@ -155,7 +155,7 @@ def _put_boundaries(binning: Binning, spec: ArraySpec) -> _Boundaries:
         and 0 < longest * sizes.size <= 8 * sizes.sum() + 2**16
     ):
         rows = np.full(
-            (sizes.size, longest), greatest(thresholds.values.dtype), thresholds.values.dtype
+            (sizes.size, longest), max_value_of(thresholds.values.dtype), thresholds.values.dtype
         )
         for row, boundaries in zip(rows, features, strict=True):
             row[: boundaries.size] = boundaries

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostArray
-from .._arrays.dtypes import as_integer, greatest
+from .._arrays.dtypes import as_integer, max_value_of
 from .._arrays.placement import to_host
 from .._edges.binning import Binning
 from .._edges.checks import MAX_EDGES, validate_closed, validate_flag
@@ -133,7 +133,7 @@ def _sort_block(block: RowBlock) -> list[int]:
     has_nan, n_present = dtype.kind in "fmM", np.full(len(values), values.shape[1])
     if block.mask is not None:
         values[block.mask] = np.array(
-            "NaT" if dtype.kind in "mM" else np.nan if has_nan else greatest(dtype), dtype
+            "NaT" if dtype.kind in "mM" else np.nan if has_nan else max_value_of(dtype), dtype
         )
         n_present -= 0 if has_nan else np.count_nonzero(block.mask, axis=1)
     values.sort(axis=1)

@@ -21,7 +21,7 @@ from .._edges.binning import Binning
 from .._edges.thresholds import next_above
 from .._inputs.column import host_column
 from .._ops import Job, Operation, Reduce
-from .._ops.count import count_for
+from .._ops.count import choose_count_reduction
 from .._ops.lookup import Lookup
 from .._pairing.data import Data
 from .._split.dask_graphs import worker_settings
@@ -70,7 +70,7 @@ def fit_by_passes(source: SampleSource, n_bins: list[int], rule: EdgeRule) -> di
 
 
 def _visit_features(passes: dict[int, SamplePass], block: RowBlock) -> dict[int, Any]:
-    if not all(isinstance(passes[f], DrawPass) for f in block.features if f in passes):
+    if not all(isinstance(passes[f], SubsamplePass) for f in block.features if f in passes):
         block = block.make_contiguous()
     features = enumerate(block.features)
     return {f: passes[f].visit(block.select_feature(row)) for row, f in features if f in passes}
@@ -143,7 +143,7 @@ class Subsample(NamedTuple):
     step: int
 
 
-class DrawPass(NamedTuple):
+class SubsamplePass(NamedTuple):
     """Draws one row in so many, and thins the draw out as more rows turn up."""
 
     sizes_for: Callable[[int], "SelectionSizes"]  # It takes a number of rows.
@@ -180,7 +180,10 @@ class CountPass(NamedTuple):
     settings: Settings
 
     def visit(self, piece: FeatureRows) -> dict[int | None, HostArray]:
-        count, limbs = count_for(None, HOST), piece.weights.limbs if piece.weights else {}
+        count, limbs = (
+            choose_count_reduction(None, HOST),
+            piece.weights.limbs if piece.weights else {},
+        )
         ops: dict[int | None, Operation] = {None: Reduce(count)}
         ops |= {power: Reduce(count, host_column(limb)) for power, limb in limbs.items()}
         run = functools.partial(_run_operation, self.cells, self.settings, piece)
@@ -231,7 +234,7 @@ def _query_edges(source: SampleSource, n_bins: int, rule: EdgeRule) -> Query[Hos
         return freeze_edges((yield ExtremesPass()))
     sizes_for = functools.partial(choose_sizes, n_bins, len(source.features))
     least_step = 1 if math.isnan(source.n_rows) else sizes_for(int(source.n_rows)).step
-    drawn = yield DrawPass(sizes_for, least_step)
+    drawn = yield SubsamplePass(sizes_for, least_step)
     if drawn.step == 1:
         return (yield from find_edges(sort_entries(*drawn.entries.pop_all()), n_bins, rule))
     in_force = worker_settings(settings()) if source.is_lazy else settings()

@@ -98,7 +98,7 @@ PLAIN, SCALAR, MASKED = Metadata(), Metadata(result="scalar"), Metadata(result="
 UTC, UNTYPED = Metadata(zone="UTC"), Metadata(is_untyped=True)
 
 
-def as_instants(edges: HostArray, zone: str | None) -> HostArray:
+def view_with_utc_tag(edges: HostArray, zone: str | None) -> HostArray:
     """Return a view of edges for the user, whose dtype marks zoned times as being in UTC.
 
     So they can be passed back with the times that they came from, which naive edges could not.
@@ -189,7 +189,7 @@ class Column:
         self.row_labels, self.column_names = rows, columns
         return self
 
-    def in_unit(self, unit: Unit) -> "Column":
+    def tag_with_unit(self, unit: Unit) -> "Column":
         """Return the same numbers, tagged with a unit. Nothing is converted."""
         return self.with_metadata(unit=unit.name, converter=unit)
 

@@ -57,7 +57,7 @@ def read(value: Any, argument: str) -> Column | Frame:
     """Read any argument. The result may have any dtype, and shares its memory wherever it can."""
     if type(value) is np.ndarray:
         dtype = value.dtype
-        if dtype.metadata and dtype.metadata.get("zone") == "UTC":  # See `as_instants`.
+        if dtype.metadata and dtype.metadata.get("zone") == "UTC":  # See `view_with_utc_tag`.
             return host_column(value.view(dtype.str), None, UTC)
         if spec := _HOST_SPECS.get(dtype):
             return Column(value, spec)

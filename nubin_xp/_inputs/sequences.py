@@ -176,7 +176,7 @@ def stack_rows(rows: Sequence[Column], argument: str) -> Column:
     column = host_column(
         _stack_exactly(arrays, argument), mask, PLAIN if metadata == PLAIN else metadata
     )
-    return column.in_unit(units[0]) if units else column
+    return column.tag_with_unit(units[0]) if units else column
 
 
 def _stack_exactly(arrays: list[HostArray], argument: str) -> HostArray:

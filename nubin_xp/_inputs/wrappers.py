@@ -106,7 +106,7 @@ def _read_astropy_table(read: Reader, table: Any, argument: str) -> Frame:
 
 def _read_pint(read: Reader, quantity: Any, argument: str) -> Column:
     column = to_array(read(quantity.magnitude, argument), argument)
-    return column.in_unit(Unit(quantity.units, type(quantity)))
+    return column.tag_with_unit(Unit(quantity.units, type(quantity)))
 
 
 def _read_ndarray_subclass(read: Reader, array: Any, argument: str) -> Column:
@@ -121,4 +121,4 @@ def _read_ndarray_subclass(read: Reader, array: Any, argument: str) -> Column:
     else:
         column = host_column(array.view(np.ndarray))
     unit = Unit.of(array, operator.mul)
-    return column if unit is None else column.in_unit(unit)
+    return column if unit is None else column.tag_with_unit(unit)

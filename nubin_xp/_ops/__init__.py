@@ -196,7 +196,7 @@ class Job(Generic[OperationT]):
         """Make a job for the same data and bins, under the same settings."""
         return Job(self.binnings, self.data, op, out, self.settings)
 
-    def deliver(self, result: Array) -> Array:
+    def write_to_out(self, result: Array) -> Array:
         """Write a result to `out` and return that, or return the result if there is no `out`."""
         if self.out is None:
             return result

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .._arrays import Array, LibraryDType
 from .._inputs.column import Column, array_column
 from . import Job, JobTemplate, Primitives, Route, arrays_of
-from .blocks import make_slot_finder, part_of
+from .blocks import make_slot_finder, slice_block
 from .interp import choose_working_dtype, list_constants, make_lines, prepare_tables
 from .lookup import Lookup, find_table_rows
 
@@ -79,7 +79,7 @@ def backward(
 def _differentiate_interpolation(job: Job[Backward], primitives: Primitives) -> tuple[Any, Any]:
     op, placement, library, xp = job.op, job.placement, job.placement.library, job.placement.xp
     forward = job.with_operation(op.forward)
-    (table, entries), x = prepare_tables(forward), part_of(job.columns[0].values, ())
+    (table, entries), x = prepare_tables(forward), slice_block(job.columns[0].values, ())
     slots = make_slot_finder(forward, primitives.finder, "own")(())
     indices, share, bounds = table.find_pieces(x, slots, placement)
     pieces, of_table, of_x = table.take_pieces(indices, library), None, None

@@ -16,7 +16,7 @@ Block: TypeAlias = tuple[slice, ...]
 ByBlock: TypeAlias = Callable[[Block], Array]
 
 
-def part_of(array: Any, block: Block) -> Any:
+def slice_block(array: Any, block: Block) -> Any:
     """Return a block of an array. None stays None, and a 0-d array becomes 1-D."""
     if array is None or block:
         return None if array is None else array[block]
@@ -38,7 +38,8 @@ def make_slot_finder(job: Job[Operation], finder: Finder, missing: Missing) -> B
 
     def find(block: Block) -> Array:
         by_axis = [
-            locate(part_of(x, block), part_of(column.mask, block)) for locate, x, column in axes
+            locate(slice_block(x, block), slice_block(column.mask, block))
+            for locate, x, column in axes
         ]
         flat = signs = by_axis[0]
         for binning, slots in zip(job.binnings[1:], by_axis[1:], strict=True):
@@ -87,10 +88,12 @@ def place_starts(job: Job[Operation], starts: HostArray | None) -> Array | None:
     """Put the start of each feature's codes or entries on the job's device."""
     if starts is None:
         return None
-    return job.binnings[0].cached_on(job.placement, _placed_starts, job.placement, starts.tobytes())
+    return job.binnings[0].cached_on(
+        job.placement, _copy_starts_to_device, job.placement, starts.tobytes()
+    )
 
 
-def _placed_starts(binning: Binning, placement: Placement, starts: bytes) -> Array:
+def _copy_starts_to_device(binning: Binning, placement: Placement, starts: bytes) -> Array:
     return put_per_feature(binning, placement, np.frombuffer(starts, np.int64))
 
 
@@ -100,7 +103,7 @@ def map_blocks(job: Job[Any], function: ByBlock, limit: int | None) -> Array:
     for block in blocks_of(job, limit):
         result = function(block)
         if not block:
-            return job.deliver(result if job.shape else library.xp.reshape(result, ()))
+            return job.write_to_out(result if job.shape else library.xp.reshape(result, ()))
         if out is None:
             out = library.empty_like(job.columns[0].values, dtype)
         assign(out, block, result, job.placement)

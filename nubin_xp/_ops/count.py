@@ -20,8 +20,8 @@ from .blocks import (
     axes_by_stride,
     blocks_of,
     make_slot_finder,
-    part_of,
     shrink_block,
+    slice_block,
     tile_blocks,
 )
 
@@ -49,7 +49,7 @@ class ReductionResult(NamedTuple):
     units: tuple[Metadata, Metadata]  # Of the weights and of the values.
 
 
-def reduce_job(
+def make_reduction_job(
     request: ReductionRequest,
     binnings: Binnings,
     data: Data,
@@ -60,7 +60,7 @@ def reduce_job(
     """Make the job, which by default is a count, and return the operands' units with it."""
     data, operands, broadcast_axes = pair_operands(data, {"weights": weights, "values": values})
     weights, values = operands.get("weights"), operands.get("values")
-    reduction = reduction or count_for(weights and weights.dtype, data.placement)
+    reduction = reduction or choose_count_reduction(weights and weights.dtype, data.placement)
     kept_axes = _find_kept_axes(request, binnings, data)
     op = Reduce(reduction, weights, values, kept_axes, request.counts_missing, broadcast_axes)
     return Job(binnings, data, op), (_unit_of(weights), _unit_of(values))
@@ -97,14 +97,14 @@ class Count:
         totals = _sum_weights(job, primitives, dtype)
         if _may_wrap(job, dtype):
             estimate = _sum_weights(job, primitives, placement.widest("float"))
-            totals = _reject_wrapped(totals, estimate, placement)
+            totals = _validate_no_overflow(totals, estimate, placement)
         return {"total": totals}
 
     def merge(self, first: State, second: State, placement: Placement) -> State:
         return {"total": add_totals(first["total"], second["total"], placement)}
 
 
-def count_for(weights: DType | None, placement: Placement) -> Count:
+def choose_count_reduction(weights: DType | None, placement: Placement) -> Count:
     """Choose the widest dtype of the weights' kind, which is signed unless they fill it."""
     if weights is not None and weights.kind == "f":
         return Count("float")
@@ -149,7 +149,7 @@ def add_totals(first: Array, second: Array, placement: Placement) -> Array:
     if not _is_narrow((totals := first + second).dtype):
         return totals
     estimates = [placement.xp.astype(each, placement.widest("float")) for each in (first, second)]
-    return _reject_wrapped(totals, estimates[0] + estimates[1], placement)
+    return _validate_no_overflow(totals, estimates[0] + estimates[1], placement)
 
 
 def _is_narrow(dtype: LibraryDType) -> bool:
@@ -166,7 +166,7 @@ def _may_wrap(job: Job[Reduce], dtype: LibraryDType) -> bool:
     return n_terms * largest >= 2**31 if type(n_terms) is int else largest > 1  # It is a symbol.
 
 
-def _reject_wrapped(totals: Array, estimate: Array, placement: Placement) -> Array:
+def _validate_no_overflow(totals: Array, estimate: Array, placement: Placement) -> Array:
     """Return the totals, or raise if one is far from its sum in floats, as it is once it wraps."""
     xp, library = placement.xp, placement.library
     has_wrapped = xp.any(xp.abs(xp.astype(totals, estimate.dtype) - estimate) > 2.0**31)
@@ -246,7 +246,9 @@ def iter_entries(job: Job[Reduce], finder: Finder, limit: int | None) -> Iterato
     lengths = job.totals_shape() if job.placement.is_traced else job.shape
     for block in [] if any(type(n) is int and n == 0 for n in lengths) else blocks_of(job, limit):
         positions = _find_positions(job, find_slots(block), block)
-        operands = (column and part_of(column.values, block) for column in (op.weights, op.values))
+        operands = (
+            column and slice_block(column.values, block) for column in (op.weights, op.values)
+        )
         flat: Any = [a if a is None else xp.reshape(a, (-1,)) for a in (positions, *operands)]
         yield FlatEntries(*flat)
 
@@ -261,7 +263,7 @@ def _make_broadcast_finder(job: Job[Reduce], finder: Finder) -> ByBlock:
     broadcast_axes, xp, missing = job.op.broadcast_axes, job.placement.xp, _missing_code(job)
     if not broadcast_axes:
         return make_slot_finder(job, finder, missing)
-    once = Job(job.binnings, job.data.collapse_axes(broadcast_axes), job.op, None, job.settings)
+    once = Job(job.binnings, job.data.unbroadcast_axes(broadcast_axes), job.op, None, job.settings)
     slots = make_slot_finder(once, finder, missing)
 
     def find(block: Block) -> Array:
@@ -285,7 +287,7 @@ def _find_positions(job: Job[Reduce], slots: Array, block: Block) -> Array:
         slots = slots + xp.reshape(rows, (-1,) + (1,) * (len(job.shape) - 1 - axis)) * row_length
         row_length *= length
     masks = (operand.mask for operand in job.op.operands() if operand.mask is not None)
-    for is_left_out in *left_out, *(placement.put(part_of(mask, block)) for mask in masks):
+    for is_left_out in *left_out, *(placement.put(slice_block(mask, block)) for mask in masks):
         spare = xp.zeros((), dtype=slots.dtype, device=placement.device) + row_length
         slots = xp.where(is_left_out, spare, slots)
     return slots
@@ -299,8 +301,8 @@ def choose_block_size(job: Job[Reduce], primitives: Primitives) -> int | None:
     return placement.library.chunk_size and _DEVICE_BLOCK_SIZE
 
 
-def limit_rows(job: Job[Reduce], most_totals: int) -> list[int]:
-    """Return the lengths of a block that has up to so many totals, or else a single row of them."""
+def choose_block_shape(job: Job[Reduce], most_totals: int) -> list[int]:
+    """Return a block shape with at most `most_totals` totals, or else with one row of them."""
     lengths, row = list(job.shape), job.width * (job.shape[-1] if job.has_features else 1)
     kept_axes = [axis for axis in axes_by_stride(job) if axis in job.op.kept_axes]
     shrink_block(lengths, kept_axes, most_totals // max(row, 1))

@@ -1,8 +1,9 @@
 """The piecewise-linear function through a table of numbers or of vectors, and `locate`.
 
-This is the one definition in Python. `measure` places a value within its segment, `make_lines`
-gives the line through a piece of a segment, and `evaluate` joins the two. Each of them works
-element by element, so it serves a table that is made once as well as knots that differ by row.
+This is the one definition in Python. `measure_segment_offsets` places a value within its segment,
+`make_lines` gives the line through a piece of a segment, and `evaluate_lines` joins the two. Each
+of them works element by element, so it serves a table that is made once as well as knots that
+differ by row.
 
 A line starts at the nearer end of its segment, where the rounding errors are half as large. Every
 step is monotone, none can overflow, and the steps themselves carry the gradients.
@@ -26,7 +27,7 @@ from .._pairing.data import Data
 from .._pairing.outputs import validate_table_out
 from .._pairing.value_tables import Values, move_table, validate_fill
 from . import Job, Primitives, Route
-from .blocks import Block, make_slot_finder, map_blocks, part_of
+from .blocks import Block, make_slot_finder, map_blocks, slice_block
 from .index import Index
 
 
@@ -92,10 +93,10 @@ class Locate(NamedTuple):
         return []
 
     def compute(self, job: "Job[Locate]", primitives: Primitives) -> tuple[Array, Array]:
-        return self.run_in_parts(job, primitives.run)
+        return self.run_index_and_fraction(job, primitives.run)
 
-    def run_in_parts(self, job: "Job[Locate]", run: Route) -> tuple[Array, Array]:
-        """Run a job for each result."""
+    def run_index_and_fraction(self, job: "Job[Locate]", run: Route) -> tuple[Array, Array]:
+        """Run an index job and a fraction job, and return both results."""
         inner = tuple([binning.cached(_drop_outer_edges) for binning in job.binnings])
         index = Job(inner, job.data, Index(job.placement.index_dtype, 0), None, job.settings)
         return run(index), run(job.with_operation(Fraction(self.dtype)))
@@ -223,7 +224,9 @@ class Lines(NamedTuple):
     most: Array | None = None
 
 
-def measure(x: Array, bounds: SegmentBounds, xp: Namespace) -> tuple[Array, Array, Array]:
+def measure_segment_offsets(
+    x: Array, bounds: SegmentBounds, xp: Namespace
+) -> tuple[Array, Array, Array]:
     """Return each value's distance from the nearer end of its segment, in half widths.
 
     With it come whether that end is the upper one, and whether the value is on the lower one. The
@@ -282,8 +285,8 @@ def list_constants(pieces: Pieces, op: Any) -> list[tuple[Array, float]]:
     return [(is_there, constant) for is_there, constant in pairs if constant is not None]
 
 
-def evaluate(lines: Lines, share: Array, library: Library, needs_gradient: bool) -> Array:
-    """Return the height of each line, at a distance from `measure`."""
+def evaluate_lines(lines: Lines, share: Array, library: Library, needs_gradient: bool) -> Array:
+    """Return the height of each line, at a distance from `measure_segment_offsets`."""
     xp, origin, rise, least, most = library.xp, *lines
     share = xp.astype(share, rise.dtype, copy=False)
     if least is None or most is None:
@@ -309,7 +312,7 @@ class PieceTable(NamedTuple):
     def find_pieces(
         self, x: Any, slots: Array, placement: Placement
     ) -> tuple[Array, Array, SegmentBounds]:
-        """Return each value's piece, its distance from `measure`, and the bounds of its segment.
+        """Return each value's piece, its offset in the piece, and the bounds of its segment.
 
         The slots are closed on the left, and a missing value has its own.
         """
@@ -320,7 +323,7 @@ class PieceTable(NamedTuple):
         if self.dtype.kind in "mM":
             x = x.astype(self.dtype, copy=False).view(np.int64)
         x = xp.astype(x, bounds.start.dtype, copy=False)
-        share, is_upper, is_on_edge = measure(x, bounds, xp)
+        share, is_upper, is_on_edge = measure_segment_offsets(x, bounds, xp)
         lower, upper, edge = self.offsets
         return slots + xp.where(is_on_edge, edge, xp.where(is_upper, upper, lower)), share, bounds
 
@@ -424,14 +427,16 @@ def _interpolate(job: Job[Any], primitives: Primitives) -> Array:
         all_lines = fields if job.entry_shape else _join_columns(fields, placement)
 
     def interpolate(block: Block) -> Array:
-        x = part_of(job.columns[0].values, block)
+        x = slice_block(job.columns[0].values, block)
         indices, share, _ = table.find_pieces(x, find_slots(block), placement)
         if all_lines is None:  # The values are too few to repay a line for every piece.
             lines = make_lines(entries, table.take_pieces(indices, library), op, library)
         else:
             lines = Lines(*_take_columns(all_lines, indices, placement))
-        return xp.astype(evaluate(lines, share, library, needs_gradient), op.dtype, copy=False)
+        return xp.astype(
+            evaluate_lines(lines, share, library, needs_gradient), op.dtype, copy=False
+        )
 
     if not job.entry_shape:
         return map_blocks(job, interpolate, primitives.block_size)
-    return job.deliver(interpolate(()) if job.shape else interpolate(())[0, ...])
+    return job.write_to_out(interpolate(()) if job.shape else interpolate(())[0, ...])

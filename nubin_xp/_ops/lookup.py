@@ -124,7 +124,7 @@ def _look_up_vectors(job: Job[Lookup], run: Route) -> Array:
         )
         last = xp.reshape(xp.astype(fill, op.dtype, copy=False), (1, *op.entry_shape))
         table = xp.astype(xp.concat([table, last]), op.dtype, copy=False)
-    return job.deliver(placement.library.take(table, find_table_rows(job, run)))
+    return job.write_to_out(placement.library.take(table, find_table_rows(job, run)))
 
 
 def _put(binning: Binning, placement: Placement, data: bytes, dtype: Any) -> Array:
@@ -161,4 +161,4 @@ def _look_up_as_integers(job: Job[Lookup], run: Route) -> Array:
     if out is not None:
         assert job.out is not None
         return job.out
-    return job.deliver(result[..., None].view(op.dtype).reshape(*job.shape, *op.entry_shape))
+    return job.write_to_out(result[..., None].view(op.dtype).reshape(*job.shape, *op.entry_shape))

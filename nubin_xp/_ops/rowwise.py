@@ -20,7 +20,14 @@ from .._inputs.column import Column, host_column
 from .._inputs.readers import move_to_host
 from .._pairing.data import Data, move_column
 from . import Job, Primitives, arrays_of
-from .interp import Pieces, SegmentBounds, choose_working_dtype, evaluate, make_lines, measure
+from .interp import (
+    Pieces,
+    SegmentBounds,
+    choose_working_dtype,
+    evaluate_lines,
+    make_lines,
+    measure_segment_offsets,
+)
 
 
 class RowSearch(NamedTuple):
@@ -75,7 +82,7 @@ class RowInterpolate(NamedTuple):
         return [self.knots, self.values]
 
     def compute(self, job: "Job[RowInterpolate]", primitives: Primitives) -> Array:
-        check_rows_in_order(self.knots, "xp")
+        validate_row_order(self.knots, "xp")
         columns = job.columns[0], self.knots, self.values
         # If any array is traced, new ones must be made among the tracers.
         placement = next((c for c in columns if c.placement.is_traced), columns[0]).placement
@@ -84,7 +91,7 @@ class RowInterpolate(NamedTuple):
         pieces, share = _find_pieces(job, real, placement)
         table = xp.reshape(xp.astype(self.values.values, real, copy=False), (-1,))
         lines = make_lines(table, pieces, self, library)
-        y = evaluate(lines, share, library, placement.is_traced or job.has_gradient())
+        y = evaluate_lines(lines, share, library, placement.is_traced or job.has_gradient())
         return xp.astype(y, self.dtype, copy=False)
 
 
@@ -126,7 +133,7 @@ def find_row_order(knots: Array, is_padding: Array | None, placement: Placement)
     return RowOrder(first, stop - first, ~rises, rises | falls)
 
 
-def check_rows_in_order(knots: Column, argument: str) -> RowOrder | None:
+def validate_row_order(knots: Column, argument: str) -> RowOrder | None:
     """Raise if a row is in no order. Only knots on the CPU are read, since a device would wait."""
     if not knots.placement.is_on_cpu:
         return None
@@ -149,7 +156,7 @@ def check_rows_in_order(knots: Column, argument: str) -> RowOrder | None:
 def _find_pieces(
     job: Job[RowInterpolate], real: LibraryDType, placement: Placement
 ) -> tuple[Pieces, Array]:
-    """Return each value's piece, which indexes the flat table, and its distance from `measure`."""
+    """Return each value's piece, which indexes the flat table, and its offset in the piece."""
     xp, library, (x, knots, values) = placement.xp, placement.library, arrays_of(job)
     (x, is_missing), (knots, is_padding) = _to_numbers(x, library), _to_numbers(knots, library)
     order = find_row_order(library.detach(knots), is_padding, placement)
@@ -195,7 +202,7 @@ def _make_row_starts(rows: Array, placement: Placement) -> Array:
 def _measure_between(
     x: Array, start: Array, end: Array, is_last: Array, real: LibraryDType, placement: Placement
 ) -> tuple[Array, Array, Array]:
-    """Run `measure` on segments that have no table, with a gradient to their ends."""
+    """Measure offsets in segments that have no table, with a gradient to their ends."""
     xp, library = placement.xp, placement.library
     (x, x_rest), (start, start_rest), (end, end_rest) = (
         _split_integers(array, real, xp) for array in (x, start, end)
@@ -210,7 +217,7 @@ def _measure_between(
     half_width = xp.where(xp.abs(width) > 0, width * 0.5, 1.0)
     fixed = library.detach(half_width)
     bounds = SegmentBounds(start, xp.where(is_last, math.inf, end), fixed, scale, *gaps)
-    share, is_upper, is_on_edge = measure(x, bounds, xp)
+    share, is_upper, is_on_edge = measure_segment_offsets(x, bounds, xp)
     if placement.is_traced or library.carries_gradient(half_width):
         # This divides by 1. The gradient of a division by the width itself would square that.
         change = library.gradient_alone(xp.where(xp.isinf(fixed), 0.0, half_width))

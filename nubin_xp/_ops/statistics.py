@@ -13,9 +13,9 @@ from .count import (
     ScatterAdder,
     add_totals,
     broadcast_one,
+    choose_block_shape,
     choose_block_size,
     iter_entries,
-    limit_rows,
     reduce_in_blocks,
 )
 
@@ -54,7 +54,10 @@ class Statistics:
         summarize = functools.partial(self._summarize_block, primitives.finder)
         if (limit := choose_block_size(job, primitives)) is None:
             return summarize(job)
-        lengths, kept_axes = limit_rows(job, max(limit // 4, _BLOCK_TOTALS)), job.op.kept_axes
+        lengths, kept_axes = (
+            choose_block_shape(job, max(limit // 4, _BLOCK_TOTALS)),
+            job.op.kept_axes,
+        )
         n_rows = max(math.prod(lengths[axis] for axis in kept_axes), 1)
         counted = [axis for axis in axes_by_stride(job) if axis not in kept_axes]
         # Each block also costs a pass over its slots, so it has more entries than those.

@@ -39,7 +39,7 @@ def convert_to_unit_of(column: Column, other: Column) -> Column:
         values = values.map_blocks(convert, meta=empty)  # type: ignore[attr-defined]
     else:
         values = convert(values)
-    return array_column(values, column.mask, column.metadata).in_unit(wanted)
+    return array_column(values, column.mask, column.metadata).tag_with_unit(wanted)
 
 
 def _convert_values(unit: Unit, target: Any, values: Any) -> Any:

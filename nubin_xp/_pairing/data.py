@@ -76,7 +76,7 @@ class Data:
             feature_axis=self.feature_axis,
         )
 
-    def collapse_axes(self, axes: tuple[int, ...]) -> "Data":
+    def unbroadcast_axes(self, axes: tuple[int, ...]) -> "Data":
         """Return the data with length 1 along these axes, on which it only repeats."""
         if not axes:
             return self

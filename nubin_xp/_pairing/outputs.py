@@ -35,7 +35,7 @@ def validate_out(data: Data, out: Any) -> Array | None:
     is_masked = type(out) is not np.ndarray and isinstance(out, np.ndarray) and hasattr(out, "mask")
     if is_masked or any(column.metadata.result == "masked" for column in data.columns):
         raise ValueError("out cannot be used with masked arrays")
-    if is_computed(data):
+    if needs_eager_result(data):
         _check_out_shape(data, out)
         return None
     if not library.is_mutable(data.columns[0].values):
@@ -148,7 +148,7 @@ def apply_input_mask(data: Data, result: Any) -> Any:
     return np.ma.MaskedArray(result, np.broadcast_to(by_entry, result.shape).copy())
 
 
-def is_computed(data: Data) -> bool:
+def needs_eager_result(data: Data) -> bool:
     """Return whether the data is lazy but its result must not be, as for a chunked DataArray."""
     if not data.placement.is_lazy:
         return False

@@ -148,7 +148,7 @@ def _with_units_of(rows: list[Column], flat: Column) -> Column:
     if not units:
         return flat
     if all(units[0].is_named(unit.name) for unit in units):
-        return flat.in_unit(units[0])
+        return flat.tag_with_unit(units[0])
     return flat.with_metadata(unit=" and ".join(dict.fromkeys(unit.name for unit in units)))
 
 
@@ -206,7 +206,7 @@ def _cast_python_fill(text: str, fill: float, dtype: DType, argument: str) -> Ho
 
 def _cast_fill(fill: Any, dtype: DType, argument: str) -> HostArray:
     exact = np.asarray(fill)
-    if not _holds(dtype, exact):
+    if not _fits_dtype(dtype, exact):
         raise ValueError(f"dtype {dtype.name} cannot hold {argument}={fill}")
     converted = exact.astype(dtype.host)
     if dtype.name == "bfloat16" and converted == converted:  # To the nearest, ties to even.
@@ -220,11 +220,11 @@ def _check_fit(table: Column, dtype: DType) -> None:
     if dtype.kind not in "biufc":
         raise TypeError(f"out must be numeric or bool, not {dtype.name}")
     given = table.dtype
-    if not np.can_cast(given.host, dtype.host) and not _holds(dtype, to_host(table.values)):
+    if not np.can_cast(given.host, dtype.host) and not _fits_dtype(dtype, to_host(table.values)):
         raise ValueError(f"out of dtype {dtype.name} cannot hold values of dtype {given.name}")
 
 
-def _holds(dtype: DType, values: HostArray) -> bool:
+def _fits_dtype(dtype: DType, values: HostArray) -> bool:
     if values.dtype.kind == "c" and dtype.kind != "c":
         return False
     with np.errstate(all="ignore"):

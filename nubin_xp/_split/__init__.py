@@ -28,7 +28,7 @@ from .._ops.backward import Backward
 from .._ops.index import Index
 from .._ops.interp import Locate
 from .._ops.missing import mask_missing
-from .._pairing.outputs import is_computed, wrap_result
+from .._pairing.outputs import needs_eager_result, wrap_result
 from .dask_graphs import map_lazily, reduce_lazily
 
 ROWS_PER_SLOT = 2  # With fewer in a part of a reduction, its state costs more than its rows.
@@ -42,7 +42,7 @@ def run(job: Job[Any]) -> Any:
         return route(job)
     check_dtypes(job.binnings, job.data)
     if isinstance(op, Locate):
-        return op.run_in_parts(job, run)
+        return op.run_index_and_fraction(job, run)
     if "lazy" in places and not is_frame:
         return reduce_lazily(job) if isinstance(op, Reduce) else map_lazily(job)
     with job.placement.context():  # The parts are joined on their own device.
@@ -53,22 +53,22 @@ def run(job: Job[Any]) -> Any:
         return _reduce_columns(job) if is_frame else _reduce_chunks(job)
 
 
-def map_result(job: Job[Any], out: Any = None) -> Any:
+def run_elementwise(job: Job[Any], out: Any = None) -> Any:
     """Run a job that has a result for each value, and return that as the caller expects it."""
     job = mask_missing(job)
     return wrap_result(job.data, run(job), out, is_written=job.out is not None)
 
 
-def reduce_result(job: Job[Reduce]) -> State:
+def run_reduction(job: Job[Reduce]) -> State:
     """Run a reduction, and return its state with an axis for each joint coordinate."""
     state, placement, slots = run(job), job.placement, slots_shape(job)
     if len(slots) > 1 and not placement.is_lazy and state.get("total", ()) is not job.out:
         with placement.context():
             state = {k: placement.xp.reshape(a, (*a.shape[:-1], *slots)) for k, a in state.items()}
-    return compute_lazy(state) if placement.is_lazy and is_computed(job.data) else state
+    return compute_lazy(state) if placement.is_lazy and needs_eager_result(job.data) else state
 
 
-def _chunk(job: Job[Any], start: int, stop: int, out: Array | None = None) -> Job[Any]:
+def _make_chunk_job(job: Job[Any], start: int, stop: int, out: Array | None = None) -> Job[Any]:
     """Make the job for some rows, so that only those are decoded."""
     rows = operator.methodcaller("slice_rows", start, stop)
     op = map_operands(job.op, rows) if isinstance(job.op, Reduce) else job.op
@@ -80,7 +80,7 @@ def _map_chunks(job: Job[Any]) -> Array:
         np.empty((*job.shape, *job.entry_shape), job.op.dtype) if job.out is None else job.out
     )
     for start, stop in row_ranges(job.columns):
-        execute(_chunk(job, start, stop, out[start:stop]))
+        execute(_make_chunk_job(job, start, stop, out[start:stop]))
     return out
 
 
@@ -90,11 +90,13 @@ def _reduce_chunks(job: Job[Reduce]) -> State:
         return _reduce_whole(job)
     if job.out is not None:
         for start, stop in row_ranges(columns):
-            if (totals := execute(_chunk(job, start, stop, job.out))["total"]) is not job.out:
+            if (
+                totals := execute(_make_chunk_job(job, start, stop, job.out))["total"]
+            ) is not job.out:
                 job.out[...] = job.out + totals
         return {"total": job.out}
     ranges = row_ranges(columns, least=ROWS_PER_SLOT * job.width)
-    return merge_all(op.reduction, (execute(_chunk(job, *rows)) for rows in ranges), HOST)
+    return merge_all(op.reduction, (execute(_make_chunk_job(job, *rows)) for rows in ranges), HOST)
 
 
 def _reduce_whole(job: Job[Reduce]) -> State:
@@ -112,19 +114,21 @@ def _map_columns(job: Job[Any]) -> Any:
     if _is_better_stacked(job):
         return execute(_stack_columns(job))
     if isinstance(job.op, Backward):
-        of_table, of_x = zip(*[run(_column(job, i)) for i in range(len(job.columns))], strict=True)
+        of_table, of_x = zip(
+            *[run(_make_column_job(job, i)) for i in range(len(job.columns))], strict=True
+        )
         return (
             functools.reduce(operator.add, of_table) if job.op.wants_table else None,
             placement.xp.stack(of_x, axis=axis) if job.op.wants_x else None,
         )
     if not placement.is_host:
-        results = [run(_column(job, i)) for i in range(len(job.columns))]
-        return job.deliver(placement.xp.stack(results, axis=axis))
+        results = [run(_make_column_job(job, i)) for i in range(len(job.columns))]
+        return job.write_to_out(placement.xp.stack(results, axis=axis))
     out, shape = job.out, (*job.shape, *job.entry_shape)
     if out is None:
         out = placement.library.empty(shape, job.op.dtype, placement.device, len(shape) == 2)
     for i in range(len(job.columns)):
-        run(_column(job, i, out[*[slice(None)] * axis, i, ...]))
+        run(_make_column_job(job, i, out[*[slice(None)] * axis, i, ...]))
     return out
 
 
@@ -140,17 +144,17 @@ def _is_better_stacked(job: Job[Any]) -> bool:
 def _stack_columns(job: Job[Any]) -> Job[Any]:
     first, *others = job.binnings
     is_shared = all(binning is first for binning in others)
-    binning = first if is_shared else first.cached(_as_features, tuple(others))
+    binning = first if is_shared else first.cached(_make_per_feature_binning, tuple(others))
     stacked = job.placement.xp.stack([column.values for column in job.columns], axis=-1)
     return job.part((binning,), (array_column(stacked),), job.op, job.out)
 
 
-def _as_features(first: Binning, others: tuple[Binning, ...]) -> Binning:
+def _make_per_feature_binning(first: Binning, others: tuple[Binning, ...]) -> Binning:
     edges = [binning.edges[0] for binning in (first, *others)]
     return Binning(edges, first.closed, include_outer=first.include_outer, per_feature=True)
 
 
-def _column(job: Job[Any], i: int, out: Array | None = None) -> Job[Any]:
+def _make_column_job(job: Job[Any], i: int, out: Array | None = None) -> Job[Any]:
     """Make the job for one column of a frame."""
     op, axis = job.op, len(job.shape) - 1
 
@@ -175,7 +179,7 @@ def _column(job: Job[Any], i: int, out: Array | None = None) -> Job[Any]:
 
 def _reduce_columns(job: Job[Reduce]) -> State:
     placement = job.placement
-    states = (run(_column(job, i)) for i in range(len(job.columns)))
+    states = (run(_make_column_job(job, i)) for i in range(len(job.columns)))
     if len(job.shape) - 1 not in job.op.kept_axes:
         return merge_all(job.op.reduction, states, placement)
     by_feature = list(states)

@@ -81,7 +81,7 @@ def _blockwise_arguments(job: Job[Any]) -> list[Any]:
     task = ChunkTask(job)
     ndim, arrays = len(job.shape), _lazy_arrays(job)
     chunks: dict[int, Any] = {ndim - 1: (job.shape[-1],)} if job.has_features else {}
-    operands = [_as_one_key(task), ()]
+    operands = [_wrap_in_dask_scalar(task), ()]
     # An array that came from memory has one chunk, and must not make the others so large.
     for array in arrays:
         for axis, lengths in enumerate(array.chunks, ndim - array.ndim):
@@ -98,7 +98,7 @@ def _blockwise_arguments(job: Job[Any]) -> list[Any]:
     return operands
 
 
-def _as_one_key(task: object) -> Any:
+def _wrap_in_dask_scalar(task: object) -> Any:
     """Wrap a task in a 0-d array, so that each worker gets it once and builds its tables once."""
     name = f"nubin-{sys.modules['dask.base'].tokenize(task)}"
     return sys.modules["dask.array"].from_array(np.array(task, object), chunks=(), name=name)
@@ -246,8 +246,10 @@ def map_rows_lazily(
     options = {"dtype": dtype, "align_arrays": True, "concatenate": True}
     result = _map_blocks(function, tuple(range(ndim)), *operands, **options)
     result = result if x.shape else result[..., 0]
-    is_computed = any(column.metadata.result == "computed" for column in columns)
-    return result.compute() if is_computed else result  # xarray's lazy data gives NumPy arrays.
+    needs_eager_result = any(column.metadata.result == "computed" for column in columns)
+    return (
+        result.compute() if needs_eager_result else result
+    )  # xarray's lazy data gives NumPy arrays.
 
 
 def _as_one_chunk(column: Column) -> Any:
@@ -267,7 +269,7 @@ def fold_chunks(
         lengths = enumerate(zip(weights.shape, values.shape[:-1], strict=True))
         weights = weights.rechunk({i: values.chunks[i] for i, (a, b) in lengths if a == b})
     arguments = values, axes, weights, None if weights is None else axes[:-1]
-    records = _map_blocks(_visit, axes, _as_one_key(visit), (), *arguments)
+    records = _map_blocks(_visit, axes, _wrap_in_dask_scalar(visit), (), *arguments)
     merged = _merge_blocks(records, axes, functools.partial(functools.reduce, merge))
     return _map_blocks(_box_record, (), merged, (), dtype=object).compute().item()
 

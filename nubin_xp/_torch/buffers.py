@@ -69,7 +69,7 @@ class StoredBins:
         """These bins with zeros for edges. Their results have the same shapes and dtypes."""
         zeros = [np.zeros_like(edges) for edges in self.binning.edges]
         options = self.options or storage.TableOptions()
-        return store_bins(self.binning.replace(edges=zeros), options)
+        return make_stored_bins(self.binning.replace(edges=zeros), options)
 
 
 class GraphInput:
@@ -135,7 +135,7 @@ def wrap_binning(binning: Binning) -> Bins | FeatureBins:
     return (FeatureBins if binning.per_feature else Bins)._from_binning(binning)
 
 
-def store_bins(binning: Binning, options: storage.ModuleOptions) -> StoredBins:
+def make_stored_bins(binning: Binning, options: storage.ModuleOptions) -> StoredBins:
     stored = StoredBins(binning, options, storage.to_bytes(binning, options))
     return _by_digest.setdefault(stored.digest, stored)
 

@@ -26,7 +26,7 @@ from .._arrays.torch_library import TORCH, assert_in_graph, is_readable, is_tran
 from .._config import config
 from .._edges.binning import Binning
 from .._edges.storage import TableOptions
-from .buffers import GraphInput, StoredBins, from_digest, store_bins, to_tensor
+from .buffers import GraphInput, StoredBins, from_digest, make_stored_bins, to_tensor
 from .calls import DROP_INS, Call, list_leaves, list_tensors, map_leaves, select_columns
 from .operators import call_operator, fits_operator
 
@@ -147,7 +147,7 @@ def _get_graph_input(binning: Binning) -> GraphInput:
 
 
 def _attach_graph_input(binning: Binning) -> None:
-    stored = store_bins(binning, TableOptions())
+    stored = make_stored_bins(binning, TableOptions())
     # Dynamo can guard on an attribute, but not on what the cache returns.
     vars(binning)["graph_input"] = GraphInput(to_tensor(stored, torch.device("cpu")))
 
@@ -195,7 +195,7 @@ def _record_call(
         _check_order(edges if edges.is_floating_point() else edges.long())
     if owner != "module" or torch.onnx.is_in_onnx_export():  # An ONNX model loads no state.
         return result
-    return _check_buffer(result, buffers[0], stored[0])
+    return _attach_buffer_assertion(result, buffers[0], stored[0])
 
 
 def _specialize(leaf: Any) -> Any:
@@ -211,7 +211,7 @@ def _check_order(edges: Tensor) -> None:
     assert_in_graph(is_monotonic, "bins must be non-decreasing or non-increasing, with no NaN")
 
 
-def _check_buffer(result: Any, buffer: Tensor, stored: StoredBins) -> Any:
+def _attach_buffer_assertion(result: Any, buffer: Tensor, stored: StoredBins) -> Any:
     """Make an inlined graph fail, and not answer, once its buffer holds other bins.
 
     No guard sees a write to the buffer, and an exported program may load any `state_dict`.

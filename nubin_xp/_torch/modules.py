@@ -25,9 +25,9 @@ from .buffers import (
     StoredBins,
     from_checkpoint,
     from_tensor,
+    make_stored_bins,
     parse_bins,
     repair_buffer,
-    store_bins,
     to_tensor,
 )
 from .calls import bind_module, list_leaves, resolve_options, select_columns, with_stand_in_edges
@@ -58,12 +58,12 @@ class BinsModule(nn.Module):
 
     @property
     def edges(self) -> HostArray | tuple[HostArray, ...]:
-        """Those of the bins now in the buffer, as `Bins` or `FeatureBins` gives them."""
+        """The edges of the bins now in the buffer, as `Bins` or `FeatureBins` gives them."""
         return self._read_bins().bins.edges
 
     def _register_tables(self, binning: Binning, values: Any, fill: Any, method: str) -> Any:
         """Register `values` and `fill`, and return the number or word to store as the `fill`."""
-        table = _read_table(binning, values, method)
+        table = _read_values_tensor(binning, values, method)
         self.register_buffer("bins", None)
         self._register_tensor("values", values, table)
         if isinstance(fill, nn.Parameter):
@@ -110,7 +110,7 @@ class BinsModule(nn.Module):
     def _set_bins(self, binning: Binning, options: ModuleOptions, device: torch.device) -> None:
         """Store bins and options in a new buffer. Nothing changes unless they suit the module."""
         self._check_bins(binning, options, self.fill)
-        self._set_buffer(to_tensor(store_bins(binning, options), device), options)
+        self._set_buffer(to_tensor(make_stored_bins(binning, options), device), options)
 
     def _set_buffer(self, buffer: Tensor, options: ModuleOptions) -> None:
         self._buffers["bins"] = buffer
@@ -265,7 +265,7 @@ class BinsModule(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         stored = self._read_bins()
-        data = store_bins(stored.binning, self._resolve_options(stored)).data
+        data = make_stored_bins(stored.binning, self._resolve_options(stored)).data
         state = super().__getstate__().items()
         return {k: v for k, v in state if k not in ("_options", "_graph_input")} | {"_stored": data}
 
@@ -324,7 +324,7 @@ class Bucketize(BinsModule):
         offsets: bool = False,
     ) -> None:
         super().__init__()
-        binning = _read_binning(bins)
+        binning = _to_binning(bins)
         if values is None and fill is not None:
             raise ValueError("fill needs values; without them, nan gives NaN its code")
         if values is not None and (dtype is not None or nan is not None or offsets):
@@ -399,7 +399,7 @@ class Interpolate(BinsModule):
         self, bins: Any, values: Any, *, left: Any = None, right: Any = None, fill: Any = None
     ) -> None:
         super().__init__()
-        binning = _read_binning(bins)
+        binning = _to_binning(bins)
         if values is None:
             raise TypeError("values must have an entry for each edge, and not be None")
         self._check_new_bins(binning)
@@ -438,7 +438,7 @@ class Interpolate(BinsModule):
         return self._call("locate", x)
 
 
-def _read_binning(bins: Any) -> Binning:
+def _to_binning(bins: Any) -> Binning:
     """Take plain edges as those of a Bins, or of FeatureBins if there are some for each feature."""
     if isinstance(bins, Bins | FeatureBins):
         return bins._binning
@@ -489,7 +489,7 @@ def _read_entries(fill: Any, table: Tensor) -> Tensor:
     return torch.tensor(numbers, dtype=table.dtype, device=table.device).reshape(given.shape)
 
 
-def _read_table(binning: Binning, values: Any, method: str) -> Tensor:
+def _read_values_tensor(binning: Binning, values: Any, method: str) -> Tensor:
     """Return `values` as one tensor, in which each feature's row is padded with its last entry."""
     _refuse_lost_gradient(values, "values")
     flat, starts, given = read_values(binning, values, int(method == "lookup"))

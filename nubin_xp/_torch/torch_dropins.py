@@ -15,8 +15,8 @@ from .._dispatch import (
     Strategy,
     choose_strategy,
     execute,
-    one_off_binning,
-    order_of,
+    find_sort_direction,
+    make_one_off_binning,
     takes_any_order,
 )
 from .._edges.checks import host_edges
@@ -48,7 +48,7 @@ def bucketize(
     right: bool = False,
     out: Tensor | None = None,
 ) -> Tensor:
-    """`torch.bucketize`, exact for every pair of dtypes.
+    """Compute `torch.bucketize` exactly for every pair of dtypes.
 
     Examples
     --------
@@ -79,7 +79,7 @@ def searchsorted(
     out: Tensor | None = None,
     sorter: Tensor | None = None,
 ) -> Tensor:
-    """`torch.searchsorted`, exact for every pair of dtypes.
+    """Compute `torch.searchsorted` exactly for every pair of dtypes.
 
     Examples
     --------
@@ -191,12 +191,12 @@ def _search_shared_edges(
         return _search_by_torch(boundaries, input, out_int32, right, out)
     is_few = len(boundaries) <= ALWAYS_CHECKED + input.numel()
     needs_order = is_few or strategy is Strategy.TABLE or not takes_any_order(edges, x)
-    if (needs_order or boundaries[-1].isnan()) and order_of(edges, "boundaries") != 1:
+    if (needs_order or boundaries[-1].isnan()) and find_sort_direction(edges, "boundaries") != 1:
         if _IS_EXACT_IN_TORCH[input.dtype, boundaries.dtype]:  # Give whatever torch gives.
             return _search_by_torch(boundaries, input, out_int32, right, out)
         array = host_edges(edges, "boundaries")
         edges = host_column(np.sort(array[array == array]))
-    binning = one_off_binning(edges, x, strategy, "left" if right else "right")
+    binning = make_one_off_binning(edges, x, strategy, "left" if right else "right")
     op = Index(_get_index_dtype(out_int32), len(boundaries))
     if out is not None and _can_fill(out, input):
         target = validate_out(x, out)
@@ -204,7 +204,7 @@ def _search_shared_edges(
     target = None
     if not input.is_contiguous():  # torch's result always is.
         target = TORCH.empty(x.shape, op.dtype, input.device, False)
-        native.advise_fresh(target, x.placement)
+        native.advise_huge_pages_for(target, x.placement)
     return _write_to_out(execute(Job((binning,), x, op, target)), out)
 
 

@@ -33,5 +33,5 @@ def passes(monkeypatch):
         return lambda *arguments: variants.append(launch.variant) or launcher(*arguments)
 
     monkeypatch.setattr(cuda, "make_launcher", make_recording_launcher)
-    monkeypatch.setattr(cuda.replay, "_replays", lambda binning: {})
+    monkeypatch.setattr(cuda.replay, "_make_replay_cache", lambda binning: {})
     return variants

@@ -57,7 +57,7 @@ def test_a_first_call_inside_a_capture_says_what_to_do(torch_device, what_is_new
         bins.interp(x, x)
     if what_is_new == "kernel":
         monkeypatch.setattr(self_check, "_faults", {})
-        monkeypatch.setattr(replay, "_replays", lambda binning: {})
+        monkeypatch.setattr(replay, "_make_replay_cache", lambda binning: {})
     with pytest.raises(RuntimeError, match="same call once before"):
         capture(torch_device, lambda: bins.interp(x, X if what_is_new == "values" else x))
     assert bins.interp(x, x).tolist() == [0, 4, 11]

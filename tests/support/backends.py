@@ -142,7 +142,7 @@ def switched(variant, monkeypatch):
 
     def forget_choices():
         fast_path.load_fast_path.cache_clear()
-        dispatch._abilities.cache_clear()
+        dispatch._find_abilities.cache_clear()
 
     if "tables" in variant or "searches" in variant:
         costs = (1, 0) if "tables" in variant else (2**62, 0)

@@ -111,9 +111,9 @@ def forget_kernels():
 def start_afresh(monkeypatch, stack, faults=None):
     """No choice of a route or a driver crosses a test's bounds. The checks of kernels do."""
     monkeypatch.setattr(self_check, "_faults", _faults if faults is None else faults)
-    monkeypatch.setattr(replay, "_replays", lambda binning: {})
+    monkeypatch.setattr(replay, "_make_replay_cache", lambda binning: {})
     monkeypatch.setattr(dispatch, "_routes", {})
-    for forget in forget_kernels, dispatch._abilities.cache_clear:
+    for forget in forget_kernels, dispatch._find_abilities.cache_clear:
         forget()
         stack.callback(forget)
 

@@ -42,7 +42,7 @@ def keep_captured_tables(route: Route, placement: Placement) -> Route:
     return run_and_keep
 
 
-def _refusal(signature: Signature) -> Refusal | None:
+def _find_cuda_refusal(signature: Signature) -> Refusal | None:
     if any(spec.placement.place == "device" for spec in signature.specs):
         return Refusal("it runs only on NVIDIA GPUs")
     if reason := drivers.unavailable_reason(signature.placement.library.name):
@@ -73,7 +73,9 @@ def _run_kernel(job: Job[Any], prepare_sink: Callable[[Job[Any]], SinkCall]) -> 
     return call.result
 
 
-def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
+def _make_cuda_finder(
+    binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings
+) -> FindSlots:
     placement, xp = spec.placement, spec.placement.xp
 
     def find_slots(x: Array, mask: HostArray | None) -> Array:
@@ -91,7 +93,7 @@ def _finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Setti
     return find_slots
 
 
-def _fused(signature: Signature, composed: Route) -> Route:
+def _make_cuda_route(signature: Signature, composed: Route) -> Route:
     prepare_sink, dtype = SINKS.get(signature.operation), signature.result_dtype
     if not prepare_sink or signature.has_gradient or len(signature.specs) > _MOST_COLUMNS:
         return composed
@@ -129,4 +131,4 @@ def _takes_arrays(job: Job[Any]) -> bool:
     )
 
 
-CUDA = Engine(_refusal, _finder, _fused)
+CUDA = Engine(_find_cuda_refusal, _make_cuda_finder, _make_cuda_route)

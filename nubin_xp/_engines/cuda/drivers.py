@@ -89,7 +89,7 @@ class BindingsDriver:
 
     @functools.cached_property
     def unavailable_reason(self) -> str | None:
-        """What must be installed, if anything. Asking imports the bindings, and comes first."""
+        """Return what must be installed, if anything. This imports the bindings, so comes first."""
         try:
             cuda = self._cuda = importlib.import_module("cuda.bindings.driver")
             nvrtc = self._nvrtc = importlib.import_module("cuda.bindings.nvrtc")

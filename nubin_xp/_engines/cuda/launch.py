@@ -118,7 +118,7 @@ def _merge_axes(
 def _divide_shared_memory(
     variant: Variant, request: SinkRequest, tables: tuple[TableFields, ...], like: Variant | None
 ) -> tuple[Variant, int, bytes]:
-    """Give it to the grids, the sink, the records and further copies of totals, in that order.
+    """Give shared memory to the grids, the sink, the records and copies of totals, in turn.
 
     Return the whole variant, its shared bytes, and the fields of `Job` before `types`.
     """

@@ -60,7 +60,7 @@ def replay_or_run(
             )
             addresses.append(address := cuda.address(array))
             key += where, type(array), array.dtype, extent, cuda.describe(array), address % 16
-        replay, position = binning.cached(_replays).get(key, (None, 0))
+        replay, position = binning.cached(_make_replay_cache).get(key, (None, 0))
     except TypeError:  # The general path says what is wrong with the arguments.
         addresses.clear()
     if len(addresses) < len(arrays) or 0 in addresses:
@@ -76,7 +76,7 @@ def replay_or_run(
     return result
 
 
-def _replays(binning: Binning) -> dict[Hashable, tuple[Replay, int]]:
+def _make_replay_cache(binning: Binning) -> dict[Hashable, tuple[Replay, int]]:
     """Make the cache of replays, each with the position of its result among its addresses."""
     return {}
 
@@ -97,7 +97,7 @@ def _run_and_record(
         replay, arrays, used = launches[0]
         position = next((i for i, array in enumerate(arrays) if array is result), 0)
         if position and arrays[0] is x and used[:position] + used[position + 1 :] == addresses:
-            if len(replays := binning.cached(_replays)) >= _MOST_REPLAYS:
+            if len(replays := binning.cached(_make_replay_cache)) >= _MOST_REPLAYS:
                 replays.clear()
             replays[key] = replay, position
     return result

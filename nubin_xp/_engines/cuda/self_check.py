@@ -14,7 +14,7 @@ from ..._inputs.column import Column, array_column
 from ..._ops import Job, Reduce, State, map_operands
 from ..._ops.lookup import Lookup
 from ..._warn import warn
-from ..composed import composed
+from ..composed import make_composed_route
 from ..search import SEARCH
 from .drivers import THREADS, KernelError, Variant
 from .launch import PackedLaunch, make_launcher, prepare_launch
@@ -65,14 +65,14 @@ def _find_fault(job: Job[Any], variant: Variant) -> str | None:
             make_launcher(launch, job.placement, uploads, _BLOCKS)(addresses, int(np.prod(shape)))
         except KernelError as error:
             return f"its kernel {variant.name} does not compile or run ({error})"
-        if not _agree(sample.op, call.result, _run_by_search(_move_to_host(sample))):
+        if not _results_match(sample.op, call.result, _run_by_search(_move_to_host(sample))):
             return f"its kernel {variant.name} gives other answers than the host"
     return None
 
 
 @functools.cache
 def _make_binnings(n_columns: int, per_feature: bool, is_curve: bool) -> list[Binning]:
-    """Return one with logarithmic grids, and one with crowded cells in uniform grids."""
+    """Make two binnings: one with logarithmic grids, and one with crowded uniform cells."""
     powers = 1.5 ** np.arange(-20, 25)
     signed = np.concatenate([-powers[::-1], [0], powers])
     edges = [signed[:: 1 if n_columns == 1 else 10 if n_columns == 2 else 57]]
@@ -140,16 +140,16 @@ def _move_to_host(job: Job[Any]) -> Job[Any]:
 
 
 def _run_by_search(job: Job[Any]) -> Any:
-    return composed(job.signature(), SEARCH.finder, _run_by_search)(job)
+    return make_composed_route(job.signature(), SEARCH.finder, _run_by_search)(job)
 
 
-def _agree(op: Any, found: Any, expected: Any) -> bool:
+def _results_match(op: Any, found: Any, expected: Any) -> bool:
     if isinstance(op, Reduce):
         found = _remove_pivots({field: to_host(array) for field, array in found.items()})
         expected = _remove_pivots(expected)
         return all(np.allclose(found[field], expected[field], 1e-9, 0) for field in expected)
     if isinstance(found, tuple):
-        return all(map(functools.partial(_agree, op), found, expected))
+        return all(map(functools.partial(_results_match, op), found, expected))
     if expected.dtype.kind != "f" or not op.is_differentiable_in_x:
         return np.array_equal(to_host(found), expected, equal_nan=True)
     # Engines differ by a few ulp of the values at a segment's ends.

@@ -69,7 +69,7 @@ class SinkCall(NamedTuple):
     uploads: Sequence[Upload] = ()
 
 
-def _missing_fields(job: Job[Any], missing: Missing) -> dict[str, int]:
+def _make_nan_rule_fields(job: Job[Any], missing: Missing) -> dict[str, int]:
     if missing == "own" and len(job.columns) > 1:
         missing = job.width
     if isinstance(missing, int):
@@ -117,10 +117,10 @@ def _prepare_map(
 
 def _prepare_lookup(job: Job[Lookup]) -> SinkCall:
     if job.op.fill is None:
-        return _prepare_map(job, "Lookup", _missing_fields(job, "last"))
+        return _prepare_map(job, "Lookup", _make_nan_rule_fields(job, "last"))
     bits = stored_bits(job.op.fill, job.op.values.dtype)
     fill = int(bits.view(f"u{bits.itemsize}"))
-    return _prepare_map(job, "Lookup", _missing_fields(job, -1) | {"fill": fill})
+    return _prepare_map(job, "Lookup", _make_nan_rule_fields(job, -1) | {"fill": fill})
 
 
 def prepare_curve(job: Job[Any], needs_doubles: bool = False) -> SinkCall:
@@ -133,7 +133,7 @@ def prepare_curve(job: Job[Any], needs_doubles: bool = False) -> SinkCall:
     if not pieces:
         subtracted = np.dtype("f8" if x.kind == "f" else "u8" if x.name == "uint64" else "i8")
         pieces = binning.cached(upload_double_pieces, subtracted, placement)
-    fields = _missing_fields(job, -1)
+    fields = _make_nan_rule_fields(job, -1)
     fields.update(zip(("segments", "gaps"), pieces.addresses, strict=False))
     ends = Fraction(op.dtype) if isinstance(op, Locate) else op
     fields |= {"has_left": ends.left is not None, "has_right": ends.right is not None}
@@ -169,7 +169,7 @@ def _prepare_summary(job: Job[Reduce]) -> SinkCall:
 
 def _prepare_totals(job: Job[Reduce], rows: list[str], totals: Array, state: State) -> SinkCall:
     op, shape, operands = job.op, job.totals_shape(), job.op.operands()
-    missing = _missing_fields(job, "own" if op.counts_missing else -1)
+    missing = _make_nan_rule_fields(job, "own" if op.counts_missing else -1)
     request = SinkRequest(
         Variant("Totals", sum(1 << FIELDS.index(row) for row in rows), op.weights is not None),
         tuple([operand.dtype.stored_code // 2 for operand in operands]),
@@ -183,7 +183,7 @@ def _prepare_totals(job: Job[Reduce], rows: list[str], totals: Array, state: Sta
 
 
 SINKS: dict[type, Callable[[Job[Any]], SinkCall]] = {
-    Index: lambda job: _prepare_map(job, "Index", _missing_fields(job, job.op.missing)),
+    Index: lambda job: _prepare_map(job, "Index", _make_nan_rule_fields(job, job.op.missing)),
     Lookup: _prepare_lookup,
     **dict.fromkeys([Interp, Fraction, Locate], prepare_curve),
     Count: _prepare_count,

@@ -18,12 +18,19 @@ from ..._ops.quantile import Quantiles
 from ..._ops.rowwise import RowInterpolate, RowSearch
 from ..._ops.statistics import Statistics
 from .. import Engine, Refusal
-from ..composed import composed
-from .arguments import advise_fresh, describe_table, edge_fields, is_in_memory, locator_for, reads
+from ..composed import make_composed_route
+from .arguments import (
+    advise_huge_pages_for,
+    describe_table,
+    edge_fields,
+    is_in_memory,
+    is_kernel_readable,
+    locator_for,
+)
 from .by_value import add_by_value_path
 from .fast_path import TABLE_COSTS, from_numpy_like
 from .loading import kernels, unavailable_reason, warn_if_missing
-from .maps import finder, index, interpolate, locate, lookup
+from .maps import index, interpolate, locate, lookup, make_finder
 from .reductions import count, select_quantiles, summarize
 from .rows import interpolate_rows, search_rows
 from .vector_tables import differentiate_table, interpolate_vectors, look_up_vectors
@@ -31,14 +38,14 @@ from .vector_tables import differentiate_table, interpolate_vectors, look_up_vec
 __all__ = [
     "NATIVE",
     "TABLE_COSTS",
-    "advise_fresh",
+    "advise_huge_pages_for",
     "describe_table",
     "edge_fields",
     "is_in_memory",
+    "is_kernel_readable",
     "kernels",
     "locator_for",
-    "reads",
-    "serves",
+    "supports_array",
     "unavailable_reason",
     "warn_if_missing",
 ]
@@ -61,19 +68,19 @@ _KERNELS: dict[type, Route] = {
 _VECTOR_KERNELS: dict[type, Route] = {Lookup: look_up_vectors, Interp: interpolate_vectors}
 
 
-def serves(spec: ArraySpec) -> bool:
+def supports_array(spec: ArraySpec) -> bool:
     """Return whether the kernels are there, and can read such an array."""
-    return reads(spec) and not unavailable_reason()
+    return is_kernel_readable(spec) and not unavailable_reason()
 
 
-def _refusal(signature: Signature) -> Refusal | None:
+def _find_native_refusal(signature: Signature) -> Refusal | None:
     edges_in_rows = () if signature.edge_dtypes else signature.operands[:1]
     for spec in () if _takes_views(signature) else (*signature.specs, *edges_in_rows):
         if not is_in_memory(spec):
             return Refusal(
                 "it reads only NumPy arrays, plain CPU tensors, and JAX arrays on one CPU"
             )
-        if not reads(spec):
+        if not is_kernel_readable(spec):
             return Refusal("it has no kernel for longdouble")
     reason = unavailable_reason()
     return Refusal(reason) if reason else None
@@ -97,14 +104,14 @@ def _kernel_for(signature: Signature) -> Route | None:
             return _KERNELS[operation] if result.itemsize <= 8 else None
         if result.itemsize not in (4, 8):
             return None
-    return _KERNELS.get(operation) if all(map(reads, signature.operands)) else None
+    return _KERNELS.get(operation) if all(map(is_kernel_readable, signature.operands)) else None
 
 
 def _takes_frame(signature: Signature) -> bool:
     return not _takes_views(signature) and _kernel_for(signature) in (index, lookup)
 
 
-def _fused(signature: Signature, composed_route: Route) -> Route:
+def _make_native_route(signature: Signature, composed_route: Route) -> Route:
     if _takes_views(signature):
         return _run_on_views
     kernel = _kernel_for(signature)
@@ -146,9 +153,13 @@ def _run_on_host(job: Job[Any]) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _host_route(signature: Signature) -> Route:
-    return _fused(signature, composed(signature, finder, _run_on_host))
+    return _make_native_route(signature, make_composed_route(signature, make_finder, _run_on_host))
 
 
 NATIVE = Engine(
-    _refusal, finder, _fused, _takes_frame, lambda signature: bool(_kernel_for(signature))
+    _find_native_refusal,
+    make_finder,
+    _make_native_route,
+    _takes_frame,
+    lambda signature: bool(_kernel_for(signature)),
 )

@@ -115,11 +115,11 @@ def is_in_memory(spec: ArraySpec) -> bool:
     return spec.placement.is_on_cpu and spec.placement.library.kernel_access is not None
 
 
-def reads(spec: ArraySpec) -> bool:
+def is_kernel_readable(spec: ArraySpec) -> bool:
     return is_in_memory(spec) and spec.dtype.stored_code >= 0
 
 
-def advise_fresh(array: Array, placement: Placement) -> None:
+def advise_huge_pages_for(array: Array, placement: Placement) -> None:
     """Ask for huge pages, as NumPy does for its own arrays and other libraries do not."""
     access = placement.library.kernel_access
     if access and access.fresh_address and placement.is_on_cpu and not unavailable_reason():
@@ -127,8 +127,8 @@ def advise_fresh(array: Array, placement: Placement) -> None:
         kernels().advise_huge_pages(access.fresh_address(array), size)
 
 
-def fresh(shape: tuple[int, ...], dtype: LibraryDType, placement: Placement) -> Array:
+def allocate_array(shape: tuple[int, ...], dtype: LibraryDType, placement: Placement) -> Array:
     array = placement.library.empty(shape, dtype, placement.device, False)
     if math.prod(shape) >= VALUES_PER_THREAD:
-        advise_fresh(array, placement)
+        advise_huge_pages_for(array, placement)
     return array

@@ -21,7 +21,7 @@ from ..._ops.interp import Fraction, Interp
 from ..._ops.lookup import Lookup
 from .arguments import buffer_of, is_in_memory, threads_for
 from .loading import kernels
-from .maps import output_of
+from .maps import get_or_allocate_output
 
 _LEAST_VALUES = 2**17  # Fewer do not repay a second job. The fast path takes those.
 _VALUES_TO_REPAY_ENTRY = 8
@@ -57,7 +57,7 @@ def _map_by_value(route: Route, job: Job[Any]) -> Array:
     by_feature = placement.library.empty(every.shape[::-1], op.dtype, placement.device, False)
     table = placement.xp.moveaxis(by_feature, -1, 0)  # Each feature's entries lie together.
     route(job.part(job.binnings, (every,), op, table))
-    out = output_of(job)
+    out = get_or_allocate_output(job)
     buffers = buffer_of(table, placement), buffer_of(x.values, placement), buffer_of(out, placement)
     kernels().gather_by_value(*buffers, threads_for(job))
     return out

@@ -72,16 +72,16 @@ def _plain_type_of(value: Any) -> PlainType | None:
     if type(value) in (int, float, np.memmap) or (
         isinstance(value, np.generic) and type(value).__module__ == "numpy"
     ):
-        return _plain_type(NUMPY)._replace(as_array=np.asarray)
+        return _make_plain_type(NUMPY)._replace(as_array=np.asarray)
     if type(value) in (list, tuple):
-        return _plain_type(NUMPY)._replace(as_array=_short_list_of_numbers)
+        return _make_plain_type(NUMPY)._replace(as_array=_short_list_to_array)
     library = library_of(value)
     if library and library.kernel_access and type(value) in library.kernel_access.plain_types:
-        return _plain_type(library)
+        return _make_plain_type(library)
     return None
 
 
-def _short_list_of_numbers(items: list[Any] | tuple[Any, ...]) -> HostArray | None:
+def _short_list_to_array(items: list[Any] | tuple[Any, ...]) -> HostArray | None:
     if len(items) > _LONGEST_LIST or not set(map(type, items)) <= {int, float}:
         return None
     array = np.array(items)
@@ -91,7 +91,7 @@ def _short_list_of_numbers(items: list[Any] | tuple[Any, ...]) -> HostArray | No
 
 
 @functools.cache
-def _plain_type(library: Library) -> PlainType:
+def _make_plain_type(library: Library) -> PlainType:
     access = library.kernel_access
     assert access
     is_numpy, device = library is NUMPY, access.cpu
@@ -137,9 +137,9 @@ def from_numpy_like(result: Any, like: Column) -> Array:
     library, array = like.placement.library, np.asarray(result)
     if array.size > _MOST_PASSED or library.compiler is None:
         return library.from_host(array, like.placement.device)
-    return _identity_beside(library.compiler.jit)(like.values, array)
+    return _jit_device_transfer(library.compiler.jit)(like.values, array)
 
 
 @functools.cache
-def _identity_beside(jit: Any) -> Any:
+def _jit_device_transfer(jit: Any) -> Any:
     return jit(lambda like, array: array)

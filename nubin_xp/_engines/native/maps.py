@@ -14,17 +14,19 @@ from ..._ops.interp import Fraction, Interp, Locate
 from ..._ops.lookup import Lookup
 from ..._ops.missing import reject_missing
 from ..._pairing.data import Data
-from .arguments import advise_fresh, buffer_of, columns_of, operand_of, threads_for
+from .arguments import advise_huge_pages_for, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels
 
 
-def finder(binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings) -> FindSlots:
+def make_finder(
+    binning: Binning, spec: ArraySpec, missing: Missing, settings: Settings
+) -> FindSlots:
     """Make the function that finds slots for the operations that have no kernel of their own."""
     op = Index(spec.placement.index_dtype, missing)
     return lambda x, mask: index(Job((binning,), Data([Column(x, spec, mask)]), op, None, settings))
 
 
-def output_of(job: Job[Any]) -> Array:
+def get_or_allocate_output(job: Job[Any]) -> Array:
     """Return the job's `out`, or else a new array for its results."""
     return allocate_result(job, job.op.dtype) if job.out is None else job.out
 
@@ -37,12 +39,12 @@ def allocate_result(job: Job[Any], dtype: LibraryDType) -> Array:
         out = library.empty(job.shape, dtype, placement.device, by_column)
     else:
         out = library.empty_like(job.columns[0].values, dtype)
-    advise_fresh(out, placement)
+    advise_huge_pages_for(out, placement)
     return out
 
 
 def index(job: Job[Index]) -> Array:
-    op, out = job.op, output_of(job)
+    op, out = job.op, get_or_allocate_output(job)
     target, is_frame = buffer_of(out, job.placement), job.data.is_frame
     has_missing = kernels().index(
         columns_of(job), is_frame, target, op.missing, op.starts, threads_for(job)
@@ -53,7 +55,7 @@ def index(job: Job[Index]) -> Array:
 
 
 def lookup(job: Job[Lookup]) -> Array:
-    op, out = job.op, output_of(job)
+    op, out = job.op, get_or_allocate_output(job)
     fill = None if op.fill is None else stored_bits(op.fill, op.values.dtype)
     target, values = buffer_of(out, job.placement), buffer_of(op.values.values, job.placement)
     has_missing = kernels().lookup(
@@ -69,7 +71,7 @@ def interpolate(job: Job[Interp] | Job[Fraction]) -> Array | None:
     op, columns = job.op, columns_of(job)
     if not columns[0][0].can_interpolate():
         return None
-    out, ends = output_of(job), (op.left, op.right, op.fill)
+    out, ends = get_or_allocate_output(job), (op.left, op.right, op.fill)
     target = buffer_of(out, job.placement)
     values = operand_of(op.values) if isinstance(op, Interp) else None
     kernels().interpolate(columns, target, values, op.starts, *ends, threads_for(job))
@@ -81,7 +83,7 @@ def locate(job: Job[Locate]) -> tuple[Array, Array] | None:
     columns, placement = columns_of(job), job.placement
     if not columns[0][0].can_interpolate():
         return None
-    segments, fractions = allocate_result(job, placement.index_dtype), output_of(job)
+    segments, fractions = allocate_result(job, placement.index_dtype), get_or_allocate_output(job)
     buffers = buffer_of(segments, placement), buffer_of(fractions, placement)
     kernels().locate(columns, *buffers, threads_for(job))
     return segments, fractions

@@ -12,11 +12,11 @@ from ..._arrays.placement import HOST, to_host
 from ..._inputs.column import Column
 from ..._ops import Job, Reduce, State, merge_all
 from ..._ops.blocks import shrink_block, tile_blocks
-from ..._ops.count import Count, iter_entries, limit_rows, reduce_in_blocks
+from ..._ops.count import Count, choose_block_shape, iter_entries, reduce_in_blocks
 from ..._ops.quantile import find_ranks, interpolate_ranks
 from .arguments import VALUES_PER_THREAD, buffer_of, columns_of, operand_of, threads_for
 from .loading import kernels
-from .maps import finder
+from .maps import make_finder
 
 # A reduction is cut into parts by its size alone, so its bits do not depend on the threads.
 _MOST_PARTS, _MOST_PRIVATE_TOTALS = 64, 2**19
@@ -60,7 +60,7 @@ def summarize(job: Job[Reduce]) -> State:
         return _reduce_broadcast(job)
     if not job.op.kept_axes:
         return _summarize_rows(job)
-    return reduce_in_blocks(job, limit_rows(job, _MOST_PRIVATE_RECORDS), _summarize_rows)
+    return reduce_in_blocks(job, choose_block_shape(job, _MOST_PRIVATE_RECORDS), _summarize_rows)
 
 
 def _summarize_rows(job: Job[Reduce]) -> State:
@@ -152,7 +152,7 @@ def _reduce_broadcast_block(job: Job[Reduce]) -> State:
 def _bin_once(job: Job[Reduce], row_axes: list[int]) -> HostArray:
     """Return each x's position among the totals of one repeat. It is negative if x is missing."""
     op, row_length = job.op, job.width
-    once = Job(job.binnings, job.data.collapse_axes(op.broadcast_axes), op, None, job.settings)
+    once = Job(job.binnings, job.data.unbroadcast_axes(op.broadcast_axes), op, None, job.settings)
     positions = np.empty(once.shape, np.int32)
     missing: Any = "own" if op.counts_missing else -(2**31)
     kernels().index(columns_of(once), False, positions, missing, None, threads_for(once))
@@ -211,7 +211,7 @@ def _merge_first_axis(reduction: Any, state: Any) -> Any:
 
 def select_quantiles(job: Job[Reduce]) -> State:
     most_totals = _MOST_QUANTILES // max(job.op.reduction.q.size, 1)
-    return reduce_in_blocks(job, limit_rows(job, most_totals), _select_in_rows)
+    return reduce_in_blocks(job, choose_block_shape(job, most_totals), _select_in_rows)
 
 
 def _select_in_rows(job: Job[Reduce]) -> State:
@@ -241,7 +241,7 @@ def _group_values(job: Job[Reduce]) -> tuple[HostArray, HostArray, HostArray]:
     dtype = np.result_type(job.op.values.dtype.host, np.float32)
     grouped = np.empty(counts.sum() + 1, dtype)
     grouped[-1] = 0  # For an empty slot to take.
-    for positions, _, values in iter_entries(job, finder, _QUANTILE_BLOCK_SIZE):
+    for positions, _, values in iter_entries(job, make_finder, _QUANTILE_BLOCK_SIZE):
         assert values is not None
         at = np.require(to_host(positions), np.int64, ["C", "A"])
         packed = np.require(to_host(values), dtype, ["C", "A"])

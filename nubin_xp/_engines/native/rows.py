@@ -4,7 +4,7 @@ from ..._arrays import Array
 from ..._inputs.column import Column
 from ..._ops import Job
 from ..._ops.rowwise import RowInterpolate, RowSearch
-from .arguments import buffer_of, fresh, threads_for
+from .arguments import allocate_array, buffer_of, threads_for
 from .loading import kernels
 
 
@@ -13,7 +13,7 @@ def _describe_rows(column: Column) -> tuple[object, int]:
 
 
 def search_rows(job: Job[RowSearch]) -> Array:
-    op, out = job.op, fresh(job.shape, job.op.dtype, job.placement)
+    op, out = job.op, allocate_array(job.shape, job.op.dtype, job.placement)
     edges, x = _describe_rows(op.edges), _describe_rows(job.columns[0])
     target = buffer_of(out, job.placement)
     kernels().search_rows(edges, x, op.side == "right", target, threads_for(job))
@@ -21,12 +21,12 @@ def search_rows(job: Job[RowSearch]) -> Array:
 
 
 def interpolate_rows(job: Job[RowInterpolate]) -> Array | None:
-    """Return None for a row in no order, and for distances that a double would round."""
+    """Interpolate each row. Return None if one is in no order, or a double would round."""
     op, (x,) = job.op, job.columns
     dtypes = x.dtype, op.knots.dtype
     if any(d.name == "uint64" for d in dtypes) and any(d.kind == "i" for d in dtypes):
         return None  # The distance between a uint64 and a negative number may need 65 bits.
-    out = fresh(job.shape, op.dtype, job.placement)
+    out = allocate_array(job.shape, op.dtype, job.placement)
     knots, points, values = map(_describe_rows, (op.knots, x, op.values))
     target, threads = buffer_of(out, job.placement), threads_for(job)
     is_served = kernels().interpolate_rows(
