@@ -144,7 +144,8 @@ def environment_for(step: Step, outcomes: Path) -> dict[str, str]:
     for variable, folder in ("PYTHONPATH", WORK / "site"), ("PATH", WORK / "site" / "bin"):
         folders = own.get(variable), str(folder), os.environ.get(variable)
         own[variable] = os.pathsep.join(filter(None, folders))
-    return os.environ | own
+    # Started from a worker of another run, a step's pytest would take itself for that worker.
+    return {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_XDIST_")} | own
 
 
 def run_command(command: list, environment: dict, log: Path, seconds: float) -> int | None:
