@@ -61,6 +61,6 @@ def mistakes(bins: nb.Bins, summary: nb.Summary) -> None:
     nb.Bins([1], closed="both")  # type: ignore[arg-type]
     nb.Bins.from_quantiles([1], 2, ties="first")  # type: ignore[arg-type]
     nb.searchsorted([1], [1], "middle")  # type: ignore[call-overload]
-    bins.index([1], nan="last")  # type: ignore[call-overload]
+    bins.index([1], nan="first")  # type: ignore[call-overload]
     bins.summarize([1], [1], which="median")  # type: ignore[arg-type]
     print(summary.median)  # type: ignore[attr-defined]
