@@ -43,9 +43,10 @@ def test_each_operation_is_compiled_loaded_and_launched_on_the_device_and_stream
 
 
 def test_a_thread_needs_no_context_and_the_allocator_learns_of_each_further_stream(monkeypatch):
-    bins = nb.Bins([1, 4, 10])
+    bins, streams = nb.Bins([1, 4, 10]), [7]
+    monkeypatch.setattr(TORCH, "cuda", TORCH.cuda._replace(stream=lambda device: (1, streams[-1])))
     bins.index(X)
-    monkeypatch.setattr(TORCH, "cuda", TORCH.cuda._replace(stream=lambda device: (1, 8)))
+    streams.append(8)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: f"that of {device}")
     recorded = []
     monkeypatch.setattr(torch.Tensor, "record_stream", lambda *both: recorded.append(both))
@@ -68,7 +69,7 @@ def test_a_gpu_that_is_newer_than_nvrtc_gets_ptx(monkeypatch):
 
 def test_a_compile_error_comes_with_its_log(monkeypatch):
     monkeypatch.setattr(drivers, "read_source", lambda: "no_such_type x;")
-    with pytest.raises(RuntimeError, match="no_such_type"):
+    with pytest.warns(RuntimeWarning), pytest.raises(RuntimeError, match="no_such_type"):
         nb.Bins([1]).lookup(X, np.arange(2))
 
 
