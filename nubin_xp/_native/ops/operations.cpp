@@ -128,12 +128,13 @@ bool lookup(Columns columns, const Buffer& out, const Buffer& values, nb::handle
     require(starts[i] >= 0 && size_t(starts[i]) + mappings.n_slots(i) <= values.size(),
             "too few values");
   }
+  // With AVX-512, narrower entries are slower if they are written past the cache.
   const bool is_large = out.len >= kBeyondCache;
   // clang-format off
   switch (size) {
     case 1: return mappings.run(n_threads, LookupSink<1>{table, fill, false});
     case 2: return mappings.run(n_threads, LookupSink<2>{table, fill, false});
-    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill, is_large});
+    case 4: return mappings.run(n_threads, LookupSink<4>{table, fill, false});
     default: return mappings.run(n_threads, LookupSink<8>{table, fill, is_large});
   }
   // clang-format on
