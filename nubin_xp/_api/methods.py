@@ -1,5 +1,6 @@
 """Runs the methods that give a result for each value, by the fast path or the general path."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,12 @@ def index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any
         view, codes = np.asarray(x), column.placement.index_dtype
         if (slots := load_fast_path().index(binning, view, codes, nan, None, starts)) is not None:
             return from_numpy_like(slots, column)
-
-    def general_path() -> Any:
-        return index_data(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
-
+    general_path = partial(_run_index, binning, x, dtype, nan, out, offsets)
     return replay_or_run(binning, ("index", dtype), (nan, out, offsets), (x,), general_path)
+
+
+def _run_index(binning: Binning, x: Any, dtype: Any, nan: Any, out: Any, offsets: Any) -> Any:
+    return index_data(*read_data(binning, x), dtype, nan, out, binning if offsets else None)
 
 
 def index_data(
@@ -49,12 +51,13 @@ def index_data(
 def lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
     if (result := load_fast_path().lookup(binning, x, values, fill, out)) is not None:
         return result
-
-    def general_path() -> Any:
-        job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
-        return run_elementwise(job, out)
-
+    general_path = partial(_run_lookup, binning, x, values, fill, out)
     return replay_or_run(binning, "lookup", (fill, out), (x, values), general_path)
+
+
+def _run_lookup(binning: Binning, x: Any, values: Any, fill: Any, out: Any) -> Any:
+    job = lookup_job(*read_data(binning, x), read_values(binning, values, 1), fill, out)
+    return run_elementwise(job, out)
 
 
 def interp(
@@ -63,13 +66,16 @@ def interp(
     binning = binning.closed_left()
     if (result := load_fast_path().interp(binning, x, values, left, right, fill, out)) is not None:
         return result
-
-    def general_path() -> Any:
-        check_enough_edges(binning, 1)
-        binned, table = read_data(binning, x), read_values(binning, values, 0)
-        return run_elementwise(interpolation_job(*binned, table, left, right, fill, out), out)
-
+    general_path = partial(_run_interp, binning, x, values, (left, right, fill), out)
     return replay_or_run(binning, "interp", (left, right, fill, out), (x, values), general_path)
+
+
+def _run_interp(
+    binning: Binning, x: Any, values: Any, constants: tuple[Any, Any, Any], out: Any
+) -> Any:
+    check_enough_edges(binning, 1)
+    binned, table = read_data(binning, x), read_values(binning, values, 0)
+    return run_elementwise(interpolation_job(*binned, table, *constants, out), out)
 
 
 def locate(binning: Binning, x: Any) -> tuple[Any, Any]:
