@@ -144,8 +144,9 @@ def apply_input_mask(data: Data, result: Any) -> Any:
     if (masks := join_masks(pieces, np.array)) is None:
         return np.ma.MaskedArray(result)
     union = np.moveaxis(masks, 0, -1) if data.is_frame else masks.any(axis=0)
-    by_entry = np.asarray(union)[..., *[None] * (result.ndim - len(data.shape))]
-    return np.ma.MaskedArray(result, np.broadcast_to(by_entry, result.shape).copy())
+    mask = np.empty(result.shape, bool)
+    mask[...] = np.asarray(union)[..., *[None] * (result.ndim - len(data.shape))]
+    return np.ma.MaskedArray(result, mask)
 
 
 def needs_eager_result(data: Data) -> bool:
