@@ -206,7 +206,13 @@ PER_CALL = "graphs", "small"
 KNOWN_LOSSES = [
     Row("`searchsorted` on few values", "dropin/*", "searchsorted", [NUMPY], PYTHON),
     Row("`index` on few values", "size/*", peers=[NUMPY], why=PYTHON),
-    Row("`nb.interp` on few values", "dropin/*", "interp", ["np.interp"], PYTHON),
+    Row(
+        "`nb.interp` on few values",
+        "dropin/*",
+        "interp",
+        ["np.interp"],
+        "We check the order of all knots, and NumPy does not.",
+    ),
     Row("`histogram` on few values", "dropin/*", "histogram", ["np.histogram"], PYTHON),
     Row("`histogram` on few values in even bins", "even/1000", "histogram", why=PYTHON),
     Row("`histogram2d` on few points", "dropin2d/*", "histogram2d", why=PYTHON),
@@ -261,9 +267,20 @@ CAUSES = {
     "index is near the speed of a cast": "A cast needs no load from a table for each value.",
     "count and mean are near the speed of a read": "Each value takes scattered adds.",
     "interp and locate are near the speed of index": (
-        "`locate` fills two fresh arrays, whose page faults are a third of its time."
+        "`interp` gathers four numbers for each value, and `locate` fills two fresh arrays."
     ),
-    "8- and 16-bit images": "Every tally is bound by one increment in memory for each value.",
+    "8- and 16-bit images": "Each side does one increment or one load from a table for each value.",
+    "crowded edges": "Their grid is a sum of terms, or their cells are searched.",
+    "the package stays small": "Pairing, regridding and graphs added more than was removed.",
+    "the drop-ins gain though they build a table in each call": PYTHON + ".",
+    "interp trains faster than in plain torch": PYTHON + ".",
+    "piecewise-linear embeddings": "This has not been profiled.",
+    "other edges in each row": "Each value takes a binary search.",
+    "edges at midpoints cost little": "The neighbour of each edge must be found too.",
+    "a fit with float weights": "Our sums of weights are exact.",
+    "operands that broadcast are not copied out": (
+        "torch's autograd keeps about 400 bytes for each value of x, whatever the knots."
+    ),
     "ten values are no slower than in NumPy": (
         "Opening the arrays and the Python above the kernel take most of the time."
     ),
