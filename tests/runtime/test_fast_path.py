@@ -1,4 +1,4 @@
-"""Small, plain calls go through the compiled entry. Nothing may tell that from the long way."""
+"""Small, plain calls go through the fast path. Nothing may tell that from the general path."""
 
 import itertools
 
@@ -178,7 +178,7 @@ def test_a_refused_call_does_not_mark_out_as_written():
         lambda b: nb.interp([2], [1, 4], [1, 2]),
     ],
 )
-def test_unusual_calls_end_as_they_do_by_the_long_way(call):
+def test_unusual_calls_end_as_they_do_on_the_general_path(call):
     def outcome():
         bins = nb.Bins([1, 4, 10])
         bins.index(X), bins.index(1)
