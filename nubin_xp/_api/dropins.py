@@ -20,7 +20,7 @@ from .._inputs.column import (
     unreadable_error,
 )
 from .._inputs.readers import StreamReader, move_to_host, read, read_array, reader_of
-from .._pairing.alignment import adopt_dtype, convert_to_unit_of
+from .._pairing.alignment import cast_untyped_nulls, convert_to_unit_of
 from .._pairing.data import Data, frame_to_data, move_column
 from .._pairing.outputs import apply_input_mask
 
@@ -100,7 +100,7 @@ def reconcile_units(
     if not (x.is_frame or edges.metadata.needs_pairing or x.columns[0].metadata.needs_pairing):
         return edges, x
     if any(column.metadata.is_untyped for column in x.columns):
-        x = x.with_columns([adopt_dtype(column, edges.dtype) for column in x.columns])
+        x = x.with_columns([cast_untyped_nulls(column, edges.dtype) for column in x.columns])
     if in_edges_unit and not x.is_frame:
         x = Data([convert_to_unit_of(x.columns[0], edges)])
     else:

@@ -85,7 +85,7 @@ def _read_bins(bins: Any, argument: str) -> Any:
     return edges
 
 
-def _count_slots(bins: Any) -> int:
+def _estimate_slot_count(bins: Any) -> int:
     if isinstance(bins, Column):
         return bins.shape[0] + 1
     return max(int(bins), 0) + 2 if isinstance(bins, (int, np.integer)) else 1
@@ -355,7 +355,7 @@ def _count_coordinates(
     if any(isinstance(entry, str) for entry in bins):
         raise TypeError("bins must be numbers or edges; an estimator serves only one dimension")
     bins = [_read_bins(entry, f"bins[{i}]") for i, entry in enumerate(bins)]
-    check_joint_size(list(map(_count_slots, bins)))  # Before any edges are made.
+    check_joint_size(list(map(_estimate_slot_count, bins)))  # Before any edges are made.
     weights = _read_weights(weights, columns, shapes[0], "the sample's rows")
     dtype = _stacked_dtype(columns)
     axes = [

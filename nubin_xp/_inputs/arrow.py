@@ -26,7 +26,7 @@ from .column import (
     MaskedBlock,
     Metadata,
     SourceBuffer,
-    check_category,
+    check_category_is_plain,
     chunked_column,
     concatenate_blocks,
     decode_dictionary,
@@ -249,7 +249,7 @@ def _read_contiguous(schema: Any, chunks: Sequence[_ArrowSlice], argument: str) 
 def _read_dictionary(schema: Any, chunks: Sequence[_ArrowSlice], argument: str) -> Column:
     code, entry_schema = schema.format.decode(), schema.dictionary.contents
     is_text = entry_schema.format.decode().startswith(_TEXT)
-    check_category(argument, is_ordered=bool(schema.flags & _IS_ORDERED), is_text=is_text)
+    check_category_is_plain(argument, is_ordered=bool(schema.flags & _IS_ORDERED), is_text=is_text)
     empty = _read_contiguous(entry_schema, [], argument)
 
     def chunk(rows: _ArrowSlice) -> Chunk:

@@ -144,7 +144,7 @@ def unreadable_error(argument: str, what: str, advice: str) -> UnreadableError:
     return UnreadableError(f"{argument} is {what}, which cannot be binned; {advice}")
 
 
-def check_category(argument: str, *, is_ordered: bool, is_text: bool) -> None:
+def check_category_is_plain(argument: str, *, is_ordered: bool, is_text: bool) -> None:
     """Refuse a categorical column unless its categories are plain values."""
     if is_ordered:
         advice = "cast it to its values or its codes"

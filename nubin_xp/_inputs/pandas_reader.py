@@ -14,7 +14,7 @@ from .column import (
     Chunk,
     Column,
     Metadata,
-    check_category,
+    check_category_is_plain,
     chunked_column,
     decode_dictionary,
     host_column,
@@ -68,7 +68,7 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
     dtype = column.dtype
     if isinstance(dtype, np.dtype):
         values = np.asarray(getattr(column, "values", column))
-        return _read_objects(values, argument) if dtype.kind == "O" else host_column(values)
+        return _read_time_objects(values, argument) if dtype.kind == "O" else host_column(values)
     array = getattr(column, "array", column)
     if isinstance(array, _NULLABLE):
         if hasattr(array, "_data") and hasattr(array, "_mask"):  # The public way copies.
@@ -95,7 +95,7 @@ def _read_column(column: Any, argument: str) -> Column | Frame:
     raise unreadable_error(argument, f"of dtype {dtype}", "cast it to numbers or times")
 
 
-def _read_objects(values: HostArray, argument: str) -> Column:
+def _read_time_objects(values: HostArray, argument: str) -> Column:
     """Read a column of objects that are all times, as pandas holds dates and mixed zones."""
     if sequences.holds_only_nulls(values):
         return null_column(values.shape)
@@ -112,7 +112,7 @@ def _read_objects(values: HostArray, argument: str) -> Column:
 
 def _read_categorical(array: pd.Categorical, argument: str) -> Column:
     is_text = array.categories.inferred_type == "string"
-    check_category(argument, is_ordered=array.ordered, is_text=is_text)
+    check_category_is_plain(argument, is_ordered=array.ordered, is_text=is_text)
     categories, codes = _read_column(array.categories, argument), array.codes
     assert isinstance(categories, Column)
     dictionary = categories.to_one_array()

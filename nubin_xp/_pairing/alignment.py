@@ -48,7 +48,7 @@ def _convert_values(unit: Unit, target: Any, values: Any) -> Any:
     return unit.convert(values, target)
 
 
-def adopt_dtype(column: Column, dtype: DType | None) -> Column:
+def cast_untyped_nulls(column: Column, dtype: DType | None) -> Column:
     """Give a column that holds only nulls a dtype that can be compared with edges of `dtype`."""
     if not (column.metadata.is_untyped and column.placement.is_host and dtype):
         return column

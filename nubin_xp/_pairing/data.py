@@ -15,8 +15,8 @@ from .._inputs.column import PLAIN, Column, array_column, check_comparable, host
 from .._inputs.frame import Frame, column_label
 from .._inputs.readers import compute_column, read, read_column, read_field
 from .alignment import (
-    adopt_dtype,
     align_dims,
+    cast_untyped_nulls,
     check_features,
     check_not_crossed,
     check_same_index,
@@ -136,7 +136,7 @@ def pair_with_edges(binnings: Binnings, data: Data) -> Data:
     if not has_untyped:
         return data
     dtypes = [next(iter(binning.dtypes), None) for binning in binnings]
-    return data.with_columns(list(map(adopt_dtype, data.columns, dtypes)))
+    return data.with_columns(list(map(cast_untyped_nulls, data.columns, dtypes)))
 
 
 def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:

@@ -27,7 +27,7 @@ from .arguments import (
     is_kernel_readable,
     locator_for,
 )
-from .by_value import add_by_value_path
+from .by_value import add_small_dtype_shortcut
 from .fast_path import TABLE_COSTS, from_numpy_like
 from .loading import kernels, unavailable_reason, warn_if_missing
 from .maps import index, interpolate, locate, lookup, make_finder
@@ -116,13 +116,13 @@ def _make_native_route(signature: Signature, composed_route: Route) -> Route:
         return _run_on_views
     kernel = _kernel_for(signature)
     if kernel is count or kernel is summarize:  # They decline no job.
-        return add_by_value_path(signature, kernel)
+        return add_small_dtype_shortcut(signature, kernel)
 
     def route(job: Job[Any]) -> Any:
         result = kernel and kernel(job)
         return composed_route(job) if result is None else result
 
-    return add_by_value_path(signature, route)
+    return add_small_dtype_shortcut(signature, route)
 
 
 def _takes_views(signature: Signature) -> bool:

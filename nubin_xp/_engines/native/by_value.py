@@ -28,7 +28,7 @@ _VALUES_TO_REPAY_ENTRY = 8
 _MOST_ENTRIES = 2**18  # A larger table would not stay in the cache.
 
 
-def add_by_value_path(signature: Signature, route: Route) -> Route:
+def add_small_dtype_shortcut(signature: Signature, route: Route) -> Route:
     """Return `route`, with a shortcut for large arrays if the signature allows one."""
     dtype, is_plain = signature.specs[0].dtype, not (signature.is_frame or signature.has_gradient)
     if dtype.itemsize > 2 or len(signature.specs) > 1 or not is_plain:
