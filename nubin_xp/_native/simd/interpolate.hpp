@@ -79,7 +79,8 @@ class LineBlock {
     const Doubles near = before < after ? v1 : v0;
     const Doubles share = (before < after ? -before : after) / width * 2.0;
     const Doubles y = clamp_between(near + share * half_rise, near, middle);
-    return (x == e0) | (v0 == v1) ? v0 : half_rise - half_rise == 0 ? y : v0 + v1 + (width - width);
+    const auto stays_first = (x == e0) | (v0 == v1);
+    return stays_first ? v0 : half_rise - half_rise == 0 ? y : v0 + v1 + (width - width);
   }
 
   // Gives lines to the segments that have none because a knot is infinite or NaN: beyond its start,
