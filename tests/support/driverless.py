@@ -7,6 +7,8 @@ NumPy's. Arrays live on device 1, and device 0 is current.
 """
 
 import functools
+import inspect
+import sys
 from types import SimpleNamespace
 
 import array_api_compat.cupy as compat
@@ -182,7 +184,9 @@ def _replacements():
         found.append((cupy.ndarray, name, method))
     for name in FUNCTIONS:
         real, on_host = getattr(cupy, name, None) or getattr(compat, name), getattr(np, name)
-        function = _without_driver(name, real, cupy_kernels.OWN.get(name, on_host))
+        aborts = name.endswith("sort") and cupy.__version__.startswith("14.0.")
+        tried = functools.partial(_check_arguments, real) if aborts else real
+        function = _without_driver(name, tried, cupy_kernels.OWN.get(name, on_host))
         if name in ("add", "minimum", "maximum"):
             function.at = _without_driver(f"{name}.at", real.at, cupy_kernels.scatter(on_host))
         owners = [each for each in (cupy, compat) if getattr(each, name, None) is real]
@@ -190,11 +194,25 @@ def _replacements():
     return found
 
 
+def _check_arguments(real, *args, **kwargs):
+    """For CuPy 14.0's sorts, in which Thrust ends the process if there is no driver."""
+    inspect.signature(real).bind(*args, **kwargs)
+    raise cupy.cuda.runtime.CUDARuntimeError(35)  # cudaErrorInsufficientDriver
+
+
+def _unless_for_the_driver(report, unraisable):
+    """CuPy 14.0 asks the driver for its stream in a function that cannot raise."""
+    if not isinstance(unraisable.exc_value, NEEDS_DRIVER):
+        report(unraisable)
+
+
 def install(monkeypatch, stack):
     for owner, name, replacement in _replacements():
         monkeypatch.setattr(owner, name, replacement)
     cuda_host.start_afresh(monkeypatch, stack)
     monkeypatch.setitem(drivers.DRIVERS, "cupy", (drivers.CupyDriver(),))
+    hook = functools.partial(_unless_for_the_driver, sys.unraisablehook)
+    monkeypatch.setattr(sys, "unraisablehook", hook)
     stack.callback(cupy.cuda.set_allocator, cupy.cuda.get_allocator())
     cupy.cuda.set_allocator(lambda size: cupy.cuda.MemoryPointer(memory(size), 0))
 
