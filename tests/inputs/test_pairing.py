@@ -2,6 +2,7 @@
 
 import collections
 import datetime
+import os
 import pickle
 import sys
 import tracemalloc
@@ -385,7 +386,7 @@ def test_a_warm_weighted_count_of_a_series_passes_through_few_files():
         BINS.count(x, weights=x)
     finally:
         sys.setprofile(None)
-    ours = [name for name in files if name.startswith(nb.__path__[0])]
+    ours = [name for name in files if name.startswith(os.path.dirname(nb.__file__))]
     # Once another test has imported Dynamo, each call also asks torch whether it is traced.
     ours = [name for name in ours if not name.endswith("torch_library.py")]
     assert 5 <= len(ours) <= 15, sorted(ours)
