@@ -249,6 +249,13 @@ def match_names(
     )
 
 
+def is_reordered(labels: Sequence[Hashable], names: Sequence[Hashable]) -> bool:
+    """Return whether the names stand among the labels in another order than their own."""
+    wanted = set(names)
+    found = [label for label in map(to_storable_name, labels) if label in wanted]
+    return len(found) == len(names) and found != list(names)
+
+
 def match_features(binning: Binning, frame: Frame) -> Frame:
     """Select the column of each feature, in the features' order."""
     names, n_features = binning.names, len(binning.edges)

@@ -21,10 +21,12 @@ from .alignment import (
     check_not_crossed,
     check_same_index,
     is_default_index,
+    is_reordered,
     match_columns,
     match_feature_axis,
     match_features,
     match_records,
+    to_storable_name,
 )
 
 
@@ -36,10 +38,12 @@ class Data:
 
     `last_axis` says what that axis holds: a frame's "columns", also if they were joined into one
     array, or the "features" of FeatureBins. `names` label that axis, or the coordinates.
+    `given_names` are the labels that the caller's own table had there.
     """
 
     __slots__ = (
-        "columns", "feature_axis", "is_frame", "last_axis", "names", "placement", "shape", "specs"
+        "columns", "feature_axis", "given_names", "is_frame", "last_axis", "names", "placement",
+        "shape", "specs",
     )  # fmt: skip
 
     def __init__(
@@ -51,12 +55,13 @@ class Data:
         last_axis: Literal["columns", "features"] | None = None,
         names: tuple[Hashable, ...] | None = None,
         feature_axis: int = -1,
+        given_names: Any = None,
     ) -> None:
         first = columns[0]
         if first.column_names is not None and last_axis is None:
             last_axis, names = "columns", first.column_names
         self.columns, self.is_frame = tuple(columns), is_frame
-        self.last_axis, self.names = last_axis, names
+        self.last_axis, self.names, self.given_names = last_axis, names, given_names
         self.specs = (first.spec,) if len(columns) == 1 else tuple([c.spec for c in columns])
         self.placement = first.placement
         shape = tuple(first.values.shape) if shape is None else shape
@@ -74,6 +79,7 @@ class Data:
             last_axis=self.last_axis,
             names=self.names,
             feature_axis=self.feature_axis,
+            given_names=self.given_names,
         )
 
     def unbroadcast_axes(self, axes: tuple[int, ...]) -> "Data":
@@ -112,13 +118,20 @@ def read_data(binning: Binning, x: Any) -> tuple[Binnings, Data]:
 
 
 def _move_features_last(binning: Binning, column: Column) -> Data:
+    given_names = column.row_labels if len(column.shape) == 1 else None
     column = match_feature_axis(binning, column)
     check_features(len(binning.edges), binning.axis, column.shape)
     axis = -1
     if binning.axis != -1 or column.placement.is_chunked:
         axis = normalize_axis_index(binning.axis, len(column.shape))
         column = column.map_arrays(lambda xp, array: xp.moveaxis(array, axis, -1))
-    return Data([column], last_axis="features", names=binning.names, feature_axis=axis)
+    return Data(
+        [column],
+        last_axis="features",
+        names=binning.names,
+        feature_axis=axis,
+        given_names=given_names,
+    )
 
 
 def pair_with_edges(binnings: Binnings, data: Data) -> Data:
@@ -140,6 +153,7 @@ def pair_with_edges(binnings: Binnings, data: Data) -> Data:
 
 
 def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
+    given_names = None if frame.is_mapping else frame.names
     if binning.per_feature:
         frame = match_features(binning, frame)
     elif frame.is_mapping:
@@ -147,7 +161,7 @@ def _pair_frame(binning: Binning, frame: Frame) -> tuple[Binnings, Data]:
     data = frame_to_data(frame)
     if not binning.per_feature:
         return (binning,) * len(data.columns), data
-    data.last_axis = "features"
+    data.last_axis, data.given_names = "features", given_names if binning.names else None
     return binning.features() if data.is_frame else (binning,), data
 
 
@@ -402,6 +416,7 @@ def _add_row_axis(data: Data, operands: dict[str, Column]) -> tuple[Data, dict[s
     columns = list(map(add_axis, data.columns))
     names = data.names or columns[0].column_names
     rows = Data(columns, is_frame=data.is_frame, last_axis="features", names=names)
+    rows.given_names = data.given_names
     return rows, {name: add_axis(c) if len(c.shape) == 1 else c for name, c in operands.items()}
 
 
@@ -432,9 +447,25 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
         elif table.last_axis and len(column.shape) == 1 and len(table.shape) > 1:
             column = _orient_along_rows(table, column, name)
         elif table.last_axis and table.names is not None:
+            _check_feature_order_is_clear(table, column, name)
             column = match_columns(column, table.names, name)
         paired[name] = column
     return paired, are_aligned
+
+
+def _check_feature_order_is_clear(data: Data, operand: Column, argument: str) -> None:
+    """Refuse an operand with no names for its features, if x and the bins order those differently.
+
+    It may have been made from x, or from a result, which is in the order of the bins.
+    """
+    if data.given_names is None or data.names is None or operand.shape[-1:] in ((), (1,)):
+        return
+    is_named = set(map(to_storable_name, operand.column_names or ())) >= set(data.names)
+    if not is_named and is_reordered(data.given_names, data.names):
+        raise ValueError(
+            f"{argument} has no names for its features, and x has those in another order than the "
+            "bins; give it the names of x's columns, or put both in the order of bins.names"
+        )
 
 
 def _orient_along_rows(data: Data, column: Column, argument: str) -> Column:

@@ -235,6 +235,21 @@ def test_frames_are_matched_by_their_columns():
     assert_array_equal(THREE.count(x, weights=x.add_prefix("w").to_numpy()), expected)
 
 
+@pytest.mark.parametrize("kind", ["pandas", "polars"])
+def test_bare_operands_are_refused_if_x_and_the_bins_order_the_features_differently(kind):
+    pd, x = need("pandas"), TABLES[kind]()
+    moved, expected = x[list("cab")], THREE.count(SQUARE, weights=SQUARE)
+    for weights in moved.to_numpy(), SQUARE, SQUARE[:1], pd.DataFrame(SQUARE):
+        with pytest.raises(ValueError, match="weights has no names for its features"):
+            THREE.count(moved, weights=weights)
+    with pytest.raises(ValueError, match="values has no names for its features"):
+        THREE.summarize(pd.Series(SQUARE[0], list("cab")), SQUARE[0])
+    assert_array_equal(THREE.count(moved[list(THREE.names)], weights=SQUARE), expected)
+    assert_array_equal(THREE.count(moved, weights=moved), expected)
+    for by_row in 2, SQUARE[0], SQUARE[:, :1]:
+        assert_array_equal(THREE.count(moved, weights=by_row), THREE.count(x, weights=by_row))
+
+
 def test_a_series_is_never_spread_over_the_columns_of_a_frame():
     x = TABLES["pandas"]()
     with pytest.raises(ValueError, match="x is one column"):
