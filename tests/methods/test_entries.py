@@ -60,6 +60,16 @@ def test_huge_infinite_and_flat_entries(backend):
     assert_array_equal(found, [table[0], np.float32([0, INF, 0.1, NAN]), table[1]])
 
 
+@pytest.mark.parametrize("edges", [[-INF, 2], [0, INF], [-INF, INF]], ids=str)
+def test_entries_in_an_infinite_segment_give_what_their_numbers_would(backend, edges):
+    ends, bins = [0, 1, INF, -INF, NAN], nb.Bins(edges)
+    table = np.float32([np.repeat(ends, 5), np.tile(ends, 5)])
+    x = np.float32([-INF, -1, 0, 1, 2, 3, INF])
+    expected = np.stack([bins.interp(x, numbers) for numbers in table.T], axis=-1)
+    assert expected[3, 6] == 1
+    assert_array_equal(backend.run(bins.interp, backend.array(x), backend.array(table)), expected)
+
+
 @pytest.mark.parametrize("length", [2, 5])
 @pytest.mark.parametrize("method", ["lookup", "interp"])
 def test_features_padded_or_not_and_on_any_axis(backend, method, length, rng):

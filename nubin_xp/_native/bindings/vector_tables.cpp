@@ -140,8 +140,8 @@ class TableCall {
       const char* const entries =
           table.buffer.bytes() + table.start_of(i, n_entries) * table.entry_size;
       blocks_.push_back({entries, n_entries, table.length, static_cast<const double*>(edges), 0,
-                         table.n_features, nullptr, nullptr, left.has_value(), right.has_value(),
-                         left.value_or(0), right.value_or(0), fill});
+                         table.n_features, nullptr, nullptr, nullptr, left.has_value(),
+                         right.has_value(), left.value_or(0), right.value_or(0), fill});
     }
   }
 
@@ -152,14 +152,15 @@ class TableCall {
   void for_each_block(size_t begin, size_t end, Visit&& visit) const {
     const DefaultFloatMode float_mode;
     alignas(64) int32_t slots[kBlock];
-    alignas(64) double fractions[kBlock];
+    alignas(64) double fractions[kBlock], wide[kBlock];
     for (size_t row = begin; row < end; row += kBlock) {
       for (size_t feature = 0; feature < table.n_features; ++feature) {
         const size_t first = row * table.n_features + feature;
         TableBlock block = blocks_[feature];
         block.n_values = std::min(kBlock, end - row);
         block.slots = slots, block.fractions = interpolates ? fractions : nullptr;
-        locate(locator_[feature], block, first, slots, fractions);
+        block.x = wide;
+        locate(locator_[feature], block, first, slots, wide, fractions);
         visit(block, first);
       }
     }
@@ -171,7 +172,7 @@ class TableCall {
 
  private:
   void locate(const Locator::Feature& feature, const TableBlock& block, size_t first,
-              int32_t* slots, double* fractions) const {
+              int32_t* slots, double* wide, double* fractions) const {
     const char* const x = x_.bytes() + ptrdiff_t(first) * x_.itemsize;
     const ptrdiff_t step = ptrdiff_t(block.step), stride = step * x_.itemsize;
     const size_t n = block.n_values, padded = round_up(n, kSmallestGroup);
@@ -179,7 +180,6 @@ class TableCall {
     locator_.locate(kernels_, feature, nullptr, x, stride, n, missing, slots);
     if (mask_.buf) kernels_.apply_mask(mask_.bytes() + first, step, n, missing, slots);
     if (!interpolates) return;
-    alignas(64) double wide[kBlock];
     const Load* const loads = has_float_edges() ? kernels_.load_double : kernels_.load_wide;
     loads[int(locator_.x.type)](x, stride, n, locator_.x.swapped, wide);
     std::fill(wide + n, wide + padded, 0), std::fill(slots + n, slots + padded, 0);

@@ -15,6 +15,7 @@ struct TableBlock {
   size_t step;              // From the result of one value to that of the next, in entries.
   const int32_t* slots;     // Negative for a missing value.
   const double* fractions;  // Above 1 beyond the last edge. Null for a look-up.
+  const double* x;          // The values themselves, if there are `edges`.
   bool has_left, has_right;
   double left, right, fill;
 };
@@ -32,11 +33,21 @@ NUBIN_INLINE bool is_constant(const TableBlock& block, int64_t slot, double frac
   return (slot < int64_t(block.has_left)) | (block.has_right & (fraction > 1));
 }
 
+// Returns whether a value lies beyond the start of a segment that has an infinite end.
+NUBIN_INLINE bool is_unbounded(const TableBlock& block, int64_t slot, double x) {
+  const double start = read<double>(block.edges + clamp_to_table(slot - 1, block.n_entries));
+  const double end = read<double>(block.edges + clamp_to_table(slot, block.n_entries));
+  return x != start && (start - start) + (end - end) != 0;
+}
+
 template <class Real>
 void blend_entries(const TableBlock& shared, void* results) {
   const TableBlock block = shared;
   const size_t length = block.length;
   const auto* const entries = static_cast<const Real*>(block.entries);
+  const bool has_infinite_edge =
+      block.edges && (read<double>(block.edges) == -kGreatest<double> ||
+                      read<double>(block.edges + block.n_entries - 1) == kGreatest<double>);
   for (size_t i = 0; i < block.n_values; ++i) {
     const int64_t slot = block.slots[i];
     const double fraction = block.fractions[i];
@@ -52,6 +63,14 @@ void blend_entries(const TableBlock& shared, void* results) {
     const bool is_upper = fraction > 0.5;
     const Real* const near = is_upper ? v1 : v0;
     const Real share = Real((fraction - is_upper) * 2);
+    if (NUBIN_UNLIKELY(has_infinite_edge) && is_unbounded(block, slot, block.x[i])) {
+      // The share is 0 or NaN here, so an infinite entry gives NaN unless both are equal.
+      const Real* const end = entries + clamp_to_table(slot, block.n_entries) * length;
+      for (size_t j = 0; j < length; ++j)
+        to[j] =
+            v0[j] == end[j] ? v0[j] : near[j] + share * (end[j] * Real(0.5) - v0[j] * Real(0.5));
+      continue;
+    }
     for (size_t j = 0; j < length; ++j) {
       const Real half_rise = v1[j] * Real(0.5) - v0[j] * Real(0.5);
       const bool is_finite = half_rise - half_rise == 0;
