@@ -4,7 +4,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -80,27 +80,60 @@ def convert_option(option: Any, like: Column, argument: str) -> Any:
     return move_to_host(convert_to_unit_of(column, like), argument).values[()]
 
 
-def check_same_index(columns: Iterable[tuple[str, Column]]) -> None:
-    """Refuse pandas objects whose indexes differ, since their rows would be paired by position.
+def check_same_labels(
+    columns: Sequence[Column],
+    arguments: Sequence[str],
+    names: Sequence[Hashable] | None,
+    column_axis: int | None,
+) -> None:
+    """Refuse labels that differ where pandas objects are paired by position.
 
-    Each column comes with its argument's name. The coordinate of a 1-D DataArray counts as an
-    index too, unless the pandas object has the default one.
+    Those are their indexes, and the coordinates of any DataArray beside them. If the arguments
+    make a table, it has its columns on the negative `column_axis`, with these `names` or with none.
     """
-    columns = list(columns)
-    indexed = ((argument, c.row_labels) for argument, c in columns if c.row_labels is not None)
+    pairs = list(zip(arguments, columns, strict=True))
+    indexed = ((argument, c.row_labels) for argument, c in pairs if c.row_labels is not None)
     first, labels = next(indexed, ("", None))
-    if labels is None:
-        return
-    for argument, column in columns:
-        other = column.row_labels
-        if other is None and len(dims := column.metadata.dims or ()) == 1:
-            other = _dimension_indexes(column).get(dims[0])
-            other = None if other is None or is_default_index(labels) else other
+    for argument, column in pairs:
+        other, dims = column.row_labels, list(column.metadata.dims or ())
+        if column_axis is not None and len(dims) >= max(-column_axis, 2):
+            _check_column_coordinate(column, dims.pop(column_axis), names or (), argument)
+        if dims and labels is not None:
+            other = _find_row_coordinate(column, dims[-1], labels)
         if other is not None and other is not labels and not other.equals(labels):
             raise ValueError(
                 f"{argument} and {first} have different indexes; align them first, or pass "
                 ".to_numpy() to pair them by position"
             )
+
+
+def _find_row_coordinate(column: Column, dim: Hashable, labels: Any) -> Any:
+    """Return the coordinate along `dim` that must equal a pandas object's labels, if any.
+
+    The default labels go by position, unless they are the coordinate of another dimension.
+    """
+    indexes = _dimension_indexes(column)
+    is_coordinate = any(index.equals(labels) for index in indexes.values())
+    return indexes.get(dim) if is_coordinate or not is_default_index(labels) else None
+
+
+def _check_column_coordinate(
+    column: Column, dim: Hashable, names: Sequence[Hashable], argument: str
+) -> None:
+    """Raise unless a DataArray has these names along `dim`, or either side has none of its own."""
+    labels, wanted = _read_coordinate(column, dim), tuple(map(to_storable_name, names))
+    is_bare = is_default_index(labels) or is_default_index(wanted)
+    if labels != wanted and (set(labels) == set(wanted) or not is_bare):
+        raise ValueError(
+            f"{argument} has other coordinates along {dim!r} than the names of the columns or "
+            "features; select those with .sel(), or pass .to_numpy() to match by position"
+        )
+
+
+def _read_coordinate(column: Column, dim: Hashable) -> tuple[str | int, ...]:
+    """Return a DataArray's labels along a dimension as names. It may have none."""
+    index = _dimension_indexes(column).get(dim)
+    return () if index is None else tuple(map(to_storable_name, index.tolist()))
 
 
 def is_default_index(labels: Sequence[Hashable]) -> bool:
@@ -249,11 +282,24 @@ def match_names(
     )
 
 
-def is_reordered(labels: Sequence[Hashable], names: Sequence[Hashable]) -> bool:
-    """Return whether the names stand among the labels in another order than their own."""
-    wanted = set(names)
-    found = [label for label in map(to_storable_name, labels) if label in wanted]
-    return len(found) == len(names) and found != list(names)
+def check_order_is_clear(
+    operand: Column, names: Sequence[Hashable], given: Sequence[Hashable] | None, argument: str
+) -> None:
+    """Refuse an operand with no names for its features, if x was `given` them in another order.
+
+    It may have been made from x, or from a result, which is in the order of the bins' `names`.
+    """
+    if given is None or operand.shape[-1:] in ((), (1,)):
+        return
+    wanted, dims = set(names), operand.metadata.dims
+    own = _read_coordinate(operand, dims[-1]) if dims else operand.column_names or ()
+    order = [label for label in map(to_storable_name, given) if label in wanted]
+    is_reordered = len(order) == len(names) and order != list(names)
+    if is_reordered and not wanted <= set(map(to_storable_name, own)):
+        raise ValueError(
+            f"{argument} has no names for its features, and x has those in another order than the "
+            "bins; give it the names of x's columns, or put both in the order of bins.names"
+        )
 
 
 def match_features(binning: Binning, frame: Frame) -> Frame:
@@ -285,14 +331,7 @@ def match_feature_axis(binning: Binning, x: Column) -> Column:
         return _reorder(x, match_names(x.row_labels.tolist(), binning.names, "x", "label"), -1)
     dims = x.metadata.dims or ()
     if -len(dims) <= binning.axis < len(dims):
-        index = _dimension_indexes(x).get(dims[binning.axis])
-        labels = () if index is None else tuple(map(to_storable_name, index.tolist()))
-        if labels != binning.names:
-            if not is_default_index(labels) or set(labels) == set(binning.names):
-                raise ValueError(
-                    f"x has other coordinates along {dims[binning.axis]!r} than the features' "
-                    "names; select those with .sel(), or pass .to_numpy() to match by position"
-                )
+        _check_column_coordinate(x, dims[binning.axis], binning.names, "x")
     return x
 
 

@@ -19,14 +19,13 @@ from .alignment import (
     cast_untyped_nulls,
     check_features,
     check_not_crossed,
-    check_same_index,
+    check_order_is_clear,
+    check_same_labels,
     is_default_index,
-    is_reordered,
     match_columns,
     match_feature_axis,
     match_features,
     match_records,
-    to_storable_name,
 )
 
 
@@ -282,8 +281,9 @@ def broadcast_columns(
     if _are_paired(columns):
         return columns, columns[0].shape
     arguments = [f"x[{i}]" for i in range(len(columns))]
-    check_same_index(zip(arguments, columns, strict=True))
     columns = align_dims(columns, arguments)
+    names = next((column.column_names for column in columns if column.column_names), None)
+    check_same_labels(columns, arguments, names, None if names is None else -1)
     shapes = [column.shape for column in columns]
     if columns[0].placement.is_lazy and math.isnan(sum(map(sum, shapes))):
         for (_, earlier), (i, column) in itertools.combinations(enumerate(columns), 2):
@@ -427,12 +427,16 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
     """
     columns = [*data.columns, *operands.values()]
     arguments = ["x"] * len(data.columns) + list(operands)
-    check_same_index(zip(arguments, columns, strict=True))
     dims = next((x.metadata.dims for x in data.columns if x.metadata.dims), None)
-    aligned = align_dims(columns, arguments, dims)[len(data.columns) :]
+    columns = align_dims(columns, arguments, dims)
+    aligned = columns[len(data.columns) :]
     # If x is a plain array, a frame among the operands says which axis has the rows.
     frame = None if data.last_axis else next((c for c in aligned if c.column_names), None)
     table = data if frame is None else Data([frame])
+    # The DataArrays of a mapping have no dimension for its features.
+    has_columns = table.last_axis and not (dims and data.is_frame)
+    axis = table.feature_axis % len(table.shape) - len(table.shape) if has_columns else None
+    check_same_labels(columns, arguments, table.names, axis)
     if frame is not None and data.shape == frame.shape[:1] != (1,):
         raise ValueError(
             "x is one column, so it cannot be paired with a frame row by row; pass one column of "
@@ -447,25 +451,10 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
         elif table.last_axis and len(column.shape) == 1 and len(table.shape) > 1:
             column = _orient_along_rows(table, column, name)
         elif table.last_axis and table.names is not None:
-            _check_feature_order_is_clear(table, column, name)
+            check_order_is_clear(column, table.names, table.given_names, name)
             column = match_columns(column, table.names, name)
         paired[name] = column
     return paired, are_aligned
-
-
-def _check_feature_order_is_clear(data: Data, operand: Column, argument: str) -> None:
-    """Refuse an operand with no names for its features, if x and the bins order those differently.
-
-    It may have been made from x, or from a result, which is in the order of the bins.
-    """
-    if data.given_names is None or data.names is None or operand.shape[-1:] in ((), (1,)):
-        return
-    is_named = set(map(to_storable_name, operand.column_names or ())) >= set(data.names)
-    if not is_named and is_reordered(data.given_names, data.names):
-        raise ValueError(
-            f"{argument} has no names for its features, and x has those in another order than the "
-            "bins; give it the names of x's columns, or put both in the order of bins.names"
-        )
 
 
 def _orient_along_rows(data: Data, column: Column, argument: str) -> Column:

@@ -256,6 +256,8 @@ def test_a_series_is_never_spread_over_the_columns_of_a_frame():
         BINS.summarize(x["a"], x)
     with pytest.raises(ValueError, match=r"x\[0\] is 1-D beside a frame"):
         nb.JointBins([[1], [1]]).index((x["a"], x))
+    with pytest.raises(ValueError, match="different indexes"):
+        BINS.count(need("xarray").DataArray(x), weights=x["a"])
     with pytest.raises(ValueError, match="a frame's rows and columns never repeat"):
         BINS.count(x[["a"]], weights=SQUARE)
     assert BINS.count(x[["a"]].to_numpy(), weights=SQUARE).sum() == SQUARE.sum()

@@ -53,6 +53,7 @@ ARGUMENTS = {
     "tables": pd.DataFrame(numbers(3, 3), NAMES),
     "columns": frame().reset_index(drop=True),
     "mapping": dict(frame()),
+    "table": xr.DataArray(frame().rename_axis(index="row", columns="column")),
 }
 PLAIN_ROWS, PLAIN_GRID = numbers(3, 3), numbers(3, 3)
 
@@ -64,6 +65,12 @@ OPERATIONS = {
     "from_quantiles": lambda s, s2: nb.Bins.from_quantiles(s, 2, weights=s2**4).edges,
     "Series and DataArray": lambda row, line: BINS.count(line, weights=row),
     "frame and Series": lambda df, s: BINS.count(df, weights=s),
+    "frame and DataArray": lambda df, table: BINS.summarize(df, table).sum,
+    "DataArray and frame": lambda table, df: BINS.summarize(table, df).sum,
+    "features and DataArray": lambda df, table: FEATURES.summarize(df, table).sum,
+    "DataArray of features and Series": lambda table, s: FEATURES.summarize(table, s).sum,
+    "field and Series": lambda table, row: BINS.summarize(table, row).sum,
+    "joint frame and DataArray": lambda df, table: JOINT.count((df, table)),
     "two frames": lambda df, df2: BINS.summarize(df, df2).sum,
     "two frames, fitted": lambda df, df2: nb.Bins.from_quantiles(df, 4, weights=df2**4).edges,
     "joint count": lambda s, s2, s3: JOINT.count((s, s2), weights=s3),
@@ -119,7 +126,7 @@ def permutations_of(held):
         moved = {"rows": held.iloc[ORDER], "columns": held.iloc[:, ORDER]}
         return moved if list(held) == NAMES else {"rows": moved["rows"]}
     moved = {dim: held.isel({dim: ORDER}) for dim in held.indexes}
-    return moved | ({"dims": held.transpose("lon", "lat", ...)} if held.ndim > 1 else {})
+    return moved | ({"dims": held.transpose(*held.dims[1::-1], ...)} if held.ndim > 1 else {})
 
 
 @pytest.mark.parametrize("operation", OPERATIONS)
