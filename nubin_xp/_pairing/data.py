@@ -436,7 +436,10 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
     # The DataArrays of a mapping have no dimension for its features.
     has_columns = table.last_axis and not (dims and data.is_frame)
     axis = table.feature_axis % len(table.shape) - len(table.shape) if has_columns else None
-    check_same_labels(columns, arguments, table.names, axis)
+    names = table.names
+    if names is None and axis == -1:  # With bins that have no names, the first frame has them.
+        names = next((column.column_names for column in aligned if column.column_names), None)
+    check_same_labels(columns, arguments, names, axis)
     if frame is not None and data.shape == frame.shape[:1] != (1,):
         raise ValueError(
             "x is one column, so it cannot be paired with a frame row by row; pass one column of "
@@ -450,9 +453,9 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
                 column = column.map_arrays(lambda xp, array: array[..., None])
         elif table.last_axis and len(column.shape) == 1 and len(table.shape) > 1:
             column = _orient_along_rows(table, column, name)
-        elif table.last_axis and table.names is not None:
-            check_order_is_clear(column, table.names, table.given_names, name)
-            column = match_columns(column, table.names, name)
+        elif table.last_axis and names is not None:
+            check_order_is_clear(column, names, table.given_names, name)
+            column = match_columns(column, names, name)
         paired[name] = column
     return paired, are_aligned
 

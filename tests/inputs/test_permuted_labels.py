@@ -85,6 +85,9 @@ OPERATIONS = {
     "feature tables": lambda tables: FEATURES.interp(PLAIN_ROWS, tables),
     "feature columns": lambda columns: FEATURES.interp(PLAIN_ROWS, columns.sort_index()),
     "feature weights": lambda df: FEATURES.count(PLAIN_ROWS, weights=df.sort_index()),
+    "features with no names": lambda df, df2: (
+        nb.FeatureBins([[]] * 3).summarize(PLAIN_ROWS, df, weights=df2).sum.sum()
+    ),
     "polars frames": lambda polars, polars2: FEATURES.summarize(polars, polars2).sum,
     "feature from_quantiles": lambda df, s: (
         nb.FeatureBins.from_quantiles(df, 2, weights=s**4)["a"].edges
