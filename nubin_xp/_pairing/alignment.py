@@ -4,7 +4,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -302,6 +302,19 @@ def check_order_is_clear(
         )
 
 
+def _check_not_transposed(
+    own: Sequence[Hashable], indexes: Iterable[Any], names: Sequence[Hashable], argument: str
+) -> None:
+    """Raise if the names are not the feature axis's `own` labels, but those of another index."""
+    if is_default_index(names) or set(names) <= set(map(to_storable_name, own)):
+        return
+    candidates = (index for index in indexes if index is not None and len(index) == len(names))
+    if any(set(map(to_storable_name, index.tolist())) == set(names) for index in candidates):
+        raise ValueError(
+            f"{argument} has the features' names in the index of another axis; transpose it"
+        )
+
+
 def match_features(binning: Binning, frame: Frame) -> Frame:
     """Select the column of each feature, in the features' order."""
     names, n_features = binning.names, len(binning.edges)
@@ -315,6 +328,7 @@ def match_features(binning: Binning, frame: Frame) -> Frame:
             raise ValueError(f"x must have a column for each feature, but lacks {absent[0]!r}")
     if names is not None and (positions := match_names(frame.names or (), names, "x")):
         return frame.select(positions, names)
+    _check_not_transposed(frame.names or (), [frame.row_labels], names or (), "x")
     check_features(n_features, -1, (frame.n_rows, len(frame.columns)))
     return frame if names is None else frame._replace(names=names)
 
@@ -332,6 +346,8 @@ def match_feature_axis(binning: Binning, x: Column) -> Column:
     dims = x.metadata.dims or ()
     if -len(dims) <= binning.axis < len(dims):
         _check_column_coordinate(x, dims[binning.axis], binning.names, "x")
+        own = _read_coordinate(x, dims[binning.axis])
+        _check_not_transposed(own, _dimension_indexes(x).values(), binning.names, "x")
     return x
 
 
@@ -383,7 +399,9 @@ def match_rows(table: Column, names: Sequence[Hashable], argument: str) -> Colum
     """Put the rows of a pandas object or a DataArray in the order of the features' names."""
     index = table.row_labels
     if dims := table.metadata.dims:
-        index = _dimension_indexes(table).get(dims[0])
+        indexes = _dimension_indexes(table)
+        _check_not_transposed(_read_coordinate(table, dims[0]), indexes.values(), names, argument)
+        index = indexes.get(dims[0])
     if index is None:
         return table
     return _reorder(table, match_names(index.tolist(), names, argument, "row"), 0)

@@ -150,6 +150,19 @@ def test_tables_of_values_are_matched_by_their_labels():
         assert bins.lookup([[-1, 1]], values).tolist() == [[1, 4]]
 
 
+def test_a_square_table_with_the_names_on_another_axis_is_refused():
+    xr, x = need("xarray"), TABLES["pandas"]()
+    bare = xr.DataArray(SQUARE, {"feature": list("abc")}, ("row", "feature"))
+    for table in x, bare, xr.DataArray(x):
+        assert_array_equal(THREE.index(table), THREE.index(SQUARE))
+        assert_array_equal(THREE.interp(SQUARE, table.T), THREE.interp(SQUARE, SQUARE.T))
+        with pytest.raises(ValueError, match=r"x has the features' names .* transpose it"):
+            THREE.index(table.T)
+        if table is not x:  # The columns of a frame may hold the tables.
+            with pytest.raises(ValueError, match=r"values has the features' .* transpose it"):
+                THREE.interp(SQUARE, table)
+
+
 PAIRS_OF_SERIES = {
     "summarize": lambda x, v: BINS.summarize(x, v).sum,
     "count": lambda x, v: BINS.count(x, weights=v),
