@@ -357,7 +357,7 @@ def match_records(binning: Binning, x: Any) -> Any:
     Those are the labels of a named tuple, of a Series of objects, and of the rows in a list.
     """
     names = binning.names or ()
-    if binning.axis != -1:
+    if binning.axis != -1 or type(x) is Frame:  # That named tuple is no record.
         return x
     if (entries := _match_record(x, names)) is not None:
         return dict(zip(names, entries, strict=True)) if len(entries) == len(names) else entries
@@ -376,8 +376,9 @@ def match_records(binning: Binning, x: Any) -> Any:
 
 def _match_record(row: Any, names: Sequence[Hashable]) -> list[Any] | None:
     """Return a record's entries in the order of the names, or None if the row is no record."""
-    if isinstance(row, tuple) and not set(getattr(row, "_fields", ())).isdisjoint(names):
-        labels = row._fields  # type: ignore[attr-defined]
+    # A field cannot be named by a number, so bins with the default names go by position.
+    if isinstance(row, tuple) and hasattr(row, "_fields") and not is_default_index(names):
+        labels = row._fields
     elif is_instance(row, "pandas", "Series") and row.dtype == object:
         labels = row.index.tolist()
     else:

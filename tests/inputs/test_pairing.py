@@ -129,7 +129,11 @@ def test_records_and_lists_of_rows_are_matched_by_their_labels():
         bins.index([need("xarray").DataArray(numbers.loc[0])])
     with pytest.raises(ValueError, match="lacks the label 'pay'"):
         bins.index(collections.namedtuple("Row", "wage age")(5000, 20))
-    assert bins.index(collections.namedtuple("Point", "x y")(20, 5000)).tolist() == [0, 1]
+    (renamed,) = pd.DataFrame({"net pay": [5000], "age (y)": [20]}).itertuples(index=False)
+    with pytest.raises(ValueError, match="lacks the label 'age \\(y\\)'"):
+        nb.FeatureBins({"age (y)": [40], "net pay": [1000]}).index(renamed)
+    assert bins.index(tuple(renamed)).tolist() == [1, 0]
+    assert nb.FeatureBins({0: [40], 1: [1000]}).index(renamed).tolist() == [1, 0]
     dated = nb.FeatureBins({"day": [np.datetime64("2024")], "pay": [1000]})
     assert dated.index(pd.Series({"pay": 0, "day": pd.Timestamp("2025")})).tolist() == [1, 0]
 
