@@ -20,7 +20,7 @@ from ._fit.strategies import find_halfway, fit_strategy
 from ._inputs.column import Column, to_masked_array
 from ._inputs.frame import Frame
 from ._inputs.readers import move_to_host, read, read_array, reader_module
-from ._pairing.alignment import to_feature_names
+from ._pairing.alignment import is_default_index
 from ._pairing.data import read_data
 
 # The first choice of each is its default.
@@ -104,8 +104,9 @@ class Discretizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # typ
         table, binning = self._read_input(X, reset=False), self.bins_._binning
         keeps_mask = self.encode == "ordinal" and self.missing == "own"
         if isinstance(table, Frame):
-            # scikit-learn goes by position, and checks the order of names only if they are strings.
-            if not binning.names or set(to_feature_names(table.names) or ()) != set(binning.names):
+            # As in scikit-learn, a fit on unlabelled columns takes named ones by position.
+            names = binning.names or ()
+            if is_default_index(names) and set(names).isdisjoint(table.names or ()):
                 table = table._replace(names=binning.names)
         elif table.metadata.result == "masked" and not keeps_mask:
             table = table.with_metadata(result="array")

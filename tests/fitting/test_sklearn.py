@@ -352,3 +352,11 @@ def test_numbered_columns_in_another_order_are_matched_by_name():
     fitted = Discretizer().fit(frame)
     for rows in frame, frame[[20, 10]], frame.set_axis([0, 1], axis=1):
         assert fitted.transform(rows).tolist() == [[0, 1], [1, 0]]
+    for names in [20, 30], [30, 40]:
+        with pytest.raises(ValueError, match="lacks the column 10"):
+            fitted.transform(frame.set_axis(names, axis=1))
+
+
+def test_a_column_may_have_any_name():
+    frame = pytest.importorskip("pandas").DataFrame({"names": [1, 2], "columns": [8, 5]})
+    assert Discretizer().fit_transform(frame).tolist() == [[0, 1], [1, 0]]
