@@ -100,11 +100,18 @@ def check_same_labels(
             _check_column_coordinate(column, dims.pop(column_axis), names or (), argument)
         if dims and labels is not None:
             other = _find_row_coordinate(column, dims[-1], labels)
-        if other is not None and other is not labels and not other.equals(labels):
+        if other is not None and other is not labels and not _have_same_labels(other, labels):
             raise ValueError(
                 f"{argument} and {first} have different indexes; align them first, or pass "
                 ".to_numpy() to pair them by position"
             )
+
+
+def _have_same_labels(first: Any, second: Any) -> bool:
+    """Compare two pandas indexes. To `equals`, Int64 labels or another zone would differ."""
+    if first.equals(second):
+        return True
+    return first.dtype != second.dtype and first.astype(object).equals(second.astype(object))
 
 
 def _find_row_coordinate(column: Column, dim: Hashable, labels: Any) -> Any:
@@ -113,7 +120,7 @@ def _find_row_coordinate(column: Column, dim: Hashable, labels: Any) -> Any:
     The default labels go by position, unless they are the coordinate of another dimension.
     """
     indexes = _dimension_indexes(column)
-    is_coordinate = any(index.equals(labels) for index in indexes.values())
+    is_coordinate = any(_have_same_labels(index, labels) for index in indexes.values())
     return indexes.get(dim) if is_coordinate or not is_default_index(labels) else None
 
 
@@ -196,7 +203,7 @@ def _check_same_coordinates(
     for column, argument in zip(columns, arguments, strict=True):
         for name, index in _dimension_indexes(column).items():
             if name in dims and name in (column.metadata.dims or ()):
-                if not first.setdefault(name, index).equals(index):
+                if not _have_same_labels(first.setdefault(name, index), index):
                     raise ValueError(
                         f"{argument} has other coordinates along {name!r}; align it first"
                     )

@@ -191,6 +191,18 @@ def test_series_with_different_indexes_are_refused(name, index):
     assert_array_equal(call(x.set_axis(index), v), by_position)
 
 
+def test_equal_labels_pair_whatever_the_dtype_of_their_index():
+    pd = need("pandas")
+    times = pd.date_range("2024", periods=2, tz="Asia/Tokyo")
+    for first, second in (pd.array([3, 7], "Int64"), [3, 7]), (times, times.tz_convert("UTC")):
+        x, values = pd.Series([0, 5], first), pd.Series([1.0, 2], second)
+        assert BINS.summarize(x, values).sum.tolist() == [1, 0, 2, 0]
+        with pytest.raises(ValueError, match="different indexes"):
+            BINS.summarize(x, values[::-1])
+    with pytest.raises(ValueError, match="different indexes"):
+        BINS.summarize(x, x.tz_localize(None))
+
+
 def test_a_drop_in_pairs_pandas_objects_by_position():
     pd = need("pandas")
     frame = pd.DataFrame({"a": [5.0, 0, 2], "b": [1.0, 2, 7]})
