@@ -127,7 +127,8 @@ def _interpolate(
     left, right = _convert_constant(left, values, "left"), _convert_constant(right, values, "right")
     table = values
     if period is not None:
-        period = _convert_constant(period, data.columns[0], "period")
+        like = data.columns[0] if data.columns[0].metadata.converter else knots
+        period = _convert_constant(period, like, "period")
         data, knots, table = _wrap_into_period(data, knots, values, period)
         left = right = None
     if in_rows:

@@ -172,6 +172,7 @@ def test_options_are_converted_into_the_unit_of_the_table():
         found = nb.interp(x[:2], knots, table, left=half, right=2 * half)
         assert found.to_value(u.barn).ravel().tolist() == [0.5, 1]
     assert nb.interp([1500] * u.m, [0, 500] * u.m, [0, 8], period=1 * u.km) == 8
+    assert nb.interp([1500], [0, 500] * u.m, [0, 8], period=1 * u.km) == 8
 
 
 @pytest.mark.parametrize("n_knots", [3, 5000])
