@@ -283,6 +283,8 @@ def _wrap_into_period(
         knots, placement, xp = move_to_host(knots, "xp"), HOST, HOST.xp
     with placement.context():
         points = wrap(knots)
+        if placement is HOST and xp.any(xp.isnan(points)):
+            raise ValueError("with a period, xp must be finite, so it can have no padding")
         order = xp.argsort(points, stable=True)
         points = xp.take(points, order)
         points = xp.concat([points[-1:] - float(period), points, points[:1] + float(period)])

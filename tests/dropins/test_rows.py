@@ -269,6 +269,7 @@ ROWS, FAR = np.array([[0.0, 1], [2, 3]]), np.array([[0, 10**15]], "M8[D]")
         (lambda: nb.searchsorted(FAR, np.datetime64(1, "ns")), ValueError, "a holds times"),
         (lambda: nb.interp(1, ROWS, [1, 2, 3]), ValueError, "rows of one length"),
         (lambda: nb.interp(1, ROWS, ROWS, period=5), ValueError, "period needs a 1-D"),
+        (lambda: nb.interp(1, [0, 2, np.nan], [0, 1, 2], period=5), ValueError, "must be finite"),
         (lambda: nb.interp(1, ROWS, [1j, 2]), TypeError, "fp must hold real"),
         (
             lambda: nb.interp(1, [[1, 1, 1], [3, 1, 2]], [1] * 3),
