@@ -6,6 +6,8 @@ xarray is imported only on use.
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
+import numpy as np
+
 from .._edges.binning import slot_bounds
 from .._inputs.column import Column, UnreadableError, to_masked_array
 from .._inputs.readers import move_to_host, read_array
@@ -88,7 +90,10 @@ def interpolate_along_dim(by_row: Compute, x: Any, xp: Any, fp: Any, dim: Hashab
     remaining = [name for name in dict.fromkeys([*fp.dims, *xp.dims]) if name != dim]
     if not isinstance(x, xr.DataArray):
         is_free = xp.name is not None and xp.name not in (*remaining, fp.name)
-        x = _label_points(x, xp.name if is_free else dim)
+        column, name = move_to_host(read_array(x, "x"), "x"), xp.name if is_free else dim
+        if column.metadata.zone and not column.shape:  # A 0-d DataArray would drop the zone.
+            return interpolate_along_dim(by_row, [x], xp, fp, dim).isel({name: 0})
+        x = _label_points(x, column, name)
     new = [name for name in x.dims if name not in remaining]
     along = [dim] if dim in new else new[-1:]
     xp, fp = xr.align(xp, fp, join="exact", copy=False)
@@ -117,17 +122,22 @@ def interpolate_along_dim(by_row: Compute, x: Any, xp: Any, fp: Any, dim: Hashab
     return result.assign_coords(coords).rename(fp.name).transpose(*remaining, *new)
 
 
-def _label_points(x: Any, name: Hashable) -> Any:
+def _label_points(x: Any, column: Column, name: Hashable) -> Any:
     """Make a DataArray of a number or a 1-D array, which is also its own coordinate."""
     import xarray as xr
 
-    column = move_to_host(read_array(x, "x"), "x")
     if len(column.shape) > 1:
         raise ValueError(f"with dim, x must be 1-D or a DataArray, but has shape {column.shape}")
     dims, unit = [name] * len(column.shape), column.metadata.unit
+    if column.metadata.zone:  # xarray keeps a zone only in a pandas index.
+        import pandas as pd
+
+        instants = np.ma.filled(to_masked_array(column), np.array("NaT", column.dtype.host))
+        zone = getattr(getattr(x, "dtype", None), "tz", None) or column.metadata.zone
+        times = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone)
+        return xr.DataArray(times, {name: times}, dims)
     coordinate = dims, to_masked_array(column), {"units": unit} if unit else {}
-    is_bare = not (unit or column.metadata.zone)
-    return xr.DataArray(coordinate[1] if is_bare else x, {name: coordinate}, dims)
+    return xr.DataArray(x if unit else coordinate[1], {name: coordinate}, dims)
 
 
 def _check_labelled(arrays: dict[str, Any]) -> None:

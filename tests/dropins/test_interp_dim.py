@@ -83,6 +83,14 @@ def test_times_and_units():
     times = pd.date_range("2024-01-01", periods=2, freq="2h", tz="Europe/Paris")
     series = xr.DataArray([0, 8], {"time": times})
     assert nb.interp(pd.DatetimeIndex(["2024-01-01 00:00Z"]), series.time, series, dim="time") == 4
+    polars, arrow = map(pytest.importorskip, ["polars", "pyarrow"])
+    for points in times, pd.Series(times), list(times), polars.Series(times), arrow.array(times):
+        found = nb.interp(points, series.time, series, dim="time")
+        assert (str(found.indexes["time"].tz), found.values.tolist()) == ("Europe/Paris", [0, 8])
+        assert (found - series).values.tolist() == [0, 0]
+    with_null = arrow.array([times[1], None])
+    assert_array_equal(nb.interp(with_null, series.time, series, dim="time"), [8, np.nan])
+    assert nb.interp(times[1], series.time, series, dim="time") == 8
 
 
 def test_without_dim_rows_are_aligned_by_name_too():
