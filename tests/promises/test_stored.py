@@ -129,6 +129,17 @@ def test_a_state_dict_of_format_1_leaves_the_module_its_own_nan():
     assert module(torch.tensor([torch.nan, 0, 0])).tolist() == [-1, 0, 2]
 
 
+def test_a_state_dict_with_a_feature_of_one_edge_loads_over_other_edges():
+    torch = pytest.importorskip("torch")
+    from nubin_xp.torch import Interpolate
+
+    state = torch.load(STORED / "format3-flag-state-dict.pt", weights_only=True)
+    module = Interpolate([0, 1], [0.0, 0])
+    module.values = torch.nn.Parameter(state["values"])
+    module.load_state_dict(state)
+    assert module(torch.tensor([[0.5, 0], [2, 1]])).tolist() == [[1.5, 3], [2, 3]]
+
+
 def test_a_damaged_summary_is_refused():
     state = nb.Bins([1]).summarize([0], [1.0]).__getstate__()
     for changes in (
