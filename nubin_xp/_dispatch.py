@@ -125,11 +125,6 @@ def choose_engine(signature: Signature) -> Engine:
     return ENGINES["search" if searches_all_features(signature) else "portable"]
 
 
-def prefers_native(spec: ArraySpec) -> bool:
-    """Return whether such an array gets the native engine under the present settings."""
-    return settings().engine in ("auto", "native") and native.supports_array(spec)
-
-
 def prefers_inlining(is_opaque_costly: bool) -> bool:
     """Return whether a compiled graph gets the portable engine's operators, and not our kernels."""
     engine = settings().engine
@@ -142,7 +137,8 @@ def describe_table(binning: Binning, dtype: Any) -> TableDescription:
     check_ordered(spec.dtype, "dtype")
     no_values: Any = np.empty(0)
     check_dtypes((binning,), Data([Column(no_values, spec)]))
-    return (native if prefers_native(spec) else portable).describe_table(binning, spec)
+    is_native = settings().engine in ("auto", "native") and native.supports_array(spec)
+    return (native if is_native else portable).describe_table(binning, spec)
 
 
 class Strategy(enum.Enum):
