@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostArray
+from .._arrays.placement import to_host
 from .._inputs.column import Column, host_column
 from . import Job, Route
 
@@ -21,7 +22,7 @@ def run_unless_missing(route: Route, job: Job[Any]) -> Any:
             reject_missing(job)
         if column.dtype.kind not in "fmM":
             continue
-        if (has_missing := _look_for_missing(column)) is None:
+        if (has_missing := look_for_nan(column)) is None:
             raise ValueError(
                 "x is on a device or traced, where we cannot look for a missing value, and "
                 f"{job.missing_error}"
@@ -31,13 +32,23 @@ def run_unless_missing(route: Route, job: Job[Any]) -> Any:
     return route(job.with_operation(job.op._replace(missing_error=None), job.out))
 
 
-def _look_for_missing(column: Column) -> bool | None:
-    """Return None if a look would make a device wait, or break a graph."""
-    if column.placement.is_on_cpu:  # NaN and NaT win a maximum, which needs no temporary array.
-        view = column.placement.library.to_host(column.values)  # In its own byte order.
-        return view.size > 0 and bool(np.isnan(view.max()))
-    peek = column.placement.library.peek_for_nan
-    return peek(column.values) if peek and column.placement.is_traced else None
+def look_for_nan(column: Column) -> bool | None:
+    """Tell whether there is a NaN or NaT, or give None if a look would wait or break a graph."""
+    library = column.placement.library
+    if not column.placement.is_on_cpu:
+        peek = library.peek_for_nan
+        return peek(column.values) if peek and column.placement.is_traced else None
+    if 0 in column.shape:
+        return False
+    if column.dtype.itemsize > 2 or not library.has_bit_view():
+        # NaN and NaT win a maximum, which needs no temporary array.
+        return bool(np.isnan(library.to_host(column.values).max()))
+    # In 16-bit floats, NumPy finds it far sooner by the bits.
+    infinity = 0x7C00 if column.dtype.name == "float16" else 0x7F80
+    bits = to_host(library.signed_bits(library.detach(column.values)))
+    signed = bits.view(bits.dtype.newbyteorder()) if column.dtype.swapped else bits
+    unsigned = signed.view(signed.dtype.str.replace("i", "u"))
+    return bool(signed.max() > infinity or unsigned.max() > 0x8000 | infinity)
 
 
 def mask_missing(job: Job[Any]) -> Job[Any]:

@@ -12,13 +12,13 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._arrays.dtypes import describe
-from ..._arrays.placement import to_host
 from ..._inputs.column import Column
 from ..._ops import Job, Reduce, Route, Signature, State
 from ..._ops.count import Count
 from ..._ops.index import Index
 from ..._ops.interp import Fraction, Interp
 from ..._ops.lookup import Lookup
+from ..._ops.missing import look_for_nan
 from .arguments import buffer_of, is_in_memory, threads_for
 from .loading import kernels
 from .maps import get_or_allocate_output
@@ -50,7 +50,7 @@ def _map_by_value(route: Route, job: Job[Any]) -> Array:
     if not _is_worthwhile(job, features):
         return route(job)
     if x.dtype.kind == "f" and isinstance(op, (Index, Lookup)) and op.missing_error:
-        if _holds_nan(x):
+        if look_for_nan(x):
             return route(job)  # It raises the error.
         op = op._replace(missing_error=None)
     every = _make_every_value(x, features)
@@ -92,12 +92,3 @@ def _make_every_value(x: Column, rows: tuple[int, ...]) -> Column:
     bits: Any = placement.put(np.arange(256**size, dtype=f"u{size}").view(f"i{size}"))
     values = bits.view(x.spec.library_dtype).reshape(-1, *[1] * len(rows))
     return Column(placement.xp.broadcast_to(values, (256**size, *rows)), x.spec)
-
-
-def _holds_nan(x: Column) -> bool:
-    """Return whether 16-bit floats hold a NaN. NumPy finds it far sooner in their bits."""
-    library, infinity = x.placement.library, 0x7C00 if x.dtype.name == "float16" else 0x7F80
-    bits = to_host(library.signed_bits(library.detach(x.values)))
-    signed = bits.view(bits.dtype.newbyteorder()) if x.dtype.swapped else bits
-    unsigned = signed.view(signed.dtype.str.replace("i", "u"))
-    return bool(signed.max() > infinity or unsigned.max() > 0x8000 | infinity)
