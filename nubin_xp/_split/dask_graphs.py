@@ -17,9 +17,10 @@ from .._arrays import Array, HostArray, LibraryDType
 from .._arrays.placement import HOST, placement_of
 from .._config import Settings
 from .._dispatch import execute
-from .._inputs.column import Column, host_column
+from .._inputs.column import Column, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
 from .._ops import Job, Reduce, State, broadcast_job, map_operands, merge_all, quantile, slots_shape
+from .._ops.count import Count, choose_count_reduction
 from .._ops.missing import mask_missing
 from .._pairing.data import Data, move_column, move_to_one_device, pair_with_edges
 from .._pairing.outputs import apply_input_mask
@@ -54,7 +55,26 @@ class ChunkTask:
         others = [*columns[n_columns:], *map(host_column, self.tables)]
         given = zip(self.operands, others, strict=True)
         op = self.op._replace(**{k: move_column(column, data.placement, k) for k, column in given})
+        if isinstance(op, Reduce) and isinstance(op.reduction, Count) and op.weights:
+            op = op._replace(weights=_match_declared_kind(op.weights, op.reduction))
         return broadcast_job(Job(self.binnings, data, op, None, self.settings))
+
+
+def _match_declared_kind(weights: Column, count: Count) -> Column:
+    """Fit a chunk of weights to the totals, whose dtype follows the one that Dask declared.
+
+    A chunk may have another, as a packed netCDF variable gives floats for its integers.
+    """
+    placement = weights.placement
+    if choose_count_reduction(weights.dtype, placement).family == count.family:
+        return weights
+    if count.family != "float":
+        raise TypeError(
+            f"weights has a chunk of {weights.dtype.name}, which its declared dtype of integers "
+            "cannot hold; cast it with .astype(float)"
+        )
+    floats = placement.xp.astype(weights.values, placement.widest("float"))
+    return array_column(floats, weights.mask)
 
 
 def worker_settings(settings: Settings) -> Settings:

@@ -55,6 +55,16 @@ def test_dask_chunks_in_two_units_or_in_an_undeclared_one_are_refused():
         nb.digitize(da.ones(2).map_blocks(lambda _: km, meta=np.empty(0)), m).compute()
 
 
+def test_dask_weights_whose_chunks_have_another_dtype_than_declared():
+    x, whole = [0, 0, 5, 5], need("dask.array").arange(4, chunks=2)
+    floats, packed = (whole.map_blocks(np.add, n, dtype=t) for n, t in [(1, float), (0.5, "i2")])
+    assert BINS.count(x, weights=floats).compute().tolist() == [3, 0, 7, 0]
+    assert BINS.count(x, weights=packed.astype(float)).compute().tolist() == [2, 0, 6, 0]
+    for totals in BINS.count(x, weights=packed), nb.histogram(x, [0, 9], weights=packed)[0]:
+        with pytest.raises(TypeError, match=r"a chunk of float64.*astype\(float\)"):
+            totals.compute()
+
+
 @pytest.mark.parametrize("package", ["astropy", "pint", "unyt"])
 def test_bare_numbers_meet_a_scaled_unit_as_dimensionless(package):
     edges, x = quantity(package, np.array([0, 50, 100]), "%"), [0.2, 0.7]
