@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.dtypes import as_integer
+from .._arrays.placement import is_instance
 from .._arrays.tracing import intercept_tracing
 from .._edges import json_form
 from .._edges.binning import Binning
@@ -20,8 +21,9 @@ from .._edges.checks import (
     warn_of_lost_gradient,
 )
 from .._inputs.column import Metadata, view_with_utc_tag
-from .._inputs.readers import move_to_host, read_array
-from .._pairing.alignment import to_feature_names, to_storable_name
+from .._inputs.frame import Frame
+from .._inputs.readers import move_to_host, read, read_array
+from .._pairing.alignment import is_default_index, to_feature_names, to_storable_name
 from . import BinsBase, methods, totals
 from .bins import Bins
 from .summary import Summary, Which
@@ -35,7 +37,7 @@ class FeatureBins(BinsBase):
     ----------
     edges : sequence or mapping of array_like, or a 2-D array
         The edges of each feature, as for Bins. They may differ in length and dtype. The keys of a
-        mapping become the features' names.
+        mapping, or the labels of the rows, become the features' names.
     closed : {"left", "right"}
         Whether bins are ``[a, b)`` or ``(a, b]``.
     axis : int
@@ -58,7 +60,7 @@ class FeatureBins(BinsBase):
     ) -> None:
         closed, axis = validate_closed(closed), as_integer(axis, "axis")
         include_outer = validate_flag(include_outer, "include_outer")
-        names = to_feature_names(list(edges)) if isinstance(edges, Mapping) else None
+        names = _read_names(edges)
         features = _read_features(edges)
         arrays, metadata = [array for array, _ in features], [facts for _, facts in features]
         binning = Binning(
@@ -228,6 +230,25 @@ class FeatureBins(BinsBase):
 
 def _positions(binning: Binning) -> dict[str | int, int]:
     return {name: position for position, name in enumerate(binning.names or ())}
+
+
+def _read_names(edges: Any) -> tuple[str | int, ...] | None:
+    """Return the keys of a mapping, or the labels of the rows of a pandas object or a DataArray."""
+    if isinstance(edges, Mapping):
+        return to_feature_names(list(edges))
+    labels = edges.index if is_instance(edges, "pandas", "Series", "DataFrame") else ()
+    if is_instance(edges, "xarray", "DataArray") and edges.ndim:
+        labels = edges.indexes.get(edges.dims[0], ())
+    if not is_default_index(labels):
+        return to_feature_names(list(labels))
+    is_table = len(getattr(edges, "shape", ())) == 2
+    if is_table and isinstance(frame := read(edges, "edges"), Frame):
+        if not is_default_index(frame.names or ()):
+            raise ValueError(
+                "edges is a frame with named columns, but its rows would be the features; pass a "
+                "dict of its columns, or .to_numpy() for its rows"
+            )
+    return None
 
 
 def _read_features(edges: Any) -> list[tuple[HostArray, Metadata]]:

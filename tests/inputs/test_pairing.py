@@ -177,6 +177,21 @@ def test_a_square_table_with_the_names_on_another_axis_is_refused():
                 THREE.interp(SQUARE, table)
 
 
+def test_labelled_edges_give_their_names_or_are_refused():
+    pd, x = need("pandas"), TABLES["pandas"]()
+    edges = {"a": [1, 2, 3], "b": [2, 3, 4], "c": [4, 5, 6]}
+    by_column, expected = pd.DataFrame(edges), nb.FeatureBins(edges)
+    for by_row in by_column.T, need("xarray").DataArray(by_column.T), pd.Series(edges):
+        assert nb.FeatureBins(by_row).names == expected.names
+        assert_array_equal(nb.FeatureBins(by_row).index(x[list("cab")]), expected.index(x))
+    for frame in by_column, need("polars").DataFrame(edges):
+        with pytest.raises(ValueError, match="pass a dict of its columns"):
+            nb.FeatureBins(frame)
+    with pytest.raises(ValueError, match="matched by name"):
+        nb.FeatureBins(x.quantile([0.2, 0.5, 0.8]).cummax(axis=1)).index(x)
+    assert nb.FeatureBins(pd.DataFrame(by_column.to_numpy())).names is None
+
+
 PAIRS_OF_SERIES = {
     "summarize": lambda x, v: BINS.summarize(x, v).sum,
     "count": lambda x, v: BINS.count(x, weights=v),
