@@ -16,7 +16,7 @@ from .._edges.times import are_comparable, common_unit
 from .._inputs.column import Column, Metadata, host_column, row_ranges
 from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read, read_array, read_column, reader_module
-from .._pairing.alignment import to_feature_names
+from .._pairing.alignment import read_coordinate, to_feature_names
 from .._pairing.data import Data, broadcast_columns, read_operand
 from .._split.dask_graphs import fold_chunks
 from .sorted_values import RowWeights, check_weights
@@ -230,12 +230,11 @@ def read_sample(sample: Any, weights: Any, axis: int | None, *, is_batch: bool =
         _check_concrete(weights, "weights")
     if isinstance(data, Frame):
         return _read_frame(data, weights, may_join=weights is None and not is_batch)
-    groups = (
-        [_make_column_group(0, data, weights)]
-        if axis is None
-        else _make_array_groups(data, weights, axis)
-    )
-    return Sample(groups, [data.metadata] * sum(len(group.features) for group in groups))
+    if axis is None:
+        return Sample([_make_column_group(0, data, weights)], [data.metadata])
+    groups, dims = _make_array_groups(data, weights, axis), data.metadata.dims
+    names = to_feature_names(read_coordinate(data, dims[axis]) or None) if dims else None
+    return Sample(groups, [data.metadata] * data.shape[axis], names)
 
 
 def _read_frame(frame: Frame, weights: Column | None, *, may_join: bool) -> Sample:
@@ -434,7 +433,8 @@ class BatchSource:
     def _match_features(self, sample: Sample) -> list[FeatureGroup]:
         """Check a batch against the first, and return its groups in that one's order."""
         groups, metadata, names = sample
-        if names != self.names and names and self.names and set(names) == set(self.names):
+        is_permuted = names != self.names and set(names or ()) == set(self.names or ())
+        if is_permuted and names and self.names and len(groups) == len(names):
             order = [names.index(name) for name in self.names]
             groups = [groups[at]._replace(features=[i]) for i, at in enumerate(order)]
             metadata, names = [metadata[at] for at in order], self.names

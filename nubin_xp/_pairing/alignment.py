@@ -128,7 +128,7 @@ def _check_column_coordinate(
     column: Column, dim: Hashable, names: Sequence[Hashable], argument: str
 ) -> None:
     """Raise unless a DataArray has these names along `dim`, or either side has none of its own."""
-    labels, wanted = _read_coordinate(column, dim), tuple(map(to_storable_name, names))
+    labels, wanted = read_coordinate(column, dim), tuple(map(to_storable_name, names))
     is_bare = is_default_index(labels) or is_default_index(wanted)
     if labels != wanted and (set(labels) == set(wanted) or not is_bare):
         raise ValueError(
@@ -137,7 +137,7 @@ def _check_column_coordinate(
         )
 
 
-def _read_coordinate(column: Column, dim: Hashable) -> tuple[str | int, ...]:
+def read_coordinate(column: Column, dim: Hashable) -> tuple[str | int, ...]:
     """Return a DataArray's labels along a dimension as names. It may have none."""
     index = _dimension_indexes(column).get(dim)
     return () if index is None else tuple(map(to_storable_name, index.tolist()))
@@ -299,7 +299,7 @@ def check_order_is_clear(
     if given is None or operand.shape[-1:] in ((), (1,)):
         return
     wanted, dims = set(names), operand.metadata.dims
-    own = _read_coordinate(operand, dims[-1]) if dims else operand.column_names or ()
+    own = read_coordinate(operand, dims[-1]) if dims else operand.column_names or ()
     order = [label for label in map(to_storable_name, given) if label in wanted]
     is_reordered = len(order) == len(names) and order != list(names)
     if is_reordered and not wanted <= set(map(to_storable_name, own)):
@@ -353,7 +353,7 @@ def match_feature_axis(binning: Binning, x: Column) -> Column:
     dims = x.metadata.dims or ()
     if -len(dims) <= binning.axis < len(dims):
         _check_column_coordinate(x, dims[binning.axis], binning.names, "x")
-        own = _read_coordinate(x, dims[binning.axis])
+        own = read_coordinate(x, dims[binning.axis])
         _check_not_transposed(own, _dimension_indexes(x).values(), binning.names, "x")
     return x
 
@@ -408,7 +408,7 @@ def match_rows(table: Column, names: Sequence[Hashable], argument: str) -> Colum
     index = table.row_labels
     if dims := table.metadata.dims:
         indexes = _dimension_indexes(table)
-        _check_not_transposed(_read_coordinate(table, dims[0]), indexes.values(), names, argument)
+        _check_not_transposed(read_coordinate(table, dims[0]), indexes.values(), names, argument)
         index = indexes.get(dims[0])
     if index is None:
         return table

@@ -203,7 +203,7 @@ def test_a_batch_of_only_nulls_decides_no_dtype_or_zone(way):
 def test_batches_with_named_dimensions_must_label_their_features_alike():
     xr = pytest.importorskip("xarray")
     batch = xr.DataArray([[1, 10], [2, 20]], {"feature": ["a", "b"]}, ("row", "feature"))
-    assert fit_features([batch, batch].copy, 2) == nb.FeatureBins([[2], [20]])
+    assert fit_features([batch, batch].copy, 2) == nb.FeatureBins({"a": [2], "b": [20]})
     for other in batch.T, batch.sel(feature=["b", "a"]):
         with pytest.raises(ValueError, match="features of the first"):
             fit_features([batch, other].copy, 2)

@@ -192,6 +192,20 @@ def test_labelled_edges_give_their_names_or_are_refused():
     assert nb.FeatureBins(pd.DataFrame(by_column.to_numpy())).names is None
 
 
+def test_a_fit_on_a_data_array_takes_the_names_of_its_coordinate():
+    x = TABLES["pandas"]()
+    labelled, n_bins = need("xarray").DataArray(x), need("pandas").Series({"c": 3, "b": 1, "a": 2})
+    expected = nb.FeatureBins.from_quantiles(x, n_bins)
+    for sample in labelled, lambda: [labelled[:1], labelled[1:]]:
+        bins = nb.FeatureBins.from_quantiles(sample, n_bins)
+        assert (bins, bins.names) == (expected, ("a", "b", "c"))
+    assert nb.FeatureBins.from_quantiles(labelled.T, 2, axis=0).names == ("a", "b", "c")
+    with pytest.raises(ValueError, match="other coordinates"):
+        bins.index(labelled[:, ::-1])
+    with pytest.raises(ValueError, match="must have the features of the first"):
+        nb.FeatureBins.from_quantiles(lambda: [labelled, labelled[:, ::-1]], 2)
+
+
 PAIRS_OF_SERIES = {
     "summarize": lambda x, v: BINS.summarize(x, v).sum,
     "count": lambda x, v: BINS.count(x, weights=v),
