@@ -117,10 +117,11 @@ def _have_same_labels(first: Any, second: Any) -> bool:
 def _find_row_coordinate(column: Column, dim: Hashable, labels: Any) -> Any:
     """Return the coordinate along `dim` that must equal a pandas object's labels, if any.
 
-    The default labels go by position, unless they are the coordinate of another dimension.
+    The default labels go by position, unless they are a coordinate, in any order.
     """
     indexes = _dimension_indexes(column)
-    is_coordinate = any(_have_same_labels(index, labels) for index in indexes.values())
+    flat = (index.to_flat_index() for index in indexes.values() if len(index) == len(labels))
+    is_coordinate = any(index.isin(labels).all() for index in flat)
     return indexes.get(dim) if is_coordinate or not is_default_index(labels) else None
 
 

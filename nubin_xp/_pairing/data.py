@@ -26,6 +26,9 @@ from .alignment import (
     match_feature_axis,
     match_features,
     match_records,
+    read_coordinate,
+    to_feature_names,
+    to_storable_name,
 )
 
 
@@ -463,9 +466,10 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
 def _orient_along_rows(data: Data, column: Column, argument: str) -> Column:
     """Shape a 1-D operand to have one entry for each row of a table, as the caller holds it."""
     (length,), n_rows = column.shape, data.shape[-2]
-    labels, names = column.row_labels, data.names or ()
-    if labels is not None and length == len(names) > 1 and data.columns[0].row_labels is None:
-        if set(labels) == set(names) and not is_default_index(names):
+    names, dims = data.names or (), column.metadata.dims
+    if length == len(names) > 1 and (dims or data.columns[0].row_labels is None):
+        labels = read_coordinate(column, dims[0]) if dims else to_feature_names(column.row_labels)
+        if set(labels or ()) == set(map(to_storable_name, names)) and not is_default_index(names):
             raise ValueError(
                 f"{argument} is 1-D, so it has an entry for each row, but its index names x's "
                 "columns; for an entry for each column, pass .to_frame().T"

@@ -152,6 +152,8 @@ def test_a_series_over_the_features_is_not_taken_for_one_over_the_rows():
     by_feature = need("pandas").Series({"c": 100, "a": 1, "b": 10})
     with pytest.raises(ValueError, match=r"its index names x's columns.*to_frame"):
         THREE.count(SQUARE, weights=by_feature)
+    with pytest.raises(ValueError, match="its index names x's columns"):
+        THREE.count(TABLES["pandas"](), weights=by_feature.to_xarray())
     expected = THREE.count(SQUARE, weights=[[1, 10, 100]])
     assert_array_equal(THREE.count(SQUARE, weights=by_feature.to_frame().T), expected)
 
@@ -240,6 +242,15 @@ def test_equal_labels_pair_whatever_the_dtype_of_their_index():
             BINS.summarize(x, values[::-1])
     with pytest.raises(ValueError, match="different indexes"):
         BINS.summarize(x, x.tz_localize(None))
+
+
+def test_a_default_index_is_not_paired_with_a_permutation_of_itself():
+    need("xarray")
+    column = TABLES["pandas"]()["a"]
+    with pytest.raises(ValueError, match="different indexes"):
+        BINS.summarize(column.to_xarray()[::-1], column)
+    with_depths = column.set_axis([0, 10, 20]).to_xarray()
+    assert BINS.summarize(with_depths, column).sum.tolist() == [0, 2, 5, 0]
 
 
 def test_a_drop_in_pairs_pandas_objects_by_position():
