@@ -15,7 +15,7 @@ from .._edges.binning import Binning
 from .._inputs.column import Column, array_column, host_column
 from .._inputs.frame import Frame
 from .._inputs.readers import move_to_host, read, read_array
-from .alignment import match_names, match_rows, to_storable_name
+from .alignment import is_default_index, match_names, match_rows, to_feature_names, to_storable_name
 from .data import advice_for_times, move_column
 
 
@@ -65,8 +65,11 @@ def _tables_by_name(names: tuple[str | int, ...], values: Any) -> Any:
     if is_ragged(values) or not isinstance(values := read(values, "values"), Frame):
         return values
     # A frame has a row for each feature, unless its columns bear their names.
-    given = set(map(to_storable_name, values.names or ()))
-    if given >= set(names) and any(isinstance(name, str) for name in names):
+    columns = [to_storable_name(name) for name in values.names or ()]
+    is_labelled = not (is_default_index(columns) or is_default_index(names))
+    rows = set(to_feature_names(values.row_labels) or ())
+    shares_names = set(columns) >= set(names) if rows >= set(names) else set(columns) & set(names)
+    if is_labelled and shares_names:
         positions = match_names(values.names or (), names, "values") or range(len(names))
         return list(values.select(positions, names).readable_columns())
     return read_array(values, "values")

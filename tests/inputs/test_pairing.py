@@ -164,6 +164,11 @@ def test_tables_of_values_are_matched_by_their_labels():
     by_row = pd.DataFrame(tables).T
     for values in pd.DataFrame(tables), by_row, need("xarray").DataArray(by_row), [[1, 2], [3, 4]]:
         assert bins.lookup([[-1, 1]], values).tolist() == [[1, 4]]
+    with pytest.raises(ValueError, match="lacks the column 'b'"):
+        bins.lookup([[-1, 1]], pd.DataFrame({"a": [1, 2], "B": [3, 4]}))
+    numbered, by_column = nb.FeatureBins({1: [0], 2: [0]}), pd.DataFrame({2: [3, 4], 1: [1, 2]})
+    for values in by_column, by_column.T:
+        assert numbered.lookup([[-1, 1]], values).tolist() == [[1, 4]]
 
 
 def test_a_square_table_with_the_names_on_another_axis_is_refused():
