@@ -286,7 +286,7 @@ def match_names(
         return None
     raise ValueError(
         f"{argument} is matched by name, but lacks the {what} {absent[0]!r}; rename its {what}s, "
-        "or pass .to_numpy() to match them by position"
+        "or pass .to_numpy() or a plain tuple to match them by position"
     )
 
 
@@ -384,9 +384,12 @@ def match_records(binning: Binning, x: Any) -> Any:
 
 def _match_record(row: Any, names: Sequence[Hashable]) -> list[Any] | None:
     """Return a record's entries in the order of the names, or None if the row is no record."""
-    # A field cannot be named by a number, so bins with the default names go by position.
-    if isinstance(row, tuple) and hasattr(row, "_fields") and not is_default_index(names):
-        labels = row._fields
+    labels: Any
+    if isinstance(row, Sequence) and hasattr(row, "_fields"):
+        # A field whose name was no identifier is named by its position, which is a default label.
+        labels = [i if field == f"_{i}" else field for i, field in enumerate(row._fields)]
+    elif isinstance(row, Sequence) and hasattr(row, "keys"):  # A row from a database.
+        labels = list(row.keys())
     elif is_instance(row, "pandas", "Series") and row.dtype == object:
         labels = row.index.tolist()
     else:

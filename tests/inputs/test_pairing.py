@@ -1,9 +1,11 @@
 """Arguments are paired by the right rows, names and units, or refused with the real cause."""
 
 import collections
+import contextlib
 import datetime
 import os
 import pickle
+import sqlite3
 import sys
 import tracemalloc
 
@@ -139,11 +141,15 @@ def test_records_and_lists_of_rows_are_matched_by_their_labels():
         bins.index([need("xarray").DataArray(numbers.loc[0])])
     with pytest.raises(ValueError, match="lacks the label 'pay'"):
         bins.index(collections.namedtuple("Row", "wage age")(5000, 20))
-    (renamed,) = pd.DataFrame({"net pay": [5000], "age (y)": [20]}).itertuples(index=False)
-    with pytest.raises(ValueError, match="lacks the label 'age \\(y\\)'"):
-        nb.FeatureBins({"age (y)": [40], "net pay": [1000]}).index(renamed)
-    assert bins.index(tuple(renamed)).tolist() == [1, 0]
-    assert nb.FeatureBins({0: [40], 1: [1000]}).index(renamed).tolist() == [1, 0]
+    point = collections.namedtuple("Point", "x y")(20, 5000)
+    with pytest.raises(ValueError, match="lacks the label 'age'"):
+        bins.index(point)
+    (renamed,) = pd.DataFrame({"age (y)": [20], "net pay": [5000]}).itertuples(index=False)
+    assert bins.index(tuple(point)).tolist() == bins.index(renamed).tolist() == [0, 1]
+    with contextlib.closing(sqlite3.connect(":memory:")) as database:
+        database.row_factory = sqlite3.Row
+        rows = database.execute("select 5000 pay, 20 age").fetchall()
+    assert bins.index(rows).tolist() == [bins.index(rows[0]).tolist()] == [[0, 1]]
     dated = nb.FeatureBins({"day": [np.datetime64("2024")], "pay": [1000]})
     assert dated.index(pd.Series({"pay": 0, "day": pd.Timestamp("2025")})).tolist() == [1, 0]
 
