@@ -122,9 +122,9 @@ def _is_float64(number: Any) -> bool:
 
 
 def _read_times(items: Sequence[Any], argument: str) -> Column:
-    zones = {getattr(item, "tzinfo", None) for item in items}
-    names = sorted(zone_name(zone) for zone in zones if zone is not None)
-    if None in zones and set(names) - {"UTC"}:
+    zones = {id(zone := getattr(item, "tzinfo", None)): zone for item in items}  # Not all hash.
+    names = sorted(zone_name(zone) for zone in zones.values() if zone is not None)
+    if id(None) in zones and set(names) - {"UTC"}:
         raise TypeError(f"{argument} mixes times that have a zone with times that have none")
     times = [np.asarray(_as_numpy_time(item)) for item in items]
     if len({time.dtype.kind for time in times}) > 1:

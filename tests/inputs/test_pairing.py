@@ -264,6 +264,14 @@ def test_a_default_index_is_not_paired_with_a_permutation_of_itself():
     assert BINS.summarize(with_depths, column).sum.tolist() == [0, 2, 5, 0]
 
 
+def test_times_in_a_zone_of_dateutil():
+    parse = need("dateutil.parser").parse
+    bins = nb.Bins([parse("2021-03-14T15:00Z"), parse("2021-03-14T17:00+01:00")])
+    assert bins.index(
+        [parse("2021-03-14T11:59-03:00"), parse("2021-03-14T12:00-03:00")]
+    ).tolist() == [0, 1]
+
+
 def test_a_drop_in_pairs_pandas_objects_by_position():
     pd = need("pandas")
     frame = pd.DataFrame({"a": [5.0, 0, 2], "b": [1.0, 2, 7]})
