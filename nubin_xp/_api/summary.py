@@ -50,6 +50,20 @@ class FieldLabels(NamedTuple):
     def __hash__(self) -> int:
         return hash(self.dims)
 
+    def to_stored(self) -> list[Any]:
+        """Return plain data, unless that would lose a coordinate's levels or its pandas dtype."""
+        has_levels = any(index.nlevels > 1 for index in self.coords.indexes.values())
+        dtypes = (coord.dtype for coord in self.coords.coords.values())
+        is_plain = not has_levels and all(isinstance(dtype, np.dtype) for dtype in dtypes)
+        return [self.dims, self.coords.to_dict(data="array") if is_plain else self.coords]
+
+    @classmethod
+    def from_stored(cls, stored: list[Any]) -> "FieldLabels":
+        import xarray as xr
+
+        dims, coords = stored
+        return cls(tuple(dims), xr.Dataset.from_dict(coords) if type(coords) is dict else coords)
+
 
 class Summary(Immutable, Generic[ArrayT]):
     """The statistics of each slot, from `summarize`. Immutable, picklable, and a JAX pytree.
@@ -287,7 +301,7 @@ class Summary(Immutable, Generic[ArrayT]):
             "units": [metadata.unit for metadata in self._units],
             "joint": request.is_joint,
             "nan": "own" if request.counts_missing else None,
-            "labels": labels and [labels.dims, labels.coords.to_dict(data="array")],
+            "labels": labels and labels.to_stored(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -307,10 +321,7 @@ class Summary(Immutable, Generic[ArrayT]):
         units = state.get("units", [None, None])
         if not isinstance(units, list) or [isinstance(u, str | None) for u in units] != [True] * 2:
             raise storage.damaged_error("the units of the summary are not two names")
-        if labels := state.get("labels"):
-            import xarray as xr
-
-            labels = FieldLabels(tuple(labels[0]), xr.Dataset.from_dict(labels[1]))
+        labels = FieldLabels.from_stored(state["labels"]) if state.get("labels") else None
         request = ReductionRequest(binnings, is_joint, None, which, counts_missing)
         loaded = self._from_state(request, statistics, arrays, tuple(map(Metadata, units)), labels)
         vars(self).update(vars(loaded))

@@ -87,6 +87,20 @@ def test_a_summary_keeps_its_units_through_sums_and_storage():
         stored + m
 
 
+def test_a_summary_is_stored_with_coordinates_of_any_kind():
+    pd, xr = need("pandas"), need("xarray")
+    stacked = xr.DataArray(np.ones((2, 1, 3)), {"a": [1, 2], "b": [3]}, list("abc")).stack(
+        k=["a", "b"]
+    )
+    zoned = pd.date_range("2020", periods=2, tz="Asia/Tokyo")
+    indexes = pd.interval_range(0, 2), zoned, pd.CategoricalIndex(["u", "v"])
+    for x in stacked, *(xr.DataArray(np.ones((2, 3)), {"k": k}, list("kc")) for k in indexes):
+        summary = BINS.summarize(x, dim="c")
+        stored = pickle.loads(pickle.dumps(summary))
+        xr.testing.assert_identical(stored.count, summary.count)
+        pd.testing.assert_index_equal(stored.count.indexes["k"], x.indexes["k"])
+
+
 def test_uhi_gets_the_variance_that_its_sums_need():
     summary = nb.Bins([0, 5, 10]).summarize([1, 1, 6, 7], [1, 5, 0, 10], weights=[2, -1, 3, 3])
     assert summary.var[1] == -32
