@@ -133,10 +133,12 @@ def _label_points(x: Any, column: Column, name: Hashable) -> Any:
         import pandas as pd
 
         instants = np.ma.filled(to_masked_array(column), np.array("NaT", column.dtype.host))
-        zone = getattr(getattr(x, "dtype", None), "tz", None) or column.metadata.zone
+        zone = getattr(next(iter(x), None), "tzinfo", None) or column.metadata.zone
         times = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone)
         return xr.DataArray(times, {name: times}, dims)
     coordinate = dims, to_masked_array(column), {"units": unit} if unit else {}
+    if converter := column.metadata.converter:
+        x = converter.attach(np.asanyarray(coordinate[1]), converter.library_unit)
     return xr.DataArray(x if unit else coordinate[1], {name: coordinate}, dims)
 
 

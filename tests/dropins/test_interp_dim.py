@@ -1,5 +1,7 @@
 """interp of DataArrays: along a named dimension, and in rows that are aligned by name."""
 
+import datetime
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -80,6 +82,7 @@ def test_times_and_units():
         [0.5] * pint.km, depth, xr.DataArray([[0, 8]] * pint.K, dims=["y", "z"]), dim="z"
     )
     assert (found.data.m.tolist(), found.data.u, found.depth.units) == ([[4]], pint.K, "km")
+    assert nb.interp(0.5 * pint.km, depth, xr.DataArray([0, 8], dims="z"), dim="z") == 4
     times = pd.date_range("2024-01-01", periods=2, freq="2h", tz="Europe/Paris")
     series = xr.DataArray([0, 8], {"time": times})
     assert nb.interp(pd.DatetimeIndex(["2024-01-01 00:00Z"]), series.time, series, dim="time") == 4
@@ -90,7 +93,9 @@ def test_times_and_units():
         assert (found - series).values.tolist() == [0, 0]
     with_null = arrow.array([times[1], None])
     assert_array_equal(nb.interp(with_null, series.time, series, dim="time"), [8, np.nan])
-    assert nb.interp(times[1], series.time, series, dim="time") == 8
+    local = datetime.timezone(datetime.timedelta(hours=-8), "PST")
+    for time in times[1], times[1].to_pydatetime().astimezone(local):
+        assert nb.interp(time, series.time, series, dim="time") == 8
 
 
 def test_without_dim_rows_are_aligned_by_name_too():
