@@ -428,6 +428,9 @@ def _pair_by_labels(data: Data, operands: dict[str, Column]) -> tuple[dict[str, 
 
     Also returns the names of those that were aligned with x by dimension name.
     """
+    for operand in operands.values():
+        if operand.column_names and operand.shape[0] == 1 and data.shape[-2:-1] != (1,):
+            operand.row_labels = None  # Its one row serves all rows.
     columns = [*data.columns, *operands.values()]
     arguments = ["x"] * len(data.columns) + list(operands)
     dims = next((x.metadata.dims for x in data.columns if x.metadata.dims), None)

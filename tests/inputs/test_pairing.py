@@ -175,7 +175,8 @@ def test_a_series_over_the_features_is_not_taken_for_one_over_the_rows():
     with pytest.raises(ValueError, match="its index names x's columns"):
         THREE.count(TABLES["pandas"](), weights=by_feature.to_xarray())
     expected = THREE.count(SQUARE, weights=[[1, 10, 100]])
-    assert_array_equal(THREE.count(SQUARE, weights=by_feature.to_frame().T), expected)
+    for x in SQUARE, TABLES["pandas"]()[list("bca")]:
+        assert_array_equal(THREE.count(x, weights=by_feature.to_frame().T), expected)
 
 
 def test_tables_of_values_are_matched_by_their_labels():
