@@ -70,6 +70,10 @@ def convert_option(option: Any, like: Column, argument: str) -> Any:
     column = read_array(option, argument)
     if column.mask is not None and column.mask.any():
         raise ValueError(f"{argument} must not be masked or null")
+    if column.row_labels is not None and like.column_names:  # An entry of a frame.
+        positions = match_names(column.row_labels.tolist(), like.column_names, argument, "label")
+        column = _reorder(column, positions, 0)
+        option = column.values
     if column.metadata.converter is None:
         return option
     if like.metadata.unit and not like.metadata.converter:

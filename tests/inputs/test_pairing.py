@@ -234,6 +234,12 @@ def test_a_fit_on_a_data_array_takes_the_names_of_its_coordinate():
         nb.FeatureBins.from_quantiles(lambda: [labelled, labelled[:, ::-1]], 2)
 
 
+def test_a_labelled_fill_is_matched_with_the_columns_of_the_table():
+    pd = need("pandas")
+    palette, fill = pd.DataFrame({"r": range(4), "g": range(4)}), pd.Series({"g": -1, "r": -2})
+    assert BINS.lookup([np.nan], palette, fill=fill).tolist() == [[-2, -1]]
+
+
 PAIRS_OF_SERIES = {
     "summarize": lambda x, v: BINS.summarize(x, v).sum,
     "count": lambda x, v: BINS.count(x, weights=v),
