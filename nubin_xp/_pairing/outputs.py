@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, LibraryDType
 from .._arrays.dtypes import describe
 from .._arrays.placement import (
+    HOST,
     Placement,
     assign,
     compute_lazy,
@@ -36,6 +37,7 @@ def validate_out(data: Data, out: Any) -> Array | None:
     if is_masked or any(column.metadata.result == "masked" for column in data.columns):
         raise ValueError("out cannot be used with masked arrays")
     if needs_eager_result(data):
+        _validate_destination(out, HOST, "out", "x")
         _check_out_shape(data, out)
         return None
     if not library.is_mutable(data.columns[0].values):

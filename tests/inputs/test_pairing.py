@@ -240,6 +240,15 @@ def test_a_labelled_fill_is_matched_with_the_columns_of_the_table():
     assert BINS.lookup([np.nan], palette, fill=fill).tolist() == [[-2, -1]]
 
 
+def test_a_data_array_is_no_out_whether_x_is_chunked_or_not():
+    need("dask.array")
+    x = need("xarray").DataArray(SQUARE, dims=["lat", "lon"])
+    for held in x, x.chunk(2):
+        with pytest.raises(TypeError, match=r"out must be a numpy array"):
+            BINS.index(held, out=x.T.astype(int))
+        assert_array_equal(BINS.index(held, out=np.empty((3, 3), int)), BINS.index(SQUARE))
+
+
 PAIRS_OF_SERIES = {
     "summarize": lambda x, v: BINS.summarize(x, v).sum,
     "count": lambda x, v: BINS.count(x, weights=v),
