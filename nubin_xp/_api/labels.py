@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import HostArray
 from .._arrays.dtypes import as_integer, exact_cast
+from .._arrays.placement import is_instance
 from .._edges.binning import Binning
 from .._inputs.column import Column, host_column
 from .._inputs.readers import move_to_host, read, read_array, reader_module
@@ -50,6 +51,8 @@ def _default_codes(binning: Binning, precision: int | None) -> tuple[list[Any], 
 def _validate_labels(labels: Any, n_slots: int) -> list[Any]:
     if isinstance(labels, (str, bytes, set, dict)) or not np.iterable(labels):
         raise TypeError(f"labels must be a sequence, not {type(labels).__name__}")
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "mM":
+        labels = list(labels)  # `tolist` would turn nanoseconds into integers.
     for method in "to_pylist", "to_list", "tolist":
         labels = getattr(labels, method)() if hasattr(labels, method) else labels
     if len(listed := list(labels)) != n_slots:
@@ -63,12 +66,14 @@ def _factorize(labels: list[Any]) -> tuple[list[Any], HostArray]:
     """Return the distinct labels in order, and each slot's position among them (-1 is null)."""
     positions: dict[Any, int] = {}
     try:
-        codes = [
-            -1 if e is None or e != e else positions.setdefault(e, len(positions)) for e in labels
-        ]
+        codes = [-1 if _is_null(e) else positions.setdefault(e, len(positions)) for e in labels]
     except TypeError as error:
         raise TypeError(f"labels must be hashable, or None: {error}") from error
     return list(positions), np.array(codes)
+
+
+def _is_null(label: Any) -> bool:
+    return label is None or is_instance(label, "pandas.api.typing", "NAType") or label != label
 
 
 def _format_intervals(binning: Binning, precision: int | None) -> list[str]:

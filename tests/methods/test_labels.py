@@ -45,3 +45,10 @@ def test_a_bad_precision_is_refused():
     for options in {"precision": 0}, {"precision": 2, "labels": ["a", "b"]}:
         with pytest.raises(ValueError, match="precision"):
             nb.Bins([1]).label([0], **options)
+
+
+def test_labels_may_be_times_or_the_null_of_pandas():
+    pd, bins = pytest.importorskip("pandas"), nb.Bins([1, 2])
+    days = np.arange("2020-01-01", "2020-01-04", dtype="M8[D]").astype("M8[ns]")
+    assert bins.label(pd.Series([1]), days)[0] == pd.Timestamp("2020-01-02")
+    assert bins.label([0, 1], ["a", pd.NA, "b"]).tolist() == ["a", None]
