@@ -227,6 +227,8 @@ class Summary(Immutable, Generic[ArrayT]):
         units = tuple(map(_common_unit, self._units, other._units, ("weights", "values")))
         labels = _common_labels(self._labels, other._labels)
         request, statistics = self._request, self._statistics
+        if other._request.names:
+            request = request._replace(names=_common_names(request, other._request.names))
         if request.which != other._request.which or statistics.fields != other._statistics.fields:
             request = request._replace(which=tuple(k for k in self._which if k in other._which))
             is_weighted = statistics.is_weighted or other._statistics.is_weighted
@@ -302,6 +304,7 @@ class Summary(Immutable, Generic[ArrayT]):
             "joint": request.is_joint,
             "nan": "own" if request.counts_missing else None,
             "labels": labels and labels.to_stored(),
+            "names": request.names,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -322,7 +325,9 @@ class Summary(Immutable, Generic[ArrayT]):
         if not isinstance(units, list) or [isinstance(u, str | None) for u in units] != [True] * 2:
             raise storage.damaged_error("the units of the summary are not two names")
         labels = FieldLabels.from_stored(state["labels"]) if state.get("labels") else None
-        request = ReductionRequest(binnings, is_joint, None, which, counts_missing)
+        if not isinstance(names := state.get("names"), tuple | None):
+            raise storage.damaged_error("the column names of the summary are no tuple")
+        request = ReductionRequest(binnings, is_joint, None, which, counts_missing, names)
         loaded = self._from_state(request, statistics, arrays, tuple(map(Metadata, units)), labels)
         vars(self).update(vars(loaded))
 
@@ -364,6 +369,20 @@ def _common_unit(first: Metadata, second: Metadata, argument: str) -> Metadata:
                 "convert them to one unit first"
             )
     return first if first.unit else second
+
+
+def _common_names(request: ReductionRequest, names: tuple[str | int, ...]) -> tuple[str | int, ...]:
+    """Return the column names of a sum. Joint coordinates may be renamed, but not reordered."""
+    ours = request.names or names
+    is_renamed = request.is_joint and all(
+        a == b or a not in names for a, b in zip(ours, names, strict=True)
+    )
+    if ours != names and not is_renamed:
+        raise ValueError(
+            "summaries of frames with other columns, or in another order, cannot be added; select "
+            "the same columns, or pass .to_numpy() to add them by position"
+        )
+    return ours
 
 
 def _common_labels(first: FieldLabels | None, second: FieldLabels | None) -> FieldLabels | None:

@@ -13,6 +13,7 @@ from .._ops import Job, Reduce, slots_shape
 from .._ops.count import ReductionRequest, ReductionResult, make_reduction_job
 from .._ops.quantile import Quantiles, validate_q
 from .._ops.statistics import statistics_for
+from .._pairing.alignment import to_feature_names
 from .._pairing.outputs import check_totals, needs_eager_result
 from .._split import run_reduction
 from .._split.streams import reduce_stream
@@ -73,6 +74,7 @@ def summarize(
     request = _make_request(bins, axis, nan, validate_which(which, values is not None))
     if dim is None:
         result = _reduce(request, x, weights, values)
+        request = request._replace(names=result.names) if result.names else request
         return Summary._from_state(request, result.reduction, result.state, result.units)
     results: list[ReductionResult] = []
 
@@ -122,7 +124,9 @@ def _reduce_arrays(request: ReductionRequest, x: Any, weights: Any, values: Any)
         reduction = statistics_for(weights is not None, values is not None, request.which)
     job, units = make_reduction_job(request, *request.read(x), weights, values, reduction)
     kept_axes = tuple([axis - len(job.shape) for axis in job.op.kept_axes])
-    return ReductionResult(job.op.reduction, run_reduction(job), kept_axes, units)
+    is_ordered = request.is_joint or (job.data.last_axis == "columns" and -1 in kept_axes)
+    names = to_feature_names(job.data.names) if is_ordered else None
+    return ReductionResult(job.op.reduction, run_reduction(job), kept_axes, units, names)
 
 
 def _validate_add_to(job: Job[Reduce], add_to: Any) -> Array | None:

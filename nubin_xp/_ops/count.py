@@ -37,6 +37,9 @@ class ReductionRequest(NamedTuple):
     axis: Any = None
     which: tuple[str, ...] | None = None  # The fields of a summary; None asks for a count.
     counts_missing: bool = False
+    names: tuple[str | int, ...] | None = (
+        None  # Of a frame's columns, if a summary has their order.
+    )
 
     def read(self, x: Any) -> tuple[Binnings, Data]:
         return read_points(self.binnings, x) if self.is_joint else read_data(self.binnings[0], x)
@@ -47,6 +50,7 @@ class ReductionResult(NamedTuple):
     state: State
     kept_axes: tuple[int, ...]  # The axes that were not counted over, from the end.
     units: tuple[Metadata, Metadata]  # Of the weights and of the values.
+    names: tuple[str | int, ...] | None  # Of a frame's columns, if the state has their order.
 
 
 def make_reduction_job(

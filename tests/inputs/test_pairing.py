@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import datetime
+import functools
 import os
 import pickle
 import sqlite3
@@ -99,6 +100,22 @@ def test_a_summary_is_stored_with_coordinates_of_any_kind():
         stored = pickle.loads(pickle.dumps(summary))
         xr.testing.assert_identical(stored.count, summary.count)
         pd.testing.assert_index_equal(stored.count.indexes["k"], x.indexes["k"])
+
+
+def test_summaries_of_frames_add_up_only_with_their_columns_in_one_order():
+    x, joint = TABLES["pandas"](), nb.JointBins([[1]] * 3)
+    moved, renamed = x[list("cab")], x.rename(columns={"c": "d"})
+    for summarize in functools.partial(BINS.summarize, axis=0), joint.summarize:
+        both = pickle.loads(pickle.dumps(summarize(SQUARE) + summarize(x)))
+        assert_array_equal((both + summarize(x)).count, 3 * summarize(SQUARE).count)
+        with pytest.raises(ValueError, match="in another order"):
+            both + summarize(moved)
+    with pytest.raises(ValueError, match="other columns"):
+        BINS.summarize(x, axis=0) + BINS.summarize(renamed, axis=0)
+    assert (joint.summarize(x) + joint.summarize(renamed)).count.sum() == 6
+    assert (BINS.summarize(x) + BINS.summarize(moved)).count.sum() == 18
+    for summarize in THREE.summarize, functools.partial(BINS.summarize, axis=1):
+        assert_array_equal((summarize(x) + summarize(moved)).count, 2 * summarize(x).count)
 
 
 def test_uhi_gets_the_variance_that_its_sums_need():
