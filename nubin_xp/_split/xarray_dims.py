@@ -132,7 +132,9 @@ def _label_points(x: Any, column: Column, name: Hashable) -> Any:
     if column.metadata.zone:  # xarray keeps a zone only in a pandas index.
         import pandas as pd
 
-        instants = np.ma.filled(to_masked_array(column), np.array("NaT", column.dtype.host))
+        instants = np.asarray(column.values)
+        if column.mask is not None:
+            instants = np.where(column.mask, np.array("NaT", instants.dtype), instants)
         zone = getattr(next(iter(x), None), "tzinfo", None) or column.metadata.zone
         times = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone)
         return xr.DataArray(times, {name: times}, dims)
