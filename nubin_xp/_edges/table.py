@@ -80,6 +80,8 @@ def build_table(
                     grid, *terms = summed
             if for_compiler:
                 grid, *terms = (_coarsen_for_rounding(each, real) for each in (grid, *terms))
+            if for_compiler and grids == "uniform":  # An export has no other kind.
+                grid = _snap_to_identities(grid, real)
             count = _count_with_rounding if for_compiler else _count_thresholds
             first, most_in_cell = count(reals, [grid, *terms])
             chosen.append(grid)
@@ -112,6 +114,19 @@ def _coarsen_for_rounding(grid: Grid, real: HostDType) -> Grid:
         return grid
     n_cells = int(grid.last_cell / (2 * error))
     return make_uniform_grid(grid.lo, grid.hi, n_cells, real) if n_cells > 1 else ONE_CELL
+
+
+def _snap_to_identities(grid: Grid, real: HostDType) -> Grid:
+    """Make a `lo` that is nearly 0 exactly 0, and a `scale` that is nearly 1 exactly 1.
+
+    ONNX's optimisers drop a subtraction of up to 1e-8, and a factor within 1e-5 of 1.
+    """
+    if 0 < abs(grid.lo) < 2e-8:
+        from_zero = make_uniform_grid(0.0, grid.hi, grid.last_cell + 1, real)
+        grid = _coarsen_for_rounding(from_zero, real)
+    if abs(grid.scale - 1) < 2e-5:
+        grid = grid._replace(scale=1.0, last_cell=int(grid.hi - grid.lo))
+    return grid
 
 
 def _count_with_rounding(reals: HostArray, terms: list[Grid]) -> tuple[HostArray, int]:

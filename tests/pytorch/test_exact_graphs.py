@@ -31,6 +31,10 @@ def list_cases(rng):
         yield nb.Bins(np.linspace(1000.1, 4600.7, 37), cells=36, closed="right"), dtype
     clusters = np.add.outer([-1e4, 3, 2e4], np.linspace(0, 1, 20)).ravel()
     yield nb.Bins(clusters), "float32"
+    # ONNX's optimisers drop a step whose one number is nearly 0, or a factor that is nearly 1.
+    yield nb.Bins(np.linspace(0, 1e-7, 21)), "float32"
+    yield nb.FeatureBins([np.arange(-2, 9) * 1e-50]), "float64"
+    yield nb.Bins([0, 999.001, 1000.004], cells=1000), "float64"
 
 
 class Probes(torch.nn.Module):
