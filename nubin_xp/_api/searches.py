@@ -74,9 +74,7 @@ def searchsorted(a: Any, v: Any, side: Side = "left", sorter: Any = None) -> Any
         edges = _apply_sorter(edges, order)
         strategy = choose_strategy(edges, x)
     if strategy is Strategy.TRACED_SEARCH:
-        values = to_traced_namespace(edges, x, "v").values
-        with edges.placement.context():
-            return search_traced(edges.values, values, side, edges.placement.library)
+        return _searchsorted_rowwise(edges, Data([to_traced_namespace(edges, x, "v")]), side, None)
     return _wrap_slots(x, search_edges(edges, x, side, strategy, is_checked=False))
 
 

@@ -93,6 +93,30 @@ def test_vmap_over_boundaries(size):
     assert torch.equal(shared, torch.bucketize(x, edges[0]))
 
 
+class WithEdges(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x, edges):
+        return self.function(x, edges)
+
+
+def trace_edges(function, how, x, edges):
+    """Return `function` with its edges traced, for arguments like these."""
+    if how == "vmap":
+        return lambda x, edges: torch.vmap(function, (None, 0))(x, edges[None])[0]
+    return torch.export.export(WithEdges(function), (x, edges), strict=how == "strict").module()
+
+
+@pytest.mark.parametrize("how", ["vmap", "export"])
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_traced_edges_may_end_in_nan(side, how):
+    x, edges = torch.tensor([0.5, 1, 2, np.inf, np.nan]), torch.tensor([0, 1, np.nan, np.nan])
+    search = trace_edges(lambda x, edges: nb.searchsorted(edges, x, side), how, x, edges)
+    assert search(x, edges).tolist() == np.searchsorted(edges.numpy(), x.numpy(), side).tolist()
+
+
 def test_no_cuda_graph_replays_the_operators():
     for name in "call", "call_backward", "searchsorted":
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.nubin_xp, name).default.tags
