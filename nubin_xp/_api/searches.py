@@ -14,7 +14,7 @@ from .._edges.checks import check_shape, check_sorted, host_edges
 from .._engines.native.fast_path import ANY_ORDER, SORTED, load_fast_path
 from .._inputs.column import Column, UnreadableError, array_column, host_column
 from .._inputs.readers import move_to_host, read_array
-from .._ops.rowwise import pair_rows, row_search_job, search_traced
+from .._ops.rowwise import pair_rows, row_search_job, search_traced, widen_for_search
 from .._pairing.alignment import align_rows
 from .._pairing.data import Data
 from .._pairing.outputs import wrap_result
@@ -190,11 +190,16 @@ def _apply_sorter(edges: Column, order: Column) -> Column:
 
 
 def _digitize_traced(edges: Column, x: Data, side: Side) -> Array:
-    placement, xp = edges.placement, edges.placement.xp
-    bins, values = edges.values, to_traced_namespace(edges, x, "x").values
-    with placement.context():
+    library, xp = edges.placement.library, edges.placement.xp
+    values = to_traced_namespace(edges, x, "x").values
+    with edges.placement.context():
+        bins = widen_for_search(edges.values, library)
+        if library.assert_in_graph:
+            is_monotonic = xp.all(bins[1:] >= bins[:-1]) | xp.all(bins[1:] <= bins[:-1])
+            library.assert_in_graph(
+                is_monotonic & xp.all(bins == bins),
+                "bins must be non-decreasing or non-increasing, with no NaN",
+            )
         decreasing = xp.any(bins[:1] > bins[-1:])
-        slots = search_traced(
-            xp.where(decreasing, xp.flip(bins), bins), values, side, placement.library
-        )
+        slots = search_traced(xp.where(decreasing, xp.flip(bins), bins), values, side, library)
         return xp.where(decreasing, bins.shape[0] - slots, slots)

@@ -74,6 +74,8 @@ class Library:
     to_host: Callable[[Any], HostArray]  # The result may share memory.
     # Whether a traced array holds NaN. It gives None if the values cannot be seen at no cost.
     peek_for_nan: Callable[[Any], bool | None] | None = None
+    # Makes a traced program fail with a message unless a flag is true, with no call to the host.
+    assert_in_graph: Callable[[Any, str], None] | None = None
     is_viewable: bool = False  # Its arrays are immutable, and on a CPU `to_host` is a free view.
     from_host: Callable[[HostArray, Device], Array]  # The result shares none.
     context: Callable[[Device], Context] | None = None  # All operations run inside it.

@@ -71,6 +71,8 @@ def outside_tracing() -> Context:
 
 def assert_in_graph(condition: Tensor, message: str) -> None:
     """Make a graph fail when it runs, unless a tensor of one element is true. No device waits."""
+    if is_wrapped(condition):  # `vmap` has no rule for an assertion, so it gets the whole batch.
+        condition = debug_unwrap(condition).all()
     torch._assert_async(condition, message)
 
 
@@ -344,6 +346,7 @@ TORCH = standard_library(_NAMESPACE).replace(
     dtype_named=_dtype_named,
     to_host=_to_host,
     peek_for_nan=_peek_for_nan,
+    assert_in_graph=assert_in_graph,
     from_host=_from_host,
     constants=_get_cache_context,
     detach=_detach,

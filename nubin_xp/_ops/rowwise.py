@@ -247,7 +247,7 @@ def _to_numbers(array: Any, library: Library) -> tuple[Array, Array | None]:
     """Return numbers that the library can compare, and where they are missing, if any can be."""
     if (kind := describe(array.dtype).kind) in "mM":
         return array.view(np.int64), array.view(np.int64) == NAT
-    return _widen(array, library), library.xp.isnan(array) if kind == "f" else None
+    return widen_for_search(array, library), library.xp.isnan(array) if kind == "f" else None
 
 
 def _move_missing_last(array: Array, library: Library) -> tuple[Array, Array | None]:
@@ -264,7 +264,7 @@ def search_traced(edges: ArrayT, x: ArrayT, side: Side, library: Library) -> Arr
 
     Edges of shape (..., k) are a row for each row of x, and broadcast. They must hold no NaN.
     """
-    xp, edges, x = library.xp, _widen(edges, library), _widen(x, library)
+    xp, edges, x = library.xp, widen_for_search(edges, library), widen_for_search(x, library)
     x_is_float, edges_are_float = _is_float(x, xp), _is_float(edges, xp)
     if edges.dtype == x.dtype or (x_is_float and edges_are_float):
         common = edges.dtype if _count_bits(edges, xp) > _count_bits(x, xp) else x.dtype
@@ -323,7 +323,7 @@ def _count_bits(array: Array, xp: Namespace) -> int:
     return (xp.finfo if _is_float(array, xp) else xp.iinfo)(array.dtype).bits
 
 
-def _widen(array: ArrayT, library: Library) -> ArrayT:
+def widen_for_search(array: ArrayT, library: Library) -> ArrayT:
     """Cast an array to a dtype of at least 32 bits that the library can compare."""
     xp, is_lacking = library.xp, library.lacks_operators(array.dtype)
     if _count_bits(array, xp) < 32:

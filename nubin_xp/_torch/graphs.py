@@ -191,8 +191,6 @@ def _record_call(
     stored = [from_digest(digest) for digest in digests]
     with config(engine="auto"):  # It alone takes fake tensors as x, and as edges too.
         result = call.run(stored)
-    if name == "digitize" and isinstance(edges := call.arguments["bins"], Tensor):
-        _check_order(edges if edges.is_floating_point() else edges.long())
     if owner != "module" or torch.onnx.is_in_onnx_export():  # An ONNX model loads no state.
         return result
     return _attach_buffer_assertion(result, buffers[0], stored[0])
@@ -203,12 +201,6 @@ def _specialize(leaf: Any) -> Any:
     if isinstance(leaf, torch.SymInt):
         return int(leaf)
     return float(leaf) if isinstance(leaf, torch.SymFloat) else leaf
-
-
-def _check_order(edges: Tensor) -> None:
-    """Make an inlined graph fail for edges in no order, as an eager `digitize` does."""
-    is_monotonic = (edges[1:] >= edges[:-1]).all() | (edges[1:] <= edges[:-1]).all()
-    assert_in_graph(is_monotonic, "bins must be non-decreasing or non-increasing, with no NaN")
 
 
 def _attach_buffer_assertion(result: Any, buffer: Tensor, stored: StoredBins) -> Any:

@@ -117,6 +117,15 @@ def test_traced_edges_may_end_in_nan(side, how):
     assert search(x, edges).tolist() == np.searchsorted(edges.numpy(), x.numpy(), side).tolist()
 
 
+@pytest.mark.parametrize("how", ["vmap", "export", "strict"])
+def test_digitize_refuses_traced_edges_in_no_order(how):
+    x, edges = torch.tensor([0.5, 2]), torch.tensor([4, 1, 0], dtype=torch.uint32)
+    digitize = trace_edges(nb.digitize, how, x, edges)
+    assert digitize(x, edges).tolist() == [2, 1]
+    with pytest.raises(RuntimeError, match="bins must be non-decreasing or non-increasing"):
+        digitize(x, torch.tensor([0, 4, 1], dtype=torch.uint32))
+
+
 def test_no_cuda_graph_replays_the_operators():
     for name in "call", "call_backward", "searchsorted":
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.nubin_xp, name).default.tags
