@@ -146,9 +146,9 @@ class BinsModule(nn.Module):
         if self.fill is None and name == "lookup":  # Even a feature with no edges has a slot.
             return y
         if isinstance(x, Tensor):
-            is_missing, axis = x.isnan(), layout.axis
+            is_missing, axis = _find_missing(x), layout.axis
         else:
-            is_missing, axis = torch.stack([column.isnan() for column in x.values()], -1), -1
+            is_missing, axis = torch.stack([_find_missing(part) for part in x.values()], -1), -1
         # A feature's own number broadcasts along the axes of x that follow the features.
         along_features = (-1,) + (1,) * (is_missing.ndim - 1 - axis % max(is_missing.ndim, 1))
         entry = y.shape[is_missing.ndim :]
@@ -449,6 +449,11 @@ def _to_binning(bins: Any) -> Binning:
     if isinstance(bins, str) or not (has_features or np.iterable(bins)):
         raise TypeError(f"bins must be a Bins, FeatureBins or edges, not {type(bins).__name__}")
     return (FeatureBins if has_features else Bins)(bins)._binning
+
+
+def _find_missing(x: Tensor) -> Tensor:
+    """Flag each NaN. ONNX has no `isnan` for integers."""
+    return x.isnan() if x.is_floating_point() else torch.zeros_like(x, dtype=torch.bool)
 
 
 def _count_codes(binning: Binning, nan: Any, offsets: bool) -> int:

@@ -187,6 +187,26 @@ def test_onnx_runtime_gives_the_same_answers(tmp_path):
     assert_same(torch.from_numpy(session.run(None, {"x": x.numpy()})[0]), module(x))
 
 
+class Together(nn.ModuleList):
+    def forward(self, x):
+        return [module(x) for module in self]
+
+
+def assert_same_in_onnx(modules, x):
+    runtime, model = pytest.importorskip("onnxruntime"), Together(modules).eval()
+    data = torch.onnx.export(model, (x,), verbose=False).model_proto.SerializeToString()
+    session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
+    found = [torch.from_numpy(y) for y in session.run(None, {"x": x.numpy()})]
+    assert_close(found, model(x), rtol=0, atol=0)
+
+
+@pytest.mark.build
+def test_onnx_takes_integers_with_a_fill_that_the_module_writes():
+    with_entry = Bucketize([1], values=torch.eye(2), fill=[7, 8])
+    with_edgeless = Interpolate([[0, 2], []], torch.eye(2), fill=7)
+    assert_same_in_onnx([with_entry, with_edgeless], torch.tensor([[0, 5], [1, 0]]))
+
+
 def test_states_copies_and_ensembles():
     edges = [[0, 2], [0, 1, 5]], [[0, 1, 5], [0, 2]]
     first, second = (Interpolate(each, trained(2, 3, 2), right=9) for each in edges)
