@@ -108,6 +108,7 @@ class Library:
     empty_like: Callable[[Any, LibraryDType], Array]
     empty: Callable[[tuple[int, ...], LibraryDType, Device, bool], Array]  # True prefers F order.
     zeros: Callable[[tuple[int, ...], LibraryDType, Device], Array]
+    full: Callable[[tuple[int, ...], Any, LibraryDType, Device], Array]  # Keeps all its digits.
     span: Callable[[Any], MemorySpan] | None
     may_overlap: Callable[[Any, Any], bool]  # A quick test; the first may also overlap itself.
 
@@ -184,6 +185,7 @@ def standard_library(xp: Namespace) -> Library:
         empty_like=lambda array, dtype: xp.empty_like(array, dtype=dtype),
         empty=lambda shape, dtype, device, _: xp.empty(shape, dtype=dtype, device=device),
         zeros=lambda shape, dtype, device: xp.zeros(shape, dtype=dtype, device=device),
+        full=lambda shape, value, dtype, device: xp.full(shape, value, dtype=dtype, device=device),
         span=lambda array: host_span(np.from_dlpack(array)),
         may_overlap=lambda first, second: where(first)[0] == "cpu",
     )

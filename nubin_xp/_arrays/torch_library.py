@@ -247,6 +247,12 @@ def _from_host(array: HostArray, device: torch.device) -> Tensor:
     return constant if is_exporting() else torch.ops.aten.lift_fresh(constant)
 
 
+def _full(shape: tuple[int, ...], value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Fill a small tensor. An export gets it as a constant, since ONNX has float32 scalars."""
+    with outside_tracing() if is_exporting() else contextlib.nullcontext():
+        return torch.full(shape, value, dtype=dtype, device=device)
+
+
 def _take(table: Tensor, indices: Tensor) -> Tensor:
     if table.dtype in _WITHOUT_OPERATORS:
         return _take(table.view(_SIGNED[table.dtype.itemsize]), indices).view(table.dtype)
@@ -370,6 +376,7 @@ TORCH = standard_library(_NAMESPACE).replace(
     empty_like=lambda tensor, dtype: torch.empty_like(tensor, dtype=dtype, device=tensor.device),
     empty=lambda shape, dtype, device, _: torch.empty(size=shape, dtype=dtype, device=device),
     zeros=lambda shape, dtype, device: torch.zeros(size=shape, dtype=dtype, device=device),
+    full=_full,
     span=_get_span,
     may_overlap=_may_overlap,
     kernel_access=KernelAccess(

@@ -269,7 +269,8 @@ def make_lines(table: Array, pieces: Pieces, op: Any, library: Library) -> Lines
     origin = xp.where(is_finite | (near == far) | for_entries(pieces.is_on_edge), near, level)
     rise = xp.where(is_finite & for_entries(pieces.near != pieces.far), rise, 0.0)
     for is_there, constant in list_constants(pieces, op):
-        origin = xp.where(for_entries(is_there), constant, origin)
+        result = library.full((), constant, origin.dtype, library.device_of(origin))
+        origin = xp.where(for_entries(is_there), result, origin)
     if table.ndim > 1:  # Limits would double the cost of vectors, which need not be monotone.
         return Lines(origin, rise)
     # Both halves of a segment stop at the same middle, which keeps the function monotone. XLA would

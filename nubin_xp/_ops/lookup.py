@@ -85,7 +85,7 @@ def _look_up_numbers(job: Job[Lookup], finder: Finder) -> ByBlock:
     missing: Missing = "last"
     if op.fill is not None:
         # Unlike a copy from the host, `full` makes no device wait.
-        last = xp.full((1,), op.fill.item(), dtype=table.dtype, device=placement.device)
+        last = placement.library.full((1,), op.fill.item(), table.dtype, placement.device)
         table = xp.astype(xp.concat([table, last]), table.dtype, copy=False)
         missing = fill_at if starts is None else -1
     slots = make_slot_finder(job, finder, missing)

@@ -240,7 +240,9 @@ def _find_infinite_ends(start: Array, end: Array, xp: Namespace) -> tuple[Array 
     """Tell whether either end of each segment is infinite, and whether both are."""
     if not _is_float(start, xp):
         return None, None
-    return xp.isinf(start) | xp.isinf(end), xp.isinf(start) & xp.isinf(end)
+    # In ONNX, `isinf` would round them to float32 first.
+    at_start, at_end = xp.abs(start) == math.inf, xp.abs(end) == math.inf
+    return at_start | at_end, at_start & at_end
 
 
 def _to_numbers(array: Any, library: Library) -> tuple[Array, Array | None]:

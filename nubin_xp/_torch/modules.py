@@ -156,9 +156,8 @@ class BinsModule(nn.Module):
             is_edgeless = torch.tensor(layout.is_edgeless, device=y.device)
             is_missing = is_missing | is_edgeless.reshape(along_features)
         is_missing = is_missing[(...,) + (None,) * len(entry)]
-        if self.fill is None:
-            return y.masked_fill(is_missing, layout.late_fill)
-        fill = self.fill.to(y)
+        # A number becomes a tensor too, since ONNX would round it to float32.
+        fill = y.new_tensor(layout.late_fill) if self.fill is None else self.fill.to(y)
         if fill.ndim > len(entry):
             fill = fill.reshape((fill.shape[0], *along_features[1:], *entry))
         return torch.where(is_missing, fill, y)

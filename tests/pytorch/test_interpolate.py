@@ -192,12 +192,18 @@ class Together(nn.ModuleList):
         return [module(x) for module in self]
 
 
+class HugeKnotsInRows(nn.Module):
+    def forward(self, x):
+        knots = torch.tensor([[-(2.0**200), 2.0**200], [0, 1]], dtype=x.dtype)
+        return nb.interp(x.expand(2, 2, 2), knots, [0, 1])
+
+
 def assert_same_in_onnx(modules, x):
     runtime, model = pytest.importorskip("onnxruntime"), Together(modules).eval()
     data = torch.onnx.export(model, (x,), verbose=False).model_proto.SerializeToString()
     session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
     found = [torch.from_numpy(y) for y in session.run(None, {"x": x.numpy()})]
-    assert_close(found, model(x), rtol=0, atol=0)
+    assert_close(found, model(x), rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.build
@@ -205,6 +211,18 @@ def test_onnx_takes_integers_with_a_fill_that_the_module_writes():
     with_entry = Bucketize([1], values=torch.eye(2), fill=[7, 8])
     with_edgeless = Interpolate([[0, 2], []], torch.eye(2), fill=7)
     assert_same_in_onnx([with_entry, with_edgeless], torch.tensor([[0, 5], [1, 0]]))
+
+
+@pytest.mark.build
+def test_onnx_rounds_no_float64_to_float32():
+    values = torch.eye(2, dtype=torch.float64)
+    modules = [
+        Interpolate([0, 1], values[0], left=0.1, right=1e300, fill=1e-60),
+        Interpolate([[0, 1], []], values, fill=0.1),
+        Bucketize([0], values=values[0], fill=0.1),
+        HugeKnotsInRows(),
+    ]
+    assert_same_in_onnx(modules, torch.tensor([[-1, 2], [NAN, 0]], dtype=torch.float64))
 
 
 def test_states_copies_and_ensembles():
