@@ -103,6 +103,7 @@ class Bins(BinsBase):
         return cls._from_binning(binning)
 
     @property
+    @intercept_tracing
     def edges(self) -> HostArray:
         """The edges, as a read-only NumPy array."""
         return view_with_utc_tag(self._binning.edges[0], self._binning.metadata_of(0).zone)

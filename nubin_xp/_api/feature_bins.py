@@ -99,6 +99,7 @@ class FeatureBins(BinsBase):
         return cls._from_binning(binning)
 
     @property
+    @intercept_tracing
     def edges(self) -> tuple[HostArray, ...]:
         """The edges of each feature, as read-only NumPy arrays."""
         features = enumerate(self._binning.edges)

@@ -1,5 +1,6 @@
 """The decorator through which torch.compile and torch.export meet every public function."""
 
+import copy
 import functools
 import sys
 from collections.abc import Callable
@@ -20,6 +21,10 @@ def intercept_tracing(function: Function) -> Function:
     joins_graphs, is_method = name in _IN_GRAPHS, "." in function.__qualname__
     late: list[Callable[..., Any]] = []  # These need torch, which is imported only by its users.
 
+    def copy_result(*args: Any) -> Any:
+        """Return writable copies of the edges, since Dynamo fails on an immutable array."""
+        return copy.deepcopy(function(*args))
+
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         if "torch._dynamo" not in modules:
             return function(*args, **kwargs)
@@ -34,7 +39,8 @@ def intercept_tracing(function: Function) -> Function:
         if not late:
             from .torch_library import dynamo_may_be_watching
 
-            late[:] = dynamo_may_be_watching, compiler.disable(function)
+            untraced = compiler.disable(copy_result if name == "edges" else function)
+            late[:] = dynamo_may_be_watching, untraced
         return (late[1] if late[0]() else function)(*args, **kwargs)
 
     # Dynamo limits the graphs of each code object, so the functions must not share one.

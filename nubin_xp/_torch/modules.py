@@ -14,6 +14,7 @@ from .._arrays import HostArray
 from .._arrays.dtypes import describe, parse_dtype
 from .._arrays.placement import placement_of, to_host
 from .._arrays.torch_library import is_readable
+from .._arrays.tracing import intercept_tracing
 from .._edges.binning import Binning
 from .._edges.storage import IndexOptions, ModuleOptions, TableOptions
 from .._ops.index import check_holds_codes, code_starts, validate_nan
@@ -57,6 +58,7 @@ class BinsModule(nn.Module):
         raise NotImplementedError
 
     @property
+    @intercept_tracing
     def edges(self) -> HostArray | tuple[HostArray, ...]:
         """The edges of the bins now in the buffer, as `Bins` or `FeatureBins` gives them."""
         return self._read_bins().bins.edges

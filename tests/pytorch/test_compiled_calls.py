@@ -210,6 +210,16 @@ def test_what_no_graph_can_hold_breaks_it_and_stays_exact():
     assert torch.compile(function, backend="eager")(x).tolist() == [2, 3, 5]
 
 
+@pytest.mark.parametrize("owner", [BINS, FEATURES, Bucketize(BINS)], ids=["one", "many", "module"])
+def test_a_compiled_function_may_read_the_edges(owner):
+    def function(x):
+        edges = owner.edges[0] if owner is FEATURES else owner.edges
+        return nb.digitize(x, edges)
+
+    x = make_batch(5)
+    assert torch.equal(torch.compile(function, backend="eager")(x), nb.digitize(x, EDGES))
+
+
 @pytest.mark.build
 def test_the_first_call_may_be_a_compiled_one():
     code = """
