@@ -123,7 +123,7 @@ class FeatureBins(BinsBase):
     @property
     def n_slots(self) -> tuple[int, ...]:
         """One more than each feature's number of edges."""
-        return tuple(edges.size + 1 for edges in self._binning.edges)
+        return self._binning.n_slots
 
     @for_each_value
     def index(

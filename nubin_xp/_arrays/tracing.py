@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The methods and the drop-ins that can be part of a graph.
-_IN_GRAPHS = "index", "lookup", "interp", "locate", "count", "digitize", "searchsorted"
+_IN_GRAPHS = "index lookup interp locate count __getitem__ digitize searchsorted".split()
 
 
 def intercept_tracing(function: Function) -> Function:

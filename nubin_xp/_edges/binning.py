@@ -44,7 +44,8 @@ class Binning:
         self.per_feature, self.names, self.axis, self.cells = per_feature, names, axis, cells
         # The expected input size, which limits the table's size. Zero asks for no table.
         self.n_values = n_values
-        self.width = 1 + max(map(len, edges), default=0)  # The most slots of any feature.
+        self.n_slots = tuple([len(array) + 1 for array in edges])  # Dynamo can read these.
+        self.width = max(self.n_slots, default=1)
         self.dtypes = frozenset(map(describe, {array.dtype for array in edges if array.size}))
         self._cache: dict[Hashable, Any] = {}
         # The fast path reads these: the native tables by x's dtype, and those of each name.

@@ -89,9 +89,14 @@ def validate_nan(nan: Any) -> Missing | None:
 
 def code_starts(binning: Binning, nan: Missing | None) -> HostArray:
     """Return the first code of each feature under `offsets=True`, and the number of codes."""
+    return binning.starts(1 + count_missing_codes(nan))
+
+
+def count_missing_codes(nan: Missing | None) -> int:
+    """Return how many codes each feature has for missing values under `offsets=True`."""
     if isinstance(nan, int):
         raise ValueError(f"offsets=True takes nan=None, 'own' or 'last', not nan={nan}")
-    return binning.starts(2 if nan == "own" else 1)
+    return 1 if nan == "own" else 0
 
 
 def _index_dtype(placement: Placement, dtype: Any, out: Any) -> LibraryDType:

@@ -26,7 +26,7 @@ from .._arrays.torch_library import TORCH, assert_in_graph, is_readable, is_tran
 from .._config import config
 from .._edges.binning import Binning
 from .._edges.storage import TableOptions
-from .buffers import GraphInput, StoredBins, from_digest, make_stored_bins, to_tensor
+from .buffers import GraphInput, StoredBins, from_digest, from_tensor, make_stored_bins, to_tensor
 from .calls import DROP_INS, Call, list_leaves, list_tensors, map_leaves, select_columns
 from .operators import call_operator, fits_operator
 
@@ -76,6 +76,8 @@ def trace_function(
     name: str, is_method: bool, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Any:
     """Put a method of bins or a NumPy drop-in into Dynamo's graph, or return None if it can't."""
+    if name == "__getitem__":
+        return _get_feature(*args, **kwargs)
     owner: Any = args[0] if is_method else None
     names, args = (("x", "values"), args[1:]) if is_method else (_POSITIONAL[name], args)
     if len(args) > len(names) or any(key in kwargs for key in names[: len(args)]):
@@ -150,6 +152,29 @@ def _attach_graph_input(binning: Binning) -> None:
     stored = make_stored_bins(binning, TableOptions())
     # Dynamo can guard on an attribute, but not on what the cache returns.
     vars(binning)["graph_input"] = GraphInput(to_tensor(stored, torch.device("cpu")))
+
+
+def _get_feature(bins: Any, feature: Any) -> Any:
+    """Return ``bins[feature]`` for a plain name or position that exists, and otherwise None."""
+    bins._binning.cached(_attach_features)
+    return bins._binning.bins_by_feature.get(feature) if type(feature) in (str, int) else None
+
+
+def _attach_features(binning: Binning) -> None:
+    bins, n_features = FeatureBins._from_binning(binning), len(binning.edges)
+    keys = *range(-n_features, n_features), *(binning.names or ())
+    vars(binning)["bins_by_feature"] = {key: bins[key] for key in keys}
+
+
+def read_for_sizes(buffer: Tensor, own: GraphInput) -> StoredBins:
+    """Return a module's bins, even as a graph is traced. Only their sizes and options may be used.
+
+    The edges would go stale in a graph, since no guard sees a write to the buffer.
+    """
+    if is_compiling() and (_hides_buffers() or buffer is own.tensor):
+        own.refresh()
+        return own.stored
+    return from_tensor(buffer)
 
 
 def find_readable_bins(buffer: Tensor, own: GraphInput) -> StoredBins | None:

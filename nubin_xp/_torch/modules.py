@@ -17,7 +17,7 @@ from .._arrays.torch_library import is_readable
 from .._arrays.tracing import intercept_tracing
 from .._edges.binning import Binning
 from .._edges.storage import IndexOptions, ModuleOptions, TableOptions
-from .._ops.index import check_holds_codes, code_starts, validate_nan
+from .._ops.index import check_holds_codes, count_missing_codes, validate_nan
 from .._ops.interp import check_enough_edges
 from .._pairing.value_tables import is_ragged, read_numeric, read_values, validate_fill
 from .buffers import (
@@ -32,7 +32,7 @@ from .buffers import (
     to_tensor,
 )
 from .calls import bind_module, list_leaves, resolve_options, select_columns, with_stand_in_edges
-from .graphs import find_readable_bins, trace_module
+from .graphs import find_readable_bins, read_for_sizes, trace_module
 
 _CPU = torch.device("cpu")
 _NO_FILL = "the bins were stored with a tensor `fill`, but there is none"
@@ -165,7 +165,7 @@ class BinsModule(nn.Module):
         return torch.where(is_missing, fill, y)
 
     def extra_repr(self) -> str:
-        binning = self._read_bins().binning
+        binning = read_for_sizes(self.bins, self._graph_input).binning
         features = f"features={len(binning.edges)}, " if binning.per_feature else ""
         if self._method == "interp":
             return f"{features}edges={binning.width - 1}"
@@ -350,7 +350,7 @@ class Bucketize(BinsModule):
     @property
     def num_embeddings(self) -> int:
         """The rows that an embedding of the codes needs, with those that `nan` asks for."""
-        stored = self._read_bins()
+        stored = read_for_sizes(self.bins, self._graph_input)
         options = self._resolve_options(stored) if self.values is None else IndexOptions()
         return _count_codes(stored.binning, *options)
 
@@ -458,8 +458,9 @@ def _find_missing(x: Tensor) -> Tensor:
 
 
 def _count_codes(binning: Binning, nan: Any, offsets: bool) -> int:
+    """Count in Python's integers, which stay constants under Dynamo, as NumPy's would not."""
     if offsets:
-        return int(code_starts(binning, nan)[-1])
+        return sum(binning.n_slots) + len(binning.n_slots) * count_missing_codes(nan)
     return max(binning.width + (nan == "own"), nan + 1 if isinstance(nan, int) else 0)
 
 

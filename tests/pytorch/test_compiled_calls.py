@@ -126,6 +126,27 @@ def test_other_edges_never_run_a_stale_graph(engine):
             digitize(x)
 
 
+def test_a_graph_picks_features_by_name_or_position():
+    compiled, _ = compile_recording(lambda bins, x: bins["a"].index(x) + 10 * bins[-1].index(x))
+    x = torch.tensor([0.5, 1.5])
+    assert compiled(nb.FeatureBins({"a": [1], "b": [0]}), x).tolist() == [10, 11]
+    assert compiled(nb.FeatureBins({"b": [0], "a": [1]}), x).tolist() == [0, 11]
+
+
+def test_a_graph_reads_n_slots_and_follows_num_embeddings():
+    assert compile_recording(lambda: torch.zeros(FEATURES.n_slots))[0]().shape == (5, 3, 4)
+    module = Bucketize([[0], [1]], nan="own", offsets=True)
+    compiled, _ = compile_recording(lambda: torch.zeros(module.num_embeddings))
+    assert len(compiled()) == 6
+    module.load_state_dict(Bucketize([[0, 1], [1]], nan=8).state_dict())
+    assert len(compiled()) == 9
+
+
+def test_vmap_of_a_module_compiles_to_one_graph():
+    module, x = Bucketize(FEATURES), make_batch(5)
+    assert torch.equal(compile_recording(torch.vmap(module))[0](x), module(x))
+
+
 def test_on_the_cpu_one_graph_serves_modules_with_other_edges():
     compiled, graphs = compile_recording(lambda module, x: module(x))
     for edge in range(3):
