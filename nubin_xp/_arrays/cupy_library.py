@@ -11,6 +11,7 @@ from . import Device, HostArray, LibraryDType
 from .library import NUMPY, Combine, CudaAccess, MemorySpan, Side, standard_library
 
 _SIGN = np.uint64(2**63)
+_kept_memory: list[Any] = []  # Of the tables that died during a capture.
 
 
 def _from_host(array: HostArray, device: Device) -> Any:
@@ -50,7 +51,16 @@ def _is_capturing(device: Device) -> bool:
 
 def _record_stream(array: Any) -> None:
     """Wait for this stream before the array is freed: the pool knows only the one that made it."""
-    weakref.finalize(array, cupy.cuda.get_current_stream().synchronize).atexit = False
+    stream = cupy.cuda.get_current_stream()
+    weakref.finalize(array, _wait_or_keep, stream, array.data).atexit = False
+
+
+def _wait_or_keep(stream: Any, memory: Any) -> None:
+    """Wait until the stream has read the memory. That would spoil a capture, so then keep it."""
+    if cupy.cuda.get_current_stream().is_capturing() or stream.is_capturing():
+        _kept_memory.append(memory)
+    else:
+        stream.synchronize()
 
 
 CUPY = standard_library(array_api_compat.cupy).replace(

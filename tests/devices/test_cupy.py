@@ -88,6 +88,18 @@ def test_a_table_is_freed_only_once_another_stream_is_done(driverless, state, mo
     assert state.last_synchronized == 8
 
 
+def test_bins_that_die_during_a_capture_do_not_wait(driverless, state, monkeypatch):
+    bins, x = nb.Bins([1, 2]), driverless.array([0.0])
+    bins.index(x)
+    monkeypatch.setattr(state, "stream", 8)
+    bins.index(x)
+    monkeypatch.setattr(state, "is_capturing", True)
+    syncs = state.syncs
+    del bins
+    gc.collect(1)
+    assert state.syncs == syncs
+
+
 def test_a_prepared_call_neither_uploads_nor_waits_nor_runs_another_kernel(driverless, state):
     x, values = driverless.array([[0.0, 11]]), driverless.array([[1.0, 2], [3, 4]])
     bins, knots = nb.FeatureBins([[1], [2]]), nb.FeatureBins([[0, 1], [2, 20]])
