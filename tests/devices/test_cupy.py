@@ -73,8 +73,9 @@ def test_the_installed_cupy_takes_the_arguments_of_each_driver_call():
 
 
 def test_a_launch_is_on_the_device_of_x_and_the_callers_stream(driverless, state):
-    BINS.index(driverless.array([0.0]))
-    assert (state.launches[-1], state.devices) == (("nubin_index", 1, 7), [0])
+    for _ in "first", "warm":
+        BINS.index(driverless.array([0.0]))
+        assert (state.launches[-1], state.devices) == (("nubin_index", 1, 7), [0])
 
 
 def test_a_table_is_freed_only_once_another_stream_is_done(driverless, state, monkeypatch):

@@ -173,7 +173,8 @@ def _replacements():
     cuda_of = cupy.cuda
     found = [
         *((cuda_of, "Device", Device), (cuda_of, "Stream", Stream)),
-        (cuda_of, "get_current_stream", lambda: Stream(state.stream)),
+        # Each device has its own current stream, and the arrays are on device 1.
+        (cuda_of, "get_current_stream", lambda: Stream(state.stream * state.devices[-1])),
         (cuda_of.runtime, "getDeviceCount", lambda: 2),
         (cuda_of.driver, "occupancyMaxActiveBlocksPerMultiprocessor", lambda ptr, n, shared: 1),
         *((cupy, "RawKernel", RawKernel), (cupy.ndarray, "get", _get)),

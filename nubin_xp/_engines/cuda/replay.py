@@ -69,10 +69,10 @@ def replay_or_run(
         return _run_and_record(binning, key, x, addresses, general_path)
     if cuda.is_capturing((placement := replay.placement).device):
         captured_binnings.add(binning)
-    with placement.context():
+    with placement.context():  # CuPy's current stream is that of the current device.
         result = replay.allocate(x)
-    addresses.insert(position, cuda.address(result))
-    replay.launcher(addresses, size)
+        addresses.insert(position, cuda.address(result))
+        replay.launcher(addresses, size)
     return result
 
 
