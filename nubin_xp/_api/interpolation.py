@@ -275,7 +275,9 @@ def _wrap_into_period(
         with placement.context(), np.errstate(invalid="ignore"):
             if is_wide_integer(numbers.dtype) and period < 2**63 and period == int(period):
                 array = array % int(period)  # Before it is rounded.
-            return placement.xp.astype(array, placement.widest("float")) % float(period)
+            real = placement.widest("float")
+            divisor = placement.library.full((), float(period), real, placement.device)
+            return placement.xp.astype(array, real) % divisor
 
     x = Data([array_column(wrap(column), column.mask, column.metadata)])
     placement, xp = knots.placement, knots.placement.xp

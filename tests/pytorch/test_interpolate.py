@@ -198,6 +198,11 @@ class HugeKnotsInRows(nn.Module):
         return nb.interp(x.expand(2, 2, 2), knots, [0, 1])
 
 
+class Periodic(nn.Module):
+    def forward(self, x):
+        return nb.interp(x, [0, 1, 1 + 2**-30], [0, 1, 4], period=2 + 2**-30)
+
+
 def assert_same_in_onnx(modules, x):
     runtime, model = pytest.importorskip("onnxruntime"), Together(modules).eval()
     data = torch.onnx.export(model, (x,), verbose=False).model_proto.SerializeToString()
@@ -221,6 +226,7 @@ def test_onnx_rounds_no_float64_to_float32():
         Interpolate([[0, 1], []], values, fill=0.1),
         Bucketize([0], values=values[0], fill=0.1),
         HugeKnotsInRows(),
+        Periodic(),
     ]
     assert_same_in_onnx(modules, torch.tensor([[-1, 2], [NAN, 0]], dtype=torch.float64))
 
