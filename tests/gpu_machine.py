@@ -11,6 +11,7 @@ import hashlib
 import importlib.metadata
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -28,6 +29,9 @@ USUALLY_THERE = ["numpy", "scikit-build-core", "nanobind", "pytest", "hypothesis
 PIP = sys.executable, "-m", "pip", "--disable-pip-version-check"
 WORK = ROOT / "build" / "gpu-machine"  # It has the installs, the logs and the earlier results.
 PASSED, FAILED, UNFINISHED, SKIPPED = "passed", "failed", "unfinished", "skipped"
+# How the benchmark, compute-sanitizer and `python -m nubin_xp` print a failure. The last exits with
+# 0 all the same, and a step that is interrupted has no exit status.
+FAILURE = re.compile(r"(?m)^(?: *FAILED |=+ (?:Error|Invalid)|.*kernel does not compile or load).*")
 GRACE_SECONDS = 8  # A step that was interrupted has this long to end.
 
 
@@ -175,6 +179,7 @@ def run_step(name: str, step: Step, seconds: float) -> Result:
     status = run_command(step.command, environment, log, seconds)
     output = [log.read_text("utf-8", "replace").strip()]
 
+    failures = FAILURE.findall(output[0])
     tests = cuda_outcomes.read_outcomes(outcomes)
     counts = collections.Counter(outcome for outcome, _ in tests.values())
     if status is None:  # pytest may have had no time to show these.
@@ -184,7 +189,8 @@ def run_step(name: str, step: Step, seconds: float) -> Result:
         )
         output += [f"{NOT_RUN}: {count} tests of {file}" for file, count in files.items()]
         output.append(f"It was interrupted after {seconds:.0f} s.")
-    if status or counts[FAILED] or (status is None and not step.may_stop_early):
+    output += failures[:10]  # Here they are in the tail that is printed.
+    if status or failures or counts[FAILED] or (status is None and not step.may_stop_early):
         outcome = FAILED
     elif status is None:
         outcome = UNFINISHED

@@ -92,6 +92,22 @@ def test_the_report_is_rewritten_after_each_step_and_the_tail_is_printed(check, 
     assert re.search(r"first: failed, \d+ s\n +the cause", capsys.readouterr().out)
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "  FAILED cuda/torch: it raises AssertionError",
+        "========= Error: Race reported between Write access",
+        "========= Invalid __global__ read of size 4 bytes",
+        "  cuda, through CuPy: a kernel does not compile or load (CompileException)",
+    ],
+)
+def test_a_printed_failure_counts_with_no_exit_status(check, line, capsys):
+    verdict, report = check({"first": python(f"print({line!r}, *range(99), sep=chr(10))")})
+    assert not verdict
+    assert "first: failed" in report
+    assert line in capsys.readouterr().out
+
+
 def test_one_step_reruns_with_no_build_and_keeps_the_other_results(check, capsys):
     _, report = check({"first": python("print('earlier')"), "second": python("1 / 0")})
     assert "build: passed" in report
