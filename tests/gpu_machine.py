@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .support import cuda_outcomes
-from .support.cuda_outcomes import NOT_RUN
+from .support.cuda_outcomes import CUT_OFF, NOT_RUN
 from .support.processes import ROOT
 
 OFTEN_MISSING = ["array-api-compat", "array-api-strict", "dask", "pytest-xdist", "cmake", "ninja"]
@@ -183,11 +183,14 @@ def run_step(name: str, step: Step, seconds: float) -> Result:
     tests = cuda_outcomes.read_outcomes(outcomes)
     counts = collections.Counter(outcome for outcome, _ in tests.values())
     if status is None:  # pytest may have had no time to show these.
-        output += [f"{test} failed:\n{text}" for test, (_, text) in tests.items() if text]
+        output += [f"{k} failed:\n{text}" for k, (each, text) in tests.items() if each == FAILED]
         files = collections.Counter(
             test.partition("::")[0] for test, (outcome, _) in tests.items() if outcome == NOT_RUN
         )
         output += [f"{NOT_RUN}: {count} tests of {file}" for file, count in files.items()]
+        started = {test: float(at) for test, (each, at) in tests.items() if each == CUT_OFF}
+        # One that has run for long may be a kernel that hangs.
+        output += [f"{CUT_OFF} after {time.time() - at:.0f} s: {k}" for k, at in started.items()]
         output.append(f"It was interrupted after {seconds:.0f} s.")
     output += failures[:10]  # Here they are in the tail that is printed.
     if status or failures or counts[FAILED] or (status is None and not step.may_stop_early):

@@ -142,7 +142,7 @@ def test_tests_that_there_was_no_time_for_are_not_run(check, tmp_path, monkeypat
     wait = gpu_machine.subprocess.Popen.wait
 
     def until_the_long_test(process, timeout=None):
-        """The time is up once the log has the outcomes before it, however busy the machine is."""
+        """The time is up once that test has begun, however busy the machine is."""
         log = tmp_path / "work" / "suite.jsonl"
         while timeout and "pytest" in process.args and not is_stuck(log):
             with contextlib.suppress(gpu_machine.subprocess.TimeoutExpired):
@@ -150,14 +150,15 @@ def test_tests_that_there_was_no_time_for_are_not_run(check, tmp_path, monkeypat
         return wait(process, 0 if timeout and "pytest" in process.args else timeout)
 
     def is_stuck(log):
-        return log.exists() and ("failed" if has_failure else "passed") in log.read_text()
+        return log.exists() and 'long_one", "cut off' in log.read_text()
 
     monkeypatch.setattr(gpu_machine.subprocess.Popen, "wait", until_the_long_test)
     selection = [] if has_failure else ["-k", "not our_warning"]
     verdict, report = check({"suite": Step(command + selection)})
     assert verdict != has_failure
     assert f"suite: {'failed' if has_failure else 'unfinished'}" in report
-    assert "2 not run, 1 passed\n1 tests passed on a GPU" in report
+    assert re.search(r"1 cut off, (1 failed, )?1 not run, 1 passed\n1 tests passed on a", report)
+    assert re.search(r"cut off after \d+ s: \S*test_a_long_one", report)
     assert ("RuntimeWarning: nubin_xp is not using" in report) == has_failure
 
 
