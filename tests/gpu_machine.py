@@ -25,7 +25,7 @@ from .support.cuda_outcomes import CUT_OFF, NOT_RUN
 from .support.processes import ROOT
 
 OFTEN_MISSING = ["array-api-compat", "array-api-strict", "dask", "pytest-xdist", "cmake", "ninja"]
-USUALLY_THERE = ["numpy", "scikit-build-core", "nanobind", "pytest", "hypothesis"]
+USUALLY_THERE = ["numpy", "torch", "scikit-build-core", "nanobind", "pytest", "hypothesis"]
 PIP = sys.executable, "-m", "pip", "--disable-pip-version-check"
 WORK = ROOT / "build" / "gpu-machine"  # It has the installs, the logs and the earlier results.
 PASSED, FAILED, UNFINISHED, SKIPPED = "passed", "failed", "unfinished", "skipped"
