@@ -82,8 +82,8 @@ class Placement:
         if self.place == "cuda" and self.is_capturing():
             raise RuntimeError(
                 "this call copies between the host and the GPU, which cannot be captured into a "
-                "CUDA graph; keep its arrays on the GPU, and make the same call once before the "
-                "capture"
+                "CUDA graph; use a method of Bins, with its arrays on the GPU and Python numbers "
+                "as options, and make the same call once before the capture"
             )
 
     def put(self, array: HostArray, argument: str = "edges") -> Array:
