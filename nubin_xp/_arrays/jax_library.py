@@ -110,7 +110,8 @@ JAX = standard_library(jnp).replace(
     compiler=Compiler(
         functools.partial(jax.jit, keep_unused=True), _call_with_auto_sharding, _fail_if
     ),
-    take=lambda table, indices: table.at[indices].get(mode="clip"),
+    # Unlike indexing, this adds no select for negative indices, which can cost more than the load.
+    take=lambda table, indices: jnp.take(table, indices, axis=0, mode="clip"),
     # Of a Python number that is differentiated, JAX would give back a number and no array.
     detach=lambda array: jnp.asarray(jax.lax.stop_gradient(array)),
     gradient_alone=_zeros_with_gradient,
