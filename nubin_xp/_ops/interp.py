@@ -254,12 +254,17 @@ def _subtract(high: Any, low: Any, scale: Array | None, real: LibraryDType, xp: 
 
 def make_lines(table: Array, pieces: Pieces, op: Any, library: Library) -> Lines:
     """Make the line of each piece. `op` has the constants `left`, `right` and `fill`."""
-    xp = library.xp
+    near, far = library.take(table, pieces.near), library.take(table, pieces.far)
+    return make_lines_between(near, far, pieces, op, library)
+
+
+def make_lines_between(near: Array, far: Array, pieces: Pieces, op: Any, library: Library) -> Lines:
+    """Make the line of each piece from its two entries."""
+    xp, n_entry_axes = library.xp, near.ndim - pieces.near.ndim
 
     def for_entries(flags: Array) -> Array:
-        return flags[..., *[None] * (table.ndim - 1)]
+        return flags[..., *[None] * n_entry_axes]
 
-    near, far = library.take(table, pieces.near), library.take(table, pieces.far)
     rise, level = far * 0.5 - near * 0.5, library.detach(near + far)
     is_finite = xp.isfinite(rise)
     # An infinite entry fills its whole segment, unless that is infinitely wide.
@@ -271,7 +276,7 @@ def make_lines(table: Array, pieces: Pieces, op: Any, library: Library) -> Lines
     for is_there, constant in list_constants(pieces, op):
         result = library.full((), constant, origin.dtype, library.device_of(origin))
         origin = xp.where(for_entries(is_there), result, origin)
-    if table.ndim > 1:  # Limits would double the cost of vectors, which need not be monotone.
+    if n_entry_axes:  # Limits would double the cost of vectors, which need not be monotone.
         return Lines(origin, rise)
     # Both halves of a segment stop at the same middle, which keeps the function monotone. XLA would
     # turn a sum of two halves into half of a sum, which can overflow.
@@ -300,13 +305,21 @@ def evaluate_lines(lines: Lines, share: Array, library: Library, needs_gradient:
     return xp.where(limited == height, height, limited + library.gradient_alone(height))
 
 
+def compute_once(slots: Array, n_slots: int, placement: Placement) -> Array:
+    """Return the slots, as the result of a gather.
+
+    XLA keeps such a result. Any other it would work out again for each of its uses.
+    """
+    every = placement.xp.arange(n_slots, dtype=slots.dtype, device=placement.device)
+    return placement.library.take(every, slots)
+
+
 class PieceTable(NamedTuple):
     """The bounds of each slot of some bins and its three pieces, on a device."""
 
     ends: Array | list[Array]  # The first two fields of `SegmentBounds`, from `_join_columns`.
     measures: list[Array | None]  # The others.
-    pieces: Pieces  # All lower halves, then all upper halves, and then all edges.
-    offsets: list[Array]  # Where each of those three begins.
+    pieces: Pieces  # For each slot in turn: its lower half, its upper half and its edge.
     first_slots: Array | None  # Of each feature.
     dtype: HostDType  # In which x is subtracted.
 
@@ -319,14 +332,17 @@ class PieceTable(NamedTuple):
         """
         xp, take = placement.xp, placement.library.take
         slots = slots if self.first_slots is None else slots + self.first_slots
+        if placement.library.compiler:
+            slots = compute_once(slots, self.pieces.near.shape[0] // 3, placement)
         measures = [None if table is None else take(table, slots) for table in self.measures]
         bounds = SegmentBounds(*_take_columns(self.ends, slots, placement), *measures)
         if self.dtype.kind in "mM":
             x = x.astype(self.dtype, copy=False).view(np.int64)
         x = xp.astype(x, bounds.start.dtype, copy=False)
         share, is_upper, is_on_edge = measure_segment_offsets(x, bounds, xp)
-        lower, upper, edge = self.offsets
-        return slots + xp.where(is_on_edge, edge, xp.where(is_upper, upper, lower)), share, bounds
+        # A select between the halves would become a branch, which the CPU cannot predict.
+        piece = xp.where(is_on_edge, 2, xp.astype(is_upper, slots.dtype))
+        return slots * 3 + piece, share, bounds
 
     def take_pieces(self, indices: Array, library: Library) -> Pieces:
         return Pieces._make(None if a is None else library.take(a, indices) for a in self.pieces)
@@ -394,8 +410,7 @@ def _build_piece_table(
     return PieceTable(
         _join_columns([put(start), put(end)], placement),
         [put(half_width), *(None if np.all(a == usual) else put(a) for a, usual in optional)],
-        Pieces._make(parts and put(np.concatenate(parts)) for parts in by_piece),
-        [put(np.array(i * slot.size)) for i in range(3)],
+        Pieces._make(parts and put(np.stack(parts, 1).ravel()) for parts in by_piece),
         put_per_feature(binning, placement, first_slots) if binning.per_feature else None,
         dtype,
     )

@@ -24,8 +24,9 @@ from .interp import (
     Pieces,
     SegmentBounds,
     choose_working_dtype,
+    compute_once,
     evaluate_lines,
-    make_lines,
+    make_lines_between,
     measure_segment_offsets,
 )
 
@@ -88,9 +89,8 @@ class RowInterpolate(NamedTuple):
         placement = next((c for c in columns if c.placement.is_traced), columns[0]).placement
         xp, library = placement.xp, placement.library
         real = choose_working_dtype(placement, [describe(self.dtype), *(c.dtype for c in columns)])
-        pieces, share = _find_pieces(job, real, placement)
-        table = xp.reshape(xp.astype(self.values.values, real, copy=False), (-1,))
-        lines = make_lines(table, pieces, self, library)
+        pieces, entries, share = _find_pieces(job, real, placement)
+        lines = make_lines_between(*entries, pieces, self, library)
         y = evaluate_lines(lines, share, library, placement.is_traced or job.has_gradient())
         return xp.astype(y, self.dtype, copy=False)
 
@@ -113,10 +113,8 @@ class RowOrder(NamedTuple):
     is_ordered: Array
 
     def locate(self, rank: Array, xp: Namespace) -> Array:
-        """Return the position in its row of the knot whose rank is nearest to `rank`."""
-        last = self.n_knots - 1
-        rank = xp.maximum(xp.minimum(rank, last), xp.zeros_like(last))
-        return self.first + xp.where(self.is_falling, last - rank, rank)
+        """Return the position in its row of the knot that has this rank."""
+        return self.first + xp.where(self.is_falling, self.n_knots - 1 - rank, rank)
 
 
 def find_row_order(knots: Array, is_padding: Array | None, placement: Placement) -> RowOrder:
@@ -155,48 +153,52 @@ def validate_row_order(knots: Column, argument: str) -> RowOrder | None:
 
 def _find_pieces(
     job: Job[RowInterpolate], real: LibraryDType, placement: Placement
-) -> tuple[Pieces, Array]:
-    """Return each value's piece, which indexes the flat table, and its offset in the piece."""
+) -> tuple[Pieces, tuple[Array, Array], Array]:
+    """Return each value's piece, its near and its far entry, and the value's offset in it."""
     xp, library, (x, knots, values) = placement.xp, placement.library, arrays_of(job)
     (x, is_missing), (knots, is_padding) = _to_numbers(x, library), _to_numbers(knots, library)
     order = find_row_order(library.detach(knots), is_padding, placement)
-    slots = _find_slots(library.detach(x), library.detach(knots), order, placement)
+    rising = _put_in_rising_order(knots, order, placement)
+    slots = search_traced(library.detach(rising), library.detach(x), "right", library)
+    slots = xp.minimum(compute_once(slots, knots.shape[-1] + 1, placement), order.n_knots)
 
     # Above the last knot, the segment runs back from it. Below the first, it has no width.
-    is_below, is_last = slots == 0, slots == order.n_knots
-    lower = order.locate(slots - 1, xp)
-    upper = order.locate(xp.where(is_last, slots - 2, slots), xp)
-    flat, first = xp.reshape(knots, (-1,)), _make_row_starts(knots, placement)
-    start, end = library.take(flat, first + lower), library.take(flat, first + upper)
+    is_below, is_last, zero = slots == 0, slots == order.n_knots, xp.zeros_like(order.n_knots)
+    ranks = [xp.maximum(rank, zero) for rank in (slots - 1, xp.where(is_last, slots - 2, slots))]
+    start, end = (_take_in_rows(rising, rank, placement) for rank in ranks)
     share, is_upper, is_on_edge = _measure_between(x, start, end, is_last, real, placement)
 
     has_no_curve = ~order.is_ordered | (order.n_knots == 0)
     is_missing = has_no_curve if is_missing is None else has_no_curve | is_missing
     is_above, is_upper = is_last & ~is_on_edge, is_upper & ~is_on_edge
-    upper = xp.where(is_above | is_missing | (start == end), lower, upper)
-    first = _make_row_starts(values, placement)
-    near, far = first + xp.where(is_upper, upper, lower), first + xp.where(is_upper, lower, upper)
-    infinite_ends = _find_infinite_ends(start, end, xp)
-    return Pieces(near, far, is_on_edge, is_below, is_above, is_missing, *infinite_ends), share
+    is_flat = is_above | is_missing | (start == end)
+
+    def order_by_nearness(lower: Array, upper: Array) -> tuple[Array, Array]:
+        upper = xp.where(is_flat, lower, upper)
+        return xp.where(is_upper, upper, lower), xp.where(is_upper, lower, upper)
+
+    # Entries are gathered first and chosen then, since XLA computes an address without SIMD.
+    table = xp.astype(values, real, copy=False)
+    entries = (_take_in_rows(table, order.locate(rank, xp), placement) for rank in ranks)
+    (near, far), infinite_ends = order_by_nearness(*ranks), _find_infinite_ends(start, end, xp)
+    pieces = Pieces(near, far, is_on_edge, is_below, is_above, is_missing, *infinite_ends)
+    return pieces, order_by_nearness(*entries), share
 
 
-def _find_slots(x: Array, knots: Array, order: RowOrder, placement: Placement) -> Array:
-    """Count the knots of each value's row that are at most that value."""
-    xp, take, k = placement.xp, placement.library.take, knots.shape[-1]
-    counts = xp.arange(k + 1, dtype=placement.index_dtype, device=placement.device)
-    # Each row is put in increasing order, and its greatest knot is repeated in place of padding.
-    positions = order.locate(counts[:k], xp) + _make_row_starts(knots, placement)
-    rising = take(xp.reshape(knots, (-1,)), positions)
-    slots = search_traced(rising, x, "right", placement.library)
-    # XLA keeps the result of a gather. Any other it would work out again for each of its uses.
-    return xp.minimum(take(counts, slots), order.n_knots)
+def _put_in_rising_order(knots: Array, order: RowOrder, placement: Placement) -> Array:
+    """Make each row increase, and repeat its greatest knot in place of its padding."""
+    xp = placement.xp
+    ranks = xp.arange(knots.shape[-1], dtype=placement.index_dtype, device=placement.device)
+    ranks = xp.minimum(ranks, xp.where(order.n_knots > 0, order.n_knots - 1, 0))
+    return _take_in_rows(knots, order.locate(ranks, xp), placement)
 
 
-def _make_row_starts(rows: Array, placement: Placement) -> Array:
-    """Return where each row begins once the array is flat, in the shape (..., 1)."""
+def _take_in_rows(rows: Array, positions: Array, placement: Placement) -> Array:
+    """Gather from each row at its own positions. The leading axes broadcast with no copy."""
     xp, (*leading, k) = placement.xp, rows.shape
     numbers = xp.arange(math.prod(leading), dtype=placement.index_dtype, device=placement.device)
-    return xp.reshape(numbers * k, (*leading, 1))
+    starts = xp.reshape(numbers * k, (*leading, 1))
+    return placement.library.take(xp.reshape(rows, (-1,)), starts + positions)
 
 
 def _measure_between(
