@@ -20,6 +20,8 @@ TORCH, AVX2_SORT = "torch.bucketize", "np.sort, no AVX-512"
 PYTHON, EVEN = "The fixed cost of a call", "boost-histogram, even bins"
 TALLIES = "We keep several copies of the tallies, which pays on smooth images."
 ONNX_NODES = "One row takes the time of dispatching nodes, and exact slots need five times as many."
+ROW_ORDER = "We also find each row's padding and direction, and keep its curve monotone."
+TALL_FIT = "Transposing, counting and collecting are three passes, and NumPy's sort uses SIMD."
 UNFUSED = "On the CPU our two operators are called from Python, and the rival's code is fused."
 JAX_EAGER, JAX_JITTED = "JAX's own, eager", "JAX's own, jitted"
 
@@ -145,7 +147,13 @@ COMPARISONS = {
             "Our sums of weights are exact.",
         ),
         Row("`from_quantiles`, 100M values in batches", "fit/batches", "default", []),
-        Row("A fit of 200,000 × 50, float32", "fit/tall", "default", ["sorting each column"]),
+        Row(
+            "A fit of 200,000 × 50, float32",
+            "fit/tall",
+            "default",
+            ["sorting each column"],
+            TALL_FIT,
+        ),
         Row(
             "A fit of 500 × 5,000",
             "fit/wide",
@@ -174,8 +182,18 @@ COMPARISONS = {
         Row("JAX `index`, 1M values, jitted", "jax/index/1000000", "jitted", [JAX_JITTED]),
         Row("JAX `interp`, 1M values, eager", "jax/interp/1000000", "eager", [JAX_EAGER]),
         Row("JAX `interp`, 1M values, jitted", "jax/interp/1000000", "jitted", [JAX_JITTED]),
-        Row("JAX `interp`, 64 other knots in each row, jitted", "jax/rows/interp", "interp"),
-        Row("The gradient of JAX `interp` with knots in rows", "jax/rows/gradient", "interp"),
+        Row(
+            "JAX `interp`, 64 other knots in each row, jitted",
+            "jax/rows/interp",
+            "interp",
+            why=ROW_ORDER,
+        ),
+        Row(
+            "The gradient of JAX `interp` with knots in rows",
+            "jax/rows/gradient",
+            "interp",
+            why=ROW_ORDER,
+        ),
     ],
     "graphs": [
         Row(
@@ -274,7 +292,13 @@ CAUSES = {
     "the package stays small": "Pairing, regridding and graphs added more than was removed.",
     "the drop-ins gain though they build a table in each call": PYTHON + ".",
     "interp trains faster than in plain torch": PYTHON + ".",
-    "piecewise-linear embeddings": "This has not been profiled.",
+    "piecewise-linear embeddings": (
+        "Our time is much the same at 48 bins, so this is the speed of the rival's matrix product."
+    ),
+    "row-wise interp under jax.jit": ROW_ORDER,
+    "a fit is quick on wide and on tall tables": TALL_FIT,
+    "weights that broadcast": "In Fortran order, each tile of weights is transposed first.",
+    "the median and p95 of each bin": "One copy of the values takes 40 MB, and the rest is blocks.",
     "other edges in each row": "Each value takes a binary search.",
     "edges at midpoints cost little": "The neighbour of each edge must be found too.",
     "a fit with float weights": "Our sums of weights are exact.",
