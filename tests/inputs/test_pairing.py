@@ -189,11 +189,11 @@ def test_a_series_over_the_features_is_not_taken_for_one_over_the_rows():
     by_feature = need("pandas").Series({"c": 100, "a": 1, "b": 10})
     with pytest.raises(ValueError, match=r"its index names x's columns.*to_frame"):
         THREE.count(SQUARE, weights=by_feature)
-    with pytest.raises(ValueError, match="its index names x's columns"):
-        THREE.count(TABLES["pandas"](), weights=by_feature.to_xarray())
     expected = THREE.count(SQUARE, weights=[[1, 10, 100]])
     for x in SQUARE, TABLES["pandas"]()[list("bca")]:
         assert_array_equal(THREE.count(x, weights=by_feature.to_frame().T), expected)
+    with pytest.raises(ValueError, match="its index names x's columns"):
+        THREE.count(TABLES["pandas"](), weights=need("xarray").DataArray(by_feature))
 
 
 def test_tables_of_values_are_matched_by_their_labels():
