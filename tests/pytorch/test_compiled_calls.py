@@ -142,6 +142,7 @@ def test_a_graph_reads_n_slots_and_follows_num_embeddings():
     assert len(compiled()) == 9
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.9 compiles vmap of no module")
 def test_vmap_of_a_module_compiles_to_one_graph():
     module, x = Bucketize(FEATURES), make_batch(5)
     assert torch.equal(compile_recording(torch.vmap(module))[0](x), module(x))
