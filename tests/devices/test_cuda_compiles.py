@@ -31,12 +31,13 @@ def test_cupys_own_compile_step_takes_the_kernel(variant, arch, monkeypatch):
     """So it has CuPy's options. Only loading needs a driver."""
     compiler, module = cupy.cuda.compiler, mock.Mock()
     monkeypatch.setattr(compiler.function, "Module", lambda: module)
+    monkeypatch.setenv("CUPY_CACHE_IN_MEMORY", "1")
     for_any_device = compiler._get_arch_for_options_for_nvrtc.__wrapped__
     monkeypatch.setattr(compiler, "_get_arch_for_options_for_nvrtc", for_any_device)
     with mock.patch.object(
         compiler.nvrtc, "compileProgram", wraps=compiler.nvrtc.compileProgram
     ) as spy:
-        compiler._compile_with_cache_cuda(variant.source(), OPTIONS, arch, cache_in_memory=True)
+        compiler._compile_module_with_cache(variant.source(), OPTIONS, arch=arch)
     assert {"-ftz=true", "--fmad=false", f"-arch=sm_{arch}"} <= set(spy.call_args.args[1])
     (cubin,) = module.load.call_args.args
     assert variant.name.encode() in cubin

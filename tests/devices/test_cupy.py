@@ -58,7 +58,7 @@ def test_the_installed_cupy_takes_the_arguments_of_each_driver_call():
         pytest.skip("there is a driver, which the other tests call")
     job = np.zeros(1, drivers._struct_dtype(16))
     kernel = cupy.RawKernel("", "name", ("--std=c++17",))
-    for call in (
+    calls = [
         lambda: cupy.cuda.Stream.from_external(drivers._StreamHandle(5)).__enter__(),
         lambda: cupy.cuda.Stream.null.is_capturing(),
         lambda: kernel((1,), (1,), (job,), shared_mem=0),
@@ -66,8 +66,11 @@ def test_the_installed_cupy_takes_the_arguments_of_each_driver_call():
         lambda: kernel.compile(),
         lambda: cupy.cuda.Device(0).attributes,
         lambda: cupy.cuda.Stream.null.synchronize(),
-        lambda: cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(1, drivers.THREADS, 0),
-    ):
+    ]
+    if not cupy.__version__.startswith("14.0."):  # That one prints this error, and raises none.
+        occupancy = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
+        calls.append(lambda: occupancy(1, drivers.THREADS, 0))
+    for call in calls:
         with pytest.raises(RuntimeError, match=r"(?i)driver|libcuda"):
             call()
 
