@@ -124,9 +124,10 @@ def _find_row_coordinate(column: Column, dim: Hashable, labels: Any) -> Any:
     The default labels go by position, unless they are a coordinate, in any order.
     """
     indexes = _dimension_indexes(column)
+    if (coordinate := indexes.get(dim)) is None or not is_default_index(labels):
+        return coordinate
     flat = (index.to_flat_index() for index in indexes.values() if len(index) == len(labels))
-    is_coordinate = any(index.isin(labels).all() for index in flat)
-    return indexes.get(dim) if is_coordinate or not is_default_index(labels) else None
+    return coordinate if any(index.isin(labels).all() for index in flat) else None
 
 
 def _check_column_coordinate(
@@ -150,6 +151,9 @@ def read_coordinate(column: Column, dim: Hashable) -> tuple[str | int, ...]:
 
 def is_default_index(labels: Sequence[Hashable]) -> bool:
     """Return whether the labels are 0, 1, 2, ..., which pandas gives to unlabelled data."""
+    if is_instance(labels, "pandas", "RangeIndex"):  # It may label millions of rows.
+        index: Any = labels
+        return range(index.start, index.stop, index.step) == range(len(index))
     return all(type(label) is int and label == i for i, label in enumerate(labels))
 
 
