@@ -60,9 +60,9 @@ def prefers_inlining(device_type: str) -> bool:
 
 
 @assume_constant_result  # type: ignore[untyped-decorator]
-def _hides_buffers() -> bool:
-    """Tell whether a module's own buffer reaches it as another tensor, a fake or a wrapper."""
-    return is_recording() or is_transforming()
+def _is_own_buffer(buffer: Tensor, own: GraphInput) -> bool:
+    """Tell whether a buffer counts as the module's own, which may arrive as a fake or a wrapper."""
+    return is_recording() or is_transforming() or buffer is own.tensor
 
 
 def pin_dtypes(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -171,7 +171,7 @@ def read_for_sizes(buffer: Tensor, own: GraphInput) -> StoredBins:
 
     The edges would go stale in a graph, since no guard sees a write to the buffer.
     """
-    if is_compiling() and (_hides_buffers() or buffer is own.tensor):
+    if is_compiling() and _is_own_buffer(buffer, own):
         own.refresh()
         return own.stored
     return from_tensor(buffer)
@@ -191,7 +191,7 @@ def find_readable_bins(buffer: Tensor, own: GraphInput) -> StoredBins | None:
 def trace_module(name: str, arguments: dict[str, Any], buffer: Tensor, own: GraphInput) -> Any:
     """Put a module's call into a graph. `buffer` is `own.tensor`, unless a tool has swapped it."""
     device, layout_key = list_leaves(arguments["x"])[0].device, own.layout_key
-    inlines = prefers_inlining(device.type) and (_hides_buffers() or buffer is own.tensor)
+    inlines = prefers_inlining(device.type) and _is_own_buffer(buffer, own)
     if inlines:
         own.refresh()
     # The operator reads the buffer, so its graph serves any edges of the same number and dtype.
