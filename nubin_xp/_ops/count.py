@@ -37,9 +37,8 @@ class ReductionRequest(NamedTuple):
     axis: Any = None
     which: tuple[str, ...] | None = None  # The fields of a summary; None asks for a count.
     counts_missing: bool = False
-    names: tuple[str | int, ...] | None = (
-        None  # Of a frame's columns, if a summary has their order.
-    )
+    # Of a frame's columns, if a summary has their order.
+    names: tuple[str | int, ...] | None = None
 
     def read(self, x: Any) -> tuple[Binnings, Data]:
         return read_points(self.binnings, x) if self.is_joint else read_data(self.binnings[0], x)
